@@ -1,0 +1,131 @@
+//! The catalog's objects, and the local cache of those that never change.
+//!
+//! The cache is only ever a shortcut: what it holds is checked like the original, and its
+//! failures are ignored.
+
+use std::collections::HashSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::listing::{FAMILY, Listing, ROOT};
+use crate::error::Error;
+use crate::volume::{Address, Object, Volume, VolumeError};
+
+/// The most distinct names in a store, or in a group that has an aggregate.
+pub const MAX_NAMES: usize = 1 << 26;
+
+#[derive(Debug, thiserror::Error)]
+pub enum CatalogError {
+    #[error("the catalog cannot be used: {0}")]
+    Volume(#[from] VolumeError),
+    #[error("the catalog holds {0}, which is of a format that this mendfs does not know; use a newer one")]
+    UnknownFormat(String),
+    #[error("a filter holds at most {MAX_NAMES} different names; use smaller stores or groups")]
+    TooManyNames,
+    #[error("the label, group and path of the store are too long together; use shorter ones")]
+    DescriptionTooLong,
+}
+
+impl From<CatalogError> for Error {
+    fn from(error: CatalogError) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+/// Why an object could not be used, although the catalog answers.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Flaw {
+    /// Lost, or replaced by a publisher since the listing was made.
+    #[error("a part is missing")]
+    Missing,
+    #[error("{0} is damaged")]
+    Damaged(String),
+    #[error("{0}")]
+    Unreadable(String),
+}
+
+/// The outer error ends the whole operation; the inner one concerns one store or group.
+pub type Fetched<T> = Result<Result<T, Flaw>, CatalogError>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    CacheFirst,
+    /// For those who would mend the object, and so must see its damage.
+    Catalog,
+}
+
+pub struct Catalog {
+    pub(super) volume: Arc<dyn Volume>,
+    cache: Option<Arc<dyn Volume>>,
+}
+
+impl Catalog {
+    /// The catalog at `address`, which is not touched yet. Catalogs may share a cache folder.
+    pub fn open(address: &Address, cache: Option<&Path>) -> Self {
+        let cache: Option<Arc<dyn Volume>> = cache.and_then(|shared: &Path| {
+            let own: PathBuf = shared.join(format!("{:016x}", xxh3_64(address.to_string().as_bytes())));
+            let cache: Arc<dyn Volume> = Address::Folder(own).connect();
+            (fs::create_dir_all(shared).is_ok() && cache.prepare().is_ok()).then_some(cache)
+        });
+        Self::new(address.connect_shared(), cache)
+    }
+
+    pub fn new(volume: Arc<dyn Volume>, cache: Option<Arc<dyn Volume>>) -> Self {
+        Self { volume, cache }
+    }
+
+    /// Makes the catalog's folder if it is missing. Publishing never does, so that a disk which
+    /// is not mounted does not get a second catalog in its place.
+    pub fn create(&self) -> Result<(), CatalogError> {
+        Ok(self.volume.prepare()?)
+    }
+
+    /// What is in the catalog now. Whatever has left it leaves the cache too.
+    pub(super) fn list(&self) -> Result<Listing, CatalogError> {
+        let objects: Vec<Object> = self.volume.list(FAMILY)?;
+        if let Some(other) = objects.iter().find(|object: &&Object| !object.name.starts_with(ROOT)) {
+            return Err(CatalogError::UnknownFormat(other.name.clone()));
+        }
+        if let Some(cache) = &self.cache {
+            let current: HashSet<&str> = objects.iter().map(|object: &Object| object.name.as_str()).collect();
+            for cached in cache.list(ROOT).unwrap_or_default() {
+                if !current.contains(cached.name.as_str()) {
+                    drop(cache.delete(&cached.name));
+                }
+            }
+        }
+        Ok(Listing::new(objects))
+    }
+
+    /// An object of at most `limit` bytes that `decode` accepts.
+    pub(super) fn fetch<T>(
+        &self,
+        name: &str,
+        limit: usize,
+        source: Source,
+        decode: impl Fn(&[u8]) -> Option<T>,
+    ) -> Fetched<T> {
+        let cache: Option<&Arc<dyn Volume>> = self.cache.as_ref().filter(|_| source == Source::CacheFirst);
+        if let Some(value) = cache.and_then(|cache: &Arc<dyn Volume>| decode(&cache.get(name, limit).ok()?)) {
+            return Ok(Ok(value));
+        }
+        let bytes: Vec<u8> = match self.volume.get(name, limit) {
+            Ok(bytes) => bytes,
+            Err(VolumeError::NotFound(_)) => return Ok(Err(Flaw::Missing)),
+            Err(error @ (VolumeError::Io { .. } | VolumeError::TooLarge { .. })) => {
+                return Ok(Err(Flaw::Unreadable(error.to_string())));
+            }
+            Err(error) => return Err(error.into()),
+        };
+        let Some(value) = decode(&bytes) else {
+            return Ok(Err(Flaw::Damaged(name.to_owned())));
+        };
+        if let Some(cache) = cache {
+            drop(cache.put(name, &bytes));
+        }
+        Ok(Ok(value))
+    }
+}

@@ -1,0 +1,167 @@
+//! Chooses the bases of a delta, and keeps chains short enough to read quickly.
+
+use std::sync::Arc;
+
+use hashlink::LruCache;
+use itertools::Itertools;
+
+use super::reader::{Bytes, Reader};
+use super::trust::{Lineage, Trust, ancestors_through};
+use crate::error::{Error, Result};
+use crate::pack::ChunkId;
+use crate::pack::frame::MAX_BASES;
+use crate::reduce::delta::{Delta, Encoded, Encoder};
+use crate::reduce::sketch::Sketch;
+
+/// Reading one chunk needs at most this many others.
+const MAX_ANCESTORS: usize = 16;
+
+/// At that limit a chain starts again from an ancestor that needs fewer than this.
+const RESTART_ANCESTORS: usize = 8;
+
+/// A delta is kept if it is this many times smaller than its chunk. Weak ones make poor bases.
+const MIN_GAIN: usize = 3;
+
+const MAX_OFFERED: usize = 4;
+const REMEMBERED_FOLLOWERS: usize = 1 << 17;
+
+/// Where a file's stream of chunks has got to.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Trail {
+    previous: Option<ChunkId>,
+    matched: Option<Matched>,
+}
+
+/// The old chunk that a new one was, or that its end came from.
+#[derive(Clone, Copy, Debug)]
+pub enum Matched {
+    Whole(ChunkId),
+    Part(ChunkId),
+}
+
+pub struct Found {
+    pub bases: Vec<ChunkId>,
+    pub delta: Delta,
+    pub matched: Matched,
+}
+
+pub struct BaseFinder {
+    encoder: Encoder,
+    /// Which chunk came after each, the last time that it was written.
+    followers: LruCache<ChunkId, ChunkId>,
+}
+
+impl BaseFinder {
+    pub fn new() -> Self {
+        Self { encoder: Encoder::default(), followers: LruCache::new(REMEMBERED_FOLLOWERS) }
+    }
+
+    /// Notes that the stream went on with `id`.
+    pub fn advance(&mut self, trail: &mut Trail, id: ChunkId, matched: Option<Matched>) {
+        match trail.previous {
+            Some(previous) if previous.0 + 1 == id.0 => drop(self.followers.remove(&previous)),
+            Some(previous) => drop(self.followers.insert(previous, id)),
+            None => {}
+        }
+        *trail = Trail { previous: Some(id), matched };
+    }
+
+    /// New data gets ids in order, so that is the guess when nothing is remembered.
+    fn follower(&self, id: ChunkId) -> ChunkId {
+        self.followers.peek(&id).copied().unwrap_or(ChunkId(id.0 + 1))
+    }
+
+    /// A delta of `chunk` that is worth keeping, if there is one.
+    pub fn find(
+        &mut self,
+        reader: &Reader,
+        trust: &mut Trust,
+        chunk: &[u8],
+        sketch: &Sketch,
+        trail: &Trail,
+    ) -> Result<Option<Found>> {
+        let mut offered: Vec<Arc<Lineage>> = Vec::new();
+        for id in self.candidates(reader, sketch, trail)? {
+            if offered.len() < MAX_OFFERED {
+                offered.extend(trust.lineage(reader, id)?.filter(|lineage| !lineage.is_dying));
+            }
+        }
+        let within_reach =
+            |base: &Arc<Lineage>| if base.ancestors.len() < MAX_ANCESTORS { Arc::clone(base) } else { restart(base) };
+        let first_choice: Vec<Arc<Lineage>> = offered.iter().map(within_reach).unique_by(|base| base.id).collect();
+        match self.encode(reader, chunk, first_choice)? {
+            Some((_, used)) if ancestors_through(&used).len() > MAX_ANCESTORS => {
+                let mut affordable: Vec<Arc<Lineage>> = Vec::new();
+                for base in used.iter().map(restart).unique_by(|base| base.id) {
+                    if ancestors_through(affordable.iter().chain([&base])).len() <= MAX_ANCESTORS {
+                        affordable.push(base);
+                    }
+                }
+                Ok(self.encode(reader, chunk, affordable)?.map(|(found, _)| found))
+            }
+            outcome => Ok(outcome.map(|(found, _)| found)),
+        }
+    }
+
+    /// Chunks that may resemble this one, the likeliest first.
+    fn candidates(&self, reader: &Reader, sketch: &Sketch, trail: &Trail) -> Result<Vec<ChunkId>> {
+        let mut hits: Vec<ChunkId> = Vec::new();
+        for print in sketch.super_fingerprints() {
+            let fresh: Option<ChunkId> = reader.fresh.lock().with_print(print);
+            hits.extend(match fresh {
+                None => reader.meta.tree().index(|index| index.chunk_with_print(print))?,
+                fresh => fresh,
+            });
+        }
+        let mut candidates: Vec<ChunkId> =
+            hits.into_iter().sorted().dedup_with_count().sorted().rev().map(|(_, id)| id).collect();
+        let neighbours: Vec<ChunkId> = match trail.matched {
+            Some(Matched::Whole(id)) => vec![self.follower(id)],
+            Some(Matched::Part(id)) => vec![self.follower(id), id],
+            None => Vec::new(),
+        };
+        // Cut points move, so a chunk often straddles an old one and the next.
+        let next: Option<ChunkId> = candidates.first().or(neighbours.first()).map(|&id| self.follower(id));
+        let weak_hits: Vec<ChunkId> = candidates.split_off(candidates.len().min(2));
+        Ok(candidates.into_iter().chain(neighbours).chain(next).chain(weak_hits).unique().collect())
+    }
+
+    fn encode(
+        &mut self,
+        reader: &Reader,
+        chunk: &[u8],
+        offered: Vec<Arc<Lineage>>,
+    ) -> Result<Option<(Found, Vec<Arc<Lineage>>)>> {
+        let mut readable: Vec<(Arc<Lineage>, Bytes)> = Vec::new();
+        for base in offered {
+            match reader.read(base.id) {
+                Err(Error::Damaged(_) | Error::Volumes(_)) => {}
+                bytes => readable.push((base, bytes?)),
+            }
+        }
+        if readable.is_empty() {
+            return Ok(None);
+        }
+        let bytes: Vec<&[u8]> = readable.iter().map(|(_, bytes)| bytes.as_slice()).collect();
+        Ok(self.encoder.encode(chunk, &bytes, MAX_BASES, chunk.len() / MIN_GAIN).map(
+            |Encoded { delta, used, last_used }| {
+                let used: Vec<Arc<Lineage>> = used.iter().map(|&at| Arc::clone(&readable[at].0)).collect();
+                (
+                    Found {
+                        bases: used.iter().map(|base| base.id).collect(),
+                        delta,
+                        matched: Matched::Part(readable[last_used].0.id),
+                    },
+                    used,
+                )
+            },
+        ))
+    }
+}
+
+fn restart(mut base: &Arc<Lineage>) -> Arc<Lineage> {
+    while let Some(parent) = base.parent.as_ref().filter(|_| base.ancestors.len() >= RESTART_ANCESTORS) {
+        base = parent;
+    }
+    Arc::clone(base)
+}

@@ -1,0 +1,94 @@
+//! A cache that holds a number of bytes, and drops what was used longest ago.
+//!
+//! It starts with a part of its limit, and grows only when it turns out to have dropped something
+//! too soon. So data that passes through once takes little memory, and no time to fault it in.
+
+use std::hash::Hash;
+use std::sync::Arc;
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
+
+/// Roughly what an entry takes besides its value.
+const ENTRY_BYTES: usize = 256;
+
+const FIRST_ROOM_SHARE: usize = 6;
+
+/// Dropped keys are remembered for a full cache of values of this size.
+const SMALL_VALUE_BYTES: usize = 4 << 10;
+
+pub struct Cache<K, V> {
+    limit: usize,
+    state: Mutex<State<K, V>>,
+}
+
+struct State<K, V> {
+    entries: LruCache<K, (Arc<V>, usize)>,
+    bytes: usize,
+    room: usize,
+    dropped: LruCache<K, ()>,
+}
+
+impl<K: Hash + Eq, V> Cache<K, V> {
+    pub fn new(limit: usize) -> Self {
+        let state: State<K, V> = State {
+            entries: LruCache::new_unbounded(),
+            bytes: 0,
+            room: limit / FIRST_ROOM_SHARE,
+            dropped: LruCache::new(1 + limit / SMALL_VALUE_BYTES),
+        };
+        Self { limit, state: Mutex::new(state) }
+    }
+
+    pub fn get(&self, key: &K) -> Option<Arc<V>> {
+        self.state.lock().entries.get(key).map(|(value, _)| Arc::clone(value))
+    }
+
+    /// The newest entry stays even if it alone is over the limit.
+    pub fn insert(&self, key: K, value: &Arc<V>, bytes: usize) {
+        let (state, bytes): (&mut State<K, V>, usize) = (&mut self.state.lock(), bytes + ENTRY_BYTES);
+        if state.dropped.remove(&key).is_some() {
+            state.room = self.limit.min(state.room + 2 * bytes);
+        }
+        state.bytes += bytes;
+        if let Some((_, replaced)) = state.entries.insert(key, (Arc::clone(value), bytes)) {
+            state.bytes -= replaced;
+        }
+        while state.bytes > state.room
+            && state.entries.len() > 1
+            && let Some((key, (_, bytes))) = state.entries.remove_lru()
+        {
+            state.bytes -= bytes;
+            state.dropped.insert(key, ());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VALUE_BYTES: usize = 10_000 - ENTRY_BYTES;
+
+    fn hits(cache: &Cache<u32, ()>, keys: std::ops::Range<u32>) -> usize {
+        let is_hit = |key: &u32| cache.get(key).ok_or_else(|| cache.insert(*key, &Arc::new(()), VALUE_BYTES)).is_ok();
+        keys.filter(is_hit).count()
+    }
+
+    #[test]
+    fn it_grows_for_what_comes_again_and_never_past_its_limit() {
+        let cache = Cache::new(6_000_000);
+        assert_eq!(hits(&cache, 0..5000), 0);
+        assert_eq!(cache.state.lock().bytes, 1_000_000);
+
+        for _ in 0..2 {
+            hits(&cache, 10_000..10_500);
+        }
+        assert_eq!(hits(&cache, 10_000..10_500), 500);
+
+        for _ in 0..3 {
+            hits(&cache, 20_000..21_000);
+        }
+        assert_eq!(cache.state.lock().bytes, 6_000_000);
+    }
+}

@@ -1,0 +1,130 @@
+//! Compresses frames and appends them to the open pack.
+//!
+//! A frame that cannot be written waits in memory and is tried again. Until it is written, no sync
+//! succeeds.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+
+use super::fresh::Fresh;
+use crate::error::Result;
+use crate::meta::{Meta, Written};
+use crate::pack::frame::{Encoded, Fill, Placed, Stored};
+use crate::pack::{PackId, PackWriter, Place};
+use crate::reduce::compress::Compression;
+
+/// The chunks of the next frame.
+#[derive(Debug, Default)]
+pub struct Gathering {
+    chunks: Vec<Arc<Stored>>,
+    fill: Fill,
+}
+
+impl Gathering {
+    /// Adds a chunk, and returns the frame's chunks if that fills it.
+    pub fn add(&mut self, chunk: Arc<Stored>) -> Option<Vec<Arc<Stored>>> {
+        let is_full: bool = self.fill.add(&chunk.entry);
+        self.chunks.push(chunk);
+        is_full.then(|| self.take())
+    }
+
+    pub fn take(&mut self) -> Vec<Arc<Stored>> {
+        std::mem::take(self).chunks
+    }
+}
+
+pub struct Packer {
+    meta: Arc<Meta>,
+    fresh: Arc<Mutex<Fresh>>,
+    state: Mutex<State>,
+    is_stalled: AtomicBool,
+}
+
+struct State {
+    writer: PackWriter,
+    waiting: VecDeque<Encoded>,
+    /// In the packs, and not yet committed.
+    placed: Vec<Placed>,
+}
+
+impl Packer {
+    pub(super) fn new(meta: &Arc<Meta>, fresh: &Arc<Mutex<Fresh>>, writer: PackWriter) -> Self {
+        let state: State = State { writer, waiting: VecDeque::new(), placed: Vec::new() };
+        Self {
+            meta: Arc::clone(meta),
+            fresh: Arc::clone(fresh),
+            state: Mutex::new(state),
+            is_stalled: AtomicBool::new(false),
+        }
+    }
+
+    /// Stores chunks as one frame. After the next commit it is where they are read from.
+    pub fn add(&self, chunks: &[Arc<Stored>]) -> Result<()> {
+        let compression: Compression = self.meta.tree().summary().settings.compress;
+        let frame: Option<Encoded> =
+            (!chunks.is_empty()).then(|| Encoded::new(chunks.iter().map(Arc::as_ref), compression));
+        let mut state = self.state.lock();
+        state.waiting.extend(frame);
+        let written: Result<()> = self.write_waiting(&mut state);
+        self.is_stalled.store(written.is_err(), Ordering::Relaxed);
+        written
+    }
+
+    pub(super) fn is_stalled(&self) -> bool {
+        self.is_stalled.load(Ordering::Relaxed)
+    }
+
+    fn write_waiting(&self, State { writer, waiting, placed }: &mut State) -> Result<()> {
+        while let Some(frame) = waiting.front_mut() {
+            let parity: u8 = self.meta.tree().summary().settings.parity;
+            let place: Place = self.meta.reserve().spend(|| writer.append(frame, parity))?;
+            let mut fresh = self.fresh.lock();
+            placed.extend(frame.placed(place).into_iter().inspect(|chunk| fresh.place(chunk)));
+            waiting.pop_front();
+        }
+        Ok(())
+    }
+
+    /// Makes every frame durable. The caller fills in `next_chunk`.
+    pub(super) fn sync(&self) -> Result<Written> {
+        let mut state = self.state.lock();
+        self.write_waiting(&mut state)?;
+        Ok(Written {
+            growth: self.meta.reserve().spend(|| state.writer.sync())?,
+            chunks: state.placed.clone(),
+            next_chunk: 0,
+        })
+    }
+
+    pub(super) fn committed(&self, written: &Written) {
+        let mut state = self.state.lock();
+        state.writer.committed(&written.growth);
+        state.placed.drain(..written.chunks.len());
+        let mut fresh = self.fresh.lock();
+        written.chunks.iter().for_each(|chunk| fresh.retire(chunk));
+    }
+
+    /// Puts all of the open pack under parity.
+    pub fn guard(&self) -> Result<()> {
+        let state = self.state.lock();
+        self.meta.reserve().spend(|| state.writer.guard())
+    }
+
+    /// Makes sure that nothing more is added to `pack`.
+    pub fn finish(&self, pack: PackId) -> Result<()> {
+        let mut state = self.state.lock();
+        if state.writer.open_pack() == Some(pack) { self.meta.reserve().spend(|| state.writer.close()) } else { Ok(()) }
+    }
+
+    /// The pack that may still grow.
+    pub fn open_pack(&self) -> Option<PackId> {
+        self.state.lock().writer.open_pack()
+    }
+
+    pub fn full_pack_bytes(&self) -> u64 {
+        self.state.lock().writer.full_bytes()
+    }
+}

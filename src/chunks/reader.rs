@@ -1,0 +1,202 @@
+//! Turns a chunk's id into its bytes.
+//!
+//! No byte leaves here before its BLAKE3 hash has agreed with the index. A frame that
+//! fails its checksum sends its pack to be repaired, and is then read from the result.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use super::cache::Cache;
+use super::fresh::{Fresh, Whereabouts};
+use crate::error::{Error, Result};
+use crate::meta::Meta;
+use crate::pack::frame::{Entry, Frame, HEADER_BYTES, Header, Stored};
+use crate::pack::{ChunkHash, ChunkId, Depth, FileId, PackId, Place};
+use crate::reduce::Malformed;
+use crate::reduce::delta::{self, Delta};
+
+pub type Bytes = Arc<Vec<u8>>;
+
+/// Far more than a writer makes one chunk need; it bounds the work that a forged store can ask for.
+pub(super) const MAX_VISITS: usize = 64;
+
+const LOCKS: usize = 64;
+const DRY_IMAGES_BYTES: usize = 40 << 20;
+
+/// Whether a repair that a read makes is written back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Repairs {
+    Saved,
+    Dry,
+}
+
+/// A chunk that only serves as a base is not hashed: the hash of what is built on it covers it.
+struct Decoded {
+    bytes: Bytes,
+    hash: ChunkHash,
+    is_right: OnceLock<bool>,
+}
+
+pub struct Reader {
+    pub(super) meta: Arc<Meta>,
+    pub(super) fresh: Arc<Mutex<Fresh>>,
+    chunks: Cache<ChunkId, Decoded>,
+    frames: Cache<Place, Frame>,
+    /// Keep two threads from decoding one chunk, or one frame.
+    chunk_locks: [Mutex<()>; LOCKS],
+    frame_locks: [Mutex<()>; LOCKS],
+    /// With [`Repairs::Dry`], the packs that were repaired in memory.
+    dry_images: Option<Cache<PackId, Vec<u8>>>,
+}
+
+fn damaged(id: ChunkId) -> Error {
+    Error::Damaged(format!("chunk {}", id.0))
+}
+
+impl Reader {
+    pub(super) fn new(meta: &Arc<Meta>, fresh: &Arc<Mutex<Fresh>>, cache_bytes: usize, repairs: Repairs) -> Self {
+        Self {
+            meta: Arc::clone(meta),
+            fresh: Arc::clone(fresh),
+            chunks: Cache::new(cache_bytes / 4 * 3),
+            frames: Cache::new(cache_bytes / 4),
+            chunk_locks: std::array::from_fn(|_| Mutex::new(())),
+            frame_locks: std::array::from_fn(|_| Mutex::new(())),
+            dry_images: (repairs == Repairs::Dry).then(|| Cache::new(DRY_IMAGES_BYTES)),
+        }
+    }
+
+    /// The chunk's bytes, or [`Error::Damaged`] if they are lost.
+    pub fn read(&self, id: ChunkId) -> Result<Bytes> {
+        let decoded: Arc<Decoded> = match self.chunks.get(&id) {
+            Some(decoded) => decoded,
+            None => {
+                let _alone = self.chunk_locks[id.0 as usize % LOCKS].lock();
+                self.decode(id, &mut HashMap::new())?
+            }
+        };
+        if *decoded.is_right.get_or_init(|| ChunkHash::of(&decoded.bytes) == decoded.hash) {
+            Ok(Arc::clone(&decoded.bytes))
+        } else {
+            Err(damaged(id))
+        }
+    }
+
+    /// As [`Reader::read`], with `None` for a chunk that is lost.
+    pub fn read_unless_lost(&self, id: ChunkId) -> Result<Option<Bytes>> {
+        match self.read(id) {
+            Err(Error::Damaged(_)) => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
+    /// A chunk in the form that it is stored in, or `None` if that does not decode to it.
+    pub fn stored(&self, id: ChunkId) -> Result<Option<Stored>> {
+        if self.read_unless_lost(id)?.is_none() {
+            return Ok(None);
+        }
+        match self.locate(id)? {
+            Whereabouts::Memory(stored) => Ok(Some((*stored).clone())),
+            Whereabouts::Pack(home) => {
+                Ok(self.frame(home.place)?.chunk(id).map(|(entry, instructions, literals)| Stored {
+                    entry: entry.clone(),
+                    delta: Delta { instructions: instructions.to_vec(), literals: literals.to_vec() },
+                }))
+            }
+        }
+    }
+
+    /// Caches bytes whose hash the caller has just taken.
+    pub(super) fn remember(&self, id: ChunkId, bytes: &[u8], hash: ChunkHash) {
+        self.chunks.insert(
+            id,
+            &Arc::new(Decoded { bytes: Arc::new(bytes.to_vec()), hash, is_right: true.into() }),
+            bytes.len(),
+        );
+    }
+
+    fn locate(&self, id: ChunkId) -> Result<Whereabouts> {
+        // In this order, as a chunk leaves `fresh` only after the index has it.
+        let fresh: Option<Whereabouts> = self.fresh.lock().get(id);
+        match fresh {
+            Some(whereabouts) => Ok(whereabouts),
+            None => {
+                self.meta.tree().index(|index| index.chunk(id))?.home.map(Whereabouts::Pack).ok_or_else(|| damaged(id))
+            }
+        }
+    }
+
+    /// `visited` keeps the bases of one read, which a small cache might not.
+    fn decode(&self, id: ChunkId, visited: &mut HashMap<ChunkId, Option<Arc<Decoded>>>) -> Result<Arc<Decoded>> {
+        if let Some(decoded) = self.chunks.get(&id).or_else(|| visited.get(&id).cloned().flatten()) {
+            return Ok(decoded);
+        }
+        if visited.insert(id, None).is_some() || visited.len() > MAX_VISITS {
+            return Err(damaged(id));
+        }
+        let whereabouts: Whereabouts = self.locate(id)?;
+        let bases: Vec<Arc<Decoded>> =
+            whereabouts.bases().iter().map(|&base| self.decode(base, visited)).collect::<Result<_>>()?;
+        let bases: Vec<&[u8]> = bases.iter().map(|base| base.bytes.as_slice()).collect();
+        let rebuild = |(entry, instructions, literals): (&Entry, &[u8], &[u8])| {
+            delta::decode(instructions, literals, &bases, entry.len as usize).ok()
+        };
+        let (bytes, hash): (Option<Vec<u8>>, ChunkHash) = match &whereabouts {
+            Whereabouts::Memory(stored) => {
+                (rebuild((&stored.entry, &stored.delta.instructions, &stored.delta.literals)), stored.entry.hash)
+            }
+            Whereabouts::Pack(home) => (self.frame(home.place)?.chunk(id).and_then(rebuild), home.hash),
+        };
+        let decoded: Arc<Decoded> =
+            Arc::new(Decoded { bytes: Arc::new(bytes.ok_or_else(|| damaged(id))?), hash, is_right: OnceLock::new() });
+        self.chunks.insert(id, &decoded, decoded.bytes.len());
+        visited.insert(id, Some(Arc::clone(&decoded)));
+        Ok(decoded)
+    }
+
+    fn frame(&self, place: Place) -> Result<Arc<Frame>> {
+        let _alone = self.frame_locks[(place.pack.0 ^ place.offset ^ (place.offset >> 12)) as usize % LOCKS].lock();
+        if let Some(frame) = self.frames.get(&place) {
+            return Ok(frame);
+        }
+        let frame: Arc<Frame> =
+            Arc::new(self.load(place, Frame::decode)?.ok_or_else(|| Error::Damaged(place.pack.name()))?);
+        self.frames.insert(place, &frame, frame.memory_bytes());
+        Ok(frame)
+    }
+
+    /// Whether the disk has a frame, whatever the cache holds.
+    pub(super) fn is_on_disk(&self, place: Place) -> Result<bool> {
+        Ok(self.load(place, |header, body| header.check(body).map(drop))?.is_some())
+    }
+
+    fn load<T>(
+        &self,
+        place: Place,
+        parse: impl Fn(&Header, &[u8]) -> std::result::Result<T, Malformed>,
+    ) -> Result<Option<T>> {
+        let (shelf, name) = (self.meta.shelf(), place.pack.name());
+        let header_in = |bytes: &[u8]| Header::parse(bytes, self.meta.store_id(), place);
+        if let Ok(header) = header_in(&shelf.read_at(&name, place.offset, HEADER_BYTES)?)
+            && let Ok(parsed) =
+                parse(&header, &shelf.read_at(&name, place.offset + HEADER_BYTES as u64, header.body_bytes())?)
+        {
+            return Ok(Some(parsed));
+        }
+        let image: Bytes = self.mended(place.pack)?;
+        let bytes: &[u8] = image.get(place.offset as usize..).unwrap_or_default();
+        Ok(header_in(bytes).and_then(|header| parse(&header, &bytes[HEADER_BYTES..])).ok())
+    }
+
+    fn mended(&self, pack: PackId) -> Result<Bytes> {
+        let Some(images) = &self.dry_images else { return self.meta.shelf().mended(&pack.name()) };
+        if let Some(image) = images.get(&pack) {
+            return Ok(image);
+        }
+        let image: Bytes = Arc::new(self.meta.shelf().examine(&pack.name(), Depth::DryScrub)?.bytes);
+        images.insert(pack, &image, image.len());
+        Ok(image)
+    }
+}

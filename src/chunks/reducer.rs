@@ -1,0 +1,126 @@
+//! Decides what each new chunk is: a hole, a duplicate, a delta or a whole chunk.
+//!
+//! Chunks pass through here one at a time, so each can lean on all that came before it.
+
+use std::sync::Arc;
+
+use super::bases::{BaseFinder, Found, Matched, Trail};
+use super::reader::Reader;
+use super::trust::Trust;
+use crate::error::Result;
+use crate::meta::{ChunkRow, Mark};
+use crate::pack::frame::{Entry, Stored};
+use crate::pack::{ChunkHash, ChunkId};
+use crate::reduce::delta::Delta;
+use crate::reduce::sketch::Sketch;
+
+/// What can be learned of a chunk on any thread.
+#[derive(Clone, Copy, Debug)]
+pub struct Digest {
+    hash: ChunkHash,
+    /// `None` if it has not been computed.
+    sketch: Option<Option<Sketch>>,
+}
+
+impl Digest {
+    /// `None` for zeros, which are not stored.
+    pub fn of(chunk: &[u8]) -> Option<Self> {
+        let is_zero: bool = chunk.chunks(256).all(|block| block.iter().fold(0, |any, byte| any | byte) == 0);
+        (!is_zero).then(|| Self { hash: ChunkHash::of(chunk), sketch: None })
+    }
+
+    /// Sketches the chunk now, unless it looks like a duplicate, which needs none.
+    pub fn sketch_ahead(&mut self, reader: &Reader, chunk: &[u8]) {
+        let is_fresh: bool = reader.fresh.lock().with_hash(self.hash).is_some();
+        if !is_fresh && copies_of(reader, self.hash).is_ok_and(|copies| copies.is_empty()) {
+            self.sketch = Some(Sketch::of(chunk));
+        }
+    }
+}
+
+fn copies_of(reader: &Reader, hash: ChunkHash) -> Result<Vec<(ChunkId, ChunkRow)>> {
+    reader.meta.tree().index(|index| index.chunks_with_hash(hash))
+}
+
+pub struct Reducer {
+    reader: Arc<Reader>,
+    trust: Trust,
+    bases: BaseFinder,
+    pub next_id: ChunkId,
+}
+
+impl Reducer {
+    pub fn new(reader: Arc<Reader>, next_id: ChunkId) -> Self {
+        Self { reader, trust: Trust::default(), bases: BaseFinder::new(), next_id }
+    }
+
+    pub fn forget_trust(&mut self) {
+        self.trust = Trust::default();
+    }
+
+    /// The chunk's id. Whatever has to be stored for it is passed to `store`.
+    pub fn reduce(
+        &mut self,
+        chunk: &[u8],
+        digest: Digest,
+        wants_delta: bool,
+        trail: &mut Trail,
+        store: &mut impl FnMut(Arc<Stored>),
+    ) -> Result<ChunkId> {
+        let (known, lost): (Option<ChunkId>, Vec<ChunkId>) = self.look_up(digest.hash)?;
+        let sketch = || wants_delta.then(|| digest.sketch.unwrap_or_else(|| Sketch::of(chunk))).flatten();
+        let mut keep = |reader: &Reader, id: ChunkId, sketch: Option<Sketch>, found: Option<Found>| {
+            let (bases, delta): (Vec<ChunkId>, Delta) =
+                found.map_or_else(|| (Vec::new(), Delta::whole(chunk)), |found| (found.bases, found.delta));
+            let (instruction_bytes, literal_bytes): (u32, u32) =
+                (delta.instructions.len() as u32, delta.literals.len() as u32);
+            let entry: Entry = Entry {
+                id,
+                hash: digest.hash,
+                len: chunk.len() as u32,
+                sketch,
+                bases,
+                instruction_bytes,
+                literal_bytes,
+            };
+            let stored: Arc<Stored> = Arc::new(Stored { entry, delta });
+            reader.fresh.lock().add(&stored);
+            reader.remember(id, chunk, digest.hash);
+            store(stored);
+        };
+        // Stored again under its old id, a lost chunk heals every file that needs it.
+        for &id in &lost {
+            self.reader.meta.tree().set_mark(Mark::LostChunk, id.0, false)?;
+            keep(&self.reader, id, sketch(), None);
+        }
+        if let Some(id) = known.or(lost.last().copied()) {
+            self.bases.advance(trail, id, Some(Matched::Whole(id)));
+            return Ok(id);
+        }
+        let sketch: Option<Sketch> = sketch();
+        let found: Option<Found> = match &sketch {
+            Some(sketch) => self.bases.find(&self.reader, &mut self.trust, chunk, sketch, trail)?,
+            None => None,
+        };
+        let id: ChunkId = self.next_id;
+        self.next_id.0 += 1;
+        self.bases.advance(trail, id, found.as_ref().map(|found| found.matched));
+        keep(&self.reader, id, sketch, found);
+        Ok(id)
+    }
+
+    /// A chunk with this content that can be relied on, and those that cannot.
+    fn look_up(&mut self, hash: ChunkHash) -> Result<(Option<ChunkId>, Vec<ChunkId>)> {
+        let (mut known, mut lost): (Option<ChunkId>, Vec<ChunkId>) =
+            (self.reader.fresh.lock().with_hash(hash), Vec::new());
+        if known.is_none() {
+            for (id, _) in copies_of(&self.reader, hash)? {
+                match self.trust.lineage(&self.reader, id)? {
+                    Some(_) => known = Some(id),
+                    None => lost.push(id),
+                }
+            }
+        }
+        Ok((known, lost))
+    }
+}

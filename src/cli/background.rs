@@ -1,0 +1,52 @@
+//! Going to the background. The command returns only once its child is ready, or has failed.
+
+use std::fs::File;
+use std::io::{self, PipeReader, PipeWriter, Read, Write};
+
+use rustix::process::{Pid, WaitOptions};
+
+use crate::error::{Doing, Error, Result};
+
+pub enum Forked {
+    /// With the code to exit with. The child has said why, if it failed.
+    Parent(u8),
+    Child(Readiness),
+}
+
+pub struct Readiness(PipeWriter);
+
+/// Must be called before any thread is started.
+pub fn fork() -> Result<Forked> {
+    let (mut from_child, to_parent): (PipeReader, PipeWriter) = io::pipe().doing("start", "the daemon")?;
+    // SAFETY: the process has one thread, so the child holds no lock of a thread that it lacks.
+    let child: libc::pid_t = unsafe { libc::fork() };
+    if child < 0 {
+        return Err(io::Error::last_os_error()).doing("start", "the daemon");
+    }
+    let Some(child) = Pid::from_raw(child) else { return Ok(Forked::Child(Readiness(to_parent))) };
+    drop(to_parent);
+    if from_child.read_exact(&mut [0]).is_ok() {
+        return Ok(Forked::Parent(0));
+    }
+    let ended = rustix::process::waitpid(Some(child), WaitOptions::empty()).doing("wait for", "the daemon")?;
+    let code: Option<i32> = ended.and_then(|(_, status)| status.exit_status());
+    code.map(|code| Forked::Parent(code as u8))
+        .ok_or_else(|| Error::Failed("the daemon was killed as it started; mount with -f to see why".to_owned()))
+}
+
+impl Readiness {
+    /// Lets go of the terminal, the working folder and the caller's pipes, and lets the parent return.
+    pub fn announce(mut self) {
+        // None of this is worth failing a mount for.
+        let _ = rustix::process::setsid();
+        drop(std::env::set_current_dir("/"));
+        if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
+            let _ = [
+                rustix::stdio::dup2_stdin(&null),
+                rustix::stdio::dup2_stdout(&null),
+                rustix::stdio::dup2_stderr(&null),
+            ];
+        }
+        drop(self.0.write_all(&[0]));
+    }
+}

@@ -1,0 +1,31 @@
+//! The two ways in which mount(8) calls us for a line of fstab. Neither ever creates a store.
+
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+
+/// Turns a call from mount(8) into the `mount` command, and leaves any other as it is.
+///
+/// `mount.fuse3` runs `mendfs STORE DIR -o OPTS`. Under the name `mount.fuse.mendfs` we are run
+/// directly, also with mount's own flags.
+pub fn translate(arguments: Vec<OsString>, is_command: impl Fn(&OsStr) -> bool) -> Vec<OsString> {
+    let [program, store, dir, rest @ ..] = &arguments[..] else { return arguments };
+    let is_helper: bool =
+        Path::new(program).file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"mount."));
+    let is_from_fuse: bool = !is_command(store)
+        && !store.as_encoded_bytes().starts_with(b"-")
+        && rest.first().is_some_and(|flag| flag == "-o");
+    if !is_helper && !is_from_fuse {
+        return arguments;
+    }
+    if is_helper && rest.iter().any(|flag| flag == "-f") {
+        // `mount --fake` asks for everything but the mount.
+        return vec!["mendfs".into(), "--version".into()];
+    }
+    let options = rest.windows(2).filter(|pair| pair[0] == "-o").flatten().cloned();
+    ["mendfs", "mount", "--no-create"]
+        .into_iter()
+        .map(OsString::from)
+        .chain(options)
+        .chain(["--".into(), store.clone(), dir.clone()])
+        .collect()
+}

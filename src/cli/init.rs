@@ -1,0 +1,44 @@
+//! `mendfs init`.
+
+use std::path::{Path, PathBuf};
+
+use super::output::quoted;
+use super::settings::StorageFlags;
+use super::volume::{SchemeFlags, describe};
+use crate::error::Result;
+use crate::meta::Settings;
+use crate::store::Store;
+use crate::store::folder::NewFolder;
+use crate::upkeep::configure::Adjustment;
+use crate::volume::{Reach, Scheme};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// An empty or missing folder
+    store: PathBuf,
+    #[command(flatten)]
+    storage: StorageFlags,
+    #[command(flatten)]
+    scheme: SchemeFlags,
+}
+
+pub fn run(args: &Args) -> Result<u8> {
+    let scheme: Scheme = args.scheme.for_store(&args.store)?;
+    let new: NewFolder = create(&args.store, Adjustment::from(args.storage).applied_to(Settings::default()))?;
+    let mut place: String = quoted(&args.store);
+    if !scheme.volumes.is_empty() {
+        let (description, warnings) = Store::spread(new.folder.disk.clone(), &scheme, &Reach::default())?;
+        warnings.iter().for_each(|warning| log::warn!("warning: {warning}"));
+        place = format!("{place}, on {}", describe(description));
+    }
+    new.keep();
+    log::warn!("created a new store in {place}");
+    Ok(0)
+}
+
+/// The store's root belongs to whoever owns its folder.
+pub fn create(path: &Path, settings: Settings) -> Result<NewFolder> {
+    let new: NewFolder = NewFolder::claim(path)?;
+    Store::create(new.folder.disk.clone(), settings, new.folder.owner_and_group()?)?;
+    Ok(new)
+}

@@ -1,0 +1,152 @@
+//! The command line: a file for each command, with its arguments and its printing.
+
+mod attach;
+mod background;
+mod du;
+mod find;
+mod fstab;
+mod health;
+mod init;
+pub mod logging;
+mod mirror;
+mod mount;
+pub mod mount_options;
+mod output;
+mod progress;
+mod prune;
+mod publish;
+mod reclaim;
+mod scrub;
+mod set;
+mod settings;
+mod snapshot;
+mod stats;
+mod target;
+pub mod units;
+mod unmount;
+mod volume;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{CommandFactory, Parser};
+
+use crate::daemon::Request;
+use crate::error::{Error, Result};
+
+const FAILED: u8 = 1;
+const USAGE: u8 = 2;
+const NO_STORE: u8 = 10;
+const IN_USE: u8 = 11;
+
+/// A filesystem that stores each chunk once, stores near-duplicates as deltas, and repairs damage
+/// as it reads
+#[derive(Debug, Parser)]
+#[command(
+    name = "mendfs",
+    version,
+    max_term_width = 100,
+    after_help = "To start: mendfs mount STORE DIR. The manual is `man mendfs`."
+)]
+enum Command {
+    /// Mount a store, and create it if it is new
+    Mount(mount::Args),
+    /// Unmount, and return once everything is saved and the store is released
+    #[command(visible_alias = "umount")]
+    Unmount(unmount::Args),
+    /// Return once everything is durable, has parity and is on the volumes
+    Sync {
+        /// The store, or any path inside its mount
+        target: PathBuf,
+    },
+    /// Show the savings and the state of a store
+    Stats(stats::Args),
+    /// Print one line and exit with 0 if all is well; for cron and monitors
+    Health(health::Args),
+    /// Check every byte and every reference, and repair
+    #[command(visible_alias = "fsck")]
+    Scrub(scrub::Args),
+    /// Free now the space that a mount would free in time
+    Reclaim(reclaim::Args),
+    /// Create a store with other than the default settings, or on volumes
+    Init(init::Args),
+    /// Change settings, or with no flag print them
+    Set(set::Args),
+    /// Show what deleting files, folders or snapshots would free
+    Du(du::Args),
+    /// Take, list, compare and delete the read-only views in DIR/.snapshots
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
+    /// Make a new store folder for existing volumes, on any machine
+    Attach(attach::Args),
+    /// Copy a store to other volumes; run again, it sends only what is new
+    Mirror(mirror::Args),
+    /// List a store's volumes, or replace one
+    #[command(subcommand)]
+    Volume(volume::Command),
+    /// Put a filter of the store's names in a catalog, and keep it current
+    Publish(publish::Args),
+    /// Find files by name, in one store or in all the stores of a catalog
+    Find(find::Args),
+    /// Print the completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Returns the exit code.
+pub fn run(arguments: Vec<OsString>) -> u8 {
+    logging::start();
+    let arguments: Vec<OsString> =
+        fstab::translate(arguments, |word| Command::command().find_subcommand(word).is_some());
+    let name: String = arguments.get(1).map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();
+    match Command::try_parse_from(arguments) {
+        Ok(command) => dispatch(&command).unwrap_or_else(|error| {
+            log::error!("{error}");
+            exit_code(&name, &error)
+        }),
+        Err(help) => {
+            drop(help.print());
+            if help.use_stderr() { exit_code(&name, &Error::Usage(String::new())) } else { 0 }
+        }
+    }
+}
+
+fn dispatch(command: &Command) -> Result<u8> {
+    match command {
+        Command::Mount(args) => mount::run(args),
+        Command::Unmount(args) => unmount::run(args),
+        Command::Sync { target } => {
+            output::warn(&target::Target::find(target)?.ask::<Vec<String>>(Request::Sync)?);
+            Ok(0)
+        }
+        Command::Stats(args) => stats::run(args),
+        Command::Health(args) => health::run(args),
+        Command::Scrub(args) => scrub::run(args),
+        Command::Reclaim(args) => reclaim::run(args),
+        Command::Init(args) => init::run(args),
+        Command::Set(args) => set::run(args),
+        Command::Du(args) => du::run(args),
+        Command::Snapshot(command) => snapshot::run(command),
+        Command::Attach(args) => attach::run(args),
+        Command::Mirror(args) => mirror::run(args),
+        Command::Volume(command) => volume::run(command),
+        Command::Publish(args) => publish::run(args),
+        Command::Find(args) => find::run(args),
+        Command::Completions { shell } => {
+            let mut script: Vec<u8> = Vec::new();
+            clap_complete::generate(*shell, &mut Command::command(), "mendfs", &mut script);
+            output::print(&script).map(|()| 0)
+        }
+    }
+}
+
+fn exit_code(command: &str, error: &Error) -> u8 {
+    match (command, error) {
+        ("scrub" | "fsck", Error::Usage(_)) => scrub::USAGE,
+        ("scrub" | "fsck", _) => scrub::COULD_NOT_RUN,
+        ("health", _) => health::UNKNOWN,
+        ("find", _) | (_, Error::Usage(_)) => USAGE,
+        (_, Error::NoStore(_)) => NO_STORE,
+        (_, Error::InUse(_)) => IN_USE,
+        _ => FAILED,
+    }
+}

@@ -1,0 +1,167 @@
+//! `mendfs mount`. Everything that can be refused is refused before anything is changed.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use super::background::{self, Forked, Readiness};
+use super::output::quoted;
+use super::target::{LOCK_PATIENCE, LOCK_RETRY, in_use};
+use super::{init, logging, mount_options};
+use crate::daemon::mounts::{self, Force, Mount};
+use crate::daemon::{self, Client, KernelOptions};
+use crate::error::{Doing, Error, Result};
+use crate::meta::Settings;
+use crate::pack::Access;
+use crate::store::folder::{self, Contents, Folder, NewFolder};
+use crate::store::{Options, Store};
+use crate::volume::local::Sharing;
+
+const FUSE_DEVICE: &str = "/dev/fuse";
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The store's folder; an empty or missing one becomes a new store
+    store: PathBuf,
+    /// An empty or missing folder, where the files appear
+    dir: PathBuf,
+    /// Stay in the foreground, and log to stderr
+    #[arg(short, long)]
+    foreground: bool,
+    /// Fail if STORE is not a store already
+    #[arg(long)]
+    no_create: bool,
+    /// Options, with commas between: ro, rw, allow_other, allow_root, [no]exec, [no]suid, [no]dev, sync, async, noatime,
+    /// auto_unmount, cache=SIZE (default 160M), degraded
+    #[arg(short, value_name = "OPTS")]
+    options: Vec<String>,
+}
+
+pub fn run(args: &Args) -> Result<u8> {
+    let options: (Options, KernelOptions) = mount_options::parse(&args.options)?;
+    let (store, dir): (PathBuf, PathBuf) = (mounts::resolve(&args.store)?, mounts::resolve(&args.dir)?);
+    if dir.starts_with(&store) || store.starts_with(&dir) {
+        return Err(Error::Failed(format!(
+            "neither of {} and {} may be inside the other; choose two separate folders",
+            quoted(&store),
+            quoted(&dir)
+        )));
+    }
+    let is_new: bool = match folder::inspect(&store)? {
+        Contents::Store => false,
+        Contents::Missing | Contents::Empty if !args.no_create && options.0.access == Access::ReadWrite => true,
+        contents => return Err(folder::no_store(&args.store, contents)),
+    };
+    require_fuse()?;
+    require_vacant(&dir)?;
+    let readiness: Option<Readiness> = match (!args.foreground).then(background::fork).transpose()? {
+        Some(Forked::Parent(code)) => return Ok(code),
+        Some(Forked::Child(readiness)) => Some(readiness),
+        None => None,
+    };
+    let new: Option<NewFolder> = is_new.then(|| init::create(&store, Settings::default())).transpose()?;
+    let folder: Folder = match &new {
+        Some(new) => new.folder.clone(),
+        None => lock(Folder::open(&store)?)?,
+    };
+    serve(&folder, &dir, options, || {
+        if let Some(new) = new {
+            log::warn!("created a new store in {}", quoted(&new.folder.path));
+            new.keep();
+        }
+        logging::become_daemon(readiness.is_some());
+        log::info!("mounted {} on {}", quoted(&store), quoted(&dir));
+        readiness.into_iter().for_each(Readiness::announce);
+    })?;
+    Ok(0)
+}
+
+fn serve(
+    folder: &Folder,
+    dir: &Path,
+    (mut options, kernel): (Options, KernelOptions),
+    ready: impl FnOnce(),
+) -> Result<()> {
+    if options.access == Access::ReadWrite && !folder.disk.is_writable() {
+        log::warn!("{} cannot be written to, so it is mounted read-only", quoted(&folder.path));
+        options.access = Access::ReadOnly;
+    }
+    let store: Store = Store::open(folder.disk.clone(), options)?;
+    let missing: Vec<&Path> = dir.ancestors().take_while(|folder| !folder.exists()).collect();
+    if let Err(error) = fs::create_dir_all(dir).doing("create", dir.display()) {
+        return store.close().and(Err(error));
+    }
+    let mut was_mounted: bool = false;
+    let served: Result<()> = daemon::serve(store, folder, dir, kernel, || {
+        was_mounted = true;
+        ready();
+    });
+    missing.iter().filter(|_| !was_mounted).for_each(|made| drop(fs::remove_dir(made)));
+    served
+}
+
+fn require_fuse() -> Result<()> {
+    let advice: &str = match fs::File::options().read(true).write(true).open(FUSE_DEVICE).map_err(|error| error.kind())
+    {
+        Ok(_) => return Ok(()),
+        Err(ErrorKind::PermissionDenied) => {
+            "may not be opened by this user; mount as root, or have root run `chmod 666 /dev/fuse`"
+        }
+        Err(_) => "is missing; load the module with `modprobe fuse`, or start the container with `--device /dev/fuse`",
+    };
+    Err(Error::Failed(format!("the FUSE device {FUSE_DEVICE} {advice}")))
+}
+
+/// Waits for a daemon that is going, and clears the mount of one that has died.
+fn require_vacant(dir: &Path) -> Result<()> {
+    while let Some(mount) = Mount::holding(dir)?.filter(|mount| mount.dir == dir) {
+        if Client::to_mount(&mount)?.is_some_and(Client::ask_if_ending) {
+            std::thread::sleep(LOCK_RETRY);
+        } else if mount.is_stale() {
+            log::warn!("clearing the stale mount on {}, whose daemon has died", quoted(dir));
+            mount.unmount(Force::Detach)?;
+        } else if mount.is_served()? {
+            return Err(Error::InUse(format!(
+                "{} is in use: {} is mounted there; unmount it first, or choose another folder",
+                quoted(dir),
+                quoted(&mount.store)
+            )));
+        }
+    }
+    match fs::read_dir(dir).map(|mut entries| entries.next().is_none()) {
+        Ok(true) => Ok(()),
+        Ok(false) => Err(Error::Failed(format!(
+            "{} is not empty, and a mount would hide its files; choose an empty folder",
+            quoted(dir)
+        ))),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        Err(error) => Err(Error::Failed(format!("cannot mount on {}: {error}; choose an empty folder", quoted(dir)))),
+    }
+}
+
+/// Waits for a daemon that has been unmounted and is still saving, but not for one that is serving.
+fn lock(folder: Folder) -> Result<Folder> {
+    let mut deadline: Instant = Instant::now() + LOCK_PATIENCE;
+    while !folder.try_lock(Sharing::Alone)? {
+        if let Some(daemon) = Client::to_store(&folder)? {
+            let mount: Option<Mount> = Mount::all()?.into_iter().find(|mount| mount.device == daemon.mount);
+            if daemon.ask_if_ending() {
+                deadline = Instant::now() + LOCK_PATIENCE;
+            } else if let Some(mount) = mount
+                && mount.is_served()?
+            {
+                return Err(Error::InUse(format!(
+                    "{} is in use: it is mounted on {}; use it there, or unmount it first",
+                    quoted(&folder.path),
+                    quoted(&mount.dir)
+                )));
+            }
+        }
+        if Instant::now() > deadline {
+            return Err(in_use(&folder));
+        }
+        std::thread::sleep(LOCK_RETRY);
+    }
+    Ok(folder)
+}

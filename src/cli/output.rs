@@ -1,0 +1,101 @@
+//! Results on stdout: for people, with control characters escaped, or as one JSON object.
+
+use std::io::{self, ErrorKind, IsTerminal, Write};
+
+use serde::{Serialize, Serializer};
+use serde_json::value::RawValue;
+
+use crate::error::{Doing, Error, Result};
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct Format {
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Format {
+    pub fn print(self, object: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
+        if !self.json {
+            return print(text().as_bytes());
+        }
+        let json: String =
+            serde_json::to_string(object).map_err(|error| Error::Failed(format!("cannot write JSON: {error}")))?;
+        print(format!("{json}\n").as_bytes())
+    }
+}
+
+/// A reader that has gone away is no error.
+pub fn print(bytes: &[u8]) -> Result<()> {
+    match io::stdout().write_all(bytes).and_then(|()| io::stdout().flush()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written.map_err(|error| io::Error::other(error.to_string())).doing("write", "the output"),
+    }
+}
+
+/// Warnings may quote what others have written.
+pub fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| log::warn!("{}", warning.replace(char::is_control, " ")));
+}
+
+/// A name that is safe to show. Bytes that are not UTF-8 are written as `\xNN`.
+pub fn escaped(name: &[u8]) -> String {
+    let mut text: String = String::new();
+    for part in name.utf8_chunks() {
+        for c in part.valid().chars() {
+            if c.is_control() || c == '\\' { text.extend(c.escape_default()) } else { text.push(c) }
+        }
+        text.extend(part.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
+    }
+    text
+}
+
+/// A name in JSON. A byte that is not UTF-8 becomes the lone surrogate `\udcNN`, as in PEP 383.
+#[derive(Clone, Copy, Debug)]
+pub struct JsonName<'a>(pub &'a [u8]);
+
+impl Serialize for JsonName<'_> {
+    fn serialize<S: Serializer>(&self, out: S) -> std::result::Result<S::Ok, S::Error> {
+        let mut json: String = String::new();
+        for part in self.0.utf8_chunks() {
+            let quoted: String = serde_json::Value::from(part.valid()).to_string();
+            json.push_str(&quoted[1..quoted.len() - 1]);
+            json.extend(part.invalid().iter().map(|byte| format!("\\udc{byte:02x}")));
+        }
+        RawValue::from_string(format!("\"{json}\"")).map_err(serde::ser::Error::custom)?.serialize(out)
+    }
+}
+
+pub fn json_names(names: &[Vec<u8>]) -> Vec<JsonName<'_>> {
+    names.iter().map(|name| JsonName(name)).collect()
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Colour {
+    Red = 31,
+    Green = 32,
+    Yellow = 33,
+}
+
+pub fn wants_colour() -> bool {
+    std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        && std::env::var_os("TERM").is_some_and(|term| term != "dumb")
+}
+
+pub fn paint(text: &str, colour: Colour) -> String {
+    if wants_colour() && io::stdout().is_terminal() {
+        format!("\x1b[{}m{text}\x1b[0m", colour as u8)
+    } else {
+        text.to_owned()
+    }
+}
+
+/// A path as a word of a command to paste.
+pub fn quoted(path: &std::path::Path) -> String {
+    let text: String = escaped(path.as_os_str().as_encoded_bytes());
+    if text.chars().all(|c| c.is_alphanumeric() || "/._-+".contains(c)) {
+        text
+    } else {
+        format!("'{}'", text.replace('\'', "'\\''"))
+    }
+}

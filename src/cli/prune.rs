@@ -1,0 +1,61 @@
+//! `mendfs snapshot prune`.
+
+use std::path::PathBuf;
+
+use super::output::Format;
+use super::settings::KeepFlags;
+use super::target::Target;
+use crate::daemon::Request;
+use crate::error::Result;
+use crate::meta::Keep;
+use crate::upkeep::configure::KeepAdjustment;
+use crate::upkeep::prune::{Scope, Verdict};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The store, or the root of its mount
+    target: PathBuf,
+    /// Show the plan and delete nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Prune the snapshots whose names match, in place of auto-*
+    #[arg(long = "match", value_name = "GLOB")]
+    glob: Option<String>,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    keep: KeepFlags,
+}
+
+pub fn run(args: &Args) -> Result<u8> {
+    let (keep, scope): (Keep, Scope) = (
+        KeepAdjustment::from(args.keep).applied_to(Keep::default()),
+        args.glob.clone().map_or(Scope::Auto, Scope::Matching),
+    );
+    let request: Request = if args.dry_run { Request::PlanPruning(keep, scope) } else { Request::Prune(keep, scope) };
+    let verdicts: Vec<Verdict> = Target::whole(&args.target)?.ask(request)?;
+    if verdicts.is_empty() {
+        log::warn!("no snapshot is named {}; --match chooses others", args.glob.as_deref().unwrap_or("auto-*"));
+    }
+    let json =
+        serde_json::json!({"dry_run": args.dry_run, "kept": names(&verdicts, true), "pruned": names(&verdicts, false)});
+    args.format.print(&json, || lines(&verdicts, args.dry_run))?;
+    Ok(0)
+}
+
+pub fn names(verdicts: &[Verdict], are_kept: bool) -> Vec<&str> {
+    verdicts
+        .iter()
+        .filter(|verdict| verdict.kept_by.is_empty() != are_kept)
+        .map(|verdict| verdict.snapshot.name.as_str())
+        .collect()
+}
+
+pub fn lines(verdicts: &[Verdict], is_plan: bool) -> String {
+    let line = |Verdict { snapshot, kept_by }: &Verdict| match (kept_by.is_empty(), is_plan) {
+        (true, true) => format!("would prune  {}\n", snapshot.name),
+        (true, false) => format!("pruned       {}\n", snapshot.name),
+        (false, _) => format!("keep         {}  ({})\n", snapshot.name, kept_by.join(", ")),
+    };
+    verdicts.iter().map(line).collect()
+}

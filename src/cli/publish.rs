@@ -1,0 +1,68 @@
+//! `mendfs publish`.
+
+use std::path::{Path, PathBuf};
+
+use super::output::{Format, escaped, quoted, warn};
+use super::target::Target;
+use super::units::bytes;
+use crate::catalog::Published;
+use crate::daemon::Request;
+use crate::daemon::mounts::{self, Mount};
+use crate::error::{Error, Result};
+use crate::meta::Publication;
+use crate::volume::Address;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The store, or the root of its mount
+    target: PathBuf,
+    /// A folder or s3://BUCKET/PREFIX
+    #[arg(long)]
+    catalog: String,
+    /// What `find` calls the store [default: as before, or its path]
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    label: Option<String>,
+    /// Stores that one filter can rule out together; '' is none [default: as before]
+    #[arg(long, value_name = "NAME")]
+    group: Option<String>,
+    /// Take the store out of the catalog, and stop publishing there
+    #[arg(long, conflicts_with_all = ["label", "group", "json"])]
+    withdraw: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(args: &Args) -> Result<u8> {
+    let (target, catalog): (Target, Address) = (Target::whole(&args.target)?, address(&args.catalog)?);
+    if args.withdraw {
+        return target.ask(Request::Withdraw(catalog)).map(|()| 0);
+    }
+    if let Address::Folder(folder) = &catalog {
+        require_outside(&mounts::resolve(folder)?, &target)?;
+    }
+    let (Publication { label, group, .. }, published): (Publication, Published) =
+        target.ask(Request::Publish { catalog, label: args.label.clone(), group: args.group.clone() })?;
+    let Published { names, bytes_sent, warnings }: Published = published;
+    warn(&warnings);
+    args.format.print(
+        &serde_json::json!({"label": label, "group": group, "names": names, "bytes_sent": bytes_sent}),
+        || format!("published {names} names as {}; sent {}\n", escaped(label.as_bytes()), bytes(bytes_sent)),
+    )?;
+    Ok(0)
+}
+
+/// Not left to clap, whose errors would quote keys that were put in a URL.
+pub fn address(typed: &str) -> Result<Address> {
+    typed.parse::<Address>().map_err(|error| Error::Usage(error.to_string()))
+}
+
+fn require_outside(catalog: &Path, target: &Target) -> Result<()> {
+    let store: &Path = target.store();
+    if catalog.starts_with(store) || Mount::holding(catalog)?.is_some_and(|mount| mount.store == *store) {
+        return Err(Error::Usage(format!(
+            "{} is inside the store, and would be out of reach with it; choose a folder elsewhere",
+            quoted(catalog)
+        )));
+    }
+    Ok(())
+}

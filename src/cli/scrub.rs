@@ -1,0 +1,141 @@
+//! `mendfs scrub`, with the exit codes of fsck(8).
+
+use std::fs::File;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use serde::Serialize;
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use super::output::{Colour, Format, JsonName, escaped, json_names, paint, quoted};
+use super::target::Target;
+use super::{progress, units};
+use crate::daemon::Request;
+use crate::error::{Doing, Error, Result};
+use crate::upkeep::scrub::{Plan, Report};
+
+const REPAIRED: u8 = 1;
+const DAMAGE_REMAINS: u8 = 4;
+pub const COULD_NOT_RUN: u8 = 8;
+pub const USAGE: u8 = 16;
+const STOPPED: u8 = 32;
+
+const RESTORE: &str = "rsync -aI --from0 --files-from=lost --exclude=/.snapshots --ignore-missing-args BACKUP/ MOUNT/";
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The store, or any path inside its mount
+    target: PathBuf,
+    /// Change nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Read at most this many bytes a second, such as 50M
+    #[arg(long, value_name = "RATE", value_parser = units::parse_rate)]
+    limit: Option<u64>,
+    /// Stop after this long; the next scrub goes on from there
+    #[arg(long = "for", value_name = "TIME", value_parser = units::parse_time)]
+    seconds: Option<u64>,
+    /// Write the paths of the lost files here, each ended by NUL, for `rsync --from0 --files-from`
+    #[arg(long, value_name = "FILE")]
+    lost_list: Option<PathBuf>,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Serialize)]
+struct Json<'a> {
+    checked_bytes: u64,
+    complete: bool,
+    damaged: Vec<Damaged<'a>>,
+    lost_files: Vec<JsonName<'a>>,
+}
+
+#[derive(Serialize)]
+struct Damaged<'a> {
+    file: &'a str,
+    repaired: bool,
+}
+
+pub fn run(args: &Args) -> Result<u8> {
+    let target: Target = Target::find(&args.target)?;
+    // Opened first, so that a long scrub does not end in a typing mistake.
+    let list: Option<(File, &PathBuf)> = args
+        .lost_list
+        .as_ref()
+        .map(|path| File::create(path).map(|file| (file, path)).doing("create", path.display()))
+        .transpose()?;
+    let is_interrupted: Arc<AtomicBool> = Arc::default();
+    for signal in [SIGINT, SIGTERM] {
+        // The first signal lets the scrub record how far it got, and a second ends it.
+        signal_hook::flag::register_conditional_default(signal, Arc::clone(&is_interrupted))
+            .doing("catch", "signals")?;
+        signal_hook::flag::register(signal, Arc::clone(&is_interrupted)).doing("catch", "signals")?;
+    }
+    let plan: Plan =
+        Plan { is_dry: args.dry_run, bytes_per_second: args.limit, time_limit: args.seconds.map(Duration::from_secs) };
+    let mut bar = progress::bar("scrubbing");
+    let report: Report = target.ask_and_watch(Request::Scrub(plan), &mut move |progress| {
+        if is_interrupted.load(Ordering::Relaxed) { Err(Error::Stopped) } else { bar(progress) }
+    })?;
+    if let Some((mut file, path)) = list {
+        file.write_all(&report.lost_files.iter().flat_map(|path| path.iter().copied().chain([0])).collect::<Vec<u8>>())
+            .doing("write", path.display())?;
+    }
+    let json: Json<'_> = Json {
+        checked_bytes: report.checked_bytes,
+        complete: report.is_complete,
+        damaged: report.damaged.iter().map(|(file, &repaired)| Damaged { file, repaired }).collect(),
+        lost_files: json_names(&report.lost_files),
+    };
+    args.format.print(&json, || text(&report, &args.target, args.dry_run))?;
+    Ok(verdict(&report) | if report.is_complete { 0 } else { STOPPED })
+}
+
+fn verdict(report: &Report) -> u8 {
+    if !report.lost_files.is_empty() || report.damaged.values().any(|is_repaired| !is_repaired) {
+        DAMAGE_REMAINS
+    } else if report.damaged.is_empty() {
+        0
+    } else {
+        REPAIRED
+    }
+}
+
+fn text(report: &Report, target: &Path, is_dry: bool) -> String {
+    let state: String = match verdict(report) {
+        0 => paint("clean", Colour::Green),
+        REPAIRED => paint("damage found, and all of it repaired", Colour::Yellow),
+        _ => paint("damage remains", Colour::Red),
+    };
+    let mut lines: Vec<(&str, String)> = vec![("state", state), ("checked", units::bytes(report.checked_bytes))];
+    for (label, wanted) in [("repaired", true), ("damaged", false)] {
+        lines.extend(
+            report
+                .damaged
+                .iter()
+                .filter(|(_, is_repaired)| **is_repaired == wanted)
+                .map(|(file, _)| (label, file.clone())),
+        );
+    }
+    lines.extend(report.lost_files.iter().map(|path| ("lost", escaped(path))));
+    let target: String = quoted(target);
+    if !report.is_complete {
+        lines.push((
+            "stopped",
+            if is_dry {
+                "before the end".to_owned()
+            } else {
+                format!("before the end; to go on: mendfs scrub {target}")
+            },
+        ));
+    }
+    if !report.lost_files.is_empty() {
+        lines.push(("to restore", format!("mendfs scrub {target} --lost-list lost; {RESTORE}")));
+    } else if is_dry && !report.damaged.is_empty() {
+        lines.push(("to repair", format!("mendfs scrub {target}")));
+    }
+    lines.iter().map(|(label, value)| format!("{label:<11} {value}\n")).collect()
+}

@@ -1,0 +1,71 @@
+//! The flags that `init`, `set` and `snapshot prune` share.
+
+use super::units;
+use crate::reduce::chunker::AVERAGE_SIZES;
+use crate::reduce::compress::Compression;
+use crate::upkeep::configure::{Adjustment, KeepAdjustment};
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct StorageFlags {
+    /// Parity, as a percentage of each pack [default: 5]
+    #[arg(long, value_name = "PERCENT", value_parser = units::parse_percent)]
+    parity: Option<u8>,
+    /// zstd, zstd:LEVEL, lz4 or none [default: zstd:3]
+    #[arg(long, value_name = "CODEC")]
+    compress: Option<Compression>,
+    /// The average size of a chunk, from 4K to 1M [default: 32K]
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| units::parse_size_in(text, AVERAGE_SIZES))]
+    chunk_size: Option<usize>,
+    /// Store near-duplicates whole
+    #[arg(long, conflicts_with = "delta")]
+    no_delta: bool,
+    /// Store near-duplicates as deltas, which is the default
+    #[arg(long)]
+    delta: bool,
+}
+
+impl From<StorageFlags> for Adjustment {
+    fn from(StorageFlags { parity, compress, chunk_size, no_delta, delta }: StorageFlags) -> Self {
+        Self { parity, compress, chunk_size, delta: (delta || no_delta).then_some(delta), ..Self::default() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+#[command(next_help_heading = "Keep rules")]
+pub struct KeepFlags {
+    /// Keep the N newest snapshots
+    #[arg(long, value_name = "N")]
+    keep_last: Option<u32>,
+    /// Keep the newest of each of the last N hours that have one
+    #[arg(long, value_name = "N")]
+    keep_hourly: Option<u32>,
+    /// The same for days
+    #[arg(long, value_name = "N")]
+    keep_daily: Option<u32>,
+    /// The same for weeks, which start on Monday
+    #[arg(long, value_name = "N")]
+    keep_weekly: Option<u32>,
+    /// The same for months
+    #[arg(long, value_name = "N")]
+    keep_monthly: Option<u32>,
+    /// The same for years
+    #[arg(long, value_name = "N")]
+    keep_yearly: Option<u32>,
+    /// Keep all that were taken within TIME before the newest; 6m is minutes, and 6mo months
+    #[arg(long, value_name = "TIME", value_parser = units::parse_time)]
+    keep_within: Option<u64>,
+}
+
+impl From<KeepFlags> for KeepAdjustment {
+    fn from(flags: KeepFlags) -> Self {
+        Self {
+            last: flags.keep_last,
+            hourly: flags.keep_hourly,
+            daily: flags.keep_daily,
+            weekly: flags.keep_weekly,
+            monthly: flags.keep_monthly,
+            yearly: flags.keep_yearly,
+            within: flags.keep_within,
+        }
+    }
+}

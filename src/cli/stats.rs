@@ -1,0 +1,81 @@
+//! `mendfs stats`.
+
+use std::path::PathBuf;
+
+use super::output::{Colour, Format, paint};
+use super::target::Target;
+use super::units::{bytes, instant};
+use crate::daemon::Request;
+use crate::error::Result;
+use crate::upkeep::health::{self, Level};
+use crate::upkeep::stats::{Overhead, Saved, Stats};
+
+const BAR_COLUMNS: u64 = 32;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The store, or any path inside its mount
+    target: PathBuf,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(args: &Args) -> Result<u8> {
+    let stats: Stats = Target::find(&args.target)?.ask(Request::Stats)?;
+    args.format.print(&stats, || format!("{}\n{}", state(&stats), savings(&stats)))?;
+    Ok(0)
+}
+
+fn state(stats: &Stats) -> String {
+    let (level, concerns): (Level, Vec<String>) = health::assess(stats, jiff::Timestamp::now());
+    let state: String = match level {
+        Level::Well => paint("well", Colour::Green),
+        Level::NeedsALook => paint("needs a look", Colour::Yellow),
+        Level::Lost => paint("files are lost", Colour::Red),
+    };
+    let mut lines: Vec<(&str, String)> = vec![("state", state)];
+    lines.extend(concerns.into_iter().map(|concern| ("", concern)));
+    lines.extend([
+        ("files", stats.files.to_string()),
+        ("snapshots", stats.snapshot_count.to_string()),
+        (
+            "repairs",
+            format!(
+                "{}{}",
+                stats.repairs,
+                stats.last_repair.map(|time| format!(", the last at {}", instant(time))).unwrap_or_default()
+            ),
+        ),
+        ("last scrub", stats.last_scrub.map_or("never".to_owned(), instant)),
+        ("free space", bytes(stats.free_bytes)),
+    ]);
+    lines.extend(stats.volumes.iter().map(|volumes| ("volumes", super::volume::describe(volumes.description))));
+    lines.iter().map(|(label, value)| format!("{label:<14} {value}\n")).collect()
+}
+
+fn savings(stats: &Stats) -> String {
+    let (Saved { holes, duplicates, deltas, compression }, Overhead { parity, metadata, snapshots, reclaimable }) =
+        (stats.saved, stats.overhead);
+    let line = |label: &str, count: u64, colour: Option<Colour>| -> String {
+        let eighths: u64 = (u128::from(count) * u128::from(8 * BAR_COLUMNS))
+            .div_ceil(stats.logical_bytes.max(stats.stored_bytes).max(1).into()) as u64;
+        let bar: String = std::iter::repeat_n('█', (eighths / 8) as usize)
+            .chain(" ▏▎▍▌▋▊▉".chars().nth((eighths % 8) as usize).filter(|c| *c != ' '))
+            .collect();
+        let bar: String = colour.filter(|_| count > 0).map_or(bar.clone(), |colour| paint(&bar, colour));
+        format!("{label:<14} {:>10}  {bar}", bytes(count)).trim_end().to_owned()
+    };
+    let mut lines: Vec<String> = vec![line("logical", stats.logical_bytes, None)];
+    let saved: [(&str, u64); 4] =
+        [("- holes", holes), ("- duplicates", duplicates), ("- deltas", deltas), ("- compression", compression)];
+    lines.extend(saved.map(|(label, count)| line(label, count, Some(Colour::Green))));
+    let overhead: [(&str, u64); 4] =
+        [("+ parity", parity), ("+ metadata", metadata), ("+ snapshots", snapshots), ("+ reclaimable", reclaimable)];
+    lines.extend(overhead.map(|(label, count)| line(label, count, Some(Colour::Yellow))));
+    let ratio: f64 = stats.logical_bytes as f64 / stats.stored_bytes.max(1) as f64;
+    lines.push(
+        line("= stored", stats.stored_bytes, None)
+            + &if ratio > 1.0 { format!("  {ratio:.1} times smaller") } else { String::new() },
+    );
+    lines.join("\n") + "\n"
+}

@@ -1,0 +1,130 @@
+//! Reaches the store that a TARGET names: through its daemon, or by opening it.
+
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::output::quoted;
+use crate::daemon::mounts::{self, Mount};
+use crate::daemon::{Client, Request};
+use crate::error::{Error, Result};
+use crate::pack::Access;
+use crate::store::Store;
+use crate::store::folder::{self, Contents, Folder};
+use crate::upkeep::paths::TreePath;
+use crate::upkeep::publish::Publisher;
+use crate::upkeep::{self, Watch};
+use crate::volume::local::Sharing;
+
+/// How long another command, or a daemon that is starting, gets to finish with a store.
+pub const LOCK_PATIENCE: Duration = Duration::from_secs(5);
+pub const LOCK_RETRY: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Place {
+    Mount(Mount),
+    Folder(PathBuf),
+}
+
+#[derive(Clone, Debug)]
+pub struct Target {
+    pub place: Place,
+    /// Where in the tree the path that was given lies.
+    pub inner: TreePath,
+}
+
+impl Target {
+    /// A store's folder, or any path inside its mount.
+    pub fn find(path: &Path) -> Result<Self> {
+        let resolved: PathBuf = mounts::resolve(path)?;
+        let mount: Option<Mount> = Mount::holding(&resolved)?;
+        let is_store = || folder::inspect(&resolved).is_ok_and(|contents| contents == Contents::Store);
+        match mount.filter(|mount| mount.dir == resolved || !is_store()) {
+            Some(_) if resolved.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound) => {
+                Err(folder::no_store(path, Contents::Missing))
+            }
+            Some(mount) => Ok(Self::inside(mount, &resolved)),
+            None => Folder::open(path).map(|folder| Self { place: Place::Folder(folder.path), inner: b"/".to_vec() }),
+        }
+    }
+
+    pub fn inside(mount: Mount, resolved: &Path) -> Self {
+        let inner: PathBuf =
+            mount.root.join(resolved.strip_prefix(&mount.dir).unwrap_or(resolved)).components().collect();
+        Self { place: Place::Mount(mount), inner: inner.into_os_string().into_vec() }
+    }
+
+    /// For a command that deletes or changes settings, which must not seem limited to a subfolder.
+    pub fn whole(path: &Path) -> Result<Self> {
+        match Self::find(path)? {
+            Self { place: Place::Mount(mount), inner } if inner != b"/" => Err(Error::Usage(format!(
+                "this acts on the whole store, not on {}; give the store, {}, or the root of its mount",
+                quoted(path),
+                quoted(&mount.store)
+            ))),
+            target => Ok(target),
+        }
+    }
+
+    /// The store's folder.
+    pub fn store(&self) -> &Path {
+        let (Place::Folder(store) | Place::Mount(Mount { store, .. })) = &self.place;
+        store
+    }
+
+    pub fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        self.ask_and_watch(request, &mut |_| Ok(()))
+    }
+
+    pub fn ask_and_watch<T: DeserializeOwned>(&self, request: Request, watch: Watch<'_>) -> Result<T> {
+        let answer: Value = match &self.place {
+            Place::Folder(path) => ask_store(&Folder::open(path)?, request, watch)?,
+            Place::Mount(mount) => match Client::to_mount(mount)?
+                .map(|daemon| daemon.perform(request.clone(), watch))
+                .transpose()?
+                .flatten()
+            {
+                Some(answer) => answer,
+                None if mount.is_stale() => {
+                    return Err(Error::Failed(format!(
+                        "the daemon of {0} has died; mount the store again, or run `mendfs unmount {0}`",
+                        quoted(&mount.dir)
+                    )));
+                }
+                None => ask_store(&Folder::open(&mount.store)?, request, watch)?,
+            },
+        };
+        serde_json::from_value(answer).map_err(|_| {
+            Error::Failed("the daemon is of another version of mendfs; unmount, and mount again".to_owned())
+        })
+    }
+}
+
+fn ask_store(folder: &Folder, request: Request, watch: Watch<'_>) -> Result<Value> {
+    let access: Access = if folder.disk.is_writable() { request.access() } else { Access::ReadOnly };
+    let mut deadline: Instant = Instant::now() + LOCK_PATIENCE;
+    while !folder.try_lock(if access == Access::ReadOnly { Sharing::WithReaders } else { Sharing::Alone })? {
+        match Client::to_store(folder)?.map(|daemon| daemon.perform(request.clone(), watch)).transpose()? {
+            Some(Some(answer)) => return Ok(answer),
+            // A daemon that is closing the store gets as long as it needs.
+            Some(None) => deadline = Instant::now() + LOCK_PATIENCE,
+            None if Instant::now() > deadline => return Err(in_use(folder)),
+            None => {}
+        }
+        std::thread::sleep(LOCK_RETRY);
+    }
+    let store: Store = request.open_store(folder.disk.clone(), access)?;
+    let (answer, closed): (Result<Value>, Result<()>) =
+        (request.perform(&store, &Publisher::new(&folder.path), watch), upkeep::close(&store));
+    answer.and_then(|answer| closed.map(|()| answer))
+}
+
+pub fn in_use(folder: &Folder) -> Error {
+    Error::InUse(format!(
+        "{} is in use by another mendfs: a command, or a mount that cannot be seen from here; try again when that has ended",
+        quoted(&folder.path)
+    ))
+}

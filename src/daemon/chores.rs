@@ -1,0 +1,142 @@
+//! What the daemon does by itself. Each chore has a thread, so that a long one delays no other.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::state::Daemon;
+use crate::error::{Doing, Error, Result};
+use crate::meta::{Epoch, Keep, Slack, Snapshot, Time};
+use crate::upkeep::reclaim::{self, Effort};
+use crate::upkeep::{self, prune};
+
+/// A closed file must be durable within 5 s, and have parity within 30.
+const COMMIT_EVERY: Duration = Duration::from_secs(2);
+const GUARD_EVERY: Duration = Duration::from_secs(15);
+
+const RECLAIM_EVERY: Duration = Duration::from_secs(5);
+
+/// A full reclaim starts when the store has been still for this long, and takes at most one part
+/// in so many of the time.
+const STILL_BEFORE_FULL: Duration = Duration::from_secs(60);
+const FULL_RECLAIM_SHARE: u32 = 50;
+
+const SNAPSHOT_CHECK_EVERY: Duration = Duration::from_millis(500);
+
+const SHIP_CHECK_EVERY: Duration = Duration::from_millis(100);
+/// A first change of names is published at once. Then comes a rest, which is longer the longer that took.
+const PUBLISH_CHECK_EVERY: Duration = Duration::from_secs(1);
+const PUBLISH_REST: Duration = Duration::from_secs(30);
+const PUBLISH_SHARE: u32 = 50;
+
+pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
+    if !daemon.store.is_writable() {
+        return Ok(());
+    }
+    repeat(daemon, "commit", COMMIT_EVERY, |daemon| daemon.store.fs.commit())?;
+    repeat(daemon, "guard", GUARD_EVERY, |daemon| daemon.store.fs.settle())?;
+    if daemon.store.shelf().remote().is_some() {
+        repeat(daemon, "ship", SHIP_CHECK_EVERY, |daemon| daemon.store.ship_if_due())?;
+    }
+    repeat(daemon, "reclaim", RECLAIM_EVERY, reclaiming())?;
+    repeat(daemon, "publish", PUBLISH_CHECK_EVERY, publishing())?;
+    repeat(daemon, "snapshot", SNAPSHOT_CHECK_EVERY, snapshotting())
+}
+
+fn repeat(
+    daemon: &Arc<Daemon>,
+    name: &'static str,
+    period: Duration,
+    mut chore: impl FnMut(&Daemon) -> Result<()> + Send + 'static,
+) -> Result<()> {
+    let daemon: Arc<Daemon> = Arc::clone(daemon);
+    let run = move || {
+        let mut last_failure: Option<String> = None;
+        thread::sleep(period);
+        loop {
+            let started: Instant = Instant::now();
+            let Some(outcome) = daemon.work(|| chore(&daemon)) else { return };
+            let failure: Option<String> =
+                outcome.err().filter(|error| !matches!(error, Error::Stopped)).map(|error| error.to_string());
+            if let Some(why) = failure.as_ref().filter(|_| failure != last_failure) {
+                log::error!("cannot {name}, and will try again: {why}");
+            }
+            last_failure = failure;
+            thread::sleep(period.saturating_sub(started.elapsed()).max(period / 4));
+        }
+    };
+    thread::Builder::new().name(name.to_owned()).spawn(run).map(drop).doing("start", "a thread")
+}
+
+fn reclaiming() -> impl FnMut(&Daemon) -> Result<()> {
+    // The number of the journal's last record when each kind of pass last ended.
+    let (mut after_routine, mut after_full): (u64, u64) = (0, 0);
+    let mut full_due: Instant = Instant::now();
+    move |daemon| {
+        let store = &daemon.store;
+        let last_record = || store.meta().tree().summary().position.number;
+        store.fs.sweep(&mut || daemon.go_on())?;
+        if last_record() != after_routine {
+            after_routine = last_record();
+            full_due = full_due.max(Instant::now() + STILL_BEFORE_FULL);
+            reclaim::reclaim(store, Effort::Routine, &mut |_| daemon.go_on())?;
+            store.meta().trim_journal(Slack::Loose)?;
+        } else if after_routine != after_full && Instant::now() > full_due {
+            let started: Instant = Instant::now();
+            let outcome: Result<reclaim::Reclaimed> = reclaim::reclaim(store, Effort::Full, &mut |_| daemon.go_on());
+            (after_full, full_due) = (last_record(), Instant::now() + FULL_RECLAIM_SHARE * started.elapsed());
+            outcome?;
+        }
+        Ok(())
+    }
+}
+
+fn publishing() -> impl FnMut(&Daemon) -> Result<()> {
+    let (mut rested, mut warnings): (Instant, Vec<String>) = (Instant::now(), Vec::new());
+    move |daemon| {
+        let started: Instant = Instant::now();
+        if !daemon.publisher.is_due(&daemon.store) {
+            warnings.clear();
+        } else if started >= rested {
+            warnings = daemon.publisher.refresh(&daemon.store, &mut || daemon.go_on());
+            rested = Instant::now() + PUBLISH_REST.max(PUBLISH_SHARE * started.elapsed());
+        }
+        daemon.go_on()?;
+        if warnings.is_empty() { Ok(()) } else { Err(Error::Failed(warnings.join("; "))) }
+    }
+}
+
+fn snapshotting() -> impl FnMut(&Daemon) -> Result<()> {
+    let (mut last_look, mut pruned_after): (i64, Option<Epoch>) = (i64::MIN, None);
+    move |daemon| {
+        let store = &daemon.store;
+        let tree = store.meta().tree();
+        let (Some(period), keep): (Option<u64>, Keep) =
+            (tree.summary().settings.snapshot_every, tree.summary().settings.keep)
+        else {
+            return Ok(());
+        };
+        let newest: Option<Snapshot> = tree.snapshots().values().rfind(|snapshot| !snapshot.is_named).cloned();
+        drop(tree);
+        let now: i64 = Time::now().seconds;
+        // A time in the future, from a clock that was wrong, must not stop snapshots.
+        let is_recent = |time: i64| time <= now && now.abs_diff(time) < period;
+        let is_due: bool =
+            !is_recent(last_look) && newest.as_ref().is_none_or(|newest| !is_recent(newest.created.seconds));
+        let epoch: Option<Epoch> = newest.map(|newest| newest.epoch);
+        if is_due {
+            daemon.collect_mappings();
+            store.fs.commit()?;
+            if Some(store.meta().tree().summary().changed_in) > epoch {
+                log::info!("took the snapshot {}", upkeep::take_snapshot(store, None)?);
+            }
+            last_look = now;
+        }
+        // Also after a snapshot that a script took, which may keep ours from ever being due.
+        if keep != Keep::default() && (is_due || epoch != pruned_after) {
+            prune::prune(&store.fs, keep, &prune::Scope::Unnamed)?;
+            pruned_after = epoch;
+        }
+        Ok(())
+    }
+}

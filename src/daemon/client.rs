@@ -1,0 +1,127 @@
+//! A command's side of the control socket.
+
+use std::io::{BufRead, BufReader, ErrorKind};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+use super::Request;
+use super::mounts::Mount;
+use super::wire::{self, Answer, Call, SocketName};
+use crate::error::{Doing, Error, Result};
+use crate::store::folder::Folder;
+use crate::upkeep::{Progress, Watch};
+
+const WATCH_EVERY: Duration = Duration::from_millis(200);
+
+/// How long a daemon gets to wind up work that the user has stopped.
+const STOP_PATIENCE: Duration = Duration::from_secs(30);
+
+/// A connection, good for one call.
+pub struct Client {
+    stream: BufReader<UnixStream>,
+    /// The device of the daemon's mount.
+    pub mount: String,
+}
+
+impl Client {
+    pub fn to_mount(mount: &Mount) -> Result<Option<Self>> {
+        Self::connect(mount.owner, |name| name.mount == mount.device)
+    }
+
+    pub fn to_store(folder: &Folder) -> Result<Option<Self>> {
+        let key: (u64, u64) = folder.key()?;
+        Self::connect(folder.owner()?, |name| name.store == key)
+    }
+
+    fn connect(owner: u32, is_wanted: impl Fn(&SocketName) -> bool) -> Result<Option<Self>> {
+        let trusted: [u32; 3] = [0, owner, rustix::process::geteuid().as_raw()];
+        let connect = |name: SocketName| -> Option<Self> {
+            let stream: UnixStream = UnixStream::connect_addr(&name.address().ok()?).ok()?;
+            trusted
+                .contains(&wire::peer_uid(&stream).ok()?)
+                .then(|| Self { stream: BufReader::new(stream), mount: name.mount })
+        };
+        Ok(SocketName::all().doing("read", "/proc/net/unix")?.into_iter().filter(is_wanted).find_map(connect))
+    }
+
+    /// `None` if the daemon is going and did not begin the work.
+    pub fn perform(mut self, request: Request, watch: Watch<'_>) -> Result<Option<Value>> {
+        self.send(&Call::Perform(request));
+        self.finish(watch)
+    }
+
+    /// Whether the daemon has lost its mount or been told to go.
+    pub fn ask_if_ending(mut self) -> bool {
+        self.send(&Call::IsEnding);
+        matches!(self.await_answer(), Ok(Answer::Ending))
+    }
+
+    /// Runs `end`, which makes the daemon go, and returns once it has saved and released the store.
+    /// The result is the daemon's warnings.
+    pub fn await_end(mut self, end: impl FnOnce() -> Result<()>) -> Result<Vec<String>> {
+        self.send(&Call::AwaitEnd);
+        // Only then is the daemon sure to answer.
+        if let Answer::Failed(failure) = self.await_answer()? {
+            return Err(failure.into());
+        }
+        end()?;
+        self.send(&Call::AwaitEnd);
+        Ok(self.finish(&mut |_| Ok(()))?.and_then(|warnings| serde_json::from_value(warnings).ok()).unwrap_or_default())
+    }
+
+    fn send(&self, call: &Call) {
+        // A daemon that refuses us may hang up first; its answer is still there to be read.
+        drop(wire::send(self.stream.get_ref(), call));
+    }
+
+    fn finish(&mut self, watch: Watch<'_>) -> Result<Option<Value>> {
+        let (mut progress, mut stopped): (Progress, Option<Instant>) = (Progress::default(), None);
+        while stopped.is_none_or(|stopped| stopped.elapsed() < STOP_PATIENCE) {
+            match self.receive()? {
+                Some(Answer::Done(value)) => return Ok(Some(value)),
+                Some(Answer::Failed(failure)) => return Err(failure.into()),
+                Some(Answer::Ending) => return Ok(None),
+                Some(Answer::Progress(newer)) => progress = newer,
+                None => {}
+            }
+            if watch(progress).is_err() && stopped.is_none() {
+                drop(self.stream.get_ref().shutdown(Shutdown::Write));
+                stopped = Some(Instant::now());
+            }
+        }
+        Err(Error::Stopped)
+    }
+
+    fn await_answer(&mut self) -> Result<Answer> {
+        loop {
+            if let Some(answer) = self.receive()? {
+                return Ok(answer);
+            }
+        }
+    }
+
+    /// `None` if nothing has come for a while.
+    fn receive(&mut self) -> Result<Option<Answer>> {
+        let gone =
+            || Error::Failed("the daemon ended before it answered; see the system log, and try again".to_owned());
+        self.stream.get_ref().set_read_timeout(Some(WATCH_EVERY)).doing("ask", "the daemon")?;
+        if self
+            .stream
+            .fill_buf()
+            .is_err_and(|error| matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted))
+        {
+            return Ok(None);
+        }
+        self.stream.get_ref().set_read_timeout(None).doing("ask", "the daemon")?;
+        let mut line: String = String::new();
+        self.stream.read_line(&mut line).ok().filter(|_| line.ends_with('\n')).ok_or_else(gone)?;
+        serde_json::from_str(&line).map(Some).map_err(|_| {
+            Error::Failed(
+                "the daemon is of another version of mendfs; unmount with `umount`, and mount again".to_owned(),
+            )
+        })
+    }
+}

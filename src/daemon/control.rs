@@ -1,0 +1,138 @@
+//! The daemon's side of the control socket. It admits only root, its own user and the store's owner.
+
+use std::io::{BufRead, BufReader, Read};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use rustix::net::RecvFlags;
+use serde_json::Value;
+
+use super::Request;
+use super::state::{Daemon, End};
+use super::wire::{self, Answer, Call, Failure, SocketName};
+use crate::error::{Doing, Error, Result};
+use crate::store::folder::Folder;
+use crate::upkeep::Progress;
+
+const MAX_CALL_BYTES: u64 = 64 << 20;
+const REPORT_EVERY: Duration = Duration::from_millis(100);
+
+/// A command that is suspended for longer does not hold the daemon up.
+const SEND_PATIENCE: Duration = Duration::from_secs(10);
+
+/// How long the kernel gets to close the last files of a mount that has gone.
+const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
+
+pub fn listen(daemon: &Arc<Daemon>, folder: &Folder) -> Result<()> {
+    let name: SocketName = SocketName {
+        store: folder.key()?,
+        mount: daemon.mount.device.clone(),
+        nonce: format!(
+            "{:016x}{:.16}",
+            jiff::Timestamp::now().as_microsecond(),
+            crate::pack::StoreId::random()?.to_string()
+        ),
+    };
+    let listener: UnixListener =
+        name.address().and_then(|address| UnixListener::bind_addr(&address)).doing("open", "the control socket")?;
+    let (daemon, admitted): (Arc<Daemon>, [u32; 3]) =
+        (Arc::clone(daemon), [0, folder.owner()?, rustix::process::geteuid().as_raw()]);
+    let accept = move |stream: UnixStream| {
+        if wire::peer_uid(&stream).is_ok_and(|uid| admitted.contains(&uid)) {
+            let daemon: Arc<Daemon> = Arc::clone(&daemon);
+            // If no thread starts, the command sees the connection close.
+            drop(thread::Builder::new().name("request".to_owned()).spawn(move || serve(&daemon, stream)));
+        } else {
+            drop(wire::send(
+                &stream,
+                &Answer::Failed(Failure::Other("permission denied; a store admits only its owner and root".to_owned())),
+            ));
+        }
+    };
+    let accept_all =
+        move || listener.incoming().for_each(|stream| stream.map_or_else(|_| thread::sleep(REPORT_EVERY), &accept));
+    thread::Builder::new().name("control".to_owned()).spawn(accept_all).map(drop).doing("start", "a thread")
+}
+
+fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
+    stream.set_write_timeout(Some(SEND_PATIENCE))?;
+    let mut lines = BufReader::new((&stream).take(MAX_CALL_BYTES)).lines();
+    match serde_json::from_str(&lines.next().transpose()?.unwrap_or_default()) {
+        Ok(Call::Perform(request)) => {
+            // Answered inside, so that the daemon cannot end first.
+            let sent: Option<std::io::Result<()>> =
+                daemon.work(|| wire::send(&stream, &answer(&perform(daemon, request, &stream))));
+            sent.unwrap_or_else(|| wire::send(&stream, &Answer::Ending))
+        }
+        Ok(Call::AwaitEnd) => {
+            let mut waiting = daemon.waiting.lock();
+            waiting.retain(|stream| !has_hung_up(stream));
+            wire::send(&stream, &Answer::Progress(Progress::default()))?;
+            waiting.push(stream.try_clone()?);
+            drop(waiting);
+            lines.next().map_or(Ok(()), |unmounted| unmounted.and_then(|_| end_unless_used(daemon, &stream)))
+        }
+        Ok(Call::IsEnding) => {
+            wire::send(&stream, &if daemon.go_on().is_ok() { Answer::Done(Value::Null) } else { Answer::Ending })
+        }
+        Err(_) => wire::send(
+            &stream,
+            &Answer::Failed(Failure::Other(
+                "the daemon is of an older version of mendfs; unmount, and mount again".to_owned(),
+            )),
+        ),
+    }
+}
+
+/// A copy of the mount in another namespace keeps the kernel from ending us.
+fn end_unless_used(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> {
+    let deadline: Instant = Instant::now() + CLOSE_PATIENCE;
+    while daemon.go_on().is_ok() && daemon.store.fs.is_in_use() {
+        if Instant::now() > deadline {
+            let why: String = format!(
+                "{} is unmounted here, but in use in another mount namespace by {}; the store is released when that \
+                 namespace ends, or by `kill {}`",
+                daemon.mount.dir.display(),
+                daemon.mount.who_uses(),
+                std::process::id()
+            );
+            return wire::send(stream, &Answer::Failed(Failure::InUse(why)));
+        }
+        thread::sleep(REPORT_EVERY);
+    }
+    daemon.end(End::Asked);
+    Ok(())
+}
+
+pub fn answer(outcome: &Result<Value>) -> Answer {
+    match outcome {
+        Ok(value) => Answer::Done(value.clone()),
+        Err(error) => Answer::Failed(error.into()),
+    }
+}
+
+fn perform(daemon: &Daemon, request: Request, stream: &UnixStream) -> Result<Value> {
+    if request.needs_mappings() {
+        daemon.collect_mappings();
+    }
+    if matches!(request, Request::Scrub(_)) && !daemon.store.scrubbing.is_locked() {
+        // What reads have repaired is logged and counted, and is not this scrub's to report.
+        daemon.store.shelf().take_findings();
+    }
+    let mut reported: Instant = Instant::now();
+    request.perform(&daemon.store, &daemon.publisher, &mut |progress| {
+        if reported.elapsed() > REPORT_EVERY {
+            reported = Instant::now();
+            if has_hung_up(stream) || wire::send(stream, &Answer::Progress(progress)).is_err() {
+                return Err(Error::Stopped);
+            }
+        }
+        daemon.go_on()
+    })
+}
+
+fn has_hung_up(stream: &UnixStream) -> bool {
+    rustix::net::recv(stream, &mut [0; 1], RecvFlags::PEEK | RecvFlags::DONTWAIT) != Err(rustix::io::Errno::AGAIN)
+}

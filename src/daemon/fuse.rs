@@ -1,0 +1,516 @@
+//! The FUSE adapter. Each handler translates, calls the filesystem, and replies.
+//!
+//! Locks are left to the kernel, and `flush` is switched off, as close has nothing to wait for.
+
+use std::borrow::Borrow;
+use std::ffi::OsStr;
+use std::io::{self, IoSlice};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
+    TimeOrNow, WriteFlags,
+};
+
+use super::mappings::Mappings;
+use super::translate::{self, BLOCK_BYTES, FOREVER, attr_life, entry_life, file_attr, is_ordinary, node, refuse};
+use crate::error::{Error, Result};
+use crate::fs::{
+    Attr, AttrChange, Fs, Listed, MAX_NAME_BYTES, New, Node, Presence, Privileges, Removal, SETGID, Seek, Slice,
+};
+use crate::meta::Kind;
+use crate::store::Store;
+use crate::volume::local::Space;
+
+/// Inode ids are never reused.
+const GENERATION: Generation = Generation(0);
+const NO_HANDLE: FileHandle = FileHandle(0);
+const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
+
+const MAX_REQUEST_BYTES: u32 = 1 << 20;
+const MAX_BACKGROUND_REQUESTS: u16 = 64;
+const MAX_COPY_BYTES: u64 = (u32::MAX - BLOCK_BYTES + 1) as u64;
+const MAX_REPLY_SLICES: usize = 256;
+const LISTED_AT_ONCE: usize = 64;
+
+/// Roughly what an empty file takes, for the count of free inodes.
+const INODE_BYTES: u64 = 256;
+
+pub struct Adapter {
+    store: Arc<Store>,
+    mappings: Arc<Mappings>,
+    /// Whether the kernel can do without opening folders.
+    skips_opendir: bool,
+}
+
+fn new<'a>(kind: Kind, mode: u32, umask: u32, owner: Owner) -> New<'a> {
+    New { kind, permissions: mode as u16, umask: umask as u16, uid: owner.uid, gid: owner.gid, device: 0, target: &[] }
+}
+
+fn reply_empty(call: &str, outcome: Result<()>, reply: ReplyEmpty) {
+    match outcome {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(refuse(call, &error)),
+    }
+}
+
+fn reply_attr(call: &str, outcome: Result<Attr>, reply: ReplyAttr) {
+    match outcome {
+        Ok(attr) => reply.attr(&attr_life(&attr), &file_attr(&attr)),
+        Err(error) => reply.error(refuse(call, &error)),
+    }
+}
+
+fn reply_entry(call: &str, folder: INodeNo, outcome: Result<Attr>, reply: ReplyEntry) {
+    match outcome {
+        Ok(attr) => reply.entry(&entry_life(node(folder), &attr), &file_attr(&attr), GENERATION),
+        Err(error) => reply.error(refuse(call, &error)),
+    }
+}
+
+/// With no room the caller asks how much it needs.
+fn reply_xattr(call: &str, outcome: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
+    match outcome {
+        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
+        Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
+        Ok(bytes) => reply.data(&bytes),
+        Err(error) => reply.error(refuse(call, &error)),
+    }
+}
+
+impl Adapter {
+    pub fn new(store: Arc<Store>, mappings: Arc<Mappings>) -> Self {
+        Self { store, mappings, skips_opendir: false }
+    }
+
+    fn fs(&self) -> &Fs {
+        &self.store.fs
+    }
+
+    fn privileges(&self, caller: &Request, ino: INodeNo, must_drop: bool) -> Privileges {
+        let is_outsider =
+            |Attr { inode, .. }| inode.permissions & SETGID != 0 && !translate::is_in_group(caller, inode.gid);
+        match must_drop {
+            false => Privileges::Keep,
+            true if self.fs().attr(node(ino)).is_ok_and(is_outsider) => Privileges::DropAll,
+            true => Privileges::Drop,
+        }
+    }
+
+    fn create_and_open(&self, folder: INodeNo, name: Option<&[u8]>, new: &New<'_>, flags: i32, reply: ReplyCreate) {
+        let created: Result<Attr> = self.fs().create(node(folder), name, new);
+        match created.and_then(|attr| self.fs().open(attr.node, translate::intent(flags)).map(|()| attr)) {
+            Ok(attr) => reply.created(&attr_life(&attr), &file_attr(&attr), GENERATION, NO_HANDLE, OPENED),
+            Err(error) => reply.error(refuse("create", &error)),
+        }
+    }
+
+    /// Passes entries to `add` until it says that the reply is full.
+    fn list(&self, folder: INodeNo, mut position: u64, mut add: impl FnMut(&Listed) -> Result<bool>) -> Result<()> {
+        loop {
+            let page: Vec<Listed> = self.fs().list(node(folder), position, LISTED_AT_ONCE)?;
+            for entry in &page {
+                position = entry.position;
+                if add(entry)? {
+                    return Ok(());
+                }
+            }
+            if page.len() < LISTED_AT_ONCE {
+                return Ok(());
+            }
+        }
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let wanted: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_ASYNC_DIO;
+        self.skips_opendir = config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+        // Each of these only says what this kernel cannot do, and we go on without it.
+        let _ = config.add_capabilities(wanted & config.capabilities());
+        let _ = config.set_max_write(MAX_REQUEST_BYTES);
+        let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.fs().lookup(node(parent), name.as_bytes()) {
+            Err(Error::Refused(libc::ENOENT)) if node(parent) != Node::SNAPSHOTS => {
+                reply.entry(&FOREVER, &translate::absent(), GENERATION)
+            }
+            outcome => reply_entry("lookup", parent, outcome, reply),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, _: u64) {
+        self.fs().forget(node(ino));
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply_attr("getattr", self.fs().attr(node(ino)), reply);
+    }
+
+    fn setattr(
+        &self,
+        caller: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        kills_privileges: bool,
+        reply: ReplyAttr,
+    ) {
+        let change: AttrChange = AttrChange {
+            permissions: mode.map(|mode| mode as u16),
+            uid,
+            gid,
+            atime: atime.map(translate::time),
+            mtime: mtime.map(translate::time),
+        };
+        let privileges: Privileges = self.privileges(caller, ino, kills_privileges);
+        let set = move |fs: &Fs| {
+            let truncated: Result<()> = size.map_or(Ok(()), |size| fs.truncate(node(ino), size, privileges));
+            reply_attr("setattr", truncated.and_then(|()| fs.set_attr(node(ino), change, privileges)), reply);
+        };
+        match (size, mtime) {
+            // Or a page that was written before would move the time again when it arrives.
+            (None, Some(TimeOrNow::SpecificTime(_))) => self.mappings.after_collecting(node(ino), set),
+            _ => set(self.fs()),
+        }
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        match self.fs().read_link(node(ino)) {
+            Ok(target) => reply.data(&target),
+            Err(error) => reply.error(refuse("readlink", &error)),
+        }
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new: New<'_> = New { device, ..new(translate::kind_in(mode), mode, umask, owner) };
+        reply_entry("mknod", parent, self.fs().create(node(parent), Some(name.as_bytes()), &new), reply);
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        reply_entry(
+            "mkdir",
+            parent,
+            self.fs().create(node(parent), Some(name.as_bytes()), &new(Kind::Folder, mode, umask, owner)),
+            reply,
+        );
+    }
+
+    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let new: New<'_> = New { target: target.as_os_str().as_bytes(), ..new(Kind::Symlink, 0, 0, owner) };
+        reply_entry("symlink", parent, self.fs().create(node(parent), Some(name.as_bytes()), &new), reply);
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.create_and_open(parent, Some(name.as_bytes()), &new(Kind::File, mode, umask, owner), flags, reply);
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.create_and_open(parent, None, &new(Kind::File, mode, umask, owner), flags, reply);
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        reply_entry("link", parent, self.fs().link(node(ino), node(parent), name.as_bytes()), reply);
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty("unlink", self.fs().remove(node(parent), name.as_bytes(), Removal::Unlink), reply);
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty("rmdir", self.fs().remove(node(parent), name.as_bytes(), Removal::Rmdir), reply);
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        from: INodeNo,
+        name: &OsStr,
+        to: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let [source, target]: [(Node, &[u8]); 2] = [(node(from), name.as_bytes()), (node(to), new_name.as_bytes())];
+        reply_empty(
+            "rename",
+            translate::rename(flags.bits()).and_then(|how| self.fs().rename(source, target, how)),
+            reply,
+        );
+    }
+
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        match self.fs().open(node(ino), translate::intent(flags.0)) {
+            Ok(()) => reply.opened(NO_HANDLE, OPENED),
+            Err(error) => reply.error(refuse("open", &error)),
+        }
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.fs().release(node(ino), translate::intent(flags.0));
+        reply.ok();
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        match self.fs().read(node(ino), offset, size as usize) {
+            Ok(slices) if slices.len() > MAX_REPLY_SLICES => reply.data(&slices.concat()),
+            Ok(slices) => reply.data_vectored(
+                &slices.iter().map(|slice: &Slice| IoSlice::new(slice.borrow())).collect::<Vec<IoSlice<'_>>>(),
+            ),
+            Err(error) => reply.error(refuse("read", &error)),
+        }
+    }
+
+    fn write(
+        &self,
+        caller: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let privileges: Privileges = self.privileges(caller, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        match self.fs().write(node(ino), offset, bytes, privileges) {
+            Ok(()) => reply.written(bytes.len() as u32),
+            Err(error) => reply.error(refuse("write", &error)),
+        }
+    }
+
+    fn fallocate(
+        &self,
+        caller: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let privileges: Privileges = self.privileges(caller, ino, is_ordinary(caller));
+        let allocate = |how| self.fs().allocate(node(ino), offset, len, how, privileges);
+        reply_empty("fallocate", translate::allocation(mode).and_then(allocate), reply);
+    }
+
+    fn copy_file_range(
+        &self,
+        caller: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let privileges: Privileges = self.privileges(caller, to, is_ordinary(caller));
+        match self.fs().copy_range((node(from), offset), (node(to), to_offset), len.min(MAX_COPY_BYTES), privileges) {
+            Ok(copied) => reply.written(copied as u32),
+            Err(error) => reply.error(refuse("copy_file_range", &error)),
+        }
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let target: Seek = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
+        self.mappings.seek(node(ino), offset as u64, target, |outcome| match outcome {
+            Ok(found) => reply.offset(found as i64),
+            Err(error) => reply.error(refuse("lseek", &error)),
+        });
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply_empty("fsync", self.fs().commit(), reply);
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply_empty("fsync", self.fs().commit(), reply);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        if self.skips_opendir { reply.error(Errno::ENOSYS) } else { reply.opened(NO_HANDLE, FopenFlags::empty()) }
+    }
+
+    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, position: u64, mut reply: ReplyDirectory) {
+        let add = |entry: &Listed| {
+            Ok(reply.add(
+                INodeNo(entry.node.number()),
+                entry.position,
+                translate::file_type(entry.kind),
+                OsStr::from_bytes(&entry.name),
+            ))
+        };
+        match self.list(ino, position, add) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(refuse("readdir", &error)),
+        }
+    }
+
+    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, position: u64, mut reply: ReplyDirectoryPlus) {
+        let add = |entry: &Listed| -> Result<bool> {
+            let (attr, name): (Attr, &OsStr) = (self.fs().attr(entry.node)?, OsStr::from_bytes(&entry.name));
+            Ok(reply.add(
+                INodeNo(entry.node.number()),
+                entry.position,
+                name,
+                &entry_life(node(ino), &attr),
+                &file_attr(&attr),
+                GENERATION,
+            ))
+        };
+        match self.list(ino, position, add) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(refuse("readdir", &error)),
+        }
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let inodes: u64 = self.store.meta().tree().summary().totals.inodes;
+        match self.store.meta().reserve().space() {
+            Ok(Space { total, free }) => {
+                let (blocks, free_blocks, free_inodes): (u64, u64, u64) =
+                    (total / u64::from(BLOCK_BYTES), free / u64::from(BLOCK_BYTES), free / INODE_BYTES);
+                reply.statfs(
+                    blocks,
+                    free_blocks,
+                    free_blocks,
+                    inodes + free_inodes,
+                    free_inodes,
+                    BLOCK_BYTES,
+                    MAX_NAME_BYTES as u32,
+                    BLOCK_BYTES,
+                );
+            }
+            Err(error) => reply.error(refuse("statfs", &error)),
+        }
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        reply_xattr("getxattr", self.fs().xattr(node(ino), name.as_bytes()), room, reply);
+    }
+
+    fn listxattr(&self, caller: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let is_shown = |name: &Vec<u8>| !is_ordinary(caller) || !name.starts_with(b"trusted.");
+        let names: Result<Vec<u8>> = self.fs().xattrs(node(ino)).map(|xattrs| {
+            xattrs
+                .into_iter()
+                .map(|(name, _)| name)
+                .filter(is_shown)
+                .flat_map(|name| name.into_iter().chain([0]))
+                .collect()
+        });
+        reply_xattr("listxattr", names, room, reply);
+    }
+
+    fn setxattr(
+        &self,
+        caller: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let (presence, privileges): (Presence, Privileges) =
+            (translate::presence(flags), self.privileges(caller, ino, is_ordinary(caller)));
+        let set: Result<()> = self.fs().set_xattr(node(ino), name.as_bytes(), Some(value), presence, privileges);
+        reply_empty("setxattr", set, reply);
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(
+            "removexattr",
+            self.fs().set_xattr(node(ino), name.as_bytes(), None, Presence::MustExist, Privileges::Keep),
+            reply,
+        );
+    }
+}

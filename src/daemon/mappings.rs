@@ -1,0 +1,94 @@
+//! What programs write to mapped files, which is all that the kernel ever holds back.
+//!
+//! The kernel hands those pages over when it is told to drop them, and waits for the writes. So
+//! whoever tells it holds no lock, and is not one of the threads that serve writes.
+
+use std::sync::{Arc, OnceLock};
+use std::thread;
+
+use fuser::{INodeNo, Notifier};
+
+use crate::error::Result;
+use crate::fs::{Fs, Node, Seek};
+use crate::store::Store;
+
+/// As a length, all the rest of a file.
+const TO_THE_END: u64 = 0;
+
+pub struct Mappings {
+    store: Arc<Store>,
+    kernel: OnceLock<Notifier>,
+}
+
+impl Mappings {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, kernel: OnceLock::new() }
+    }
+
+    pub fn connect(&self, kernel: Notifier) {
+        self.kernel.get_or_init(|| kernel);
+    }
+
+    pub fn collect_all(&self) {
+        self.store.fs.mappable_files().into_iter().for_each(|node| self.collect(node, 0, TO_THE_END));
+    }
+
+    fn collect(&self, node: Node, offset: u64, len: u64) {
+        // It fails only if the kernel has just let go of the file.
+        drop(self.kernel.wait().inval_inode(INodeNo(node.number()), offset as i64, len as i64));
+    }
+
+    /// Runs `work` where it may collect, and tells it whether there may be anything to collect.
+    fn aside(self: &Arc<Self>, node: Node, work: impl FnOnce(&Self, bool) + Send + 'static) {
+        if !self.store.fs.is_mappable(node) {
+            return work(self, false);
+        }
+        let mappings: Arc<Self> = Arc::clone(self);
+        // If no thread starts, the reply in `work` is dropped, which sends EIO.
+        drop(thread::Builder::new().name("mappings".to_owned()).spawn(move || work(&mappings, true)));
+    }
+
+    /// Not for a call that truncates, during which the kernel sends no writes.
+    pub fn after_collecting(self: &Arc<Self>, node: Node, work: impl FnOnce(&Fs) + Send + 'static) {
+        self.aside(node, move |mappings, is_mappable| {
+            if is_mappable {
+                mappings.collect(node, 0, TO_THE_END);
+            }
+            work(&mappings.store.fs);
+        });
+    }
+
+    /// Finds data or a hole, and never takes a page that was written through a mapping for a hole.
+    pub fn seek(
+        self: &Arc<Self>,
+        node: Node,
+        offset: u64,
+        target: Seek,
+        reply: impl FnOnce(Result<u64>) + Send + 'static,
+    ) {
+        self.aside(node, move |mappings, is_mappable| {
+            reply(if is_mappable {
+                mappings.seek_mapped(node, offset, target)
+            } else {
+                mappings.store.fs.seek(node, offset, target)
+            })
+        });
+    }
+
+    /// Collects only the holes that the answer rests on, so that the rest of the file stays cached.
+    fn seek_mapped(&self, node: Node, offset: u64, target: Seek) -> Result<u64> {
+        let seek = |from: u64, target: Seek| self.store.fs.seek(node, from, target);
+        let mut hole: u64 = if target == Seek::Hole { seek(offset, target)? } else { offset };
+        loop {
+            match seek(hole, Seek::Data) {
+                Ok(data) if data == hole => {}
+                next => self.collect(node, hole, next.map_or(TO_THE_END, |data| data - hole)),
+            }
+            let found: u64 = seek(offset, target)?;
+            if target == Seek::Data || found <= hole {
+                return Ok(found);
+            }
+            hole = found;
+        }
+    }
+}

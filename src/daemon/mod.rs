@@ -1,0 +1,130 @@
+//! The daemon: serves a store to the kernel and to commands, from the mount to the last commit.
+
+mod chores;
+mod client;
+mod control;
+mod fuse;
+mod mappings;
+pub mod mounts;
+mod request;
+mod state;
+mod translate;
+mod wire;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::thread;
+
+use crossbeam::channel::{self, Receiver, Sender};
+use fuser::{Config, MountOption, Session, SessionACL};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+pub use client::Client;
+use fuse::Adapter;
+use mappings::Mappings;
+use mounts::{Force, Mount};
+pub use request::Request;
+use state::{Daemon, End};
+
+use crate::error::{Doing, Error, Result};
+use crate::store::Store;
+use crate::store::folder::Folder;
+use crate::upkeep;
+use crate::upkeep::publish::Publisher;
+
+/// A call that waits for the disk holds one of them.
+const FUSE_THREADS: usize = 8;
+
+const SIGNALS: [i32; 3] = [SIGINT, SIGTERM, SIGHUP];
+
+/// The mount options that are the kernel's business.
+#[derive(Clone, Debug, Default)]
+pub struct KernelOptions {
+    pub flags: Vec<MountOption>,
+    pub admitted: SessionACL,
+}
+
+/// Mounts, calls `ready` once the mount is usable, and returns when the store is closed and released.
+pub fn serve(store: Store, folder: &Folder, dir: &Path, options: KernelOptions, ready: impl FnOnce()) -> Result<()> {
+    let store: Arc<Store> = Arc::new(store);
+    let (daemon, ends): (Arc<Daemon>, Receiver<End>) = match start(&store, folder, dir, options) {
+        Ok(started) => started,
+        Err(error) => return store.close().and(Err(error)),
+    };
+    ready();
+    if matches!(ends.recv(), Ok(End::Asked)) {
+        daemon.collect_mappings();
+        // The folder may have another mount by now, if this one was detached.
+        if Mount::holding(dir).is_ok_and(|current| current.as_ref() == Some(&daemon.mount))
+            && let Err(error) = daemon.mount.unmount(Force::Detach)
+        {
+            log::error!("{error}");
+        }
+    }
+    daemon.await_work();
+    let closed: Result<serde_json::Value> = upkeep::close(&store).and_then(|()| {
+        let warnings: Vec<String> = daemon.publisher.refresh(&store, &mut || Ok(()));
+        warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        folder.disk.unlock().doing("release", folder.path.display())?;
+        Ok(warnings.into())
+    });
+    daemon.waiting.lock().iter().for_each(|stream| drop(wire::send(stream, &control::answer(&closed))));
+    closed.map(|_| log::info!("unmounted {}", dir.display()))
+}
+
+fn start(
+    store: &Arc<Store>,
+    folder: &Folder,
+    dir: &Path,
+    options: KernelOptions,
+) -> Result<(Arc<Daemon>, Receiver<End>)> {
+    let mut signals: Signals = Signals::new(SIGNALS).doing("catch", "signals")?;
+    let is_ending: Arc<AtomicBool> = Arc::default();
+    for signal in SIGNALS {
+        // Set in the handler itself, so that a mount on the line after `kill` knows to wait.
+        signal_hook::flag::register(signal, Arc::clone(&is_ending)).doing("catch", "signals")?;
+    }
+    let mut config: Config = Config::default();
+    (config.mount_options, config.acl, config.n_threads) = (options.flags, options.admitted, Some(FUSE_THREADS));
+    config.mount_options.extend([
+        MountOption::FSName(mounts::source_of(&folder.path)),
+        MountOption::CUSTOM("subtype=mendfs".to_owned()),
+        MountOption::DefaultPermissions,
+        MountOption::NoAtime,
+        if store.is_writable() { MountOption::RW } else { MountOption::RO },
+    ]);
+    let mappings: Arc<Mappings> = Arc::new(Mappings::new(Arc::clone(store)));
+    let adapter: Adapter = Adapter::new(Arc::clone(store), Arc::clone(&mappings));
+    let session: Session<Adapter> = Session::new(adapter, dir, &config).map_err(|error| {
+        Error::Failed(format!(
+            "cannot mount on {}: {}; an ordinary user needs the fuse3 package, and to own the folder",
+            dir.display(),
+            error.to_string().trim()
+        ))
+    })?;
+    let mount: Mount = Mount::holding(dir)?
+        .ok_or_else(|| Error::Failed(format!("the mount on {} went away at once", dir.display())))?;
+    mappings.connect(session.notifier());
+    let (end, ends): (Sender<End>, Receiver<End>) = channel::unbounded();
+    let daemon: Arc<Daemon> =
+        Arc::new(Daemon::new(Arc::clone(store), Publisher::new(&folder.path), mount, mappings, end, is_ending));
+    control::listen(&daemon, folder)?;
+    chores::start(&daemon)?;
+
+    let (signalled, unmounted): (Arc<Daemon>, Arc<Daemon>) = (Arc::clone(&daemon), Arc::clone(&daemon));
+    let catch = move || signals.forever().for_each(|_| signalled.end(End::Asked));
+    let run = move || {
+        if let Err(error) = session.run() {
+            log::error!("the connection to the kernel failed: {error}");
+        }
+        unmounted.end(End::Unmounted);
+    };
+    thread::Builder::new()
+        .name("signals".to_owned())
+        .spawn(catch)
+        .and_then(|_| thread::Builder::new().name("fuse".to_owned()).spawn(run))
+        .doing("start", "a thread")?;
+    Ok((daemon, ends))
+}

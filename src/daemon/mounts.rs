@@ -1,0 +1,195 @@
+//! The mendfs mounts that the kernel has: finding them, ending them, and who is using one.
+
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use crate::error::{Doing, Error, Result};
+
+const TYPE: &[u8] = b"fuse.mendfs";
+const NOT_TEXT: &str = "\u{fffd}";
+const MAX_NAMED_USERS: usize = 10;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mount {
+    pub dir: PathBuf,
+    /// The part of the tree that it shows, which is all of it unless it is a bind mount.
+    pub root: PathBuf,
+    pub store: PathBuf,
+    /// As `major:minor`.
+    pub device: String,
+    /// The user who mounted it.
+    pub owner: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Force {
+    /// Fails while it is in use.
+    IfIdle,
+    /// Takes it out of sight at once.
+    Detach,
+}
+
+/// An absolute path with its links followed as far as can be. That stops short in a mount that is
+/// dead, or another user's.
+pub fn resolve(path: &Path) -> Result<PathBuf> {
+    if let Ok(resolved) = path.canonicalize() {
+        return Ok(resolved);
+    }
+    let path: PathBuf = std::path::absolute(path).doing("find", format!("{path:?}"))?;
+    match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) => Ok(resolve(parent)?.join(name)),
+        _ => Ok(path),
+    }
+}
+
+/// The table writes a space, a tab, a newline and a backslash in octal.
+fn unescape(field: &[u8]) -> PathBuf {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut path: Vec<u8> = parts.next().unwrap_or_default().to_vec();
+    for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
+        path.extend(u8::from_str_radix(&String::from_utf8_lossy(digits), 8));
+        path.extend(rest);
+    }
+    OsString::from_vec(path).into()
+}
+
+/// A store's path as the source of its mount, which has to be text. A byte that is not becomes
+/// U+FFFD and two hex digits, and so does each byte of a U+FFFD.
+pub fn source_of(store: &Path) -> String {
+    let marked = |bytes: &[u8]| -> String { bytes.iter().map(|byte| format!("{NOT_TEXT}{byte:02x}")).collect() };
+    let parts = store.as_os_str().as_encoded_bytes().utf8_chunks();
+    parts.map(|part| part.valid().replace(NOT_TEXT, &marked(NOT_TEXT.as_bytes())) + &marked(part.invalid())).collect()
+}
+
+fn store_in(source: &str) -> PathBuf {
+    let mut parts = source.split(NOT_TEXT);
+    let mut path: Vec<u8> = parts.next().unwrap_or_default().into();
+    for (digits, rest) in parts.filter_map(|part| part.split_at_checked(2)) {
+        path.extend(u8::from_str_radix(digits, 16).into_iter().chain(rest.bytes()));
+    }
+    OsString::from_vec(path).into()
+}
+
+/// Every mount point in the order of mounting, with its details if it is ours.
+fn table() -> Result<Vec<(PathBuf, Option<Mount>)>> {
+    let parse = |line: &[u8]| -> Option<(PathBuf, Option<Mount>)> {
+        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+        let [_, _, device, root, dir, .., kind, source, options] = fields[..] else { return None };
+        let options: String = String::from_utf8_lossy(options).into_owned();
+        let owner: Option<u32> = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
+        let mount = |owner: u32| Mount {
+            dir: unescape(dir),
+            root: unescape(root),
+            store: store_in(&unescape(source).to_string_lossy()),
+            device: String::from_utf8_lossy(device).into_owned(),
+            owner,
+        };
+        Some((unescape(dir), owner.filter(|_| kind == TYPE).map(mount)))
+    };
+    Ok(fs::read("/proc/self/mountinfo")
+        .doing("read", "/proc/self/mountinfo")?
+        .split(|&byte| byte == b'\n')
+        .filter_map(parse)
+        .collect())
+}
+
+impl Mount {
+    pub fn all() -> Result<Vec<Self>> {
+        Ok(table()?.into_iter().filter_map(|(_, mount)| mount).collect())
+    }
+
+    /// The mount that a resolved path lies in, if that is ours.
+    pub fn holding(path: &Path) -> Result<Option<Self>> {
+        Ok(table()?
+            .into_iter()
+            .filter(|(dir, _)| path.starts_with(dir))
+            .max_by_key(|(dir, _)| dir.as_os_str().len())
+            .and_then(|(_, mount)| mount))
+    }
+
+    /// Whether its daemon has died.
+    pub fn is_stale(&self) -> bool {
+        matches!(rustix::fs::statfs(&self.dir), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+
+    /// Whether it is still there, with a daemon.
+    pub fn is_served(&self) -> Result<bool> {
+        Ok(!self.is_stale() && Self::all()?.contains(self))
+    }
+
+    pub fn unmount(&self, force: Force) -> Result<()> {
+        let (flags, helper_flags): (UnmountFlags, &str) =
+            if force == Force::Detach { (UnmountFlags::DETACH, "-uz") } else { (UnmountFlags::empty(), "-u") };
+        match rustix::mount::unmount(&self.dir, flags | UnmountFlags::NOFOLLOW) {
+            Err(Errno::PERM) => {
+                let helper: Output = Command::new("fusermount3")
+                    .args([helper_flags, "--"])
+                    .arg(&self.dir)
+                    .env("LC_ALL", "C")
+                    .output()
+                    .doing("run", "fusermount3, of the fuse3 package")?;
+                match String::from_utf8_lossy(&helper.stderr).trim() {
+                    _ if helper.status.success() => Ok(()),
+                    why if why.contains("busy") => Err(self.busy()),
+                    why => Err(Error::Failed(format!(
+                        "cannot unmount {}: {why}; only root and the user who mounted it can",
+                        self.dir.display()
+                    ))),
+                }
+            }
+            Err(Errno::BUSY) => Err(self.busy()),
+            outcome => outcome.doing("unmount", self.dir.display()),
+        }
+    }
+
+    fn busy(&self) -> Error {
+        Error::InUse(format!("{} is in use by {}; end that use and unmount again", self.dir.display(), self.who_uses()))
+    }
+
+    pub(super) fn who_uses(&self) -> String {
+        let mut users: Vec<String> = self.users();
+        users.truncate(MAX_NAMED_USERS);
+        if users.is_empty() { "something that this user cannot see".to_owned() } else { users.join(", ") }
+    }
+
+    /// Nothing here touches the mount itself, which may be hung.
+    fn users(&self) -> Vec<String> {
+        let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+        let process = |folder: PathBuf| -> Option<String> {
+            let pid: u32 = folder.file_name()?.to_str()?.parse().ok()?;
+            let links = ["cwd", "root", "exe"]
+                .iter()
+                .map(|link| folder.join(link))
+                .chain(entries(&folder.join("fd")))
+                .chain(entries(&folder.join("map_files")));
+            let used: PathBuf =
+                links.filter_map(|link| fs::read_link(link).ok()).find(|path| path.starts_with(&self.dir))?;
+            Some(format!(
+                "{} (pid {pid}, {used:?})",
+                fs::read_to_string(folder.join("comm")).ok()?.trim().escape_debug()
+            ))
+        };
+        let loop_device = |device: PathBuf| -> Option<String> {
+            let image: PathBuf = fs::read_to_string(device.join("loop/backing_file")).ok()?.trim_end().into();
+            image
+                .starts_with(&self.dir)
+                .then(|| format!("/dev/{} ({image:?})", device.file_name().unwrap_or_default().display()))
+        };
+        let inner_mounts = table()
+            .unwrap_or_default()
+            .into_iter()
+            .filter(|(dir, _)| dir.starts_with(&self.dir) && *dir != self.dir)
+            .map(|(dir, _)| format!("the mount at {dir:?}"));
+        entries(Path::new("/proc"))
+            .filter_map(process)
+            .chain(entries(Path::new("/sys/block")).filter_map(loop_device))
+            .chain(inner_mounts)
+            .collect()
+    }
+}

@@ -1,0 +1,148 @@
+//! What a command can ask of a store. The daemon carries it out, or with no daemon the command does.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::error::{Error, Result};
+use crate::meta::{Keep, Snapshot};
+use crate::pack::Access;
+use crate::store::{Options, Store};
+use crate::upkeep::configure::{self, Adjustment};
+use crate::upkeep::paths::TreePath;
+use crate::upkeep::prune::{self, Scope};
+use crate::upkeep::publish::Publisher;
+use crate::upkeep::reclaim::{self, Effort};
+use crate::upkeep::{self, Progress, Watch, diff, du, find, mirror, scrub, stats, volumes};
+use crate::volume::local::Disk;
+use crate::volume::{Address, Reach, Scheme, Variables, VolumeError};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// Is answered with warnings.
+    Sync,
+    Stats,
+    Scrub(scrub::Plan),
+    Reclaim,
+    /// For each group of paths together.
+    Usage(Vec<Vec<TreePath>>),
+    Settings,
+    Configure(Adjustment),
+    Snapshots,
+    CreateSnapshot(Option<String>),
+    DeleteSnapshots(Vec<String>),
+    Diff {
+        old: String,
+        new: Option<String>,
+    },
+    PlanPruning(Keep, Scope),
+    Prune(Keep, Scope),
+    Volumes,
+    Replace {
+        old: Address,
+        new: Address,
+        variables: Variables,
+    },
+    Mirror(Scheme, Variables),
+    Publish {
+        catalog: Address,
+        label: Option<String>,
+        group: Option<String>,
+    },
+    Withdraw(Address),
+    Find(find::Query),
+}
+
+fn answer(outcome: Result<impl Serialize>) -> Result<Value> {
+    serde_json::to_value(outcome?).map_err(|error| Error::Failed(format!("cannot put the answer in words: {error}")))
+}
+
+impl Request {
+    /// How an unmounted store is opened for it.
+    pub fn access(&self) -> Access {
+        match self {
+            Self::Stats
+            | Self::Usage(_)
+            | Self::Settings
+            | Self::Volumes
+            | Self::Find(_)
+            | Self::Snapshots
+            | Self::Diff { .. }
+            | Self::PlanPruning(..) => Access::ReadOnly,
+            Self::Scrub(plan) if plan.is_dry => Access::ReadOnly,
+            Self::Sync
+            | Self::Scrub(_)
+            | Self::Reclaim
+            | Self::Replace { .. }
+            | Self::Mirror(..)
+            | Self::Publish { .. }
+            | Self::Withdraw(_)
+            | Self::Configure(_)
+            | Self::CreateSnapshot(_)
+            | Self::DeleteSnapshots(_)
+            | Self::Prune(..) => Access::ReadWrite,
+        }
+    }
+
+    /// Opens an unmounted store for it.
+    pub fn open_store(&self, disk: Arc<dyn Disk>, access: Access) -> Result<Store> {
+        // Replacing one disk of two is how a store gets its majority back.
+        let options: Options = Options { degraded: matches!(self, Self::Replace { .. }), ..Options::new(access) };
+        match (Store::open(Arc::clone(&disk), options), self) {
+            (
+                Err(why @ (Error::InUse(_) | Error::Volumes(VolumeError::NoMajority { .. }))),
+                Self::Scrub(_) | Self::Mirror(..),
+            ) => {
+                log::warn!("going on without changing the store: {why}");
+                Store::open(disk, Options::new(Access::ReadOnly))
+            }
+            // The volume may have been moved, and be one that the store cannot do without.
+            (
+                Err(why @ (Error::NoStore(_) | Error::Volumes(VolumeError::TooFew { .. }))),
+                Self::Replace { old, new, .. },
+            ) => {
+                let (old, new, usual): (Address, Address, Reach) = (old.clone(), new.clone(), Reach::default());
+                let connect = move |address: &Address| (usual.connect)(if *address == old { &new } else { address });
+                Store::open_by(disk, options, &Reach { connect: Arc::new(connect), ..Reach::default() }).or(Err(why))
+            }
+            (opened, _) => opened,
+        }
+    }
+
+    /// Whether it must include what programs have written to mapped files.
+    pub(super) fn needs_mappings(&self) -> bool {
+        matches!(self, Self::Sync | Self::Mirror(..) | Self::CreateSnapshot(_) | Self::Diff { new: None, .. })
+    }
+
+    pub fn perform(self, store: &Store, publisher: &Publisher, watch: Watch<'_>) -> Result<Value> {
+        let mut go_on = || watch(Progress::default());
+        match self {
+            Self::Sync => answer(upkeep::sync(store).map(|()| publisher.refresh(store, &mut go_on))),
+            Self::Stats => answer(stats::stats(store)),
+            Self::Scrub(plan) => answer(scrub::scrub(store, plan, watch)),
+            Self::Reclaim => answer(reclaim::reclaim(store, Effort::Full, watch)),
+            Self::Usage(groups) => answer(
+                groups.iter().map(|paths| du::usage(store, paths, &mut go_on)).collect::<Result<Vec<du::Usage>>>(),
+            ),
+            Self::Settings => answer(Ok(store.meta().tree().summary().settings.clone())),
+            Self::Configure(adjustment) => answer(configure::configure(store, |old| adjustment.applied_to(old))),
+            Self::Snapshots => answer(Ok(store.meta().tree().snapshots().values().cloned().collect::<Vec<Snapshot>>())),
+            Self::CreateSnapshot(name) => answer(upkeep::take_snapshot(store, name.as_deref())),
+            Self::DeleteSnapshots(names) => answer(store.fs.delete_snapshots(&names)),
+            Self::Diff { old, new } => answer(diff::diff(&store.fs, &old, new.as_deref(), &mut go_on)),
+            Self::Volumes => answer(volumes::list(store)),
+            Self::Replace { old, new, variables } => {
+                answer(volumes::replace(store, &old, &new, &variables.into(), watch))
+            }
+            Self::Mirror(scheme, variables) => answer(mirror::mirror(store, &scheme, &variables.into(), watch)),
+            Self::PlanPruning(keep, scope) => answer(prune::plan(&store.fs, keep, &scope)),
+            Self::Prune(keep, scope) => answer(prune::prune(&store.fs, keep, &scope)),
+            Self::Publish { catalog, label, group } => {
+                answer(publisher.publish(store, catalog, (label, group), &mut go_on))
+            }
+            Self::Withdraw(catalog) => answer(publisher.withdraw(store, &catalog, &mut go_on)),
+            Self::Find(query) => answer(find::find(store, &query, &mut go_on)),
+        }
+    }
+}

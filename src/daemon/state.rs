@@ -1,0 +1,73 @@
+//! What the daemon's threads share, and how they learn that it is ending.
+
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crossbeam::channel::Sender;
+use parking_lot::{Mutex, RwLock};
+
+use super::mappings::Mappings;
+use super::mounts::Mount;
+use crate::error::{Error, Result};
+use crate::store::Store;
+use crate::upkeep::publish::Publisher;
+
+/// Why the daemon stops serving.
+pub enum End {
+    Unmounted,
+    /// By a signal or a command, while the kernel may still have the mount.
+    Asked,
+}
+
+pub struct Daemon {
+    pub store: Arc<Store>,
+    pub mount: Mount,
+    pub publisher: Publisher,
+    mappings: Arc<Mappings>,
+    ends: Sender<End>,
+    is_ending: Arc<AtomicBool>,
+    /// Shared by all work on the store other than the kernel's calls.
+    working: RwLock<()>,
+    /// The commands that wait for the end.
+    pub waiting: Mutex<Vec<UnixStream>>,
+}
+
+impl Daemon {
+    pub fn new(
+        store: Arc<Store>,
+        publisher: Publisher,
+        mount: Mount,
+        mappings: Arc<Mappings>,
+        ends: Sender<End>,
+        is_ending: Arc<AtomicBool>,
+    ) -> Self {
+        Self { store, publisher, mount, mappings, ends, is_ending, working: RwLock::new(()), waiting: Mutex::default() }
+    }
+
+    pub fn end(&self, why: End) {
+        self.is_ending.store(true, Ordering::Relaxed);
+        // Only the first is listened to.
+        drop(self.ends.send(why));
+    }
+
+    pub fn go_on(&self) -> Result<()> {
+        if self.is_ending.load(Ordering::Relaxed) { Err(Error::Stopped) } else { Ok(()) }
+    }
+
+    /// Runs `work` unless the daemon is ending, which then waits for it.
+    pub fn work<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
+        let _working = self.working.try_read()?;
+        self.go_on().is_ok().then(work)
+    }
+
+    /// Waits for the work that [`Daemon::end`] has told to stop.
+    pub fn await_work(&self) {
+        drop(self.working.write());
+    }
+
+    /// Makes the kernel hand over what programs have written to mapped files. The caller holds no lock.
+    pub fn collect_mappings(&self) {
+        self.mappings.collect_all();
+    }
+}

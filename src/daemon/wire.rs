@@ -1,0 +1,113 @@
+//! The control socket's names and messages.
+//!
+//! The socket is abstract, so it needs no writable folder and vanishes with its daemon. Anyone can
+//! reach or make such a socket, so each side checks which user the other is. Its name ends in random
+//! digits, so that nobody can take it first.
+
+use std::io::{self, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::request::Request;
+use crate::error::Error;
+use crate::upkeep::Progress;
+
+/// What a daemon's socket is named after.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SocketName {
+    /// The device and inode of the store's folder.
+    pub store: (u64, u64),
+    /// The device of the mount.
+    pub mount: String,
+    /// Starts with the time, so that it sorts daemons by age.
+    pub nonce: String,
+}
+
+impl SocketName {
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        SocketAddr::from_abstract_name(format!(
+            "mendfs/{}/{}/{}/{}",
+            self.store.0, self.store.1, self.mount, self.nonce
+        ))
+    }
+
+    /// Every one that exists, the newest first: a new mount may get the device of one that is still closing.
+    pub fn all() -> io::Result<Vec<Self>> {
+        let parse = |line: &str| -> Option<Self> {
+            let [device, inode, mount, nonce] = line.split_once(" @mendfs/")?.1.split('/').collect::<Vec<&str>>()[..]
+            else {
+                return None;
+            };
+            Some(Self {
+                store: (device.parse().ok()?, inode.parse().ok()?),
+                mount: mount.to_owned(),
+                nonce: nonce.to_owned(),
+            })
+        };
+        let mut all: Vec<Self> =
+            String::from_utf8_lossy(&std::fs::read("/proc/net/unix")?).lines().filter_map(parse).collect();
+        all.sort_by(|first, second| second.nonce.cmp(&first.nonce));
+        Ok(all)
+    }
+}
+
+pub fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
+    Ok(rustix::net::sockopt::socket_peercred(stream)?.uid.as_raw())
+}
+
+/// One line of JSON from a command. It ends the work early by shutting its side down.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Call {
+    Perform(Request),
+    /// Is answered with one `Progress` at once, and in full when the store has been released. Sent
+    /// again, it says that the command has unmounted.
+    AwaitEnd,
+    IsEnding,
+}
+
+/// Lines of JSON from the daemon: any number of `Progress`, and then one of the others.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    Progress(Progress),
+    Done(Value),
+    Failed(Failure),
+    /// The daemon is going, and has not begun the work.
+    Ending,
+}
+
+/// An error, with as much of its kind as decides an exit code.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Failure {
+    InUse(String),
+    Usage(String),
+    Other(String),
+}
+
+impl From<&Error> for Failure {
+    fn from(error: &Error) -> Self {
+        match error {
+            Error::InUse(message) => Self::InUse(message.clone()),
+            Error::Usage(message) => Self::Usage(message.clone()),
+            other => Self::Other(other.to_string()),
+        }
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::InUse(message) => Self::InUse(message),
+            Failure::Usage(message) => Self::Usage(message),
+            Failure::Other(message) => Self::Failed(message),
+        }
+    }
+}
+
+pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    let mut line: Vec<u8> = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    stream.write_all(&line)
+}

@@ -1,0 +1,95 @@
+//! What can go wrong above the storage seams. Each message names the cause and the way out.
+
+use std::io;
+
+use crate::volume::VolumeError;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The ordinary answer of a filesystem to a call that it will not do, such as ENOENT.
+    #[error("{}", io::Error::from_raw_os_error(*.0))]
+    Refused(i32),
+    #[error("the store's disk is full; free space on it, or delete files and run `mendfs reclaim`")]
+    Full,
+    #[error("the store is open read-only; mount it without `ro` to change it")]
+    ReadOnly,
+    #[error("{0} is damaged beyond repair; run `mendfs scrub` to list the files to restore")]
+    Damaged(String),
+    #[error("cannot {action}: {source}")]
+    Io { action: String, source: io::Error },
+    /// Never reaches a user unless rebuilding the index failed as well.
+    #[error("the index cannot be used ({0}); check the store's disk")]
+    Index(String),
+    /// Says nothing of the data: it may all be there once the volumes are.
+    #[error(transparent)]
+    Volumes(VolumeError),
+    #[error("stopped before the end; run the command again to go on")]
+    Stopped,
+    #[error("{0}")]
+    NoStore(String),
+    #[error("{0}")]
+    InUse(String),
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl Error {
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::Refused(errno) => *errno,
+            Self::Full => libc::ENOSPC,
+            Self::ReadOnly => libc::EROFS,
+            Self::Stopped => libc::EINTR,
+            Self::InUse(_) => libc::EBUSY,
+            Self::Usage(_) => libc::EINVAL,
+            Self::Damaged(_)
+            | Self::Io { .. }
+            | Self::Index(_)
+            | Self::Volumes(_)
+            | Self::NoStore(_)
+            | Self::Failed(_) => libc::EIO,
+        }
+    }
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(rusqlite::ErrorCode::DiskFull) => Self::Full,
+            _ => Self::Index(error.to_string()),
+        }
+    }
+}
+
+impl From<VolumeError> for Error {
+    fn from(error: VolumeError) -> Self {
+        match error {
+            VolumeError::LeaseHeld { .. } => Self::InUse(error.to_string()),
+            VolumeError::NoStripe(_) | VolumeError::Unfinished => Self::NoStore(error.to_string()),
+            VolumeError::Layout(_) | VolumeError::BadAddress(_) => Self::Usage(error.to_string()),
+            other => Self::Volumes(other),
+        }
+    }
+}
+
+/// Says what was being done when an I/O call failed.
+pub trait Doing<T> {
+    /// `action` and `subject` complete "cannot ...".
+    fn doing(self, action: &str, subject: impl std::fmt::Display) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> Doing<T> for std::result::Result<T, E> {
+    fn doing(self, action: &str, subject: impl std::fmt::Display) -> Result<T> {
+        self.map_err(|source| {
+            let source: io::Error = source.into();
+            match source.kind() {
+                io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::Full,
+                _ => Error::Io { action: format!("{action} {subject}"), source },
+            }
+        })
+    }
+}

@@ -1,0 +1,53 @@
+//! Notices a file that is read from start to end, and says what to decode before it is asked for.
+
+use std::ops::Range;
+
+use hashlink::LruCache;
+
+use super::node::Node;
+
+const STREAMS: usize = 64;
+
+/// Reads must have followed each other for this long.
+const MIN_STREAK_BYTES: u64 = 192 << 10;
+const MAX_WINDOW_BYTES: u64 = 4 << 20;
+
+/// The least that is worth waking a thread for, and what one is given at a time.
+pub const STEP_BYTES: u64 = 512 << 10;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Stream {
+    /// Where the reads have got to, and for how long they have followed each other.
+    end: u64,
+    streak: u64,
+    fetched_to: u64,
+}
+
+pub struct ReadAhead {
+    streams: LruCache<Node, Stream>,
+    window_bytes: u64,
+}
+
+impl ReadAhead {
+    pub fn new(cache_bytes: usize) -> Self {
+        Self { streams: LruCache::new(STREAMS), window_bytes: MAX_WINDOW_BYTES.min(cache_bytes as u64 / 32) }
+    }
+
+    /// Notes a read, and returns what to fetch now, which is often nothing.
+    pub fn after(&mut self, node: Node, read: &Range<u64>) -> Range<u64> {
+        let len: u64 = read.end - read.start;
+        // The kernel's own requests may overtake each other.
+        let mut stream: Stream = self
+            .streams
+            .get(&node)
+            .copied()
+            .filter(|stream| stream.end.abs_diff(read.start) <= 2 * len)
+            .unwrap_or_default();
+        (stream.end, stream.streak) = (stream.end.max(read.end), stream.streak + len);
+        let start: u64 = stream.fetched_to.max(stream.end);
+        let steps: u64 = (stream.end + self.window_bytes.min(4 * stream.streak)).saturating_sub(start) / STEP_BYTES;
+        stream.fetched_to = start + if stream.streak >= MIN_STREAK_BYTES { steps * STEP_BYTES } else { 0 };
+        self.streams.insert(node, stream);
+        start..stream.fetched_to
+    }
+}

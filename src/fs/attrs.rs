@@ -1,0 +1,111 @@
+//! Modes, owners and times. The kernel has checked that the caller may change them.
+
+use super::acl::{self, Acl};
+use super::commit::Pace;
+use super::node::{self, Attr, Node};
+use super::{Fs, xattrs};
+use crate::error::{Error, Result};
+use crate::meta::{Inode, InodeId, Item, Key, Kind, Time, Tree, Xattrs};
+
+pub const SETUID: u16 = 0o4000;
+pub const SETGID: u16 = 0o2000;
+const GROUP_EXECUTE: u16 = 0o010;
+
+const CAPABILITY: &[u8] = b"security.capability";
+
+/// Whether a change takes a file's setuid and setgid bits away, as one by an ordinary user does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Privileges {
+    Keep,
+    Drop,
+    /// For a caller outside the file's group: setgid goes even where it grants nothing.
+    DropAll,
+}
+
+/// What is `None` stays as it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct AttrChange {
+    pub permissions: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+}
+
+fn drop_privileges(inode: &mut Inode, privileges: Privileges) {
+    inode.permissions &= !match privileges {
+        _ if inode.kind == Kind::Folder => 0,
+        Privileges::Keep => 0,
+        Privileges::Drop if inode.permissions & GROUP_EXECUTE == 0 => SETUID,
+        Privileges::Drop | Privileges::DropAll => SETUID | SETGID,
+    };
+}
+
+/// What follows from any change to a file's bytes. The caller saves `inode`.
+pub(super) fn note_new_contents(
+    tree: &mut Tree<'_>,
+    ino: InodeId,
+    inode: &mut Inode,
+    privileges: Privileges,
+) -> Result<()> {
+    let mut xattrs: Xattrs = xattrs::load(tree, Node::live(ino))?;
+    if xattrs::take(&mut xattrs, CAPABILITY).is_some() {
+        xattrs::save(tree, ino, xattrs);
+    }
+    drop_privileges(inode, privileges);
+    inode.mtime = Time::now();
+    inode.ctime = inode.mtime;
+    Ok(())
+}
+
+impl Fs {
+    pub fn attr(&self, node: Node) -> Result<Attr> {
+        self.attr_in(&mut self.meta.tree(), node)
+    }
+
+    pub(super) fn attr_in(&self, tree: &mut Tree<'_>, node: Node) -> Result<Attr> {
+        let inode: Inode = if node == Node::SNAPSHOTS { super::snapshots::folder(tree)? } else { node.inode(tree)? };
+        let unsaved = || self.unsaved.get(node).map_or(0, |file| file.bytes() as u64);
+        let used_bytes: u64 =
+            if inode.kind == Kind::File { inode.size.min(inode.detail.saturating_add(unsaved())) } else { 0 };
+        Ok(Attr { node, inode, used_bytes })
+    }
+
+    pub fn set_attr(&self, node: Node, change: AttrChange, privileges: Privileges) -> Result<Attr> {
+        let ino: InodeId = node.changeable()?;
+        let _gate = self.enter(Pace::Call)?;
+        let mut tree: Tree<'_> = self.meta.tree();
+        let (mut inode, old_xattrs): (Inode, Xattrs) = (node.inode(&mut tree)?, xattrs::load(&mut tree, node)?);
+        let mut xattrs: Xattrs = old_xattrs.clone();
+        drop_privileges(&mut inode, privileges);
+        if inode.kind != Kind::Folder && change.uid.or(change.gid).is_some() {
+            xattrs::take(&mut xattrs, CAPABILITY);
+        }
+        if let Some(mode) = change.permissions
+            && let Some((_, list)) = xattrs.iter_mut().find(|(name, _)| name == acl::ACCESS)
+        {
+            *list = Acl::parse(list)?.with_mode(mode).to_bytes().unwrap_or_default();
+        }
+        if xattrs != old_xattrs {
+            xattrs::save(&mut tree, ino, xattrs);
+        }
+        let changed: Inode = Inode {
+            permissions: change.permissions.unwrap_or(inode.permissions) & 0o7777,
+            uid: change.uid.unwrap_or(inode.uid),
+            gid: change.gid.unwrap_or(inode.gid),
+            atime: change.atime.unwrap_or(inode.atime),
+            mtime: change.mtime.unwrap_or(inode.mtime),
+            ctime: Time::now(),
+            ..inode
+        };
+        node::save(&mut tree, ino, changed);
+        self.attr_in(&mut tree, node)
+    }
+
+    pub fn read_link(&self, node: Node) -> Result<Vec<u8>> {
+        match self.meta.tree().get(node.view, Key::target(node.ino))? {
+            Some(Item::Target(target)) => Ok(target),
+            _ => Err(Error::Refused(libc::EINVAL)),
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! Which files are open, and the deletion of those that have lost their last name.
+//!
+//! Such an orphan stays whole until the kernel has forgotten it and nothing has it open. It bears a
+//! mark meanwhile, so that it is still deleted after a crash.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::Fs;
+use super::commit::Pace;
+use super::extents::STEP;
+use super::node::Node;
+use crate::error::{Error, Result};
+use crate::meta::{InodeId, Item, Key, Mark, Order, Tree, View};
+use crate::pack::Access;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Intent {
+    Read,
+    Write,
+    /// The only way to a shared writable mapping.
+    ReadWrite,
+}
+
+#[derive(Debug, Default)]
+pub struct Handles {
+    /// How many times each is open, and how many of those are for reading and writing.
+    open: HashMap<Node, (u32, u32)>,
+    /// Orphans that the kernel may still ask about.
+    remembered: BTreeSet<InodeId>,
+}
+
+impl Handles {
+    pub fn is_open(&self, node: Node) -> bool {
+        self.open.contains_key(&node)
+    }
+
+    pub fn any_open_in(&self, view: View) -> bool {
+        self.open.keys().any(|node| node.view == view)
+    }
+}
+
+impl Fs {
+    pub fn open(&self, node: Node, intent: Intent) -> Result<()> {
+        if intent != Intent::Read {
+            node.changeable()?;
+        }
+        if node.view != View::Live {
+            node.inode(&mut self.meta.tree())?;
+        }
+        let mut handles = self.handles.lock();
+        let (all, mappable): &mut (u32, u32) = handles.open.entry(node).or_default();
+        (*all, *mappable) = (*all + 1, *mappable + u32::from(intent == Intent::ReadWrite));
+        Ok(())
+    }
+
+    pub fn release(&self, node: Node, intent: Intent) {
+        let mut handles = self.handles.lock();
+        if let Some((all, mappable)) = handles.open.remove(&node).filter(|(all, _)| *all > 1) {
+            handles.open.insert(node, (all - 1, mappable.saturating_sub((intent == Intent::ReadWrite).into())));
+        }
+    }
+
+    /// Says that the kernel no longer knows a node.
+    pub fn forget(&self, node: Node) {
+        if let Ok(ino) = node.changeable() {
+            self.handles.lock().remembered.remove(&ino);
+        }
+    }
+
+    /// Says that the kernel has gone, and every open file with it.
+    pub fn forget_all(&self) {
+        *self.handles.lock() = Handles::default();
+    }
+
+    pub fn is_in_use(&self) -> bool {
+        !self.handles.lock().open.is_empty()
+    }
+
+    /// Whether a program may have changed it through a mapping, unknown to us.
+    pub fn is_mappable(&self, node: Node) -> bool {
+        self.handles.lock().open.get(&node).is_some_and(|(_, mappable)| *mappable > 0)
+    }
+
+    /// The files that a program may have changed through a mapping, unknown to us.
+    pub fn mappable_files(&self) -> Vec<Node> {
+        self.handles.lock().open.iter().filter(|(_, (_, mappable))| *mappable > 0).map(|(&node, _)| node).collect()
+    }
+
+    pub(super) fn orphan(&self, tree: &mut Tree<'_>, ino: InodeId) {
+        self.handles.lock().remembered.insert(ino);
+        tree.put(Mark::Orphan.key(ino.0), Item::Mark);
+    }
+
+    /// Says that an orphan has been given a name.
+    pub(super) fn adopt(&self, tree: &mut Tree<'_>, ino: InodeId) {
+        self.handles.lock().remembered.remove(&ino);
+        tree.remove(Mark::Orphan.key(ino.0));
+    }
+
+    /// Deletes the orphans that nothing uses, a step at a time, while `go_on` says so.
+    pub fn sweep(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        let mut first: u64 = 0;
+        while self.meta.shelf().access() == Access::ReadWrite {
+            let orphans: Vec<u64> = self.meta.tree().marked(Mark::Orphan, first, STEP)?;
+            let Some(last) = orphans.last() else { break };
+            first = last + 1;
+            for ino in orphans.into_iter().map(InodeId) {
+                let handles = self.handles.lock();
+                let mut is_done: bool = handles.remembered.contains(&ino) || handles.is_open(Node::live(ino));
+                drop(handles);
+                while !is_done {
+                    go_on()?;
+                    is_done = self.delete_step(ino)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn delete_step(&self, ino: InodeId) -> Result<bool> {
+        let _gate = match self.enter(Pace::Bulk) {
+            Err(Error::ReadOnly) => return Ok(true),
+            entered => entered?,
+        };
+        // It may have been given a name since it was listed.
+        if !self.meta.tree().is_marked(Mark::Orphan, ino.0)? {
+            return Ok(true);
+        }
+        if let Some(file) = self.unsaved.get(Node::live(ino)) {
+            let mut locked = file.lock();
+            locked.buffer.discard(0..u64::MAX);
+            locked.await_landing(&self.chunks)?;
+        }
+        let mut tree: Tree<'_> = self.meta.tree();
+        let items: Vec<(i64, Item)> =
+            tree.scan(View::Live, ino, i64::MIN..=i64::MAX, Order::Descending, STEP, |_, _| true)?;
+        items.iter().for_each(|&(slot, _)| tree.remove(Key { ino, slot }));
+        if items.len() < STEP {
+            tree.remove(Mark::Orphan.key(ino.0));
+        }
+        Ok(items.len() < STEP)
+    }
+}

@@ -1,0 +1,74 @@
+//! The filesystem, with no kernel in sight: POSIX semantics, unsaved data and snapshots.
+//!
+//! Locks are taken in this order: the right to commit, the gate, a file's buffer, the tree.
+
+mod acl;
+mod ahead;
+mod attrs;
+mod buffer;
+mod commit;
+mod extents;
+mod folders;
+mod handles;
+mod names;
+mod node;
+mod read;
+mod snapshots;
+mod unsaved;
+mod write;
+mod xattrs;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::{Mutex, RwLock};
+
+use ahead::ReadAhead;
+pub use attrs::{AttrChange, Privileges, SETGID, SETUID};
+pub use commit::Pause;
+pub use extents::Span;
+pub use folders::Listed;
+use handles::Handles;
+pub use handles::Intent;
+pub use names::{New, Removal, Rename};
+pub use node::{Attr, MAX_NAME_BYTES, Node};
+pub use read::{Seek, Slice};
+pub use snapshots::{AUTO_PREFIX, snapshot_named};
+use unsaved::Unsaved;
+pub use write::Allocation;
+pub use xattrs::Presence;
+
+use crate::chunks::Chunks;
+use crate::meta::Meta;
+
+/// In the root, where no listing shows it.
+pub const SNAPSHOTS_NAME: &str = ".snapshots";
+
+pub struct Fs {
+    pub meta: Arc<Meta>,
+    pub chunks: Chunks,
+    gate: RwLock<()>,
+    is_shut: AtomicBool,
+    unsaved: Unsaved,
+    handles: Mutex<Handles>,
+    ahead: Mutex<ReadAhead>,
+    /// Counts the commits that dropped a pack.
+    pack_drops: AtomicU64,
+    trouble: Mutex<Option<String>>,
+}
+
+impl Fs {
+    pub fn new(meta: Arc<Meta>, chunks: Chunks) -> Self {
+        Self {
+            ahead: Mutex::new(ReadAhead::new(chunks.cache_bytes)),
+            meta,
+            chunks,
+            gate: RwLock::new(()),
+            is_shut: AtomicBool::new(false),
+            unsaved: Unsaved::default(),
+            handles: Mutex::default(),
+            pack_drops: AtomicU64::new(0),
+            trouble: Mutex::default(),
+        }
+    }
+}

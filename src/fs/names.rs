@@ -1,0 +1,284 @@
+//! Making, linking, removing and renaming. Each is one step of the tree: all its reads come first,
+//! so it happens in full or not at all.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map;
+
+use super::acl::{self, Acl};
+use super::attrs::SETGID;
+use super::commit::Pace;
+use super::node::{self, Attr, Node};
+use super::{Fs, SNAPSHOTS_NAME, folders, xattrs};
+use crate::error::{Error, Result};
+use crate::meta::{Entry, Inode, InodeId, Item, Key, Kind, Order, Time, Tree, View, Xattrs};
+
+const MAX_LINKS: u32 = 65_000;
+const MAX_TARGET_BYTES: usize = 4095;
+
+/// What a new name may cost in the journal and the index.
+const NAME_BYTES: u64 = 1024;
+
+#[derive(Clone, Copy, Debug)]
+pub struct New<'a> {
+    pub kind: Kind,
+    pub permissions: u16,
+    pub umask: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub device: u32,
+    /// Of a symbolic link.
+    pub target: &'a [u8],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Removal {
+    Unlink,
+    Rmdir,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+/// Changes that take effect together, in `finish`.
+struct Edit<'a> {
+    fs: &'a Fs,
+    tree: Tree<'a>,
+    now: Time,
+    inodes: BTreeMap<InodeId, Inode>,
+    entries: Vec<(Key, Option<Entry>)>,
+}
+
+fn refuse<T>(errno: i32) -> Result<T> {
+    Err(Error::Refused(errno))
+}
+
+impl<'a> Edit<'a> {
+    fn new(fs: &'a Fs) -> Self {
+        Self { fs, tree: fs.meta.tree(), now: Time::now(), inodes: BTreeMap::new(), entries: Vec::new() }
+    }
+
+    /// An inode that is going to change.
+    fn inode(&mut self, ino: InodeId) -> Result<&mut Inode> {
+        Ok(match self.inodes.entry(ino) {
+            btree_map::Entry::Occupied(known) => known.into_mut(),
+            btree_map::Entry::Vacant(new) => {
+                new.insert(Inode { ctime: self.now, ..Node::live(ino).inode(&mut self.tree)? })
+            }
+        })
+    }
+
+    /// What a name that is going to change means now.
+    fn find(&mut self, folder: Node, name: &[u8]) -> Result<Option<(Key, Entry)>> {
+        let ino: InodeId = folder.changeable()?;
+        if folder == Node::ROOT && name == SNAPSHOTS_NAME.as_bytes() {
+            return refuse(libc::EROFS);
+        }
+        if !self.inodes.contains_key(&ino) {
+            self.inodes.insert(ino, Inode { ctime: self.now, mtime: self.now, ..folder.folder(&mut self.tree)? });
+        }
+        Ok(folders::entry(&mut self.tree, folder, name)?.map(|(slot, entry)| (Key { ino, slot }, entry)))
+    }
+
+    fn new_slot(&mut self, folder: InodeId) -> Result<Key> {
+        let inode: &mut Inode = self.inode(folder)?;
+        inode.size += 1;
+        Ok(Key { ino: folder, slot: inode.size as i64 })
+    }
+
+    fn attach(&mut self, key: Key, entry: Entry) -> Result<()> {
+        let child: &mut Inode = self.inode(entry.ino)?;
+        if entry.kind == Kind::Folder {
+            (child.links, child.detail) = (child.links + 2, key.ino.0);
+            self.inode(key.ino)?.links += 1;
+        } else {
+            child.links += 1;
+        }
+        self.entries.push((key, Some(entry)));
+        Ok(())
+    }
+
+    fn detach(&mut self, key: Key, entry: &Entry) -> Result<()> {
+        let is_folder: u32 = (entry.kind == Kind::Folder).into();
+        for (ino, links) in [(entry.ino, 1 + is_folder), (key.ino, is_folder)] {
+            let inode: &mut Inode = self.inode(ino)?;
+            inode.links = inode.links.saturating_sub(links);
+        }
+        self.entries.push((key, None));
+        Ok(())
+    }
+
+    fn require_removable(&mut self, entry: &Entry, how: Removal) -> Result<()> {
+        match (entry.kind, how) {
+            (Kind::Folder, Removal::Unlink) => refuse(libc::EISDIR),
+            (Kind::Folder, Removal::Rmdir) => {
+                let is_empty: bool =
+                    self.tree.scan(View::Live, entry.ino, Key::CONTENTS, Order::Ascending, 1, |_, _| true)?.is_empty();
+                if is_empty { Ok(()) } else { refuse(libc::ENOTEMPTY) }
+            }
+            (_, Removal::Rmdir) => refuse(libc::ENOTDIR),
+            (_, Removal::Unlink) => Ok(()),
+        }
+    }
+
+    /// Refuses to move a folder into itself.
+    fn require_outside(&mut self, moved: &Entry, mut folder: InodeId) -> Result<()> {
+        // No chain of parents is longer than there are inodes.
+        for _ in 0..self.tree.summary().totals.inodes + self.tree.pending_weight() as u64 {
+            if moved.kind != Kind::Folder || folder == InodeId::ROOT {
+                return Ok(());
+            } else if folder == moved.ino {
+                break;
+            }
+            folder = InodeId(Node::live(folder).inode(&mut self.tree)?.detail);
+        }
+        refuse(libc::EINVAL)
+    }
+
+    fn finish(mut self) -> Tree<'a> {
+        for (key, entry) in self.entries {
+            match entry {
+                Some(entry) => self.tree.put(key, Item::Entry(entry)),
+                None => self.tree.remove(key),
+            }
+        }
+        for (ino, inode) in self.inodes {
+            node::save(&mut self.tree, ino, inode);
+            if inode.links == 0 {
+                self.fs.orphan(&mut self.tree, ino);
+            }
+        }
+        self.tree
+    }
+}
+
+/// The inode and the attributes of something new in a folder.
+fn inherit(new: &New<'_>, folder: &Inode, default_acl: Option<Vec<u8>>, now: Time) -> Result<(Inode, Xattrs)> {
+    let (mut permissions, mut xattrs): (u16, Xattrs) = (new.permissions & 0o7777, Xattrs::new());
+    match default_acl {
+        _ if new.kind == Kind::Symlink => permissions = 0o777,
+        Some(default) => {
+            let list: Acl = Acl::parse(&default)?;
+            permissions &= list.mode() | 0o7000;
+            xattrs.extend(list.with_mode(permissions).to_bytes().map(|list| (acl::ACCESS.to_vec(), list)));
+            xattrs.extend((new.kind == Kind::Folder).then(|| (acl::DEFAULT.to_vec(), default)));
+        }
+        None => permissions &= !new.umask,
+    }
+    let passes_group_on: bool = folder.permissions & SETGID != 0;
+    let inode: Inode = Inode {
+        kind: new.kind,
+        permissions: if passes_group_on && new.kind == Kind::Folder { permissions | SETGID } else { permissions },
+        uid: new.uid,
+        gid: if passes_group_on { folder.gid } else { new.gid },
+        links: 0,
+        size: new.target.len() as u64,
+        detail: if matches!(new.kind, Kind::CharDevice | Kind::BlockDevice) { new.device.into() } else { 0 },
+        atime: now,
+        mtime: now,
+        ctime: now,
+    };
+    Ok((inode, xattrs))
+}
+
+impl Fs {
+    /// Makes something new in a folder. With no name it is an orphan until it is linked.
+    pub fn create(&self, folder: Node, name: Option<&[u8]>, new: &New<'_>) -> Result<Attr> {
+        folder.changeable()?;
+        if new.target.len() > MAX_TARGET_BYTES {
+            return refuse(libc::ENAMETOOLONG);
+        }
+        let _gate = self.enter(Pace::Call)?;
+        self.chunks.admit(NAME_BYTES + new.target.len() as u64)?;
+        let mut edit: Edit<'_> = Edit::new(self);
+        if name.map(|name| edit.find(folder, name)).transpose()?.flatten().is_some() {
+            return refuse(libc::EEXIST);
+        }
+        let default_acl: Option<Vec<u8>> = xattrs::take(&mut xattrs::load(&mut edit.tree, folder)?, acl::DEFAULT);
+        let (inode, xattrs): (Inode, Xattrs) = inherit(new, &folder.folder(&mut edit.tree)?, default_acl, edit.now)?;
+        let ino: InodeId = edit.tree.new_inode_id()?;
+        edit.inodes.insert(ino, inode);
+        if let Some(name) = name {
+            let key: Key = edit.new_slot(folder.ino)?;
+            edit.attach(key, Entry { name: name.to_vec(), ino, kind: new.kind })?;
+        }
+        let mut tree: Tree<'_> = edit.finish();
+        if new.kind == Kind::Symlink {
+            tree.put(Key::target(ino), Item::Target(new.target.to_vec()));
+        }
+        if !xattrs.is_empty() {
+            xattrs::save(&mut tree, ino, xattrs);
+        }
+        self.attr_in(&mut tree, Node::live(ino))
+    }
+
+    pub fn link(&self, node: Node, folder: Node, name: &[u8]) -> Result<Attr> {
+        folder.changeable()?;
+        // A snapshot is as another filesystem, so programs fall back on copying.
+        let ino: InodeId = node.changeable().or(refuse(libc::EXDEV))?;
+        let _gate = self.enter(Pace::Call)?;
+        self.chunks.admit(NAME_BYTES)?;
+        let mut edit: Edit<'_> = Edit::new(self);
+        let Inode { kind, links, .. }: Inode = node.inode(&mut edit.tree)?;
+        match edit.find(folder, name)? {
+            Some(_) => return refuse(libc::EEXIST),
+            None if kind == Kind::Folder => return refuse(libc::EPERM),
+            None if links >= MAX_LINKS => return refuse(libc::EMLINK),
+            None => {}
+        }
+        let key: Key = edit.new_slot(folder.ino)?;
+        edit.attach(key, Entry { name: name.to_vec(), ino, kind })?;
+        let mut tree: Tree<'_> = edit.finish();
+        if links == 0 {
+            self.adopt(&mut tree, ino);
+        }
+        self.attr_in(&mut tree, node)
+    }
+
+    pub fn remove(&self, folder: Node, name: &[u8], how: Removal) -> Result<()> {
+        let _gate = self.enter(Pace::Call)?;
+        let mut edit: Edit<'_> = Edit::new(self);
+        let (key, entry): (Key, Entry) = edit.find(folder, name)?.ok_or(Error::Refused(libc::ENOENT))?;
+        edit.require_removable(&entry, how)?;
+        edit.detach(key, &entry)?;
+        edit.finish();
+        Ok(())
+    }
+
+    pub fn rename(&self, (from, name): (Node, &[u8]), (to, new_name): (Node, &[u8]), how: Rename) -> Result<()> {
+        let _gate = self.enter(Pace::Call)?;
+        let mut edit: Edit<'_> = Edit::new(self);
+        let (source, target) = (edit.find(from, name)?, edit.find(to, new_name)?);
+        let (old_key, moved): (Key, Entry) = source.ok_or(Error::Refused(libc::ENOENT))?;
+        match (&target, how) {
+            (Some(_), Rename::NoReplace) => return refuse(libc::EEXIST),
+            (None, Rename::Exchange) => return refuse(libc::ENOENT),
+            (Some((_, same)), _) if same.ino == moved.ino => return Ok(()),
+            _ => edit.require_outside(&moved, to.ino)?,
+        }
+        edit.detach(old_key, &moved)?;
+        let new_key: Key = match target {
+            Some((key, other)) => {
+                edit.detach(key, &other)?;
+                if how == Rename::Exchange {
+                    edit.require_outside(&other, from.ino)?;
+                    edit.attach(old_key, Entry { name: name.to_vec(), ..other })?;
+                } else {
+                    edit.require_removable(
+                        &other,
+                        if moved.kind == Kind::Folder { Removal::Rmdir } else { Removal::Unlink },
+                    )?;
+                }
+                key
+            }
+            None if from == to => old_key,
+            None => edit.new_slot(to.ino)?,
+        };
+        edit.attach(new_key, Entry { name: new_name.to_vec(), ..moved })?;
+        edit.finish();
+        Ok(())
+    }
+}

@@ -1,0 +1,186 @@
+//! Reading files, and finding their holes.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::Fs;
+use super::ahead::STEP_BYTES;
+use super::buffer::{Buffer, Stream};
+use super::extents::{self, MAX_FILE_BYTES, STEP, Span};
+use super::node::Node;
+use super::unsaved::{File, Locked};
+use crate::chunks::Bytes;
+use crate::error::{Error, Result};
+use crate::meta::{Inode, Mark, Order, Tree};
+use crate::pack::Access;
+
+/// Part of what a read returns, shared with the cache.
+#[derive(Clone, Debug)]
+pub struct Slice {
+    bytes: Bytes,
+    range: Range<usize>,
+}
+
+impl From<Vec<u8>> for Slice {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self { range: 0..bytes.len(), bytes: Arc::new(bytes) }
+    }
+}
+
+impl std::borrow::Borrow<[u8]> for Slice {
+    fn borrow(&self) -> &[u8] {
+        &self.bytes[self.range.clone()]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+/// One instant of part of a file.
+pub(super) struct Plan {
+    range: Range<u64>,
+    spans: Vec<Span>,
+    unsaved: Buffer,
+}
+
+impl Plan {
+    pub(super) fn new(
+        tree: &mut Tree<'_>,
+        node: Node,
+        locked: Option<&Locked<'_>>,
+        wanted: &Range<u64>,
+    ) -> Result<Self> {
+        let size: u64 = node.file(tree)?.size;
+        let range: Range<u64> = wanted.start.min(size)..wanted.end.min(size);
+        let spans: Vec<Span> = extents::overlapping(tree, node, &range, Order::Ascending, usize::MAX)?;
+        Ok(Self { unsaved: locked.map(|locked| locked.copy(&range)).unwrap_or_default(), range, spans })
+    }
+}
+
+impl Fs {
+    /// `len` bytes from `offset` on; fewer only where the file ends.
+    pub fn read(&self, node: Node, offset: u64, len: usize) -> Result<Vec<Slice>> {
+        let wanted: Range<u64> = offset.min(MAX_FILE_BYTES)..offset.saturating_add(len as u64).min(MAX_FILE_BYTES);
+        self.read_ahead(node, &wanted)?;
+        let mut may_have_moved: bool = self.meta.shelf().remote().is_some();
+        loop {
+            let pack_drops: u64 = self.pack_drops.load(Ordering::SeqCst);
+            match self.carry_out(self.plan(node, &wanted)?) {
+                // A chunk may have been moved from under the read.
+                Err(_) if self.pack_drops.load(Ordering::SeqCst) != pack_drops => {}
+                // Or by another machine. Another read may have found it just now, so it is tried again either way.
+                Err(Error::Damaged(_)) if may_have_moved => may_have_moved = self.meta.relocate()?,
+                Err(error @ Error::Damaged(_)) => return self.mark_lost(node, &wanted).and(Err(error)),
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn read_ahead(&self, node: Node, read: &Range<u64>) -> Result<()> {
+        let ahead: Range<u64> = self.ahead.lock().after(node, read);
+        for start in ahead.step_by(STEP_BYTES as usize) {
+            let spans: Vec<Span> = extents::overlapping(
+                &mut self.meta.tree(),
+                node,
+                &(start..start + STEP_BYTES),
+                Order::Ascending,
+                STEP,
+            )?;
+            if !spans.is_empty() {
+                self.chunks.fetch(spans.iter().map(|span| span.extent.chunk).collect());
+            }
+        }
+        Ok(())
+    }
+
+    /// Records a loss that a read has met, so that `health` tells of it before any scrub.
+    fn mark_lost(&self, node: Node, range: &Range<u64>) -> Result<()> {
+        if self.meta.shelf().access() == Access::ReadWrite {
+            for Span { extent, .. } in self.plan(node, range)?.spans {
+                if self.chunks.reader().read_unless_lost(extent.chunk)?.is_none() {
+                    let mut tree: Tree<'_> = self.meta.tree();
+                    tree.set_mark(Mark::LostChunk, extent.chunk.0, true)?;
+                    tree.set_mark(Mark::LostFile, node.ino.0, true)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn plan(&self, node: Node, wanted: &Range<u64>) -> Result<Plan> {
+        let mut tree: Tree<'_> = self.meta.tree();
+        let Some(file): Option<Arc<File>> = self.unsaved.get(node) else {
+            return Plan::new(&mut tree, node, None, wanted);
+        };
+        drop(tree);
+        let locked: Locked<'_> = file.lock();
+        Plan::new(&mut self.meta.tree(), node, Some(&locked), wanted)
+    }
+
+    pub(super) fn carry_out(&self, Plan { range, spans, unsaved }: Plan) -> Result<Vec<Slice>> {
+        let (mut slices, mut at): (Vec<Slice>, u64) = (Vec::new(), range.start);
+        for (start, bytes) in unsaved.into_pieces() {
+            self.read_stored(&spans, at..start, &mut slices)?;
+            at = start + bytes.len() as u64;
+            slices.push(bytes.into());
+        }
+        self.read_stored(&spans, at..range.end, &mut slices)?;
+        Ok(slices)
+    }
+
+    fn read_stored(&self, spans: &[Span], range: Range<u64>, slices: &mut Vec<Slice>) -> Result<()> {
+        let hole = |from: u64, to: u64| (from < to).then(|| Slice::from(vec![0; (to - from) as usize]));
+        let mut at: u64 = range.start;
+        for span in
+            spans[spans.partition_point(|span| span.end() <= range.start)..].iter().map_while(|span| span.clip(&range))
+        {
+            let bytes: Bytes = self.chunks.reader().read(span.extent.chunk)?;
+            let within: Range<usize> = span.extent.skip as usize..span.extent.skip as usize + span.extent.len as usize;
+            if within.end > bytes.len() || span.start < at {
+                return Err(Error::Damaged("a file's map of chunks".to_owned()));
+            }
+            slices.extend(hole(at, span.start).into_iter().chain([Slice { bytes, range: within }]));
+            at = span.end();
+        }
+        slices.extend(hole(at, range.end));
+        Ok(())
+    }
+
+    /// Brings a file's extents up to all that was written to it.
+    pub(super) fn land(&self, node: Node) -> Result<()> {
+        let Some(file) = self.unsaved.get(node) else { return Ok(()) };
+        let _gate = self.gate.read();
+        let mut locked: Locked<'_> = file.lock();
+        locked.flush(&self.chunks, self.chunker(), Stream::Ends);
+        locked.await_landing(&self.chunks)
+    }
+
+    /// Where the next data or hole starts, at `offset` or later. The end of the file is a hole.
+    pub fn seek(&self, node: Node, offset: u64, target: Seek) -> Result<u64> {
+        self.land(node)?;
+        let Inode { size, detail: mapped, .. }: Inode = node.file(&mut self.meta.tree())?;
+        let spans_from = |at: u64, limit: usize| {
+            extents::overlapping(&mut self.meta.tree(), node, &(at..size), Order::Ascending, limit)
+        };
+        match target {
+            _ if offset >= size => Err(Error::Refused(libc::ENXIO)),
+            Seek::Data => Ok(spans_from(offset, 1)?.first().ok_or(Error::Refused(libc::ENXIO))?.start.max(offset)),
+            Seek::Hole if mapped == size => Ok(size),
+            Seek::Hole => {
+                let (mut at, mut limit): (u64, usize) = (offset, 8);
+                loop {
+                    let spans: Vec<Span> = spans_from(at, limit)?;
+                    at = spans.iter().fold(at, |at, span| if span.start <= at { span.end() } else { at });
+                    if spans.last().is_none_or(|last| last.end() != at) {
+                        return Ok(at.min(size));
+                    }
+                    limit = STEP.min(2 * limit);
+                }
+            }
+        }
+    }
+}

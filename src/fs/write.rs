@@ -1,0 +1,174 @@
+//! Changing what files hold. Only `write` stores data; everything else edits extents.
+//!
+//! A long operation goes in steps, between which commits and other calls get their turn. Each step
+//! leaves a valid file.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Fs;
+use super::attrs::{Privileges, note_new_contents};
+use super::buffer::PIECE_BYTES;
+use super::commit::Pace;
+use super::extents::{self, MAX_FILE_BYTES, STEP, Span};
+use super::node::{self, Node};
+use super::read::Plan;
+use super::unsaved::{File, Locked};
+use crate::error::{Error, Result};
+use crate::meta::{Inode, InodeId, Mark, Order, Tree};
+use crate::reduce::chunker::Chunker;
+
+/// What a shared extent may cost in the journal and the index.
+const EXTENT_BYTES: u64 = 64;
+
+/// What `fallocate` is asked to do to a range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Allocation {
+    pub zeroes: bool,
+    pub extends: bool,
+}
+
+fn range_of(offset: u64, len: u64) -> Result<Range<u64>> {
+    offset
+        .checked_add(len)
+        .filter(|&end| end <= MAX_FILE_BYTES)
+        .map(|end| offset..end)
+        .ok_or(Error::Refused(libc::EFBIG))
+}
+
+impl Fs {
+    pub fn write(&self, node: Node, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
+        let (ino, range): (InodeId, Range<u64>) = (node.changeable()?, range_of(offset, bytes.len() as u64)?);
+        if range.is_empty() {
+            return Ok(());
+        }
+        self.meta.shelf().remote().inspect(|remote| remote.backlog.await_room());
+        self.with_file(ino, Pace::Call, |locked| {
+            self.chunks.admit((bytes.len() + PIECE_BYTES) as u64)?;
+            let mut tree: Tree<'_> = self.meta.tree();
+            let mut inode: Inode = node.file(&mut tree)?;
+            note_new_contents(&mut tree, ino, &mut inode, privileges)?;
+            node::save(&mut tree, ino, Inode { size: inode.size.max(range.end), ..inode });
+            let chunker: Chunker = Chunker::new(tree.summary().settings.chunk_size);
+            drop(tree);
+            locked.write(&self.chunks, chunker, offset, bytes);
+            Ok(())
+        })
+    }
+
+    fn with_file<T>(&self, ino: InodeId, pace: Pace, work: impl FnOnce(&mut Locked<'_>) -> Result<T>) -> Result<T> {
+        let _gate = self.enter(pace)?;
+        self.relieve_buffers();
+        let file: Arc<File> = self.unsaved.get_or_add(&self.meta, ino);
+        work(&mut file.lock())
+    }
+
+    /// Repeats a step that edits a file's extents until it returns true. The step is given the
+    /// inode with its times brought up to date, and returns the range whose contents it replaced.
+    fn edit(
+        &self,
+        node: Node,
+        privileges: Privileges,
+        mut step: impl FnMut(&mut Tree<'_>, Inode) -> Result<(Range<u64>, bool)>,
+    ) -> Result<()> {
+        let (ino, mut pace): (InodeId, Pace) = (node.changeable()?, Pace::Call);
+        while !self.with_file(ino, pace, |locked| {
+            locked.await_landing(&self.chunks)?;
+            let mut tree: Tree<'_> = self.meta.tree();
+            let mut inode: Inode = node.file(&mut tree)?;
+            note_new_contents(&mut tree, ino, &mut inode, privileges)?;
+            let (replaced, is_done): (Range<u64>, bool) = step(&mut tree, inode)?;
+            locked.buffer.discard(replaced);
+            Ok(is_done)
+        })? {
+            pace = Pace::Bulk;
+        }
+        Ok(())
+    }
+
+    pub fn truncate(&self, node: Node, size: u64, privileges: Privileges) -> Result<()> {
+        range_of(size, 0)?;
+        self.edit(node, privileges, |tree, inode| {
+            let last: Vec<Span> = extents::overlapping(tree, node, &(size..inode.size), Order::Descending, STEP)?;
+            let reached: u64 = last.get(STEP - 1).map_or(size, |lowest| lowest.start.max(size));
+            let cut_off: Range<u64> = reached..inode.size.max(reached);
+            extents::replace(tree, node.ino, Inode { size: reached, ..inode }, &cut_off, Vec::new())?;
+            Ok((cut_off, reached == size))
+        })
+    }
+
+    /// No space is set aside: what a write will need depends on its bytes.
+    pub fn allocate(&self, node: Node, offset: u64, len: u64, how: Allocation, privileges: Privileges) -> Result<()> {
+        // A hole may reach past the largest file, as nothing is there anyway.
+        let mut left: Range<u64> = if how.zeroes && !how.extends {
+            offset.min(MAX_FILE_BYTES)..offset.saturating_add(len).min(MAX_FILE_BYTES)
+        } else {
+            range_of(offset, len)?
+        };
+        self.edit(node, privileges, |tree, inode| {
+            let size: u64 = if how.extends { inode.size.max(left.end) } else { inode.size };
+            let zeroed: Range<u64> =
+                if how.zeroes { extents::first_step(tree, node, left.clone())? } else { left.end..left.end };
+            extents::replace(tree, node.ino, Inode { size, ..inode }, &zeroed, Vec::new())?;
+            left.start = zeroed.end;
+            Ok((zeroed, left.is_empty()))
+        })
+    }
+
+    /// Makes part of one file share the chunks of another, and returns how many bytes that was.
+    pub fn copy_range(
+        &self,
+        (from, offset): (Node, u64),
+        (to, to_offset): (Node, u64),
+        len: u64,
+        privileges: Privileges,
+    ) -> Result<u64> {
+        to.changeable()?;
+        self.land(from)?;
+        let mut tree: Tree<'_> = self.meta.tree();
+        if tree.is_marked(Mark::LostFile, from.ino.0)? {
+            // The kernel then copies by reading, which fails where the data is lost.
+            return Err(Error::Refused(libc::EOPNOTSUPP));
+        }
+        let len: u64 = len.min(from.file(&mut tree)?.size.saturating_sub(offset));
+        drop(tree);
+        if len == 0 {
+            return Ok(0);
+        }
+        range_of(to_offset, len)?;
+        let moved = |at: u64| at - offset + to_offset;
+        let mut left: Range<u64> = offset..offset + len;
+        self.edit(to, privileges, |tree, inode| {
+            let source: Range<u64> = extents::first_step(tree, from, left.clone())?;
+            let end: u64 = extents::first_step(tree, to, moved(source.start)..moved(source.end))?.end;
+            let (source, target): (Range<u64>, Range<u64>) =
+                (source.start..end - to_offset + offset, moved(source.start)..end);
+            let spans: Vec<Span> = extents::overlapping(tree, from, &source, Order::Ascending, STEP)?;
+            let spans: Vec<Span> = spans
+                .iter()
+                .filter_map(|span| span.clip(&source))
+                .map(|span| Span { start: moved(span.start), ..span })
+                .collect();
+            self.meta.reserve().admit(EXTENT_BYTES * spans.len() as u64)?;
+            extents::replace(tree, to.ino, Inode { size: inode.size.max(end), ..inode }, &target, spans)?;
+            left.start = source.end;
+            Ok((target, left.is_empty()))
+        })?;
+        Ok(len)
+    }
+
+    /// Writes part of a file over itself, so that it is cut by content. No reader can tell.
+    pub fn rewrite(&self, ino: InodeId, range: Range<u64>) -> Result<()> {
+        self.with_file(ino, Pace::Bulk, |locked| {
+            self.chunks.admit(range.end - range.start)?;
+            let mut tree: Tree<'_> = self.meta.tree();
+            if Node::live(ino).file(&mut tree)?.links == 0 {
+                return Ok(());
+            }
+            let plan: Plan = Plan::new(&mut tree, Node::live(ino), Some(locked), &range)?;
+            drop(tree);
+            locked.write(&self.chunks, self.chunker(), range.start, &self.carry_out(plan)?.concat());
+            Ok(())
+        })
+    }
+}

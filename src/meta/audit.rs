@@ -1,0 +1,157 @@
+//! Checks the journal and the index against each other, and makes the bad one anew.
+//!
+//! The journal is replayed into a scratch index, which counts every reference and total afresh,
+//! and that is compared with a frozen copy of the real one. So the store stays in use meanwhile.
+
+use std::sync::Arc;
+
+use super::chain::{Chain, Reader};
+use super::index::{Frozen, INDEX_FILE, Index, Summary};
+use super::item::{Epoch, Key};
+use super::replay::replay;
+use super::state::Meta;
+use crate::error::{Error, Result};
+use crate::pack::{ChunkId, Condition, Depth, Examined, FileId, parity_name};
+use crate::volume::local::{Disk, ShadowDisk};
+
+const CACHE_BYTES: usize = 16 << 20;
+const ROWS_PER_QUERY: usize = 256;
+
+impl Meta {
+    /// Notes what it finds with the shelf, and returns the bytes checked.
+    pub fn audit(&self, depth: Depth, go_on: &mut dyn FnMut() -> Result<()>) -> Result<u64> {
+        let _rewriting = self.rewriting.lock();
+        let (frozen, summary): (Frozen, Summary) = {
+            let _committer = self.committer();
+            self.tree().index(|index| Ok((index.freeze()?, index.summary.clone())))?
+        };
+        let is_dry: bool = depth == Depth::DryScrub;
+        let mut reader: Reader<'_> = Reader::new(self.shelf(), self.store_id(), depth)?;
+        // A crash may have left parts of the segments that the last checkpoint replaced.
+        reader.segments.retain(|&segment| summary.segments.first().is_none_or(|&(first, _)| segment >= first));
+        let chain: Option<Chain> =
+            reader.newest_chain(summary.position.number)?.filter(|chain| chain.end == summary.position);
+        let are_segments_sound: bool = self.check_segments(&summary, depth, chain.is_some())?;
+
+        match frozen
+            .open_checked(CACHE_BYTES)
+            .and_then(|index| chain.map_or(Ok(()), |chain| self.compare(index, &mut reader, chain, go_on)))
+        {
+            Err(why @ Error::Index(_)) if is_dry => {
+                log::warn!("{why}");
+                self.shelf().note_damage(INDEX_FILE);
+            }
+            Err(why @ Error::Index(_)) => {
+                let _committer = self.committer();
+                self.rebuild_index(&mut self.state.lock(), &why)?;
+            }
+            outcome => outcome?,
+        }
+        drop(frozen);
+        if chain.is_none() || !are_segments_sound {
+            if is_dry { self.shelf().note_damage(crate::pack::SegmentId::FOLDER) } else { self.rewrite_journal(false)? }
+        }
+        Ok(summary.journal_bytes() + self.shelf().disk().used(INDEX_FILE))
+    }
+
+    /// False if one is beyond its parity. Missing parity is made anew if the records are whole.
+    fn check_segments(&self, summary: &Summary, depth: Depth, are_records_whole: bool) -> Result<bool> {
+        for &(segment, _) in &summary.segments {
+            let name: String = segment.name();
+            // Nothing is appended between the look and the new parity.
+            let _committer = self.committer();
+            let examined: Examined = self.shelf().examine(&name, depth)?;
+            let is_excused: bool = examined.is_growing || (self.is_unsettled && segment == summary.position.segment);
+            match examined.data {
+                Condition::Beyond => return Ok(false),
+                Condition::Unguarded if is_excused || !are_records_whole => {}
+                Condition::Unguarded if depth == Depth::DryScrub => self.shelf().note_damage(&parity_name(&name)),
+                Condition::Unguarded => {
+                    self.shelf().guard(&name, &examined.bytes, summary.settings.journal_parity())?;
+                    self.shelf().note_repair(&parity_name(&name));
+                }
+                Condition::Sound | Condition::Repaired | Condition::Repairable => {}
+            }
+        }
+        Ok(true)
+    }
+
+    fn compare(
+        &self,
+        mut real: Index,
+        reader: &mut Reader<'_>,
+        chain: Chain,
+        go_on: &mut dyn FnMut() -> Result<()>,
+    ) -> Result<()> {
+        let scratch: Arc<dyn Disk> = Arc::new(ShadowDisk::new(Arc::clone(self.shelf().disk())));
+        let mut fresh: Index = Index::draft(&scratch, self.store_id(), CACHE_BYTES)?;
+        let mut at = chain.start;
+        while at.number < chain.end.number {
+            go_on()?;
+            let from = at;
+            at = replay(&mut fresh, reader, from, from.number + 1, |_, _| Ok(Vec::new()))?;
+            if at == from {
+                return Err(Error::Failed("the journal changed while it was read; check the store's disk".to_owned()));
+            }
+        }
+        // Where chunks are is checked against the packs as those are read.
+        let mut after: ChunkId = ChunkId(0);
+        while let chunks @ [.., (last, _)] = &real.chunks_after(after, ROWS_PER_QUERY)?[..] {
+            go_on()?;
+            chunks.iter().try_for_each(|(id, row)| fresh.set_home(*id, row.home.clone()))?;
+            after = *last;
+        }
+        for index in [&mut real, &mut fresh] {
+            let mut cursor: Option<(Key, Epoch)> = Some((Key::MIN, Epoch(0)));
+            while let Some(after) = cursor {
+                cursor = index.purge_past(after, ROWS_PER_QUERY)?;
+            }
+        }
+        let small = |index: &Index| {
+            let summary: &Summary = &index.summary;
+            (
+                summary.totals,
+                summary.next,
+                summary.health,
+                summary.settings.clone(),
+                index.packs.clone(),
+                index.snapshots.clone(),
+            )
+        };
+        let is_same: bool = small(&real) == small(&fresh)
+            && same_rows(
+                [&real, &fresh],
+                Key::MIN,
+                |index, after| index.live_rows(after, ROWS_PER_QUERY),
+                |row| row.key,
+            )?
+            && same_rows(
+                [&real, &fresh],
+                (Key::MIN, Epoch(0)),
+                |index, after| index.past_rows(after, ROWS_PER_QUERY),
+                |row| (row.key, row.died.unwrap_or_default()),
+            )?
+            && same_rows(
+                [&real, &fresh],
+                ChunkId(0),
+                |index, after| index.chunks_after(after, ROWS_PER_QUERY),
+                |(id, _)| *id,
+            )?;
+        if is_same { Ok(()) } else { Err(Error::Index("it disagrees with the journal".to_owned())) }
+    }
+}
+
+fn same_rows<Cursor: Copy, Row: PartialEq>(
+    [left, right]: [&Index; 2],
+    mut after: Cursor,
+    rows: impl Fn(&Index, Cursor) -> Result<Vec<Row>>,
+    cursor_of: impl Fn(&Row) -> Cursor,
+) -> Result<bool> {
+    loop {
+        let page: Vec<Row> = rows(left, after)?;
+        match (page == rows(right, after)?, page.last()) {
+            (true, Some(last)) => after = cursor_of(last),
+            (is_same, _) => return Ok(is_same),
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! What the journal holds. Every change states a result, so applying one twice does no harm.
+
+use serde::{Deserialize, Serialize};
+
+use super::item::{Epoch, Item, Key, Time};
+use super::settings::{Settings, as_json};
+use crate::pack::{PackGrowth, PackId};
+
+/// Changes that take effect together or not at all.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Batch {
+    pub time: Time,
+    pub next: Counters,
+    pub changes: Vec<Change>,
+}
+
+/// The ids to give out next.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    pub inode: u64,
+    pub chunk: u64,
+    /// Not the next, but the highest that a pack has had.
+    pub last_pack: PackId,
+    /// The epoch in which the batch's rows are born.
+    pub epoch: Epoch,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Change {
+    Put(Key, Item),
+    Remove(Key),
+    /// Part of a checkpoint: a row as it stands.
+    Restate(Row),
+    /// The frames up to the new length are now part of the store.
+    Grow(PackGrowth),
+    DropPack(PackId),
+    AddSnapshot(Snapshot),
+    DropSnapshot(Epoch),
+    Settings(#[serde(with = "as_json")] Box<Settings>),
+    Health(#[serde(with = "as_json")] Health),
+}
+
+/// An item and the epochs that it lived through.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Row {
+    pub key: Key,
+    pub born: Epoch,
+    pub died: Option<Epoch>,
+    pub item: Item,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub epoch: Epoch,
+    pub name: String,
+    pub created: Time,
+    /// Whether a person chose the name.
+    pub is_named: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Health {
+    pub created: Time,
+    pub repairs: u64,
+    pub last_repair: Option<Time>,
+    pub last_scrub: Option<Time>,
+    /// An unfinished scrub has checked the packs up to this one.
+    pub scrubbed_through: Option<PackId>,
+    /// A mirror has the packs up to this one, so they are not added to.
+    #[serde(default)]
+    pub sealed_through: PackId,
+}

@@ -1,0 +1,169 @@
+//! Follows the journal's chain of records, repairing segments as it reads them.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::record::{Position, Record, Role};
+use crate::error::Result;
+use crate::pack::{Depth, Examined, FileId, SegmentId, Shelf, StoreId};
+use crate::volume::local::PAGE_BYTES;
+
+pub struct Reader<'a> {
+    shelf: &'a Shelf,
+    store: StoreId,
+    depth: Depth,
+    pub segments: BTreeSet<SegmentId>,
+    heads: HashMap<SegmentId, Head>,
+    loaded: Option<(SegmentId, Examined)>,
+}
+
+/// How a segment starts.
+#[derive(Clone, Copy, Debug)]
+enum Head {
+    /// Nothing in it was ever durable.
+    Blank,
+    Damaged,
+    Record {
+        role: Role,
+        previous: u64,
+        number: u64,
+    },
+}
+
+/// A checkpoint, from which the whole store can be read.
+#[derive(Clone, Copy, Debug)]
+pub struct Chain {
+    /// Just before its first record.
+    pub start: Position,
+    /// After the last record that follows from it.
+    pub end: Position,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(shelf: &'a Shelf, store: StoreId, depth: Depth) -> Result<Self> {
+        Ok(Self { shelf, store, depth, segments: shelf.list()?, heads: HashMap::new(), loaded: None })
+    }
+
+    fn load(&mut self, segment: SegmentId) -> Result<&Examined> {
+        let loaded: (SegmentId, Examined) = match self.loaded.take().filter(|(loaded, _)| *loaded == segment) {
+            Some(loaded) => loaded,
+            None => (segment, self.shelf.examine(&segment.name(), self.depth)?),
+        };
+        Ok(&self.loaded.insert(loaded).1)
+    }
+
+    fn record(&mut self, segment: SegmentId, offset: u64) -> Result<Option<Record<'_>>> {
+        let store: StoreId = self.store;
+        Ok(Record::parse(&self.load(segment)?.bytes, segment, offset).filter(|record| record.store == store))
+    }
+
+    fn head(&mut self, segment: SegmentId) -> Result<Head> {
+        if let Some(&head) = self.heads.get(&segment) {
+            return Ok(head);
+        }
+        let first: Option<Head> = self.record(segment, 0)?.map(|record| Head::Record {
+            role: record.role,
+            previous: record.previous,
+            number: record.position.number,
+        });
+        let head: Head = match first {
+            Some(head) => head,
+            None if self.has_more(segment, 0)? => Head::Damaged,
+            None => Head::Blank,
+        };
+        self.heads.insert(segment, head);
+        Ok(head)
+    }
+
+    /// Whether a segment held durable records from `offset` on. A torn append leaves neither parity
+    /// over it nor a good record after it.
+    fn has_more(&mut self, segment: SegmentId, offset: u64) -> Result<bool> {
+        let examined: &Examined = self.load(segment)?;
+        let mut later = (offset..examined.bytes.len() as u64).step_by(PAGE_BYTES).skip(1);
+        Ok(examined.covered.is_some_and(|(len, _)| len as u64 > offset)
+            || later.any(|offset| Record::parse(&examined.bytes, segment, offset).is_some()))
+    }
+
+    /// Whether the record that ends at `position` is there.
+    pub fn holds(&mut self, position: Position) -> Result<bool> {
+        Ok(self.record(position.segment, position.start)?.is_some_and(|record| record.position == position))
+    }
+
+    /// Visits the records after `from`, but none after the number `last`, and returns where it ended.
+    pub fn follow(
+        &mut self,
+        from: Position,
+        last: u64,
+        mut visit: impl FnMut(&Record<'_>) -> Result<()>,
+    ) -> Result<Position> {
+        let mut at: Position = from;
+        // Each step raises the number or stops, and there are only so many records.
+        while at.number < last {
+            let follows =
+                |record: &Record<'_>| record.previous == at.checksum && record.position.number == at.number + 1;
+            let (segment, offset): (SegmentId, u64) =
+                if self.record(at.segment, at.end)?.is_some_and(|record| follows(&record)) {
+                    (at.segment, at.end)
+                } else if let Some(segment) = self.successor(at)? {
+                    (segment, 0)
+                } else {
+                    break;
+                };
+            let Some(record) = self.record(segment, offset)?.filter(follows) else { break };
+            visit(&record)?;
+            at = record.position;
+        }
+        Ok(at)
+    }
+
+    /// The segment that goes on from `at`. If a fenced writer made one too, the newer lease wins.
+    fn successor(&mut self, at: Position) -> Result<Option<SegmentId>> {
+        let mut later: Vec<SegmentId> = self.segments.iter().copied().filter(|&segment| segment > at.segment).collect();
+        later.sort_by_key(|segment| (std::cmp::Reverse(segment.generation()), *segment));
+        for segment in later {
+            if matches!(self.head(segment)?, Head::Record { previous, .. } if previous == at.checksum) {
+                return Ok(Some(segment));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether records were once durable after `end`, where the chain stops.
+    pub fn is_broken_at(&mut self, end: Position) -> Result<bool> {
+        for segment in self.segments.clone().into_iter().filter(|&segment| segment > end.segment) {
+            if !matches!(self.head(segment)?, Head::Blank) {
+                return Ok(true);
+            }
+        }
+        self.has_more(end.segment, end.end)
+    }
+
+    /// The newest checkpoint that is whole by the record numbered `last`.
+    pub fn newest_chain(&mut self, last: u64) -> Result<Option<Chain>> {
+        let mut begun: Vec<Position> = Vec::new();
+        for segment in self.segments.clone().into_iter().rev() {
+            if let Head::Record { role: Role::Begins, previous, number } = self.head(segment)? {
+                begun.push(Position {
+                    segment,
+                    start: 0,
+                    end: 0,
+                    number: number.saturating_sub(1),
+                    checksum: previous,
+                });
+            }
+        }
+        let mut best: Option<Chain> = None;
+        for start in begun {
+            let mut is_whole: bool = false;
+            let end: Position = self.follow(start, last, |record| {
+                is_whole |= record.role == Role::Ends;
+                Ok(())
+            })?;
+            // An older checkpoint is better only if it leads on to a newer writer's records, which
+            // means that the newer checkpoint is a fenced writer's.
+            if is_whole && best.is_none_or(|best| end.segment > best.end.segment) {
+                best = Some(Chain { start, end });
+            }
+        }
+        Ok(best)
+    }
+}

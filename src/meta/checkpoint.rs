@@ -1,0 +1,120 @@
+//! Checkpoints: the journal restates the whole index, after which what came before can go.
+//!
+//! The rows are restated a batch at a time, between ordinary commits, so nothing waits for long.
+//! That is sound because a replay applies both in order: a row that changes before its turn is
+//! restated as changed, and one that changes afterwards is changed by the replay too. The past
+//! goes last, as rows only ever move from the live tree to it.
+
+use super::batch::{Batch, Change, Row};
+use super::commit::Committer;
+use super::index::{Index, Summary};
+use super::item::{Epoch, Key, Time};
+use super::record::{Position, Role};
+use super::state::Meta;
+use crate::error::Result;
+use crate::pack::{FileId, PackGrowth, SegmentId};
+
+const ROWS_PER_QUERY: usize = 64;
+const BATCH_WEIGHT: usize = 4 << 20;
+
+/// What a row takes in the journal, until a checkpoint has shown better.
+const GUESSED_ROW_BYTES: u64 = 12;
+
+/// How much journal is put up with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Slack {
+    /// For a store in use, where checkpoints compete with work.
+    Loose,
+    Tight,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Cursor {
+    Live(Key),
+    Past(Key, Epoch),
+    Done,
+}
+
+impl Meta {
+    /// Writes a checkpoint if the journal has grown to several times the size of one.
+    pub fn trim_journal(&self, slack: Slack) -> Result<()> {
+        let Some(_rewriting) = self.rewriting.try_lock() else { return Ok(()) };
+        let summary: Summary = self.tree().summary().clone();
+        let (bytes, rows): (u64, u64) = summary.checkpointed;
+        let row_bytes: u64 = if rows > 10_000 { bytes.div_ceil(rows).min(4096) } else { GUESSED_ROW_BYTES };
+        let estimate: u64 = (summary.totals.rows * row_bytes).max(if rows <= summary.totals.rows { bytes } else { 0 });
+        let allowed: u64 = match slack {
+            Slack::Loose => 4 * estimate + (1 << 20),
+            Slack::Tight => estimate + estimate / 2 + (32 << 10),
+        };
+        let is_due: bool = summary.journal_bytes() > allowed || summary.segments.len() as u64 > 64 + (allowed >> 20);
+        if is_due && self.reserve.make_room(2 * estimate + (256 << 10)) { self.write_checkpoint(false) } else { Ok(()) }
+    }
+
+    /// The caller holds `rewriting`, or has the store to itself.
+    pub(super) fn write_checkpoint(&self, keep_old: bool) -> Result<()> {
+        self.restate(Role::Begins, || self.tree().index(|index| Ok(basis(index))))?;
+        let mut cursor: Cursor = Cursor::Live(Key::MIN);
+        while !matches!(cursor, Cursor::Done) {
+            self.restate(Role::Plain, || self.next_rows(&mut cursor))?;
+        }
+        self.restate(Role::Ends, || Ok(Vec::new()))?;
+
+        let committer: Committer<'_> = self.committer();
+        committer.guard_journal()?;
+        committer.save_index()?;
+        // Held so that no rebuild is reading the old segments.
+        let tree = self.tree();
+        for segment in self.shelf().list::<SegmentId>()?.range(..tree.summary().checkpoint_begun) {
+            if keep_old { self.shelf().set_aside(&segment.name())? } else { self.shelf().remove(&segment.name())? }
+        }
+        Ok(())
+    }
+
+    fn restate(&self, role: Role, changes: impl FnOnce() -> Result<Vec<Change>>) -> Result<()> {
+        let mut committer: Committer<'_> = self.committer();
+        let changes: Vec<Change> = changes()?;
+        if changes.is_empty() && role == Role::Plain {
+            return Ok(());
+        }
+        let batch: Batch = Batch { time: Time::now(), next: self.tree().summary().next, changes };
+        let end: Position = committer.append(&batch, role)?;
+        committer.close(&batch, role, end)
+    }
+
+    fn next_rows(&self, cursor: &mut Cursor) -> Result<Vec<Change>> {
+        let (mut changes, mut weight): (Vec<Change>, usize) = (Vec::new(), 0);
+        while weight < BATCH_WEIGHT {
+            let (rows, then): (Vec<Row>, Cursor) = match *cursor {
+                Cursor::Live(after) => (
+                    self.tree().index(|index| index.live_rows(after, ROWS_PER_QUERY))?,
+                    Cursor::Past(Key::MIN, Epoch(0)),
+                ),
+                Cursor::Past(after, died) => {
+                    (self.tree().index(|index| index.past_rows((after, died), ROWS_PER_QUERY))?, Cursor::Done)
+                }
+                Cursor::Done => break,
+            };
+            *cursor = rows
+                .last()
+                .map_or(then, |last| last.died.map_or(Cursor::Live(last.key), |died| Cursor::Past(last.key, died)));
+            weight += rows.iter().map(|row| row.item.weight()).sum::<usize>();
+            changes.extend(rows.into_iter().map(Change::Restate));
+        }
+        Ok(changes)
+    }
+}
+
+/// Everything but the rows.
+fn basis(index: &Index) -> Vec<Change> {
+    [Change::Settings(index.summary.settings.clone().into()), Change::Health(index.summary.health)]
+        .into_iter()
+        .chain(index.snapshots.values().cloned().map(Change::AddSnapshot))
+        .chain(
+            index
+                .packs
+                .iter()
+                .map(|(&pack, info)| Change::Grow(PackGrowth { pack, len: info.len, parity: info.parity })),
+        )
+        .collect()
+}

@@ -1,0 +1,184 @@
+//! A commit: the pending changes go to the journal as one batch, and then to the index.
+//!
+//! The caller has already made durable every frame that the changes refer to.
+
+use parking_lot::MutexGuard;
+
+use super::batch::{Batch, Change, Counters, Health};
+use super::index::Index;
+use super::item::Time;
+use super::journal::Journal;
+use super::pending::Cut;
+use super::record::{Position, Role};
+use super::state::Meta;
+use crate::error::Result;
+use crate::pack::frame::Placed;
+use crate::pack::{Access, PackGrowth, PackId};
+
+/// Changes applied to the index before other calls get a turn.
+const SLICE: usize = 256;
+
+/// What the packs gained since the last commit. All of it is durable.
+#[derive(Debug, Default)]
+pub struct Written {
+    pub growth: Vec<PackGrowth>,
+    pub chunks: Vec<Placed>,
+    pub next_chunk: u64,
+}
+
+/// The right to commit. While it is held and not committing, the index is between batches.
+pub struct Committer<'a> {
+    meta: &'a Meta,
+    journal: MutexGuard<'a, Journal>,
+}
+
+impl Meta {
+    pub fn committer(&self) -> Committer<'_> {
+        Committer { meta: self, journal: self.journal.lock() }
+    }
+}
+
+impl Committer<'_> {
+    pub fn cut(&self) -> Cut {
+        self.meta.state.lock().pending.cut()
+    }
+
+    /// Commits a cut, followed by `events`. If it fails, the cut's changes are still pending.
+    pub fn commit(&mut self, cut: Cut, written: &Written, events: Vec<Change>) -> Result<()> {
+        self.meta.shelf().require_writable()?;
+        let repairs: u64 = self.meta.shelf().uncounted_repairs();
+        let batch: Batch = self.gather(cut.changes, written, events, repairs);
+        if batch.changes.is_empty() {
+            return Ok(());
+        }
+        let end: Position = self.append(&batch, Role::Plain)?;
+        self.meta.shelf().repairs_counted(repairs);
+        self.meta.state.lock().names.note(&batch, end.number);
+        let is_upkeep = |change: &Change| matches!(change, Change::Grow(_) | Change::DropPack(_) | Change::Health(_));
+        self.meta.state.lock().is_edited |= !batch.changes.iter().all(is_upkeep);
+
+        let (growth, rest): (&[Change], &[Change]) =
+            batch.changes.split_at(batch.changes.iter().take_while(|change| matches!(change, Change::Grow(_))).count());
+        // On a full disk the index's log must not take the room that reclaiming needs.
+        let has_room: bool = self.meta.reserve.has_room();
+        self.apply(end, |index| {
+            index.set_spilling(has_room)?;
+            index.open_batch(&batch);
+            growth.iter().try_for_each(|change| index.apply(change))
+        })?;
+        for chunks in written.chunks.chunks(SLICE / 4) {
+            self.apply(end, |index| chunks.iter().try_for_each(|chunk| index.place_chunk(chunk)))?;
+        }
+        for changes in rest.chunks(SLICE) {
+            self.apply(end, |index| changes.iter().try_for_each(|change| index.apply(change)))?;
+        }
+        self.close(&batch, Role::Plain, end)?;
+        for changes in rest.chunks(4 * SLICE) {
+            self.meta.state.lock().pending.retire(changes, cut.clock);
+        }
+        if let Err(error) = self.save_index_in_time() {
+            log::warn!("the index is behind the journal: {error}");
+        }
+        Ok(())
+    }
+
+    fn gather(&self, tree: Vec<Change>, written: &Written, events: Vec<Change>, repairs: u64) -> Batch {
+        let state = self.meta.state.lock();
+        let (index, time): (&Index, Time) = (&state.index, Time::now());
+        let is_news = |growth: &&PackGrowth| growth.len > index.packs.get(&growth.pack).map_or(0, |pack| pack.len);
+        let mut changes: Vec<Change> =
+            written.growth.iter().filter(is_news).copied().map(Change::Grow).chain(tree).chain(events).collect();
+        if repairs > 0 {
+            let health: Health = match changes.pop_if(|change| matches!(change, Change::Health(_))) {
+                Some(Change::Health(health)) => health,
+                _ => index.summary.health,
+            };
+            changes.push(Change::Health(Health {
+                repairs: health.repairs + repairs,
+                last_repair: Some(time),
+                ..health
+            }));
+        }
+        let Counters { last_pack, epoch, .. }: Counters = index.summary.next;
+        let last_pack: PackId = written.growth.iter().map(|growth| growth.pack).fold(last_pack, PackId::max);
+        Batch { time, next: Counters { inode: state.next_inode, chunk: written.next_chunk, last_pack, epoch }, changes }
+    }
+
+    /// Fails unless the index is sound and has every batch, as what is committed next builds on it.
+    pub fn require_index(&self) -> Result<()> {
+        self.meta.tree().index(|_| Ok(()))
+    }
+
+    pub(super) fn append(&mut self, batch: &Batch, role: Role) -> Result<Position> {
+        let parity: u8 = self.parity();
+        let end: Position = self.meta.reserve.spend(|| self.journal.append(batch, role, parity))?;
+        self.meta.state.lock().durable = end;
+        Ok(end)
+    }
+
+    /// Applies part of the batch that ends at `end`, unless a new index has replayed all of it.
+    fn apply(&self, end: Position, mut part: impl FnMut(&mut Index) -> Result<()>) -> Result<()> {
+        let mut state = self.meta.state.lock();
+        let applied: Result<()> =
+            self.meta.on_index(&mut state, |index, _| if index.summary.position == end { Ok(()) } else { part(index) });
+        state.is_broken |= applied.is_err();
+        MutexGuard::unlock_fair(state);
+        applied
+    }
+
+    pub(super) fn close(&self, batch: &Batch, role: Role, end: Position) -> Result<()> {
+        self.apply(end, |index| {
+            index.close_batch(batch, role, end);
+            Ok(())
+        })
+    }
+
+    fn parity(&self) -> u8 {
+        self.meta.tree().summary().settings.journal_parity()
+    }
+
+    /// Puts the whole journal under parity.
+    pub fn guard_journal(&self) -> Result<()> {
+        let parity: u8 = self.parity();
+        self.meta.reserve.spend(|| self.journal.guard(parity))
+    }
+
+    /// Finishes the open segment of the journal.
+    pub fn close_segment(&mut self) -> Result<()> {
+        let parity: u8 = self.parity();
+        self.meta.reserve.spend(|| self.journal.close(parity))
+    }
+
+    /// Saves the index before that takes more than the reserve is sure to have.
+    fn save_index_in_time(&self) -> Result<()> {
+        let bytes: u64 = self.meta.tree().index(|index| index.save_bytes())?;
+        if bytes > self.meta.reserve.covers_bytes() { self.save_index() } else { Ok(()) }
+    }
+
+    /// Saves the index if the disk has room. If not, the journal still has everything.
+    pub fn save_index(&self) -> Result<()> {
+        if self.meta.shelf().access() == Access::ReadOnly {
+            return Ok(());
+        }
+        self.meta.tree().index(|index| {
+            if index.unsaved_rows() > 0 && self.meta.reserve.make_room(index.save_bytes()?) {
+                index.save()
+            } else {
+                Ok(())
+            }
+        })
+    }
+
+    /// Takes the slack out of the index, if there is much and the disk has room for a copy.
+    pub fn pack_index(&self) -> Result<()> {
+        self.meta.tree().index(|index| match index.worth_packing()? {
+            Some(bytes) if self.meta.reserve.make_room(bytes + index.save_bytes()?) => index.pack_tight(),
+            _ => Ok(()),
+        })
+    }
+
+    /// Marks the store as closed in good order. Nothing may be committed afterwards.
+    pub fn leave(&self) -> Result<()> {
+        self.meta.tree().index(|index| if index.unsaved_rows() == 0 { index.tidy() } else { Ok(()) })
+    }
+}

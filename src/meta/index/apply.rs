@@ -1,0 +1,90 @@
+//! The one way in which a batch changes the index, live and in replay alike.
+//!
+//! A batch is applied as `open_batch`, `apply` for each change, `place_chunk` for the chunks of each
+//! `Grow` right after it, and `close_batch`.
+
+use super::{Index, PackInfo, Summary, to_blob};
+use crate::error::Result;
+use crate::meta::batch::{Batch, Change, Counters, Row};
+use crate::meta::item::{Epoch, InodeId, Item, Key};
+use crate::meta::record::{Position, Role};
+use crate::pack::{ChunkId, PackId};
+
+impl Index {
+    pub fn open_batch(&mut self, batch: &Batch) {
+        self.summary.next.epoch = batch.next.epoch;
+    }
+
+    pub fn apply(&mut self, change: &Change) -> Result<()> {
+        let epoch: Epoch = self.summary.next.epoch;
+        match change {
+            Change::Put(key, item) => self.change_tree(*key, Some(item), epoch)?,
+            Change::Remove(key) => self.change_tree(*key, None, epoch)?,
+            Change::Restate(Row { key, born, died: None, item }) => self.change_tree(*key, Some(item), *born)?,
+            Change::Restate(row @ Row { died: Some(died), .. }) => {
+                self.summary.changed_in = self.summary.changed_in.max(*died);
+                self.summary.is_purge_due = true;
+                self.add_past_row(row)?;
+            }
+            Change::Grow(growth) => {
+                let pack: &mut PackInfo = self.packs.entry(growth.pack).or_default();
+                (pack.len, pack.parity) = (pack.len.max(growth.len), growth.parity);
+                self.changed_packs.insert(growth.pack);
+            }
+            Change::DropPack(pack) => self.drop_pack(*pack)?,
+            Change::AddSnapshot(snapshot) => {
+                self.change("REPLACE INTO snapshots VALUES (?, ?)", (snapshot.epoch.0, to_blob(snapshot)))?;
+                self.snapshots.insert(snapshot.epoch, snapshot.clone());
+                self.summary.next.epoch = epoch.max(Epoch(snapshot.epoch.0.saturating_add(1)));
+            }
+            Change::DropSnapshot(epoch) => {
+                self.change("DELETE FROM snapshots WHERE epoch = ?", [epoch.0])?;
+                self.snapshots.remove(epoch);
+                self.summary.is_purge_due = true;
+            }
+            Change::Settings(settings) => {
+                settings.version.require_known()?;
+                self.summary.settings = (**settings).clone();
+            }
+            Change::Health(health) => self.summary.health = *health,
+        }
+        Ok(())
+    }
+
+    pub fn close_batch(&mut self, batch: &Batch, role: Role, position: Position) {
+        self.unsaved_rows += 1;
+        let summary: &mut Summary = &mut self.summary;
+        (summary.position, summary.time) = (position, batch.time);
+        summary.next = Counters { epoch: summary.next.epoch, ..batch.next };
+        summary.segments.pop_if(|(segment, _)| *segment == position.segment);
+        summary.segments.push((position.segment, position.end));
+        match role {
+            Role::Plain => {}
+            Role::Begins => summary.checkpoint_begun = position.segment,
+            Role::Ends => {
+                summary.segments.retain(|(segment, _)| *segment >= summary.checkpoint_begun);
+                summary.checkpointed = (summary.journal_bytes(), summary.totals.rows);
+            }
+        }
+    }
+
+    fn change_tree(&mut self, key: Key, item: Option<&Item>, born: Epoch) -> Result<()> {
+        if key.ino != InodeId::MARKS {
+            self.summary.changed_in = self.summary.changed_in.max(born);
+        }
+        self.set_item(key, item, born)
+    }
+
+    fn drop_pack(&mut self, pack: PackId) -> Result<()> {
+        loop {
+            let chunks = self.chunks_in(pack, ChunkId(0), 1024)?;
+            if chunks.is_empty() {
+                break;
+            }
+            chunks.into_iter().try_for_each(|(id, _)| self.set_home(id, None))?;
+        }
+        self.packs.remove(&pack);
+        self.changed_packs.insert(pack);
+        Ok(())
+    }
+}

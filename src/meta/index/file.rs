@@ -1,0 +1,281 @@
+//! The index as a file: opening, saving, and replacing it with a draft once that is whole.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, OpenFlags, ffi};
+
+use super::vfs::{self, Vfs};
+use super::{Index, Summary, from_blob, to_blob};
+use crate::error::{Doing, Error, Result};
+use crate::meta::batch::Snapshot;
+use crate::pack::{PackId, StoreId};
+use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES, ShadowDisk};
+
+pub const INDEX_FILE: &str = "index.db";
+pub const WAL_FILE: &str = "index.db-wal";
+const DRAFT_FILE: &str = "index.db.draft";
+
+/// An index with another number is rebuilt, so its layout is free to change between versions.
+const LAYOUT: u32 = 1;
+
+const SCHEMA: &str = "
+    CREATE TABLE summary (layout INTEGER PRIMARY KEY, summary BLOB);
+    CREATE TABLE packs (id INTEGER PRIMARY KEY, pack BLOB);
+    CREATE TABLE snapshots (epoch INTEGER PRIMARY KEY, snapshot BLOB);
+    CREATE TABLE items (ino INTEGER, slot INTEGER, born INTEGER, name INTEGER, item BLOB,
+        PRIMARY KEY (ino, slot)) WITHOUT ROWID;
+    CREATE INDEX items_by_name ON items (ino, name) WHERE name NOT NULL;
+    CREATE TABLE past (ino INTEGER, slot INTEGER, died INTEGER, born INTEGER, name INTEGER, item BLOB,
+        PRIMARY KEY (ino, slot, died)) WITHOUT ROWID;
+    CREATE INDEX past_by_name ON past (ino, name) WHERE name NOT NULL;
+    CREATE TABLE chunks (id INTEGER PRIMARY KEY, hash BLOB, pack INTEGER, facts BLOB);
+    CREATE INDEX chunks_by_hash ON chunks (substr(hash, 1, 4));
+    CREATE INDEX chunks_by_pack ON chunks (pack);
+    CREATE TABLE sketches (print INTEGER PRIMARY KEY, chunk INTEGER);
+";
+
+/// Packing the database tight stops every other call, so a large one is packed only if it is
+/// mostly empty.
+const QUICK_TO_PACK_BYTES: u64 = 128 << 20;
+
+pub(super) struct Database {
+    pub sql: Connection,
+    /// After `sql`, so that it is dropped later.
+    _vfs: Vfs,
+    disk: Arc<dyn Disk>,
+    cache_bytes: usize,
+    may_spill: bool,
+    /// While anyone else holds this, saves stay in the log and the main file does not change.
+    freeze: Arc<()>,
+}
+
+impl Database {
+    fn open(disk: &Arc<dyn Disk>, name: &str, cache_bytes: usize) -> Result<Self> {
+        let vfs: Vfs = Vfs::register(Arc::clone(disk))?;
+        let flags: OpenFlags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        // VACUUM INTO creates its file only if the connection may create.
+        disk.open(name, Open::Read).map_err(|error| Error::Index(format!("{name}: {error}")))?;
+        let sql: Connection =
+            Connection::open_with_flags_and_vfs(name, flags | OpenFlags::SQLITE_OPEN_CREATE, vfs.name())?;
+        // Closing must not write: by then the names may belong to this index's replacement.
+        sql.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        sql.set_prepared_statement_cache_capacity(64);
+        sql.execute_batch(&format!(
+            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY;
+             PRAGMA wal_autocheckpoint = 0; PRAGMA trusted_schema = OFF; PRAGMA cache_size = -{}",
+            cache_bytes >> 10
+        ))?;
+        Ok(Self { sql, _vfs: vfs, disk: Arc::clone(disk), cache_bytes, may_spill: true, freeze: Arc::new(()) })
+    }
+
+    fn pragma(&self, name: &str) -> Result<u64> {
+        Ok(self.sql.pragma_query_value(None, name, |row| row.get(0))?)
+    }
+
+    /// The size of the pages that are in memory, changed or not.
+    fn cached_bytes(&self) -> u64 {
+        let (mut now, mut peak): (ffi::sqlite3_int64, ffi::sqlite3_int64) = (0, 0);
+        // SAFETY: the connection is open, and both pointers are to writable integers.
+        unsafe { ffi::sqlite3_db_status64(self.sql.handle(), ffi::SQLITE_DBSTATUS_CACHE_USED, &mut now, &mut peak, 0) };
+        now as u64
+    }
+
+    /// Closes a draft so that it opens later without a write.
+    fn finish_draft(self) -> Result<()> {
+        self.sql.execute_batch("PRAGMA journal_mode = OFF; PRAGMA journal_mode = WAL")?;
+        let disk: Arc<dyn Disk> = Arc::clone(&self.disk);
+        drop(self);
+        disk.remove(&format!("{DRAFT_FILE}-wal"))
+            .and_then(|()| disk.open(DRAFT_FILE, Open::Write)?.sync())
+            .doing("save", DRAFT_FILE)
+    }
+}
+
+/// An index that another thread reads while its owner goes on.
+pub struct Frozen {
+    disk: Arc<dyn Disk>,
+    _hold: Arc<()>,
+}
+
+impl Frozen {
+    /// Opens it, and checks every page and the structure that they form.
+    pub fn open_checked(&self, cache_bytes: usize) -> Result<Index> {
+        let unreadable = |error: std::io::Error| Error::Index(error.to_string());
+        let file: Arc<dyn DiskFile> = self.disk.open(INDEX_FILE, Open::Read).map_err(unreadable)?;
+        let mut page: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
+        for offset in (0..file.len().map_err(unreadable)?).step_by(PAGE_BYTES) {
+            let count: usize = file.read_at(&mut page, offset).map_err(unreadable)?;
+            if !vfs::is_stamped(&page[..count], offset) {
+                return Err(Error::Index(format!("the page at {offset} fails its checksum")));
+            }
+        }
+        let index: Index = Index::open(&self.disk, cache_bytes)?;
+        match index.db.sql.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))? {
+            verdict if verdict == "ok" => Ok(index),
+            verdict => Err(Error::Index(verdict)),
+        }
+    }
+}
+
+impl Index {
+    pub fn open(disk: &Arc<dyn Disk>, cache_bytes: usize) -> Result<Self> {
+        let db: Database = Database::open(disk, INDEX_FILE, cache_bytes)?;
+        let mut index: Self = Self::around(db, StoreId([0; 16]))?;
+        index.summary = index
+            .one("SELECT summary FROM summary WHERE layout = ?", [LAYOUT], |row| from_blob(row, 0))?
+            .ok_or_else(|| Error::Index("it was made by another version".to_owned()))?;
+        index.packs = index
+            .all("SELECT id, pack FROM packs", [], |row| Ok((PackId(row.get(0)?), from_blob(row, 1)?)))?
+            .into_iter()
+            .collect();
+        let snapshots: Vec<Snapshot> = index.all("SELECT snapshot FROM snapshots", [], |row| from_blob(row, 0))?;
+        index.snapshots = snapshots.into_iter().map(|snapshot| (snapshot.epoch, snapshot)).collect();
+        Ok(index)
+    }
+
+    fn around(db: Database, store: StoreId) -> Result<Self> {
+        db.sql.execute_batch("BEGIN")?;
+        Ok(Self {
+            db,
+            summary: Summary::new(store),
+            packs: BTreeMap::new(),
+            snapshots: BTreeMap::new(),
+            changed_packs: BTreeSet::new(),
+            unsaved_rows: 0,
+        })
+    }
+
+    /// An empty index beside the real one, to be filled and then installed.
+    pub fn draft(disk: &Arc<dyn Disk>, store: StoreId, cache_bytes: usize) -> Result<Self> {
+        disk.open(DRAFT_FILE, Open::Create).doing("create", DRAFT_FILE)?;
+        let db: Database = Database::open(disk, DRAFT_FILE, cache_bytes)?;
+        let mut reserved: std::ffi::c_int = vfs::STAMP_BYTES as _;
+        // SAFETY: the connection is open, and this operation takes a pointer to an int.
+        unsafe {
+            ffi::sqlite3_file_control(
+                db.sql.handle(),
+                c"main".as_ptr(),
+                ffi::SQLITE_FCNTL_RESERVE_BYTES,
+                (&raw mut reserved).cast(),
+            )
+        };
+        // Without secure_delete, a page freed before it was ever written would have no stamp.
+        db.sql.execute_batch(&format!("PRAGMA journal_mode = OFF; PRAGMA secure_delete = ON; {SCHEMA}"))?;
+        Self::around(db, store)
+    }
+
+    /// Makes this draft the real index.
+    pub fn install(mut self) -> Result<Self> {
+        self.commit()?;
+        let (disk, cache_bytes): (Arc<dyn Disk>, usize) = (Arc::clone(&self.db.disk), self.db.cache_bytes);
+        self.db.finish_draft()?;
+        // The old file must not be seen without its log, nor the new one with it.
+        for name in [INDEX_FILE, WAL_FILE] {
+            disk.remove(name).and_then(|()| disk.sync_folder("")).doing("remove", name)?;
+        }
+        disk.rename(DRAFT_FILE, INDEX_FILE).and_then(|()| disk.sync_folder("")).doing("install", INDEX_FILE)?;
+        Self::open(&disk, cache_bytes)
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        for pack in std::mem::take(&mut self.changed_packs) {
+            match self.packs.get(&pack).map(to_blob) {
+                Some(info) => self.change("REPLACE INTO packs VALUES (?, ?)", (pack.0, info))?,
+                None => self.change("DELETE FROM packs WHERE id = ?", [pack.0])?,
+            };
+        }
+        self.change("REPLACE INTO summary VALUES (?, ?)", (LAYOUT, to_blob(&self.summary)))?;
+        self.unsaved_rows = 0;
+        Ok(self.db.sql.execute_batch("COMMIT")?)
+    }
+
+    /// Whether unsaved changes that outgrow the cache go to the log. If not, they stay in memory.
+    pub fn set_spilling(&mut self, may_spill: bool) -> Result<()> {
+        if std::mem::replace(&mut self.db.may_spill, may_spill) != may_spill {
+            self.db.sql.pragma_update(None, "cache_spill", if may_spill { 1 } else { i32::MAX })?;
+        }
+        Ok(())
+    }
+
+    /// Readies an index that has just been opened for a disk that its log may have filled.
+    pub fn for_a_full_disk(mut self) -> Result<Self> {
+        self.db.sql.execute_batch("COMMIT")?;
+        match self.fold_log() {
+            Ok(()) | Err(Error::Full) => self.db.sql.execute_batch("BEGIN")?,
+            Err(error) => return Err(error),
+        }
+        self.set_spilling(false).map(|()| self)
+    }
+
+    pub fn save(&mut self) -> Result<()> {
+        if self.unsaved_rows > 0 {
+            self.commit()?;
+            if Arc::strong_count(&self.db.freeze) == 1 {
+                self.fold_log()?;
+            }
+            self.db.sql.execute_batch("BEGIN")?;
+        }
+        Ok(())
+    }
+
+    fn fold_log(&self) -> Result<()> {
+        Ok(self.db.sql.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
+    }
+
+    pub fn unsaved_rows(&self) -> u64 {
+        self.unsaved_rows
+    }
+
+    /// The disk space that a save may need: for the log, and for the main file to grow.
+    pub fn save_bytes(&self) -> Result<u64> {
+        let bytes: u64 = self.db.pragma("page_count")? * PAGE_BYTES as u64;
+        let changed: u64 = self.db.cached_bytes().min((8 + self.unsaved_rows) * PAGE_BYTES as u64);
+        Ok(changed + bytes.saturating_sub(self.db.disk.used(INDEX_FILE)))
+    }
+
+    /// Saves the index. The main file then stays as it is until the result is dropped.
+    pub fn freeze(&mut self) -> Result<Frozen> {
+        self.save()?;
+        self.db.sql.execute_batch("COMMIT")?;
+        self.fold_log()?;
+        self.db.sql.execute_batch("BEGIN")?;
+        let disk: ShadowDisk = ShadowDisk::new(Arc::clone(&self.db.disk));
+        disk.remove(WAL_FILE).doing("hide", WAL_FILE)?;
+        disk.open(INDEX_FILE, Open::Read).map_err(|error| Error::Index(error.to_string()))?;
+        Ok(Frozen { disk: Arc::new(disk), _hold: Arc::clone(&self.db.freeze) })
+    }
+
+    /// The space that packing needs, if it would free enough to be worth it.
+    pub fn worth_packing(&self) -> Result<Option<u64>> {
+        let pages: u64 = self.db.pragma("page_count")?;
+        let used: u64 = pages - self.db.pragma("freelist_count")?;
+        let bytes: u64 = used * PAGE_BYTES as u64;
+        let is_loose: bool = self.summary.churn > 100 + (self.summary.totals.rows + self.summary.totals.chunks) / 8;
+        let is_worth_it: bool = (is_loose && bytes < QUICK_TO_PACK_BYTES) || used < pages / 2;
+        Ok((is_worth_it && Arc::strong_count(&self.db.freeze) == 1).then_some(bytes))
+    }
+
+    /// Saves the index, and replaces its file with one that has no slack.
+    pub fn pack_tight(&mut self) -> Result<()> {
+        self.summary.churn = 0;
+        self.commit()?;
+        self.fold_log()?;
+        let (disk, cache_bytes): (Arc<dyn Disk>, usize) = (Arc::clone(&self.db.disk), self.db.cache_bytes);
+        disk.remove(DRAFT_FILE).doing("remove", DRAFT_FILE)?;
+        self.db.sql.execute("VACUUM INTO ?", [DRAFT_FILE])?;
+        Database::open(&disk, DRAFT_FILE, cache_bytes)?.finish_draft()?;
+        disk.remove(WAL_FILE).and_then(|()| disk.sync_folder("")).doing("remove", WAL_FILE)?;
+        disk.rename(DRAFT_FILE, INDEX_FILE).and_then(|()| disk.sync_folder("")).doing("install", INDEX_FILE)?;
+        *self = Self::open(&disk, cache_bytes)?;
+        Ok(())
+    }
+
+    /// Removes the log if it is empty. Nothing may be saved afterwards.
+    pub fn tidy(&self) -> Result<()> {
+        let is_empty: bool =
+            self.db.disk.open(WAL_FILE, Open::Read).and_then(|file| file.len()).is_ok_and(|len| len == 0);
+        if is_empty { self.db.disk.remove(WAL_FILE).doing("remove", WAL_FILE) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,236 @@
+//! The rows of the namespace. `items` is the live tree. A row that a snapshot sees moves to `past`
+//! when it changes, so snapshots cost nothing to take and do not slow the live tree.
+
+use std::ops::RangeInclusive;
+
+use super::chunks::Refs;
+use super::summary::count;
+use super::{Index, from_blob, to_blob};
+use crate::error::Result;
+use crate::meta::batch::Row;
+use crate::meta::item::{Entry, Epoch, InodeId, Item, Key, Kind, View};
+
+/// The first entries of a folder are found by reading them all, so most folders need no row in
+/// the index of names.
+const UNHASHED_SLOTS: i64 = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    Ascending,
+    Descending,
+}
+
+/// Selects `slot, item` from what a snapshot sees. `?3` is its epoch.
+macro_rules! seen_in_snapshot {
+    ($items:literal, $past:literal, $filter:literal, $order:literal) => {
+        concat!(
+            "SELECT slot, item FROM items ",
+            $items,
+            " WHERE ino = ?1 AND born <= ?3 AND ",
+            $filter,
+            " UNION ALL SELECT slot, item FROM past ",
+            $past,
+            " WHERE ino = ?1 AND born <= ?3 AND died > ?3 AND ",
+            $filter,
+            $order
+        )
+    };
+}
+
+pub(super) fn row_from(row: &rusqlite::Row<'_>) -> Result<Row> {
+    Ok(Row {
+        key: Key { ino: InodeId(row.get(0)?), slot: row.get(1)? },
+        born: Epoch(row.get(2)?),
+        died: row.get::<_, Option<u32>>(3)?.map(Epoch),
+        item: from_blob(row, 4)?,
+    })
+}
+
+impl Index {
+    /// Visits an inode's items in `slots` until `visit` returns false.
+    pub fn scan(
+        &self,
+        view: View,
+        ino: InodeId,
+        slots: &RangeInclusive<i64>,
+        order: Order,
+        mut visit: impl FnMut(i64, Item) -> bool,
+    ) -> Result<()> {
+        let visit = |row: &rusqlite::Row<'_>| Ok(visit(row.get(0)?, from_blob(row, 1)?));
+        match view {
+            View::Live => {
+                let sql: &str = match order {
+                    Order::Ascending => {
+                        "SELECT slot, item FROM items WHERE ino = ? AND slot BETWEEN ? AND ? ORDER BY slot"
+                    }
+                    Order::Descending => {
+                        "SELECT slot, item FROM items WHERE ino = ? AND slot BETWEEN ? AND ? ORDER BY slot DESC"
+                    }
+                };
+                self.each(sql, (ino.0, slots.start(), slots.end()), visit)
+            }
+            View::Snapshot(epoch) => {
+                let sql: &str = match order {
+                    Order::Ascending => seen_in_snapshot!("", "", "slot BETWEEN ?2 AND ?4", " ORDER BY slot"),
+                    Order::Descending => seen_in_snapshot!("", "", "slot BETWEEN ?2 AND ?4", " ORDER BY slot DESC"),
+                };
+                self.each(sql, (ino.0, slots.start(), epoch.0, slots.end()), visit)
+            }
+        }
+    }
+
+    /// The entry of this name, among the slots that are `current`.
+    pub fn entry_named(
+        &self,
+        view: View,
+        folder: InodeId,
+        name: &[u8],
+        is_current: impl Fn(i64) -> bool,
+    ) -> Result<Option<(i64, Entry)>> {
+        let mut found: Option<(i64, Entry)> = None;
+        let mut visit = |slot: i64, item: Item| -> bool {
+            match item {
+                Item::Entry(entry) if entry.name == name && is_current(slot) => found = Some((slot, entry)),
+                _ => {}
+            }
+            found.is_none()
+        };
+        let mut goes_on: bool = true;
+        let visit_row = |row: &rusqlite::Row<'_>| -> Result<bool> {
+            goes_on = visit(row.get(0)?, from_blob(row, 1)?);
+            Ok(goes_on)
+        };
+        let hash: i32 = self.name_hash(name);
+        match view {
+            View::Live => self.each(
+                "SELECT slot, item FROM items INDEXED BY items_by_name WHERE ino = ? AND name = ?",
+                (folder.0, hash),
+                visit_row,
+            )?,
+            View::Snapshot(epoch) => {
+                let sql: &str =
+                    seen_in_snapshot!("INDEXED BY items_by_name", "INDEXED BY past_by_name", "name = ?2", "");
+                self.each(sql, (folder.0, hash, epoch.0), visit_row)?;
+            }
+        }
+        if goes_on {
+            self.scan(view, folder, &(1..=UNHASHED_SLOTS), Order::Ascending, visit)?;
+        }
+        Ok(found)
+    }
+
+    /// 24 bits, keyed by the store so that nobody can choose names that collide.
+    fn name_hash(&self, name: &[u8]) -> i32 {
+        xxhash_rust::xxh3::xxh3_64_with_seed(name, u128::from_le_bytes(self.summary.store.0) as u64) as i32 >> 8
+    }
+
+    fn name_column(&self, row: &Row) -> Option<i32> {
+        match &row.item {
+            Item::Entry(entry) if row.key.slot > UNHASHED_SLOTS => Some(self.name_hash(&entry.name)),
+            _ => None,
+        }
+    }
+
+    /// Up to `limit` rows of the live tree after `after`, in order.
+    pub fn live_rows(&self, after: Key, limit: usize) -> Result<Vec<Row>> {
+        let sql: &str =
+            "SELECT ino, slot, born, NULL, item FROM items WHERE (ino, slot) > (?, ?) ORDER BY ino, slot LIMIT ?";
+        self.all(sql, (after.ino.0, after.slot, limit), row_from)
+    }
+
+    /// Up to `limit` rows of the past after the one with this key and death, in order.
+    pub fn past_rows(&self, (after, died): (Key, Epoch), limit: usize) -> Result<Vec<Row>> {
+        let sql: &str = "SELECT ino, slot, born, died, item FROM past WHERE (ino, slot, died) > (?, ?, ?) ORDER BY ino, slot, died LIMIT ?";
+        self.all(sql, (after.ino.0, after.slot, died.0, limit), row_from)
+    }
+
+    fn live_row(&self, key: Key) -> Result<Option<Row>> {
+        self.one(
+            "SELECT ino, slot, born, NULL, item FROM items WHERE ino = ? AND slot = ?",
+            (key.ino.0, key.slot),
+            row_from,
+        )
+    }
+
+    /// The epochs of the snapshots that see a row.
+    pub fn seen_by(&self, row: &Row) -> impl Iterator<Item = Epoch> {
+        let end: Epoch = if row.key.ino == InodeId::MARKS { row.born } else { row.died.unwrap_or(Epoch(u32::MAX)) };
+        self.snapshots.range(row.born..end.max(row.born)).map(|(&epoch, _)| epoch)
+    }
+
+    /// Sets or removes an item of the live tree, in the epoch `born`.
+    pub(super) fn set_item(&mut self, key: Key, item: Option<&Item>, born: Epoch) -> Result<()> {
+        let old: Option<Row> = self.live_row(key)?;
+        if let Some(item) = item {
+            let row: Row = Row { key, born, died: None, item: item.clone() };
+            self.change(
+                "REPLACE INTO items VALUES (?, ?, ?, ?, ?)",
+                (key.ino.0, key.slot, born.0, self.name_column(&row), to_blob(item)),
+            )?;
+            self.count_row(&row, 1)?;
+        } else if old.is_some() {
+            self.change("DELETE FROM items WHERE ino = ? AND slot = ?", (key.ino.0, key.slot))?;
+        }
+        self.summary.churn += u64::from(old.is_some() != item.is_some());
+        if let Some(old) = old {
+            let ended: Row = Row { died: Some(born), ..old.clone() };
+            if self.seen_by(&ended).next().is_some() {
+                self.add_past_row(&ended)?;
+            }
+            self.count_row(&old, -1)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn add_past_row(&mut self, row: &Row) -> Result<()> {
+        let died: Option<u32> = row.died.map(|died| died.0);
+        let values = (row.key.ino.0, row.key.slot, died, row.born.0, self.name_column(row), to_blob(&row.item));
+        if self.change("INSERT OR IGNORE INTO past VALUES (?, ?, ?, ?, ?, ?)", values)? > 0 {
+            self.summary.churn += 1;
+            self.count_row(row, 1)?;
+        }
+        Ok(())
+    }
+
+    /// Deletes some rows after `after` that no snapshot sees, and says where to go on.
+    pub fn purge_past(&mut self, after: (Key, Epoch), limit: usize) -> Result<Option<(Key, Epoch)>> {
+        let mut last: Option<(Key, Epoch)> = None;
+        for row in self.past_rows(after, limit)? {
+            let died: Epoch = row.died.unwrap_or_default();
+            if self.seen_by(&row).next().is_none() {
+                self.change(
+                    "DELETE FROM past WHERE ino = ? AND slot = ? AND died = ?",
+                    (row.key.ino.0, row.key.slot, died.0),
+                )?;
+                self.summary.churn += 1;
+                self.count_row(&row, -1)?;
+            }
+            last = Some((row.key, died));
+        }
+        Ok(last)
+    }
+
+    /// Counts a row into the totals and the references, or out of them if `sign` is -1.
+    fn count_row(&mut self, row: &Row, sign: i64) -> Result<()> {
+        let totals: &mut super::Totals = &mut self.summary.totals;
+        count(&mut totals.rows, 1, sign);
+        match (&row.item, row.died) {
+            (Item::Extent(extent), None) => {
+                self.count_reference(extent.chunk, |refs: &mut Refs| &mut refs.live, sign)?
+            }
+            (Item::Extent(extent), Some(_)) => {
+                self.count_reference(extent.chunk, |refs: &mut Refs| &mut refs.past, sign)?
+            }
+            (Item::Inode(inode), None) => {
+                count(&mut totals.inodes, 1, sign);
+                if inode.kind == Kind::File && inode.links > 0 {
+                    count(&mut totals.files, 1, sign);
+                    count(&mut totals.logical_bytes, inode.size, sign);
+                    count(&mut totals.mapped_bytes, inode.detail, sign);
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}

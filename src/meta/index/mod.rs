@@ -1,0 +1,95 @@
+//! The SQLite index of the journal and the packs. The only SQL.
+//!
+//! It always has a transaction open, and saves it together with the journal position that it has
+//! reached. Whatever it finds wrong with itself is [`Error::Index`], which its owner answers with a
+//! rebuild.
+
+mod apply;
+mod chunks;
+mod file;
+mod items;
+mod names;
+mod summary;
+mod vfs;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use chunks::{ChunkRow, Home, Need};
+pub use file::{Frozen, INDEX_FILE, WAL_FILE};
+pub use items::Order;
+pub use names::NameCursor;
+pub use summary::{PackInfo, Summary, Totals};
+
+use super::batch::Snapshot;
+use super::item::Epoch;
+use crate::error::{Error, Result};
+use crate::pack::PackId;
+
+pub struct Index {
+    db: file::Database,
+    pub summary: Summary,
+    pub packs: BTreeMap<PackId, PackInfo>,
+    pub snapshots: BTreeMap<Epoch, Snapshot>,
+    /// Packs whose rows are behind `packs`.
+    changed_packs: BTreeSet<PackId>,
+    /// Rows changed since the last save.
+    unsaved_rows: u64,
+}
+
+fn to_blob<T: Serialize>(value: &T) -> Vec<u8> {
+    postcard::to_stdvec(value).expect("rows always serialise")
+}
+
+fn from_blob<T: DeserializeOwned>(row: &rusqlite::Row<'_>, column: usize) -> Result<T> {
+    let value: Option<T> = row.get_ref(column)?.as_blob().ok().and_then(|blob| postcard::from_bytes(blob).ok());
+    value.ok_or_else(|| Error::Index("a row does not decode".to_owned()))
+}
+
+impl Index {
+    /// Calls `visit` with each row of a query until it returns false.
+    fn each(
+        &self,
+        sql: &str,
+        parameters: impl rusqlite::Params,
+        mut visit: impl FnMut(&rusqlite::Row<'_>) -> Result<bool>,
+    ) -> Result<()> {
+        let mut statement: rusqlite::CachedStatement<'_> = self.db.sql.prepare_cached(sql)?;
+        let mut rows: rusqlite::Rows<'_> = statement.query(parameters)?;
+        while let Some(row) = rows.next()?
+            && visit(row)?
+        {}
+        Ok(())
+    }
+
+    fn all<T>(
+        &self,
+        sql: &str,
+        parameters: impl rusqlite::Params,
+        mut convert: impl FnMut(&rusqlite::Row<'_>) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut values: Vec<T> = Vec::new();
+        self.each(sql, parameters, |row| {
+            values.push(convert(row)?);
+            Ok(true)
+        })?;
+        Ok(values)
+    }
+
+    fn one<T>(
+        &self,
+        sql: &str,
+        parameters: impl rusqlite::Params,
+        convert: impl FnMut(&rusqlite::Row<'_>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        Ok(self.all(sql, parameters, convert)?.pop())
+    }
+
+    /// Returns the number of rows changed.
+    fn change(&mut self, sql: &str, parameters: impl rusqlite::Params) -> Result<usize> {
+        self.unsaved_rows += 1;
+        Ok(self.db.sql.prepare_cached(sql)?.execute(parameters)?)
+    }
+}

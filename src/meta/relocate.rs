@@ -1,0 +1,39 @@
+//! Lets a reader go on while another machine writes to its volumes.
+//!
+//! Its tree stays as it was when it was opened. Only the places of its chunks follow the writer.
+
+use super::batch::Change;
+use super::index::{ChunkRow, Index, Need};
+use super::state::Meta;
+use crate::error::Result;
+use crate::pack::frame::Placed;
+use crate::pack::{Access, PackGrowth, PackId};
+
+impl Meta {
+    /// Looks for chunks in the packs that are new on the volumes, and returns whether there were any.
+    pub fn relocate(&self) -> Result<bool> {
+        let Some(remote) = self.shelf().remote().filter(|_| self.shelf().access() == Access::ReadOnly) else {
+            return Ok(false);
+        };
+        let _alone = self.rewriting.lock();
+        let (mut packs, is_same_writer): (Vec<(PackId, u64)>, bool) = remote.follow_packs()?;
+        packs.retain(|(pack, len)| self.tree().packs().get(pack).is_none_or(|known| known.len < *len));
+        for &(pack, len) in &packs {
+            let chunks: Vec<Placed> = self.source.chunks_in(pack, 0..len)?;
+            let mut tree = self.tree();
+            let parity: u8 = tree.summary().settings.parity;
+            tree.index(|index| {
+                index.apply(&Change::Grow(PackGrowth { pack, len, parity }))?;
+                chunks.iter().try_for_each(|chunk| rehome(index, chunk, is_same_writer))
+            })?;
+        }
+        Ok(!packs.is_empty())
+    }
+}
+
+fn rehome(index: &mut Index, chunk: &Placed, is_same_writer: bool) -> Result<()> {
+    let ChunkRow { home, refs }: ChunkRow = index.chunk(chunk.entry.id)?;
+    // A writer that took over may not have seen our journal's end, and so may have reused its ids.
+    let is_same_chunk: bool = home.map_or(is_same_writer, |home| home.hash == chunk.entry.hash);
+    if is_same_chunk && refs.need() != Need::None { index.place_chunk(chunk) } else { Ok(()) }
+}

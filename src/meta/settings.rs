@@ -1,0 +1,79 @@
+//! What `init`, `set` and `publish` decide about a store.
+
+use serde::{Deserialize, Serialize};
+
+use crate::pack::identity::Version;
+use crate::reduce::compress::Compression;
+use crate::volume::Address;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    #[serde(flatten)]
+    pub version: Version,
+    /// Percent of a pack's size.
+    pub parity: u8,
+    pub compress: Compression,
+    /// The average, in bytes.
+    pub chunk_size: usize,
+    pub delta: bool,
+    /// In seconds.
+    pub snapshot_every: Option<u64>,
+    pub keep: Keep,
+    pub publish: Vec<Publication>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            version: Version::current(),
+            parity: 5,
+            compress: Compression::DEFAULT,
+            chunk_size: 32 << 10,
+            delta: true,
+            snapshot_every: None,
+            keep: Keep::default(),
+            publish: Vec::new(),
+        }
+    }
+}
+
+impl Settings {
+    /// The journal is small and every file depends on it, so it gets more than the packs do.
+    pub fn journal_parity(&self) -> u8 {
+        self.parity.saturating_mul(3).clamp(15, 100)
+    }
+}
+
+/// Which snapshots pruning keeps. A zero is no rule.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Keep {
+    pub last: u32,
+    pub hourly: u32,
+    pub daily: u32,
+    pub weekly: u32,
+    pub monthly: u32,
+    pub yearly: u32,
+    /// In seconds before the newest snapshot.
+    pub within: u64,
+}
+
+/// A catalog in which the store keeps its filter current.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Publication {
+    pub catalog: Address,
+    pub label: String,
+    pub group: Option<String>,
+}
+
+/// Stores settings as JSON text inside binary records, so that later versions can add to them.
+pub(super) mod as_json {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
+
+    pub fn serialize<T: Serialize, S: Serializer>(value: &T, out: S) -> Result<S::Ok, S::Error> {
+        serde_json::to_string(value).map_err(ser::Error::custom)?.serialize(out)
+    }
+
+    pub fn deserialize<'de, T: de::DeserializeOwned, D: Deserializer<'de>>(input: D) -> Result<T, D::Error> {
+        serde_json::from_str(&String::deserialize(input)?).map_err(de::Error::custom)
+    }
+}

@@ -1,0 +1,89 @@
+//! The control file: which store a folder is, its format, and where its volumes are.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Condition, Depth, Examined, Shelf, StoreId};
+use crate::error::{Error, Result};
+use crate::volume::Address;
+
+pub const FILE: &str = "mendfs.json";
+
+/// The format that this version writes, and the newest that it reads.
+pub const FORMAT: u32 = 1;
+
+/// A file this small gets a second copy, whatever the percentage.
+const PARITY_PERCENT: u8 = 100;
+
+/// What a reader must understand before it touches a store. Its fields never change.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Version {
+    pub format: u32,
+    pub features: Vec<String>,
+}
+
+impl Version {
+    pub fn current() -> Self {
+        Self { format: FORMAT, features: Vec::new() }
+    }
+
+    pub fn require_known(&self) -> Result<()> {
+        let unknown: String = match self.features.first() {
+            _ if self.format != FORMAT => format!("format {}", self.format),
+            Some(feature) => format!("the feature {feature:?}"),
+            None => return Ok(()),
+        };
+        Err(Error::Failed(format!(
+            "the store uses {unknown}, which this mendfs does not know (it reads format {FORMAT}); install a newer mendfs"
+        )))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    #[serde(flatten)]
+    pub version: Version,
+    pub store_id: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub volumes: Option<Volumes>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Volumes {
+    pub addresses: Vec<Address>,
+    /// Tells them from those of a mirror.
+    pub set: String,
+    /// Tells this folder from others that are attached to them.
+    pub holder: String,
+}
+
+impl Identity {
+    pub fn new(store: StoreId) -> Self {
+        Self { version: Version::current(), store_id: store.to_string(), volumes: None }
+    }
+
+    pub fn store(&self) -> Option<StoreId> {
+        StoreId::parse(&self.store_id)
+    }
+
+    /// `None` if both copies are lost. Writes nothing, as the store may be of a newer format.
+    pub fn read(shelf: &Shelf) -> Result<Option<(Self, Condition)>> {
+        let examined: Examined = shelf.examine(FILE, Depth::DryScrub)?;
+        if examined.data == Condition::Beyond {
+            return Ok(None);
+        }
+        if let Ok(version) = serde_json::from_slice::<Version>(&examined.bytes) {
+            version.require_known().map_err(|error| match examined.data {
+                Condition::Unguarded => Error::Failed(format!("{error}, or delete {FILE} if it is only damaged")),
+                _ => error,
+            })?;
+        }
+        let condition: Condition = if examined.data == Condition::Sound { examined.parity } else { examined.data };
+        let identity: Option<Self> = serde_json::from_slice(&examined.bytes).ok();
+        Ok(identity.filter(|identity| identity.store().is_some()).map(|identity| (identity, condition)))
+    }
+
+    pub fn write(&self, shelf: &Shelf) -> Result<()> {
+        let text: String = serde_json::to_string_pretty(self).expect("an identity always serialises");
+        shelf.write(FILE, format!("{text}\n").as_bytes(), PARITY_PERCENT)
+    }
+}

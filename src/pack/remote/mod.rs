@@ -1,0 +1,222 @@
+//! The part of a store that is on its volumes: the files that the newest head covers.
+//!
+//! A file that cannot be reached is an error, never a missing file, so that a volume which is away
+//! makes nothing look lost.
+
+mod backlog;
+mod read;
+mod write;
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use parking_lot::{Mutex, RwLock};
+
+pub use self::backlog::Backlog;
+use self::read::Blocks;
+use super::{FileId, Head, HeadId, PackId, SegmentId};
+use crate::error::Result;
+use crate::volume::local::Space;
+use crate::volume::stripe::{Entry, Presence, State};
+use crate::volume::{Address, Stripe, VolumeError};
+
+/// A listing may miss both heads while a writer puts one in the place of the other.
+const LOOKS_FOR_A_HEAD: usize = 3;
+
+pub struct Remote {
+    pub stripe: Stripe,
+    pub backlog: Backlog,
+    /// Of the lease; 0 if it is not held.
+    pub generation: u32,
+    view: RwLock<View>,
+    blocks: Blocks,
+    renewed: Mutex<Instant>,
+    /// As last measured. Buckets have no limit.
+    space: Mutex<Option<Space>>,
+}
+
+#[derive(Default)]
+struct View {
+    head: Head,
+    head_id: HeadId,
+    /// The highest that may be on the volumes, whole or not.
+    last_head_id: HeadId,
+    files: BTreeMap<String, Entry>,
+    /// The volumes that `files` is true of.
+    online: Vec<Address>,
+}
+
+/// The first pack and segment that are in the store's own folder.
+pub type FirstLocal = (Option<PackId>, Option<SegmentId>);
+
+impl Remote {
+    /// Finds the store's files. A writer has taken the lease before.
+    pub fn open(stripe: Stripe, generation: u32, cache_bytes: usize, first_local: FirstLocal) -> Result<Self> {
+        let remote: Self = Self {
+            backlog: Backlog::default(),
+            generation,
+            view: RwLock::default(),
+            blocks: Blocks::new(cache_bytes),
+            renewed: Mutex::new(Instant::now()),
+            space: Mutex::new(stripe.space()),
+            stripe,
+        };
+        let found: Option<(HeadId, Head)> = remote.newest_head()?;
+        remote.relist()?;
+        let Some((id, head)) = found else {
+            remote.guess_head(first_local);
+            if !remote.head().segments.is_empty() {
+                log::warn!("the volumes' list of the store's files is lost; going by the files that are there");
+            }
+            return Ok(remote);
+        };
+        let mut view = remote.view.write();
+        (view.head_id, view.head) = (id, head);
+        drop(view);
+        Ok(remote)
+    }
+
+    fn newest_head(&self) -> Result<Option<(HeadId, Head)>> {
+        let mut out_of_reach: Option<String> = None;
+        for _ in 0..LOOKS_FOR_A_HEAD {
+            let heads: Vec<Entry> = self.stripe.list(&format!("{}/", HeadId::FOLDER))?;
+            out_of_reach =
+                heads.iter().rfind(|head| head.presence == Presence::Unreachable).map(|head| head.name.clone());
+            let Some(newest) = heads.iter().rfind(|head| head.presence == Presence::Whole) else { continue };
+            match self.stripe.get(&newest.name) {
+                Ok(fetched) => return Ok(HeadId::in_path(&newest.name).zip(Head::from_bytes(&fetched.bytes))),
+                Err(VolumeError::NotFound(_) | VolumeError::Partial(_)) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        out_of_reach.map_or(Ok(None), |name| Err(self.stripe.out_of_reach(&name).into()))
+    }
+
+    /// Takes every file on the volumes that is older than those in the store's folder for its own.
+    pub fn guess_head(&self, (first_pack, first_segment): FirstLocal) {
+        let view: &mut View = &mut self.view.write();
+        let packs: Vec<PackId> = view.before(first_pack).map(|(pack, _)| pack).collect();
+        let last_pack: PackId = packs.last().copied().unwrap_or_default();
+        view.head = Head::new(view.before(first_segment).collect(), packs.into_iter(), last_pack);
+    }
+
+    /// For a reader: moves on to the packs of the newest head, and returns them with their sizes.
+    /// The flag says whether the writer is still the one whose journal was read.
+    pub fn follow_packs(&self) -> Result<(Vec<(PackId, u64)>, bool)> {
+        let Some((id, head)) = self.newest_head()?.filter(|(id, _)| *id != self.view.read().head_id) else {
+            return Ok((Vec::new(), true));
+        };
+        self.relist()?;
+        self.blocks.clear();
+        let view: &mut View = &mut self.view.write();
+        view.head = view.head.with_packs_of(head);
+        let packs = view.before::<PackId>(None).filter(|(pack, _)| view.head.names(&pack.name()));
+        Ok((packs.collect(), id.generation() == view.head_id.generation()))
+    }
+
+    pub fn relist(&self) -> Result<()> {
+        let files: Vec<Entry> = self.stripe.list("")?;
+        let view: &mut View = &mut self.view.write();
+        view.last_head_id =
+            files.iter().filter_map(|file| HeadId::in_path(&file.name)).fold(view.last_head_id, HeadId::max);
+        view.files = files.into_iter().map(|file| (file.name.clone(), file)).collect();
+        view.online = self.online();
+        Ok(())
+    }
+
+    /// Lists the files anew if volumes have come or gone.
+    pub fn notice_volumes(&self) -> Result<()> {
+        if self.online() == self.view.read().online { Ok(()) } else { self.relist() }
+    }
+
+    fn online(&self) -> Vec<Address> {
+        let online = self.stripe.status().into_iter().filter(|volume| volume.state == State::Online);
+        online.filter_map(|volume| volume.address).collect()
+    }
+
+    /// Fails if enough volumes are away to hold a file that the others know nothing of.
+    pub fn require_overview(&self, name: &str) -> Result<()> {
+        let away: usize = self.stripe.layout().volumes - self.online().len();
+        if away >= self.stripe.layout().needed() { Err(self.stripe.out_of_reach(name).into()) } else { Ok(()) }
+    }
+
+    pub fn head(&self) -> Head {
+        self.view.read().head.clone()
+    }
+
+    pub fn names(&self, name: &str) -> bool {
+        self.view.read().head.names(name)
+    }
+
+    pub fn covers(&self, name: &str) -> bool {
+        self.view.read().head.covers(name)
+    }
+
+    /// Whether a later writer than that of `segment` has been at the volumes.
+    pub fn has_writer_after(&self, segment: SegmentId) -> bool {
+        self.view.read().head_id.generation() > segment.generation()
+    }
+
+    /// The size and XXH3-128 of a file that was whole when it was last seen.
+    pub fn whole(&self, name: &str) -> Option<(u64, u128)> {
+        let view = self.view.read();
+        view.files.get(name).filter(|file| file.presence == Presence::Whole).map(|file| (file.size, file.hash))
+    }
+
+    /// As [`Remote::whole`], if every volume that is online has its part. A put that was cut short
+    /// may leave a file that can be read, and that would not outlive the loss of a volume.
+    pub fn complete(&self, name: &str) -> Option<(u64, u128)> {
+        self.whole(name).filter(|_| self.view.read().files.get(name).is_some_and(|file| !file.lagging))
+    }
+
+    /// A file that is out of reach has its length all the same.
+    pub(super) fn len_of(&self, name: &str) -> Option<u64> {
+        let view = self.view.read();
+        view.files
+            .get(name)
+            .filter(|file| file.presence >= Presence::Unreachable && view.head.names(name))
+            .map(|file| file.size)
+    }
+
+    /// The names of the store's files, and of their parity.
+    pub(super) fn file_names(&self) -> Vec<String> {
+        let view = self.view.read();
+        let segments = view.head.segments.iter().map(|(segment, _)| segment.name());
+        view.files.keys().filter(|name| view.head.names(name)).cloned().chain(segments).collect()
+    }
+
+    /// The size of the files whose names start with `prefix`, before erasure coding.
+    pub fn bytes_under(&self, prefix: &str) -> u64 {
+        let view = self.view.read();
+        let files =
+            view.files.values().filter(|file| file.presence == Presence::Whole && file.name.starts_with(prefix));
+        files.map(|file| file.size).sum()
+    }
+
+    /// The store's files of which some volume that is online lacks its part.
+    pub fn lagging(&self) -> Vec<String> {
+        let view = self.view.read();
+        let is_live = |name: &str| view.head.names(name) || HeadId::in_path(name) == Some(view.head_id);
+        view.files.values().filter(|file| file.lagging && is_live(&file.name)).map(|file| file.name.clone()).collect()
+    }
+
+    pub fn head_name(&self) -> String {
+        self.view.read().head_id.name()
+    }
+
+    /// The volumes' size, and what is left of it once the backlog is there too.
+    pub fn space(&self) -> Option<Space> {
+        let waiting: u64 = self.backlog.bytes();
+        self.space.lock().map(|space| Space { free: space.free.saturating_sub(waiting + waiting / 8), ..space })
+    }
+}
+
+impl View {
+    /// The files of a kind that may be whole, with their sizes.
+    fn before<Id: FileId>(&self, end: Option<Id>) -> impl Iterator<Item = (Id, u64)> {
+        self.files.values().filter(|file| file.presence >= Presence::Unreachable).filter_map(move |file| {
+            let id: Id = Id::in_path(&file.name).filter(|id| id.name() == file.name)?;
+            end.is_none_or(|end| id < end).then_some((id, file.size))
+        })
+    }
+}

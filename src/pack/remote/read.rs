@@ -1,0 +1,135 @@
+//! Reads and checks the files on the volumes. Short reads go through a bounded cache of blocks.
+
+use std::sync::Arc;
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
+
+use super::Remote;
+use crate::error::Result;
+use crate::pack::shelf::Salvaged;
+use crate::pack::{FileId, SegmentId};
+use crate::volume::stripe::{Checked, Presence};
+use crate::volume::{Address, VolumeError};
+
+/// Several frames, as a request to a bucket costs far more than its bytes.
+const BLOCK_BYTES: usize = 1 << 20;
+const MIN_BLOCKS: usize = 4;
+
+/// Its lock keeps two threads from fetching one block.
+type Block = Arc<Mutex<Option<Vec<u8>>>>;
+
+pub(super) struct Blocks(Mutex<LruCache<(String, u64), Block>>);
+
+impl Blocks {
+    pub(super) fn new(cache_bytes: usize) -> Self {
+        Self(Mutex::new(LruCache::new((cache_bytes / BLOCK_BYTES).max(MIN_BLOCKS))))
+    }
+
+    fn at(&self, name: &str, start: u64) -> Block {
+        let (mut cache, key) = (self.0.lock(), (name.to_owned(), start));
+        cache.get(&key).cloned().unwrap_or_else(|| {
+            let block: Block = Block::default();
+            cache.insert(key, Arc::clone(&block));
+            block
+        })
+    }
+
+    pub(super) fn clear(&self) {
+        self.0.lock().clear();
+    }
+}
+
+impl Remote {
+    /// Up to `len` bytes: fewer if the file ends, is missing, or is more damaged than the stripe can mend.
+    pub(in crate::pack) fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>> {
+        if len > 2 * BLOCK_BYTES {
+            return Ok(self.fetch_range(name, offset, len)?.unwrap_or_default());
+        }
+        let mut bytes: Vec<u8> = Vec::with_capacity(len);
+        while bytes.len() < len {
+            let at: u64 = offset + bytes.len() as u64;
+            let skip: usize = (at % BLOCK_BYTES as u64) as usize;
+            let block: Block = self.blocks.at(name, at - skip as u64);
+            let mut block = block.lock();
+            if block.is_none() {
+                *block = self.fetch_range(name, at - skip as u64, BLOCK_BYTES)?;
+            }
+            match block.as_ref().and_then(|block| block.get(skip..)).unwrap_or_default() {
+                [] => break,
+                rest => bytes.extend_from_slice(&rest[..rest.len().min(len - bytes.len())]),
+            }
+        }
+        Ok(bytes)
+    }
+
+    fn fetch_range(&self, name: &str, offset: u64, len: usize) -> Result<Option<Vec<u8>>> {
+        self.if_there(name, || self.stripe.read_at(name, offset, len))
+    }
+
+    /// A whole file, as well as the stripe can give it. Reads of its parts tend to follow.
+    pub(in crate::pack) fn salvage(&self, name: &str, max_bytes: usize) -> Result<Salvaged> {
+        if self.whole(name).is_some_and(|(size, _)| size > max_bytes as u64) {
+            return Ok(Salvaged::default());
+        }
+        let Some(fetched) = self.if_there(name, || self.stripe.get(name))? else { return Ok(Salvaged::default()) };
+        if fetched.doubtful.is_empty() && fetched.bytes.len() > BLOCK_BYTES {
+            for (at, bytes) in fetched.bytes.chunks(BLOCK_BYTES).enumerate() {
+                *self.blocks.at(name, (at * BLOCK_BYTES) as u64).lock() = Some(bytes.to_vec());
+            }
+        }
+        Ok(Salvaged { is_complete: fetched.doubtful.is_empty(), bytes: fetched.bytes })
+    }
+
+    /// Compares every fragment of a file with what it should be. `None` if the file is missing.
+    pub fn check(&self, name: &str, repair: bool) -> Result<Option<Checked>> {
+        let checked: Option<Checked> = self.if_there(name, || self.stripe.check(name, repair))?;
+        match &checked {
+            None => self.require_same_head()?,
+            Some(Checked { bad, missing, repaired, .. }) => {
+                if let Some(file) = self.view.write().files.get_mut(name) {
+                    file.lagging = missing.iter().any(|volume| !repaired.contains(volume));
+                }
+                bad.iter().for_each(|volume| log::warn!("{name} is damaged on the volume {volume}"));
+            }
+        }
+        Ok(checked)
+    }
+
+    fn if_there<T>(&self, name: &str, read: impl FnOnce() -> std::result::Result<T, VolumeError>) -> Result<Option<T>> {
+        if !self.names(name) && name != self.head_name() {
+            return Ok(None);
+        }
+        match read() {
+            Ok(value) => return Ok(Some(value)),
+            Err(VolumeError::Damaged(_)) => return Ok(None),
+            Err(VolumeError::NotFound(_)) => self.require_overview(name)?,
+            Err(VolumeError::Partial(_)) => {}
+            Err(error) => return Err(error.into()),
+        }
+        // What was in a pack that has gone is found in newer ones. A journal with a gap is of no use.
+        if SegmentId::in_path(name).is_some() {
+            self.require_same_head()?;
+        }
+        Ok(None)
+    }
+
+    /// Fails if a file may be missing only because another machine has deleted it.
+    fn require_same_head(&self) -> Result<()> {
+        let newest = self.newest_head()?.map(|(id, _)| id);
+        let (is_reader, view) = (self.generation == 0, self.view.read());
+        let known = if is_reader { view.head_id } else { view.last_head_id };
+        if newest > Some(known) { Err(VolumeError::MovedOn.into()) } else { Ok(()) }
+    }
+
+    /// Whether a pack can be relied on, if that is better told without reading it.
+    pub(in crate::pack) fn vouches_for(&self, name: &str) -> Option<bool> {
+        let online: Vec<Address> = self.online();
+        if online.len() < self.stripe.layout().needed() {
+            return Some(false);
+        }
+        // A bucket looks after its own bytes, and a copy of a large file must not fetch all of the first.
+        let is_listed = || self.view.read().files.get(name).is_some_and(|file| file.presence == Presence::Whole);
+        online.iter().any(|volume| matches!(volume, Address::S3 { .. })).then(|| self.names(name) && is_listed())
+    }
+}

@@ -1,0 +1,97 @@
+//! Changes the volumes: files first, then the head that names them, and only then deletions.
+//!
+//! A file is deleted only when the newest head is ours and does not name it, and the lease has been
+//! renewed since both were seen. Whoever takes the lease later finds that head, so a writer that is
+//! paused at any point deletes nothing that the next one needs.
+
+use std::time::{Duration, Instant};
+
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::Remote;
+use crate::error::Result;
+use crate::pack::{FileId, Head, HeadId, PackId, SegmentId};
+use crate::volume::stripe::{Entry, Presence};
+
+const RENEW_EVERY: Duration = Duration::from_secs(10);
+
+impl Remote {
+    pub fn renew(&self) -> Result<()> {
+        self.stripe.renew()?;
+        *self.renewed.lock() = Instant::now();
+        Ok(())
+    }
+
+    /// To be called often during long work.
+    pub fn keep_lease(&self) -> Result<()> {
+        let is_due: bool = self.renewed.lock().elapsed() > RENEW_EVERY;
+        if is_due { self.renew() } else { Ok(()) }
+    }
+
+    pub fn measure_space(&self) {
+        let space = self.stripe.space();
+        *self.space.lock() = space;
+    }
+
+    pub(in crate::pack) fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let (size, hash): (u64, u128) = (bytes.len() as u64, xxh3_128(bytes));
+        let mut entry: Entry = Entry { name: name.to_owned(), size, hash, presence: Presence::Partial, lagging: false };
+        // Known beforehand, so that what a failure leaves is swept.
+        self.view.write().files.entry(name.to_owned()).or_insert_with(|| entry.clone());
+        self.stripe.put(name, bytes)?;
+        entry.presence = Presence::Whole;
+        let online = self.online();
+        let view = &mut *self.view.write();
+        view.online.retain(|volume| online.contains(volume));
+        view.files.insert(name.to_owned(), entry);
+        Ok(())
+    }
+
+    /// Whether the newest head that anyone may find is the one that we go by, bears our generation,
+    /// and is on every volume that is online.
+    pub fn is_fenced(&self) -> bool {
+        let is_complete: bool = self.complete(&self.head_name()).is_some();
+        let view = self.view.read();
+        is_complete && view.head_id == view.last_head_id && view.head_id.generation() == self.generation
+    }
+
+    /// Makes `head` the state of the store. Every file that it names is on the volumes.
+    pub fn publish(&self, head: Head) -> Result<()> {
+        let id: HeadId = {
+            let mut view = self.view.write();
+            view.last_head_id = view.last_head_id.next(self.generation);
+            view.last_head_id
+        };
+        self.put(&id.name(), &head.to_bytes())?;
+        self.renew()?;
+        let mut view = self.view.write();
+        (view.head_id, view.head) = (id, head);
+        Ok(())
+    }
+
+    /// Deletes old heads, and the files that neither the head names nor `is_wanted` keeps.
+    pub fn sweep(&self, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
+        if !self.is_fenced() {
+            return Ok(());
+        }
+        let view = self.view.read();
+        let is_garbage = |file: &&Entry| -> bool {
+            let name: &str = &file.name;
+            let is_data: bool = PackId::in_path(name).is_some() || SegmentId::in_path(name).is_some();
+            let is_unused: bool = is_data && !view.head.names(name) && !is_wanted(name);
+            (file.presence != Presence::Deleted || file.lagging)
+                && (is_unused || HeadId::in_path(name).is_some_and(|id| id < view.head_id))
+        };
+        let garbage: Vec<String> = view.files.values().filter(is_garbage).map(|file| file.name.clone()).collect();
+        drop(view);
+        if !garbage.is_empty() {
+            self.renew()?;
+        }
+        for name in garbage {
+            self.keep_lease()?;
+            self.stripe.delete(&name)?;
+            self.view.write().files.remove(&name);
+        }
+        Ok(())
+    }
+}

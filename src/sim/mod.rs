@@ -1,0 +1,14 @@
+//! Whole stores on a simulated disk, checked against a simple reference. All of it is seeded.
+//!
+//! The store's own threads are not, so a seed that failed may need a few runs to fail again.
+
+pub mod crash;
+pub mod damage;
+pub mod disk;
+mod media;
+pub mod model;
+mod steps;
+#[cfg(test)]
+mod tests;
+pub mod trial;
+mod volumes;

@@ -1,0 +1,463 @@
+//! Random operations, each made on the store and on the model, which must answer alike.
+
+use std::sync::Arc;
+
+use super::model::{Answer, Facts, Model, Thing, split};
+use super::trial::{Trial, scrub};
+use crate::error::{Error, Result};
+use crate::fs::{
+    Allocation, Attr, AttrChange, Fs, Intent, New, Node, Presence, Privileges, Removal, Rename, SNAPSHOTS_NAME, Seek,
+};
+use crate::meta::{InodeId, Kind, Slack, Time};
+use crate::pack::Access;
+use crate::store::Store;
+use crate::upkeep::reclaim::{self, Effort};
+use crate::upkeep::{self, configure};
+
+const MAX_NAMES: usize = 24;
+const MAX_SNAPSHOTS: usize = 3;
+const RECENT_WRITES: usize = 6;
+const KEEP: Privileges = Privileges::Keep;
+
+pub type Step = (&'static str, fn(&mut Trial));
+
+/// Each with its weight.
+const STEPS: [(usize, Step); 21] = [
+    (12, ("create", Trial::create)),
+    (2, ("link", Trial::link)),
+    (6, ("remove", Trial::remove)),
+    (7, ("rename", Trial::rename)),
+    (26, ("write", Trial::write)),
+    (3, ("truncate", Trial::truncate)),
+    (3, ("allocate", Trial::allocate)),
+    (4, ("copy", Trial::copy)),
+    (6, ("read", Trial::read)),
+    (2, ("seek", Trial::seek)),
+    (2, ("xattr", Trial::set_xattr)),
+    (2, ("attr", Trial::set_attr)),
+    (4, ("open", Trial::open_or_release)),
+    (3, ("snapshot", Trial::snapshot)),
+    (12, ("commit", Trial::commit)),
+    (2, ("sync", Trial::sync)),
+    (3, ("reclaim", Trial::reclaim)),
+    (3, ("checkpoint", Trial::checkpoint)),
+    (1, ("scrub", Trial::scrub)),
+    (1, ("set", Trial::configure)),
+    (1, ("reopen", Trial::reopen)),
+];
+
+impl Trial {
+    /// Takes one step on the open store, and returns its name. Only faults leave the store closed.
+    pub fn step(&mut self) -> &'static str {
+        let mut all = STEPS.iter().flat_map(|&(weight, step)| std::iter::repeat_n(step, weight));
+        let (name, step): Step = all.nth(self.rng.below(all.clone().count())).expect("it is below the count");
+        step(self);
+        name
+    }
+
+    fn pick<T: Clone>(&mut self, choices: &[T]) -> Option<T> {
+        choices.get(self.rng.below(choices.len())).cloned()
+    }
+
+    fn pick_thing(&mut self, is_wanted: fn(Kind) -> bool) -> Option<InodeId> {
+        let things = self.model.things.iter().filter(|(_, thing)| is_wanted(thing.facts.kind));
+        self.pick(&things.map(|(&ino, _)| ino).collect::<Vec<InodeId>>())
+    }
+
+    /// A file, and an offset that is mostly in it or at its end.
+    fn pick_place(&mut self) -> Option<(InodeId, usize)> {
+        let ino: InodeId = self.pick_thing(|kind| kind == Kind::File)?;
+        let len: usize = self.model.things[&ino].bytes.len();
+        Some((ino, [0, len.min(300_000), self.rng.below(len), self.rng.below(len + 30_000)][self.rng.below(4)]))
+    }
+
+    fn pick_len(&mut self) -> usize {
+        let bound: usize = [100, 5_000, 40_000, 120_000][self.rng.below(4)];
+        1 + self.rng.below(bound)
+    }
+
+    /// A path in a folder that exists.
+    fn pick_path(&mut self, is_taken_in_four: usize) -> String {
+        let taken: Vec<String> = self.model.names.keys().skip(1).cloned().collect();
+        let mut folders: Vec<String> = taken.clone();
+        folders.retain(|path| self.model.things[&self.model.names[path]].facts.kind == Kind::Folder);
+        folders.push(String::new());
+        match self.pick(&taken).filter(|_| self.rng.below(4) < is_taken_in_four) {
+            Some(path) => path,
+            None => format!("{}/n{}", self.pick(&folders).unwrap_or_default(), self.rng.below(12)),
+        }
+    }
+
+    fn locate<'a>(&self, path: &'a str) -> (Node, &'a [u8]) {
+        (Node::live(self.model.names[split(path).0]), split(path).1.as_bytes())
+    }
+
+    fn pick_bytes(&mut self) -> Vec<u8> {
+        let len: usize = if self.rng.one_in(400) { 1_200_000 } else { self.pick_len() };
+        let old: Vec<u8> = self.recent.get(self.rng.below(self.recent.len())).cloned().unwrap_or_default();
+        let bytes: Vec<u8> = match self.rng.below(10) {
+            0 => vec![0; len],
+            1 | 2 if !old.is_empty() => old,
+            3..=5 if !old.is_empty() => {
+                let mut similar: Vec<u8> = old;
+                similar
+                    .iter_mut()
+                    .skip(self.rng.below(999))
+                    .step_by(1500)
+                    .for_each(|byte| *byte = byte.wrapping_add(1));
+                similar
+            }
+            6 | 7 => self.rng.bytes(len).iter().map(|byte| b'a' + byte % 4).collect(),
+            _ => self.rng.bytes(len),
+        };
+        if (2_000..200_000).contains(&bytes.len()) {
+            self.recent.insert(0, bytes.clone());
+            self.recent.truncate(RECENT_WRITES);
+        }
+        bytes
+    }
+
+    /// Makes a call. If it fails through a fault, it must have changed nothing.
+    fn change<T>(
+        &mut self,
+        event: String,
+        real: impl FnOnce(&Fs) -> Result<T>,
+        model: impl FnOnce(&mut Model, Option<T>) -> Answer,
+    ) {
+        self.tell(event);
+        let (answer, value): (Answer, Option<T>) = match real(&self.store().fs) {
+            Err(Error::Refused(errno)) => (Err(errno), None),
+            outcome => match self.excuse(outcome) {
+                None => return,
+                value => (Ok(()), value),
+            },
+        };
+        let mut next: Model = self.model.clone();
+        match model(&mut next, value) {
+            wanted if wanted != answer => self.fail(format!("the answer is {answer:?}, not {wanted:?}")),
+            Ok(()) => self.advance(next),
+            Err(_) => {}
+        }
+        self.forget_nameless();
+    }
+
+    /// As [`Trial::change`], for a call that is never refused.
+    fn edit(&mut self, event: String, real: impl FnOnce(&Fs) -> Result<()>, model: impl FnOnce(&mut Model)) {
+        self.change(event, real, |next, _| {
+            model(next);
+            Ok(())
+        });
+    }
+
+    /// Does as the kernel does with what has no name and is not open.
+    pub(super) fn forget_nameless(&mut self) {
+        let Model { names, things, .. }: &mut Model = &mut self.model;
+        let is_gone =
+            |ino: &InodeId, _: &mut Thing| !self.open_files.contains(ino) && !names.values().any(|of| of == ino);
+        for (ino, _) in things.extract_if(.., is_gone) {
+            self.store.iter().for_each(|store| store.fs.forget(Node::live(ino)));
+        }
+    }
+
+    fn create(&mut self) {
+        if self.model.names.len() > MAX_NAMES {
+            return self.remove();
+        }
+        let kind: Kind =
+            *[Kind::Folder, Kind::Folder, Kind::Symlink, Kind::Fifo].get(self.rng.below(10)).unwrap_or(&Kind::File);
+        let (path, is_named): (String, bool) = (self.pick_path(0), kind != Kind::File || !self.rng.one_in(10));
+        let (folder, name): (Node, &[u8]) = self.locate(&path);
+        let target: &[u8] = if kind == Kind::Symlink { path.as_bytes() } else { b"" };
+        let new: New<'_> = New { kind, permissions: 0o777, umask: 0, uid: 7, gid: 7, device: 0, target };
+        let (store, known): (Arc<Store>, Model) = (self.store(), self.model.clone());
+        let made: Result<Attr> = store.fs.create(folder, is_named.then_some(name), &new);
+        if let Some(Attr { node, .. }) = made.as_ref().ok().filter(|_| !is_named) {
+            self.must(store.fs.open(*node, Intent::ReadWrite));
+            self.open_files.insert(node.ino);
+        }
+        self.change(
+            format!("create {path} {kind:?}, named {is_named}: {:?}", made.as_ref().ok().map(|attr| attr.node.ino)),
+            |_| made,
+            |next, attr| {
+                let (ino, atime): (InodeId, Time) =
+                    attr.map(|attr| (attr.node.ino, attr.inode.atime)).unwrap_or_default();
+                assert!(!known.things.contains_key(&ino), "{ino:?} is given out twice");
+                let facts: Facts = Facts { ino, kind, permissions: 0o777, uid: 7, atime, links: 0, xattrs: Vec::new() };
+                next.things.insert(ino, Thing { facts, bytes: Arc::new(target.to_vec()), lost: Vec::new() });
+                if is_named { next.link(&path, ino) } else { Ok(()) }
+            },
+        );
+    }
+
+    fn link(&mut self) {
+        let (Some(ino), path) = (self.pick_thing(|kind| kind != Kind::Folder), self.pick_path(0)) else { return };
+        let (folder, name): (Node, &[u8]) = self.locate(&path);
+        self.change(
+            format!("link {ino:?} {path}"),
+            |fs| fs.link(Node::live(ino), folder, name),
+            |next, _| next.link(&path, ino),
+        );
+    }
+
+    fn remove(&mut self) {
+        let (path, how): (String, Removal) =
+            (self.pick_path(3), if self.rng.one_in(4) { Removal::Rmdir } else { Removal::Unlink });
+        let (folder, name): (Node, &[u8]) = self.locate(&path);
+        self.change(format!("{how:?} {path}"), |fs| fs.remove(folder, name, how), |next, _| next.remove(&path, how));
+    }
+
+    fn rename(&mut self) {
+        let (from, to): (String, String) = (self.pick_path(3), self.pick_path(2));
+        let how: Rename = *[Rename::NoReplace, Rename::Exchange].get(self.rng.below(5)).unwrap_or(&Rename::Replace);
+        let (source, target) = (self.locate(&from), self.locate(&to));
+        self.change(
+            format!("rename {from} {to} {how:?}"),
+            |fs| fs.rename(source, target, how),
+            |next, _| next.rename(&from, &to, how),
+        );
+    }
+
+    fn write(&mut self) {
+        let Some((ino, offset)) = self.pick_place() else { return self.create() };
+        let bytes: Vec<u8> = self.pick_bytes();
+        self.edit(
+            format!("write {ino:?} at {offset}, {} bytes", bytes.len()),
+            |fs| fs.write(Node::live(ino), offset as u64, &bytes, KEEP),
+            |next| next.write(ino, offset, &bytes),
+        );
+    }
+
+    fn truncate(&mut self) {
+        let Some((ino, size)) = self.pick_place() else { return };
+        self.edit(
+            format!("truncate {ino:?} to {size}"),
+            |fs| fs.truncate(Node::live(ino), size as u64, KEEP),
+            |next| next.bytes(ino).resize(size, 0),
+        );
+    }
+
+    fn allocate(&mut self) {
+        let (Some((ino, offset)), len) = (self.pick_place(), self.pick_len()) else { return };
+        let how: Allocation = Allocation { zeroes: !self.rng.one_in(4), extends: self.rng.one_in(3) };
+        self.edit(
+            format!("allocate {ino:?} at {offset}, {len} bytes, {how:?}"),
+            |fs| fs.allocate(Node::live(ino), offset as u64, len as u64, how, KEEP),
+            |next| {
+                let file: &mut Vec<u8> = next.bytes(ino);
+                file.resize(file.len().max(if how.extends { offset + len } else { 0 }), 0);
+                file.iter_mut().skip(offset).take(if how.zeroes { len } else { 0 }).for_each(|byte| *byte = 0);
+            },
+        );
+    }
+
+    /// A file of the live tree or of a snapshot, its bytes, and an offset.
+    fn pick_source(&mut self) -> Option<(Node, Arc<Vec<u8>>, usize)> {
+        let (ino, offset): (InodeId, usize) = self.pick_place()?;
+        let snapshot = self.model.snapshots.iter().nth(self.rng.below(3 * MAX_SNAPSHOTS));
+        let past: Option<(String, Thing)> = snapshot.and_then(|(name, listing)| {
+            let (path, thing) = listing.iter().rfind(|(_, thing)| thing.facts.kind == Kind::File)?;
+            Some((format!("/{SNAPSHOTS_NAME}/{name}{path}"), thing.clone()))
+        });
+        Some(match past {
+            Some((path, thing)) => (self.excuse(self.store().fs.resolve(path.as_bytes()))?.node, thing.bytes, offset),
+            None => (Node::live(ino), Arc::clone(&self.model.things[&ino].bytes), offset),
+        })
+    }
+
+    fn copy(&mut self) {
+        let (Some((from, bytes, offset)), Some((to, at))) = (self.pick_source(), self.pick_place()) else { return };
+        // The kernel refuses ranges that overlap.
+        let len: usize = self.pick_len().min(if from == Node::live(to) { offset.abs_diff(at) } else { usize::MAX });
+        let copied: &[u8] = part(&bytes, offset, len);
+        self.edit(
+            format!("copy {from:?} at {offset} to {to:?} at {at}, {len} bytes"),
+            |fs| match fs.copy_range((from, offset as u64), (Node::live(to), at as u64), len as u64, KEEP) {
+                Err(Error::Refused(libc::EOPNOTSUPP)) => Err(Error::Damaged("the source".to_owned())),
+                count => count.map(|count| assert_eq!(count, copied.len() as u64)),
+            },
+            |next| next.write(to, at, copied),
+        );
+    }
+
+    fn read(&mut self) {
+        let (Some((node, bytes, offset)), len) = (self.pick_source(), self.pick_len()) else { return };
+        self.tell(format!("read {node:?} at {offset}, {len} bytes"));
+        let read: Option<Vec<u8>> = self.excuse(self.store().fs.read(node, offset as u64, len).map(|all| all.concat()));
+        if read.is_some_and(|read| read != part(&bytes, offset, len)) {
+            self.fail("the read gave wrong bytes");
+        }
+    }
+
+    fn seek(&mut self) {
+        let Some((node, bytes, offset)) = self.pick_source() else { return };
+        let target: Seek = if self.rng.one_in(2) { Seek::Data } else { Seek::Hole };
+        self.tell(format!("seek {target:?} in {node:?} from {offset}"));
+        let found: Option<usize> = match self.store().fs.seek(node, offset as u64, target) {
+            Err(Error::Refused(libc::ENXIO)) => None,
+            outcome => match self.excuse(outcome) {
+                Some(found) => Some(found as usize),
+                None => return,
+            },
+        };
+        // Zeros may count as data, but nothing else may count as a hole.
+        let is_zero = |from: usize, len: usize| part(&bytes, from, len).iter().all(|&byte| byte == 0);
+        let is_right: bool = match (target, found) {
+            (Seek::Data, Some(at)) => (offset..bytes.len()).contains(&at) && is_zero(offset, at - offset),
+            (Seek::Data, None) => is_zero(offset, bytes.len()),
+            (Seek::Hole, Some(at)) => (offset..=bytes.len()).contains(&at) && is_zero(at, 1),
+            (Seek::Hole, None) => offset >= bytes.len(),
+        };
+        if !is_right {
+            self.fail(format!("the seek gave {found:?}"));
+        }
+    }
+
+    fn set_xattr(&mut self) {
+        let Some(ino) = self.pick_thing(|kind| matches!(kind, Kind::File | Kind::Folder)) else { return };
+        let (name, len): (Vec<u8>, usize) =
+            (format!("user.{}", self.rng.below(3)).into_bytes(), self.pick_len() % 6000);
+        let (presence, value): (Presence, Option<Vec<u8>>) = match self.rng.below(5) {
+            0 => (Presence::MustExist, None),
+            other => (
+                *[Presence::MustExist, Presence::MustBeNew].get(other - 1).unwrap_or(&Presence::Any),
+                Some(self.rng.bytes(len)),
+            ),
+        };
+        self.change(
+            format!("xattr of {ino:?} {presence:?}"),
+            |fs| fs.set_xattr(Node::live(ino), &name, value.as_deref(), presence, KEEP),
+            |next, _| {
+                let xattrs = &mut next.thing(ino).facts.xattrs;
+                let existed: bool = xattrs.extract_if(.., |(known, _)| *known == name).count() > 0;
+                xattrs.extend(value.clone().map(|value| (name.clone(), value)));
+                xattrs.sort();
+                match (presence, existed) {
+                    (Presence::MustBeNew, true) => Err(libc::EEXIST),
+                    (Presence::MustExist, false) => Err(libc::ENODATA),
+                    _ => Ok(()),
+                }
+            },
+        );
+    }
+
+    fn set_attr(&mut self) {
+        let Some(ino) = self.pick_thing(|_| true) else { return };
+        let (permissions, uid): (u16, u32) = (self.rng.below(0o1000) as u16, self.rng.next() as u32);
+        let atime: Time = Time { seconds: i64::from(self.rng.next() as i32), nanos: uid % 1_000_000_000 };
+        let change: AttrChange =
+            AttrChange { permissions: Some(permissions), uid: Some(uid), atime: Some(atime), ..AttrChange::default() };
+        self.edit(
+            format!("attributes of {ino:?}"),
+            |fs| fs.set_attr(Node::live(ino), change, KEEP).map(drop),
+            |next| {
+                let facts: &mut Facts = &mut next.thing(ino).facts;
+                (facts.permissions, facts.uid, facts.atime) = (permissions, uid, atime);
+            },
+        );
+    }
+
+    fn open_or_release(&mut self) {
+        let Some(ino) = self.pick_thing(|kind| kind == Kind::File) else { return };
+        if self.open_files.remove(&ino) {
+            self.tell(format!("release {ino:?}"));
+            self.store().fs.release(Node::live(ino), Intent::ReadWrite);
+            self.forget_nameless();
+        } else {
+            self.tell(format!("open {ino:?}"));
+            self.must(self.store().fs.open(Node::live(ino), Intent::ReadWrite));
+            self.open_files.insert(ino);
+        }
+    }
+
+    /// Takes or deletes one. If that fails it may still have happened, now or after a crash.
+    fn snapshot(&mut self) {
+        let (name, store): (String, Arc<Store>) = (format!("s{}", self.rng.below(MAX_SNAPSHOTS)), self.store());
+        let mut next: Model = self.model.clone();
+        let existed: bool = next.snapshots.remove(&name).is_some();
+        self.tell(format!("{} snapshot {name}", if existed { "delete" } else { "take" }));
+        let outcome: Result<()> = if existed {
+            store.fs.delete_snapshots(std::slice::from_ref(&name))
+        } else {
+            next.take_snapshot(&name);
+            upkeep::take_snapshot(&store, Some(&name)).map(drop)
+        };
+        if self.excuse(outcome).is_some() {
+            self.advance(next);
+            return self.committed();
+        }
+        self.history.push(next.clone());
+        self.disk.relent();
+        let exists: Result<bool> =
+            store.meta().tree().index(|index| Ok(index.snapshots.values().any(|snapshot| snapshot.name == name)));
+        if self.excuse(exists) == Some(!existed) {
+            self.model = next;
+        }
+    }
+
+    /// Does work that changes no file, and returns whether it succeeded.
+    fn maintain(&mut self, event: &str, work: impl FnOnce(&Store) -> Result<()>) -> bool {
+        self.tell(event.to_owned());
+        self.excuse(work(&self.store())).is_some()
+    }
+
+    /// As [`Trial::maintain`], for work that makes everything durable.
+    pub(super) fn save(&mut self, event: &str, work: impl FnOnce(&Store) -> Result<()>) -> bool {
+        let is_saved: bool = self.maintain(event, work);
+        if is_saved {
+            self.committed();
+        }
+        is_saved
+    }
+
+    fn commit(&mut self) {
+        self.save("commit", |store| store.fs.commit());
+    }
+
+    fn sync(&mut self) {
+        if self.save("sync", upkeep::sync) {
+            self.unsent.clear();
+        }
+    }
+
+    fn reclaim(&mut self) {
+        let effort: Effort = if self.rng.one_in(2) { Effort::Full } else { Effort::Routine };
+        self.save(&format!("reclaim {effort:?}"), |store| reclaim::reclaim(store, effort, &mut |_| Ok(())).map(drop));
+    }
+
+    fn checkpoint(&mut self) {
+        self.maintain("checkpoint", |store| store.meta().trim_journal(Slack::Tight));
+    }
+
+    fn scrub(&mut self) {
+        self.save("scrub", |store| scrub(store, false).map(drop));
+    }
+
+    fn configure(&mut self) {
+        let parity: u8 = [2, 5, 20][self.rng.below(3)];
+        self.save(&format!("set parity {parity}"), |store| {
+            configure::configure(store, |old| crate::meta::Settings { parity, ..old }).map(drop)
+        });
+    }
+
+    /// Returns whether it closed in good order.
+    pub fn close(&mut self) -> bool {
+        let is_closed: bool = self.save("close", upkeep::close);
+        if is_closed {
+            self.unsent.clear();
+        }
+        self.abandon();
+        self.forget_nameless();
+        is_closed
+    }
+
+    pub fn reopen(&mut self) {
+        if self.close() {
+            self.tell("open".to_owned());
+            self.store = self.excuse(self.open(Access::ReadWrite)).map(Arc::new);
+        }
+    }
+}
+
+fn part(bytes: &[u8], offset: usize, len: usize) -> &[u8] {
+    &bytes[offset.min(bytes.len())..(offset + len).min(bytes.len())]
+}

@@ -1,0 +1,91 @@
+//! Full disks, and reclaiming beside writers.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::{KIB, MIB, Rig, noise};
+use crate::error::Error;
+use crate::seeded::Rng;
+use crate::sim::disk::Crash;
+
+#[test]
+fn all_that_a_filling_disk_accepted_is_kept_and_deleting_makes_room() {
+    for piece in [300, 20 * KIB, MIB] {
+        let rig = Rig::sized(6 << 20);
+        let count = (0..).take_while(|&seed| rig.write(&seed.to_string(), &noise(seed, piece)).is_ok()).count() as u64;
+        assert!(matches!(rig.write("more", &noise(0, MIB)), Err(Error::Full)));
+        let rig = rig.reopen();
+        (0..count).for_each(|seed| rig.assert_holds(&seed.to_string(), &noise(seed, piece)));
+        rig.assert_clean();
+        (0..count).filter(|seed| seed % 4 != 3).for_each(|seed| rig.remove(&seed.to_string()));
+        rig.reclaim().unwrap_or_else(|error| panic!("{piece}: {error}: {:?}", rig.disk.files()));
+        rig.save("more", &noise(0, MIB));
+        rig.assert_clean();
+    }
+}
+
+#[test]
+fn on_a_disk_that_others_filled_reading_deleting_and_reclaiming_work() {
+    for ending in ["stays open", "closes", "crashes"] {
+        let rig = Rig::new();
+        (0..2_000).for_each(|seed| rig.write(&seed.to_string(), &noise(seed, 100)).unwrap());
+        rig.save("large", &noise(1, 6 * MIB));
+        rig.save("kept", &noise(2, 100 * KIB));
+        let (disk, open) = match ending {
+            "closes" => (rig.close(), None),
+            "crashes" => (rig.crash(Crash::PowerCut), None),
+            _ => (rig.disk.clone(), Some(rig)),
+        };
+        disk.fill_up_to(0);
+        let rig = open.unwrap_or_else(|| Rig::on(disk));
+        assert!(matches!(rig.write("kept", &noise(2, MIB)), Err(Error::Full)), "{ending}");
+        rig.assert_holds("large", &noise(1, 6 * MIB));
+        rig.remove("large");
+        rig.reclaim().unwrap();
+        rig.save("new", &noise(3, 2 * MIB));
+        let rig = rig.reopen();
+        (0..2_000).for_each(|seed| rig.assert_holds(&seed.to_string(), &noise(seed, 100)));
+        assert!(rig.scrub().lost_files.is_empty());
+    }
+}
+
+#[test]
+fn reclaiming_and_scrubbing_beside_writers_take_nothing_that_is_needed() {
+    let (rig, is_over) = (Rig::sized(32 << 20), AtomicBool::new(false));
+    let image = |family: u64, edit: usize| {
+        let mut bytes = noise(family, 300 * KIB);
+        bytes.iter_mut().skip(edit).step_by(5_000).for_each(|byte| *byte ^= 1);
+        bytes
+    };
+    let write = |name: &'static str, mut rng: Rng| {
+        let mut bytes = Vec::new();
+        for round in 0..120 {
+            if round > 0 && rng.one_in(2) {
+                rig.assert_holds(name, &bytes);
+                rig.remove(name);
+            }
+            bytes = image(rng.below(4) as u64, rng.below(3));
+            if rng.one_in(2) { rig.save(name, &bytes) } else { rig.write(name, &bytes).unwrap() }
+        }
+        (name, bytes)
+    };
+    let written = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_over.load(Ordering::Relaxed) {
+                rig.reclaim().unwrap()
+            }
+        });
+        scope.spawn(|| {
+            while !is_over.load(Ordering::Relaxed) {
+                rig.assert_clean()
+            }
+        });
+        let writers = [("one", 1), ("two", 2)].map(|(name, seed)| scope.spawn(move || write(name, Rng::new(seed))));
+        let written = writers.map(|writer| writer.join());
+        is_over.store(true, Ordering::Relaxed);
+        written
+    });
+    assert!(rig.store.meta().tree().summary().next.last_pack.0 > 8, "next to nothing was reclaimed");
+    let rig = rig.reopen();
+    written.into_iter().map(Result::unwrap).for_each(|(name, bytes)| rig.assert_holds(name, &bytes));
+    rig.assert_clean();
+}

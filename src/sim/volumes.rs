@@ -1,0 +1,91 @@
+//! Volumes in memory that are wired to a simulated disk: its crash ends their calls too, and its
+//! saboteur fails them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::disk::{Call, SimDisk};
+use super::trial::{SMALL_DISK_BYTES, Trial};
+use crate::codes::erasure::Code;
+use crate::pack::Access;
+use crate::seeded::Rng;
+use crate::store::{Options, Store};
+use crate::volume::stripe::Timing;
+use crate::volume::twin::Twin;
+use crate::volume::{Address, Object, Reach, Scheme, Volume, VolumeError};
+
+pub struct Volumes {
+    twins: Vec<(Address, Arc<Twin>)>,
+    pub scheme: Scheme,
+}
+
+impl Volumes {
+    pub fn choose(rng: &mut Rng) -> Self {
+        let (count, tolerate): (u64, usize) = [(1, 0), (2, 1), (3, 1), (3, 1), (6, 2)][rng.below(5)];
+        let code: Code = if count == 6 && rng.one_in(2) { Code::Lec } else { Code::Rs };
+        let twin = |number: u64| (Address::Folder(format!("/twins/{number}").into()), Twin::new(number));
+        let twins: Vec<(Address, Arc<Twin>)> = (0..count).map(twin).collect();
+        let volumes: Vec<Address> = twins.iter().map(|(address, _)| address.clone()).collect();
+        Self { twins, scheme: Scheme { volumes, tolerate: Some(tolerate), code: Some(code) } }
+    }
+
+    /// The way to them from the machine that has this disk.
+    pub fn reach_from(&self, disk: &SimDisk) -> Reach {
+        let (twins, disk): (Vec<(Address, Arc<Twin>)>, SimDisk) = (self.twins.clone(), disk.clone());
+        let connect = move |wanted: &Address| -> Arc<dyn Volume> {
+            let (_, twin) = twins.iter().find(|(address, _)| address == wanted).expect("one of the twins");
+            Arc::new(Wired { disk: disk.clone(), twin: Arc::clone(twin) })
+        };
+        // A busy machine must not make a volume look slow.
+        Reach { connect: Arc::new(connect), timing: Timing { patience: Duration::from_secs(600), ..Timing::default() } }
+    }
+}
+
+impl Trial {
+    /// Requires the volumes alone to give another machine a state from the last sync on. Unless a
+    /// volume has missed a write through a fault, that must hold without as many as may be lost.
+    pub fn check_volumes_alone(&mut self) {
+        let Some(volumes) = &self.volumes else { return };
+        let mut given: Vec<Address> = volumes.scheme.volumes.clone();
+        for _ in 0..volumes.scheme.tolerate.filter(|_| !self.may_lag).unwrap_or(0) {
+            given.swap_remove(self.rng.below(given.len()));
+        }
+        let disk: SimDisk = SimDisk::new(0, SMALL_DISK_BYTES);
+        let reach: Reach = volumes.reach_from(&disk);
+        self.tell(format!("attach {given:?}"));
+        self.must(Store::attach(Arc::new(disk.clone()), &given, false, &reach));
+        let store: Store = self.must(Store::open_by(Arc::new(disk), Options::new(Access::ReadOnly), &reach));
+        self.recognise_among(&[&self.unsent[..], &self.history].concat(), &self.read_all(&store));
+    }
+}
+
+struct Wired {
+    disk: SimDisk,
+    twin: Arc<Twin>,
+}
+
+impl Wired {
+    fn call<T>(&self, call: Call, name: &str, work: impl FnOnce() -> Result<T, VolumeError>) -> Result<T, VolumeError> {
+        self.disk
+            .pass(call, name, work)
+            .map_err(|cause| VolumeError::Unreachable { volume: "the twin".to_owned(), reason: cause.to_string() })?
+    }
+}
+
+impl Volume for Wired {
+    fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
+        self.call(Call::Write, name, || self.twin.put(name, bytes))
+    }
+
+    fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, VolumeError> {
+        self.call(Call::Look, name, || self.twin.read_at(name, offset, len))
+    }
+
+    fn list(&self, prefix: &str) -> Result<Vec<Object>, VolumeError> {
+        self.call(Call::Look, prefix, || self.twin.list(prefix))
+    }
+
+    fn delete(&self, name: &str) -> Result<(), VolumeError> {
+        self.call(Call::Name, name, || self.twin.delete(name))
+    }
+}

@@ -1,0 +1,162 @@
+//! A store as a folder on this machine: telling one from other folders, locking it, and making one.
+
+use std::fs::{self, DirBuilder, Permissions};
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::error::{Doing, Error, Result};
+use crate::meta::INDEX_FILE;
+use crate::pack::{FileId, PackId, SegmentId, identity, parity_name};
+use crate::volume::local::{Disk, LocalDisk, Sharing};
+
+/// A disk's own folder, which does not count as contents.
+const LOST_AND_FOUND: &str = "lost+found";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contents {
+    Missing,
+    Empty,
+    Store,
+    Other,
+}
+
+pub fn inspect(path: &Path) -> Result<Contents> {
+    let disk: LocalDisk = match LocalDisk::new(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Contents::Missing),
+        Err(error) if error.kind() == ErrorKind::NotADirectory => return Ok(Contents::Other),
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            return Err(Error::Failed(format!(
+                "cannot open {}: permission denied; a store admits only its owner and root",
+                path.display()
+            )));
+        }
+        opened => opened.doing("open", path.display())?,
+    };
+    let names: Vec<String> = disk.list("").doing("list", path.display())?;
+    let has = |name: &str| names.iter().any(|known| known == name);
+    let has_journal =
+        || disk.list(SegmentId::FOLDER).is_ok_and(|names| names.iter().any(|name| SegmentId::parse(name).is_some()));
+    Ok(
+        if has(identity::FILE)
+            || has(&parity_name(identity::FILE))
+            || has_journal()
+            || (has(INDEX_FILE) && has(PackId::FOLDER))
+        {
+            Contents::Store
+        } else if names.iter().all(|name| name == LOST_AND_FOUND) {
+            Contents::Empty
+        } else {
+            Contents::Other
+        },
+    )
+}
+
+pub fn no_store(path: &Path, contents: Contents) -> Error {
+    let why: &str = match contents {
+        Contents::Missing => {
+            "does not exist; check the path and that its disk is mounted, or make a store with `mendfs init`"
+        }
+        Contents::Empty => "is empty; check that its disk is mounted, or make a store with `mendfs init`",
+        Contents::Store | Contents::Other => "is not a mendfs store; give a store, or for a new one an empty folder",
+    };
+    Error::NoStore(format!("{} {why}", path.display()))
+}
+
+#[derive(Clone)]
+pub struct Folder {
+    /// Absolute, with no symbolic link in it.
+    pub path: PathBuf,
+    pub disk: Arc<LocalDisk>,
+}
+
+impl Folder {
+    /// The folder of an existing store.
+    pub fn open(path: &Path) -> Result<Self> {
+        match inspect(path)? {
+            Contents::Store => Self::at(path),
+            contents => Err(no_store(path, contents)),
+        }
+    }
+
+    fn at(path: &Path) -> Result<Self> {
+        let path: PathBuf = path.canonicalize().doing("find", path.display())?;
+        Ok(Self { disk: Arc::new(LocalDisk::new(&path).doing("open", path.display())?), path })
+    }
+
+    /// The same for every path that leads to it.
+    pub fn key(&self) -> Result<(u64, u64)> {
+        self.disk.metadata().map(|folder| (folder.dev(), folder.ino())).doing("examine", self.path.display())
+    }
+
+    pub fn owner(&self) -> Result<u32> {
+        Ok(self.owner_and_group()?.0)
+    }
+
+    pub fn owner_and_group(&self) -> Result<(u32, u32)> {
+        self.disk.metadata().map(|folder| (folder.uid(), folder.gid())).doing("examine", self.path.display())
+    }
+
+    /// False if another process has the store. The lock lasts as long as the disk is held.
+    pub fn try_lock(&self, sharing: Sharing) -> Result<bool> {
+        self.disk.try_lock(sharing).doing("lock", self.path.display())
+    }
+}
+
+/// A locked folder that is becoming a store. Dropped before [`NewFolder::keep`], it is put back as it was.
+pub struct NewFolder {
+    pub folder: Folder,
+    /// What to go back to: the permissions of a folder that was there, or none.
+    undo: Option<Option<Permissions>>,
+}
+
+impl NewFolder {
+    /// `path` is empty, or missing from a folder that exists.
+    pub fn claim(path: &Path) -> Result<Self> {
+        let shown = path.display();
+        let permissions: Option<Permissions> = match inspect(path)? {
+            Contents::Store => {
+                return Err(Error::Failed(format!("{shown} is a store already; `mendfs set` changes its settings")));
+            }
+            Contents::Other => {
+                return Err(Error::Failed(format!("{shown} is not an empty folder; a new store needs one")));
+            }
+            Contents::Empty => Some(fs::metadata(path).doing("examine", &shown)?.permissions()),
+            Contents::Missing => match DirBuilder::new().mode(0o700).create(path) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    return Err(Error::NoStore(format!(
+                        "the folder above {shown} does not exist; check the path, and that its disk is mounted"
+                    )));
+                }
+                made => made.map(|()| None).doing("create", &shown)?,
+            },
+        };
+        let folder: Folder = Folder::at(path)?;
+        if !folder.try_lock(Sharing::Alone)? || inspect(path)? != Contents::Empty {
+            return Err(Error::InUse(format!("another mendfs is making a store in {shown}; wait for it")));
+        }
+        let new: Self = Self { folder, undo: Some(permissions) };
+        if let Err(error) = fs::set_permissions(path, Permissions::from_mode(0o700)) {
+            log::warn!("other users may be able to list {shown}, as its mode cannot be changed: {error}");
+        }
+        // So that the store's own name outlives a power cut. An unreadable parent cannot be synced.
+        drop(fs::File::open(new.folder.path.join("..")).and_then(|parent| parent.sync_all()));
+        Ok(new)
+    }
+
+    pub fn keep(mut self) {
+        self.undo = None;
+    }
+}
+
+impl Drop for NewFolder {
+    fn drop(&mut self) {
+        let (Some(permissions), path) = (self.undo.take(), &self.folder.path) else { return };
+        // The failure that led here is the one to report.
+        for name in self.folder.disk.list("").unwrap_or_default().iter().filter(|name| *name != LOST_AND_FOUND) {
+            drop(fs::remove_file(path.join(name)).or_else(|_| fs::remove_dir_all(path.join(name))));
+        }
+        drop(permissions.map_or_else(|| fs::remove_dir(path), |permissions| fs::set_permissions(path, permissions)));
+    }
+}

@@ -1,0 +1,236 @@
+//! A whole store: creating it, opening its layers in order, and closing them.
+
+pub mod folder;
+mod ship;
+mod volumes;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub use self::ship::Manifest;
+use self::ship::Shipping;
+pub use self::volumes::Description;
+use crate::chunks::Chunks;
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::meta::{Committer, Inode, InodeId, Kind, Meta, Opening, Settings, Slack, Time, Tree, find_store_id};
+use crate::pack::identity::{self, Identity};
+use crate::pack::{Access, Condition, Depth, FileId, PackGrowth, PackId, PackWriter, SegmentId, Shelf, StoreId};
+use crate::volume::local::Disk;
+use crate::volume::{Reach, VolumeError};
+
+pub const DEFAULT_CACHE_BYTES: usize = 160 << 20;
+
+/// How often a reader starts over because a writer on another machine was quicker.
+const OPENING_TRIES: usize = 5;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub access: Access,
+    /// For chunks, frames, the index and blocks from volumes together.
+    pub cache_bytes: usize,
+    /// Whether to write to volumes of which too few are there to rule out another writer.
+    pub degraded: bool,
+}
+
+impl Options {
+    pub fn new(access: Access) -> Self {
+        Self { access, cache_bytes: DEFAULT_CACHE_BYTES, degraded: false }
+    }
+
+    pub fn index_cache_bytes(&self) -> usize {
+        self.cache_bytes / 16 * 3
+    }
+
+    fn block_cache_bytes(&self) -> usize {
+        self.cache_bytes / 8
+    }
+}
+
+pub struct Store {
+    pub fs: Fs,
+    /// Held to move chunks out of a pack, and to keep them from being moved.
+    pub moving: Mutex<()>,
+    /// Held for the length of a scrub.
+    pub scrubbing: Mutex<()>,
+    pub mirroring: Mutex<()>,
+    identity: Mutex<Identity>,
+    /// Held while files go to the volumes.
+    round: Mutex<()>,
+    shipping: Mutex<Shipping>,
+    /// Whether the folder had journal that the volumes lacked when it was opened.
+    had_tail: bool,
+}
+
+impl Store {
+    /// Makes an empty store, whose root belongs to the user and the group in `owner`.
+    pub fn create(disk: Arc<dyn Disk>, settings: Settings, (uid, gid): (u32, u32)) -> Result<()> {
+        let shelf: Arc<Shelf> = Arc::new(Shelf::new(disk, Access::ReadWrite));
+        let (store, now): (StoreId, Time) = (StoreId::random()?, Time::now());
+        let root: Inode = Inode {
+            kind: Kind::Folder,
+            permissions: 0o755,
+            uid,
+            gid,
+            links: 2,
+            size: 0,
+            detail: InodeId::ROOT.0,
+            atime: now,
+            mtime: now,
+            ctime: now,
+        };
+        Meta::create(&shelf, Opening { store, generation: 0, cache_bytes: 1 << 20 }, settings, root)?;
+        Identity::new(store).write(&shelf)
+    }
+
+    /// Recovers from whatever has happened to it. The caller has its lock.
+    pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
+        Self::open_by(disk, options, &Reach::default())
+    }
+
+    /// As [`Store::open`], with another way to its volumes.
+    pub fn open_by(disk: Arc<dyn Disk>, options: Options, reach: &Reach) -> Result<Self> {
+        let (store, identity): (StoreId, Identity) = identify(&Shelf::new(Arc::clone(&disk), options.access))?;
+        until_volumes_hold_still(|| {
+            let (shelf, is_overtaken): (Shelf, bool) = volumes::open_shelf(&disk, &identity, options, reach)?;
+            let shelf: Arc<Shelf> = Arc::new(shelf);
+            let opened: Result<Self> = Self::on_shelf(&shelf, store, identity.clone(), options);
+            match (&opened, shelf.remote()) {
+                (Ok(store), _) if is_overtaken => {
+                    store.shipping.lock().trouble = Some(VolumeError::Overtaken.to_string())
+                }
+                // The first error is the one to report, and a lease that stays runs out by itself.
+                (Err(_), Some(remote)) => drop(remote.stripe.release()),
+                _ => {}
+            }
+            opened
+        })
+    }
+
+    fn on_shelf(shelf: &Arc<Shelf>, store: StoreId, identity: Identity, options: Options) -> Result<Self> {
+        let (generation, block_cache_bytes): (u32, usize) =
+            shelf.remote().map_or((0, 0), |remote| (remote.generation, options.block_cache_bytes()));
+        let had_tail: bool = shelf.remote().is_some()
+            && shelf.list::<SegmentId>()?.last().is_some_and(|last| shelf.remote_for(&last.name()).is_none());
+        let opening: Opening = Opening { store, generation, cache_bytes: options.index_cache_bytes() };
+        let meta: Arc<Meta> = Arc::new(Meta::open(shelf, opening)?);
+        let writer: PackWriter = pack_writer(&meta.tree(), shelf, opening);
+        let chunks: Chunks = Chunks::new(&meta, writer, options.cache_bytes - opening.cache_bytes - block_cache_bytes)?;
+        let store: Self = Self {
+            fs: Fs::new(meta, chunks),
+            moving: Mutex::new(()),
+            scrubbing: Mutex::new(()),
+            mirroring: Mutex::new(()),
+            identity: Mutex::new(identity),
+            round: Mutex::new(()),
+            shipping: Mutex::default(),
+            had_tail,
+        };
+        store.check_identity(Depth::Data)?;
+        Ok(store)
+    }
+
+    pub fn meta(&self) -> &Meta {
+        &self.fs.meta
+    }
+
+    pub fn shelf(&self) -> &Shelf {
+        self.fs.meta.shelf()
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.shelf().access() == Access::ReadWrite
+    }
+
+    /// Writes the control file anew if either of its copies is damaged.
+    pub fn check_identity(&self, depth: Depth) -> Result<()> {
+        let right = self.identity.lock();
+        if Identity::read(self.shelf())?.is_some_and(|found| found == (right.clone(), Condition::Sound)) {
+            return Ok(());
+        }
+        if self.is_writable() && depth != Depth::DryScrub {
+            self.meta().reserve().spend(|| right.write(self.shelf()))?;
+            self.shelf().note_rewritten(identity::FILE);
+        } else {
+            self.shelf().note_damage(identity::FILE);
+        }
+        Ok(())
+    }
+
+    /// Returns once everything so far is durable and has parity and is on the volumes.
+    pub fn sync(&self) -> Result<()> {
+        self.mend_volumes();
+        self.fs.settle()?;
+        self.ship()
+    }
+
+    /// As [`Store::sync`], and leaves the store small. No change is accepted afterwards.
+    pub fn close(&self) -> Result<()> {
+        if !self.is_writable() {
+            return Ok(());
+        }
+        self.fs.shut();
+        self.mend_volumes();
+        self.fs.commit()?;
+        let trimmed: Result<()> = self.meta().trim_journal(Slack::Tight);
+        self.fs.chunks.packer().guard()?;
+        let committer: Committer<'_> = self.meta().committer();
+        committer.guard_journal()?;
+        // Everything is safe by now; the rest only makes the next opening quick.
+        if let Err(error) = trimmed
+            .and_then(|()| committer.pack_index())
+            .and_then(|()| committer.save_index())
+            .and_then(|()| committer.leave())
+        {
+            log::warn!("the store is saved, but could not be tidied: {error}");
+        }
+        drop(committer);
+        // If this fails the lease stays, and keeps other writers from overtaking us for a while.
+        self.ship()?;
+        Ok(self.shelf().remote().map_or(Ok(()), |remote| remote.stripe.release())?)
+    }
+}
+
+fn identify(shelf: &Shelf) -> Result<(StoreId, Identity)> {
+    let has_volumes: bool = shelf.local_len(volumes::MARKER_FILE).is_some();
+    // Without its copy, nothing tells whether it has rotted, and the journal knows better.
+    if let Some((identity, condition)) = Identity::read(shelf)?
+        && let Some(store) = identity.store()
+        && (condition != Condition::Unguarded || has_volumes || identity.volumes.is_some())
+    {
+        return Ok((store, identity));
+    }
+    if has_volumes {
+        return Err(Error::Failed(format!(
+            "the store's {}, which names its volumes, is lost; nothing was changed; `mendfs attach` a new folder to them",
+            identity::FILE
+        )));
+    }
+    let store: StoreId = find_store_id(shelf)?.ok_or_else(|| {
+        Error::Failed(format!(
+            "the store's {}, journal and index are all damaged or missing; nothing was changed; restore one from a copy",
+            identity::FILE
+        ))
+    })?;
+    Ok((store, Identity::new(store)))
+}
+
+fn until_volumes_hold_still<T>(mut open: impl FnMut() -> Result<T>) -> Result<T> {
+    for _ in 1..OPENING_TRIES {
+        match open() {
+            Err(Error::Volumes(VolumeError::MovedOn)) => {}
+            outcome => return outcome,
+        }
+    }
+    open()
+}
+
+fn pack_writer(tree: &Tree<'_>, shelf: &Arc<Shelf>, opening: Opening) -> PackWriter {
+    let on_volumes: PackId = shelf.remote().map(|remote| remote.head().last_pack).unwrap_or_default();
+    let newest: PackId = tree.summary().next.last_pack.max(on_volumes);
+    let may_grow: bool = shelf.remote().is_none() && newest > tree.summary().health.sealed_through;
+    let last: Option<PackGrowth> =
+        tree.packs().get(&newest).map(|info| PackGrowth { pack: newest, len: info.len, parity: info.parity });
+    PackWriter::new(Arc::clone(shelf), opening.store, opening.generation, newest, last.filter(|_| may_grow))
+}

@@ -1,0 +1,176 @@
+//! Moves what a store has written from its folder to its volumes, in rounds.
+//!
+//! A round finishes the open pack and segment, sends every file that the journal then needs, and
+//! publishes a head that names them. Only then do they leave the folder, and only then is what the
+//! journal has dropped deleted from the volumes. A round that is cut short changes nothing.
+
+use std::time::{Duration, Instant};
+
+use super::Store;
+use crate::error::{Error, Result};
+use crate::meta::{Committer, Summary};
+use crate::pack::{FileId, Head, PackId, Parcel, Pin, Remote};
+use crate::volume::VolumeError;
+use crate::volume::local::Space;
+
+/// What is written must be on the volumes within 30 s.
+const ROUND_EVERY: Duration = Duration::from_secs(15);
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+
+/// Writers wait at this backlog, or at a share of a small disk. A round starts at a share of that.
+const MAX_BACKLOG_BYTES: u64 = 256 << 20;
+const SHARE: u64 = 4;
+
+/// Volumes with less room than this are nearly full. The reserve is larger.
+const CRAMPED_PACKS: u64 = 3;
+
+/// How the last round went.
+#[derive(Debug, Default)]
+pub(super) struct Shipping {
+    ended: Option<Instant>,
+    pub trouble: Option<String>,
+}
+
+/// The files of one instant of the store. None of them grows or goes while this is held.
+pub struct Manifest<'a> {
+    pub head: Head,
+    pub parcels: Vec<Parcel>,
+    /// The number of the journal's last record.
+    pub record: u64,
+    _pin: Pin<'a>,
+}
+
+impl Store {
+    pub fn manifest(&self) -> Result<Manifest<'_>> {
+        let pin: Pin<'_> = self.shelf().pin();
+        self.fs.commit()?;
+        let mut committer: Committer<'_> = self.meta().committer();
+        committer.require_index()?;
+        if self.is_writable() {
+            let packer = self.fs.chunks.packer();
+            packer.open_pack().map_or(Ok(()), |pack| packer.finish(pack))?;
+            committer.close_segment()?;
+        }
+        let tree = self.meta().tree();
+        let Summary { segments, settings, next, position, .. }: &Summary = tree.summary();
+        let parcel = |name: String, len: u64, percent: u8| Parcel { name, len, percent, even_if_damaged: false };
+        let packs = tree.packs().iter().map(|(pack, info)| parcel(pack.name(), info.len, info.parity));
+        let journal = segments.iter().map(|(segment, len)| parcel(segment.name(), *len, settings.journal_parity()));
+        Ok(Manifest {
+            head: Head::new(segments.clone(), tree.packs().keys().copied(), next.last_pack),
+            parcels: packs.chain(journal).collect(),
+            record: position.number,
+            _pin: pin,
+        })
+    }
+
+    fn backlog_limit(&self) -> u64 {
+        self.shelf().disk().space().map_or(u64::MAX, |space| space.total / SHARE).min(MAX_BACKLOG_BYTES)
+    }
+
+    /// Runs a round if enough time has passed or enough data is waiting.
+    pub fn ship_if_due(&self) -> Result<()> {
+        let Some(remote) = self.shelf().remote() else { return Ok(()) };
+        let shipping = self.shipping.lock();
+        let pause: Duration = match shipping.trouble {
+            Some(_) => RETRY_AFTER,
+            None if remote.backlog.bytes() > self.backlog_limit() / SHARE => Duration::ZERO,
+            None => ROUND_EVERY,
+        };
+        let is_due: bool = shipping.ended.is_none_or(|ended| ended.elapsed() >= pause);
+        drop(shipping);
+        if is_due {
+            self.mend_volumes();
+            // It is logged when it starts and when it ends, and `stats` tells of it meanwhile.
+            drop(self.ship());
+        }
+        Ok(())
+    }
+
+    /// Runs a round if the volumes are nearly full, as they free what was dropped only then.
+    pub fn ship_if_cramped(&self) -> Result<()> {
+        let wanted: u64 = CRAMPED_PACKS * self.fs.chunks.packer().full_pack_bytes();
+        let space: Option<Space> = self.shelf().remote().and_then(|remote| remote.space());
+        if space.is_some_and(|space| space.free < wanted) { self.ship() } else { Ok(()) }
+    }
+
+    /// Rewrites the fragments in which reads have met damage.
+    pub(super) fn mend_volumes(&self) {
+        let Some(remote) = self.shelf().remote().filter(|_| self.is_writable()) else { return };
+        for name in remote.stripe.take_damaged() {
+            if let Err(error) = self.shelf().check_fragments(&name, true) {
+                log::warn!("cannot repair {name} now: {error}");
+            }
+        }
+    }
+
+    /// Returns once everything so far is on the volumes.
+    pub(super) fn ship(&self) -> Result<()> {
+        let Some(remote) = self.shelf().remote().filter(|_| self.is_writable()) else { return Ok(()) };
+        let _alone = self.round.lock();
+        let outcome: Result<()> = match self.run_round(remote) {
+            Err(Error::Damaged(_)) => self.meta().replace_journal().and_then(|()| self.run_round(remote)),
+            outcome => outcome,
+        };
+        if let Err(Error::Volumes(VolumeError::LeaseLost(_))) = outcome {
+            self.fs.shut();
+        }
+        let trouble: Option<String> = outcome.as_ref().err().map(Error::to_string);
+        let before: Shipping = std::mem::replace(
+            &mut self.shipping.lock(),
+            Shipping { ended: Some(Instant::now()), trouble: trouble.clone() },
+        );
+        match (before.trouble, trouble) {
+            (None, Some(why)) => log::info!("changes are not reaching the volumes: {why}"),
+            (Some(_), None) => log::info!("changes are reaching the volumes again"),
+            _ => {}
+        }
+        outcome.map_err(|error| match error {
+            Error::Volumes(cause) => {
+                Error::Failed(format!("the latest changes are in the store's folder, but not on its volumes: {cause}"))
+            }
+            other => other,
+        })
+    }
+
+    fn run_round(&self, remote: &Remote) -> Result<()> {
+        remote.renew()?;
+        remote.notice_volumes()?;
+        let (shelf, backlog): (_, u64) = (self.shelf(), remote.backlog.bytes());
+        let (mut manifest, old): (Manifest<'_>, Head) = (self.manifest()?, remote.head());
+        let is_changed: bool = manifest.head.segments != old.segments;
+        manifest.head.last_pack = manifest.head.last_pack.max(old.last_pack);
+        manifest.head.changed_by = if is_changed { remote.generation } else { old.changed_by };
+        manifest.head.mirrored = old.mirrored.filter(|_| !self.had_tail && !self.meta().is_edited());
+        manifest.parcels.retain(|parcel| !old.covers(&parcel.name));
+        for pack in manifest.parcels.iter_mut().filter(|parcel| PackId::in_path(&parcel.name).is_some()) {
+            // The next commit may still name frames that were added just before it was finished.
+            pack.len = pack.len.max(shelf.local_len(&pack.name).unwrap_or(0));
+            pack.even_if_damaged = true;
+        }
+        remote.backlog.drain(backlog, self.backlog_limit(), || -> Result<()> {
+            if is_changed || !remote.is_fenced() {
+                // What a failed round has left may be what fills the volumes.
+                remote.sweep(|name| manifest.head.names(name) || shelf.pin_count() > 1)?;
+                shelf.send(self.meta().store_id(), &manifest.parcels, remote, &mut |_| Ok(()))?;
+                remote.publish(manifest.head.clone())?;
+            }
+            drop(manifest);
+            remote.sweep(|_| shelf.pin_count() > 0)?;
+            remote.measure_space();
+            shelf.evict()
+        })
+    }
+
+    /// The bytes of packs and journal that only the store's folder has.
+    pub fn unsent_bytes(&self) -> Result<u64> {
+        let names: Vec<String> = self.shelf().local_names()?;
+        let unsent = names.iter().filter(|name| self.shelf().remote_for(name).is_none());
+        Ok(unsent.filter_map(|name| self.shelf().local_len(name)).sum())
+    }
+
+    /// Why changes do not reach the volumes.
+    pub fn shipping_trouble(&self) -> Option<String> {
+        self.shipping.lock().trouble.clone()
+    }
+}

@@ -1,0 +1,66 @@
+//! Changing a store's settings.
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::Result;
+use crate::meta::{Change, Keep, Settings};
+use crate::reduce::compress::Compression;
+use crate::store::Store;
+
+/// What is `None` stays as it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Adjustment {
+    pub parity: Option<u8>,
+    pub compress: Option<Compression>,
+    pub chunk_size: Option<usize>,
+    pub delta: Option<bool>,
+    /// In seconds; 0 turns it off.
+    pub snapshot_every: Option<u64>,
+    pub keep: KeepAdjustment,
+}
+
+/// A zero ends a rule.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KeepAdjustment {
+    pub last: Option<u32>,
+    pub hourly: Option<u32>,
+    pub daily: Option<u32>,
+    pub weekly: Option<u32>,
+    pub monthly: Option<u32>,
+    pub yearly: Option<u32>,
+    pub within: Option<u64>,
+}
+
+impl KeepAdjustment {
+    pub fn applied_to(self, old: Keep) -> Keep {
+        Keep {
+            last: self.last.unwrap_or(old.last),
+            hourly: self.hourly.unwrap_or(old.hourly),
+            daily: self.daily.unwrap_or(old.daily),
+            weekly: self.weekly.unwrap_or(old.weekly),
+            monthly: self.monthly.unwrap_or(old.monthly),
+            yearly: self.yearly.unwrap_or(old.yearly),
+            within: self.within.unwrap_or(old.within),
+        }
+    }
+}
+
+impl Adjustment {
+    pub fn applied_to(self, old: Settings) -> Settings {
+        Settings {
+            parity: self.parity.unwrap_or(old.parity),
+            compress: self.compress.unwrap_or(old.compress),
+            chunk_size: self.chunk_size.unwrap_or(old.chunk_size),
+            delta: self.delta.unwrap_or(old.delta),
+            snapshot_every: self.snapshot_every.or(old.snapshot_every).filter(|&seconds| seconds > 0),
+            keep: self.keep.applied_to(old.keep),
+            ..old
+        }
+    }
+}
+
+/// Commits new settings, which hold for what is written from now on, and returns them.
+pub fn configure(store: &Store, change: impl FnOnce(Settings) -> Settings) -> Result<Settings> {
+    store.fs.commit_with(|tree| Ok(vec![Change::Settings(change(tree.summary().settings.clone()).into())]))?;
+    Ok(store.meta().tree().summary().settings.clone())
+}

@@ -1,0 +1,49 @@
+//! Whether a store needs a person to look at it.
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::stats::Stats;
+
+const DAY: SignedDuration = SignedDuration::from_hours(24);
+const RECENT_DAYS: i32 = 7;
+
+/// A monthly scrub is never overdue.
+const OVERDUE_DAYS: i32 = 35;
+
+/// Space is little below this share of the disk, unless that is still plenty.
+const LITTLE_SPACE_SHARE: u64 = 20;
+const PLENTY_BYTES: u64 = 50 << 30;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Level {
+    Well,
+    NeedsALook,
+    Lost,
+}
+
+/// How bad it is, and for each concern what it is and what to do.
+pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
+    let days_since = |time: Timestamp| now.duration_since(time).as_secs() / DAY.as_secs();
+    let mut concerns: Vec<String> = Vec::new();
+    if stats.lost_file_count > 0 {
+        concerns.push(format!("lost files: {} (`mendfs scrub` names them)", stats.lost_file_count));
+    }
+    concerns.extend(stats.trouble.iter().map(|why| format!("changes are not being saved: {why}")));
+    concerns.extend(stats.volumes.iter().flat_map(|volumes| volumes.concerns()));
+    if stats.last_repair.is_some_and(|time| days_since(time) < RECENT_DAYS.into()) {
+        concerns.push(format!("damage was repaired in the last {RECENT_DAYS} days (check the disk)"));
+    }
+    let unscrubbed_days: i64 = days_since(stats.last_scrub.unwrap_or(stats.created));
+    if unscrubbed_days >= OVERDUE_DAYS.into() {
+        concerns.push(format!("no scrub for {unscrubbed_days} days (run `mendfs scrub`)"));
+    }
+    if stats.free_bytes < (stats.disk_bytes / LITTLE_SPACE_SHARE).min(PLENTY_BYTES) {
+        concerns.push("little space is left (delete files or snapshots, and run `mendfs reclaim`)".to_owned());
+    }
+    let level: Level = match concerns.len() {
+        0 => Level::Well,
+        _ if stats.lost_file_count > 0 => Level::Lost,
+        _ => Level::NeedsALook,
+    };
+    (level, concerns)
+}

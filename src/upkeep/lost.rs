@@ -1,0 +1,94 @@
+//! Which files need a chunk that is lost, and the marks that remember it.
+
+use std::collections::{BTreeSet, HashSet};
+
+use super::paths::{Paths, TreePath, views_of};
+use super::walk;
+use crate::chunks::Reader;
+use crate::error::Result;
+use crate::fs::Node;
+use crate::meta::{InodeId, Item, Key, Mark, Meta, Row, Tree, View};
+use crate::pack::ChunkId;
+use crate::store::Store;
+
+pub fn marked(meta: &Meta, mark: Mark) -> Result<Vec<u64>> {
+    meta.tree().marked(mark, 0, usize::MAX)
+}
+
+/// Makes `ids` the only ones that bear a mark.
+pub fn mark_exactly(store: &Store, mark: Mark, ids: &BTreeSet<u64>) -> Result<()> {
+    let old: BTreeSet<u64> = marked(store.meta(), mark)?.into_iter().collect();
+    for (count, &id) in old.symmetric_difference(ids).enumerate() {
+        store.meta().tree().set_mark(mark, id, ids.contains(&id))?;
+        if count % 50_000 == 49_999 {
+            store.fs.commit()?;
+        }
+    }
+    Ok(())
+}
+
+/// The files that need any of `chunks`: their inodes, and every path that they have, sorted.
+pub fn files_needing(store: &Store, chunks: &BTreeSet<ChunkId>) -> Result<(BTreeSet<InodeId>, Vec<TreePath>)> {
+    let (mut inodes, mut found): (BTreeSet<InodeId>, Vec<TreePath>) = Default::default();
+    if chunks.is_empty() {
+        return Ok((inodes, found));
+    }
+    let mut nodes: HashSet<Node> = HashSet::new();
+    for row in walk::all_rows(store.meta()) {
+        let row: Row = row?;
+        if matches!(row.item, Item::Extent(extent) if chunks.contains(&extent.chunk)) {
+            nodes.extend(
+                views_of(&mut store.meta().tree(), &row)?.into_iter().map(|view| Node { view, ino: row.key.ino }),
+            );
+        }
+    }
+    let suspects: HashSet<InodeId> = nodes.iter().map(|node| node.ino).collect();
+    let mut paths: Paths<'_> = Paths::new(&store.fs);
+    for row in walk::all_rows(store.meta()) {
+        let row: Row = row?;
+        if let Item::Entry(entry) = &row.item
+            && suspects.contains(&entry.ino)
+        {
+            let views: Vec<View> = views_of(&mut store.meta().tree(), &row)?;
+            for view in views.into_iter().filter(|&view| nodes.contains(&Node { view, ino: entry.ino })) {
+                inodes.insert(entry.ino);
+                found.extend(paths.of_entry(view, &row)?);
+            }
+        }
+    }
+    found.sort();
+    found.dedup();
+    Ok((inodes, found))
+}
+
+/// Takes the mark off each lost file that has since been healed, overwritten or deleted.
+pub fn recheck(store: &Store) -> Result<()> {
+    let files: Vec<u64> = marked(store.meta(), Mark::LostFile)?;
+    let reader: Reader = store.fs.chunks.cold_reader(crate::chunks::Repairs::Saved);
+    let mut are_all_found: bool = !files.is_empty();
+    for ino in files {
+        let is_lost: bool = needs_lost_chunk(store.meta(), &reader, InodeId(ino))?;
+        store.meta().tree().set_mark(Mark::LostFile, ino, is_lost)?;
+        are_all_found &= !is_lost;
+    }
+    if are_all_found { mark_exactly(store, Mark::LostChunk, &BTreeSet::new()) } else { Ok(()) }
+}
+
+/// Tries the chunks that are marked as lost. A file with none of those that fail is well again.
+fn needs_lost_chunk(meta: &Meta, reader: &Reader, ino: InodeId) -> Result<bool> {
+    let of_file = |row: &Result<Row>| !row.as_ref().is_ok_and(|row| row.key.ino != ino);
+    let first: Key = Key::inode(ino);
+    for row in walk::live_rows(meta, first).take_while(of_file).chain(walk::past_rows(meta, first).take_while(of_file))
+    {
+        let row: Row = row?;
+        let Item::Extent(extent) = row.item else { continue };
+        let mut tree: Tree<'_> = meta.tree();
+        let is_suspect: bool =
+            tree.is_marked(Mark::LostChunk, extent.chunk.0)? && !views_of(&mut tree, &row)?.is_empty();
+        drop(tree);
+        if is_suspect && reader.read_unless_lost(extent.chunk)?.is_none() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

@@ -1,0 +1,69 @@
+//! Looking after a store. Everything here runs the same in the daemon and on an unmounted store.
+
+pub mod configure;
+pub mod diff;
+pub mod du;
+pub mod find;
+pub mod health;
+mod lost;
+pub mod mirror;
+pub mod paths;
+pub mod prune;
+pub mod publish;
+pub mod reclaim;
+mod recode;
+mod repack;
+pub mod scrub;
+pub mod stats;
+pub mod volumes;
+mod walk;
+
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+use crate::store::Store;
+
+/// In bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub done: u64,
+    pub total: u64,
+}
+
+/// Is told how long work is getting on, and ends it by returning an error.
+pub type Watch<'a> = &'a mut dyn FnMut(Progress) -> Result<()>;
+
+/// Asked now and then during long work, which it ends by returning an error.
+pub type GoOn<'a> = &'a mut dyn FnMut() -> Result<()>;
+
+/// Makes everything so far durable, under parity, and known to `stats`.
+pub fn sync(store: &Store) -> Result<()> {
+    if store.is_writable() {
+        store.fs.commit()?;
+        lost::recheck(store)?;
+    }
+    store.sync()
+}
+
+/// Returns the snapshot's name.
+pub fn take_snapshot(store: &Store, name: Option<&str>) -> Result<String> {
+    // Files that are deleted but still there would take space in it. A huge one must not delay it.
+    let deadline: Instant = Instant::now() + Duration::from_millis(200);
+    match store.fs.sweep(&mut || if Instant::now() < deadline { Ok(()) } else { Err(Error::Stopped) }) {
+        Ok(()) | Err(Error::Stopped) => store.fs.create_snapshot(name),
+        Err(error) => Err(error),
+    }
+}
+
+/// Closes a store that no kernel uses any more.
+pub fn close(store: &Store) -> Result<()> {
+    if store.is_writable() {
+        store.fs.forget_all();
+        if let Err(error) = reclaim::reclaim(store, reclaim::Effort::Closing, &mut |_| Ok(())) {
+            log::warn!("deleted files still take space: {error}");
+        }
+    }
+    store.close()
+}

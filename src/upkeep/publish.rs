@@ -1,0 +1,207 @@
+//! Keeps a store's filter current in its catalogs.
+//!
+//! A catalog may hang, so each call on one has a thread of its own, which holds nothing of the
+//! store and can be left behind. Calls on one catalog take turns, and one that has been overtaken
+//! by newer names or settings does nothing.
+
+use std::collections::HashMap;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
+use jiff::Timestamp;
+use parking_lot::Mutex;
+
+use super::GoOn;
+use super::configure::configure;
+use crate::catalog::{Catalog, Member, Names, Published};
+use crate::error::{Doing, Error, Result};
+use crate::meta::{Publication, Settings};
+use crate::store::Store;
+use crate::volume::Address;
+
+/// How long a sync or an unmount waits for the catalogs, and a call for its turn.
+const PATIENCE: Duration = Duration::from_secs(10);
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+
+/// What a catalog was last told, and the number of the journal's record as of which it was true.
+#[derive(Default)]
+struct Told {
+    publication: Option<Publication>,
+    record: u64,
+}
+
+pub struct Publisher {
+    /// The store's folder.
+    location: PathBuf,
+    /// Each is locked for the length of a call on its catalog.
+    told: Mutex<HashMap<Address, Arc<Mutex<Told>>>>,
+}
+
+impl Publisher {
+    pub fn new(location: &Path) -> Self {
+        Self { location: location.to_owned(), told: Mutex::default() }
+    }
+
+    /// Publishes now, and from now on. With no label or group, the last one stays; an empty group is none.
+    pub fn publish(
+        &self,
+        store: &Store,
+        catalog: Address,
+        (label, group): (Option<String>, Option<String>),
+        go_on: GoOn<'_>,
+    ) -> Result<(Publication, Published)> {
+        store.fs.commit()?;
+        let (publications, record): (Vec<Publication>, u64) = current(store);
+        let old: Option<Publication> = publications.into_iter().find(|old| old.catalog == catalog);
+        let (old_label, old_group): (String, Option<String>) =
+            old.map_or_else(|| (self.location.display().to_string(), None), |old| (old.label, old.group));
+        let group: Option<String> = group.or(old_group).filter(|group| !group.is_empty());
+        let new: Publication = Publication { catalog, label: label.unwrap_or(old_label), group };
+        let (member, names): (Member, Names) = (self.member(store, &new), names(store, go_on)?);
+        let call = self.call(&new.catalog, Told { publication: Some(new.clone()), record }, move |catalog| {
+            catalog.create()?;
+            Ok(catalog.publish(&member, Timestamp::now(), names)?)
+        })?;
+        let mut published: Published = wait(&call, go_on)?.ok_or_else(overtaken)?;
+        if store.is_writable() {
+            remember(store, &new.catalog, Some(new.clone()))?;
+        } else {
+            published.warnings.push("the store is read-only, so its later changes will not be published".to_owned());
+        }
+        Ok((new, published))
+    }
+
+    /// Stops publishing, even if the catalog is away, and takes the store out of it.
+    pub fn withdraw(&self, store: &Store, catalog: &Address, go_on: GoOn<'_>) -> Result<()> {
+        if current(store).0.iter().any(|old| old.catalog == *catalog) {
+            remember(store, catalog, None)?;
+        }
+        let id: [u8; 16] = store.meta().store_id().0;
+        let told: Told = Told { publication: None, record: current(store).1 };
+        self.call(catalog, told, move |catalog| Ok(catalog.withdraw(id, Timestamp::now())?))
+            .and_then(|call| wait(&call, go_on)?.ok_or_else(overtaken))
+            .map_err(|error| {
+                Error::Failed(format!("the store has stopped publishing there, but may still be listed: {error}"))
+            })
+    }
+
+    /// Whether a catalog may lack committed names. That is so until it has been told once.
+    pub fn is_due(&self, store: &Store) -> bool {
+        store.is_writable() && current(store).0.iter().any(|publication| self.is_behind(store, publication))
+    }
+
+    /// Tells each catalog that is behind of the committed names. Returns a warning for each that stays so.
+    pub fn refresh(&self, store: &Store, go_on: GoOn<'_>) -> Vec<String> {
+        self.try_refresh(store, go_on).unwrap_or_else(|error| vec![format!("no catalog was updated: {error}")])
+    }
+
+    fn try_refresh(&self, store: &Store, go_on: GoOn<'_>) -> Result<Vec<String>> {
+        let (mut behind, record): (Vec<Publication>, u64) = current(store);
+        behind.retain(|publication| store.is_writable() && self.is_behind(store, publication));
+        if behind.is_empty() {
+            return Ok(Vec::new());
+        }
+        let copies = std::iter::repeat_n(names(store, go_on)?, behind.len());
+        let send = |(publication, names): (&Publication, Names)| {
+            let (member, told): (Member, Told) =
+                (self.member(store, publication), Told { publication: Some(publication.clone()), record });
+            self.call(&publication.catalog, told, move |catalog| {
+                Ok(catalog.publish(&member, Timestamp::now(), names)?)
+            })
+        };
+        let calls: Vec<Call<Published>> = behind.iter().zip(copies).map(send).collect::<Result<_>>()?;
+        let deadline: Instant = Instant::now() + PATIENCE;
+        let mut in_time = || if Instant::now() < deadline { go_on() } else { Err(too_slow()) };
+        let warning = |(Publication { catalog, .. }, call): (&Publication, Call<Published>)| {
+            let error: Error = wait(&call, &mut in_time).err()?;
+            Some(format!("the catalog {catalog} may lack new names until the next mount or `mendfs sync`: {error}"))
+        };
+        Ok(behind.iter().zip(calls).filter_map(warning).collect())
+    }
+
+    fn is_behind(&self, store: &Store, publication: &Publication) -> bool {
+        self.told_to(&publication.catalog).try_lock().is_none_or(|told| {
+            told.publication.as_ref() != Some(publication) || store.meta().have_names_changed_after(told.record)
+        })
+    }
+
+    fn told_to(&self, catalog: &Address) -> Arc<Mutex<Told>> {
+        Arc::clone(self.told.lock().entry(catalog.clone()).or_default())
+    }
+
+    fn member(&self, store: &Store, publication: &Publication) -> Member {
+        let Publication { label, group, .. }: Publication = publication.clone();
+        Member { id: store.meta().store_id().0, label, group, location: self.location.as_os_str().as_bytes().to_vec() }
+    }
+
+    /// Starts `tell`, after which the catalog knows `news`.
+    fn call<T: Send + 'static>(
+        &self,
+        catalog: &Address,
+        news: Told,
+        tell: impl FnOnce(&Catalog) -> Result<T> + Send + 'static,
+    ) -> Result<Call<T>> {
+        let (told, catalog): (Arc<Mutex<Told>>, Catalog) = (self.told_to(catalog), Catalog::open(catalog, None));
+        let take_turn = move || -> Result<Option<T>> {
+            let mut told = told.try_lock_for(PATIENCE).ok_or_else(too_slow)?;
+            if told.record > news.record {
+                return Ok(None);
+            }
+            // A call that fails may have changed the catalog.
+            told.publication = None;
+            let outcome: T = tell(&catalog)?;
+            *told = news;
+            Ok(Some(outcome))
+        };
+        let (done, call): (Sender<Result<Option<T>>>, Call<T>) = channel::bounded(1);
+        let run = move || drop(done.send(take_turn()));
+        thread::Builder::new().name("catalog".to_owned()).spawn(run).doing("start", "a thread")?;
+        Ok(call)
+    }
+}
+
+/// Gives `None` if it was overtaken.
+type Call<T> = Receiver<Result<Option<T>>>;
+
+fn wait<T>(call: &Call<T>, go_on: GoOn<'_>) -> Result<Option<T>> {
+    loop {
+        match call.recv_timeout(LOOK_EVERY) {
+            Ok(outcome) => return outcome,
+            Err(RecvTimeoutError::Timeout) => go_on()?,
+            Err(RecvTimeoutError::Disconnected) => return Err(Error::Stopped),
+        }
+    }
+}
+
+fn too_slow() -> Error {
+    Error::Failed(format!("the catalog has not answered in {} s; check that it can be reached", PATIENCE.as_secs()))
+}
+
+fn overtaken() -> Error {
+    Error::InUse("the store published there at the same moment; run the command again".to_owned())
+}
+
+/// The store's publications, and the number of its last record.
+fn current(store: &Store) -> (Vec<Publication>, u64) {
+    let tree = store.meta().tree();
+    (tree.summary().settings.publish.clone(), tree.summary().position.number)
+}
+
+fn names(store: &Store, go_on: GoOn<'_>) -> Result<Names> {
+    let mut names: Names = Names::default();
+    store.meta().each_name(|name| names.add(name), go_on)?;
+    Ok(names)
+}
+
+fn remember(store: &Store, catalog: &Address, publication: Option<Publication>) -> Result<()> {
+    let change = |mut settings: Settings| {
+        settings.publish.retain(|old| old.catalog != *catalog);
+        settings.publish.extend(publication);
+        settings
+    };
+    configure(store, change).map(drop)
+}

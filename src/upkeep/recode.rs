@@ -1,0 +1,123 @@
+//! Stores data again in a better form, so that what it leaned on can be freed.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{GoOn, walk};
+use crate::chunks::{Gathering, Reader};
+use crate::error::{Error, Result};
+use crate::fs::Span;
+use crate::meta::{ChunkRow, Epoch, Index, InodeId, Key, Meta, Row};
+use crate::pack::ChunkId;
+use crate::pack::frame::{Entry, Stored};
+use crate::reduce::delta::Delta;
+use crate::store::Store;
+
+/// A file is judged, and written again, in stretches of about this size.
+const STRETCH_BYTES: u64 = 2 << 20;
+
+/// A delta is made whole if it and what it alone keeps alive take this much more.
+const MIN_EXCESS: f64 = 1.1;
+
+/// The bases looked at for one delta, which is more than a writer gives it.
+const MAX_VISITS: u32 = 64;
+
+/// Extents of one file that follow each other with no hole.
+struct Stretch {
+    ino: InodeId,
+    range: Range<u64>,
+    extents: u64,
+}
+
+/// Cuts by content again the parts of files that small writes have shredded. What a snapshot sees
+/// is left alone, as it would then be stored twice.
+pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
+    let tree = store.meta().tree();
+    let (average, newest_snapshot): (u64, Option<Epoch>) =
+        (tree.summary().settings.chunk_size as u64, tree.snapshots().keys().next_back().copied());
+    drop(tree);
+    let finish = |stretch: Option<Stretch>| -> Result<()> {
+        let is_shredded =
+            |stretch: &Stretch| stretch.extents > 2 + 2 * (stretch.range.end - stretch.range.start) / average;
+        match stretch.filter(is_shredded).map_or(Ok(()), |stretch| store.fs.rewrite(stretch.ino, stretch.range)) {
+            Err(Error::Full | Error::Refused(_) | Error::Damaged(_)) => Ok(()),
+            outcome => outcome,
+        }
+    };
+    let mut open: Option<Stretch> = None;
+    for row in walk::live_rows(store.meta(), Key::MIN) {
+        let Row { key, born, item, .. }: Row = row?;
+        go_on()?;
+        let Some(span) = Span::from_item(key.slot, &item).filter(|_| Some(born) > newest_snapshot) else { continue };
+        let ends_here = |stretch: &mut Stretch| {
+            stretch.ino != key.ino
+                || stretch.range.end != span.start
+                || span.start - stretch.range.start >= STRETCH_BYTES
+        };
+        finish(open.take_if(ends_here))?;
+        let stretch: &mut Stretch =
+            open.get_or_insert(Stretch { ino: key.ino, range: span.start..span.start, extents: 0 });
+        (stretch.range.end, stretch.extents) = (span.end(), stretch.extents + 1);
+    }
+    finish(open)
+}
+
+/// Stores whole each delta that keeps more old data alive than it saves, and returns how many.
+pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
+    let meta: &Meta = store.meta();
+    if meta.tree().summary().totals.base_cost == 0 {
+        return Ok(0);
+    }
+    let (mut frame, mut count): (Gathering, u64) = (Gathering::default(), 0);
+    for chunk in walk::chunks(meta) {
+        let (id, row): (ChunkId, ChunkRow) = chunk?;
+        go_on()?;
+        if row.refs.extents() == 0
+            || row.bases().is_empty()
+            || !meta.tree().index(|index| is_burdensome(index, &row))?
+        {
+            continue;
+        }
+        let (Some(Stored { entry, .. }), Some(bytes)) = (reader.stored(id)?, reader.read_unless_lost(id)?) else {
+            continue;
+        };
+        if meta.reserve().admit(bytes.len() as u64).is_err() {
+            break;
+        }
+        let entry: Entry = Entry { bases: Vec::new(), instruction_bytes: 0, literal_bytes: entry.len, ..entry };
+        frame
+            .add(Arc::new(Stored { entry, delta: Delta::whole(&bytes) }))
+            .map_or(Ok(()), |full| store.fs.chunks.packer().add(&full))?;
+        count += 1;
+    }
+    store.fs.chunks.packer().add(&frame.take())?;
+    Ok(count)
+}
+
+fn is_burdensome(index: &Index, row: &ChunkRow) -> Result<bool> {
+    let Some(home) = &row.home else { return Ok(false) };
+    let kept_alive: f64 = burden(index, row, &mut { MAX_VISITS })?;
+    if kept_alive == 0.0 {
+        return Ok(false);
+    }
+    // Whole, it would compress about as well as the chunk at the root of its chain.
+    let mut root: ChunkRow = row.clone();
+    while let Some(&parent) = root.bases().first() {
+        root = index.chunk(parent)?;
+    }
+    let ratio: f64 = root.home.map_or(1.0, |root| f64::from(root.cost) / f64::from(root.len.max(1)));
+    Ok(f64::from(home.cost) + kept_alive > MIN_EXCESS * ratio * f64::from(home.len))
+}
+
+/// A delta's share of the stored bytes that only deltas need.
+fn burden(index: &Index, delta: &ChunkRow, visits_left: &mut u32) -> Result<f64> {
+    let mut bytes: f64 = 0.0;
+    for &base in delta.bases() {
+        let base: ChunkRow = index.chunk(base)?;
+        if let Some(home) = base.home.as_ref().filter(|_| base.refs.extents() == 0 && *visits_left > 0) {
+            *visits_left -= 1;
+            bytes += (f64::from(home.cost) + burden(index, &base, visits_left)?) / base.refs.deltas().max(1) as f64;
+        }
+    }
+    Ok(bytes)
+}

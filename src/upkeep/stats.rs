@@ -1,0 +1,135 @@
+//! Where a store's bytes went. It reads running totals, so it is quick at any size.
+//!
+//! Each saving is what one step took off the step before it, and the overheads are the rest of what
+//! is on the disk. So logical - saved + overhead = stored, exactly.
+
+use serde::{Deserialize, Serialize};
+
+use super::{lost, volumes};
+use crate::codes::parity;
+use crate::error::{Doing, Result};
+use crate::meta::{Health, Mark, PackInfo, Summary, Totals};
+use crate::pack::{ASIDE_FOLDER, FileId, PackId, SegmentId, parity_name};
+use crate::store::Store;
+use crate::volume::local::{Disk, PAGE_BYTES, Space};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Stats {
+    pub store_id: String,
+    pub files: u64,
+    pub logical_bytes: u64,
+    pub stored_bytes: u64,
+    pub saved: Saved,
+    pub overhead: Overhead,
+    pub repairs: u64,
+    pub last_repair: Option<jiff::Timestamp>,
+    pub lost_file_count: u64,
+    pub last_scrub: Option<jiff::Timestamp>,
+    pub created: jiff::Timestamp,
+    pub snapshot_count: usize,
+    /// What new data may still take of the store's disk, and that disk's size.
+    pub free_bytes: u64,
+    pub disk_bytes: u64,
+    /// Why recent changes are not saved.
+    pub trouble: Option<String>,
+    pub volumes: Option<volumes::Report>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Saved {
+    pub holes: u64,
+    pub duplicates: u64,
+    pub deltas: u64,
+    pub compression: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Overhead {
+    pub parity: u64,
+    pub metadata: u64,
+    pub snapshots: u64,
+    pub reclaimable: u64,
+}
+
+/// What the files of a store take on its disk.
+#[derive(Clone, Copy, Debug, Default)]
+struct Usage {
+    packs: u64,
+    parity: u64,
+    rest: u64,
+}
+
+pub fn stats(store: &Store) -> Result<Stats> {
+    // A failure shows as `trouble`, and the figures are then those of the last commit.
+    drop(store.fs.commit());
+    let (usage, space): (Usage, Space) = (usage(store)?, store.meta().reserve().space()?);
+    let tree = store.meta().tree();
+    let (&Summary { totals, health, .. }, snapshot_count): (&Summary, usize) = (tree.summary(), tree.snapshots().len());
+    drop(tree);
+    let Totals { logical_bytes, live_cost, past_cost, .. }: Totals = totals;
+    // A step can also cost: slices keep whole chunks alive, and frames have tables.
+    let mapped: u64 = logical_bytes.min(totals.mapped_bytes);
+    let unique: u64 = mapped.min(totals.unique_bytes);
+    let payload: u64 = unique.min(totals.payload_bytes);
+    let data: u64 = payload.min(live_cost);
+    let overhead: Overhead = Overhead {
+        parity: usage.parity,
+        metadata: usage.rest + live_cost - data,
+        snapshots: past_cost,
+        reclaimable: usage.packs.saturating_sub(live_cost + past_cost),
+    };
+    let Health { repairs, last_repair, last_scrub, created, .. }: Health = health;
+    Ok(Stats {
+        store_id: store.meta().store_id().to_string(),
+        files: totals.files,
+        logical_bytes,
+        stored_bytes: data + overhead.parity + overhead.metadata + overhead.snapshots + overhead.reclaimable,
+        saved: Saved {
+            holes: logical_bytes - mapped,
+            duplicates: mapped - unique,
+            deltas: unique - payload,
+            compression: payload - data,
+        },
+        overhead,
+        repairs,
+        last_repair: last_repair.map(|time| time.timestamp()),
+        lost_file_count: lost::marked(store.meta(), Mark::LostFile)?.len() as u64,
+        last_scrub: last_scrub.map(|time| time.timestamp()),
+        created: created.timestamp(),
+        snapshot_count,
+        free_bytes: space.free,
+        disk_bytes: space.total,
+        trouble: store.fs.trouble(),
+        volumes: volumes::report(store)?,
+    })
+}
+
+pub(super) fn stored_bytes(store: &Store) -> Result<u64> {
+    usage(store).map(|usage| usage.packs + usage.parity + usage.rest)
+}
+
+fn usage(store: &Store) -> Result<Usage> {
+    let disk: &dyn Disk = store.shelf().disk().as_ref();
+    let mut packs: Vec<(PackId, PackInfo)> =
+        store.meta().tree().packs().iter().map(|(&pack, &info)| (pack, info)).collect();
+    let mut usage: Usage = Usage { rest: disk.used(""), ..Usage::default() };
+    // The newest pack may be ahead of its parity or of the journal. The others need no look.
+    if let Some((newest, _)) = packs.pop_if(|(newest, _)| store.shelf().remote_for(&newest.name()).is_none()) {
+        (usage.packs, usage.parity) = (disk.used(&newest.name()), disk.used(&parity_name(&newest.name())));
+    }
+    for (_, info) in packs {
+        usage.packs += info.len;
+        usage.parity += parity::encoded_len(info.len as usize, info.parity).next_multiple_of(PAGE_BYTES) as u64;
+    }
+    for folder in ["", SegmentId::FOLDER, ASIDE_FOLDER] {
+        let names: Vec<String> = disk.list(folder).doing("list", folder)?;
+        usage.rest +=
+            names.iter().map(|name| disk.used(format!("{folder}/{name}").trim_start_matches('/'))).sum::<u64>();
+    }
+    if let Some(remote) = store.shelf().remote() {
+        let all: u64 = remote.bytes_under("");
+        usage.rest += all - remote.bytes_under(PackId::FOLDER).min(all);
+        usage.parity += (all as f64 * remote.stripe.overhead()) as u64;
+    }
+    Ok(usage)
+}

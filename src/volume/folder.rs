@@ -1,0 +1,277 @@
+//! A folder as a volume: one file per object.
+//!
+//! An object is written under a hidden name, synced, and renamed, and then its folder is synced.
+//! Only `prepare` makes the root, so a disk that has gone is never replaced by a folder on the disk
+//! beneath it.
+
+use std::collections::HashSet;
+use std::fs::{self, DirBuilder, DirEntry, File, Metadata, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tempfile::NamedTempFile;
+
+use super::error::VolumeError;
+use super::local::{Disk, LocalDisk, Space};
+use super::object::{Object, Volume, check_name};
+
+const UNFINISHED_PREFIX: &str = ".mendfs-unfinished-";
+/// An unfinished file that has not grown for this long was left by a crash.
+const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
+const SECTOR_BYTES: u64 = 4096;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Access {
+    Private,
+    Shared,
+}
+
+pub(super) struct Folder {
+    root: PathBuf,
+    /// Before the umask; files get it without the search bits.
+    mode: u32,
+    swept: Mutex<HashSet<PathBuf>>,
+}
+
+impl Folder {
+    pub(super) fn new(root: PathBuf, access: Access) -> Self {
+        let mode: u32 = match access {
+            Access::Private => 0o700,
+            Access::Shared => 0o777,
+        };
+        Self { root, mode, swept: Mutex::default() }
+    }
+
+    fn path(&self, name: &str) -> Result<PathBuf, VolumeError> {
+        check_name(name)?;
+        Ok(self.root.join(name))
+    }
+
+    fn explain(&self, name: &str, cause: io::Error) -> VolumeError {
+        match cause.kind() {
+            ErrorKind::NotFound if !self.root.exists() => VolumeError::NoFolder(self.root.clone()),
+            ErrorKind::NotFound => VolumeError::NotFound(name.to_owned()),
+            _ => VolumeError::Io { path: self.root.join(name), cause },
+        }
+    }
+
+    fn make_folder(&self, path: &Path) -> io::Result<()> {
+        match DirBuilder::new().mode(self.mode).create(path) {
+            Ok(()) => sync_parent(path),
+            Err(cause) if cause.kind() == ErrorKind::AlreadyExists => Ok(()),
+            Err(cause) => Err(cause),
+        }
+    }
+
+    /// Makes the folders between the root and `name`, and returns the last.
+    fn make_parents(&self, name: &str) -> io::Result<PathBuf> {
+        // Held throughout, so that nobody relies on a new folder before it is synced.
+        let mut swept = self.swept.lock();
+        let mut folder: PathBuf = self.root.clone();
+        for (slash, _) in name.match_indices('/') {
+            folder = self.root.join(&name[..slash]);
+            self.make_folder(&folder)?;
+        }
+        if swept.insert(folder.clone()) {
+            sweep(&folder);
+        }
+        Ok(folder)
+    }
+
+    /// Adds what lies in `folder`, which is empty or ends in a slash, to `found`.
+    fn walk(&self, folder: &str, prefix: &str, found: &mut Vec<Object>) -> io::Result<()> {
+        for entry in fs::read_dir(self.root.join(folder))? {
+            let entry: DirEntry = entry?;
+            let name: String = format!("{folder}{}", entry.file_name().to_string_lossy());
+            let below: String = format!("{name}/");
+            let wanted: bool = name.starts_with(prefix) || prefix.starts_with(&below);
+            if !wanted || name == "lost+found" || is_unfinished(&entry) {
+                continue;
+            }
+            let mut visit = || -> io::Result<()> {
+                let about: Metadata = entry.metadata()?;
+                if about.is_dir() {
+                    self.walk(&below, prefix, found)?;
+                } else if name.starts_with(prefix) {
+                    found.push(Object { name: name.clone(), size: about.len() });
+                }
+                Ok(())
+            };
+            ignore_missing(visit())?;
+        }
+        Ok(())
+    }
+}
+
+impl Volume for Folder {
+    fn prepare(&self) -> Result<(), VolumeError> {
+        self.make_folder(&self.root).map_err(|cause| VolumeError::Io { path: self.root.clone(), cause })
+    }
+
+    fn space(&self) -> Option<Space> {
+        LocalDisk::new(&self.root).and_then(|disk| disk.space()).ok()
+    }
+
+    fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
+        let path: PathBuf = self.path(name)?;
+        let attempt = || -> io::Result<()> {
+            let mut file: NamedTempFile = tempfile::Builder::new()
+                .prefix(UNFINISHED_PREFIX)
+                .permissions(Permissions::from_mode(self.mode & 0o666))
+                .tempfile_in(self.make_parents(name)?)?;
+            file.as_file_mut().write_all(bytes)?;
+            file.as_file().sync_all()?;
+            file.persist(&path)?;
+            sync_parent(&path)
+        };
+        attempt().map_err(|cause| self.explain(name, cause))
+    }
+
+    fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, VolumeError> {
+        let path: PathBuf = self.path(name)?;
+        let attempt = || -> io::Result<Vec<u8>> {
+            // Someone may have left a FIFO or a link in a shared folder.
+            let file: File =
+                OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOFOLLOW).open(&path)?;
+            let about: Metadata = file.metadata()?;
+            if !about.is_file() {
+                return Err(io::Error::other("not a regular file"));
+            }
+            let len: usize = about.len().saturating_sub(offset).min(len as u64) as usize;
+            read_around_bad_sectors(offset, len, |bytes, at| file.read_exact_at(bytes, at))
+        };
+        attempt().map_err(|cause| self.explain(name, cause))
+    }
+
+    fn list(&self, prefix: &str) -> Result<Vec<Object>, VolumeError> {
+        let mut found: Vec<Object> = Vec::new();
+        self.walk("", prefix, &mut found).map_err(|cause| self.explain("", cause))?;
+        found.sort_unstable();
+        Ok(found)
+    }
+
+    fn delete(&self, name: &str) -> Result<(), VolumeError> {
+        let path: PathBuf = self.path(name)?;
+        let removed: io::Result<()> = fs::remove_file(&path).and_then(|()| sync_parent(&path));
+        match removed.map_err(|cause| self.explain(name, cause)) {
+            Err(VolumeError::NotFound(_)) => Ok(()),
+            other => other,
+        }
+    }
+}
+
+fn read_around_bad_sectors(
+    offset: u64,
+    len: usize,
+    read: impl Fn(&mut [u8], u64) -> io::Result<()>,
+) -> io::Result<Vec<u8>> {
+    // Filesystems with checksums of their own say EBADMSG or EUCLEAN.
+    let is_bad_sector =
+        |cause: &io::Error| matches!(cause.raw_os_error(), Some(libc::EIO | libc::EBADMSG | libc::EUCLEAN));
+    let mut bytes: Vec<u8> = vec![0; len];
+    match read(&mut bytes, offset) {
+        Err(cause) if is_bad_sector(&cause) => {}
+        other => return other.map(|()| bytes),
+    }
+    let mut done: usize = 0;
+    while done < len {
+        let at: u64 = offset + done as u64;
+        let end: usize = len.min(done + (SECTOR_BYTES - at % SECTOR_BYTES) as usize);
+        match read(&mut bytes[done..end], at) {
+            Err(cause) if is_bad_sector(&cause) => bytes[done..end].fill(0),
+            other => other?,
+        }
+        done = end;
+    }
+    Ok(bytes)
+}
+
+fn sync_parent(path: &Path) -> io::Result<()> {
+    File::open(path.parent().unwrap_or(path))?.sync_all()
+}
+
+fn ignore_missing(result: io::Result<()>) -> io::Result<()> {
+    match result {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(()),
+        other => other,
+    }
+}
+
+fn is_unfinished(entry: &DirEntry) -> bool {
+    entry.file_name().as_encoded_bytes().starts_with(UNFINISHED_PREFIX.as_bytes())
+}
+
+/// Removes what crashed writers left in `folder`.
+fn sweep(folder: &Path) {
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten().filter(is_unfinished) {
+        let age: Option<Duration> =
+            entry.metadata().and_then(|about| about.modified()).ok().and_then(|at| at.elapsed().ok());
+        if age > Some(ABANDONED_AFTER)
+            && let Err(cause) = fs::remove_file(entry.path())
+        {
+            log::debug!("cannot remove {}: {cause}", entry.path().display());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_sector_costs_only_its_own_bytes() {
+        let bytes = read_around_bad_sectors(100, 10_000, |bytes, at| {
+            bytes.fill(7);
+            if at < 8192 && at + bytes.len() as u64 > 4096 {
+                return Err(io::Error::from_raw_os_error(libc::EIO));
+            }
+            Ok(())
+        });
+        assert_eq!(bytes.unwrap(), [vec![7; 3996], vec![0; 4096], vec![7; 1908]].concat());
+    }
+
+    #[test]
+    fn a_root_that_vanished_is_not_made_again() {
+        let dir = tempfile::tempdir().unwrap();
+        let root = dir.path().join("disk");
+        let folder = Folder::new(root.clone(), Access::Private);
+        folder.prepare().unwrap();
+        folder.put("a/b", b"x").unwrap();
+        fs::remove_dir_all(&root).unwrap();
+        for result in
+            [folder.put("a/b", b"x"), folder.delete("c"), folder.list("").map(drop), folder.get("a/b", 1).map(drop)]
+        {
+            assert!(matches!(result, Err(VolumeError::NoFolder(_))), "{result:?}");
+        }
+        assert!(!root.exists());
+    }
+
+    #[test]
+    fn private_files_are_the_owners_and_shared_ones_follow_the_umask() {
+        let dir = tempfile::tempdir().unwrap();
+        let mode = |name: &str| fs::metadata(dir.path().join(name)).unwrap().permissions().mode() & 0o777;
+        for (name, access) in [("private", Access::Private), ("shared", Access::Shared)] {
+            let folder = Folder::new(dir.path().join(name), access);
+            folder.prepare().unwrap();
+            folder.put("a/b", b"x").unwrap();
+        }
+        fs::create_dir(dir.path().join("usual")).unwrap();
+        assert_eq!(["private", "private/a", "private/a/b"].map(mode), [0o700, 0o700, 0o600]);
+        assert_eq!(["shared/a", "shared/a/b"].map(mode), [mode("usual"), mode("usual") & 0o666]);
+    }
+
+    #[test]
+    fn what_a_crash_left_is_never_listed_and_goes_once_it_is_old() {
+        let dir = tempfile::tempdir().unwrap();
+        let [old, young] = ["old", "young"].map(|name| dir.path().join(format!("{UNFINISHED_PREFIX}{name}")));
+        File::create(&old).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+        File::create(&young).unwrap();
+        let folder = Folder::new(dir.path().to_owned(), Access::Private);
+        assert_eq!(folder.list("").unwrap(), []);
+        folder.put("a", b"x").unwrap();
+        assert!(!old.exists() && young.exists());
+    }
+}

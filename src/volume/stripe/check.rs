@@ -1,0 +1,129 @@
+//! Scrubbing: every stored byte is compared with what it should be. A fragment is rewritten only
+//! from a file whose hash agrees, and a file that is not whole is never touched.
+
+use std::ops::Range;
+
+use parking_lot::{MutexGuard, RwLockReadGuard};
+
+use super::Stripe;
+use super::fragment::{Cut, Pieces};
+use super::label::COPIES;
+use super::member::Seat;
+use super::read::Fetched;
+use super::record::{FILE_BYTES, Record};
+use super::version::{Holders, Presence, Survey, Version};
+use crate::volume::{Address, VolumeError};
+
+/// What a check found on the volumes that are online.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Checked {
+    pub bytes_read: u64,
+    /// Volumes with wrong bytes.
+    pub bad: Vec<Address>,
+    /// Volumes with no fragment.
+    pub missing: Vec<Address>,
+    /// Those of `bad` and `missing` that are right again.
+    pub repaired: Vec<Address>,
+    /// The stripe cannot mend the file. If something else can, from [`Stripe::get`], put it again.
+    pub beyond_repair: bool,
+}
+
+/// What some volumes have of a fragment, and what every position should have, if that is known.
+pub(super) struct Inspection {
+    pub stored: Vec<(Seat, Option<Vec<u8>>)>,
+    pub right: Option<Vec<Vec<u8>>>,
+}
+
+impl Stripe {
+    /// Checks every fragment of a file. With `repair`, rewrites those that are bad or missing and
+    /// clears away what is left of other versions, or of the file if it was deleted.
+    pub fn check(&self, name: &str, repair: bool) -> Result<Checked, VolumeError> {
+        let _turn: (MutexGuard<'_, ()>, Option<RwLockReadGuard<'_, ()>>) = match repair {
+            true => self.turn_to_write(name).map(|(turn, gate)| (turn, Some(gate)))?,
+            false => (self.name_lock(name), None),
+        };
+        let survey: Survey = self.survey_to_read(name)?;
+        let mut checked: Checked = Checked::default();
+        let mut kept: Option<Version> = None;
+        if !matches!(survey.current(name), Some((Presence::Deleted, _))) {
+            let cut: Cut<'_> = self.cut(name, self.readable(&survey, name)?);
+            let Inspection { stored, right } = self.inspect(&cut, &survey.seats)?;
+            match right {
+                Some(right) => self.compare(&cut.object, stored, right, repair, &mut checked),
+                None => {
+                    checked.bytes_read =
+                        stored.iter().flat_map(|(_, bytes)| bytes).map(|bytes| bytes.len() as u64).sum();
+                    checked.beyond_repair = true;
+                }
+            }
+            kept = Some(cut.version);
+        }
+        if repair && !checked.beyond_repair {
+            // A later version may be whole with the volumes that are away.
+            let is_over = |&(version, holders): &(Version, Holders)| {
+                Some(version) < kept || survey.presence(holders) <= Presence::Partial
+            };
+            self.retire(name, &survey.versions(name).filter(is_over).collect::<Vec<(Version, Holders)>>())?;
+        }
+        Ok(checked)
+    }
+
+    /// As [`Stripe::check`], for the labels. It probes every volume first, so a scrub starts here.
+    pub fn check_labels(&self, repair: bool) -> Checked {
+        self.probe();
+        let label = |position: usize| super::label::Label { position, ..self.roster.label }.to_file();
+        let mut checked: Checked = Checked::default();
+        for name in COPIES {
+            let stored: Vec<(Seat, Option<Vec<u8>>)> =
+                self.roster.run(&self.roster.seats(0), 1, 0, move |seat: &Seat| seat.read(name, 0, FILE_BYTES + 1));
+            self.compare(name, stored, (0..self.layout().volumes).map(label).collect(), repair, &mut checked);
+        }
+        checked
+    }
+
+    pub(super) fn inspect(&self, cut: &Cut<'_>, seats: &[Seat]) -> Result<Inspection, VolumeError> {
+        let needed: usize = self.layout().needed();
+        let all: Range<usize> = 0..cut.version.len;
+        let span: Range<usize> = cut.span(&all);
+        // One byte more shows a fragment that has grown.
+        let stored: Vec<(Seat, Option<Vec<u8>>)> = self.fetch(cut, seats, needed, 0..span.end + 1);
+        let mut pieces: Pieces = vec![Vec::new(); self.layout().volumes];
+        for (seat, bytes) in &stored {
+            pieces[seat.position()] =
+                bytes.as_ref().and_then(|bytes| bytes.get(span.start..)).unwrap_or_default().to_vec();
+        }
+        let file: Fetched = Fetched::verify(cut.assemble(&all, &pieces, true), cut.version);
+        drop(pieces);
+        if !file.doubtful.is_empty() && stored.len() < seats.len() {
+            // A volume failed just now, which says nothing about the file.
+            return Err(self.out_of_reach(&cut.object));
+        }
+        Ok(Inspection { stored, right: file.doubtful.is_empty().then(|| cut.fragments(&file.bytes)) })
+    }
+
+    fn compare(
+        &self,
+        object: &str,
+        stored: Vec<(Seat, Option<Vec<u8>>)>,
+        right: Vec<Vec<u8>>,
+        repair: bool,
+        checked: &mut Checked,
+    ) {
+        let mut wrong: Vec<Seat> = Vec::new();
+        for (seat, bytes) in stored {
+            checked.bytes_read += bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
+            match bytes {
+                Some(bytes) if bytes == right[seat.position()] => continue,
+                Some(_) => checked.bad.push(seat.member.address.clone()),
+                None => checked.missing.push(seat.member.address.clone()),
+            }
+            wrong.push(seat);
+        }
+        if repair {
+            let (object, size): (String, usize) = (object.to_owned(), right[0].len());
+            let job = move |seat: &Seat| seat.confirmed()?.put(&object, &right[seat.position()]);
+            let mended: Vec<(Seat, ())> = self.roster.run(&wrong, 1, size, job);
+            checked.repaired.extend(mended.into_iter().map(|(seat, ())| seat.member.address.clone()));
+        }
+    }
+}

@@ -1,0 +1,300 @@
+//! One writer at a time.
+//!
+//! A taker writes its claim and then looks for others; a holder looks for higher claims. Any two
+//! such sets of volumes share one, on which the later of the two sees the earlier. So no generation
+//! is won twice, and clocks decide only when a lease may be taken, never who has it.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
+use super::Stripe;
+use super::member::Seat;
+use super::record::{FILE_BYTES, Record};
+use crate::volume::VolumeError;
+
+const PREFIX: &str = "lease/";
+const MAX_DESCRIPTION_BYTES: usize = 180;
+/// Only the highest claims matter, so no more than these are read.
+const MAX_CLAIMS: usize = 16;
+
+/// Who wants the lease, and how badly.
+#[derive(Clone, Debug, Default)]
+pub struct Claimant {
+    /// The id of the STORE folder.
+    pub holder: [u8; 16],
+    /// For whoever is refused: a host and a path, say.
+    pub description: String,
+    /// Take it even from a holder whose term still runs.
+    pub take_over: bool,
+    /// Take it with the N - M volumes that can be read from, even if those are no majority.
+    pub degraded: bool,
+    /// The generation is at least this.
+    pub floor: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+enum Phase {
+    Claimed,
+    Held,
+    Released,
+}
+
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+pub struct Claim {
+    generation: u32,
+    holder: [u8; 16],
+    /// Grows with each rewrite, and so picks the latest among the volumes' copies.
+    serial: u64,
+    phase: Phase,
+    /// Milliseconds since 1970.
+    expires: u64,
+    description: String,
+}
+
+impl Record for Claim {
+    const MAGIC: &[u8; 8] = b"mendfsLS";
+    const SLOT_BYTES: usize = 256;
+}
+
+impl Claim {
+    fn name(&self) -> String {
+        format!("{PREFIX}{:08x}-{:032x}", self.generation, u128::from_be_bytes(self.holder))
+    }
+
+    /// What a name alone tells: enough to fence, if the record is rotten.
+    fn from_name(name: &str) -> Option<Self> {
+        let (generation, holder): (&str, &str) = name.strip_prefix(PREFIX)?.split_once('-')?;
+        let claim: Self = Self {
+            generation: u32::from_str_radix(generation, 16).ok()?,
+            holder: u128::from_str_radix(holder, 16).ok()?.to_be_bytes(),
+            serial: 0,
+            phase: Phase::Claimed,
+            expires: 0,
+            description: "another writer".to_owned(),
+        };
+        (claim.name() == name).then_some(claim)
+    }
+
+    fn is_won(&self) -> bool {
+        self.phase != Phase::Claimed
+    }
+
+    fn rank(&self) -> (u32, bool, u64) {
+        (self.generation, self.is_won(), self.serial)
+    }
+
+    fn deposes(&self, mine: &Self) -> bool {
+        self.holder != mine.holder && (self.generation, self.is_won()) >= (mine.generation, true)
+    }
+
+    fn who(&self) -> String {
+        self.description.replace(char::is_control, "?")
+    }
+}
+
+#[derive(Default)]
+pub(super) enum Tenure {
+    #[default]
+    None,
+    Held(Claim),
+    /// To whom.
+    Lost(String),
+}
+
+/// The claims on one volume, but for the one named `own`.
+fn read_claims(seat: &Seat, own: Option<&str>) -> Result<Vec<Claim>, VolumeError> {
+    let listed: Vec<Claim> = (seat.member.volume.list(PREFIX)?.iter().rev())
+        .filter(|object| Some(object.name.as_str()) != own)
+        .filter_map(|object| Claim::from_name(&object.name))
+        .take(MAX_CLAIMS)
+        .collect();
+    let read = |listed: Claim| -> Result<Claim, VolumeError> {
+        let file: Vec<u8> = seat.read(&listed.name(), 0, FILE_BYTES)?.unwrap_or_default();
+        let is_sound = |claim: &Claim| {
+            claim.name() == listed.name() && claim.description.len() <= MAX_DESCRIPTION_BYTES && claim.serial < 1 << 62
+        };
+        Ok(Claim::from_file(&file).and_then(Result::ok).filter(is_sound).unwrap_or(listed))
+    };
+    let claims: Vec<Claim> = listed.into_iter().map(read).collect::<Result<_, _>>()?;
+    seat.confirmed().map(|_| claims)
+}
+
+fn highest(claims: &[Claim]) -> Option<&Claim> {
+    claims.iter().max_by_key(|claim: &&Claim| claim.rank())
+}
+
+impl Stripe {
+    /// Takes the lease, and returns its generation: the same as before if this holder had it last,
+    /// and else higher than any before. List the stripe only afterwards.
+    pub fn acquire(&self, claimant: &Claimant) -> Result<u32, VolumeError> {
+        let tenure: &mut Tenure = &mut self.tenure.lock();
+        let mut need: usize = self.layout().needed();
+        if !claimant.degraded {
+            need = need.max(self.layout().volumes / 2 + 1);
+        }
+        let explain = |error: VolumeError| match error {
+            VolumeError::TooFew { need, of, gone } if need > self.layout().needed() => {
+                VolumeError::NoMajority { need, of, gone }
+            }
+            other => other,
+        };
+        let before: Vec<Claim> = self.exchange(None, false, need).map_err(explain)?;
+        let last: Option<&Claim> = highest(&before);
+        self.refuse_if_live(last, claimant)?;
+        if !claimant.degraded && last.is_some_and(|last| last.holder != claimant.holder && last.phase == Phase::Held) {
+            // That holder may be going on with any N - M volumes, and must meet the claim on one.
+            need = need.max(self.layout().tolerate + 1);
+        }
+        let description: &str = &claimant.description;
+        let mut mine: Claim = Claim {
+            generation: last.map_or(0, |last: &Claim| last.generation),
+            holder: claimant.holder,
+            serial: last.map_or(0, |last: &Claim| last.serial),
+            phase: Phase::Claimed,
+            expires: 0,
+            description: description[..description.floor_char_boundary(MAX_DESCRIPTION_BYTES)].to_owned(),
+        };
+        let is_contested: bool = before.iter().any(|other: &Claim| other.deposes(&mine));
+        if is_contested
+            || mine.generation < claimant.floor
+            || !last.is_some_and(|last: &Claim| last.holder == mine.holder && last.is_won())
+        {
+            mine.generation = mine.generation.checked_add(1).ok_or(VolumeError::NoGenerationLeft)?.max(claimant.floor);
+            self.extend(&mut mine, Phase::Claimed);
+            if let Err(error) = self.contend(&mine, claimant, need) {
+                self.discard(BTreeSet::from([mine.name()]));
+                return Err(explain(error));
+            }
+        }
+        self.extend(&mut mine, Phase::Held);
+        let others: Vec<Claim> = self.exchange(Some(&mine), true, need).map_err(explain)?;
+        if let Some(rival) = others.iter().find(|other: &&Claim| other.deposes(&mine)) {
+            return Err(self.held_by(rival));
+        }
+        self.discard(others.iter().filter(|other| other.generation < mine.generation).map(Claim::name).collect());
+        self.current.clear();
+        let generation: u32 = mine.generation;
+        *tenure = Tenure::Held(mine);
+        Ok(generation)
+    }
+
+    /// Checks that the lease is still ours, and extends it once a quarter of its term has gone.
+    /// Whoever takes the lease later will find every put that ended before this was called. After
+    /// [`VolumeError::LeaseLost`] the stripe refuses to write.
+    pub fn renew(&self) -> Result<(), VolumeError> {
+        self.settle(&mut self.tenure.lock(), Phase::Held)
+    }
+
+    /// Lets the next writer in at once. It fails as [`Stripe::renew`] does.
+    pub fn release(&self) -> Result<(), VolumeError> {
+        let tenure: &mut Tenure = &mut self.tenure.lock();
+        let released: Result<(), VolumeError> = self.settle(tenure, Phase::Released);
+        if let Tenure::Held(_) = tenure {
+            *tenure = Tenure::None;
+        }
+        released
+    }
+
+    /// Ends whatever lease there is, and leaves it free.
+    pub fn end_lease(&self, claimant: &Claimant) -> Result<(), VolumeError> {
+        self.acquire(&Claimant { take_over: true, ..claimant.clone() })?;
+        self.release()
+    }
+
+    pub(super) fn refuse_if_deposed(&self) -> Result<(), VolumeError> {
+        match &*self.tenure.lock() {
+            Tenure::Lost(taker) => Err(VolumeError::LeaseLost(taker.clone())),
+            Tenure::None | Tenure::Held(_) => Ok(()),
+        }
+    }
+
+    /// Gives a volume the highest claim, and lets it `join` before that changes.
+    pub(super) fn with_lease_copied_to(
+        &self,
+        target: &Seat,
+        join: impl FnOnce() -> Result<(), VolumeError>,
+    ) -> Result<(), VolumeError> {
+        let _still: MutexGuard<'_, Tenure> = self.tenure.lock();
+        let mut claims: Vec<Claim> = self.exchange(None, false, self.layout().needed())?;
+        claims.extend(read_claims(target, None)?);
+        if let Some(claim) = highest(&claims) {
+            target.confirmed()?.put(&claim.name(), &claim.to_file())?;
+        }
+        join()
+    }
+
+    fn settle(&self, tenure: &mut Tenure, phase: Phase) -> Result<(), VolumeError> {
+        let mut mine: Claim = match tenure {
+            Tenure::Held(mine) => mine.clone(),
+            Tenure::Lost(taker) => return Err(VolumeError::LeaseLost(taker.clone())),
+            Tenure::None => return Err(VolumeError::NoLease),
+        };
+        let is_due: bool = phase != Phase::Held || self.time_left(&mine) <= self.roster.timing.lease_term * 3 / 4;
+        if is_due {
+            self.extend(&mut mine, phase);
+        }
+        let others: Vec<Claim> = self.exchange(Some(&mine), is_due, self.layout().needed())?;
+        if let Some(taker) = highest(&others).filter(|other: &&Claim| other.deposes(&mine)) {
+            *tenure = Tenure::Lost(taker.who());
+            return Err(VolumeError::LeaseLost(taker.who()));
+        }
+        *tenure = Tenure::Held(mine);
+        Ok(())
+    }
+
+    /// Stakes a claim to a new generation, and fails if anyone else has one.
+    fn contend(&self, mine: &Claim, claimant: &Claimant, need: usize) -> Result<(), VolumeError> {
+        let others: Vec<Claim> = self.exchange(Some(mine), true, need)?;
+        match highest(&others) {
+            Some(rival) if rival.generation >= mine.generation => Err(self.held_by(rival)),
+            last => self.refuse_if_live(last, claimant),
+        }
+    }
+
+    /// On at least `need` volumes: writes `mine` if told to, and then reads the other claims.
+    fn exchange(&self, mine: Option<&Claim>, write: bool, need: usize) -> Result<Vec<Claim>, VolumeError> {
+        let (name, file): (Option<String>, Option<Vec<u8>>) =
+            (mine.map(Claim::name), mine.filter(|_| write).map(Claim::to_file));
+        let is_won: bool = mine.is_some_and(Claim::is_won);
+        let answers: Vec<(Seat, Vec<Claim>)> = self.roster.quorum(need, 0, move |seat: &Seat| {
+            if let (Some(name), Some(file)) = (&name, &file) {
+                match seat.confirmed()?.put(name, file) {
+                    // The earlier record still fences, and only its holder can free the space.
+                    Err(error) if error.is_full() && is_won => {}
+                    other => other?,
+                }
+            }
+            read_claims(seat, name.as_deref())
+        })?;
+        Ok(answers.into_iter().flat_map(|(_, claims)| claims).collect())
+    }
+
+    fn discard(&self, names: BTreeSet<String>) {
+        if !names.is_empty() {
+            self.remove(&self.roster.seats(0), names.into_iter().collect());
+        }
+    }
+
+    fn extend(&self, claim: &mut Claim, phase: Phase) {
+        claim.phase = phase;
+        claim.serial += 1;
+        claim.expires = ((self.roster.timing.clock)() + self.roster.timing.lease_term).as_millis() as u64;
+    }
+
+    fn time_left(&self, claim: &Claim) -> Duration {
+        Duration::from_millis(claim.expires).saturating_sub((self.roster.timing.clock)())
+    }
+
+    fn refuse_if_live(&self, last: Option<&Claim>, claimant: &Claimant) -> Result<(), VolumeError> {
+        let bars = |last: &&Claim| {
+            last.holder != claimant.holder && last.phase != Phase::Released && !self.time_left(last).is_zero()
+        };
+        last.filter(bars).filter(|_| !claimant.take_over).map_or(Ok(()), |last| Err(self.held_by(last)))
+    }
+
+    fn held_by(&self, claim: &Claim) -> VolumeError {
+        VolumeError::LeaseHeld { holder: claim.who(), seconds: self.time_left(claim).as_secs() }
+    }
+}

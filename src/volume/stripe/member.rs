@@ -1,0 +1,251 @@
+//! The volumes of a stripe, their health, and calls on several at once.
+//!
+//! Each call runs on a thread of its own, so a volume that hangs can be left behind. One that
+//! fails or lags is marked away, is skipped while others suffice, and is probed again later.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::label::Label;
+use crate::volume::{Address, Volume, VolumeError};
+
+/// A volume that the stripe cannot do without is given this many times the usual patience.
+const LAST_RESORT_PATIENCE: u32 = 24;
+/// A volume with this many calls hanging is given no more.
+const MAX_HUNG_CALLS: usize = 8;
+const MAX_REST_DOUBLINGS: u32 = 5;
+
+/// A volume, and where it is.
+pub type Placed = (Address, Arc<dyn Volume>);
+
+#[derive(Clone)]
+pub struct Timing {
+    /// The time since 1970.
+    pub clock: Arc<dyn Fn() -> Duration + Send + Sync>,
+    pub lease_term: Duration,
+    /// How long a call may take, and again for each MiB, before its volume is left behind.
+    pub patience: Duration,
+    /// How long a volume stays away before it is probed. Doubles while it keeps failing.
+    pub rest: Duration,
+}
+
+impl Default for Timing {
+    fn default() -> Self {
+        Self {
+            clock: Arc::new(|| SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()),
+            lease_term: Duration::from_secs(120),
+            patience: Duration::from_secs(5),
+            rest: Duration::from_secs(10),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Online,
+    /// It fails, or is too slow.
+    Away,
+    /// It was not given, or has no label.
+    Missing,
+    /// Its label is another volume's.
+    Foreign,
+    /// A replacement that is not yet whole.
+    Rebuilding,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct VolumeStatus {
+    /// `None` if the volume was not given.
+    pub address: Option<Address>,
+    /// From 0. `None` until its label has been seen.
+    pub position: Option<usize>,
+    pub state: State,
+    /// Why it is not online.
+    pub reason: Option<String>,
+}
+
+impl std::fmt::Display for State {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl VolumeStatus {
+    pub fn name(&self) -> String {
+        match (&self.address, self.position) {
+            (Some(address), _) => address.to_string(),
+            (None, Some(position)) => format!("the volume at position {position}"),
+            (None, None) => "another volume".to_owned(),
+        }
+    }
+}
+
+pub(super) struct Health {
+    /// Never changes once it is known.
+    pub label: Option<Label>,
+    pub trouble: Option<(State, String)>,
+    /// Failures since the last write that succeeded.
+    strikes: u32,
+    probe_at: Duration,
+}
+
+pub(super) struct Member {
+    pub address: Address,
+    pub volume: Arc<dyn Volume>,
+    pub health: Mutex<Health>,
+    /// Calls that were left behind and still run.
+    hung: AtomicUsize,
+}
+
+impl Member {
+    pub(super) fn new((address, volume): Placed, label: Option<Label>) -> Arc<Self> {
+        let trouble: Option<(State, String)> = label.is_none().then(|| (State::Missing, "not seen yet".to_owned()));
+        let health: Health = Health { label, trouble, strikes: 0, probe_at: Duration::ZERO };
+        Arc::new(Self { address, volume, health: Mutex::new(health), hung: AtomicUsize::new(0) })
+    }
+
+    pub(super) fn position(&self) -> Option<usize> {
+        self.health.lock().label.map(|label: Label| label.position)
+    }
+
+    pub(super) fn online(self: &Arc<Self>) -> Option<Seat> {
+        let health: MutexGuard<'_, Health> = self.health.lock();
+        let label: Label = health.label.filter(|_| health.trouble.is_none())?;
+        Some(Seat { member: Arc::clone(self), label })
+    }
+
+    pub(super) fn status(&self) -> VolumeStatus {
+        let (state, reason): (Option<State>, Option<String>) = self.health.lock().trouble.clone().unzip();
+        VolumeStatus {
+            address: Some(self.address.clone()),
+            position: self.position(),
+            state: state.unwrap_or(State::Online),
+            reason,
+        }
+    }
+
+    pub(super) fn mark(&self, error: &VolumeError, timing: &Timing) {
+        let state: State = match error {
+            VolumeError::NoLabel | VolumeError::NoFolder(_) => State::Missing,
+            VolumeError::WrongLabel | VolumeError::UnknownFormat(_) => State::Foreign,
+            VolumeError::Rebuilding => State::Rebuilding,
+            _ => State::Away,
+        };
+        let mut health: MutexGuard<'_, Health> = self.health.lock();
+        if health.trouble.replace((state, error.to_string())).is_none() {
+            log::warn!("going on without the volume {}: {error}", self.address);
+        }
+        health.probe_at = (timing.clock)() + timing.rest * (1 << health.strikes.min(MAX_REST_DOUBLINGS));
+        health.strikes = health.strikes.saturating_add(1);
+    }
+
+    pub(super) fn forgive(&self) {
+        self.health.lock().strikes = 0;
+    }
+
+    /// Whether it is time for a probe, which the caller then owes.
+    pub(super) fn take_probe(&self, timing: &Timing) -> bool {
+        let now: Duration = (timing.clock)();
+        let mut health: MutexGuard<'_, Health> = self.health.lock();
+        let due: bool = health.trouble.is_some() && now >= health.probe_at && self.hung.load(Ordering::SeqCst) == 0;
+        if due {
+            health.probe_at = now + timing.rest + timing.patience * LAST_RESORT_PATIENCE;
+        }
+        due
+    }
+}
+
+/// A member that was online a moment ago.
+#[derive(Clone)]
+pub(super) struct Seat {
+    pub member: Arc<Member>,
+    pub label: Label,
+}
+
+impl Seat {
+    pub(super) fn position(&self) -> usize {
+        self.label.position
+    }
+
+    /// The volume, once its label shows that it is still the same one.
+    pub(super) fn confirmed(&self) -> Result<&dyn Volume, VolumeError> {
+        self.label.confirm(&*self.member.volume)?;
+        Ok(&*self.member.volume)
+    }
+
+    /// `None` if the volume is there but the object is not, or cannot be opened.
+    pub(super) fn read(&self, name: &str, offset: u64, len: usize) -> Result<Option<Vec<u8>>, VolumeError> {
+        match self.member.volume.read_at(name, offset, len) {
+            Err(VolumeError::NotFound(_) | VolumeError::Io { .. }) => self.confirmed().map(|_| None),
+            other => other.map(Some),
+        }
+    }
+}
+
+type Outcome<T> = Result<T, VolumeError>;
+
+/// Runs the jobs at once, each of which moves about `bytes`. Stragglers are left behind, soon if
+/// `need` others have succeeded, and else only when all hope is gone.
+pub(super) fn run_all<T, Job>(
+    jobs: Vec<(Arc<Member>, Job)>,
+    need: usize,
+    bytes: usize,
+    timing: &Timing,
+) -> Vec<Outcome<T>>
+where
+    T: Send + 'static,
+    Job: FnOnce() -> Outcome<T> + Send + 'static,
+{
+    let (sender, receiver): (Sender<(usize, Outcome<T>)>, Receiver<_>) = mpsc::channel();
+    let mut outcomes: Vec<Outcome<T>> = jobs.iter().map(|_| Err(VolumeError::TooSlow)).collect();
+    // True while a job runs and is waited for.
+    let mut awaited: Vec<(Arc<Member>, Arc<Mutex<bool>>)> = Vec::new();
+    for (index, (member, job)) in jobs.into_iter().enumerate() {
+        if member.hung.load(Ordering::SeqCst) >= MAX_HUNG_CALLS {
+            continue;
+        }
+        let flag: Arc<Mutex<bool>> = Arc::new(Mutex::new(true));
+        let watch: (Arc<Member>, Arc<Mutex<bool>>) = (Arc::clone(&member), Arc::clone(&flag));
+        let sender: Sender<(usize, Outcome<T>)> = sender.clone();
+        let work = move || {
+            let outcome: Outcome<T> = job();
+            if !std::mem::take(&mut *flag.lock()) {
+                member.hung.fetch_sub(1, Ordering::SeqCst);
+            }
+            drop(sender.send((index, outcome)));
+        };
+        match std::thread::Builder::new().name("volume".to_owned()).spawn(work) {
+            Ok(_) => awaited.push(watch),
+            Err(cause) => outcomes[index] = Err(VolumeError::System(cause)),
+        }
+    }
+    drop(sender);
+
+    let patience: Duration = timing.patience * (1 + (bytes >> 20) as u32);
+    let started: Instant = Instant::now();
+    let mut deadline: Instant = started + patience * if need == 0 { 1 } else { LAST_RESORT_PATIENCE };
+    let mut succeeded: usize = 0;
+    for _ in 0..awaited.len() {
+        let Ok((index, outcome)) = receiver.recv_timeout(deadline.saturating_duration_since(Instant::now())) else {
+            break;
+        };
+        succeeded += usize::from(outcome.is_ok());
+        if outcome.is_ok() && succeeded == need {
+            // Counted from now: if all are slow, none lags.
+            deadline = Instant::now() + patience.max(started.elapsed());
+        }
+        outcomes[index] = outcome;
+    }
+    for (member, flag) in awaited {
+        let mut is_running: MutexGuard<'_, bool> = flag.lock();
+        if std::mem::take(&mut *is_running) {
+            member.hung.fetch_add(1, Ordering::SeqCst);
+        }
+    }
+    outcomes
+}

@@ -1,0 +1,189 @@
+//! Files spread over N volumes, of which any M may be lost. `docs/format-volumes.md` has the bytes
+//! and the arguments.
+//!
+//! A read returns checked bytes of one version, or says which are in doubt. A put that succeeded is
+//! on at least N - M volumes. Nothing is written where the right label is not.
+
+mod check;
+pub mod fragment;
+pub mod label;
+pub mod lease;
+mod member;
+mod read;
+pub mod record;
+mod replace;
+mod roster;
+mod setup;
+#[cfg(test)]
+mod tests;
+pub mod version;
+mod write;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use quick_cache::sync::Cache;
+
+use self::fragment::Cut;
+use self::lease::Tenure;
+use self::member::Seat;
+pub use self::member::{Placed, State, Timing, VolumeStatus};
+use self::roster::Roster;
+pub use self::version::Presence;
+use self::version::{Survey, Version};
+pub use self::{
+    check::Checked,
+    lease::Claimant,
+    replace::{Progress, Replaced},
+    setup::Warning,
+};
+use super::local::Space;
+use super::object::check_name;
+use super::{Address, Object, VolumeError};
+use crate::codes::erasure::{Codec, Layout};
+
+const CACHED_VERSIONS: usize = 1 << 16;
+/// A listing of many files is given the time that this many bytes would be.
+const LISTING_BYTES: usize = 4 << 20;
+const NAME_LOCKS: usize = 64;
+/// Leaves room for the version in the 255 bytes that a folder allows a name.
+const MAX_NAME_BYTES: usize = 180;
+
+/// One file of a listing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub name: String,
+    pub size: u64,
+    /// XXH3-128 of its bytes.
+    pub hash: u128,
+    pub presence: Presence,
+    /// Some volume that is online lacks its fragment or has leftovers: `check` has work to do.
+    pub lagging: bool,
+}
+
+pub struct Stripe {
+    roster: Arc<Roster>,
+    codec: Codec,
+    /// Spares a read the listing that finds a file's version.
+    current: Cache<String, Version>,
+    damaged: Mutex<BTreeSet<String>>,
+    /// Shared by writers, and taken alone to swap a volume.
+    gate: RwLock<()>,
+    /// Writers of one name take turns.
+    name_locks: [Mutex<()>; NAME_LOCKS],
+    tenure: Mutex<Tenure>,
+    replacing: Mutex<()>,
+}
+
+impl Stripe {
+    fn new(roster: Roster) -> Result<Self, VolumeError> {
+        Ok(Self {
+            codec: Codec::new(roster.label.layout)?,
+            roster: Arc::new(roster),
+            current: Cache::new(CACHED_VERSIONS),
+            damaged: Mutex::default(),
+            gate: RwLock::default(),
+            name_locks: std::array::from_fn(|_| Mutex::default()),
+            tenure: Mutex::default(),
+            replacing: Mutex::default(),
+        })
+    }
+
+    pub fn store_id(&self) -> [u8; 16] {
+        self.roster.label.store
+    }
+
+    /// Differs between a store's volumes and those of each mirror.
+    pub fn set_id(&self) -> [u8; 16] {
+        self.roster.label.set
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.codec.layout
+    }
+
+    /// Parity bytes for each byte of data.
+    pub fn overhead(&self) -> f64 {
+        self.codec.overhead()
+    }
+
+    /// The volumes that were given, with replacements in the place of what they replaced.
+    pub fn addresses(&self) -> Vec<Address> {
+        self.roster.all().iter().map(|member| member.address.clone()).collect()
+    }
+
+    /// One line for each of the N volumes, as last seen. It touches none of them.
+    pub fn status(&self) -> Vec<VolumeStatus> {
+        self.roster.status()
+    }
+
+    /// Looks at every volume now, so that those that have gone or come back are known.
+    pub fn probe(&self) {
+        self.roster.probe(&self.roster.all(), 0);
+    }
+
+    /// The size of the files that fit, and that still fit, before the first volume is full.
+    pub fn space(&self) -> Option<Space> {
+        let measured = self.roster.run(&self.roster.seats(0), 0, 0, |seat: &Seat| Ok(seat.member.volume.space()));
+        let least = |a: Space, b: Space| Space { total: a.total.min(b.total), free: a.free.min(b.free) };
+        let each: Space = measured.into_iter().filter_map(|(_, space)| space).reduce(least)?;
+        let of_files = |bytes: u64| (bytes as f64 * self.layout().volumes as f64 / (1.0 + self.overhead())) as u64;
+        Some(Space { total: of_files(each.total), free: of_files(each.free) })
+    }
+
+    /// The error for a file that only volumes which are away can complete.
+    pub fn out_of_reach(&self, name: &str) -> VolumeError {
+        VolumeError::OutOfReach { name: name.to_owned(), gone: self.roster.name_the_absent() }
+    }
+
+    /// Every name under `prefix` of which anything is on a volume, sorted. Only those that are
+    /// [`Presence::Whole`] can be read.
+    pub fn list(&self, prefix: &str) -> Result<Vec<Entry>, VolumeError> {
+        let survey: Survey = self.survey(prefix)?;
+        let online: u64 = mask(&survey.seats);
+        let entry = |name: &String| -> Option<Entry> {
+            let (presence, version): (Presence, Version) = survey.current(name)?;
+            match presence {
+                Presence::Whole => self.current.insert(name.clone(), version),
+                _ => drop(self.current.remove(name)),
+            }
+            let lagging: bool = survey.versions(name).any(|(other, holders)| match other {
+                _ if other == version && presence != Presence::Deleted => holders.fragments != online,
+                _ => holders.fragments != 0 || survey.seats.len() == self.layout().volumes,
+            });
+            Some(Entry { name: name.clone(), size: version.len as u64, hash: version.hash, presence, lagging })
+        };
+        Ok(survey.files.keys().filter(|name: &&String| name.starts_with(prefix)).filter_map(entry).collect())
+    }
+
+    fn listings(&self, prefix: &str) -> Result<Vec<(Seat, Vec<Object>)>, VolumeError> {
+        let bytes: usize = if prefix.ends_with('@') { 0 } else { LISTING_BYTES };
+        let prefix: String = prefix.to_owned();
+        self.roster.quorum(self.layout().needed(), bytes, move |seat: &Seat| {
+            let objects: Vec<Object> = seat.member.volume.list(&prefix)?;
+            // Afterwards, or a disk that went just now would seem to have lost everything.
+            seat.confirmed().map(|_| objects)
+        })
+    }
+
+    fn survey(&self, prefix: &str) -> Result<Survey, VolumeError> {
+        Ok(Survey::new(self.listings(prefix)?, self.layout()))
+    }
+
+    fn survey_file(&self, name: &str) -> Result<Survey, VolumeError> {
+        check_name(name)?;
+        if name.len() > MAX_NAME_BYTES || name.contains('@') {
+            return Err(VolumeError::BadName(name.to_owned()));
+        }
+        self.survey(&format!("{name}@"))
+    }
+
+    fn cut(&self, name: &str, version: Version) -> Cut<'_> {
+        Cut::new(&self.codec, &self.roster.label, name, version)
+    }
+}
+
+fn mask(seats: &[Seat]) -> u64 {
+    seats.iter().fold(0, |mask: u64, seat: &Seat| mask | 1 << seat.position())
+}

@@ -1,0 +1,171 @@
+//! Reads fetch as little as will do: the fragments that hold the range, then just enough to
+//! decode, then all. They never write; the damage that they meet is noted for the caller.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use parking_lot::MutexGuard;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::fragment::{Assembled, Cut, Pieces};
+use super::member::Seat;
+use super::version::{Presence, Survey, Version};
+use super::{Stripe, mask};
+use crate::volume::VolumeError;
+
+/// Names beyond this are dropped; a scrub finds them.
+const MAX_NOTED: usize = 4096;
+
+/// A whole file, as well as the stripe can give it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fetched {
+    pub bytes: Vec<u8>,
+    /// Where the bytes are only a best guess. If there is no such range, the file's hash agrees.
+    pub doubtful: Vec<Range<usize>>,
+}
+
+impl Fetched {
+    pub(super) fn verify(assembled: Assembled, version: Version) -> Self {
+        let Assembled { bytes, mut doubtful, .. } = assembled;
+        if xxh3_128(&bytes) == version.hash {
+            doubtful.clear();
+        } else if doubtful.is_empty() {
+            doubtful.push(0..bytes.len());
+        }
+        Self { bytes, doubtful }
+    }
+}
+
+impl Stripe {
+    /// `len` checked bytes from `offset` on; fewer only where the file ends.
+    /// [`VolumeError::Damaged`] means that [`Stripe::get`] is the next thing to try.
+    pub fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, VolumeError> {
+        let (assembled, _): (Assembled, Version) = self.read(name, offset as usize, len)?;
+        if assembled.doubtful.is_empty() { Ok(assembled.bytes) } else { Err(VolumeError::Damaged(name.to_owned())) }
+    }
+
+    /// The whole file, with a best guess where it is damaged beyond what the stripe can mend.
+    pub fn get(&self, name: &str) -> Result<Fetched, VolumeError> {
+        let (assembled, version): (Assembled, Version) = self.read(name, 0, usize::MAX)?;
+        Ok(Fetched::verify(assembled, version))
+    }
+
+    /// The files in which reads have met a bad or missing fragment since the last call.
+    /// [`Stripe::check`] mends them.
+    pub fn take_damaged(&self) -> Vec<String> {
+        std::mem::take(&mut *self.damaged.lock()).into_iter().collect()
+    }
+
+    pub(super) fn readable(&self, survey: &Survey, name: &str) -> Result<Version, VolumeError> {
+        let name_owned: String = name.to_owned();
+        match survey.current(name) {
+            Some((Presence::Whole, version)) => Ok(version),
+            Some((Presence::Unreachable, _)) => Err(self.out_of_reach(name)),
+            Some((Presence::Partial, _)) => Err(VolumeError::Partial(name_owned)),
+            Some((Presence::Deleted, _)) | None => Err(VolumeError::NotFound(name_owned)),
+        }
+    }
+
+    /// Surveys a file, and again with every volume that can be had if that might complete it.
+    pub(super) fn survey_to_read(&self, name: &str) -> Result<Survey, VolumeError> {
+        let survey: Survey = self.survey_file(name)?;
+        let unseen: usize = self.layout().volumes - survey.seats.len();
+        let in_doubt: bool = match survey.current(name) {
+            Some((presence, _)) => presence == Presence::Unreachable,
+            None => unseen >= self.layout().needed(),
+        };
+        if in_doubt && self.recall_the_absent() {
+            return self.survey_file(name);
+        }
+        Ok(survey)
+    }
+
+    /// Probes the volumes that are not online, and returns whether one is back.
+    fn recall_the_absent(&self) -> bool {
+        let mut absent: Vec<_> = self.roster.all();
+        absent.retain(|member| member.online().is_none());
+        self.roster.probe(&absent, 0);
+        absent.iter().any(|member| member.online().is_some())
+    }
+
+    fn read(&self, name: &str, offset: usize, len: usize) -> Result<(Assembled, Version), VolumeError> {
+        let attempt = |version: Version| -> (Assembled, usize) {
+            let range: Range<usize> = offset.min(version.len)..offset.saturating_add(len).min(version.len);
+            self.gather(&self.cut(name, version), &range)
+        };
+        let mut best: Option<(Assembled, Version)> =
+            self.current.get(name).map(|version| (attempt(version).0, version));
+        // The version may have been replaced or deleted since it was looked up, or even meanwhile.
+        for _ in 0..3 {
+            if best.as_ref().is_some_and(|(assembled, _)| assembled.doubtful.is_empty()) {
+                break;
+            }
+            self.current.remove(name);
+            if best.is_some() {
+                self.recall_the_absent();
+            }
+            let version: Version = self.readable(&self.survey_to_read(name)?, name)?;
+            self.current.insert(name.to_owned(), version);
+            let (assembled, fragments): (Assembled, usize) = attempt(version);
+            let is_final: bool = fragments >= self.layout().needed();
+            best = (is_final || assembled.doubtful.is_empty()).then_some((assembled, version));
+            if is_final {
+                break;
+            }
+        }
+        let (assembled, version): (Assembled, Version) = best.ok_or_else(|| self.out_of_reach(name))?;
+        let mut damaged: MutexGuard<'_, BTreeSet<String>> = self.damaged.lock();
+        if assembled.met_damage && damaged.len() < MAX_NOTED {
+            damaged.insert(name.to_owned());
+        }
+        Ok((assembled, version))
+    }
+
+    /// Assembles `range`, and counts the fragments that it was made from.
+    fn gather(&self, cut: &Cut<'_>, range: &Range<usize>) -> (Assembled, usize) {
+        let needed: usize = self.layout().needed();
+        let span: Range<usize> = cut.span(range);
+        let mut pieces: Pieces = vec![Vec::new(); self.layout().volumes];
+        if range.is_empty() {
+            return (cut.assemble(&(0..0), &pieces, true), needed);
+        }
+        let (mut asked, mut fragments, mut cut_short): (u64, usize, bool) = (0, 0, false);
+        let mut seats: Vec<Seat> = self.roster.seats(needed);
+        let homes: u64 = cut.homes(range);
+        let mut turn: Vec<Seat> = match homes & !mask(&seats) {
+            0 => seats.iter().filter(|seat| homes >> seat.position() & 1 == 1).cloned().collect(),
+            _ => seats.iter().take(needed).cloned().collect(),
+        };
+        loop {
+            asked |= mask(&turn);
+            seats.retain(|seat: &Seat| asked >> seat.position() & 1 == 0);
+            // Those that the rest cannot stand in for are worth a long wait.
+            let vital: usize = needed.saturating_sub(fragments + seats.len());
+            for (seat, piece) in self.fetch(cut, &turn, vital, span.clone()) {
+                fragments += usize::from(piece.is_some());
+                let piece: Vec<u8> = piece.unwrap_or_default();
+                cut_short |= piece.len() < span.len();
+                pieces[seat.position()] = piece;
+            }
+            let mut assembled: Assembled = cut.assemble(range, &pieces, turn.is_empty());
+            if assembled.doubtful.is_empty() || turn.is_empty() {
+                assembled.met_damage |= cut_short;
+                return (assembled, fragments);
+            }
+            let more: usize = if fragments < needed { needed - fragments } else { seats.len() };
+            turn = seats.iter().take(more).cloned().collect();
+        }
+    }
+
+    /// `span` of each seat's fragment, or `None` where a volume answers that it has none.
+    pub(super) fn fetch(
+        &self,
+        cut: &Cut<'_>,
+        seats: &[Seat],
+        need: usize,
+        span: Range<usize>,
+    ) -> Vec<(Seat, Option<Vec<u8>>)> {
+        let object: String = cut.object.clone();
+        self.roster.run(seats, need, span.len(), move |seat: &Seat| seat.read(&object, span.start as u64, span.len()))
+    }
+}

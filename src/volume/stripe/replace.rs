@@ -1,0 +1,188 @@
+//! Puts a new volume in the place of an old one while the stripe is in use.
+//!
+//! The new volume is labelled as rebuilding, and so counts for nothing, until it has every
+//! fragment; what it holds is the record of progress. The old one serves until then, if it can,
+//! and is never changed.
+
+use std::collections::{BTreeSet, HashSet};
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use parking_lot::{MutexGuard, RwLockWriteGuard};
+
+use super::Stripe;
+use super::check::Inspection;
+use super::fragment::Cut;
+use super::label::Label;
+use super::member::{Member, Placed, Seat};
+use super::setup::{foreign, refuse_overlap, refuse_unless_empty};
+use super::version::{Presence, Survey, Version};
+use crate::volume::{Address, Volume, VolumeError};
+
+/// Passes beside the writers, before the last one, which holds them up.
+const OPEN_PASSES: usize = 2;
+
+/// In bytes of files. The total grows if more is written meanwhile.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    pub done: u64,
+    pub total: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Replaced {
+    /// The new volume was the old one, moved.
+    pub adopted: bool,
+    pub fragments_written: usize,
+    /// Files whose fragment could be neither rebuilt nor copied.
+    pub skipped: BTreeSet<String>,
+}
+
+struct Rebuild<'a> {
+    stripe: &'a Stripe,
+    target: Seat,
+    progress: Progress,
+    report: &'a mut dyn FnMut(Progress) -> ControlFlow<()>,
+    result: Replaced,
+}
+
+impl Stripe {
+    /// Rebuilds `old` onto the empty volume `new`, goes on with such a rebuild, or adopts `new` if
+    /// it is `old`, moved. `old` and `new` may be one address. If some volumes were not given, an
+    /// `old` that is not known stands for one of those. `report` can stop the work.
+    pub fn replace(
+        &self,
+        old: &Address,
+        new: Placed,
+        report: &mut dyn FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<Replaced, VolumeError> {
+        let _alone: MutexGuard<'_, ()> = self.replacing.lock();
+        self.refuse_if_deposed()?;
+        self.probe();
+        let members: Vec<Arc<Member>> = self.roster.all();
+        let index: Option<usize> = members.iter().position(|member| member.address == *old);
+        if index.is_none() && members.len() == self.layout().volumes {
+            return Err(VolumeError::NotAMember(old.to_string()));
+        }
+        for member in members.iter().filter(|member| member.address != *old || member.address != new.0) {
+            refuse_overlap(&[(member.address.clone(), Arc::clone(&member.volume)), new.clone()]).or_else(|error| {
+                if member.address == *old && member.online().is_none() { Ok(()) } else { Err(error) }
+            })?;
+        }
+        let known: Option<usize> = index.and_then(|index: usize| members[index].position());
+        let label: Label = self.label_for(&new, known, index)?;
+        let target: Seat = Seat { member: Member::new(new.clone(), Some(label)), label };
+        let result: Replaced = Replaced { adopted: !label.rebuilding, ..Replaced::default() };
+        let mut rebuild: Rebuild<'_> = Rebuild { stripe: self, target, progress: Progress::default(), report, result };
+        for _ in 0..OPEN_PASSES {
+            rebuild.pass()?;
+        }
+        let _writers_wait: RwLockWriteGuard<'_, ()> = self.gate.write();
+        rebuild.pass()?;
+        let label: Label = Label { rebuilding: false, ..label };
+        self.with_lease_copied_to(&rebuild.target, || {
+            label.write(rebuild.target.confirmed()?)?;
+            let member: Arc<Member> = Member::new(new, Some(label));
+            let members: &mut Vec<Arc<Member>> = &mut self.roster.members.write();
+            let taken = |other: &Arc<Member>| other.address != *old && other.position() == Some(label.position);
+            if let Some(other) = members.iter().find(|other| taken(other)) {
+                return Err(VolumeError::Twice(other.address.to_string(), member.address.to_string()));
+            }
+            match index {
+                Some(index) => members[index] = member,
+                None => members.push(member),
+            }
+            Ok(())
+        })?;
+        Ok(rebuild.result)
+    }
+
+    /// The label that `new` has, or is given now.
+    fn label_for(&self, new: &Placed, known: Option<usize>, index: Option<usize>) -> Result<Label, VolumeError> {
+        let (address, volume): &Placed = new;
+        let free: Vec<usize> = known.map_or_else(|| self.roster.vacancies(), |position| vec![position]);
+        match Label::read(&**volume) {
+            Ok(Some(label)) if !label.is_sibling_of(&self.roster.label) => Err(foreign(address)),
+            Ok(Some(label)) if free.contains(&label.position) => Ok(label),
+            Ok(Some(_)) => Err(VolumeError::OtherPosition(address.to_string())),
+            Ok(None) | Err(VolumeError::NoFolder(_)) => {
+                refuse_unless_empty(new)?;
+                // Volumes are given in the order of their positions, as a rule.
+                let position: Option<usize> = index.filter(|index| free.contains(index)).or(free.first().copied());
+                let position: usize = position.ok_or_else(|| VolumeError::OtherPosition(address.to_string()))?;
+                let label: Label = Label { position, rebuilding: true, ..self.roster.label };
+                self.listings("label")?;
+                volume.prepare()?;
+                label.write(&**volume)?;
+                Ok(label)
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+impl Rebuild<'_> {
+    /// Makes the target match the stripe as it is now.
+    fn pass(&mut self) -> Result<(), VolumeError> {
+        let survey: Survey = self.stripe.survey("")?;
+        let mut surplus: HashSet<String> =
+            self.target.confirmed()?.list("")?.into_iter().map(|object| object.name).collect();
+        let mut due: Vec<(&str, Version)> = Vec::new();
+        let mut had: u64 = 0;
+        for name in survey.files.keys() {
+            for (version, holders) in survey.versions(name) {
+                if survey.presence(holders) == Presence::Deleted {
+                    if !surplus.remove(&version.tombstone(name)) {
+                        self.target.confirmed()?.put(&version.tombstone(name), &[])?;
+                    }
+                } else if surplus.remove(&version.fragment(name)) {
+                    had += version.len as u64;
+                } else {
+                    due.push((name, version));
+                }
+            }
+        }
+        // An adopted volume may have the only copy of something.
+        if self.target.label.rebuilding {
+            for object in surplus.iter().filter(|object| Version::parse(object).is_some()) {
+                self.target.confirmed()?.delete(object)?;
+            }
+        }
+        self.progress =
+            Progress { done: had, total: had + due.iter().map(|(_, version)| version.len as u64).sum::<u64>() };
+        self.result.skipped.clear();
+        self.advance(0)?;
+        for (name, version) in due {
+            self.copy(name, version)?;
+            self.advance(version.len)?;
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, bytes: usize) -> Result<(), VolumeError> {
+        self.progress.done += bytes as u64;
+        self.stripe.refuse_if_deposed()?;
+        (self.report)(self.progress).continue_value().ok_or(VolumeError::Stopped)
+    }
+
+    fn copy(&mut self, name: &str, version: Version) -> Result<(), VolumeError> {
+        let cut: Cut<'_> = self.stripe.cut(name, version);
+        let seats: Vec<Seat> = self.stripe.roster.seats(self.stripe.layout().needed());
+        let position: usize = self.target.position();
+        let Inspection { stored, right } = self.stripe.inspect(&cut, &seats)?;
+        // What the old volume has of a file that is beyond the stripe may still help Biff.
+        let fragment: Option<Vec<u8>> = match right {
+            Some(mut right) => Some(right.swap_remove(position)),
+            None => stored.into_iter().find(|(seat, _)| seat.position() == position).and_then(|(_, bytes)| bytes),
+        };
+        match fragment {
+            Some(fragment) => {
+                let volume: &dyn Volume = self.target.confirmed()?;
+                volume.put(&cut.object, &fragment)?;
+                self.result.fragments_written += 1;
+            }
+            None => drop(self.result.skipped.insert(name.to_owned())),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,191 @@
+//! Makes a stripe on empty volumes, or finds one by its labels. A refusal changes nothing.
+
+use std::fmt;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use rustix::rand::{GetRandomFlags, getrandom};
+
+use super::Stripe;
+use super::label::{COPIES, Label};
+use super::member::{Member, Placed, Timing};
+use super::roster::{Roster, read_labels};
+use crate::codes::erasure::{Code, Layout};
+use crate::volume::{Address, Volume, VolumeError};
+
+/// What whoever makes a stripe should be told.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Warning {
+    SharedDevice(Vec<Address>),
+    Unencrypted(Address),
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::SharedDevice(addresses) => {
+                let names: Vec<String> = addresses.iter().map(Address::to_string).collect();
+                write!(out, "{} are on the same device, and will be lost together if it fails", names.join(", "))
+            }
+            Self::Unencrypted(address) => write!(out, "data goes to {address} unencrypted"),
+        }
+    }
+}
+
+impl Stripe {
+    /// Labels `volumes`, which must be empty, in the order given. A missing folder is made if the
+    /// one above it exists.
+    pub fn create(
+        volumes: Vec<Placed>,
+        store: [u8; 16],
+        tolerate: usize,
+        code: Code,
+        timing: Timing,
+    ) -> Result<(Self, Vec<Warning>), VolumeError> {
+        let layout: Layout = Layout::choose(volumes.len(), tolerate, code)?;
+        refuse_overlap(&volumes)?;
+        volumes.iter().try_for_each(refuse_unless_empty)?;
+        let mut set: [u8; 16] = [0; 16];
+        getrandom(&mut set, GetRandomFlags::empty()).map_err(|errno| VolumeError::System(errno.into()))?;
+        let label = |position: usize| Label { store, set, position, rebuilding: false, layout };
+
+        let absent: Vec<&Path> =
+            volumes.iter().filter_map(|(address, _)| folder(address)).filter(|root| !root.exists()).collect();
+        for (position, (_, volume)) in volumes.iter().enumerate() {
+            if let Err(error) = volume.prepare().and_then(|()| label(position).write(&**volume)) {
+                // The first error is the one to report.
+                for (_, volume) in &volumes[..=position] {
+                    drop(COPIES.iter().try_for_each(|name: &&str| volume.delete(name)));
+                }
+                absent.iter().for_each(|root: &&Path| drop(fs::remove_dir(root)));
+                return Err(error);
+            }
+        }
+        let warnings: Vec<Warning> = warnings(&volumes);
+        let members: Vec<Arc<Member>> = volumes
+            .into_iter()
+            .enumerate()
+            .map(|(position, placed)| Member::new(placed, Some(label(position))))
+            .collect();
+        Ok((Self::new(Roster { label: label(0), timing, members: RwLock::new(members) })?, warnings))
+    }
+
+    /// Finds the stripe on `volumes`, which may be in any order, and up to M short. It writes nothing.
+    pub fn open(volumes: Vec<Placed>, store: Option<[u8; 16]>, timing: Timing) -> Result<Self, VolumeError> {
+        let members: Vec<Arc<Member>> = volumes.into_iter().map(|placed: Placed| Member::new(placed, None)).collect();
+        let found: Vec<Result<Label, VolumeError>> = read_labels(&members, 1, &timing);
+        let label: Label = agree(&members, &found, store)?;
+        let stripe: Self = Self::new(Roster { label, timing, members: RwLock::new(members.clone()) })?;
+        if members.len() > label.layout.volumes {
+            return Err(VolumeError::TooMany { given: members.len(), of: label.layout.volumes });
+        }
+        let some_lag: bool = found.iter().any(|found| matches!(found, Err(VolumeError::TooSlow)));
+        for (member, found) in members.iter().zip(found) {
+            stripe.roster.admit(member, found);
+        }
+        let needed: usize = label.layout.needed();
+        let online: usize = members.iter().filter_map(Member::online).count();
+        if online < needed && (!some_lag || stripe.roster.seats(needed).len() < needed) {
+            return Err(stripe.roster.too_few(needed));
+        }
+        Ok(stripe)
+    }
+}
+
+/// The label that most volumes share, provided that none contradicts it.
+fn agree(
+    members: &[Arc<Member>],
+    found: &[Result<Label, VolumeError>],
+    store: Option<[u8; 16]>,
+) -> Result<Label, VolumeError> {
+    let mut labelled: Vec<(&Address, Label)> = Vec::new();
+    let mut reasons: Vec<String> = Vec::new();
+    for (member, found) in members.iter().zip(found) {
+        match found {
+            Ok(label) if store.is_some_and(|store| store != label.store) => {
+                return Err(foreign(&member.address));
+            }
+            Ok(label) => labelled.push((&member.address, *label)),
+            Err(error @ VolumeError::UnknownFormat(_)) => {
+                return Err(VolumeError::Refused { volume: member.address.to_string(), reason: error.to_string() });
+            }
+            Err(error) => reasons.push(format!("{} ({error})", member.address)),
+        }
+    }
+    let votes = |label: &Label| labelled.iter().filter(|(_, other)| other.is_sibling_of(label)).count();
+    let Some(common) = labelled.iter().rev().map(|&(_, label)| label).max_by_key(votes) else {
+        let all_answered: bool =
+            found.iter().all(|found| matches!(found, Err(VolumeError::NoLabel | VolumeError::NoFolder(_))));
+        let reasons: String = reasons.join(", ");
+        return Err(if all_answered { VolumeError::NoStripe(reasons) } else { VolumeError::NoneAnswers(reasons) });
+    };
+    if let Some((address, _)) = labelled.iter().find(|(_, label)| !label.is_sibling_of(&common)) {
+        return Err(foreign(address));
+    }
+    for (index, (address, label)) in labelled.iter().enumerate() {
+        if let Some((earlier, _)) = labelled[..index].iter().find(|(_, other)| other == label) {
+            return Err(VolumeError::Twice(earlier.to_string(), address.to_string()));
+        }
+    }
+    Ok(Label { position: 0, rebuilding: false, ..common })
+}
+
+pub(super) fn foreign(address: &Address) -> VolumeError {
+    VolumeError::Foreign(address.to_string())
+}
+
+fn folder(address: &Address) -> Option<&Path> {
+    match address {
+        Address::Folder(root) => Some(root),
+        Address::S3 { .. } => None,
+    }
+}
+
+/// A path that is the same for two spellings of one place.
+fn resolve(address: &Address) -> PathBuf {
+    let Some(root) = folder(address) else {
+        return address.to_string().into();
+    };
+    let through_parent = || Some(root.parent()?.canonicalize().ok()?.join(root.file_name()?));
+    root.canonicalize().ok().or_else(through_parent).unwrap_or_else(|| root.to_owned())
+}
+
+/// Refuses a volume that is given twice, or lies inside another.
+pub(super) fn refuse_overlap(volumes: &[Placed]) -> Result<(), VolumeError> {
+    let places: Vec<PathBuf> = volumes.iter().map(|(address, _)| resolve(address)).collect();
+    for (later, place) in places.iter().enumerate() {
+        if let Some(earlier) =
+            places[..later].iter().position(|other| other.starts_with(place) || place.starts_with(other))
+        {
+            return Err(VolumeError::Twice(volumes[earlier].0.to_string(), volumes[later].0.to_string()));
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn refuse_unless_empty((address, volume): &(Address, Arc<dyn Volume>)) -> Result<(), VolumeError> {
+    match volume.list("") {
+        Ok(objects) if objects.is_empty() => Ok(()),
+        Ok(_) => Err(VolumeError::NotEmpty(address.to_string())),
+        Err(VolumeError::NoFolder(root)) if root.parent().is_some_and(Path::is_dir) => Ok(()),
+        Err(error) => Err(error),
+    }
+}
+
+fn warnings(volumes: &[Placed]) -> Vec<Warning> {
+    let device = |address: &Address| Some(fs::metadata(folder(address)?).ok()?.dev());
+    let mut warnings: Vec<Warning> = Vec::new();
+    for (address, _) in volumes {
+        let sharers: Vec<Address> =
+            volumes.iter().map(|(other, _)| other.clone()).filter(|other| device(other) == device(address)).collect();
+        if folder(address).is_none() {
+            warnings.push(Warning::Unencrypted(address.clone()));
+        } else if device(address).is_some() && sharers.len() > 1 && sharers[0] == *address {
+            warnings.push(Warning::SharedDevice(sharers));
+        }
+    }
+    warnings
+}

@@ -1,0 +1,103 @@
+//! Puts and deletes. A new version is on N - M volumes before any other is retired, so a crash
+//! leaves the old file or the new one.
+
+use std::sync::Arc;
+
+use parking_lot::{MutexGuard, RwLockReadGuard};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
+
+use super::fragment::Cut;
+use super::member::Seat;
+use super::version::{Holders, MAX_FILE_BYTES, Survey, Version};
+use super::{NAME_LOCKS, Stripe};
+use crate::volume::{Volume, VolumeError};
+
+impl Stripe {
+    /// Writes or replaces a file, on all volumes at once. It is durable once this returns.
+    pub fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
+        if bytes.len() > MAX_FILE_BYTES {
+            return Err(VolumeError::TooLarge { name: name.to_owned(), limit: MAX_FILE_BYTES });
+        }
+        let _turn = self.turn_to_write(name)?;
+        let survey: Survey = self.survey_file(name)?;
+        let older: Vec<(Version, Holders)> = survey.versions(name).collect();
+        let now: u64 = (self.roster.timing.clock)().as_micros() as u64;
+        let stamp: u64 = older.last().map_or(now, |(latest, _)| now.max(latest.stamp + 1));
+        let cut: Cut<'_> = self.cut(name, Version { stamp, len: bytes.len(), hash: xxh3_128(bytes) });
+
+        let (object, fragments): (String, Vec<Vec<u8>>) = (cut.object.clone(), cut.fragments(bytes));
+        let size: usize = fragments[0].len();
+        let written: Result<Vec<(Seat, ())>, VolumeError> =
+            self.roster.quorum(self.layout().needed(), size, move |seat: &Seat| {
+                seat.confirmed()?.put(&object, &fragments[seat.position()])
+            });
+        match written {
+            Ok(written) => written.iter().for_each(|(seat, ())| seat.member.forgive()),
+            Err(error) => {
+                // Or each retry against a full disk would fill the others further.
+                self.remove(&self.roster.seats(0), vec![cut.object]);
+                return Err(error);
+            }
+        }
+        self.current.insert(name.to_owned(), cut.version);
+        self.retire(name, &older)
+    }
+
+    /// Removes a file for good. One that is not there is no error.
+    pub fn delete(&self, name: &str) -> Result<(), VolumeError> {
+        let _turn = self.turn_to_write(name)?;
+        let versions: Vec<(Version, Holders)> = self.survey_to_read(name)?.versions(name).collect();
+        let retired: Result<(), VolumeError> = self.retire(name, &versions);
+        self.current.remove(name);
+        retired
+    }
+
+    pub(super) fn turn_to_write(
+        &self,
+        name: &str,
+    ) -> Result<(MutexGuard<'_, ()>, RwLockReadGuard<'_, ()>), VolumeError> {
+        let turn: MutexGuard<'_, ()> = self.name_lock(name);
+        self.refuse_if_deposed()?;
+        Ok((turn, self.gate.read()))
+    }
+
+    pub(super) fn name_lock(&self, name: &str) -> MutexGuard<'_, ()> {
+        self.name_locks[xxh3_64(name.as_bytes()) as usize % NAME_LOCKS].lock()
+    }
+
+    /// Ends versions, oldest first: tombstones, then the fragments, and then, if no volume can
+    /// still have one, the tombstones again.
+    pub(super) fn retire(&self, name: &str, versions: &[(Version, Holders)]) -> Result<(), VolumeError> {
+        if versions.is_empty() {
+            return Ok(());
+        }
+        let (owned, versions): (String, Arc<[(Version, Holders)]>) = (name.to_owned(), versions.into());
+        let fragments: Vec<String> = versions.iter().map(|(version, _)| version.fragment(name)).collect();
+        let tombstones: Vec<String> = versions.iter().map(|(version, _)| version.tombstone(name)).collect();
+        let marked: Vec<(Seat, ())> = self.roster.quorum(self.layout().needed(), 0, move |seat: &Seat| {
+            let volume: &dyn Volume = seat.confirmed()?;
+            for (version, _) in versions.iter().filter(|(_, holders)| holders.tombstones >> seat.position() & 1 == 0) {
+                match volume.put(&version.tombstone(&owned), &[]) {
+                    // Deleting is the way out of a full disk, so it must work on one.
+                    Err(error) if error.is_full() => volume.delete(&version.fragment(&owned))?,
+                    other => other?,
+                }
+            }
+            Ok(())
+        })?;
+        let seats: Vec<Seat> = marked.into_iter().map(|(seat, ())| seat).collect();
+        if self.remove(&seats, fragments) == self.layout().volumes {
+            self.remove(&seats, tombstones);
+        }
+        Ok(())
+    }
+
+    /// Deletes objects, and returns on how many volumes that worked.
+    pub(super) fn remove(&self, seats: &[Seat], objects: Vec<String>) -> usize {
+        let job = move |seat: &Seat| {
+            let volume: &dyn Volume = seat.confirmed()?;
+            objects.iter().try_for_each(|object: &String| volume.delete(object))
+        };
+        self.roster.run(seats, 1, 0, job).len()
+    }
+}
