@@ -1,0 +1,28 @@
+//! Tests of the binary, through real mounts. They need FUSE, and fail without it.
+//!
+//! `MENDFS=path/to/mendfs` tests another build of it.
+#![allow(clippy::unwrap_used)]
+
+mod rig;
+#[allow(dead_code)]
+#[path = "../../src/seeded.rs"]
+mod seeded;
+
+mod calls;
+mod catalog;
+mod clock;
+mod crashes;
+mod damage;
+mod data;
+mod like_ext4;
+mod manual;
+mod mounting;
+mod names;
+mod output;
+mod refusals;
+mod snapshots;
+mod space;
+mod storing;
+mod upkeep;
+mod users;
+mod volumes;
