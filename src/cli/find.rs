@@ -70,7 +70,7 @@ struct JsonMatch<'a> {
 pub fn run(args: &Args) -> Result<u8> {
     let pattern: Pattern = Pattern::new(args.name.as_bytes(), args.ignore_case)?;
     let outcome: Outcome = match (&args.catalog, &args.target) {
-        (Some(catalog), _) => search_catalog(args, &super::publish::address(catalog)?, &pattern)?,
+        (Some(catalog), _) => search_catalog(args, &catalog.parse()?, &pattern)?,
         (None, Some(target)) => search_store(args, &Target::find(target)?)?,
         (None, None) => unreachable!("clap requires one of them"),
     };
@@ -124,7 +124,7 @@ fn verify(args: &Args, store: &Candidate) -> Option<Vec<TreePath>> {
         Ok(page) => (page.store == store.id).then_some(page.paths),
         Err(Error::NoStore(_)) => None,
         Err(error) => {
-            warn(&[format!("{:?} cannot be searched: {error}", store.label)]);
+            log::warn!("{:?} cannot be searched: {error}", store.label);
             None
         }
     }

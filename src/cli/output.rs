@@ -33,9 +33,8 @@ pub fn print(bytes: &[u8]) -> Result<()> {
     }
 }
 
-/// Warnings may quote what others have written.
 pub fn warn(warnings: &[String]) {
-    warnings.iter().for_each(|warning| log::warn!("{}", warning.replace(char::is_control, " ")));
+    warnings.iter().for_each(|warning| log::warn!("{warning}"));
 }
 
 /// A name that is safe to show. Bytes that are not UTF-8 are written as `\xNN`.

@@ -1,13 +1,12 @@
 //! `mendfs publish`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::output::{Format, escaped, quoted, warn};
 use super::target::Target;
 use super::units::bytes;
 use crate::catalog::Published;
-use crate::daemon::Request;
-use crate::daemon::mounts::{self, Mount};
+use crate::daemon::{Request, mounts};
 use crate::error::{Error, Result};
 use crate::meta::Publication;
 use crate::volume::Address;
@@ -17,6 +16,7 @@ pub struct Args {
     /// The store, or the root of its mount
     target: PathBuf,
     /// A folder or s3://BUCKET/PREFIX
+    // Not parsed by clap, whose errors would quote keys that were put in a URL.
     #[arg(long)]
     catalog: String,
     /// What `find` calls the store [default: as before, or its path]
@@ -33,12 +33,17 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let (target, catalog): (Target, Address) = (Target::whole(&args.target)?, address(&args.catalog)?);
+    let (target, catalog): (Target, Address) = (Target::whole(&args.target)?, args.catalog.parse()?);
     if args.withdraw {
         return target.ask(Request::Withdraw(catalog)).map(|()| 0);
     }
-    if let Address::Folder(folder) = &catalog {
-        require_outside(&mounts::resolve(folder)?, &target)?;
+    if let Address::Folder(folder) = &catalog
+        && mounts::is_inside_store(&mounts::resolve(folder)?, target.store())?
+    {
+        return Err(Error::Usage(format!(
+            "{} is inside the store, and would be out of reach with it; choose a folder elsewhere",
+            quoted(folder)
+        )));
     }
     let (Publication { label, group, .. }, published): (Publication, Published) =
         target.ask(Request::Publish { catalog, label: args.label.clone(), group: args.group.clone() })?;
@@ -49,20 +54,4 @@ pub fn run(args: &Args) -> Result<u8> {
         || format!("published {names} names as {}; sent {}\n", escaped(label.as_bytes()), bytes(bytes_sent)),
     )?;
     Ok(0)
-}
-
-/// Not left to clap, whose errors would quote keys that were put in a URL.
-pub fn address(typed: &str) -> Result<Address> {
-    typed.parse::<Address>().map_err(|error| Error::Usage(error.to_string()))
-}
-
-fn require_outside(catalog: &Path, target: &Target) -> Result<()> {
-    let store: &Path = target.store();
-    if catalog.starts_with(store) || Mount::holding(catalog)?.is_some_and(|mount| mount.store == *store) {
-        return Err(Error::Usage(format!(
-            "{} is inside the store, and would be out of reach with it; choose a folder elsewhere",
-            quoted(catalog)
-        )));
-    }
-    Ok(())
 }

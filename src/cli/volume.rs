@@ -7,8 +7,7 @@ use super::progress;
 use super::target::Target;
 use super::units::bytes;
 use crate::codes::erasure::Code;
-use crate::daemon::Request;
-use crate::daemon::mounts::{self, Mount};
+use crate::daemon::{Request, mounts};
 use crate::error::{Error, Result};
 use crate::store::Description;
 use crate::upkeep::volumes::Report;
@@ -63,8 +62,7 @@ pub fn addresses(typed: &[String], store: &Path) -> Result<Vec<Address>> {
         let address: Address = text.parse()?;
         if let Address::Folder(root) = &address {
             let root: PathBuf = mounts::resolve(root)?;
-            let is_in_mount: bool = Mount::holding(&root)?.is_some_and(|mount| mount.store == store);
-            if is_in_mount || root.starts_with(&store) || store.starts_with(&root) {
+            if mounts::is_inside_store(&root, &store)? || store.starts_with(&root) {
                 return Err(Error::Usage(format!(
                     "the volume {} overlaps the store or its mount; choose a separate folder",
                     quoted(&root)

@@ -48,6 +48,11 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     }
 }
 
+/// Whether a resolved path lies in a store's folder, or in a mount of it.
+pub fn is_inside_store(path: &Path, store: &Path) -> Result<bool> {
+    Ok(path.starts_with(store) || Mount::holding(path)?.is_some_and(|mount| mount.store == store))
+}
+
 /// The table writes a space, a tab, a newline and a backslash in octal.
 fn unescape(field: &[u8]) -> PathBuf {
     let mut parts = field.split(|&byte| byte == b'\\');

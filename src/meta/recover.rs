@@ -166,9 +166,12 @@ impl Meta {
         let is_in_doubt: bool = is_journal_damaged || tree.summary().totals.homeless > 0;
         drop(tree);
 
-        for pack in shelf.list::<PackId>()?.difference(&named) {
+        let strays: BTreeSet<PackId> = &shelf.list::<PackId>()? - &named;
+        if !strays.is_empty() {
             // Or a later replay would look for a pack that was dropped after the index was saved.
             self.committer().save_index()?;
+        }
+        for pack in strays {
             if is_in_doubt { shelf.set_aside(&pack.name())? } else { shelf.remove(&pack.name())? }
         }
         let mut unguarded: Vec<(String, u64, u8)> = Vec::new();

@@ -35,8 +35,7 @@ pub fn mirror(store: &Store, scheme: &Scheme, reach: &Reach, watch: Watch<'_>) -
     let (sent_bytes, total_bytes): (u64, u64) = copied?;
     released?;
     let absent = target.stripe.status().into_iter().filter(|volume| volume.state != State::Online).map(|volume| {
-        let who: String = volume.address.map_or("a volume".to_owned(), |address| address.to_string());
-        format!("{who} is left out ({}); mirror again when it is back", volume.reason.unwrap_or_default())
+        format!("{} is left out ({}); mirror again when it is back", volume.name(), volume.reason.unwrap_or_default())
     });
     let warnings: Vec<String> = warnings.iter().map(Warning::to_string).chain(absent).collect();
     Ok(Mirrored { sent_bytes, total_bytes, description: Description::of(&target.stripe), warnings })
