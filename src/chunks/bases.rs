@@ -25,6 +25,9 @@ const MIN_GAIN: usize = 3;
 const MAX_OFFERED: usize = 4;
 const REMEMBERED_FOLLOWERS: usize = 1 << 17;
 
+/// The last so many bases stay in the cache, as the chunks that follow often need them too.
+const LINGERING_BASES: usize = 64;
+
 /// Where a file's stream of chunks has got to.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Trail {
@@ -49,11 +52,16 @@ pub struct BaseFinder {
     encoder: Encoder,
     /// Which chunk came after each, the last time that it was written.
     followers: LruCache<ChunkId, ChunkId>,
+    lingering: LruCache<ChunkId, ()>,
 }
 
 impl BaseFinder {
     pub fn new() -> Self {
-        Self { encoder: Encoder::default(), followers: LruCache::new(REMEMBERED_FOLLOWERS) }
+        Self {
+            encoder: Encoder::default(),
+            followers: LruCache::new(REMEMBERED_FOLLOWERS),
+            lingering: LruCache::new_unbounded(),
+        }
     }
 
     /// Notes that the stream went on with `id`.
@@ -64,6 +72,17 @@ impl BaseFinder {
             None => {}
         }
         *trail = Trail { previous: Some(id), matched };
+    }
+
+    /// Notes that a delta was made of `bases`. The next version will lean on that and not on them,
+    /// so they soon leave the cache, which then need hold only one version of the data.
+    pub fn supersede(&mut self, reader: &Reader, bases: &[ChunkId]) {
+        self.lingering.extend(bases.iter().map(|&base| (base, ())));
+        while self.lingering.len() > LINGERING_BASES
+            && let Some((base, ())) = self.lingering.remove_lru()
+        {
+            reader.forget(base);
+        }
     }
 
     /// New data gets ids in order, so that is the guess when nothing is remembered.

@@ -44,6 +44,13 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.state.lock().entries.get(key).map(|(value, _)| Arc::clone(value))
     }
 
+    pub fn remove(&self, key: &K) {
+        let mut state = self.state.lock();
+        if let Some((_, bytes)) = state.entries.remove(key) {
+            state.bytes -= bytes;
+        }
+    }
+
     /// The newest entry stays even if it alone is over the limit.
     pub fn insert(&self, key: K, value: &Arc<V>, bytes: usize) {
         let (state, bytes): (&mut State<K, V>, usize) = (&mut self.state.lock(), bytes + ENTRY_BYTES);
@@ -90,5 +97,15 @@ mod tests {
             hits(&cache, 20_000..21_000);
         }
         assert_eq!(cache.state.lock().bytes, 6_000_000);
+    }
+
+    #[test]
+    fn what_is_removed_makes_room_before_older_entries_do() {
+        let cache = Cache::new(6_000_000);
+        hits(&cache, 0..100);
+        (50..100).for_each(|key| cache.remove(&key));
+        hits(&cache, 100..150);
+        assert_eq!(hits(&cache, 0..50), 50);
+        assert!(cache.get(&50).is_none());
     }
 }

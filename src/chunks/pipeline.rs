@@ -1,5 +1,5 @@
 //! The write pipeline. Runs are hashed on any worker, then reduced and landed strictly in the order
-//! of submission on one thread, and the frames that result are compressed on any worker.
+//! of submission on one thread, and the frames that result are compressed on any framer.
 //!
 //! A run that fails stays at the head of the line, and nothing passes it until it succeeds.
 
@@ -23,7 +23,7 @@ use crate::pack::frame::Stored;
 const QUEUED_TASKS: usize = 24;
 const QUEUED_RUNS: usize = 1024;
 
-/// What may wait for the workers. The reserve of a small disk could not take that, so there frames
+/// What may wait for the framers. The reserve of a small disk could not take that, so there frames
 /// are written before their run counts as finished.
 const QUEUED_FRAME_BYTES: usize = QUEUED_TASKS * (384 << 10);
 
@@ -59,7 +59,7 @@ struct Job {
 }
 
 pub struct Pipeline {
-    /// First, so that its tasks end while the workers are still there.
+    /// First, so that its tasks end while the other threads are still there.
     line: Pool,
     shared: Arc<Shared>,
 }
@@ -68,6 +68,8 @@ struct Shared {
     reader: Arc<Reader>,
     packer: Arc<Packer>,
     workers: Pool,
+    /// Apart from the workers, so that hashing goes on while frames wait for a pack's parity.
+    framers: Pool,
     turn: Mutex<Turn>,
     is_stalled: AtomicBool,
     flight: Mutex<Flight>,
@@ -79,7 +81,7 @@ struct Turn {
     reducer: Reducer,
     jobs: VecDeque<Job>,
     frame: Gathering,
-    /// Each frame that a worker has holds a clone.
+    /// Each frame that a framer has holds a clone.
     compressing: WaitGroup,
 }
 
@@ -102,6 +104,7 @@ impl Pipeline {
             reader: Arc::clone(reader),
             packer: Arc::clone(packer),
             workers: Pool::new("worker", pool::cores(), QUEUED_TASKS)?,
+            framers: Pool::new("framer", pool::cores(), QUEUED_TASKS)?,
             turn: Mutex::new(turn),
             is_stalled: AtomicBool::new(false),
             flight: Mutex::default(),
@@ -207,7 +210,7 @@ impl Shared {
                     drop(packer.add(&chunks));
                     drop(compressing);
                 };
-                if self.flight_limit < QUEUED_FRAME_BYTES { compress() } else { self.workers.run(compress) }
+                if self.flight_limit < QUEUED_FRAME_BYTES { compress() } else { self.framers.run(compress) }
             }
         };
         let trail: &mut Trail = &mut job.sink.trail().lock();

@@ -117,6 +117,10 @@ impl Reader {
         );
     }
 
+    pub(super) fn forget(&self, id: ChunkId) {
+        self.chunks.remove(&id);
+    }
+
     fn locate(&self, id: ChunkId) -> Result<Whereabouts> {
         // In this order, as a chunk leaves `fresh` only after the index has it.
         let fresh: Option<Whereabouts> = self.fresh.lock().get(id);

@@ -105,6 +105,9 @@ impl Reducer {
         let id: ChunkId = self.next_id;
         self.next_id.0 += 1;
         self.bases.advance(trail, id, found.as_ref().map(|found| found.matched));
+        if let Some(found) = &found {
+            self.bases.supersede(&self.reader, &found.bases);
+        }
         keep(&self.reader, id, sketch, found);
         Ok(id)
     }
