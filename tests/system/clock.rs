@@ -11,7 +11,7 @@ const SOURCE: &str = r#"
 #include <unistd.h>
 int clock_gettime(clockid_t clock, struct timespec *now) {
     int failed = syscall(SYS_clock_gettime, clock, now);
-    if (clock == CLOCK_REALTIME) now->tv_sec = atoll(getenv("TEST_CLOCK"));
+    if (clock == CLOCK_REALTIME) *now = (struct timespec){ .tv_sec = atoll(getenv("TEST_CLOCK")) };
     return failed;
 }
 "#;
