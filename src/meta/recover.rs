@@ -98,7 +98,6 @@ impl Meta {
     pub fn open(shelf: &Arc<Shelf>, opening: Opening) -> Result<Self> {
         let source: Source = source(shelf, opening);
         let is_writable: bool = shelf.access() == Access::ReadWrite;
-        // The log is there for as long as a writer has the store open.
         let was_left_open: bool = shelf.local_len(WAL_FILE).is_some();
         let newest: SegmentId = shelf.list()?.pop_last().unwrap_or_default();
         if is_writable && was_left_open {

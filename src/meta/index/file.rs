@@ -14,6 +14,7 @@ use crate::pack::{PackId, StoreId};
 use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES, ShadowDisk};
 
 pub const INDEX_FILE: &str = "index.db";
+/// Is there without a break from when a writer opens the store until it has closed it, and so tells of a crash.
 pub const WAL_FILE: &str = "index.db-wal";
 const DRAFT_FILE: &str = "index.db.draft";
 
@@ -171,12 +172,16 @@ impl Index {
         self.commit()?;
         let (disk, cache_bytes): (Arc<dyn Disk>, usize) = (Arc::clone(&self.db.disk), self.db.cache_bytes);
         self.db.finish_draft()?;
-        // The old file must not be seen without its log, nor the new one with it.
-        for name in [INDEX_FILE, WAL_FILE] {
-            disk.remove(name).and_then(|()| disk.sync_folder("")).doing("remove", name)?;
-        }
+        // The old file must not be seen without what its log holds.
+        disk.remove(INDEX_FILE).and_then(|()| disk.sync_folder("")).doing("remove", INDEX_FILE)?;
+        Self::adopt_draft(&disk, cache_bytes)
+    }
+
+    /// Opens the finished draft as the index, with an empty log.
+    fn adopt_draft(disk: &Arc<dyn Disk>, cache_bytes: usize) -> Result<Self> {
+        disk.replace(WAL_FILE, &[]).doing("empty", WAL_FILE)?;
         disk.rename(DRAFT_FILE, INDEX_FILE).and_then(|()| disk.sync_folder("")).doing("install", INDEX_FILE)?;
-        Self::open(&disk, cache_bytes)
+        Self::open(disk, cache_bytes)
     }
 
     fn commit(&mut self) -> Result<()> {
@@ -266,9 +271,7 @@ impl Index {
         disk.remove(DRAFT_FILE).doing("remove", DRAFT_FILE)?;
         self.db.sql.execute("VACUUM INTO ?", [DRAFT_FILE])?;
         Database::open(&disk, DRAFT_FILE, cache_bytes)?.finish_draft()?;
-        disk.remove(WAL_FILE).and_then(|()| disk.sync_folder("")).doing("remove", WAL_FILE)?;
-        disk.rename(DRAFT_FILE, INDEX_FILE).and_then(|()| disk.sync_folder("")).doing("install", INDEX_FILE)?;
-        *self = Self::open(&disk, cache_bytes)?;
+        *self = Self::adopt_draft(&disk, cache_bytes)?;
         Ok(())
     }
 

@@ -7,7 +7,9 @@ use parking_lot::Mutex;
 
 use super::{KIB, MIB, Rig, files_ending, noise};
 use crate::meta::{INDEX_FILE, Slack};
+use crate::pack::Access;
 use crate::sim::disk::{Call, Crash};
+use crate::sim::trial;
 use crate::upkeep;
 
 #[test]
@@ -65,6 +67,41 @@ fn a_checkpoint_that_is_cut_at_any_step_is_skipped_or_whole() {
         (0..30).for_each(|seed| rig.assert_holds(&seed.to_string(), &noise(seed, 100)));
         if is_done {
             assert!(fuse > 15, "no checkpoint was written");
+            break;
+        }
+    }
+}
+
+#[test]
+fn a_crash_while_the_index_is_packed_is_still_recovered_from() {
+    for fuse in 0.. {
+        let rig = Rig::new();
+        (0..200).for_each(|seed| rig.write(&seed.to_string(), b"").unwrap());
+        rig.save("unguarded", &noise(1, 10 * KIB));
+        rig.disk.crash_after(fuse);
+        let is_done = rig.store.meta().committer().pack_index().is_ok();
+        Rig::on(rig.crash(Crash::PowerCut)).assert_clean();
+        if is_done {
+            assert!(fuse > 10, "the index was not packed");
+            break;
+        }
+    }
+}
+
+#[test]
+fn a_recovery_that_is_cut_while_it_rebuilds_the_index_is_begun_again() {
+    let rig = Rig::new();
+    rig.save("unguarded", &noise(1, 10 * KIB));
+    let crashed = rig.crash(Crash::Kill);
+    crashed.lose(INDEX_FILE);
+    for fuse in 0.. {
+        let disk = crashed.copy(fuse);
+        disk.crash_after(fuse);
+        let is_done = trial::open(&disk, Access::ReadWrite, MIB).is_ok();
+        disk.restart(Crash::PowerCut);
+        let rig = Rig::on(disk);
+        assert_eq!(files_ending(&rig.disk, "packs/0000000000000001.biff").len(), 1, "cut after {fuse} changes");
+        if is_done {
             break;
         }
     }
