@@ -148,7 +148,7 @@ impl Store {
             pack.len = pack.len.max(shelf.local_len(&pack.name).unwrap_or(0));
             pack.even_if_damaged = true;
         }
-        remote.backlog.drain(backlog, self.backlog_limit(), || -> Result<()> {
+        remote.backlog.drain(self.backlog_limit(), || -> Result<u64> {
             if is_changed || !remote.is_fenced() {
                 // What a failed round has left may be what fills the volumes.
                 remote.sweep(|name| manifest.head.names(name) || shelf.pin_count() > 1)?;
@@ -157,8 +157,12 @@ impl Store {
             }
             drop(manifest);
             remote.sweep(|_| shelf.pin_count() > 0)?;
+            shelf.evict()?;
+            // The round has also taken some of what came after it began.
+            let sent: u64 = backlog.max(remote.backlog.bytes().saturating_sub(self.unsent_bytes()?));
+            // Last, as from here until the backlog shrinks, what was sent counts twice.
             remote.measure_space();
-            shelf.evict()
+            Ok(sent)
         })
     }
 

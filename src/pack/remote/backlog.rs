@@ -27,14 +27,14 @@ impl Backlog {
         self.state.lock().bytes
     }
 
-    /// Runs an upload that takes `bytes` off the backlog if it succeeds.
-    pub fn drain<E>(&self, bytes: u64, limit: u64, upload: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+    /// Runs an upload, which returns how much of the backlog no longer waits.
+    pub fn drain<E>(&self, limit: u64, upload: impl FnOnce() -> Result<u64, E>) -> Result<(), E> {
         self.state.lock().limit = Some(limit);
-        let outcome: Result<(), E> = upload();
+        let outcome: Result<u64, E> = upload();
         let mut state = self.state.lock();
-        *state = State { bytes: state.bytes - if outcome.is_ok() { bytes } else { 0 }, limit: None };
+        *state = State { bytes: state.bytes - outcome.as_ref().unwrap_or(&0), limit: None };
         self.eased.notify_all();
-        outcome
+        outcome.map(drop)
     }
 
     /// The caller holds no lock.

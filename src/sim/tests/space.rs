@@ -1,11 +1,13 @@
 //! Full disks, and reclaiming beside writers.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{KIB, MIB, Rig, noise};
 use crate::error::Error;
 use crate::seeded::Rng;
 use crate::sim::disk::Crash;
+use crate::sim::trial::Trial;
 
 #[test]
 fn all_that_a_filling_disk_accepted_is_kept_and_deleting_makes_room() {
@@ -88,4 +90,15 @@ fn reclaiming_and_scrubbing_beside_writers_take_nothing_that_is_needed() {
     let rig = rig.reopen();
     written.into_iter().map(Result::unwrap).for_each(|(name, bytes)| rig.assert_holds(name, &bytes));
     rig.assert_clean();
+}
+
+#[test]
+fn what_a_round_has_sent_no_longer_counts_against_the_volumes() {
+    let trial = Trial::spread(3);
+    let rig = Rig { disk: trial.disk.clone(), store: Arc::into_inner(trial.store.unwrap()).unwrap() };
+    // Still in its buffer, so it reaches a pack only during the round.
+    rig.write("file", &noise(1, 200 * KIB)).unwrap();
+    rig.store.ship_if_due().unwrap();
+    assert_eq!(rig.store.unsent_bytes().unwrap(), 0);
+    assert_eq!(rig.store.shelf().remote().unwrap().backlog.bytes(), 0);
 }
