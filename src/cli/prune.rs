@@ -9,7 +9,7 @@ use crate::daemon::Request;
 use crate::error::Result;
 use crate::meta::Keep;
 use crate::upkeep::configure::KeepAdjustment;
-use crate::upkeep::prune::{Scope, Verdict};
+use crate::upkeep::prune::{IN_THE_FUTURE, Scope, Verdict};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -36,6 +36,9 @@ pub fn run(args: &Args) -> Result<u8> {
     let verdicts: Vec<Verdict> = Target::whole(&args.target)?.ask(request)?;
     if verdicts.is_empty() {
         log::warn!("no snapshot is named {}; --match chooses others", args.glob.as_deref().unwrap_or("auto-*"));
+    }
+    for Verdict { snapshot, .. } in verdicts.iter().filter(|verdict| verdict.kept_by == [IN_THE_FUTURE]) {
+        log::warn!("{} is {IN_THE_FUTURE}, so no rule counts or prunes it; check the clock", snapshot.name);
     }
     let json =
         serde_json::json!({"dry_run": args.dry_run, "kept": names(&verdicts, true), "pruned": names(&verdicts, false)});

@@ -52,8 +52,18 @@ pub struct KeepFlags {
     #[arg(long, value_name = "N")]
     keep_yearly: Option<u32>,
     /// Keep all that were taken within TIME before the newest; 6m is minutes, and 6mo months
-    #[arg(long, value_name = "TIME", value_parser = units::parse_time)]
+    #[arg(long, value_name = "TIME", value_parser = parse_within)]
     keep_within: Option<u64>,
+}
+
+/// In restic `m` is months, so a rule that is copied from there would prune nearly everything.
+fn parse_within(text: &str) -> Result<u64, String> {
+    let seconds = units::parse_time(text)?;
+    let has_unit = |unit: &str| text.split(|c: char| !c.is_alphabetic()).any(|typed| typed == unit);
+    if has_unit("m") && !has_unit("h") && !has_unit("s") {
+        log::warn!("warning: in --keep-within {text}, m is minutes; write mo for months, or min to end this warning");
+    }
+    Ok(seconds)
 }
 
 impl From<KeepFlags> for KeepAdjustment {

@@ -3,6 +3,11 @@
 //! A rule for a period keeps the newest snapshot of each of the last N periods that have one, in
 //! local time, and the oldest snapshot too while there are fewer such periods. A snapshot stays if
 //! any rule keeps it.
+//!
+//! Only the order in which snapshots were taken is certain. Their dates come from a clock that may
+//! have been wrong, so no one date decides what becomes of the others.
+
+use std::collections::HashSet;
 
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
@@ -10,7 +15,19 @@ use serde::{Deserialize, Serialize};
 use crate::catalog::name::Pattern;
 use crate::error::{Error, Result};
 use crate::fs::{AUTO_PREFIX, Fs};
-use crate::meta::{Keep, Snapshot};
+use crate::meta::{Keep, Snapshot, Time};
+
+/// In the place of a rule, for a snapshot that is dated after the present.
+pub const IN_THE_FUTURE: &str = "dated in the future";
+const BEFORE_A_JUMP: &str = "within, if the clock has jumped";
+
+/// Two machines' clocks may differ by this many seconds with neither being wrong.
+const CLOCK_SLACK: i64 = 15 * 60;
+
+/// A gap between snapshots may be a jump of the clock if it has this many seconds, and is this
+/// many times the gap before it.
+const MIN_JUMP: u64 = 100 * 86_400;
+const MIN_JUMP_RATIO: u64 = 10;
 
 /// The snapshots that pruning may touch.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,7 +63,7 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope) -> Result<Vec<Verdict>> {
             snapshots.retain(|snapshot| pattern.matches(snapshot.name.as_bytes()));
         }
     }
-    let mut verdicts: Vec<Verdict> = judge(snapshots, keep, &TimeZone::system());
+    let mut verdicts: Vec<Verdict> = judge(snapshots, keep, Time::now(), &TimeZone::system());
     for verdict in
         verdicts.iter_mut().filter(|verdict| verdict.kept_by.is_empty() && fs.has_open_files(verdict.snapshot.epoch))
     {
@@ -66,44 +83,68 @@ pub fn prune(fs: &Fs, keep: Keep, scope: &Scope) -> Result<Vec<Verdict>> {
     Ok(verdicts)
 }
 
-fn judge(newest_first: Vec<Snapshot>, keep: Keep, zone: &TimeZone) -> Vec<Verdict> {
-    let newest: i64 = newest_first.iter().map(|snapshot| snapshot.created.seconds).max().unwrap_or_default();
-    let mut verdicts: Vec<Verdict> =
-        newest_first.into_iter().map(|snapshot| Verdict { snapshot, kept_by: Vec::new() }).collect();
-    for (at, verdict) in verdicts.iter_mut().enumerate() {
-        let is_recent: bool = newest.abs_diff(verdict.snapshot.created.seconds) < keep.within;
-        verdict.kept_by.extend(
-            [("last", at < keep.last as usize), ("within", is_recent)]
-                .iter()
-                .filter(|(_, holds)| *holds)
-                .map(|(rule, _)| rule.to_string()),
-        );
-    }
-    let periods: [(&str, u32, &str); 5] = [
+fn judge(newest_first: Vec<Snapshot>, keep: Keep, now: Time, zone: &TimeZone) -> Vec<Verdict> {
+    let is_ahead = |snapshot: &Snapshot| snapshot.created.seconds > now.seconds.saturating_add(CLOCK_SLACK);
+    // If every snapshot is ahead of the clock, they agree with each other, and the clock is behind.
+    let trusts_now = !newest_first.iter().all(is_ahead);
+    let verdict = |snapshot: Snapshot| Verdict {
+        kept_by: Vec::from_iter((trusts_now && is_ahead(&snapshot)).then(|| IN_THE_FUTURE.to_owned())),
+        snapshot,
+    };
+    let mut verdicts = Vec::from_iter(newest_first.into_iter().map(verdict));
+    let mut judged = Vec::from_iter(verdicts.iter_mut().filter(|verdict| verdict.kept_by.is_empty()));
+    judged.iter_mut().take(keep.last as usize).for_each(|verdict| verdict.kept_by.push("last".to_owned()));
+    keep_within(&mut judged, keep.within);
+    for (rule, count, format) in [
         ("hourly", keep.hourly, "%F %H"),
         ("daily", keep.daily, "%F"),
         ("weekly", keep.weekly, "%G-%V"),
         ("monthly", keep.monthly, "%Y-%m"),
         ("yearly", keep.yearly, "%Y"),
-    ];
-    for (rule, mut left, format) in periods {
-        let (mut previous, count): (Option<String>, usize) = (None, verdicts.len());
-        for (at, verdict) in verdicts.iter_mut().enumerate() {
-            let period: String = zone.to_datetime(verdict.snapshot.created.timestamp()).strftime(format).to_string();
-            let is_new_period: bool = previous.replace(period.clone()) != Some(period);
-            if left > 0 && (is_new_period || at + 1 == count) {
-                verdict.kept_by.push(if is_new_period { rule.to_owned() } else { format!("{rule} (oldest)") });
-                left -= 1;
+    ] {
+        let mut periods = HashSet::new();
+        let oldest = judged.len().saturating_sub(1);
+        for (at, verdict) in judged.iter_mut().enumerate() {
+            if periods.len() >= count as usize {
+                break;
+            }
+            if periods.insert(zone.to_datetime(verdict.snapshot.created.timestamp()).strftime(format).to_string()) {
+                verdict.kept_by.push(rule.to_owned());
+            } else if at == oldest {
+                verdict.kept_by.push(format!("{rule} (oldest)"));
             }
         }
     }
     verdicts
 }
 
+fn keep_within(newest_first: &mut [&mut Verdict], seconds: u64) {
+    // A snapshot is no older than one that was taken before it, whatever its date says.
+    let mut times = Vec::from_iter(newest_first.iter().rev().scan(i64::MIN, |latest, verdict| {
+        *latest = verdict.snapshot.created.seconds.max(*latest);
+        Some(*latest)
+    }));
+    times.reverse();
+    let recent = |times: &[i64]| times.iter().take_while(|time| times[0].abs_diff(**time) < seconds).count();
+    let within = recent(&times);
+    // A clock that leaps ahead looks like a long pause, so the old snapshots stay until new ones
+    // have spanned the time themselves.
+    let has_jumped = match times.get(within.saturating_sub(1)..) {
+        Some(&[after, before, earlier, ..]) => {
+            after.abs_diff(before) >= MIN_JUMP.max(before.abs_diff(earlier).saturating_mul(MIN_JUMP_RATIO))
+        }
+        _ => false,
+    };
+    let spared = if has_jumped { recent(&times[within..]) } else { 0 };
+    for (at, verdict) in newest_first.iter_mut().enumerate().take(within + spared) {
+        verdict.kept_by.push(if at < within { "within" } else { BEFORE_A_JUMP }.to_owned());
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::meta::{Epoch, Time};
+    use crate::meta::Epoch;
 
     /// The snapshots kept of those taken at 06:00 and 18:00 UTC on each day from 2025-12-20 to 2026-02-03.
     fn kept(keep: Keep, zone: &TimeZone) -> Vec<String> {
@@ -117,7 +158,7 @@ mod tests {
                 is_named: false,
             }
         };
-        let verdicts = judge((0..92).rev().map(snapshot).collect(), keep, zone);
+        let verdicts = judge((0..92).rev().map(snapshot).collect(), keep, Time::now(), zone);
         verdicts
             .into_iter()
             .filter(|verdict| !verdict.kept_by.is_empty())
@@ -140,6 +181,42 @@ mod tests {
     fn rules_overlap_and_one_that_is_not_used_up_keeps_the_oldest() {
         let keep = Keep { last: 1, daily: 2, yearly: 5, ..Keep::default() };
         assert_eq!(kept(keep, &TimeZone::UTC), ["02-03 18", "02-02 18", "12-31 18", "12-20 06"]);
+    }
+
+    /// The days that are kept, of snapshots that were taken in this order.
+    fn days_kept(days: &[i64], today: i64, keep: Keep) -> Vec<i64> {
+        let time = |day: i64| Time { seconds: day * 86_400, nanos: 0 };
+        let snapshot =
+            |&day: &i64| Snapshot { epoch: Epoch(0), name: String::new(), created: time(day), is_named: false };
+        let verdicts = judge(days.iter().rev().map(snapshot).collect(), keep, time(today), &TimeZone::UTC);
+        let kept = verdicts.iter().rev().filter(|verdict| !verdict.kept_by.is_empty());
+        kept.map(|verdict| verdict.snapshot.created.seconds / 86_400).collect()
+    }
+
+    #[test]
+    fn one_wrong_date_costs_no_other_snapshot() {
+        let month = Keep { within: 30 * 86_400, ..Keep::default() };
+        assert_eq!(days_kept(&[900, 997, 998, 1040, 999, 1000], 1000, month), [997, 998, 1040, 999, 1000]);
+        assert_eq!(days_kept(&[900, 998, 999, 1400], 1000, month), [998, 999, 1400]);
+        assert_eq!(days_kept(&[900, 998, 999, 0], 1000, month), [998, 999, 0]);
+        let days = Keep { daily: 3, last: 1, ..Keep::default() };
+        assert_eq!(days_kept(&[997, 998, 999, 1000, 1400, 1401], 1000, days), [998, 999, 1000, 1400, 1401]);
+        assert_eq!(days_kept(&[998, 999, 1000, 0, 1000], 1000, days), [999, 0, 1000]);
+    }
+
+    #[test]
+    fn a_clock_that_is_still_wrong_prunes_nothing_recent() {
+        let month = Keep { within: 30 * 86_400, ..Keep::default() };
+        assert_eq!(days_kept(&[900, 998, 999, 1400, 1401], 1401, month), [998, 999, 1400, 1401]);
+        assert_eq!(days_kept(&[900, 998, 999], 0, month), [998, 999]);
+    }
+
+    #[test]
+    fn a_real_pause_delays_pruning_only_until_new_snapshots_span_the_time() {
+        let month = Keep { within: 30 * 86_400, ..Keep::default() };
+        assert_eq!(days_kept(&[998, 999, 1400, 1430], 1430, month), [1430]);
+        assert_eq!(days_kept(&[950, 951, 1000], 1000, month), [1000]);
+        assert_eq!(days_kept(&[0, 365, 730], 730, month), [730]);
     }
 
     #[test]
