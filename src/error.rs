@@ -13,6 +13,24 @@ pub enum Error {
     Refused(i32),
     #[error("the store's disk is full; free space on it, or delete files and run `mendfs reclaim`")]
     Full,
+    #[error(
+        "the store's disk is full, and {0} bytes are kept because packs are missing; put those back, or give them up \
+         with `mendfs reclaim --accept-loss`"
+    )]
+    FullOfDoubt(u64),
+    #[error("a file of the store would pass the limit on a file's size; raise `ulimit -f`, and mount again")]
+    FileTooLarge,
+    #[error(
+        "the store has gone further than its journal shows ({0}), and writing would destroy the rest; nothing was \
+         changed; put the newer journal back, or mount with `-o ro`, or go on without the later changes with \
+         `mendfs reclaim --accept-loss`"
+    )]
+    JournalBehind(String),
+    #[error(
+        "the journal and the packs are older than the index, as if they came from a backup; nothing was changed; put \
+         the newer ones back, or to use these delete index.db and index.db-wal"
+    )]
+    IndexAhead,
     #[error("the store is open read-only; mount it without `ro` to change it")]
     ReadOnly,
     #[error("{0} is damaged beyond repair; run `mendfs scrub` to list the files to restore")]
@@ -41,7 +59,9 @@ impl Error {
     pub fn errno(&self) -> i32 {
         match self {
             Self::Refused(errno) => *errno,
-            Self::Full => libc::ENOSPC,
+            Self::Full | Self::FullOfDoubt(_) => libc::ENOSPC,
+            Self::FileTooLarge => libc::EFBIG,
+            Self::Io { source, .. } if source.kind() == io::ErrorKind::ReadOnlyFilesystem => libc::EROFS,
             Self::ReadOnly => libc::EROFS,
             Self::Stopped => libc::EINTR,
             Self::InUse(_) => libc::EBUSY,
@@ -49,6 +69,8 @@ impl Error {
             Self::Damaged(_)
             | Self::Io { .. }
             | Self::Index(_)
+            | Self::JournalBehind(_)
+            | Self::IndexAhead
             | Self::Volumes(_)
             | Self::NoStore(_)
             | Self::Failed(_) => libc::EIO,
@@ -88,6 +110,7 @@ impl<T, E: Into<io::Error>> Doing<T> for std::result::Result<T, E> {
             let source: io::Error = source.into();
             match source.kind() {
                 io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::Full,
+                io::ErrorKind::FileTooLarge => Error::FileTooLarge,
                 _ => Error::Io { action: format!("{action} {subject}"), source },
             }
         })

@@ -61,16 +61,29 @@ impl Packer {
         }
     }
 
-    /// Stores chunks as one frame. After the next commit it is where they are read from.
-    pub fn add(&self, chunks: &[Arc<Stored>]) -> Result<()> {
-        let compression: Compression = self.meta.tree().summary().settings.compress;
-        let frame: Option<Encoded> =
-            (!chunks.is_empty()).then(|| Encoded::new(chunks.iter().map(Arc::as_ref), compression));
+    /// Stores new chunks as one frame. After the next commit it is where they are read from.
+    pub(super) fn add(&self, chunks: &[Arc<Stored>]) -> Result<()> {
+        let frame = self.encode(chunks);
         let mut state = self.state.lock();
         state.waiting.extend(frame);
         let written: Result<()> = self.write_waiting(&mut state);
         self.is_stalled.store(written.is_err(), Ordering::Relaxed);
         written
+    }
+
+    /// As [`Packer::add`], for chunks that are in a pack already. A frame that cannot be written is
+    /// forgotten, so that it does not hold up the commits that would free space.
+    pub fn add_copies(&self, chunks: &[Arc<Stored>]) -> Result<()> {
+        let Some(mut frame) = self.encode(chunks) else { return Ok(()) };
+        let mut state = self.state.lock();
+        self.write_waiting(&mut state)?;
+        let State { writer, placed, .. } = &mut *state;
+        self.write(writer, placed, &mut frame)
+    }
+
+    fn encode(&self, chunks: &[Arc<Stored>]) -> Option<Encoded> {
+        let compression: Compression = self.meta.tree().summary().settings.compress;
+        (!chunks.is_empty()).then(|| Encoded::new(chunks.iter().map(Arc::as_ref), compression))
     }
 
     pub(super) fn is_stalled(&self) -> bool {
@@ -79,12 +92,17 @@ impl Packer {
 
     fn write_waiting(&self, State { writer, waiting, placed }: &mut State) -> Result<()> {
         while let Some(frame) = waiting.front_mut() {
-            let parity: u8 = self.meta.tree().summary().settings.parity;
-            let place: Place = self.meta.reserve().spend(|| writer.append(frame, parity))?;
-            let mut fresh = self.fresh.lock();
-            placed.extend(frame.placed(place).into_iter().inspect(|chunk| fresh.place(chunk)));
+            self.write(writer, placed, frame)?;
             waiting.pop_front();
         }
+        Ok(())
+    }
+
+    fn write(&self, writer: &mut PackWriter, placed: &mut Vec<Placed>, frame: &mut Encoded) -> Result<()> {
+        let parity: u8 = self.meta.tree().summary().settings.parity;
+        let place: Place = writer.append(frame, parity, self.meta.reserve())?;
+        let mut fresh = self.fresh.lock();
+        placed.extend(frame.placed(place).into_iter().inspect(|chunk| fresh.place(chunk)));
         Ok(())
     }
 
@@ -107,9 +125,9 @@ impl Packer {
         written.chunks.iter().for_each(|chunk| fresh.retire(chunk));
     }
 
-    /// Puts all of the open pack under parity.
+    /// Puts every frame under parity.
     pub fn guard(&self) -> Result<()> {
-        let state = self.state.lock();
+        let mut state = self.state.lock();
         self.meta.reserve().spend(|| state.writer.guard())
     }
 

@@ -15,7 +15,7 @@ use crate::meta::Meta;
 use crate::pack::frame::{Entry, Frame, HEADER_BYTES, Header, Stored};
 use crate::pack::{ChunkHash, ChunkId, Depth, FileId, PackId, Place};
 use crate::reduce::Malformed;
-use crate::reduce::delta::{self, Delta};
+use crate::reduce::delta;
 
 pub type Bytes = Arc<Vec<u8>>;
 
@@ -94,17 +94,18 @@ impl Reader {
 
     /// A chunk in the form that it is stored in, or `None` if that does not decode to it.
     pub fn stored(&self, id: ChunkId) -> Result<Option<Stored>> {
-        if self.read_unless_lost(id)?.is_none() {
-            return Ok(None);
-        }
-        match self.locate(id)? {
+        if self.read_unless_lost(id)?.is_none() { Ok(None) } else { self.stored_as_is(id) }
+    }
+
+    /// As [`Reader::stored`], also for a delta whose bases are not to be had. Only its frame is checked.
+    pub fn stored_as_is(&self, id: ChunkId) -> Result<Option<Stored>> {
+        let stored = self.locate(id).and_then(|whereabouts| match whereabouts {
             Whereabouts::Memory(stored) => Ok(Some((*stored).clone())),
-            Whereabouts::Pack(home) => {
-                Ok(self.frame(home.place)?.chunk(id).map(|(entry, instructions, literals)| Stored {
-                    entry: entry.clone(),
-                    delta: Delta { instructions: instructions.to_vec(), literals: literals.to_vec() },
-                }))
-            }
+            Whereabouts::Pack(home) => Ok(self.frame(home.place)?.stored(id).filter(|it| it.entry.hash == home.hash)),
+        });
+        match stored {
+            Err(Error::Damaged(_)) => Ok(None),
+            stored => stored,
         }
     }
 

@@ -16,7 +16,7 @@ use crate::meta::Settings;
 use crate::pack::Access;
 use crate::store::folder::{self, Contents, Folder, NewFolder};
 use crate::store::{Options, Store};
-use crate::volume::local::Sharing;
+use crate::volume::local::{Disk, Sharing};
 
 const FUSE_DEVICE: &str = "/dev/fuse";
 

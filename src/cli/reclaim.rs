@@ -2,27 +2,56 @@
 
 use std::path::PathBuf;
 
-use super::output::Format;
+use serde::Serialize;
+
+use super::output::{self, Format, JsonName, escaped, json_names};
 use super::progress;
 use super::target::Target;
 use super::units::bytes;
 use crate::daemon::Request;
 use crate::error::Result;
+use crate::upkeep::paths::TreePath;
 use crate::upkeep::reclaim::Reclaimed;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The store, or any path inside its mount
     target: PathBuf,
+    /// Give up on packs that are missing, and free what was kept in case they return
+    #[arg(long)]
+    accept_loss: bool,
     #[command(flatten)]
     format: Format,
 }
 
+#[derive(Serialize)]
+struct Json<'a> {
+    freed_bytes: u64,
+    stored_bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    lost_files: Option<Vec<JsonName<'a>>>,
+}
+
 pub fn run(args: &Args) -> Result<u8> {
-    let reclaimed: Reclaimed =
-        Target::find(&args.target)?.ask_and_watch(Request::Reclaim, &mut progress::bar("reclaiming"))?;
-    args.format.print(&reclaimed, || {
-        format!("freed {}; the store takes {}\n", bytes(reclaimed.freed_bytes), bytes(reclaimed.stored_bytes))
-    })?;
+    let target = if args.accept_loss { Target::whole(&args.target)? } else { Target::find(&args.target)? };
+    let doomed: Option<Vec<TreePath>> = args.accept_loss.then(|| target.ask(Request::Doomed)).transpose()?;
+    if let Some(doomed) = doomed.as_ref().filter(|_| !args.format.json) {
+        let lines = String::from_iter(doomed.iter().map(|path| format!("giving up  {}\n", escaped(path))));
+        output::print(if doomed.is_empty() { "no file needs a missing pack\n" } else { &lines }.as_bytes())?;
+    }
+    let request = if args.accept_loss { Request::AcceptLoss } else { Request::Reclaim };
+    let Reclaimed { freed_bytes, stored_bytes, held_bytes, stuck_bytes } =
+        target.ask_and_watch(request, &mut progress::bar("reclaiming"))?;
+    if held_bytes > 0 {
+        log::warn!(
+            "{} are kept because packs are missing or damaged; put those back, or give them up with --accept-loss",
+            bytes(held_bytes)
+        );
+    }
+    if stuck_bytes > 0 {
+        log::warn!("{} stay until the disk has room to copy the data beside them", bytes(stuck_bytes));
+    }
+    let json = Json { freed_bytes, stored_bytes, lost_files: doomed.as_deref().map(json_names) };
+    args.format.print(&json, || format!("freed {}; the store takes {}\n", bytes(freed_bytes), bytes(stored_bytes)))?;
     Ok(0)
 }

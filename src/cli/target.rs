@@ -17,7 +17,7 @@ use crate::store::folder::{self, Contents, Folder};
 use crate::upkeep::paths::TreePath;
 use crate::upkeep::publish::Publisher;
 use crate::upkeep::{self, Watch};
-use crate::volume::local::Sharing;
+use crate::volume::local::{Disk, Sharing};
 
 /// How long another command, or a daemon that is starting, gets to finish with a store.
 pub const LOCK_PATIENCE: Duration = Duration::from_secs(5);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::state::Daemon;
 use crate::error::{Doing, Error, Result};
-use crate::meta::{Epoch, Keep, Slack, Snapshot, Time};
+use crate::meta::{Epoch, Keep, Retry, Slack, Snapshot, Time};
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::{self, prune};
 
@@ -16,8 +16,8 @@ const GUARD_EVERY: Duration = Duration::from_secs(15);
 
 const RECLAIM_EVERY: Duration = Duration::from_secs(5);
 
-/// A full reclaim starts when the store has been still for this long, and takes at most one part
-/// in so many of the time.
+/// A full reclaim starts when the store has been still for this long, or when it is overdue, and
+/// takes at most one part in so many of the time.
 const STILL_BEFORE_FULL: Duration = Duration::from_secs(60);
 const FULL_RECLAIM_SHARE: u32 = 50;
 
@@ -71,20 +71,25 @@ fn repeat(
 fn reclaiming() -> impl FnMut(&Daemon) -> Result<()> {
     // The number of the journal's last record when each kind of pass last ended.
     let (mut after_routine, mut after_full): (u64, u64) = (0, 0);
-    let mut full_due: Instant = Instant::now();
+    let mut changed = Instant::now();
+    let mut full_due = changed + STILL_BEFORE_FULL;
     move |daemon| {
         let store = &daemon.store;
         let last_record = || store.meta().tree().summary().position.number;
-        store.fs.sweep(&mut || daemon.go_on())?;
-        if last_record() != after_routine {
+        reclaim::sweep(store, &mut || daemon.go_on())?;
+        let has_found_chunks = store.meta().reindex(Retry::Seldom)?;
+        if last_record() != after_routine || has_found_chunks {
             after_routine = last_record();
-            full_due = full_due.max(Instant::now() + STILL_BEFORE_FULL);
+            changed = Instant::now();
             reclaim::reclaim(store, Effort::Routine, &mut |_| daemon.go_on())?;
             store.meta().trim_journal(Slack::Loose)?;
-        } else if after_routine != after_full && Instant::now() > full_due {
+        }
+        let is_wanted = changed.elapsed() > STILL_BEFORE_FULL || reclaim::is_overdue(store);
+        if after_routine != after_full && is_wanted && Instant::now() > full_due {
             let started: Instant = Instant::now();
             let outcome: Result<reclaim::Reclaimed> = reclaim::reclaim(store, Effort::Full, &mut |_| daemon.go_on());
-            (after_full, full_due) = (last_record(), Instant::now() + FULL_RECLAIM_SHARE * started.elapsed());
+            after_full = last_record();
+            full_due = Instant::now() + STILL_BEFORE_FULL.max(FULL_RECLAIM_SHARE * started.elapsed());
             outcome?;
         }
         Ok(())
@@ -134,7 +139,7 @@ fn snapshotting() -> impl FnMut(&Daemon) -> Result<()> {
         }
         // Also after a snapshot that a script took, which may keep ours from ever being due.
         if keep != Keep::default() && (is_due || epoch != pruned_after) {
-            prune::prune(&store.fs, keep, &prune::Scope::Unnamed)?;
+            prune::prune(&store.fs, keep, &prune::Scope::Unnamed, Time::now())?;
             pruned_after = epoch;
         }
         Ok(())

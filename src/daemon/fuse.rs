@@ -189,8 +189,11 @@ impl Filesystem for Adapter {
         };
         let privileges: Privileges = self.privileges(caller, ino, kills_privileges);
         let set = move |fs: &Fs| {
-            let truncated: Result<()> = size.map_or(Ok(()), |size| fs.truncate(node(ino), size, privileges));
-            reply_attr("setattr", truncated.and_then(|()| fs.set_attr(node(ino), change, privileges)), reply);
+            let changed = match size {
+                Some(size) => fs.resize(node(ino), size, change, privileges),
+                None => fs.set_attr(node(ino), change, privileges),
+            };
+            reply_attr("setattr", changed, reply);
         };
         match (size, mtime) {
             // Or a page that was written before would move the time again when it arrives.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::error::{Error, Result};
-use crate::meta::{Keep, Snapshot};
+use crate::meta::{Keep, Loss, Snapshot, Time};
 use crate::pack::Access;
 use crate::store::{Options, Store};
 use crate::upkeep::configure::{self, Adjustment};
@@ -14,7 +14,7 @@ use crate::upkeep::paths::TreePath;
 use crate::upkeep::prune::{self, Scope};
 use crate::upkeep::publish::Publisher;
 use crate::upkeep::reclaim::{self, Effort};
-use crate::upkeep::{self, Progress, Watch, diff, du, find, mirror, scrub, stats, volumes};
+use crate::upkeep::{self, Progress, Watch, diff, du, find, lost, mirror, scrub, stats, volumes};
 use crate::volume::local::Disk;
 use crate::volume::{Address, Reach, Scheme, Variables, VolumeError};
 
@@ -25,6 +25,9 @@ pub enum Request {
     Stats,
     Scrub(scrub::Plan),
     Reclaim,
+    /// The files that `AcceptLoss` would give up.
+    Doomed,
+    AcceptLoss,
     /// For each group of paths together.
     Usage(Vec<Vec<TreePath>>),
     Settings,
@@ -63,6 +66,7 @@ impl Request {
     pub fn access(&self) -> Access {
         match self {
             Self::Stats
+            | Self::Doomed
             | Self::Usage(_)
             | Self::Settings
             | Self::Volumes
@@ -74,6 +78,7 @@ impl Request {
             Self::Sync
             | Self::Scrub(_)
             | Self::Reclaim
+            | Self::AcceptLoss
             | Self::Replace { .. }
             | Self::Mirror(..)
             | Self::Publish { .. }
@@ -88,7 +93,9 @@ impl Request {
     /// Opens an unmounted store for it.
     pub fn open_store(&self, disk: Arc<dyn Disk>, access: Access) -> Result<Store> {
         // Replacing one disk of two is how a store gets its majority back.
-        let options: Options = Options { degraded: matches!(self, Self::Replace { .. }), ..Options::new(access) };
+        let degraded = matches!(self, Self::Replace { .. });
+        let loss = if matches!(self, Self::AcceptLoss) { Loss::Accepted } else { Loss::Refused };
+        let options = Options { degraded, loss, ..Options::new(access) };
         match (Store::open(Arc::clone(&disk), options), self) {
             (
                 Err(why @ (Error::InUse(_) | Error::Volumes(VolumeError::NoMajority { .. }))),
@@ -122,6 +129,8 @@ impl Request {
             Self::Stats => answer(stats::stats(store)),
             Self::Scrub(plan) => answer(scrub::scrub(store, plan, watch)),
             Self::Reclaim => answer(reclaim::reclaim(store, Effort::Full, watch)),
+            Self::Doomed => answer(lost::doomed_files(store, &mut go_on)),
+            Self::AcceptLoss => answer(reclaim::accept_loss(store, watch)),
             Self::Usage(groups) => answer(
                 groups.iter().map(|paths| du::usage(store, paths, &mut go_on)).collect::<Result<Vec<du::Usage>>>(),
             ),
@@ -136,8 +145,8 @@ impl Request {
                 answer(volumes::replace(store, &old, &new, &variables.into(), watch))
             }
             Self::Mirror(scheme, variables) => answer(mirror::mirror(store, &scheme, &variables.into(), watch)),
-            Self::PlanPruning(keep, scope) => answer(prune::plan(&store.fs, keep, &scope)),
-            Self::Prune(keep, scope) => answer(prune::prune(&store.fs, keep, &scope)),
+            Self::PlanPruning(keep, scope) => answer(prune::plan(&store.fs, keep, &scope, Time::now())),
+            Self::Prune(keep, scope) => answer(prune::prune(&store.fs, keep, &scope, Time::now())),
             Self::Publish { catalog, label, group } => {
                 answer(publisher.publish(store, catalog, (label, group), &mut go_on))
             }

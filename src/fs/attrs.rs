@@ -72,8 +72,21 @@ impl Fs {
     }
 
     pub fn set_attr(&self, node: Node, change: AttrChange, privileges: Privileges) -> Result<Attr> {
-        let ino: InodeId = node.changeable()?;
+        node.changeable()?;
         let _gate = self.enter(Pace::Call)?;
+        self.admit_change()?;
+        self.apply_attr(node, change, privileges)
+    }
+
+    /// Truncates a file and sets its times, as the kernel asks for both at once. Shrinking works on a full disk.
+    pub fn resize(&self, node: Node, size: u64, change: AttrChange, privileges: Privileges) -> Result<Attr> {
+        self.truncate(node, size, privileges)?;
+        let _gate = self.enter(Pace::Call)?;
+        self.apply_attr(node, change, privileges)
+    }
+
+    fn apply_attr(&self, node: Node, change: AttrChange, privileges: Privileges) -> Result<Attr> {
+        let ino: InodeId = node.changeable()?;
         let mut tree: Tree<'_> = self.meta.tree();
         let (mut inode, old_xattrs): (Inode, Xattrs) = (node.inode(&mut tree)?, xattrs::load(&mut tree, node)?);
         let mut xattrs: Xattrs = old_xattrs.clone();

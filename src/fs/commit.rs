@@ -17,6 +17,8 @@ use crate::pack::Access;
 use crate::reduce::chunker::Chunker;
 
 const MAX_PENDING_WEIGHT: u64 = 24 << 20;
+/// Deletions are gathered up to this much even on a small disk, as each commit takes a page of the journal's room.
+const MIN_FREEING_WEIGHT: u64 = 8 << 20;
 const MAX_BUFFERED_WEIGHT: u64 = 32 << 20;
 
 /// How much of the room for pending changes a caller may fill before it has to commit.
@@ -45,8 +47,16 @@ impl Pause<'_> {
 impl Fs {
     /// Admits one change. The caller holds no lock.
     pub(super) fn enter(&self, pace: Pace) -> Result<RwLockReadGuard<'_, ()>> {
+        self.enter_within(self.meta.reserve().covers_bytes(), pace)
+    }
+
+    /// As [`Fs::enter`], for a deletion.
+    pub(super) fn enter_to_free(&self, pace: Pace) -> Result<RwLockReadGuard<'_, ()>> {
+        self.enter_within(self.meta.reserve().covers_bytes().max(MIN_FREEING_WEIGHT), pace)
+    }
+
+    fn enter_within(&self, room: u64, pace: Pace) -> Result<RwLockReadGuard<'_, ()>> {
         self.meta.shelf().require_writable()?;
-        let room: u64 = self.meta.reserve().covers_bytes();
         if self.meta.tree().pending_weight() as u64 > room.min(MAX_PENDING_WEIGHT) / pace as u64 {
             self.commit()?;
         }
@@ -100,13 +110,27 @@ impl Fs {
     }
 
     /// As [`Fs::commit`], followed by `events`. No other commit comes between their making and theirs.
-    pub fn commit_with(&self, events: impl FnOnce(&mut Tree<'_>) -> Result<Vec<Change>>) -> Result<()> {
-        let Pause { mut committer, gate, .. }: Pause<'_> =
-            self.pause().inspect_err(|error| self.note_trouble(Some(error)))?;
-        let events: Vec<Change> = events(&mut self.meta.tree())?;
-        let cut: Cut = committer.cut();
-        drop(gate);
-        self.record(&mut committer, cut, events)
+    pub fn commit_with(&self, mut events: impl FnMut(&mut Tree<'_>) -> Result<Vec<Change>>) -> Result<()> {
+        self.meta.with_journal_room(|| {
+            let Pause { mut committer, gate, .. }: Pause<'_> =
+                self.pause().inspect_err(|error| self.note_trouble(Some(error)))?;
+            let events: Vec<Change> = events(&mut self.meta.tree())?;
+            let cut: Cut = committer.cut();
+            drop(gate);
+            self.record(&mut committer, cut, events)
+        })
+    }
+
+    /// As [`Fs::commit_with`], for events that free nothing, and so must not take the reserve.
+    pub fn commit_change(&self, events: impl FnMut(&mut Tree<'_>) -> Result<Vec<Change>>) -> Result<()> {
+        self.admit_change()?;
+        self.commit_with(events)
+    }
+
+    /// Fails if the disk is too full for a change that frees nothing.
+    pub(super) fn admit_change(&self) -> Result<()> {
+        self.meta.shelf().require_writable()?;
+        self.meta.reserve().admit_change()
     }
 
     fn record(&self, committer: &mut Committer<'_>, cut: Cut, events: Vec<Change>) -> Result<()> {
@@ -132,10 +156,9 @@ impl Fs {
             return Ok(());
         }
         self.commit()?;
-        let committer: Committer<'_> = self.meta.committer();
-        self.chunks.packer().guard()?;
-        committer.guard_journal()?;
-        committer.save_index()
+        let mut committer: Committer<'_> = self.meta.committer();
+        // On a full disk one may have room when the one before it had not.
+        [self.chunks.packer().guard(), committer.guard_journal(), committer.save_index()].into_iter().collect()
     }
 
     /// Refuses every later change, as if the store were read-only.

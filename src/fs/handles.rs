@@ -118,7 +118,7 @@ impl Fs {
     }
 
     fn delete_step(&self, ino: InodeId) -> Result<bool> {
-        let _gate = match self.enter(Pace::Bulk) {
+        let _gate = match self.enter_to_free(Pace::Bulk) {
             Err(Error::ReadOnly) => return Ok(true),
             entered => entered?,
         };

@@ -239,7 +239,7 @@ impl Fs {
     }
 
     pub fn remove(&self, folder: Node, name: &[u8], how: Removal) -> Result<()> {
-        let _gate = self.enter(Pace::Call)?;
+        let _gate = self.enter_to_free(Pace::Call)?;
         let mut edit: Edit<'_> = Edit::new(self);
         let (key, entry): (Key, Entry) = edit.find(folder, name)?.ok_or(Error::Refused(libc::ENOENT))?;
         edit.require_removable(&entry, how)?;
@@ -250,6 +250,7 @@ impl Fs {
 
     pub fn rename(&self, (from, name): (Node, &[u8]), (to, new_name): (Node, &[u8]), how: Rename) -> Result<()> {
         let _gate = self.enter(Pace::Call)?;
+        self.admit_change()?;
         let mut edit: Edit<'_> = Edit::new(self);
         let (source, target) = (edit.find(from, name)?, edit.find(to, new_name)?);
         let (old_key, moved): (Key, Entry) = source.ok_or(Error::Refused(libc::ENOENT))?;

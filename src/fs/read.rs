@@ -12,7 +12,7 @@ use super::node::Node;
 use super::unsaved::{File, Locked};
 use crate::chunks::Bytes;
 use crate::error::{Error, Result};
-use crate::meta::{Inode, Mark, Order, Tree};
+use crate::meta::{Inode, Mark, Order, Retry, Tree};
 use crate::pack::Access;
 
 /// Part of what a read returns, shared with the cache.
@@ -67,6 +67,7 @@ impl Fs {
         let wanted: Range<u64> = offset.min(MAX_FILE_BYTES)..offset.saturating_add(len as u64).min(MAX_FILE_BYTES);
         self.read_ahead(node, &wanted)?;
         let mut may_have_moved: bool = self.meta.shelf().remote().is_some();
+        let mut may_have_returned = true;
         loop {
             let pack_drops: u64 = self.pack_drops.load(Ordering::SeqCst);
             match self.carry_out(self.plan(node, &wanted)?) {
@@ -74,6 +75,8 @@ impl Fs {
                 Err(_) if self.pack_drops.load(Ordering::SeqCst) != pack_drops => {}
                 // Or by another machine. Another read may have found it just now, so it is tried again either way.
                 Err(Error::Damaged(_)) if may_have_moved => may_have_moved = self.meta.relocate()?,
+                // Or its pack was away when the index was made.
+                Err(Error::Damaged(_)) if may_have_returned => may_have_returned = self.meta.reindex(Retry::Soon)?,
                 Err(error @ Error::Damaged(_)) => return self.mark_lost(node, &wanted).and(Err(error)),
                 outcome => return outcome,
             }

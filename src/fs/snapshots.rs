@@ -48,7 +48,7 @@ impl Fs {
     pub fn create_snapshot(&self, name: Option<&str>) -> Result<String> {
         name.map_or(Ok(()), check_name)?;
         let mut chosen: String = String::new();
-        self.commit_with(|tree| {
+        self.commit_change(|tree| {
             let (epoch, created): (Epoch, Time) = (tree.summary().next.epoch, Time::now());
             chosen = name.map_or_else(|| automatic_name(tree, created), str::to_owned);
             if named(tree, &chosen).is_some() {

@@ -88,6 +88,10 @@ impl Fs {
 
     pub fn truncate(&self, node: Node, size: u64, privileges: Privileges) -> Result<()> {
         range_of(size, 0)?;
+        node.changeable()?;
+        if size >= self.attr(node)?.inode.size {
+            self.admit_change()?;
+        }
         self.edit(node, privileges, |tree, inode| {
             let last: Vec<Span> = extents::overlapping(tree, node, &(size..inode.size), Order::Descending, STEP)?;
             let reached: u64 = last.get(STEP - 1).map_or(size, |lowest| lowest.start.max(size));
@@ -103,6 +107,8 @@ impl Fs {
         let mut left: Range<u64> = if how.zeroes && !how.extends {
             offset.min(MAX_FILE_BYTES)..offset.saturating_add(len).min(MAX_FILE_BYTES)
         } else {
+            node.changeable()?;
+            self.admit_change()?;
             range_of(offset, len)?
         };
         self.edit(node, privileges, |tree, inode| {

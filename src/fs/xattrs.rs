@@ -97,6 +97,8 @@ impl Fs {
                 return Err(Error::Refused(libc::ENOSPC));
             }
             self.meta.reserve().admit(bytes as u64)?;
+        } else {
+            self.admit_change()?;
         }
         save(&mut tree, ino, xattrs);
         node::save(&mut tree, ino, Inode { ctime: Time::now(), ..inode });

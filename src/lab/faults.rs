@@ -7,6 +7,7 @@ use itertools::Itertools;
 use parking_lot::Mutex;
 
 use crate::sim::crash::{self, Tally};
+use crate::sim::operator;
 use crate::sim::trial::Trial;
 
 /// Each seed makes one store, which is used for this many crashes or damage trials.
@@ -34,6 +35,10 @@ pub fn model(args: &Args) {
 
 pub fn crashes(args: &Args) {
     run(args, "simulated crashes", PER_SEED, crash::crashes);
+}
+
+pub fn operator(args: &Args) {
+    run(args, "seeds with an operator", 1, |seed, _| operator::episodes(seed));
 }
 
 pub fn damage(args: &Args) {

@@ -32,6 +32,8 @@ enum Experiment {
     Crashes(faults::Args),
     /// Damages the files of a store at random COUNT times, within and beyond their parity
     Damage(faults::Args),
+    /// Takes files away, restores older ones, clones, and fills the disk, under COUNT stores
+    Operator(faults::Args),
 }
 
 pub fn run(args: Args) {
@@ -41,6 +43,7 @@ pub fn run(args: Args) {
         Experiment::Model(args) => faults::model(&args),
         Experiment::Crashes(args) => faults::crashes(&args),
         Experiment::Damage(args) => faults::damage(&args),
+        Experiment::Operator(args) => faults::operator(&args),
         Experiment::ParitySpeed => parity::speed(),
         Experiment::Erasure(args) => erasure::run(&args).expect("the erasure benchmark failed"),
         Experiment::Index(args) => index::run(&args).expect("the index benchmark failed"),

@@ -11,6 +11,7 @@ use super::item::{Epoch, Key};
 use super::replay::replay;
 use super::state::Meta;
 use crate::error::{Error, Result};
+use crate::pack::frame::Survey;
 use crate::pack::{ChunkId, Condition, Depth, Examined, FileId, parity_name};
 use crate::volume::local::{Disk, ShadowDisk};
 
@@ -56,19 +57,24 @@ impl Meta {
 
     /// False if one is beyond its parity. Missing parity is made anew if the records are whole.
     fn check_segments(&self, summary: &Summary, depth: Depth, are_records_whole: bool) -> Result<bool> {
-        for &(segment, _) in &summary.segments {
+        for &(segment, len) in &summary.segments {
             let name: String = segment.name();
             // Nothing is appended between the look and the new parity.
             let _committer = self.committer();
             let examined: Examined = self.shelf().examine(&name, depth)?;
             let is_excused: bool = examined.is_growing || (self.is_unsettled && segment == summary.position.segment);
             match examined.data {
-                Condition::Beyond => return Ok(false),
+                Condition::Beyond | Condition::Missing | Condition::Unreadable => return Ok(false),
                 Condition::Unguarded if is_excused || !are_records_whole => {}
                 Condition::Unguarded if depth == Depth::DryScrub => self.shelf().note_damage(&parity_name(&name)),
                 Condition::Unguarded => {
-                    self.shelf().guard(&name, &examined.bytes, summary.settings.journal_parity())?;
-                    self.shelf().note_repair(&parity_name(&name));
+                    // What follows the records is room, which the next ones may be written over.
+                    let records = &examined.bytes[..examined.bytes.len().min(len as usize)];
+                    match self.shelf().guard(&name, records, summary.settings.journal_parity()) {
+                        Ok(()) => self.shelf().note_repair(&parity_name(&name)),
+                        Err(Error::Full) => self.shelf().note_damage(&parity_name(&name)),
+                        Err(error) => return Err(error),
+                    }
                 }
                 Condition::Sound | Condition::Repaired | Condition::Repairable => {}
             }
@@ -89,7 +95,7 @@ impl Meta {
         while at.number < chain.end.number {
             go_on()?;
             let from = at;
-            at = replay(&mut fresh, reader, from, from.number + 1, |_, _| Ok(Vec::new()))?;
+            at = replay(&mut fresh, reader, from, from.number + 1, |_, _| Ok(Survey::default()))?;
             if at == from {
                 return Err(Error::Failed("the journal changed while it was read; check the store's disk".to_owned()));
             }

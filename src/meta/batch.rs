@@ -69,4 +69,7 @@ pub struct Health {
     /// A mirror has the packs up to this one, so they are not added to.
     #[serde(default)]
     pub sealed_through: PackId,
+    /// The bytes that no file needs, and that the last full reclaim left all the same.
+    #[serde(default)]
+    pub waste_left: u64,
 }

@@ -137,6 +137,17 @@ impl<'a> Reader<'a> {
         self.has_more(end.segment, end.end)
     }
 
+    /// A segment that may have records after `end` in sectors which cannot be read now.
+    pub fn unreadable_after(&mut self, end: Position) -> Result<Option<SegmentId>> {
+        for segment in Vec::from_iter(self.segments.range(end.segment..).copied()) {
+            let from = if segment == end.segment { end.end } else { 0 };
+            if self.load(segment)?.unread.as_ref().is_some_and(|unread| unread.end as u64 > from) {
+                return Ok(Some(segment));
+            }
+        }
+        Ok(None)
+    }
+
     /// The newest checkpoint that is whole by the record numbered `last`.
     pub fn newest_chain(&mut self, last: u64) -> Result<Option<Chain>> {
         let mut begun: Vec<Position> = Vec::new();

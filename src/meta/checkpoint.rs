@@ -5,14 +5,16 @@
 //! restated as changed, and one that changes afterwards is changed by the replay too. The past
 //! goes last, as rows only ever move from the live tree to it.
 
+use std::collections::BTreeSet;
+
 use super::batch::{Batch, Change, Row};
 use super::commit::Committer;
 use super::index::{Index, Summary};
 use super::item::{Epoch, Key, Time};
 use super::record::{Position, Role};
 use super::state::Meta;
-use crate::error::Result;
-use crate::pack::{FileId, PackGrowth, SegmentId};
+use crate::error::{Error, Result};
+use crate::pack::{Access, FileId, PackGrowth, SegmentId};
 
 const ROWS_PER_QUERY: usize = 64;
 const BATCH_WEIGHT: usize = 4 << 20;
@@ -36,19 +38,58 @@ enum Cursor {
 }
 
 impl Meta {
-    /// Writes a checkpoint if the journal has grown to several times the size of one.
+    /// Writes a checkpoint if the journal has grown to several times the size of one, or is damaged.
     pub fn trim_journal(&self, slack: Slack) -> Result<()> {
         let Some(_rewriting) = self.rewriting.try_lock() else { return Ok(()) };
-        let summary: Summary = self.tree().summary().clone();
-        let (bytes, rows): (u64, u64) = summary.checkpointed;
-        let row_bytes: u64 = if rows > 10_000 { bytes.div_ceil(rows).min(4096) } else { GUESSED_ROW_BYTES };
-        let estimate: u64 = (summary.totals.rows * row_bytes).max(if rows <= summary.totals.rows { bytes } else { 0 });
+        let is_damaged = self.state.lock().is_journal_damaged;
+        if is_damaged {
+            return self.rewrite_journal(true);
+        }
+        if self.is_checkpoint_due(slack) && self.has_room_for_checkpoint() {
+            self.write_checkpoint(false)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn is_checkpoint_due(&self, slack: Slack) -> bool {
+        let (estimate, tree) = (self.checkpoint_bytes(), self.tree());
         let allowed: u64 = match slack {
             Slack::Loose => 4 * estimate + (1 << 20),
             Slack::Tight => estimate + estimate / 2 + (32 << 10),
         };
-        let is_due: bool = summary.journal_bytes() > allowed || summary.segments.len() as u64 > 64 + (allowed >> 20);
-        if is_due && self.reserve.make_room(2 * estimate + (256 << 10)) { self.write_checkpoint(false) } else { Ok(()) }
+        tree.summary().journal_bytes() > allowed || tree.summary().segments.len() as u64 > 64 + (allowed >> 20)
+    }
+
+    /// Roughly what a checkpoint would take.
+    pub(super) fn checkpoint_bytes(&self) -> u64 {
+        let Summary { checkpointed: (bytes, rows), totals, .. } = *self.tree().summary();
+        let row_bytes: u64 = if rows > 10_000 { bytes.div_ceil(rows).min(4096) } else { GUESSED_ROW_BYTES };
+        (totals.rows * row_bytes).max(if rows <= totals.rows { bytes } else { 0 })
+    }
+
+    fn has_room_for_checkpoint(&self) -> bool {
+        self.reserve().make_room(2 * self.checkpoint_bytes() + (256 << 10))
+    }
+
+    /// For when the journal of an open store is found to be damaged.
+    pub fn replace_journal(&self) -> Result<()> {
+        let _rewriting = self.rewriting.lock();
+        self.rewrite_journal(false)
+    }
+
+    /// Writes the journal anew from the index, as soon as the disk has room. With `keep_old`, its
+    /// remains are set aside.
+    pub(super) fn rewrite_journal(&self, keep_old: bool) -> Result<()> {
+        self.state.lock().is_journal_damaged = true;
+        self.shelf().note_damage(SegmentId::FOLDER);
+        if self.shelf().access() == Access::ReadWrite && self.has_room_for_checkpoint() {
+            log::warn!("the journal is damaged; writing it anew from the index");
+            self.write_checkpoint(keep_old)?;
+            self.state.lock().is_journal_damaged = false;
+            self.shelf().note_repair(SegmentId::FOLDER);
+        }
+        Ok(())
     }
 
     /// The caller holds `rewriting`, or has the store to itself.
@@ -58,15 +99,24 @@ impl Meta {
         while !matches!(cursor, Cursor::Done) {
             self.restate(Role::Plain, || self.next_rows(&mut cursor))?;
         }
+        let known = BTreeSet::from_iter(self.tree().summary().segments.iter().map(|(segment, _)| *segment));
         self.restate(Role::Ends, || Ok(Vec::new()))?;
 
-        let committer: Committer<'_> = self.committer();
-        committer.guard_journal()?;
-        committer.save_index()?;
+        let mut committer: Committer<'_> = self.committer();
+        match committer.guard_journal() {
+            // Only deleting the old segments makes room for the parity.
+            Ok(()) | Err(Error::Full) => committer.save_index()?,
+            Err(error) => return Err(error),
+        }
         // Held so that no rebuild is reading the old segments.
         let tree = self.tree();
         for segment in self.shelf().list::<SegmentId>()?.range(..tree.summary().checkpoint_begun) {
-            if keep_old { self.shelf().set_aside(&segment.name())? } else { self.shelf().remove(&segment.name())? }
+            let name = segment.name();
+            // One that was away when the store was opened may have records that the checkpoint lacks.
+            let has_returned = !known.contains(segment)
+                && self.shelf().remote_for(&name).is_none()
+                && self.shelf().local_len(&name)? > Some(0);
+            if keep_old || has_returned { self.shelf().set_aside(&name)? } else { self.shelf().remove(&name)? }
         }
         Ok(())
     }

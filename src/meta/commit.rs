@@ -5,7 +5,7 @@
 use parking_lot::MutexGuard;
 
 use super::batch::{Batch, Change, Counters, Health};
-use super::index::Index;
+use super::index::{INDEX_FILE, Index};
 use super::item::Time;
 use super::journal::Journal;
 use super::pending::Cut;
@@ -28,8 +28,8 @@ pub struct Written {
 
 /// The right to commit. While it is held and not committing, the index is between batches.
 pub struct Committer<'a> {
-    meta: &'a Meta,
-    journal: MutexGuard<'a, Journal>,
+    pub(super) meta: &'a Meta,
+    pub(super) journal: MutexGuard<'a, Journal>,
 }
 
 impl Meta {
@@ -60,7 +60,7 @@ impl Committer<'_> {
         let (growth, rest): (&[Change], &[Change]) =
             batch.changes.split_at(batch.changes.iter().take_while(|change| matches!(change, Change::Grow(_))).count());
         // On a full disk the index's log must not take the room that reclaiming needs.
-        let has_room: bool = self.meta.reserve.has_room();
+        let has_room = self.meta.reserve().has_room(0) && self.meta.shelf().disk().max_file_bytes() == u64::MAX;
         self.apply(end, |index| {
             index.set_spilling(has_room)?;
             index.open_batch(&batch);
@@ -111,7 +111,8 @@ impl Committer<'_> {
 
     pub(super) fn append(&mut self, batch: &Batch, role: Role) -> Result<Position> {
         let parity: u8 = self.parity();
-        let end: Position = self.meta.reserve.spend(|| self.journal.append(batch, role, parity))?;
+        let end: Position = self.journal.append(batch, role, parity, self.meta.reserve())?;
+        self.meta.reserve().note_commit();
         self.meta.state.lock().durable = end;
         Ok(end)
     }
@@ -138,21 +139,22 @@ impl Committer<'_> {
     }
 
     /// Puts the whole journal under parity.
-    pub fn guard_journal(&self) -> Result<()> {
+    pub fn guard_journal(&mut self) -> Result<()> {
         let parity: u8 = self.parity();
-        self.meta.reserve.spend(|| self.journal.guard(parity))
+        self.meta.keep_spares();
+        self.meta.reserve().spend(|| self.journal.guard(parity))
     }
 
     /// Finishes the open segment of the journal.
     pub fn close_segment(&mut self) -> Result<()> {
         let parity: u8 = self.parity();
-        self.meta.reserve.spend(|| self.journal.close(parity))
+        self.meta.reserve().spend(|| self.journal.close(parity))
     }
 
     /// Saves the index before that takes more than the reserve is sure to have.
     fn save_index_in_time(&self) -> Result<()> {
         let bytes: u64 = self.meta.tree().index(|index| index.save_bytes())?;
-        if bytes > self.meta.reserve.covers_bytes() { self.save_index() } else { Ok(()) }
+        if bytes > self.meta.reserve().covers_bytes() { self.save_index() } else { Ok(()) }
     }
 
     /// Saves the index if the disk has room. If not, the journal still has everything.
@@ -160,19 +162,50 @@ impl Committer<'_> {
         if self.meta.shelf().access() == Access::ReadOnly {
             return Ok(());
         }
-        self.meta.tree().index(|index| {
-            if index.unsaved_rows() > 0 && self.meta.reserve.make_room(index.save_bytes()?) {
-                index.save()
-            } else {
-                Ok(())
+        let saved = self.meta.tree().index(|index| {
+            if index.is_shadow {
+                index.save()?;
+                self.bring_back(index)?;
+            } else if index.unsaved_rows() > 0 && self.has_room_for(index)? {
+                index.save()?;
             }
-        })
+            Ok((!index.is_shadow && index.unsaved_rows() == 0).then_some(index.summary.position.number))
+        })?;
+        saved.inspect(|&record| self.meta.witness(record));
+        Ok(())
+    }
+
+    fn has_room_for(&self, index: &Index) -> Result<bool> {
+        let (log_bytes, limit) = (index.save_bytes()?, self.meta.shelf().disk().max_file_bytes());
+        Ok(index.file_bytes()?.max(log_bytes) < limit && self.meta.reserve().can_afford(log_bytes))
+    }
+
+    /// Puts an index that is in the shadow back on the store's disk, once that has room for it.
+    fn bring_back(&self, index: &mut Index) -> Result<()> {
+        let (disk, bytes) = (self.meta.shelf().disk(), index.file_bytes()?);
+        if index.is_frozen() || !self.meta.reserve().has_room(bytes) || bytes >= disk.max_file_bytes() {
+            return Ok(());
+        }
+        index.fold_all()?;
+        match index.copy_to(disk) {
+            Ok(on_disk) => {
+                *index = on_disk;
+                self.meta.shelf().note_replaced(INDEX_FILE);
+            }
+            Err(error) => {
+                log::info!("the index stays in temporary files: {error}");
+                Index::discard_draft(&**disk);
+            }
+        }
+        Ok(())
     }
 
     /// Takes the slack out of the index, if there is much and the disk has room for a copy.
     pub fn pack_index(&self) -> Result<()> {
         self.meta.tree().index(|index| match index.worth_packing()? {
-            Some(bytes) if self.meta.reserve.make_room(bytes + index.save_bytes()?) => index.pack_tight(),
+            Some(bytes) if self.has_room_for(index)? && self.meta.reserve().can_afford(bytes + index.save_bytes()?) => {
+                index.pack_tight()
+            }
             _ => Ok(()),
         })
     }

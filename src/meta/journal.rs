@@ -1,14 +1,15 @@
 //! Appends records to the journal.
 //!
-//! A segment has its parity before the next one is begun, so after a crash only the newest can be
-//! without.
+//! A segment has its parity before the next one is begun, unless the disk is full. On a full disk
+//! the next segment is made of room that the reserve has kept, and what is left of that room stays
+//! in the file until the store has a spare again.
 
 use std::sync::Arc;
 
 use super::batch::Batch;
 use super::record::{self, Position, Role};
-use crate::error::Result;
-use crate::pack::{Appender, FileId, SegmentId, Shelf, StoreId};
+use crate::error::{Error, Result};
+use crate::pack::{Appender, FileId, Purpose, Reserve, SegmentId, Shelf, StoreId, Tail, Unguarded};
 
 const SEGMENT_BYTES: u64 = 4 << 20;
 
@@ -23,6 +24,10 @@ pub struct Journal {
     /// Whether the segment that `end` is in may be added to.
     is_resumable: bool,
     open: Option<(SegmentId, Appender)>,
+    unguarded: Unguarded,
+    /// Whether the last append failed. Its record may have reached the open segment all the same.
+    has_failed: bool,
+    is_out_of_room: bool,
 }
 
 impl Journal {
@@ -34,14 +39,50 @@ impl Journal {
         newest: SegmentId,
         is_resumable: bool,
     ) -> Self {
-        Self { shelf, store, generation, end, newest, is_resumable, open: None }
+        Self {
+            shelf,
+            store,
+            generation,
+            end,
+            newest,
+            is_resumable,
+            open: None,
+            unguarded: Unguarded::default(),
+            has_failed: false,
+            is_out_of_room: false,
+        }
     }
 
     /// Makes a batch durable, or fails and leaves its place to the next.
-    pub fn append(&mut self, batch: &Batch, role: Role, parity: u8) -> Result<Position> {
-        let len: u64 = self.open.as_ref().map_or(self.end.end, |(_, file)| file.len());
-        // An empty segment stays: a record that failed may have reached it, and must be written over.
-        if len > 0 && (role == Role::Begins || len >= SEGMENT_BYTES) {
+    pub fn append(&mut self, batch: &Batch, role: Role, parity: u8, reserve: &Reserve) -> Result<Position> {
+        self.is_out_of_room = false;
+        loop {
+            match reserve.spend(|| self.try_append(batch, role, parity)) {
+                Err(Error::Full) => {}
+                outcome => return outcome,
+            }
+            self.close(parity)?;
+            self.newest = self.newest.next(self.generation);
+            let (_, end) = record::encode(batch, role, self.store, self.end, self.newest, 0)?;
+            if !reserve.provide(&self.newest.name(), Purpose::Journal, end.end)? {
+                self.is_out_of_room = true;
+                return Err(Error::Full);
+            }
+            self.open = Some((self.newest, Appender::on_room(&self.shelf, self.newest.name())?));
+        }
+    }
+
+    /// Whether the last append failed as neither the disk nor the reserve had room for it.
+    pub fn is_out_of_room(&self) -> bool {
+        self.is_out_of_room
+    }
+
+    fn try_append(&mut self, batch: &Batch, role: Role, parity: u8) -> Result<Position> {
+        let len = match &self.open {
+            Some((_, file)) => file.len(),
+            None => self.end.end,
+        };
+        if len > 0 && (role == Role::Begins || (len >= SEGMENT_BYTES && self.shelf.has_spare())) {
             self.close(parity)?;
         }
         let (segment, file): &(SegmentId, Appender) = match self.open {
@@ -51,16 +92,20 @@ impl Journal {
                 self.open.insert(open)
             }
         };
-        let (bytes, end): (Vec<u8>, Position) =
-            record::encode(batch, role, self.store, self.end, *segment, file.len())?;
+        let (bytes, end) = record::encode(batch, role, self.store, self.end, *segment, file.len())?;
+        if file.would_outgrow(bytes.len()) {
+            self.close(parity)?;
+            return self.try_append(batch, role, parity);
+        }
+        self.has_failed = true;
         file.append_durably(&bytes)?;
-        self.end = end;
+        (self.end, self.has_failed) = (end, false);
         Ok(end)
     }
 
     fn begin(&mut self) -> Result<(SegmentId, Appender)> {
         if std::mem::take(&mut self.is_resumable)
-            && let Some(file) = Appender::resume(&self.shelf, self.end.segment.name(), self.end.end)?
+            && let Some(file) = Appender::resume(&self.shelf, self.end.segment.name(), self.end.end, Tail::Keep)?
         {
             return Ok((self.end.segment, file));
         }
@@ -68,16 +113,26 @@ impl Journal {
         Ok((self.newest, Appender::create(&self.shelf, self.newest.name())?))
     }
 
+    fn tail(&self) -> Tail {
+        if self.shelf.has_spare() { Tail::Cut } else { Tail::Keep }
+    }
+
     /// Puts every record under parity.
-    pub fn guard(&self, parity: u8) -> Result<()> {
-        self.open.as_ref().map_or(Ok(()), |(_, file)| file.guard(parity).map(drop))
+    pub fn guard(&mut self, parity: u8) -> Result<()> {
+        if let Some((_, file)) = self.open.as_ref().filter(|(_, file)| file.len() > 0) {
+            file.guard(parity, self.tail())?;
+        }
+        self.unguarded.guard()
     }
 
     /// Finishes the open segment: nothing more is ever added to it.
     pub fn close(&mut self, parity: u8) -> Result<()> {
-        self.guard(parity)?;
-        self.open.take_if(|(_, file)| file.len() > 0);
-        self.is_resumable = false;
+        // A reader would follow a record that failed, in the place of the next segment's first.
+        let tail = if self.has_failed { Tail::Cut } else { self.tail() };
+        if let Some((_, file)) = &self.open {
+            self.unguarded.finish(file, parity, tail)?;
+        }
+        (self.open, self.is_resumable, self.has_failed) = (None, false, false);
         Ok(())
     }
 }

@@ -19,7 +19,7 @@ impl Meta {
         let (mut packs, is_same_writer): (Vec<(PackId, u64)>, bool) = remote.follow_packs()?;
         packs.retain(|(pack, len)| self.tree().packs().get(pack).is_none_or(|known| known.len < *len));
         for &(pack, len) in &packs {
-            let chunks: Vec<Placed> = self.source.chunks_in(pack, 0..len)?;
+            let chunks: Vec<Placed> = self.source.survey(pack, 0..len)?.chunks;
             let mut tree = self.tree();
             let parity: u8 = tree.summary().settings.parity;
             tree.index(|index| {

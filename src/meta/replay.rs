@@ -5,45 +5,53 @@ use std::sync::Arc;
 
 use super::batch::{Batch, Change};
 use super::chain::{Chain, Reader};
-use super::index::Index;
+use super::index::{INDEX_FILE, Index};
 use super::record::Position;
 use crate::codes::parity::MAX_DATA_LEN;
 use crate::error::{Error, Result};
-use crate::pack::frame::{self, Placed, Survey};
-use crate::pack::{Access, Depth, FileId, PackId, Shelf, StoreId};
-use crate::volume::local::Disk;
+use crate::pack::frame::{self, Survey};
+use crate::pack::{Access, Depth, FileId, PackId, Reserve, Shelf, StoreId};
+use crate::volume::local::{Disk, ShadowDisk};
 
 /// What an index is made from, and where it is kept.
 pub(super) struct Source {
     pub shelf: Arc<Shelf>,
     pub store: StoreId,
-    /// The store's disk, or a shadow of it if the store is read-only.
-    pub index_disk: Arc<dyn Disk>,
+    pub reserve: Reserve,
     pub cache_bytes: usize,
 }
 
-/// Applies the records after `from`, up to the number `last`. `chunks_in` lists part of a pack.
+/// Where an index is kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Site {
+    Disk,
+    /// In temporary files, because the store's disk is read-only, full or failing.
+    Shadow,
+}
+
+/// Applies the records after `from`, up to the number `last`. `survey` lists part of a pack.
 pub(super) fn replay(
     index: &mut Index,
     reader: &mut Reader<'_>,
     from: Position,
     last: u64,
-    chunks_in: impl Fn(PackId, Range<u64>) -> Result<Vec<Placed>>,
+    survey: impl Fn(PackId, Range<u64>) -> Result<Survey>,
 ) -> Result<Position> {
     reader.follow(from, last, |record| {
         let batch: Batch = record.batch()?;
         index.open_batch(&batch);
         for change in &batch.changes {
-            let mut chunks: Vec<Placed> = Vec::new();
+            let mut found = Survey::default();
             if let Change::Grow(growth) = change {
                 let new: Range<u64> =
                     index.packs.get(&growth.pack).map_or(0, |pack| pack.len)..growth.len.min(MAX_DATA_LEN as u64);
                 if !new.is_empty() {
-                    chunks = chunks_in(growth.pack, new)?;
+                    found = survey(growth.pack, new)?;
+                    index.unindexed.extend(found.has_gaps.then_some(growth.pack));
                 }
             }
             index.apply(change)?;
-            chunks.iter().try_for_each(|chunk| index.place_chunk(chunk))?;
+            found.chunks.iter().try_for_each(|chunk| index.place_chunk(chunk))?;
         }
         index.close_batch(&batch, record.role, record.position);
         Ok(())
@@ -55,18 +63,28 @@ impl Source {
         Reader::new(&self.shelf, self.store, Depth::Data)
     }
 
-    pub fn chunks_in(&self, pack: PackId, range: Range<u64>) -> Result<Vec<Placed>> {
+    pub fn survey(&self, pack: PackId, range: Range<u64>) -> Result<Survey> {
         let bytes: Vec<u8> = self.shelf.read_at(&pack.name(), range.start, (range.end - range.start) as usize)?;
         let mut survey: Survey = frame::survey(&bytes, range.clone(), self.store, pack);
         if survey.has_gaps {
             let image: Arc<Vec<u8>> = self.shelf.mended(&pack.name())?;
             survey = frame::survey(image.get(range.start as usize..).unwrap_or_default(), range, self.store, pack);
         }
-        Ok(survey.chunks)
+        Ok(survey)
     }
 
-    pub fn open_saved(&self) -> Result<Index> {
-        let index: Index = Index::open(&self.index_disk, self.cache_bytes)?;
+    fn is_writable(&self) -> bool {
+        self.shelf.access() == Access::ReadWrite && self.shelf.disk().is_writable()
+    }
+
+    fn disk_at(&self, site: Site) -> Arc<dyn Disk> {
+        let disk = Arc::clone(self.shelf.disk());
+        if site == Site::Disk { disk } else { Arc::new(ShadowDisk::new(disk)) }
+    }
+
+    fn open_saved(&self, site: Site) -> Result<Index> {
+        let mut index = Index::open(&self.disk_at(site), self.cache_bytes)?;
+        index.is_shadow = site == Site::Shadow;
         index.summary.settings.version.require_known()?;
         if index.summary.store == self.store {
             Ok(index)
@@ -76,22 +94,29 @@ impl Source {
     }
 
     /// The saved index, brought up to the record numbered `last`, and where it was saved. On a full
-    /// disk the difference stays in memory.
-    pub fn caught_up(&self, reader: &mut Reader<'_>, last: u64) -> Result<(Index, Position)> {
-        let mut catch_up = |mut index: Index| -> Result<(Index, Position)> {
+    /// disk the difference stays in memory, and if that is not enough it goes to the shadow.
+    pub fn caught_up(&self, reader: &mut Reader<'_>, last: u64, site: Site) -> Result<(Index, Position)> {
+        let mut catch_up = |index: Result<Index>| -> Result<(Index, Position)> {
+            let mut index = index?;
             let saved: Position = index.summary.position;
-            replay(&mut index, reader, saved, last, |pack, range| self.chunks_in(pack, range))?;
+            replay(&mut index, reader, saved, last, |pack, range| self.survey(pack, range))?;
             Ok((index, saved))
         };
-        match catch_up(self.open_saved()?) {
-            Err(Error::Full) => catch_up(self.open_saved()?.for_a_full_disk()?),
-            outcome => outcome,
+        if site == Site::Disk && self.is_writable() {
+            let prepare: [fn(Index) -> Result<Index>; 2] = [Ok, Index::for_a_full_disk];
+            for prepare in prepare {
+                match catch_up(self.open_saved(Site::Disk).and_then(prepare)) {
+                    Err(Error::Full | Error::FileTooLarge) => {}
+                    outcome => return outcome,
+                }
+            }
         }
+        catch_up(self.open_saved(Site::Shadow))
     }
 
     /// The saved index, brought up to `end`.
-    pub fn reopen_at(&self, end: Position) -> Result<Index> {
-        let (index, _): (Index, Position) = self.caught_up(&mut self.reader()?, end.number)?;
+    pub fn reopen_at(&self, end: Position, site: Site) -> Result<Index> {
+        let (index, _): (Index, Position) = self.caught_up(&mut self.reader()?, end.number, site)?;
         if index.summary.position == end {
             Ok(index)
         } else {
@@ -99,32 +124,48 @@ impl Source {
         }
     }
 
-    pub fn rebuild(&self, reader: &mut Reader<'_>, chain: Chain) -> Result<Index> {
-        let mut draft: Index = Index::draft(&self.index_disk, self.store, self.cache_bytes)?;
-        if replay(&mut draft, reader, chain.start, chain.end.number, |pack, range| self.chunks_in(pack, range))?
+    pub fn build(&self, reader: &mut Reader<'_>, chain: Chain, site: Site) -> Result<Index> {
+        let mut draft: Index = Index::draft(&self.disk_at(site), self.store, self.cache_bytes)?;
+        if replay(&mut draft, reader, chain.start, chain.end.number, |pack, range| self.survey(pack, range))?
             != chain.end
         {
             return Err(Error::Failed("the journal changed while it was read; check the store's disk".to_owned()));
         }
-        draft.install()
+        let mut index = draft.install()?;
+        index.is_shadow = site == Site::Shadow;
+        Ok(index)
     }
 
-    /// A new index that reaches `end`, in place of the saved one.
+    /// A new index, in place of the saved one if the disk can take it.
+    pub fn rebuild(&self, reader: &mut Reader<'_>, chain: Chain) -> Result<Index> {
+        if self.is_writable() && self.reserve.has_room(0) {
+            match self.build(reader, chain, Site::Disk) {
+                Err(why @ (Error::Full | Error::FileTooLarge | Error::Io { .. } | Error::Index(_))) => {
+                    log::warn!("the new index stays in temporary files for now: {why}");
+                    Index::discard_draft(&**self.shelf.disk());
+                }
+                outcome => return outcome,
+            }
+        }
+        self.build(reader, chain, Site::Shadow)
+    }
+
+    /// The checkpoint from which the journal alone leads to `end`.
+    pub fn chain_to(&self, reader: &mut Reader<'_>, end: Position) -> Result<Chain> {
+        reader.newest_chain(end.number)?.filter(|chain| chain.end == end).ok_or_else(|| {
+            Error::Failed("both the index and the journal are damaged; copy out what can still be read".to_owned())
+        })
+    }
+
+    /// A new index that reaches `end`.
     pub fn rebuild_to(&self, end: Position) -> Result<Index> {
         let mut reader: Reader<'_> = self.reader()?;
-        match reader.newest_chain(end.number)? {
-            Some(chain) if chain.end == end => self.rebuild(&mut reader, chain),
-            _ => Err(Error::Failed(
-                "both the index and the journal are damaged; copy out what can still be read".to_owned(),
-            )),
-        }
+        let chain = self.chain_to(&mut reader, end)?;
+        self.rebuild(&mut reader, chain)
     }
 
-    /// Notes that a damaged file was made anew, which on a read-only store is not for good.
-    pub fn note_rewritten(&self, name: &str) {
-        match self.shelf.access() {
-            Access::ReadWrite => self.shelf.note_repair(name),
-            Access::ReadOnly => self.shelf.note_damage(name),
-        }
+    /// Notes that a damaged index was made anew, which in the shadow is not for good.
+    pub fn note_rebuilt(&self, index: &Index) {
+        if index.is_shadow { self.shelf.note_damage(INDEX_FILE) } else { self.shelf.note_repair(INDEX_FILE) }
     }
 }

@@ -2,27 +2,31 @@
 //!
 //! Locks are taken in this order: `rewriting`, `journal`, `state`.
 
+use std::mem::take;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::index::{INDEX_FILE, Index};
+use super::doubt::Attempts;
+use super::index::Index;
 use super::journal::Journal;
 use super::names::NameWatch;
 use super::pending::Pending;
 use super::record::Position;
-use super::replay::Source;
+use super::replay::{Site, Source};
 use crate::error::{Error, Result};
 use crate::pack::{Reserve, Shelf, StoreId};
 
 pub struct Meta {
     pub(super) source: Source,
-    pub(super) reserve: Reserve,
     /// Held to write a checkpoint, and to keep one from dropping segments.
     pub(super) rewriting: Mutex<()>,
     /// Held from the cut of a commit until the index has it.
     pub(super) journal: Mutex<Journal>,
     pub(super) state: Mutex<State>,
+    pub(super) reindexing: Mutex<Attempts>,
+    /// Why a read-only store is known to have gone further than its journal shows.
+    pub(super) behind: Option<String>,
     /// Whether the store was left open by a crash and is read-only, so that its newest files may
     /// rightly lack parity.
     pub(super) is_unsettled: bool,
@@ -39,6 +43,10 @@ pub(super) struct State {
     pub next_inode: u64,
     /// Whether a commit since the opening was more than upkeep.
     pub is_edited: bool,
+    /// Set while only the index has the whole store, as the disk has no room to write the journal anew.
+    pub is_journal_damaged: bool,
+    /// The record that the witness was last told of.
+    pub witnessed: u64,
 }
 
 impl Meta {
@@ -51,50 +59,68 @@ impl Meta {
     }
 
     pub fn reserve(&self) -> &Reserve {
-        &self.reserve
+        &self.source.reserve
     }
 
     pub fn is_unsettled(&self) -> bool {
         self.is_unsettled
     }
 
+    /// Fails if the store is open although it has gone further than its journal shows.
+    pub fn require_latest(&self) -> Result<()> {
+        self.behind.clone().map_or(Ok(()), |why| Err(Error::JournalBehind(why)))
+    }
+
     pub fn is_edited(&self) -> bool {
         self.state.lock().is_edited
     }
 
-    /// Runs `work` on the index, and once more on a new index if that one fails.
+    /// Runs `work` on the index, and again on a new index if that one fails.
     pub(super) fn on_index<T>(
         &self,
         state: &mut State,
         mut work: impl FnMut(&mut Index, &Pending) -> Result<T>,
     ) -> Result<T> {
         if state.is_broken {
-            self.reload_index(state)?;
+            self.reload_index(state, Site::Disk)?;
         }
-        match work(&mut state.index, &state.pending) {
-            Err(Error::Full) => {
-                self.reserve.release();
-                self.reload_index(state)?;
+        // Each remedy is tried once.
+        let (mut may_reload, mut may_move, mut may_rebuild) = (true, true, true);
+        loop {
+            let error = match work(&mut state.index, &state.pending) {
+                Err(error @ (Error::Full | Error::FileTooLarge | Error::Index(_) | Error::Io { .. })) => error,
+                outcome => return outcome,
+            };
+            let wants_room = matches!(error, Error::Full | Error::FileTooLarge);
+            let is_disk_at_fault = !state.index.is_shadow && (wants_room || !self.shelf().disk().is_writable());
+            if wants_room && take(&mut may_reload) {
+                self.reserve().release();
+                self.reload_index(state, Site::Disk)?;
+            } else if is_disk_at_fault && take(&mut may_move) {
+                log::warn!("the index moves to temporary files until the store's disk takes it again: {error}");
+                self.reload_index(state, Site::Shadow)?;
+            } else if !wants_room && take(&mut may_rebuild) {
+                self.rebuild_index(state, &error)?;
+            } else {
+                state.is_broken = true;
+                return Err(error);
             }
-            Err(error @ (Error::Index(_) | Error::Io { .. })) => self.rebuild_index(state, &error)?,
-            outcome => return outcome,
         }
-        work(&mut state.index, &state.pending).inspect_err(|_| state.is_broken = true)
     }
 
     pub(super) fn rebuild_index(&self, state: &mut State, why: &Error) -> Result<()> {
         log::warn!("rebuilding the index from the journal: {why}");
         state.is_broken = true;
-        let index: Index = self.reserve.spend(|| self.source.rebuild_to(state.durable))?;
+        let index: Index = self.source.rebuild_to(state.durable)?;
+        self.source.note_rebuilt(&index);
         (state.index, state.is_broken) = (index, false);
-        self.source.note_rewritten(INDEX_FILE);
         Ok(())
     }
 
     /// Throws away what the index had not saved, and applies it again from the journal.
-    fn reload_index(&self, state: &mut State) -> Result<()> {
+    pub(super) fn reload_index(&self, state: &mut State, site: Site) -> Result<()> {
         state.is_broken = true;
-        match self.source.reopen_at(state.durable) {
+        match self.source.reopen_at(state.durable, site) {
             Ok(index) => (state.index, state.is_broken) = (index, false),
             Err(error) => self.rebuild_index(state, &error)?,
         }

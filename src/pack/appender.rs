@@ -3,6 +3,9 @@
 //! Its bytes are also kept in memory. So parity is never computed from a disk that may have rotted,
 //! and a failed write or sync is retried by writing again. Each sync ends on a page boundary, so
 //! that a torn append cannot harm what is already durable.
+//!
+//! Another program may replace the file, write over it or link to it. That is looked for before
+//! each write and after each sync, and the file is then written anew from memory.
 
 use std::sync::Arc;
 
@@ -10,8 +13,9 @@ use parking_lot::Mutex;
 
 use super::shelf::Salvaged;
 use super::{Condition, Depth, Examined, Shelf};
-use crate::error::{Doing, Result};
-use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES, folder_of};
+use crate::codes::parity::MAX_DATA_LEN;
+use crate::error::{Doing, Error, Result};
+use crate::volume::local::{DiskFile, Open, PAGE_BYTES, folder_of};
 
 /// Syncing bytes over zeros that are already on disk spares the filesystem a commit of its own.
 /// This much is zeroed ahead once small syncs come one after another.
@@ -24,6 +28,16 @@ const WRITEBACK_STEP_BYTES: usize = 2 << 20;
 /// Room for a full pack, so that the image is not copied as it grows. Untouched pages cost nothing.
 const IMAGE_BYTES: usize = 17 << 20;
 
+/// This much of the last append is read back, to see that the file is still ours.
+const PROBE_BYTES: usize = 32;
+
+/// What becomes of a file's bytes beyond the length that counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tail {
+    Cut,
+    Keep,
+}
+
 pub struct Appender {
     shelf: Arc<Shelf>,
     file: Arc<Mutex<OpenFile>>,
@@ -31,36 +45,86 @@ pub struct Appender {
 
 pub(super) struct OpenFile {
     name: String,
-    disk: Arc<dyn Disk>,
-    /// `None` after a repair, when the name may mean another file.
-    file: Option<Arc<dyn DiskFile>>,
+    /// With its id. `None` after a repair, when the name may mean another file.
+    file: Option<(Arc<dyn DiskFile>, u64)>,
     image: Vec<u8>,
     /// How much of the image the file holds, and how much of that is durable.
     written: usize,
     synced: usize,
+    last_append: usize,
     /// No byte of the file lies beyond this.
     file_len: usize,
     is_name_synced: bool,
     small_syncs: u32,
     /// What the parity covers, and its percentage.
     guarded: Option<(usize, u8)>,
+    /// Set when the store has deleted it.
+    is_disowned: bool,
+}
+
+/// Finished files for whose parity the disk had no room, with its percentage.
+#[derive(Default)]
+pub struct Unguarded(Vec<(Appender, u8)>);
+
+impl Unguarded {
+    /// Puts a file that is finished under parity, now or at a later [`Unguarded::guard`]. An empty one is removed.
+    pub fn finish(&mut self, file: &Appender, percent: u8, tail: Tail) -> Result<()> {
+        file.seal(tail)?;
+        if file.len() == 0 {
+            let name = file.file.lock().name.clone();
+            return file.shelf.remove_local(&name);
+        }
+        match file.guard(percent, tail) {
+            Err(Error::Full) => {
+                self.0.push((Appender { shelf: Arc::clone(&file.shelf), file: Arc::clone(&file.file) }, percent));
+                Ok(())
+            }
+            guarded => guarded,
+        }
+    }
+
+    pub fn guard(&mut self) -> Result<()> {
+        while let Some((file, percent)) = self.0.last() {
+            file.guard(*percent, Tail::Keep)?;
+            self.0.pop();
+        }
+        Ok(())
+    }
+}
+
+impl Shelf {
+    /// Makes sure that a new file takes no other's place.
+    pub(super) fn clear_the_way(&self, name: &str) -> Result<()> {
+        self.require_writable()?;
+        self.move_aside(name)
+    }
 }
 
 impl Appender {
     pub fn create(shelf: &Arc<Shelf>, name: String) -> Result<Self> {
-        shelf.require_writable()?;
+        shelf.clear_the_way(&name)?;
         Self::start(shelf, name, Open::Create, Vec::with_capacity(IMAGE_BYTES), None)
     }
 
-    /// Goes on with a file if it is sound, exactly `len` long and all under parity.
-    pub fn resume(shelf: &Arc<Shelf>, name: String, len: u64) -> Result<Option<Self>> {
-        let examined: Examined = shelf.examine(&name, Depth::Data)?;
-        let is_whole: bool =
-            examined.bytes.len() as u64 == len && examined.covered.is_some_and(|(covered, _)| covered as u64 == len);
-        if !is_whole || !matches!(examined.data, Condition::Sound | Condition::Repaired) {
+    /// Starts on a file that the reserve has provided, and writes over what it holds.
+    pub fn on_room(shelf: &Arc<Shelf>, name: String) -> Result<Self> {
+        Self::start(shelf, name, Open::Write, Vec::new(), None)
+    }
+
+    /// Goes on with a file that is sound up to `len`. With [`Tail::Cut`] it must end there, and all
+    /// be under parity. With [`Tail::Keep`] the caller vouches for it, and what follows is room.
+    pub fn resume(shelf: &Arc<Shelf>, name: String, len: u64, tail: Tail) -> Result<Option<Self>> {
+        let Examined { mut bytes, data, covered, .. } = shelf.examine(&name, Depth::Data)?;
+        let (len, covered_len) = (len as usize, covered.map_or(0, |(covered, _)| covered));
+        let fits = match tail {
+            Tail::Cut => bytes.len() == len && covered_len == len,
+            Tail::Keep => bytes.len() >= len && covered_len <= len,
+        };
+        if !fits || data.lacks_bytes() || data == Condition::Repairable {
             return Ok(None);
         }
-        Self::start(shelf, name, Open::Write, examined.bytes, examined.covered).map(Some)
+        bytes.truncate(len);
+        Self::start(shelf, name, Open::Write, bytes, covered).map(Some)
     }
 
     fn start(
@@ -71,18 +135,20 @@ impl Appender {
         guarded: Option<(usize, u8)>,
     ) -> Result<Self> {
         let _mending = shelf.mending.lock();
-        let len: usize = image.len();
+        let opened = shelf.disk.open(&name, how).doing("open", &name)?;
+        let status = opened.status().doing("open", &name)?;
         let file: Arc<Mutex<OpenFile>> = Arc::new(Mutex::new(OpenFile {
-            file: Some(shelf.disk.open(&name, how).doing("open", &name)?),
-            disk: Arc::clone(&shelf.disk),
+            file: Some((opened, status.id)),
             name: name.clone(),
+            written: image.len(),
+            synced: image.len(),
+            last_append: 0,
+            file_len: status.len as usize,
             image,
-            written: len,
-            synced: len,
-            file_len: len,
             is_name_synced: false,
             small_syncs: 0,
             guarded,
+            is_disowned: false,
         }));
         shelf.forget(&name);
         let mut growing = shelf.growing.lock();
@@ -95,15 +161,23 @@ impl Appender {
         self.file.lock().image.len() as u64
     }
 
+    /// Whether `bytes` more, and their padding, would pass a limit on the size of a file.
+    pub fn would_outgrow(&self, bytes: usize) -> bool {
+        let limit = self.shelf.disk.max_file_bytes().min(MAX_DATA_LEN as u64);
+        self.len() > 0 && self.len() + (bytes + PAGE_BYTES) as u64 > limit
+    }
+
     /// Adds `bytes`, or fails and adds nothing.
     pub fn append(&self, bytes: &[u8]) -> Result<()> {
         let mut open = self.file.lock();
+        open.keep_in_place(&self.shelf)?;
         let start: usize = open.image.len();
         open.image.extend_from_slice(bytes);
-        open.write().inspect_err(|_| open.image.truncate(start))?;
+        open.write(&self.shelf).inspect_err(|_| open.image.truncate(start))?;
+        open.last_append = start;
         self.shelf.remote().inspect(|remote| remote.backlog.add(bytes.len() as u64));
         let step: usize = open.written / WRITEBACK_STEP_BYTES;
-        if let Some(file) = open.file.as_ref().filter(|_| step > start / WRITEBACK_STEP_BYTES) {
+        if let Some((file, _)) = open.file.as_ref().filter(|_| step > start / WRITEBACK_STEP_BYTES) {
             file.start_writeback(0, (step * WRITEBACK_STEP_BYTES) as u64);
         }
         Ok(())
@@ -112,95 +186,147 @@ impl Appender {
     /// Adds `bytes` durably, or fails and leaves their place to the next append.
     pub fn append_durably(&self, bytes: &[u8]) -> Result<()> {
         let mut open = self.file.lock();
+        open.keep_in_place(&self.shelf)?;
         let start: usize = open.image.len();
         open.image.extend_from_slice(bytes);
-        open.sync().inspect_err(|_| {
+        open.sync(&self.shelf).inspect_err(|_| {
             open.image.truncate(start);
-            open.written = open.written.min(start);
-        })
+            (open.written, open.synced) = (open.written.min(start), open.synced.min(start));
+        })?;
+        open.last_append = start;
+        Ok(())
     }
 
     /// Makes everything durable, and returns the length, which is now a whole number of pages.
     pub fn sync(&self) -> Result<u64> {
         let mut open = self.file.lock();
-        open.sync()?;
+        if open.synced < open.image.len() {
+            open.keep_in_place(&self.shelf)?;
+        }
+        open.sync(&self.shelf)?;
         Ok(open.synced as u64)
     }
 
-    /// Makes everything durable and puts it under parity. More may be appended afterwards.
-    pub fn guard(&self, percent: u8) -> Result<u64> {
+    /// Makes everything durable, and the cut of the tail too: a record that failed may lie there.
+    fn seal(&self, tail: Tail) -> Result<()> {
+        let len = self.sync()? as usize;
         let mut open = self.file.lock();
-        if open.disk.open(&open.name, Open::Read).is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound) {
-            open.rewrite(&self.shelf)?;
-            self.shelf.note_repair(&open.name);
+        if tail == Tail::Cut && open.file_len > len {
+            open.keep_in_place(&self.shelf)?;
+            let file = open.file(&self.shelf)?;
+            file.set_len(len as u64).and_then(|()| file.sync()).doing("cut", &open.name)?;
+            (open.file_len, open.small_syncs) = (len, 0);
         }
-        open.sync()?;
-        if open.guarded != Some((open.synced, percent)) {
-            self.shelf.guard(&open.name, &open.image, percent)?;
+        Ok(())
+    }
+
+    /// Makes everything durable and puts it under parity. More may be appended afterwards.
+    pub fn guard(&self, percent: u8, tail: Tail) -> Result<()> {
+        self.seal(tail)?;
+        let mut open = self.file.lock();
+        if !open.is_disowned && open.guarded != Some((open.synced, percent)) {
+            self.shelf.guard(&open.name, &open.image[..open.synced], percent)?;
             open.guarded = Some((open.synced, percent));
         }
-        if open.file_len > open.synced {
-            open.file()?.set_len(open.synced as u64).doing("cut", &open.name)?;
-            (open.file_len, open.small_syncs) = (open.synced, 0);
-        }
-        Ok(open.synced as u64)
+        Ok(())
     }
 }
 
 impl OpenFile {
-    fn file(&mut self) -> Result<Arc<dyn DiskFile>> {
-        let file: Arc<dyn DiskFile> = match self.file.take() {
-            Some(file) => file,
-            None => self.disk.open(&self.name, Open::Write).doing("open", &self.name)?,
-        };
-        Ok(Arc::clone(self.file.insert(file)))
+    fn file(&mut self, shelf: &Shelf) -> Result<Arc<dyn DiskFile>> {
+        if let Some((file, _)) = &self.file {
+            return Ok(Arc::clone(file));
+        }
+        let file = shelf.disk.open(&self.name, Open::Write).doing("open", &self.name)?;
+        self.file = Some((Arc::clone(&file), file.status().doing("open", &self.name)?.id));
+        Ok(file)
     }
 
-    fn write(&mut self) -> Result<()> {
+    /// Writes the file anew unless its name still means our file, with our bytes and no other name.
+    fn keep_in_place(&mut self, shelf: &Shelf) -> Result<()> {
+        if self.is_disowned {
+            return Ok(());
+        }
+        if let Some(named) = shelf.disk.status(&self.name).doing("examine", &self.name)? {
+            let file = self.file(shelf)?;
+            let is_ours = self.file.as_ref().is_some_and(|(_, id)| *id == named.id);
+            let last = self.image.get(self.last_append..self.written.min(self.last_append + PROBE_BYTES));
+            let (last, mut found) = (last.unwrap_or_default(), [0; PROBE_BYTES]);
+            let has_last = file.read_at(&mut found, self.last_append as u64).is_ok() && found.starts_with(last);
+            if is_ours && named.len >= self.written as u64 && has_last {
+                return if named.links > 1 { self.rewrite(shelf) } else { Ok(()) };
+            }
+            if !is_ours
+                && !self.image.starts_with(without_padding(&shelf.salvage_local(&self.name, MAX_DATA_LEN)?.bytes))
+            {
+                shelf.move_aside(&self.name)?;
+            }
+        }
+        self.rewrite(shelf)?;
+        // The parity may have gone, or been replaced, with it.
+        self.guarded = None;
+        shelf.note_repair(&self.name);
+        Ok(())
+    }
+
+    fn write(&mut self, shelf: &Shelf) -> Result<()> {
         self.file_len = self.file_len.max(self.image.len());
-        self.file()?.write_at(&self.image[self.written..], self.written as u64).doing("write", &self.name)?;
+        self.file(shelf)?.write_at(&self.image[self.written..], self.written as u64).doing("write", &self.name)?;
         self.written = self.image.len();
         Ok(())
     }
 
-    fn sync(&mut self) -> Result<()> {
+    fn sync(&mut self, shelf: &Shelf) -> Result<()> {
         self.image.resize(self.image.len().next_multiple_of(PAGE_BYTES), 0);
         let len: usize = self.image.len();
         if !self.is_name_synced {
-            self.disk.sync_folder(folder_of(&self.name)).doing("sync the folder of", &self.name)?;
+            shelf.disk.sync_folder(folder_of(&self.name)).doing("sync the folder of", &self.name)?;
             self.is_name_synced = true;
         }
         if self.synced < len {
-            self.write()?;
+            self.write(shelf)?;
+            let file = self.file(shelf)?;
             self.small_syncs =
                 if len - self.synced <= SMALL_SYNC_BYTES { self.small_syncs.saturating_add(1) } else { 0 };
             if self.file_len == len && self.small_syncs > SMALL_SYNCS_BEFORE_ROOM {
                 self.file_len += ROOM_BYTES;
-                if self.file()?.write_at(&vec![0; ROOM_BYTES], len as u64).is_err() {
+                if file.write_at(&vec![0; ROOM_BYTES], len as u64).is_err() {
                     // Room is a luxury, and what was made of it is better given back.
-                    let _ = self.file()?.set_len(len as u64);
+                    let _ = file.set_len(len as u64);
                 }
             }
-            self.file()?.sync().doing("sync", &self.name).inspect_err(|_| self.written = self.synced)?;
+            file.sync().doing("sync", &self.name).inspect_err(|_| self.written = self.synced)?;
             self.synced = len;
         }
-        Ok(())
+        self.keep_in_place(shelf)
     }
 
     /// Judges what the disk holds by the image.
     pub(super) fn compare(&self, on_disk: &Salvaged) -> Examined {
-        let is_sound: bool = on_disk.is_complete && on_disk.bytes.starts_with(&self.image[..self.written]);
+        let is_sound: bool = on_disk.is_complete() && on_disk.bytes.starts_with(&self.image[..self.written]);
         Examined {
             bytes: self.image.clone(),
             data: if is_sound { Condition::Sound } else { Condition::Repairable },
             parity: Condition::Sound,
             covered: self.guarded,
+            unread: None,
             is_growing: true,
         }
     }
 
     pub(super) fn rewrite(&mut self, shelf: &Shelf) -> Result<()> {
-        (self.file, self.is_name_synced) = (None, false);
-        shelf.replace(&self.name, &self.image)
+        self.is_name_synced = false;
+        self.file_len = self.file_len.max(self.image.len());
+        shelf.replace(&self.name, &self.image)?;
+        (self.file, self.written, self.file_len) = (None, self.image.len(), self.image.len());
+        Ok(())
     }
+
+    pub(super) fn disown(&mut self) {
+        (self.is_disowned, self.file) = (true, None);
+    }
+}
+
+fn without_padding(bytes: &[u8]) -> &[u8] {
+    &bytes[..bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]
 }

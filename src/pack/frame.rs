@@ -115,6 +115,10 @@ impl Encoded {
         Self { bytes, entries }
     }
 
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
     /// The bytes to write at `place`.
     pub fn bytes_for(&mut self, store: StoreId, place: Place) -> &[u8] {
         let sum: u64 = header_sum(&self.bytes, store, place);
@@ -217,6 +221,20 @@ impl Frame {
         ))
     }
 
+    /// A chunk in the form that it is stored in.
+    pub fn stored(&self, id: ChunkId) -> Option<Stored> {
+        self.chunk(id).map(|(entry, instructions, literals)| Stored {
+            entry: entry.clone(),
+            delta: Delta { instructions: instructions.to_vec(), literals: literals.to_vec() },
+        })
+    }
+
+    /// The frame at `place`, out of all the bytes of its pack.
+    pub fn in_pack(bytes: &[u8], store: StoreId, place: Place) -> Result<Self, Malformed> {
+        let bytes = bytes.get(place.offset as usize..).unwrap_or_default();
+        Self::decode(&Header::parse(bytes, store, place)?, &bytes[HEADER_BYTES..])
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.instructions.len() + self.literals.len() + self.chunks.capacity() * 2 * ENTRY_BYTES
     }
@@ -228,13 +246,15 @@ pub struct Survey {
     pub chunks: Vec<Placed>,
     /// Whether anything but frames and padding was met, or the bytes ended early.
     pub has_gaps: bool,
+    /// Where in the pack the last good frame ends.
+    pub end: u64,
 }
 
 /// Lists the chunks of every good frame in `range` of a pack. `bytes` starts with the range.
 pub fn survey(bytes: &[u8], range: Range<u64>, store: StoreId, pack: PackId) -> Survey {
     let wanted: usize = range.end.saturating_sub(range.start) as usize;
     let bytes: &[u8] = &bytes[..wanted.min(bytes.len())];
-    let mut found: Survey = Survey { chunks: Vec::new(), has_gaps: bytes.len() < wanted };
+    let mut found: Survey = Survey { chunks: Vec::new(), has_gaps: bytes.len() < wanted, end: range.start };
     let mut at: usize = 0;
     while let Some(padding) = bytes[at..].iter().position(|&byte| byte != 0) {
         found.has_gaps |= padding >= crate::volume::local::PAGE_BYTES;
@@ -247,7 +267,10 @@ pub fn survey(bytes: &[u8], range: Range<u64>, store: StoreId, pack: PackId) -> 
         };
         let frame_bytes: usize = HEADER_BYTES + header.body_bytes();
         match header.check(&bytes[at + HEADER_BYTES..]).and_then(|[table, ..]| parse_table(table)) {
-            Ok(entries) => found.chunks.extend(share_out(entries, place, frame_bytes)),
+            Ok(entries) => {
+                found.chunks.extend(share_out(entries, place, frame_bytes));
+                found.end = place.offset + frame_bytes as u64;
+            }
             Err(Malformed) => found.has_gaps = true,
         }
         at = bytes.len().min(at + frame_bytes);

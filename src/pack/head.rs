@@ -40,6 +40,10 @@ impl Head {
         self.segments.last().map(|&(segment, _)| segment).unwrap_or_default()
     }
 
+    pub fn newest_pack(&self) -> Option<PackId> {
+        self.packs.last().map(|run| *run.end())
+    }
+
     /// This head's journal, over the packs of a `newer` one.
     pub(super) fn with_packs_of(&self, newer: Self) -> Self {
         Self { packs: newer.packs, last_pack: newer.last_pack.max(self.last_pack), ..self.clone() }

@@ -68,7 +68,7 @@ impl Identity {
     /// `None` if both copies are lost. Writes nothing, as the store may be of a newer format.
     pub fn read(shelf: &Shelf) -> Result<Option<(Self, Condition)>> {
         let examined: Examined = shelf.examine(FILE, Depth::DryScrub)?;
-        if examined.data == Condition::Beyond {
+        if examined.data.lacks_bytes() {
             return Ok(None);
         }
         if let Ok(version) = serde_json::from_slice::<Version>(&examined.bytes) {

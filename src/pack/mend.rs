@@ -2,14 +2,15 @@
 //!
 //! A repair counts only if the hash of the whole file agrees, and it replaces the file atomically.
 
+use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::shelf::Salvaged;
-use super::{Access, FileId, SegmentId, Shelf, parity_name};
+use super::{Access, FileId, SegmentId, Shelf, Tail, parity_name};
 use crate::codes::parity::{self, Header, Verdict};
 use crate::error::{Doing, Error, Result};
-use crate::volume::local::Open;
+use crate::volume::local::{Open, PAGE_BYTES};
 
 /// How long reads are served from a failed or unwritten repair before it is tried again.
 const IMAGE_LIFE: Duration = Duration::from_secs(10);
@@ -20,9 +21,21 @@ pub enum Condition {
     Repaired,
     /// Damaged, and repaired only in memory.
     Repairable,
+    /// Damaged by more than its parity covers.
     Beyond,
+    /// Not there, and too large for its parity to bring back.
+    Missing,
+    /// Some of it cannot be read now, and has no parity.
+    Unreadable,
     /// There is no parity to judge by.
     Unguarded,
+}
+
+impl Condition {
+    /// Whether some of the file's bytes are not to be had. Nothing is then written over it, as they may be later.
+    pub fn lacks_bytes(self) -> bool {
+        matches!(self, Self::Beyond | Self::Missing | Self::Unreadable)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,6 +56,8 @@ pub struct Examined {
     pub parity: Condition,
     /// How many bytes the parity covers, and at what percentage.
     pub covered: Option<(usize, u8)>,
+    /// The stretch of `bytes` in which some could be neither read nor repaired.
+    pub unread: Option<Range<usize>>,
     /// Whether it is still being appended to, and so may be ahead of its parity.
     pub is_growing: bool,
 }
@@ -84,9 +99,9 @@ impl Shelf {
             });
         }
         let is_due: bool = depth != Depth::Data || examined.data != Condition::Sound;
-        if let Some((len, percent)) = examined.covered.filter(|_| is_due && examined.data != Condition::Beyond) {
+        if let Some((len, percent)) = examined.covered.filter(|_| is_due && !examined.data.lacks_bytes()) {
             let right: Vec<u8> = parity::encode(&examined.bytes[..len], percent);
-            if !guard.is_complete || guard.bytes != right {
+            if !guard.is_complete() || guard.bytes != right {
                 examined.parity = repair(&parity_name(name), &mut || self.replace(&parity_name(name), &right));
             }
         }
@@ -94,15 +109,41 @@ impl Shelf {
         Ok(examined)
     }
 
+    /// What the store's folder has under a name, even if the volumes have taken that over. It writes nothing.
+    pub(super) fn examine_local(&self, name: &str) -> Result<Examined> {
+        let guard = self.salvage_local(&parity_name(name), parity::MAX_ENCODED_LEN)?;
+        Ok(judge(self.salvage_local(name, parity::MAX_DATA_LEN)?, &guard.bytes))
+    }
+
+    /// A file that may be no part of the store, from the folder or else from the volumes. It writes nothing.
+    pub fn examine_stray(&self, name: &str) -> Result<Examined> {
+        let here = self.examine_local(name)?;
+        let Some(remote) = self.remote().filter(|_| here.data == Condition::Missing) else { return Ok(here) };
+        let guard = remote.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
+        Ok(judge(remote.salvage(name, parity::MAX_DATA_LEN)?, &guard.bytes))
+    }
+
+    /// How much of a file its parity covers, by the parity's header alone.
+    pub fn covered_len(&self, name: &str) -> Result<Option<u64>> {
+        Ok(parity::header(&self.read_at(&parity_name(name), 0, PAGE_BYTES)?).map(|header| header.data_len as u64))
+    }
+
     /// The best bytes of a file in which a read has just met damage.
     pub fn mended(&self, name: &str) -> Result<Arc<Vec<u8>>> {
         if let Some((_, image)) = self.images.lock().get(name).filter(|(made, _)| made.elapsed() < IMAGE_LIFE) {
             return Ok(Arc::clone(image));
         }
-        let Examined { bytes, data, is_growing, .. }: Examined = self.examine(name, Depth::Data)?;
+        let Examined { bytes, data, is_growing, covered, .. }: Examined = self.examine(name, Depth::Data)?;
         let image: Arc<Vec<u8>> = Arc::new(bytes);
-        if data == Condition::Beyond {
-            log::error!("{name} is damaged beyond its parity; run `mendfs scrub` to list the files to restore");
+        let trouble = match data {
+            Condition::Beyond => Some("is damaged beyond its parity"),
+            Condition::Unreadable => Some("cannot be read in full"),
+            // A replay also looks for the packs that were reclaimed, which left no parity behind.
+            Condition::Missing => covered.map(|_| "is missing"),
+            _ => None,
+        };
+        if let Some(trouble) = trouble {
+            log::error!("{name} {trouble}; run `mendfs scrub` to list the files to restore");
         }
         if !is_growing && !matches!(data, Condition::Sound | Condition::Repaired) {
             self.images.lock().insert(name.to_owned(), (Instant::now(), Arc::clone(&image)));
@@ -110,47 +151,74 @@ impl Shelf {
         Ok(image)
     }
 
-    /// Brings a file that a crash may have interrupted to its committed length, under parity.
-    pub fn settle(&self, name: &str, len: u64, percent: u8) -> Result<()> {
+    /// Puts a file that a crash may have interrupted under parity, up to its committed length.
+    /// `is_sound` judges those bytes: parity over wrong ones would later "repair" the right ones.
+    pub fn settle(
+        &self,
+        name: &str,
+        len: u64,
+        percent: u8,
+        tail: Tail,
+        is_sound: impl Fn(&[u8]) -> bool,
+    ) -> Result<()> {
         let examined: Examined = self.examine(name, Depth::Data)?;
-        let Some(committed) = examined.bytes.get(..len as usize).filter(|_| examined.data != Condition::Beyond) else {
+        let is_read = examined.data != Condition::Beyond && examined.unread.is_none_or(|at| at.start as u64 >= len);
+        let Some(committed) = examined.bytes.get(..len as usize).filter(|bytes| is_read && is_sound(bytes)) else {
             return Ok(());
         };
-        if examined.covered.map(|(covered, _)| covered) == Some(committed.len())
-            && examined.bytes.len() == committed.len()
-        {
+        let covered = examined.covered.map_or(0, |(covered, _)| covered);
+        let is_settled = match tail {
+            Tail::Keep => covered >= committed.len(),
+            Tail::Cut => covered == committed.len() && examined.bytes.len() == committed.len(),
+        };
+        if is_settled {
             return Ok(());
         }
         // A last record whose sync failed can be read from the cache, and no later sync writes it.
-        match SegmentId::in_path(name).map(|_| self.replace(name, committed)) {
+        match SegmentId::in_path(name).filter(|_| tail == Tail::Cut).map(|_| self.replace(name, committed)) {
             None | Some(Ok(()) | Err(Error::Full)) => {}
             Some(Err(error)) => return Err(error),
         }
         let file = self.disk.open(name, Open::Write).doing("open", name)?;
         // A killed writer leaves bytes that can be read but are not durable.
         file.sync().doing("sync", name)?;
+        let cut = || if tail == Tail::Cut { file.set_len(len).doing("cut", name) } else { Ok(()) };
+        // Cutting first makes room, unless parity that covers the tail would bring it back.
+        if covered <= committed.len() {
+            cut()?;
+        }
         self.guard(name, committed, percent)?;
-        file.set_len(len).doing("cut", name)
+        cut()
     }
 }
 
 fn judge(data: Salvaged, guard: &[u8]) -> Examined {
     let header: Option<Header> = parity::header(guard);
-    let (condition, bytes): (Condition, Vec<u8>) = match parity::mend(&data.bytes, guard) {
-        Verdict::Intact if data.is_complete => (Condition::Sound, data.bytes),
-        Verdict::Intact => (Condition::Repairable, data.bytes),
+    let verdict = parity::mend(&data.bytes, guard);
+    let is_vouched_for = matches!(verdict, Verdict::Intact | Verdict::Repaired(_));
+    let vouched = header.filter(|_| is_vouched_for).map_or(0, |header| header.data_len);
+    let unread = data.unread.as_ref().map(|at| at.start.max(vouched)..at.end).filter(|at| !at.is_empty());
+    let condition = match verdict {
+        Verdict::Beyond | Verdict::NoParity if !data.exists => Condition::Missing,
+        Verdict::Beyond => Condition::Beyond,
+        _ if unread.is_some() => Condition::Unreadable,
+        Verdict::Intact if data.is_complete() => Condition::Sound,
+        Verdict::Intact | Verdict::Repaired(_) => Condition::Repairable,
+        Verdict::NoParity => Condition::Unguarded,
+    };
+    let bytes = match verdict {
         Verdict::Repaired(mut bytes) => {
             bytes.extend_from_slice(data.bytes.get(bytes.len()..).unwrap_or_default());
-            (Condition::Repairable, bytes)
+            bytes
         }
-        Verdict::Beyond => (Condition::Beyond, data.bytes),
-        Verdict::NoParity => (Condition::Unguarded, data.bytes),
+        _ => data.bytes,
     };
     Examined {
         bytes,
         data: condition,
         parity: if header.is_some() { Condition::Sound } else { Condition::Unguarded },
         covered: header.map(|header| (header.data_len, header.percent)),
+        unread,
         is_growing: false,
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::{Condition, Depth, Examined, FileId, PackId, Remote, Shelf, StoreId, frame, parity_name};
+use super::{Depth, Examined, FileId, PackId, Remote, Shelf, StoreId, frame, parity_name};
 use crate::codes::parity;
 use crate::error::{Doing, Error, Result};
 use crate::volume::VolumeError;
@@ -88,12 +88,11 @@ impl Shelf {
         let Parcel { name, len, percent, even_if_damaged }: &Parcel = parcel;
         let Examined { mut bytes, data, covered, .. }: Examined = self.examine(name, Depth::Data)?;
         bytes.truncate(*len as usize);
-        let is_vouched_for: bool =
-            data != Condition::Beyond && covered.is_some_and(|(covered, _)| covered as u64 >= *len);
+        let is_vouched_for: bool = !data.lacks_bytes() && covered.is_some_and(|(covered, _)| covered as u64 >= *len);
         let is_sound: bool = bytes.len() as u64 == *len
             && match PackId::in_path(name) {
                 Some(pack) => is_vouched_for || !frame::survey(&bytes, 0..*len, store, pack).has_gaps,
-                None => data != Condition::Beyond,
+                None => !data.lacks_bytes(),
             };
         let guard: Vec<u8> = match (is_sound, even_if_damaged) {
             (true, _) => parity::encode(&bytes, *percent),
@@ -107,10 +106,13 @@ impl Shelf {
             return Err(VolumeError::Diverged.into());
         }
         for (name, bytes) in [(name, &bytes), (&parity_name(name), &guard)] {
-            if to.complete(name) != Some((bytes.len() as u64, xxh3_128(bytes))) {
+            // An earlier try may have sent the file whole, before it went away or became unreadable.
+            let is_due = is_sound || (!bytes.is_empty() && to.whole(name).is_none());
+            if is_due && to.complete(name) != Some((bytes.len() as u64, xxh3_128(bytes))) {
                 to.put(name, bytes)?;
             }
         }
+        to.note_delivery(name, is_sound);
         Ok(())
     }
 }

@@ -1,41 +1,82 @@
 //! Keeps room on the store's disk, so that a full disk stops new data and nothing else.
 //!
-//! While there is room, part of it is held so that no other program can take it. It is let go when
-//! the disk runs short, for the writes that were already accepted, for deletes and for reclaiming.
-//! New data is accepted only while it is held.
+//! While there is room, part of it is held so that no other program can take it, and new data is
+//! accepted only then. When the disk runs short, half is let go, for whatever needs it. Another
+//! program may take that first, so the other half is in slabs, which become packs or segments
+//! without ever being free. The spares of `spare.rs` do the same for a store that was closed.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::{Remote, Shelf};
+use super::writer::full_pack_bytes;
+use super::{Shelf, spare};
+use crate::codes::parity;
 use crate::error::{Doing, Error, Result};
-use crate::volume::local::{Disk, Open, Space};
-
-/// Stays while the store is closed: enough to delete and reclaim on a disk that filled up meanwhile.
-const SPARE_FILE: &str = "spare-space";
-const SPARE_BYTES: usize = 128 << 10;
+use crate::volume::local::{PAGE_BYTES, Room, Space};
 
 const MIN_BYTES: u64 = 1 << 20;
 const MAX_BYTES: u64 = 192 << 20;
 const SHARE_OF_DISK: u64 = 12;
 
+/// Holds any frame of the usual chunks.
+const MIN_SLAB_BYTES: u64 = 512 << 10;
+
+/// The spares are at their largest on a disk that is this small, or has less than so many reserves free.
+const SMALL_DISK_BYTES: u64 = 256 << 20;
+const CRAMPED_RESERVES: u64 = 4;
+/// Elsewhere a spare pack is kept only beside so many others, and the journal's spare is this share of the packs.
+const PACKS_PER_SPARE: u64 = 64;
+const JOURNAL_SPARE_SHARE: u64 = 1024;
+const MAX_JOURNAL_SPARE_BYTES: u64 = 32 << 20;
+
+/// What a new file is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Journal,
+    Pack,
+}
+
 pub struct Reserve {
-    disk: Arc<dyn Disk>,
-    remote: Option<Arc<Remote>>,
+    shelf: Arc<Shelf>,
     bytes: u64,
-    is_held: AtomicBool,
+    pack_bytes: u64,
+    slab_bytes: u64,
+    held: Mutex<Held>,
+    /// The sum of `held`, which can be read without its lock.
+    held_bytes: AtomicU64,
+}
+
+#[derive(Default)]
+struct Held {
+    loose: Option<Box<dyn Room>>,
+    slabs: Vec<Box<dyn Room>>,
+    /// Set where the filesystem cannot allocate ahead.
+    is_impossible: bool,
     /// What may still be accepted before the disk is asked again.
-    credit: Mutex<u64>,
+    credit: u64,
 }
 
 impl Reserve {
-    pub fn new(shelf: &Shelf) -> Self {
-        let (disk, remote): (Arc<dyn Disk>, Option<Arc<Remote>>) = (Arc::clone(shelf.disk()), shelf.remote().cloned());
-        let total: u64 = shelf.smallest_disk_bytes();
-        let bytes: u64 = (total / SHARE_OF_DISK).clamp(MIN_BYTES, MAX_BYTES);
-        Self { disk, remote, bytes, is_held: AtomicBool::new(false), credit: Mutex::new(0) }
+    pub fn new(shelf: &Arc<Shelf>) -> Self {
+        let pack_bytes = full_pack_bytes(shelf);
+        Self {
+            shelf: Arc::clone(shelf),
+            bytes: (shelf.smallest_disk_bytes() / SHARE_OF_DISK).clamp(MIN_BYTES, MAX_BYTES),
+            pack_bytes,
+            slab_bytes: pack_bytes.max(MIN_SLAB_BYTES),
+            held: Mutex::default(),
+            held_bytes: AtomicU64::new(0),
+        }
+    }
+
+    fn slab_count(&self) -> u64 {
+        self.bytes / 2 / self.slab_bytes
+    }
+
+    fn loose_bytes(&self) -> u64 {
+        self.bytes - self.slab_count() * self.slab_bytes
     }
 
     /// How much may be accepted and not yet written, for the reserve to be sure to take it.
@@ -45,85 +86,123 @@ impl Reserve {
 
     /// The size of the disk, or of the volumes if they are disks, and what new data may take of it.
     pub fn space(&self) -> Result<Space> {
-        self.space_on_volumes().map_or_else(|| self.space_here(), Ok)
+        let margin = self.bytes / 2;
+        self.space_on_volumes(margin).map_or_else(|| self.space_here(margin), Ok)
     }
 
     /// Deleting takes room on the volumes before it frees any.
-    fn space_on_volumes(&self) -> Option<Space> {
-        self.remote
-            .as_ref()?
-            .space()
-            .map(|space| Space { free: space.free.saturating_sub(self.bytes * 3 / 2), ..space })
+    fn space_on_volumes(&self, margin: u64) -> Option<Space> {
+        let space = self.shelf.remote()?.space()?;
+        Some(Space { free: space.free.saturating_sub(self.bytes + margin), ..space })
     }
 
-    fn space_here(&self) -> Result<Space> {
-        let space: Space = self.disk.space().doing("measure", "the store's disk")?;
-        let missing: u64 = if self.is_held.load(Ordering::Relaxed) { 0 } else { self.bytes };
-        Ok(Space { total: space.total, free: space.free.saturating_sub(missing + self.bytes / 2) })
+    fn space_here(&self, margin: u64) -> Result<Space> {
+        let space = self.shelf.disk.space().doing("measure", "the store's disk")?;
+        let missing = self.bytes - self.held_bytes.load(Ordering::Relaxed);
+        Ok(Space { total: space.total, free: space.free.saturating_sub(missing + margin) })
     }
 
-    /// Whether the store's own disk has more free than the reserve.
-    pub fn has_room(&self) -> bool {
-        self.space_here().is_ok_and(|space| space.free > 0)
+    /// What is free beyond the reserve and `margin`, both here and on the volumes.
+    fn free_beyond(&self, margin: u64) -> Result<u64> {
+        Ok(self.space_here(margin)?.free.min(self.space_on_volumes(margin).map_or(u64::MAX, |space| space.free)))
+    }
+
+    /// Whether the store's own disk has `bytes` more free than the reserve.
+    pub fn has_room(&self, bytes: u64) -> bool {
+        self.space_here(self.bytes / 2).is_ok_and(|space| space.free > bytes)
+    }
+
+    /// Whether new data is refused.
+    pub fn is_full(&self) -> bool {
+        self.free_beyond(self.bytes / 2).is_ok_and(|free| free == 0)
     }
 
     /// Accepts `bytes` of new data, or fails with [`Error::Full`].
     pub fn admit(&self, bytes: u64) -> Result<()> {
-        let mut credit = self.credit.lock();
-        if *credit <= bytes {
-            let free: u64 = self.space_here()?.free.min(self.space_on_volumes().map_or(u64::MAX, |space| space.free));
+        let mut held = self.held.lock();
+        if held.credit <= bytes {
+            let free = self.free_beyond(self.bytes / 2)?;
             if free <= bytes {
                 return Err(Error::Full);
             }
-            if !self.is_held.swap(true, Ordering::Relaxed)
-                && let Err(error) = self.hold()
-            {
-                // Not every filesystem can allocate ahead; the margin in `space` still applies.
-                log::info!("no space is reserved on the store's disk: {error}");
-            }
-            *credit = free.min(bytes + self.covers_bytes() / 8);
+            self.hold(&mut held)?;
+            held.credit = free.min(bytes + self.covers_bytes() / 8);
         }
-        *credit -= bytes;
+        held.credit -= bytes;
         Ok(())
     }
 
-    fn hold(&self) -> std::io::Result<()> {
-        if !self
-            .disk
-            .open(SPARE_FILE, Open::Read)
-            .and_then(|file| file.len())
-            .is_ok_and(|len| len == SPARE_BYTES as u64)
-        {
-            // Noise, as a filesystem that compresses would keep no room for zeros.
-            let mut noise: Vec<u8> = vec![0; SPARE_BYTES];
-            blake3::Hasher::new().finalize_xof().fill(&mut noise);
-            self.disk.replace(SPARE_FILE, &noise)?;
+    /// Accepts a change that stores no data and frees none. Those go on for a while after new data
+    /// has been refused, but never into the reserve.
+    pub fn admit_change(&self) -> Result<()> {
+        match self.admit(PAGE_BYTES as u64) {
+            Err(Error::Full) if self.free_beyond(self.bytes / 8)? > 0 => Ok(()),
+            admitted => admitted,
         }
-        self.disk.reserve(self.bytes)
     }
 
-    /// Whether the disk has `bytes` free, after letting the reserve go if it had not.
+    /// Says that a commit has taken whole pages, however little was admitted for it.
+    pub fn note_commit(&self) {
+        self.held.lock().credit = 0;
+    }
+
+    fn hold(&self, held: &mut Held) -> Result<()> {
+        let mut top_up = || -> std::io::Result<()> {
+            while !held.is_impossible && (held.slabs.len() as u64) < self.slab_count() {
+                held.slabs.push(self.shelf.disk.hold(self.slab_bytes)?);
+            }
+            if !held.is_impossible && held.loose.is_none() {
+                held.loose = Some(self.shelf.disk.hold(self.loose_bytes())?);
+            }
+            Ok(())
+        };
+        let topped_up = top_up().doing("reserve space on", "the store's disk");
+        self.count(held);
+        match topped_up {
+            Ok(()) | Err(Error::Full) => topped_up,
+            Err(error) => {
+                // What is not held still counts against the free space, so the margin remains.
+                log::info!("{error}");
+                held.is_impossible = true;
+                Ok(())
+            }
+        }
+    }
+
+    fn count(&self, held: &mut Held) {
+        let loose = held.loose.as_ref().map_or(0, |_| self.loose_bytes());
+        self.held_bytes.store(loose + held.slabs.len() as u64 * self.slab_bytes, Ordering::Relaxed);
+        held.credit = 0;
+    }
+
+    /// Whether the disk has `bytes` free, after letting half of the reserve go if it had not.
     pub fn make_room(&self, bytes: u64) -> bool {
-        let has_room = || self.disk.space().is_ok_and(|space| space.free >= bytes);
+        let has_room = || self.shelf.disk.space().is_ok_and(|space| space.free >= bytes);
         has_room() || {
             self.release();
             has_room()
         }
     }
 
-    pub fn release(&self) {
-        let mut credit = self.credit.lock();
-        *credit = 0;
-        self.is_held.store(false, Ordering::Relaxed);
-        let is_short = || self.disk.space().is_ok_and(|space| space.free < MIN_BYTES / 2);
-        if let Err(error) =
-            self.disk.reserve(0).and_then(|()| if is_short() { self.disk.remove(SPARE_FILE) } else { Ok(()) })
-        {
-            log::error!("cannot free the reserved space: {error}");
-        }
+    /// As [`Reserve::make_room`], for what can wait: it must leave enough to reclaim with.
+    pub fn can_afford(&self, bytes: u64) -> bool {
+        self.bytes_for_copies().is_ok_and(|room| room >= bytes + self.slab_bytes) && self.make_room(bytes)
     }
 
-    /// Runs `write`, and again with the reserve let go if the disk was full.
+    /// Lets go of the half that is not in slabs.
+    pub fn release(&self) {
+        let mut held = self.held.lock();
+        held.loose = None;
+        self.count(&mut held);
+    }
+
+    /// Lets go of all of it. No accepted data may be waiting to be written.
+    pub fn release_all(&self) {
+        self.held.lock().slabs.clear();
+        self.release();
+    }
+
+    /// Runs `write`, and again with half of the reserve let go if the disk was full.
     pub fn spend<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
         match write() {
             Err(Error::Full) => {
@@ -132,5 +211,58 @@ impl Reserve {
             }
             outcome => outcome,
         }
+    }
+
+    /// The most that reclaiming could write, with all of the reserve and the spare pack.
+    pub fn bytes_for_copies(&self) -> Result<u64> {
+        let free = self.shelf.disk.space().doing("measure", "the store's disk")?.free;
+        Ok(free + self.held_bytes.load(Ordering::Relaxed) + self.shelf.room_in(spare::FOR_PACK))
+    }
+
+    /// Makes `name` a file with room for `bytes`, without asking the disk for any. False if none is left.
+    pub fn provide(&self, name: &str, purpose: Purpose, bytes: u64) -> Result<bool> {
+        self.shelf.clear_the_way(name)?;
+        if purpose == Purpose::Journal && self.shelf.take_spare(spare::FOR_JOURNAL, name, bytes)? {
+            return Ok(true);
+        }
+        let mut held = self.held.lock();
+        let slab = held.slabs.pop();
+        self.count(&mut held);
+        drop(held);
+        match slab {
+            // A slab that cannot be named, or is too small, is let go, and the new file takes its chance.
+            Some(slab) if bytes > self.slab_bytes || slab.name(name).is_err() => {
+                drop(slab);
+                self.shelf.disk.replace(name, &[]).doing("make", name).map(|()| true)
+            }
+            Some(_) => Ok(true),
+            None => self.shelf.take_spare(spare::FOR_PACK, name, bytes),
+        }
+    }
+
+    /// Sizes the spares for packs and a checkpoint of these sizes, as far as the disk has room.
+    pub fn keep_spares(&self, packs_bytes: u64, parity_percent: u8, checkpoint_bytes: u64) {
+        let Ok(space) = self.shelf.disk.space() else { return };
+        let is_cramped = space.total <= SMALL_DISK_BYTES || space.free < CRAMPED_RESERVES * self.bytes;
+        let for_rows = (packs_bytes / JOURNAL_SPARE_SHARE).max(if is_cramped { 2 * checkpoint_bytes } else { 0 });
+        let for_journal = spare::MIN_BYTES + for_rows.min(MAX_JOURNAL_SPARE_BYTES) / 8192 * 8192;
+        self.shelf.spare_bytes.store(for_journal, Ordering::Relaxed);
+        // A pack is closed by the frame that takes it past its size.
+        let copy = packs_bytes.min(self.pack_bytes + MIN_SLAB_BYTES);
+        let wants_pack = packs_bytes > 0 && (is_cramped || packs_bytes >= PACKS_PER_SPARE * self.pack_bytes);
+        let for_pack = if wants_pack { copy + parity::encoded_len(copy as usize, parity_percent) as u64 } else { 0 };
+
+        let size = |name: &str, bytes: u64| {
+            let is_affordable =
+                self.shelf.disk.space().is_ok_and(|space| space.free + self.shelf.room_in(name) >= bytes);
+            if is_affordable && let Err(error) = self.shelf.size_spare(name, bytes) {
+                log::info!("{name} is not at its size: {error}");
+            }
+        };
+        if !self.shelf.has_spare() {
+            size(spare::FOR_JOURNAL, spare::MIN_BYTES);
+        }
+        size(spare::FOR_JOURNAL, for_journal);
+        size(spare::FOR_PACK, for_pack);
     }
 }

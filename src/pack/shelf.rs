@@ -1,11 +1,13 @@
 //! The store's packs, journal segments and control file, each with its parity beside it.
 //!
-//! This file finds, reads and removes them. What it reads is unchecked: callers verify it, and
+//! This file finds, reads and writes them. What it reads is unchecked: callers verify it, and
 //! turn to `mend.rs` when that fails. With volumes, a file is in the store's folder until a head
 //! covers it, and on the volumes from then on.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
+use std::ops::Range;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
@@ -18,16 +20,13 @@ use super::pin::Pins;
 use super::{FileId, PackId, Remote, SegmentId};
 use crate::codes::parity;
 use crate::error::{Doing, Error, Result};
-use crate::volume::local::{DRAFT_SUFFIX, Disk, DiskFile, Open, PAGE_BYTES};
+use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES};
 use crate::volume::stripe::Checked;
 
 const OPEN_DESCRIPTORS: usize = 128;
 
 /// Whole files kept in memory because their repair could not be written, or they have none.
 const KEPT_IMAGES: usize = 3;
-
-/// Where files go that a lossy recovery left unexplained.
-pub const ASIDE_FOLDER: &str = "aside";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -50,6 +49,8 @@ pub struct Shelf {
     pub(super) images: Mutex<LruCache<String, Image>>,
     /// Held while a file is examined or removed, so that a repair never brings one back.
     pub(super) mending: Mutex<()>,
+    /// The size that the journal's spare should have.
+    pub(super) spare_bytes: AtomicU64,
     /// Repairs that the journal has not counted yet.
     repairs: Mutex<u64>,
     /// Files found damaged since the last `take_findings`, and whether each is repaired.
@@ -60,7 +61,15 @@ pub struct Shelf {
 #[derive(Debug, Default)]
 pub(super) struct Salvaged {
     pub bytes: Vec<u8>,
-    pub is_complete: bool,
+    pub exists: bool,
+    /// From the first byte that could not be read to the last. They may be there on another day.
+    pub unread: Option<Range<usize>>,
+}
+
+impl Salvaged {
+    pub fn is_complete(&self) -> bool {
+        self.exists && self.unread.is_none()
+    }
 }
 
 pub fn parity_name(name: &str) -> String {
@@ -78,6 +87,7 @@ impl Shelf {
             growing: Mutex::default(),
             images: Mutex::new(LruCache::new(KEPT_IMAGES)),
             mending: Mutex::new(()),
+            spare_bytes: super::spare::MIN_BYTES.into(),
             repairs: Mutex::new(0),
             findings: Mutex::default(),
         }
@@ -124,6 +134,13 @@ impl Shelf {
         Ok(names.iter().filter_map(|name| Id::in_path(name)).collect())
     }
 
+    /// As [`Shelf::list`], with those that no head names, and those that have not left the folder.
+    pub fn list_everywhere<Id: FileId>(&self) -> Result<BTreeSet<Id>> {
+        let mut names = self.names_in(Id::FOLDER)?;
+        names.extend(self.remote().into_iter().flat_map(|remote| remote.all_names()));
+        Ok(names.iter().filter_map(|name| Id::in_path(name)).collect())
+    }
+
     fn names_in(&self, folder: &str) -> Result<Vec<String>> {
         Ok(self.disk.list(folder).doing("list", folder)?.iter().map(|name| format!("{folder}/{name}")).collect())
     }
@@ -133,24 +150,13 @@ impl Shelf {
         Ok([self.names_in(PackId::FOLDER)?, self.names_in(SegmentId::FOLDER)?].concat())
     }
 
-    /// Removes from the store's folder what the volumes have taken over.
-    pub fn evict(&self) -> Result<()> {
-        let mut names: Vec<String> = self.local_names()?;
-        names.retain(|name| self.remote_for(name).is_some());
-        if names.is_empty() {
-            return Ok(());
-        }
-        names.iter().try_for_each(|name| self.dispose(name, |name| self.disk.remove(name)))?;
-        // Or a power cut could bring back a segment, which after another writer would look overtaken.
-        self.disk.sync_folder(SegmentId::FOLDER).doing("sync", SegmentId::FOLDER)
-    }
-
     /// Whether a pack can be relied on, if that is better told without reading it.
     pub fn vouches_for(&self, name: &str) -> Option<bool> {
         self.remote_for(name)?.vouches_for(name)
     }
 
-    /// Up to `len` bytes: fewer if the file ends, none if it is missing or cannot be read.
+    /// Up to `len` bytes. Fewer say nothing of the file: [`Shelf::examine`] tells whether it ends
+    /// there, is missing, or cannot be read.
     pub fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>> {
         if let Some(remote) = self.remote_for(name) {
             return remote.read_at(name, offset, len);
@@ -183,24 +189,27 @@ impl Shelf {
     }
 
     pub(super) fn salvage(&self, name: &str, max_bytes: usize) -> Result<Salvaged> {
-        if let Some(remote) = self.remote_for(name) {
-            return remote.salvage(name, max_bytes);
+        match self.remote_for(name) {
+            Some(remote) => remote.salvage(name, max_bytes),
+            None => self.salvage_local(name, max_bytes),
         }
+    }
+
+    pub(super) fn salvage_local(&self, name: &str, max_bytes: usize) -> Result<Salvaged> {
         let Some(file) = self.open(name)? else {
             return Ok(Salvaged::default());
         };
         let mut bytes: Vec<u8> = vec![0; file.len().doing("read", name)?.min(max_bytes as u64) as usize];
-        let mut is_complete: bool = true;
+        let mut unread: Option<Range<usize>> = None;
         if file.read_at(&mut bytes, 0).is_err() {
-            for (at, page) in bytes.chunks_mut(PAGE_BYTES).enumerate() {
-                let offset: u64 = (at * PAGE_BYTES) as u64;
-                if file.read_page(page, offset).or_else(|_| file.read_page(page, offset)).is_err() {
+            for (page, start) in bytes.chunks_mut(PAGE_BYTES).zip((0..).step_by(PAGE_BYTES)) {
+                if file.read_page(page, start as u64).or_else(|_| file.read_page(page, start as u64)).is_err() {
                     page.fill(0);
-                    is_complete = false;
+                    unread = Some(unread.map_or(start, |earlier| earlier.start)..start + page.len());
                 }
             }
         }
-        Ok(Salvaged { bytes, is_complete })
+        Ok(Salvaged { bytes, exists: true, unread })
     }
 
     /// Drops what is cached of a file that has changed.
@@ -210,13 +219,13 @@ impl Shelf {
     }
 
     /// The length of a file in the store's folder; `None` if it is not there.
-    pub fn local_len(&self, name: &str) -> Option<u64> {
-        self.disk.open(name, Open::Read).and_then(|file| file.len()).ok()
+    pub fn local_len(&self, name: &str) -> Result<Option<u64>> {
+        Ok(self.disk.status(name).doing("examine", name)?.map(|status| status.len))
     }
 
     /// The length of a file, wherever it is.
-    pub fn len_of(&self, name: &str) -> Option<u64> {
-        self.remote_for(name).map_or_else(|| self.local_len(name), |remote| remote.len_of(name))
+    pub fn len_of(&self, name: &str) -> Result<Option<u64>> {
+        self.remote_for(name).map_or_else(|| self.local_len(name), |remote| Ok(remote.len_of(name)))
     }
 
     /// Closes every cached descriptor, so that a file deleted from outside is seen to be gone.
@@ -246,57 +255,15 @@ impl Shelf {
         replaced
     }
 
-    /// Deletes a file and its parity. A crash may bring them back. The volumes keep them until a
-    /// head no longer names them.
-    pub fn remove(&self, name: &str) -> Result<()> {
-        if self.pins.lock().defer(name) {
-            return Ok(());
-        }
-        self.dispose(name, |name| self.disk.remove(name))
-    }
-
-    /// Moves a file and its parity to where nothing reads or deletes them.
-    pub fn set_aside(&self, name: &str) -> Result<()> {
-        log::warn!(
-            "moving {name} to {ASIDE_FOLDER}/ in the store; delete it there when you are sure that nothing is missing"
-        );
-        let aside =
-            |name: &str| format!("{ASIDE_FOLDER}/{}-{}", jiff::Timestamp::now().as_second(), name.replace('/', "-"));
-        if let Some(remote) = self.remote_for(name) {
-            self.require_writable()?;
-            return [name, &parity_name(name)]
-                .into_iter()
-                .try_for_each(|name| remote.put(&aside(name), &remote.salvage(name, parity::MAX_DATA_LEN)?.bytes));
-        }
-        self.dispose(name, |name| match self.disk.rename(name, &aside(name)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            moved => moved,
-        })
-    }
-
-    fn dispose(&self, name: &str, how: impl Fn(&str) -> io::Result<()>) -> Result<()> {
-        self.require_writable()?;
-        let _mending = self.mending.lock();
-        let disposed: Result<()> = how(&parity_name(name)).and_then(|()| how(name)).doing("remove", name);
-        self.forget(name);
-        disposed
-    }
-
-    /// Deletes the half-written files that a crash left.
-    pub fn sweep_drafts(&self) -> Result<()> {
-        for folder in ["", PackId::FOLDER, SegmentId::FOLDER] {
-            for name in self.disk.list(folder).doing("list", folder)?.iter().filter(|name| name.contains(DRAFT_SUFFIX))
-            {
-                self.disk.remove(format!("{folder}/{name}").trim_start_matches('/')).doing("remove", name)?;
-            }
-        }
-        Ok(())
-    }
-
     /// As [`Shelf::note_repair`], for a file whose parity was written anew with it.
     pub fn note_rewritten(&self, name: &str) {
-        self.findings.lock().entry(parity_name(name)).and_modify(|is_repaired| *is_repaired = true);
+        self.note_replaced(&parity_name(name));
         self.note_repair(name);
+    }
+
+    /// Ends whatever damage was noted of a file that has been written anew.
+    pub fn note_replaced(&self, name: &str) {
+        self.findings.lock().entry(name.to_owned()).and_modify(|is_repaired| *is_repaired = true);
     }
 
     /// Logs and counts a repair that has been written.

@@ -1,19 +1,24 @@
 //! Appends frames to the open pack, and starts another when it is full.
 //!
-//! A pack has its parity before the next one is begun, so after a crash only the newest pack that
-//! the journal names can be without.
+//! A pack has its parity before the next one is begun, unless the disk is full. So after a crash
+//! only the newest packs can be without.
 
 use std::sync::Arc;
 
 use super::frame::Encoded;
-use super::{Appender, FileId, PackId, Place, Shelf, StoreId};
-use crate::error::Result;
+use super::{Appender, FileId, PackId, Place, Purpose, Reserve, Shelf, StoreId, Tail, Unguarded};
+use crate::error::{Error, Result};
+use crate::volume::local::PAGE_BYTES;
 
 /// A pack is full at this size, or at a share of a small disk, where reclaiming must be able to
 /// copy one into the reserve.
 const PACK_BYTES: u64 = 16 << 20;
 const MIN_PACK_BYTES: u64 = 256 << 10;
 const PACKS_PER_DISK: u64 = 64;
+
+pub(super) fn full_pack_bytes(shelf: &Shelf) -> u64 {
+    (shelf.smallest_disk_bytes() / PACKS_PER_DISK).clamp(MIN_PACK_BYTES, PACK_BYTES)
+}
 
 /// A pack is durable up to a new length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -36,14 +41,24 @@ pub struct PackWriter {
     open: Option<(PackId, u8, Appender)>,
     /// Packs that were closed since the last `committed`.
     closed: Vec<PackGrowth>,
+    unguarded: Unguarded,
 }
 
 impl PackWriter {
     pub fn new(shelf: Arc<Shelf>, store: StoreId, generation: u32, newest: PackId, last: Option<PackGrowth>) -> Self {
-        let disk_bytes: u64 = shelf.smallest_disk_bytes();
-        let full_bytes: u64 = (disk_bytes / PACKS_PER_DISK).clamp(MIN_PACK_BYTES, PACK_BYTES);
+        let full_bytes = full_pack_bytes(&shelf);
         let resumable: Option<PackGrowth> = last.filter(|last| last.len < full_bytes);
-        Self { shelf, store, generation, full_bytes, newest, resumable, open: None, closed: Vec::new() }
+        Self {
+            shelf,
+            store,
+            generation,
+            full_bytes,
+            newest,
+            resumable,
+            open: None,
+            closed: Vec::new(),
+            unguarded: Unguarded::default(),
+        }
     }
 
     pub fn full_bytes(&self) -> u64 {
@@ -56,14 +71,33 @@ impl PackWriter {
     }
 
     /// Adds a frame, or fails and may be tried again.
-    pub fn append(&mut self, frame: &mut Encoded, parity: u8) -> Result<Place> {
-        if self.open.as_ref().is_some_and(|(_, percent, file)| file.len() >= self.full_bytes || *percent != parity) {
+    pub fn append(&mut self, frame: &mut Encoded, parity: u8, reserve: &Reserve) -> Result<Place> {
+        loop {
+            match reserve.spend(|| self.try_append(frame, parity)) {
+                Err(Error::Full) => {}
+                outcome => return outcome,
+            }
+            self.close()?;
+            let pack = self.newest.next(self.generation);
+            self.newest = pack;
+            if !reserve.provide(&pack.name(), Purpose::Pack, (frame.len() + PAGE_BYTES) as u64)? {
+                return Err(Error::Full);
+            }
+            self.open = Some((pack, parity, Appender::on_room(&self.shelf, pack.name())?));
+        }
+    }
+
+    fn try_append(&mut self, frame: &mut Encoded, parity: u8) -> Result<Place> {
+        let is_over = |(_, percent, file): &(PackId, u8, Appender)| {
+            file.len() >= self.full_bytes || *percent != parity || file.would_outgrow(frame.len())
+        };
+        if self.open.as_ref().is_some_and(is_over) {
             self.close()?;
         }
         let (pack, _, file): &(PackId, u8, Appender) = match self.open {
             Some(ref open) => open,
             None => {
-                let (pack, file): (PackId, Appender) = self.begin(parity)?;
+                let (pack, file): (PackId, Appender) = self.begin(parity, frame.len())?;
                 self.open.insert((pack, parity, file))
             }
         };
@@ -72,9 +106,10 @@ impl PackWriter {
         Ok(place)
     }
 
-    fn begin(&mut self, parity: u8) -> Result<(PackId, Appender)> {
+    fn begin(&mut self, parity: u8, frame_bytes: usize) -> Result<(PackId, Appender)> {
         if let Some(last) = self.resumable.take().filter(|last| last.parity == parity)
-            && let Some(file) = Appender::resume(&self.shelf, last.pack.name(), last.len)?
+            && let Some(file) = Appender::resume(&self.shelf, last.pack.name(), last.len, Tail::Cut)?
+            && !file.would_outgrow(frame_bytes)
         {
             return Ok((last.pack, file));
         }
@@ -85,7 +120,7 @@ impl PackWriter {
     /// Makes every frame durable, and says how far the packs now reach.
     pub fn sync(&mut self) -> Result<Vec<PackGrowth>> {
         let mut growth: Vec<PackGrowth> = self.closed.clone();
-        if let Some((pack, parity, file)) = &self.open {
+        if let Some((pack, parity, file)) = self.open.as_ref().filter(|(.., file)| file.len() > 0) {
             growth.push(PackGrowth { pack: *pack, len: file.sync()?, parity: *parity });
         }
         Ok(growth)
@@ -96,15 +131,19 @@ impl PackWriter {
         self.closed.retain(|closed| !growth.contains(closed));
     }
 
-    /// Puts all of the open pack under parity.
-    pub fn guard(&self) -> Result<()> {
-        self.open.as_ref().map_or(Ok(()), |(_, parity, file)| file.guard(*parity).map(drop))
+    /// Puts every frame under parity.
+    pub fn guard(&mut self) -> Result<()> {
+        if let Some((_, parity, file)) = self.open.as_ref().filter(|(.., file)| file.len() > 0) {
+            file.guard(*parity, Tail::Cut)?;
+        }
+        self.unguarded.guard()
     }
 
     /// Finishes the open pack: nothing more is ever added to it.
     pub fn close(&mut self) -> Result<()> {
         if let Some((pack, parity, file)) = &self.open {
-            self.closed.push(PackGrowth { pack: *pack, len: file.guard(*parity)?, parity: *parity });
+            self.unguarded.finish(file, *parity, Tail::Cut)?;
+            self.closed.extend((file.len() > 0).then(|| PackGrowth { pack: *pack, len: file.len(), parity: *parity }));
         }
         (self.open, self.resumable) = (None, None);
         Ok(())

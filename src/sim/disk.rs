@@ -1,5 +1,7 @@
 //! The faulty twin of the local disk. It keeps the promises of [`Disk`], and no more.
 
+use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
@@ -7,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::media::{Contents, Names, Shared};
 use crate::seeded::Rng;
-use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES, Space, folder_of};
+use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES, Room, Space, Status, folder_of};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Call {
@@ -38,9 +40,11 @@ struct State {
     rng: Rng,
     names: Names,
     total: u64,
-    /// Taken by other programs, and by `reserve`.
+    /// Taken by other programs, and by `hold`.
     foreign: u64,
     reserved: u64,
+    /// Whether another program takes every byte as soon as it is free.
+    stays_full: bool,
     /// How many more changes are made before the crash. At zero every call fails.
     fuse: Option<u64>,
     saboteur: Option<Saboteur>,
@@ -50,6 +54,9 @@ struct State {
 
 impl State {
     fn free(&self) -> u64 {
+        if self.stays_full {
+            return 0;
+        }
         let used: u64 = self.names.cached.values().map(|file| file.lock().used()).sum();
         self.total.saturating_sub(used + self.foreign + self.reserved)
     }
@@ -76,6 +83,7 @@ impl SimDisk {
             total,
             foreign: 0,
             reserved: 0,
+            stays_full: false,
             fuse: None,
             saboteur: None,
             failures: 0,
@@ -101,7 +109,7 @@ impl SimDisk {
     /// The store that used the disk has been dropped.
     pub fn restart(&self, crash: Crash) {
         let state: &mut State = &mut self.0.lock();
-        (state.fuse, state.reserved) = (None, 0);
+        state.fuse = None;
         if crash == Crash::PowerCut {
             state.names.cut_power(&mut state.rng);
         }
@@ -117,10 +125,15 @@ impl SimDisk {
         state.foreign += state.free().saturating_sub(bytes);
     }
 
+    /// Another program takes all the space, and then whatever becomes free.
+    pub fn keep_full(&self) {
+        self.0.lock().stays_full = true;
+    }
+
     /// Ends sabotage, and gives back the space that other programs took.
     pub fn relent(&self) {
         let mut state = self.0.lock();
-        (state.saboteur, state.foreign) = (None, 0);
+        (state.saboteur, state.foreign, state.stays_full) = (None, 0, false);
     }
 
     /// How many calls have failed through sabotage or for want of space.
@@ -150,6 +163,25 @@ impl SimDisk {
 
     pub fn make_unreadable(&self, name: &str, page: usize) {
         self.with_contents(name, |contents| contents.unreadable.insert(page));
+    }
+
+    /// Ends every read error.
+    pub fn make_readable(&self) {
+        self.0.lock().names.cached.values().for_each(|file| file.lock().unreadable.clear());
+    }
+
+    /// Every file's bytes, as a backup program would read them.
+    pub fn contents(&self) -> BTreeMap<String, Vec<u8>> {
+        self.0.lock().names.cached.iter().map(|(name, file)| (name.clone(), file.lock().cached.clone())).collect()
+    }
+
+    /// Puts a new file in a name's place behind the store's back.
+    pub fn plant(&self, name: &str, bytes: &[u8]) {
+        let mut state = self.0.lock();
+        state.names.change(None, Some((name, Shared::default())));
+        state.names.sync(folder_of(name));
+        drop(state);
+        self.rot(name, |file| *file = bytes.to_vec());
     }
 
     /// Deletes a file behind the store's back.
@@ -196,10 +228,7 @@ impl Disk for SimDisk {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn DiskFile>> {
         let mut state = self.admit(if how == Open::Create { Call::Name } else { Call::Look }, name)?;
         if how == Open::Create {
-            match state.file(name) {
-                Ok(file) => file.lock().set_len(0),
-                Err(_) => state.names.change(None, Some((name, Shared::default()))),
-            }
+            state.names.change(None, Some((name, Shared::default())));
         }
         Ok(Arc::new(SimFile { disk: self.clone(), name: name.to_owned(), how, contents: state.file(name)? }))
     }
@@ -238,14 +267,43 @@ impl Disk for SimDisk {
         Ok(Space { total: state.total, free: state.free() })
     }
 
-    fn reserve(&self, bytes: u64) -> io::Result<()> {
+    fn status(&self, name: &str) -> io::Result<Option<Status>> {
+        Ok(self.admit(Call::Look, name)?.file(name).ok().map(|file| status(&file)))
+    }
+
+    fn hold(&self, bytes: u64) -> io::Result<Box<dyn Room>> {
         let mut state = self.0.lock();
-        state.reserved = 0;
         if bytes > state.free() {
             return state.fail(libc::ENOSPC);
         }
-        state.reserved = bytes;
+        state.reserved += bytes;
+        Ok(Box::new(SimRoom { disk: self.clone(), bytes: bytes.into() }))
+    }
+}
+
+fn status(file: &Shared) -> Status {
+    Status { id: Arc::as_ptr(file) as u64, links: 1, len: file.lock().cached.len() as u64 }
+}
+
+struct SimRoom {
+    disk: SimDisk,
+    /// 0 once it has a name.
+    bytes: Cell<u64>,
+}
+
+impl Room for SimRoom {
+    fn name(&self, name: &str) -> io::Result<()> {
+        let (mut state, file) = (self.disk.admit(Call::Name, name)?, Shared::default());
+        file.lock().set_len(self.bytes.get() as usize);
+        state.reserved -= self.bytes.take();
+        state.names.change(None, Some((name, file)));
         Ok(())
+    }
+}
+
+impl Drop for SimRoom {
+    fn drop(&mut self) {
+        self.disk.0.lock().reserved -= self.bytes.get();
     }
 }
 
@@ -283,8 +341,8 @@ impl DiskFile for SimFile {
         verdict.and_then(|()| if count < bytes.len() { state.fail(libc::ENOSPC) } else { Ok(()) })
     }
 
-    fn len(&self) -> io::Result<u64> {
-        self.disk.admit(Call::Look, &self.name).map(|_state| self.contents.lock().cached.len() as u64)
+    fn status(&self) -> io::Result<Status> {
+        self.disk.admit(Call::Look, &self.name).map(|_state| status(&self.contents))
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {

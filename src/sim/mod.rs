@@ -2,11 +2,15 @@
 //!
 //! The store's own threads are not, so a seed that failed may need a few runs to fail again.
 
+mod absence;
 pub mod crash;
 pub mod damage;
 pub mod disk;
+mod full;
 mod media;
 pub mod model;
+pub mod operator;
+mod site;
 mod steps;
 #[cfg(test)]
 mod tests;

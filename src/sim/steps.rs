@@ -55,7 +55,7 @@ impl Trial {
         name
     }
 
-    fn pick<T: Clone>(&mut self, choices: &[T]) -> Option<T> {
+    pub(super) fn pick<T: Clone>(&mut self, choices: &[T]) -> Option<T> {
         choices.get(self.rng.below(choices.len())).cloned()
     }
 
@@ -202,8 +202,12 @@ impl Trial {
     fn remove(&mut self) {
         let (path, how): (String, Removal) =
             (self.pick_path(3), if self.rng.one_in(4) { Removal::Rmdir } else { Removal::Unlink });
-        let (folder, name): (Node, &[u8]) = self.locate(&path);
-        self.change(format!("{how:?} {path}"), |fs| fs.remove(folder, name, how), |next, _| next.remove(&path, how));
+        self.remove_path(&path, how);
+    }
+
+    pub(super) fn remove_path(&mut self, path: &str, how: Removal) {
+        let (folder, name): (Node, &[u8]) = self.locate(path);
+        self.change(format!("{how:?} {path}"), |fs| fs.remove(folder, name, how), |next, _| next.remove(path, how));
     }
 
     fn rename(&mut self) {
@@ -217,7 +221,7 @@ impl Trial {
         );
     }
 
-    fn write(&mut self) {
+    pub(super) fn write(&mut self) {
         let Some((ino, offset)) = self.pick_place() else { return self.create() };
         let bytes: Vec<u8> = self.pick_bytes();
         self.edit(
@@ -386,7 +390,9 @@ impl Trial {
             return self.committed();
         }
         self.history.push(next.clone());
-        self.disk.relent();
+        if !self.is_disturbed {
+            self.disk.relent();
+        }
         let exists: Result<bool> =
             store.meta().tree().index(|index| Ok(index.snapshots.values().any(|snapshot| snapshot.name == name)));
         if self.excuse(exists) == Some(!existed) {
@@ -419,16 +425,16 @@ impl Trial {
         }
     }
 
-    fn reclaim(&mut self) {
+    pub(super) fn reclaim(&mut self) {
         let effort: Effort = if self.rng.one_in(2) { Effort::Full } else { Effort::Routine };
         self.save(&format!("reclaim {effort:?}"), |store| reclaim::reclaim(store, effort, &mut |_| Ok(())).map(drop));
     }
 
-    fn checkpoint(&mut self) {
+    pub(super) fn checkpoint(&mut self) {
         self.maintain("checkpoint", |store| store.meta().trim_journal(Slack::Tight));
     }
 
-    fn scrub(&mut self) {
+    pub(super) fn scrub(&mut self) {
         self.save("scrub", |store| scrub(store, false).map(drop));
     }
 

@@ -41,6 +41,8 @@ pub struct Trial {
     pub(super) recent: Vec<Vec<u8>>,
     /// The disk's count of failures when it was last known to be well.
     pub(super) old_failures: u64,
+    /// Set while the operator has taken something away, so that any call may fail.
+    pub(super) is_disturbed: bool,
     cache_bytes: usize,
     seed: u64,
     story: Vec<String>,
@@ -104,6 +106,7 @@ impl Trial {
             open_files: BTreeSet::new(),
             recent: Vec::new(),
             old_failures: 0,
+            is_disturbed: false,
             seed,
             story: Vec::new(),
         }
@@ -111,7 +114,12 @@ impl Trial {
 
     /// Another trial, closed, on a copy of the disk.
     pub fn fork(&self, seed: u64) -> Self {
-        Self { model: self.model.clone(), history: self.history.clone(), ..Self::around(self.disk.copy(seed), seed) }
+        Self {
+            model: self.model.clone(),
+            history: self.history.clone(),
+            volumes: self.volumes.clone(),
+            ..Self::around(self.disk.copy(seed), seed)
+        }
     }
 
     pub fn open(&self, access: Access) -> Result<Store> {
@@ -144,7 +152,7 @@ impl Trial {
     }
 
     pub fn is_troubled(&self) -> bool {
-        self.disk.has_crashed() || self.disk.failures() > self.old_failures
+        self.is_disturbed || self.disk.has_crashed() || self.disk.failures() > self.old_failures
     }
 
     /// `None` for an error that the disk gave cause for. Any other ends the trial.

@@ -2,9 +2,11 @@
 //! saboteur fails them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 use super::disk::{Call, SimDisk};
+use super::model::Listing;
 use super::trial::{SMALL_DISK_BYTES, Trial};
 use crate::codes::erasure::Code;
 use crate::pack::Access;
@@ -14,9 +16,12 @@ use crate::volume::stripe::Timing;
 use crate::volume::twin::Twin;
 use crate::volume::{Address, Object, Reach, Scheme, Volume, VolumeError};
 
+#[derive(Clone)]
 pub struct Volumes {
-    twins: Vec<(Address, Arc<Twin>)>,
+    pub(super) twins: Vec<(Address, Arc<Twin>)>,
     pub scheme: Scheme,
+    /// The seconds by which the clock of every machine is wrong.
+    pub(super) clock_error: Arc<AtomicI64>,
 }
 
 impl Volumes {
@@ -26,7 +31,11 @@ impl Volumes {
         let twin = |number: u64| (Address::Folder(format!("/twins/{number}").into()), Twin::new(number));
         let twins: Vec<(Address, Arc<Twin>)> = (0..count).map(twin).collect();
         let volumes: Vec<Address> = twins.iter().map(|(address, _)| address.clone()).collect();
-        Self { twins, scheme: Scheme { volumes, tolerate: Some(tolerate), code: Some(code) } }
+        Self {
+            twins,
+            scheme: Scheme { volumes, tolerate: Some(tolerate), code: Some(code) },
+            clock_error: Arc::default(),
+        }
     }
 
     /// The way to them from the machine that has this disk.
@@ -36,8 +45,13 @@ impl Volumes {
             let (_, twin) = twins.iter().find(|(address, _)| address == wanted).expect("one of the twins");
             Arc::new(Wired { disk: disk.clone(), twin: Arc::clone(twin) })
         };
+        let (error, usual) = (Arc::clone(&self.clock_error), Timing::default());
+        let clock = move || {
+            Duration::from_secs_f64(((usual.clock)().as_secs_f64() + error.load(Ordering::Relaxed) as f64).max(0.0))
+        };
         // A busy machine must not make a volume look slow.
-        Reach { connect: Arc::new(connect), timing: Timing { patience: Duration::from_secs(600), ..Timing::default() } }
+        let timing = Timing { clock: Arc::new(clock), patience: Duration::from_secs(600), ..Timing::default() };
+        Reach { connect: Arc::new(connect), timing }
     }
 }
 
@@ -50,12 +64,17 @@ impl Trial {
         for _ in 0..volumes.scheme.tolerate.filter(|_| !self.may_lag).unwrap_or(0) {
             given.swap_remove(self.rng.below(given.len()));
         }
-        let disk: SimDisk = SimDisk::new(0, SMALL_DISK_BYTES);
-        let reach: Reach = volumes.reach_from(&disk);
+        let seen = self.read_attached(&given);
+        self.recognise_among(&[&self.unsent[..], &self.history].concat(), &seen);
+    }
+
+    /// All that another machine reads from these volumes.
+    pub(super) fn read_attached(&mut self, given: &[Address]) -> Listing {
         self.tell(format!("attach {given:?}"));
-        self.must(Store::attach(Arc::new(disk.clone()), &given, false, &reach));
-        let store: Store = self.must(Store::open_by(Arc::new(disk), Options::new(Access::ReadOnly), &reach));
-        self.recognise_among(&[&self.unsent[..], &self.history].concat(), &self.read_all(&store));
+        let disk: SimDisk = SimDisk::new(0, SMALL_DISK_BYTES);
+        let reach: Reach = self.volumes.as_ref().expect("the store is on volumes").reach_from(&disk);
+        self.must(Store::attach(Arc::new(disk.clone()), given, false, &reach));
+        self.read_all(&self.must(Store::open_by(Arc::new(disk), Options::new(Access::ReadOnly), &reach)))
     }
 }
 

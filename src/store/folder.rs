@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use crate::error::{Doing, Error, Result};
 use crate::meta::INDEX_FILE;
-use crate::pack::{FileId, PackId, SegmentId, identity, parity_name};
-use crate::volume::local::{Disk, LocalDisk, Sharing};
+use crate::pack::identity::{self, Identity};
+use crate::pack::{Access, FileId, PackId, SegmentId, Shelf, parity_name};
+use crate::volume::local::{Disk, LOCK_FILE, LocalDisk, Sharing};
 
 /// A disk's own folder, which does not count as contents.
 const LOST_AND_FOUND: &str = "lost+found";
@@ -45,7 +46,7 @@ pub fn inspect(path: &Path) -> Result<Contents> {
             || (has(INDEX_FILE) && has(PackId::FOLDER))
         {
             Contents::Store
-        } else if names.iter().all(|name| name == LOST_AND_FOUND) {
+        } else if names.iter().all(|name| name == LOST_AND_FOUND || name == LOCK_FILE) {
             Contents::Empty
         } else {
             Contents::Other
@@ -100,6 +101,10 @@ impl Folder {
 
     /// False if another process has the store. The lock lasts as long as the disk is held.
     pub fn try_lock(&self, sharing: Sharing) -> Result<bool> {
+        if sharing == Sharing::Alone {
+            // Locking may make a file, and a store of a later version must be left untouched.
+            Identity::read(&Shelf::new(self.disk.clone(), Access::ReadOnly))?;
+        }
         self.disk.try_lock(sharing).doing("lock", self.path.display())
     }
 }

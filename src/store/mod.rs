@@ -1,5 +1,6 @@
 //! A whole store: creating it, opening its layers in order, and closing them.
 
+mod claimant;
 pub mod folder;
 mod ship;
 mod volumes;
@@ -14,7 +15,7 @@ pub use self::volumes::Description;
 use crate::chunks::Chunks;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::meta::{Committer, Inode, InodeId, Kind, Meta, Opening, Settings, Slack, Time, Tree, find_store_id};
+use crate::meta::{Committer, Inode, InodeId, Kind, Loss, Meta, Opening, Settings, Slack, Time, Tree, find_store_id};
 use crate::pack::identity::{self, Identity};
 use crate::pack::{Access, Condition, Depth, FileId, PackGrowth, PackId, PackWriter, SegmentId, Shelf, StoreId};
 use crate::volume::local::Disk;
@@ -32,11 +33,13 @@ pub struct Options {
     pub cache_bytes: usize,
     /// Whether to write to volumes of which too few are there to rule out another writer.
     pub degraded: bool,
+    /// Whether to write to a store that has gone further than its journal shows.
+    pub loss: Loss,
 }
 
 impl Options {
     pub fn new(access: Access) -> Self {
-        Self { access, cache_bytes: DEFAULT_CACHE_BYTES, degraded: false }
+        Self { access, cache_bytes: DEFAULT_CACHE_BYTES, degraded: false, loss: Loss::Refused }
     }
 
     pub fn index_cache_bytes(&self) -> usize {
@@ -80,7 +83,7 @@ impl Store {
             mtime: now,
             ctime: now,
         };
-        Meta::create(&shelf, Opening { store, generation: 0, cache_bytes: 1 << 20 }, settings, root)?;
+        Meta::create(&shelf, Opening::new(store, 1 << 20), settings, root)?;
         Identity::new(store).write(&shelf)
     }
 
@@ -113,7 +116,8 @@ impl Store {
             shelf.remote().map_or((0, 0), |remote| (remote.generation, options.block_cache_bytes()));
         let had_tail: bool = shelf.remote().is_some()
             && shelf.list::<SegmentId>()?.last().is_some_and(|last| shelf.remote_for(&last.name()).is_none());
-        let opening: Opening = Opening { store, generation, cache_bytes: options.index_cache_bytes() };
+        let opening: Opening =
+            Opening { store, generation, cache_bytes: options.index_cache_bytes(), loss: options.loss };
         let meta: Arc<Meta> = Arc::new(Meta::open(shelf, opening)?);
         let writer: PackWriter = pack_writer(&meta.tree(), shelf, opening);
         let chunks: Chunks = Chunks::new(&meta, writer, options.cache_bytes - opening.cache_bytes - block_cache_bytes)?;
@@ -128,6 +132,9 @@ impl Store {
             had_tail,
         };
         store.check_identity(Depth::Data)?;
+        if store.is_writable() {
+            store.catch_up_volumes()?;
+        }
         Ok(store)
     }
 
@@ -149,11 +156,11 @@ impl Store {
         if Identity::read(self.shelf())?.is_some_and(|found| found == (right.clone(), Condition::Sound)) {
             return Ok(());
         }
-        if self.is_writable() && depth != Depth::DryScrub {
-            self.meta().reserve().spend(|| right.write(self.shelf()))?;
-            self.shelf().note_rewritten(identity::FILE);
-        } else {
-            self.shelf().note_damage(identity::FILE);
+        let may_write = self.is_writable() && depth != Depth::DryScrub;
+        match may_write.then(|| self.meta().reserve().spend(|| right.write(self.shelf()))) {
+            Some(Ok(())) => self.shelf().note_rewritten(identity::FILE),
+            None | Some(Err(Error::Full)) => self.shelf().note_damage(identity::FILE),
+            Some(Err(error)) => return Err(error),
         }
         Ok(())
     }
@@ -165,6 +172,15 @@ impl Store {
         self.ship()
     }
 
+    /// As [`Store::sync`], but parity for which the disk has no room is left until it has.
+    pub fn sync_what_fits(&self) -> Result<()> {
+        self.fs.commit()?;
+        match self.sync() {
+            Err(Error::Full) => self.ship(),
+            synced => synced,
+        }
+    }
+
     /// As [`Store::sync`], and leaves the store small. No change is accepted afterwards.
     pub fn close(&self) -> Result<()> {
         if !self.is_writable() {
@@ -173,14 +189,20 @@ impl Store {
         self.fs.shut();
         self.mend_volumes();
         self.fs.commit()?;
+        // Nothing more can be accepted, and the spares keep what the next opening needs.
+        self.meta().reserve().release_all();
+        self.meta().keep_spares();
         let trimmed: Result<()> = self.meta().trim_journal(Slack::Tight);
-        self.fs.chunks.packer().guard()?;
-        let committer: Committer<'_> = self.meta().committer();
-        committer.guard_journal()?;
-        // Everything is safe by now; the rest only makes the next opening quick.
+        let mut committer: Committer<'_> = self.meta().committer();
+        let guarded = match self.fs.chunks.packer().guard().and(committer.guard_journal()) {
+            guarded @ (Ok(()) | Err(Error::Full)) => guarded,
+            Err(error) => return Err(error),
+        };
+        // Everything is durable by now. A store that is not left in good order gets its parity when it is next opened.
         if let Err(error) = trimmed
             .and_then(|()| committer.pack_index())
             .and_then(|()| committer.save_index())
+            .and(guarded)
             .and_then(|()| committer.leave())
         {
             log::warn!("the store is saved, but could not be tidied: {error}");
@@ -193,7 +215,7 @@ impl Store {
 }
 
 fn identify(shelf: &Shelf) -> Result<(StoreId, Identity)> {
-    let has_volumes: bool = shelf.local_len(volumes::MARKER_FILE).is_some();
+    let has_volumes: bool = shelf.local_len(volumes::MARKER_FILE)?.is_some();
     // Without its copy, nothing tells whether it has rotted, and the journal knows better.
     if let Some((identity, condition)) = Identity::read(shelf)?
         && let Some(store) = identity.store()

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::Store;
 use crate::error::{Error, Result};
 use crate::meta::{Committer, Summary};
-use crate::pack::{FileId, Head, PackId, Parcel, Pin, Remote};
+use crate::pack::{FileId, Head, PackGrowth, PackId, Parcel, Pin, Remote};
 use crate::volume::VolumeError;
 use crate::volume::local::Space;
 
@@ -23,6 +23,9 @@ const SHARE: u64 = 4;
 
 /// Volumes with less room than this are nearly full. The reserve is larger.
 const CRAMPED_PACKS: u64 = 3;
+
+/// What a head, a claim and the smallest files take of the volumes.
+const HEAD_ROOM_BYTES: u64 = 1 << 20;
 
 /// How the last round went.
 #[derive(Debug, Default)]
@@ -110,6 +113,10 @@ impl Store {
         let _alone = self.round.lock();
         let outcome: Result<()> = match self.run_round(remote) {
             Err(Error::Damaged(_)) => self.meta().replace_journal().and_then(|()| self.run_round(remote)),
+            Err(why @ Error::Volumes(_)) => match self.free_full_volumes(remote) {
+                Ok(true) => self.run_round(remote),
+                _ => Err(why),
+            },
             outcome => outcome,
         };
         if let Err(Error::Volumes(VolumeError::LeaseLost(_))) = outcome {
@@ -145,19 +152,21 @@ impl Store {
         manifest.parcels.retain(|parcel| !old.covers(&parcel.name));
         for pack in manifest.parcels.iter_mut().filter(|parcel| PackId::in_path(&parcel.name).is_some()) {
             // The next commit may still name frames that were added just before it was finished.
-            pack.len = pack.len.max(shelf.local_len(&pack.name).unwrap_or(0));
+            pack.len = pack.len.max(shelf.local_len(&pack.name)?.unwrap_or(0));
             pack.even_if_damaged = true;
         }
         remote.backlog.drain(self.backlog_limit(), || -> Result<u64> {
             if is_changed || !remote.is_fenced() {
                 // What a failed round has left may be what fills the volumes.
-                remote.sweep(|name| manifest.head.names(name) || shelf.pin_count() > 1)?;
+                remote
+                    .sweep(|name| manifest.head.names(name) || remote.may_be_needed(name) || shelf.pin_count() > 1)?;
                 shelf.send(self.meta().store_id(), &manifest.parcels, remote, &mut |_| Ok(()))?;
                 remote.publish(manifest.head.clone())?;
+                self.meta().witness_head();
             }
             drop(manifest);
-            remote.sweep(|_| shelf.pin_count() > 0)?;
-            shelf.evict()?;
+            remote.sweep(|name| remote.may_be_needed(name) || shelf.pin_count() > 0)?;
+            self.evict()?;
             // The round has also taken some of what came after it began.
             let sent: u64 = backlog.max(remote.backlog.bytes().saturating_sub(self.unsent_bytes()?));
             // Last, as from here until the backlog shrinks, what was sent counts twice.
@@ -166,11 +175,46 @@ impl Store {
         })
     }
 
+    fn evict(&self) -> Result<()> {
+        self.shelf().evict(self.meta().store_id(), |pack| {
+            let info = self.meta().tree().packs().get(&pack).copied()?;
+            Some(PackGrowth { pack, len: info.len, parity: info.parity })
+        })
+    }
+
+    /// Hands over what a crash has left in the folder, and the packs that have come back to it.
+    pub fn catch_up_volumes(&self) -> Result<()> {
+        let _alone = self.round.lock();
+        match self.evict() {
+            // The next round tries again.
+            Err(Error::Volumes(_)) => Ok(()),
+            evicted => evicted,
+        }
+    }
+
+    /// A round takes room before it frees any. So if the volumes are too full for one, the packs go
+    /// first that hold only what was deleted. Returns whether there were any.
+    fn free_full_volumes(&self, remote: &Remote) -> Result<bool> {
+        remote.stripe.probe();
+        let wanted = 2 * self.unsent_bytes()? + HEAD_ROOM_BYTES;
+        if remote.stripe.space().is_none_or(|space| space.free >= wanted) || self.shelf().pin_count() > 0 {
+            return Ok(false);
+        }
+        let mut has_freed = false;
+        for pack in self.meta().strays()?.0 {
+            if !remote.may_be_needed(&pack.name()) && !self.meta().has_needed_chunks(pack)? {
+                remote.delete_early(pack)?;
+                has_freed = true;
+            }
+        }
+        Ok(has_freed)
+    }
+
     /// The bytes of packs and journal that only the store's folder has.
     pub fn unsent_bytes(&self) -> Result<u64> {
         let names: Vec<String> = self.shelf().local_names()?;
         let unsent = names.iter().filter(|name| self.shelf().remote_for(name).is_none());
-        Ok(unsent.filter_map(|name| self.shelf().local_len(name)).sum())
+        unsent.map(|name| Ok(self.shelf().local_len(name)?.unwrap_or(0))).sum()
     }
 
     /// Why changes do not reach the volumes.

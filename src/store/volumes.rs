@@ -2,17 +2,23 @@
 
 use std::sync::Arc;
 
+use super::claimant::{claimant, take_lease};
 use super::{Options, Store};
 use crate::error::{Doing, Error, Result};
-use crate::meta::{Meta, Opening};
+use crate::meta::record::Record;
+use crate::meta::{Meta, Opening, last_head};
 use crate::pack::identity::{Identity, Volumes};
 use crate::pack::{Access, Depth, FileId, Head, PackId, Remote, SegmentId, Shelf, StoreId};
-use crate::volume::local::{Disk, Whereabouts};
+use crate::volume::local::Disk;
 use crate::volume::stripe::{Claimant, Warning};
 use crate::volume::{Address, Reach, Scheme, Stripe, VolumeError};
 
 /// An empty file that tells a store with volumes from a plain one when its control file is lost.
 pub(super) const MARKER_FILE: &str = "has-volumes";
+
+/// A mirror's generations stay this far ahead of those of a store on volumes, which grow with each
+/// run. So a scrub of the mirror makes no file with a name that the store will use.
+const MIRROR_LEAD: u32 = 1 << 16;
 
 impl Store {
     /// Moves a store that has just been made onto empty volumes.
@@ -31,18 +37,19 @@ impl Store {
         let (store, options): (StoreId, Options) = (StoreId(stripe.store_id()), Options::new(Access::ReadOnly));
         let identity: Identity = adopt(&Shelf::new(Arc::clone(&disk), Access::ReadWrite), &stripe)?;
         if take_over {
-            stripe.end_lease(&claimant(&*disk, &identity, "a mount"))?;
+            stripe.end_lease(&claimant(&*disk, &identity, "a mount")?)?;
         }
         super::until_volumes_hold_still(|| {
             let shelf: Arc<Shelf> = Arc::new(open_shelf(&disk, &identity, options, reach)?.0);
-            Meta::make_index(&shelf, Opening { store, generation: 0, cache_bytes: options.index_cache_bytes() })
+            Meta::make_index(&shelf, Opening::new(store, options.index_cache_bytes()))
         })
     }
 
     /// Who this store is to the lease of a mirror.
-    pub fn mirror_claimant(&self) -> Claimant {
-        let floor: u32 = self.meta().tree().summary().position.segment.generation();
-        Claimant { floor, ..claimant(&**self.shelf().disk(), &self.identity.lock(), "a mirror") }
+    pub fn mirror_claimant(&self) -> Result<Claimant> {
+        let own = self.meta().tree().summary().position.segment.generation();
+        let floor = if own == 0 { 0 } else { own.saturating_add(MIRROR_LEAD) };
+        Ok(Claimant { floor, ..claimant(&**self.shelf().disk(), &self.identity.lock(), "a mirror")? })
     }
 
     /// Saves where the volumes are now.
@@ -81,17 +88,6 @@ fn adopt(shelf: &Shelf, stripe: &Stripe) -> Result<Identity> {
     identity.write(shelf).map(|()| identity)
 }
 
-/// A copy of a STORE is another holder than the original, or both could write at once.
-fn claimant(disk: &dyn Disk, identity: &Identity, role: &str) -> Claimant {
-    let Whereabouts { description, fingerprint }: Whereabouts = disk.whereabouts();
-    let holder: &str = identity.volumes.as_ref().map_or(&identity.store_id, |volumes| &volumes.holder);
-    Claimant {
-        holder: xxhash_rust::xxh3::xxh3_128(format!("{holder} {fingerprint} {role}").as_bytes()).to_be_bytes(),
-        description: format!("{role} of {description}"),
-        ..Claimant::default()
-    }
-}
-
 /// The shelf of a store, and whether its folder holds changes that another writer has overtaken.
 pub(super) fn open_shelf(
     disk: &Arc<dyn Disk>,
@@ -101,21 +97,29 @@ pub(super) fn open_shelf(
 ) -> Result<(Shelf, bool)> {
     let local: Shelf = Shelf::new(Arc::clone(disk), options.access);
     let Some(volumes) = &identity.volumes else { return Ok((local, false)) };
-    let stripe: Stripe = reach.open(&volumes.addresses, identity.store().map(|store| store.0))?;
-    if StoreId(stripe.set_id()).to_string() != volumes.set {
-        return Err(VolumeError::Foreign(volumes.addresses[0].to_string()).into());
+    let mut tail: Vec<SegmentId> = Vec::new();
+    for segment in local.list::<SegmentId>()? {
+        tail.extend(local.local_len(&segment.name())?.filter(|&len| len > 0).map(|_| segment));
     }
-    let generation: u32 = match options.access {
-        Access::ReadWrite => {
-            stripe.acquire(&Claimant { degraded: options.degraded, ..claimant(&**disk, identity, "a mount") })?
-        }
-        Access::ReadOnly => 0,
-    };
-    let mut tail: Vec<SegmentId> = local.list()?.into_iter().collect();
-    tail.retain(|segment| local.local_len(&segment.name()) > Some(0));
     let first_local: (Option<PackId>, Option<SegmentId>) = (local.list()?.pop_first(), tail.first().copied());
-    let remote: Remote = Remote::open(stripe, generation, options.block_cache_bytes(), first_local)?;
-    let is_overtaken: bool = tail.last().map_or(Ok(false), |&last| is_overtaken(&local, &remote, last))?;
+    let open = |access: Access| -> Result<(Remote, bool)> {
+        let stripe: Stripe = reach.open(&volumes.addresses, identity.store().map(|store| store.0))?;
+        if StoreId(stripe.set_id()).to_string() != volumes.set {
+            return Err(VolumeError::Foreign(volumes.addresses[0].to_string()).into());
+        }
+        let generation: u32 = match access {
+            Access::ReadWrite => take_lease(&stripe, &**disk, identity, options.degraded)?,
+            Access::ReadOnly => 0,
+        };
+        let remote: Remote = Remote::open(stripe, generation, options.block_cache_bytes(), first_local)?;
+        let is_overtaken: bool = tail.last().map_or(Ok(false), |&last| is_overtaken(&local, &remote, last))?;
+        Ok((remote, is_overtaken))
+    };
+    // Taking the lease only to be refused could fence the machine that this one is a clone of.
+    if options.access == Access::ReadWrite && !tail.is_empty() && open(Access::ReadOnly)?.1 {
+        return Err(VolumeError::Overtaken.into());
+    }
+    let (remote, is_overtaken) = open(options.access)?;
     let refusal: Option<Error> = match options.access {
         Access::ReadWrite if is_overtaken => Some(VolumeError::Overtaken.into()),
         _ if tail.is_empty() && remote.head().segments.is_empty() => Some(VolumeError::Unfinished.into()),
@@ -134,13 +138,17 @@ pub(super) fn open_shelf(
 
 /// `last` is the newest segment in the store's folder.
 fn is_overtaken(local: &Shelf, remote: &Remote, last: SegmentId) -> Result<bool> {
+    // If the newest head is this folder's own, nobody has come after it, whatever old file is put back here.
+    if remote.head_number().is_some_and(|head| Some(head) == last_head(local, StoreId(remote.stripe.store_id()))) {
+        return Ok(false);
+    }
     let (head, name): (Head, String) = (remote.head(), last.name());
     // It is either not sent yet, or one that a checkpoint has replaced and a crash has left here.
     let Some(&(_, len)) = head.segments.iter().find(|(segment, _)| *segment == last) else {
         return Ok(last.generation() < head.changed_by);
     };
-    // A crash may have come between sending it and removing it here, and undone the cut of its end.
+    // A crash may have come between sending it and removing it here. Or a clone has sent its start.
     let bytes: Vec<u8> = local.examine(&name, Depth::DryScrub)?.bytes;
     let is_same = |sent: &[u8]| remote.whole(&name).is_none_or(|(_, hash)| hash == xxhash_rust::xxh3::xxh3_128(sent));
-    Ok(!bytes.get(..len as usize).is_some_and(is_same))
+    Ok(!bytes.get(..len as usize).is_some_and(is_same) || Record::parse(&bytes, last, len).is_some())
 }

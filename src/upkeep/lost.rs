@@ -3,12 +3,12 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::paths::{Paths, TreePath, views_of};
-use super::walk;
-use crate::chunks::Reader;
+use super::{GoOn, walk};
+use crate::chunks::{Reader, Repairs};
 use crate::error::Result;
 use crate::fs::Node;
-use crate::meta::{InodeId, Item, Key, Mark, Meta, Row, Tree, View};
-use crate::pack::ChunkId;
+use crate::meta::{InodeId, Item, Key, Mark, Meta, Need, Retry, Row, Tree, View};
+use crate::pack::{ChunkId, PackId};
 use crate::store::Store;
 
 pub fn marked(meta: &Meta, mark: Mark) -> Result<Vec<u64>> {
@@ -61,10 +61,65 @@ pub fn files_needing(store: &Store, chunks: &BTreeSet<ChunkId>) -> Result<(BTree
     Ok((inodes, found))
 }
 
+/// The needed chunks that are known to be lost or whose packs are away, and the deltas that lean on them.
+fn doomed_chunks(store: &Store, go_on: GoOn<'_>) -> Result<BTreeSet<ChunkId>> {
+    let (meta, reader) = (store.meta(), store.fs.chunks.cold_reader(Repairs::Saved));
+    meta.reindex(Retry::Now)?;
+    let (doubt, mut doomed) = (meta.doubt()?, BTreeSet::new());
+    if !doubt.exists() {
+        return Ok(doomed);
+    }
+    let marked = BTreeSet::from_iter(marked(meta, Mark::LostChunk)?);
+    // Any chunk of a pack in which one is lost may be lost too.
+    let mut suspect_packs = doubt.absent;
+    for &id in &marked {
+        suspect_packs.extend(meta.tree().index(|index| index.chunk(ChunkId(id)))?.home.map(|home| home.place.pack));
+    }
+    // In the order of their ids, bases come before their deltas.
+    for chunk in walk::chunks(meta) {
+        let (id, row) = chunk?;
+        go_on()?;
+        let is_suspect = row.home.as_ref().is_none_or(|home| suspect_packs.contains(&home.place.pack))
+            || row.bases().iter().any(|base| doomed.contains(base));
+        if is_suspect && row.refs.need() != Need::None && reader.read_unless_lost(id)?.is_none() {
+            doomed.insert(id);
+        }
+    }
+    Ok(doomed)
+}
+
+/// The files that stay lost if the packs that are missing or damaged are given up.
+pub fn doomed_files(store: &Store, go_on: GoOn<'_>) -> Result<Vec<TreePath>> {
+    store.fs.commit()?;
+    Ok(files_needing(store, &doomed_chunks(store, go_on)?)?.1)
+}
+
+/// Marks those files, so that `health` goes on telling of them.
+pub(super) fn mark_doomed(store: &Store, go_on: GoOn<'_>) -> Result<()> {
+    let chunks = doomed_chunks(store, go_on)?;
+    let (inodes, _) = files_needing(store, &chunks)?;
+    mark_exactly(store, Mark::LostChunk, &chunks.iter().map(|id| id.0).collect())?;
+    mark_exactly(store, Mark::LostFile, &inodes.iter().map(|ino| ino.0).collect())
+}
+
+/// The packs that are kept only in case they are healed: absent, not indexed in full, or with a lost frame.
+pub(super) fn spoilt_packs(store: &Store, reader: &Reader) -> Result<BTreeSet<PackId>> {
+    let meta = store.meta();
+    let mut packs = meta.doubt()?.absent;
+    packs.extend(meta.tree().index(|index| Ok(index.unindexed.clone()))?);
+    for id in marked(meta, Mark::LostChunk)?.into_iter().map(ChunkId) {
+        let home = meta.tree().index(|index| index.chunk(id))?.home;
+        if let Some(pack) = home.map(|home| home.place.pack).filter(|pack| !packs.contains(pack)) {
+            packs.extend(reader.stored_as_is(id)?.is_none().then_some(pack));
+        }
+    }
+    Ok(packs)
+}
+
 /// Takes the mark off each lost file that has since been healed, overwritten or deleted.
 pub fn recheck(store: &Store) -> Result<()> {
     let files: Vec<u64> = marked(store.meta(), Mark::LostFile)?;
-    let reader: Reader = store.fs.chunks.cold_reader(crate::chunks::Repairs::Saved);
+    let reader: Reader = store.fs.chunks.cold_reader(Repairs::Saved);
     let mut are_all_found: bool = !files.is_empty();
     for ino in files {
         let is_lost: bool = needs_lost_chunk(store.meta(), &reader, InodeId(ino))?;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Progress, Watch};
 use crate::error::{Error, Result};
 use crate::meta::{Change, Health};
-use crate::pack::{Head, Parcel, Remote, StoreId};
+use crate::pack::{FileId, Head, Parcel, Remote, StoreId};
 use crate::store::{Description, Manifest, Store};
 use crate::volume::stripe::{State, Warning};
 use crate::volume::{Reach, Scheme, Stripe, VolumeError};
@@ -28,8 +28,9 @@ pub fn mirror(store: &Store, scheme: &Scheme, reach: &Reach, watch: Watch<'_>) -
         .mirroring
         .try_lock()
         .ok_or_else(|| Error::InUse("this store is being mirrored already; wait for it".to_owned()))?;
+    store.meta().require_latest()?;
     let (stripe, warnings): (Stripe, Vec<Warning>) = open_or_create(store, scheme, reach)?;
-    let generation: u32 = stripe.acquire(&store.mirror_claimant())?;
+    let generation: u32 = stripe.acquire(&store.mirror_claimant()?)?;
     let target: Remote = Remote::open(stripe, generation, 0, (None, None))?;
     let (copied, released) = (copy(store, &target, watch), target.stripe.release());
     let (sent_bytes, total_bytes): (u64, u64) = copied?;
@@ -67,7 +68,7 @@ fn copy(store: &Store, target: &Remote, watch: Watch<'_>) -> Result<(u64, u64)> 
     if old.segments.is_empty() {
         // An empty head, so that the files of a first run that is cut short are not taken for a store.
         target.publish(old)?;
-    } else if old.mirrored.is_none_or(|record| record > manifest.record) {
+    } else if old.mirrored.is_none_or(|record| record > manifest.record) || is_ahead(&old, &manifest.head) {
         return Err(VolumeError::Diverged.into());
     }
     seal(store, &manifest.head)?;
@@ -95,13 +96,21 @@ fn copy(store: &Store, target: &Remote, watch: Watch<'_>) -> Result<(u64, u64)> 
     Ok((total, bytes(&manifest.parcels)))
 }
 
+/// Whether a mirror has a pack that is newer than any of the store's. It then came from another copy of the store.
+fn is_ahead(mirror: &Head, store: &Head) -> bool {
+    mirror.newest_pack() > Some(store.last_pack)
+        && mirror.newest_pack().map(FileId::generation) <= Some(store.last_pack.generation())
+}
+
 /// Keeps later mounts from adding to the files of `head`, which would then have to be sent again.
 /// The record that says so starts a new segment, and so seals the journal too.
 fn seal(store: &Store, head: &Head) -> Result<()> {
     if !store.is_writable() || store.shelf().remote().is_some() {
         return Ok(());
     }
-    store.fs.commit_with(|tree| {
+    let sealed = store.fs.commit_change(|tree| {
         Ok(vec![Change::Health(Health { sealed_through: head.last_pack, ..tree.summary().health })])
-    })
+    });
+    // A store on a full disk has all the more need of its mirror.
+    if matches!(sealed, Err(Error::Full)) { Ok(()) } else { sealed }
 }

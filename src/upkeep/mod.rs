@@ -5,7 +5,7 @@ pub mod diff;
 pub mod du;
 pub mod find;
 pub mod health;
-mod lost;
+pub mod lost;
 pub mod mirror;
 pub mod paths;
 pub mod prune;
@@ -61,7 +61,7 @@ pub fn take_snapshot(store: &Store, name: Option<&str>) -> Result<String> {
 pub fn close(store: &Store) -> Result<()> {
     if store.is_writable() {
         store.fs.forget_all();
-        if let Err(error) = reclaim::reclaim(store, reclaim::Effort::Closing, &mut |_| Ok(())) {
+        if let Err(error) = reclaim::before_closing(store) {
             log::warn!("deleted files still take space: {error}");
         }
     }

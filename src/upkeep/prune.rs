@@ -47,7 +47,7 @@ pub struct Verdict {
 }
 
 /// What the rules would do to each snapshot in scope, the newest first.
-pub fn plan(fs: &Fs, keep: Keep, scope: &Scope) -> Result<Vec<Verdict>> {
+pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time) -> Result<Vec<Verdict>> {
     if keep == Keep::default() {
         return Err(Error::Usage(
             "with no keep rule every snapshot would go; give one, such as --keep-last 7".to_owned(),
@@ -63,7 +63,7 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope) -> Result<Vec<Verdict>> {
             snapshots.retain(|snapshot| pattern.matches(snapshot.name.as_bytes()));
         }
     }
-    let mut verdicts: Vec<Verdict> = judge(snapshots, keep, Time::now(), &TimeZone::system());
+    let mut verdicts: Vec<Verdict> = judge(snapshots, keep, now, &TimeZone::system());
     for verdict in
         verdicts.iter_mut().filter(|verdict| verdict.kept_by.is_empty() && fs.has_open_files(verdict.snapshot.epoch))
     {
@@ -72,8 +72,8 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope) -> Result<Vec<Verdict>> {
     Ok(verdicts)
 }
 
-pub fn prune(fs: &Fs, keep: Keep, scope: &Scope) -> Result<Vec<Verdict>> {
-    let verdicts: Vec<Verdict> = plan(fs, keep, scope)?;
+pub fn prune(fs: &Fs, keep: Keep, scope: &Scope, now: Time) -> Result<Vec<Verdict>> {
+    let verdicts: Vec<Verdict> = plan(fs, keep, scope, now)?;
     let names: Vec<String> = verdicts
         .iter()
         .filter(|verdict| verdict.kept_by.is_empty())

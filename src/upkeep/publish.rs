@@ -200,7 +200,7 @@ fn names(store: &Store, go_on: GoOn<'_>) -> Result<Names> {
 fn remember(store: &Store, catalog: &Address, publication: Option<Publication>) -> Result<()> {
     let change = |mut settings: Settings| {
         settings.publish.retain(|old| old.catalog != *catalog);
-        settings.publish.extend(publication);
+        settings.publish.extend(publication.clone());
         settings
     };
     configure(store, change).map(drop)

@@ -1,12 +1,16 @@
 //! Gives back the space of what was deleted: decides what is worth doing, and in which order.
 
+use std::time::{Duration, Instant};
+
 use serde::{Deserialize, Serialize};
 
-use super::{GoOn, Progress, Watch, lost, recode, repack, stats};
+use super::repack::Repacker;
+use super::{GoOn, Progress, Watch, lost, recode, stats};
 use crate::chunks::{Reader, Repairs};
-use crate::error::Result;
-use crate::meta::{Committer, Meta, PackInfo, Slack};
-use crate::pack::PackId;
+use crate::codes::parity;
+use crate::error::{Error, Result};
+use crate::meta::{Change, Committer, Health, Loss, Mark, PackInfo, Retry, Slack};
+use crate::pack::{FileId, PackId};
 use crate::store::Store;
 use crate::volume::local::PAGE_BYTES;
 
@@ -19,11 +23,21 @@ const PRINTS_PER_STEP: u64 = 1 << 22;
 /// A store with volumes finishes a pack each time that it sends, so a trickle of writes leaves many.
 const MANY_SMALL_PACKS: usize = 32;
 
+/// On a full disk so many dead packs go in one commit, as each commit takes a page of the journal's room.
+const DROPS_PER_COMMIT: usize = 64;
+
+/// A full reclaim is overdue when the waste has grown by this share of the data, and by this much.
+const OVERDUE_SHARE: u64 = 4;
+const MIN_OVERDUE_BYTES: u64 = 1 << 20;
+
+/// How long closing a store may spend on a full reclaim that is overdue.
+const CLOSING_TIME: Duration = Duration::from_secs(10);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effort {
     /// Next to no copying, as somebody waits for the unmount.
     Closing,
-    /// Packs that are mostly dead. Its cost does not grow with the store.
+    /// Packs that are mostly dead. It reads no more than those.
     Routine,
     /// Everything that frees space. It looks at every row.
     Full,
@@ -33,93 +47,303 @@ pub enum Effort {
 pub struct Reclaimed {
     pub freed_bytes: u64,
     pub stored_bytes: u64,
+    /// Of deleted data that stays, as the packs that are missing may need it.
+    #[serde(default)]
+    pub held_bytes: u64,
+    /// Of deleted data that stays, as the disk has no room to copy what lies beside it.
+    #[serde(default)]
+    pub stuck_bytes: u64,
 }
 
 pub fn reclaim(store: &Store, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
-    let meta: &Meta = store.meta();
+    Pass::new(store, Loss::Refused).run(effort, watch)
+}
+
+/// A full reclaim that gives up on the packs which are missing or damaged, and on the files that need them.
+pub fn accept_loss(store: &Store, watch: Watch<'_>) -> Result<Reclaimed> {
     store.shelf().require_writable()?;
-    let before: u64 = stats::stored_bytes(store)?;
-    let go_on: GoOn<'_> = &mut || watch(Progress::default());
-    store.fs.sweep(go_on)?;
     store.fs.commit()?;
-    meta.purge(go_on)?;
-    lost::recheck(store)?;
-    let reader: Reader = store.fs.chunks.cold_reader(Repairs::Saved);
-    if effort == Effort::Full {
-        // First what needs no room, in case the disk is full.
-        repack(store, &reader, Effort::Closing, &mut |_| go_on())?;
-        recode::rechunk(store, go_on)?;
-        store.fs.commit()?;
-        let _moving = store.moving.lock();
-        for _ in 0..UNDELTA_ROUNDS {
-            if recode::undelta(store, &reader, go_on)? == 0 {
-                break;
-            }
-            store.fs.commit()?;
-        }
-    }
-    repack(store, &reader, effort, watch)?;
-    if effort == Effort::Full {
-        tidy_metadata(store, &mut || watch(Progress::default()))?;
-    }
-    let stored_bytes: u64 = stats::stored_bytes(store)?;
-    Ok(Reclaimed { freed_bytes: before.saturating_sub(stored_bytes), stored_bytes })
+    lost::mark_doomed(store, &mut || watch(Progress::default()))?;
+    Pass::new(store, Loss::Accepted).run(Effort::Full, watch)
 }
 
-fn repack(store: &Store, reader: &Reader, effort: Effort, watch: Watch<'_>) -> Result<()> {
-    let packs: Vec<(PackId, PackInfo)> = choose(store, effort);
-    let mut progress: Progress = Progress { done: 0, total: packs.iter().map(|(_, info)| info.len).sum() };
-    // So that nothing is copied into a pack that is about to be emptied.
-    packs.iter().try_for_each(|&(pack, _)| store.fs.chunks.packer().finish(pack))?;
-    for (pack, info) in packs {
-        watch(progress)?;
-        if info.needed > 0 {
-            store.ship_if_cramped()?;
-        }
-        let _moving = store.moving.lock();
-        if store.meta().tree().packs().contains_key(&pack) {
-            repack::empty_pack(store, reader, pack, &mut || watch(progress))?;
-        }
-        progress.done += info.len;
+/// What closing a store does. A store that is mounted only for moments has no other time for a full reclaim.
+pub(super) fn before_closing(store: &Store) -> Result<()> {
+    let started = Instant::now();
+    reclaim(store, Effort::Closing, &mut |_| Ok(()))?;
+    if !is_overdue(store) {
+        return Ok(());
     }
-    Ok(())
+    let pass = Pass { recode_until: Some(started + CLOSING_TIME / 2), ..Pass::new(store, Loss::Refused) };
+    match pass.run(Effort::Full, &mut |_| if started.elapsed() < CLOSING_TIME { Ok(()) } else { Err(Error::Stopped) }) {
+        Ok(_) | Err(Error::Stopped) => Ok(()),
+        Err(error) => Err(error),
+    }
 }
 
-/// The packs to empty, those that need the least room first.
-fn choose(store: &Store, effort: Effort) -> Vec<(PackId, PackInfo)> {
-    let (full_bytes, open): (u64, Option<PackId>) =
-        (store.fs.chunks.packer().full_pack_bytes(), store.fs.chunks.packer().open_pack());
+/// The stored bytes that files need, and the rest of the packs: what is dead, and what only deltas lean on.
+fn needed_and_waste(store: &Store) -> (u64, u64) {
     let tree = store.meta().tree();
-    let is_small = |info: &PackInfo| info.len < full_bytes / 8;
-    let small_ones: usize = tree.packs().values().filter(|info| is_small(info)).count();
-    let is_worth_it = |pack: PackId, info: &PackInfo| -> bool {
-        let dead: u64 = info.len.saturating_sub(info.needed);
-        let is_mostly_dead: bool = dead > info.len / 2 && (dead > full_bytes / 16 || open != Some(pack));
-        match effort {
-            Effort::Closing => {
-                is_mostly_dead && info.needed < full_bytes / 16 && (info.needed == 0 || open == Some(pack))
+    let totals = tree.summary().totals;
+    let needed = totals.live_cost.saturating_add(totals.past_cost).saturating_sub(totals.base_cost);
+    (needed, tree.packs().values().fold(0, |sum: u64, info| sum.saturating_add(info.len)).saturating_sub(needed))
+}
+
+/// Whether a full reclaim is likely to free much.
+pub fn is_overdue(store: &Store) -> bool {
+    let (needed, waste) = needed_and_waste(store);
+    let grown = waste.saturating_sub(store.meta().tree().summary().health.waste_left);
+    grown > MIN_OVERDUE_BYTES.max(needed / OVERDUE_SHARE)
+}
+
+/// Deletes the files that have lost their last name. On a full disk their packs go meanwhile, as
+/// the records of a large file might not all fit before.
+pub fn sweep(store: &Store, go_on: GoOn<'_>) -> Result<()> {
+    let last_record = || store.meta().tree().summary().position.number;
+    let mut seen = last_record();
+    store.fs.sweep(&mut || {
+        if std::mem::replace(&mut seen, last_record()) != seen && store.meta().reserve().is_full() {
+            Pass::new(store, Loss::Refused).repack(Effort::Closing, &mut |_| go_on())?;
+            seen = last_record();
+        }
+        go_on()
+    })
+}
+
+struct Pass<'a> {
+    store: &'a Store,
+    reader: Reader,
+    loss: Loss,
+    /// When to stop storing data in a better form, and free what that has left.
+    recode_until: Option<Instant>,
+}
+
+impl<'a> Pass<'a> {
+    fn new(store: &'a Store, loss: Loss) -> Self {
+        Self { store, reader: store.fs.chunks.cold_reader(Repairs::Saved), loss, recode_until: None }
+    }
+
+    fn run(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
+        let (store, meta) = (self.store, self.store.meta());
+        store.shelf().require_writable()?;
+        let before = stats::stored_bytes(store)?;
+        let go_on: GoOn<'_> = &mut || watch(Progress::default());
+        meta.reindex(if effort == Effort::Full { Retry::Now } else { Retry::Seldom })?;
+        sweep(store, go_on)?;
+        store.fs.commit()?;
+        meta.purge(go_on)?;
+        lost::recheck(store)?;
+        let mut is_thorough = effort == Effort::Full;
+        if effort == Effort::Full {
+            // First what needs no room, in case the disk is full.
+            self.repack(Effort::Closing, &mut |_| go_on())?;
+            clear_strays(store, &self.reader, self.loss)?;
+            is_thorough = self.recode(go_on)?;
+        }
+        let left = self.repack(effort, watch)?;
+        self.note_waste(is_thorough && left.stuck_bytes == 0)?;
+        if effort == Effort::Full {
+            tidy_metadata(store, &mut || watch(Progress::default()))?;
+        }
+        let stored_bytes = stats::stored_bytes(store)?;
+        let reclaimed = Reclaimed { freed_bytes: before.saturating_sub(stored_bytes), stored_bytes, ..left };
+        // Any file that is deleted leaves a pack at each end partly dead.
+        let is_stuck = reclaimed.freed_bytes == 0 && left.stuck_bytes > 2 * store.fs.chunks.packer().full_pack_bytes();
+        match effort == Effort::Full && meta.reserve().is_full() {
+            true if left.held_bytes > 0 => Err(Error::FullOfDoubt(left.held_bytes)),
+            true if is_stuck => Err(Error::Full),
+            _ => Ok(reclaimed),
+        }
+    }
+
+    /// False if the time or the room for it ran out.
+    fn recode(&self, go_on: GoOn<'_>) -> Result<bool> {
+        let is_late = || self.recode_until.is_some_and(|until| Instant::now() > until);
+        let go_on: GoOn<'_> = &mut || if is_late() { Err(Error::Stopped) } else { go_on() };
+        let mut recode = || -> Result<()> {
+            recode::rechunk(self.store, go_on)?;
+            self.store.fs.commit()?;
+            let _moving = self.store.moving.lock();
+            for _ in 0..UNDELTA_ROUNDS {
+                if recode::undelta(self.store, &self.reader, go_on)? == 0 {
+                    break;
+                }
+                self.store.fs.commit()?;
             }
+            Ok(())
+        };
+        match recode() {
+            Err(Error::Stopped) if is_late() => self.store.fs.commit().map(|()| false),
+            Err(Error::Full) => self.store.fs.commit().map(|()| false),
+            recoded => recoded.map(|()| true),
+        }
+    }
+
+    /// Returns what has to stay. On a full disk it goes round again, as what was freed makes room.
+    fn repack(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
+        loop {
+            let (before, left) = (needed_and_waste(self.store).1, self.repack_once(effort, watch)?);
+            if left.stuck_bytes == 0 || needed_and_waste(self.store).1 >= before {
+                return Ok(left);
+            }
+        }
+    }
+
+    fn repack_once(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
+        let (store, meta, packer) = (self.store, self.store.meta(), self.store.fs.chunks.packer());
+        let mut left = Reclaimed::default();
+        let judge = Judge::new(store, effort);
+        let mut packs = Vec::from_iter(meta.tree().packs().iter().map(|(&pack, &info)| (pack, info)));
+        if self.loss == Loss::Refused && !packs.iter().any(|(pack, info)| judge.is_worth_it(*pack, info)) {
+            return Ok(left);
+        }
+        let repacker = Repacker::new(store, &self.reader, self.loss)?;
+        let given_up = if self.loss == Loss::Accepted { lost::spoilt_packs(store, &self.reader)? } else { [].into() };
+        packs.retain(|(pack, info)| judge.is_worth_it(*pack, info) || given_up.contains(pack));
+        if repacker.doubt().exists() && self.loss == Loss::Refused {
+            packs = self.despite_doubt(&repacker, &judge, packs, &mut left.held_bytes)?;
+        }
+        // So that nothing is copied into a pack that is about to be emptied.
+        packs.iter().try_for_each(|&(pack, _)| packer.finish(pack))?;
+        let mut progress = Progress { done: 0, total: packs.iter().map(|(_, info)| info.len).sum() };
+        let is_full = meta.reserve().is_full();
+        let (dead, mut alive): (Vec<_>, Vec<_>) = packs.into_iter().partition(|(_, info)| info.needed == 0);
+        for some in dead.chunks(if is_full { DROPS_PER_COMMIT } else { 1 }) {
+            watch(progress)?;
+            let _moving = store.moving.lock();
+            match repacker.drop_packs(&Vec::from_iter(some.iter().map(|(pack, _)| *pack))) {
+                Err(Error::Full) => left.stuck_bytes += some.iter().map(|(_, info)| info.len).sum::<u64>(),
+                dropped => drop(dropped?),
+            }
+            progress.done += some.iter().map(|(_, info)| info.len).sum::<u64>();
+        }
+        // With room, they go in the order in which they were written, which keeps neighbours together.
+        if is_full {
+            alive.sort_by_key(|(_, info)| info.needed);
+        }
+        for (pack, info) in alive {
+            watch(progress)?;
+            store.ship_if_cramped()?;
+            let _moving = store.moving.lock();
+            let is_absent = repacker.doubt().absent.contains(&pack);
+            let wanted = info.needed + parity::encoded_len(info.needed.min(info.len) as usize, info.parity) as u64;
+            let fits = is_absent || meta.reserve().bytes_for_copies()? >= wanted;
+            let dead_bytes = info.len.saturating_sub(info.needed);
+            match fits.then(|| repacker.empty_pack(pack, &mut || watch(progress))) {
+                None | Some(Err(Error::Full)) => left.stuck_bytes += dead_bytes,
+                Some(Ok(false)) if !is_absent && meta.tree().packs().contains_key(&pack) => left.held_bytes += info.len,
+                Some(emptied) => drop(emptied?),
+            }
+            progress.done += info.len;
+        }
+        Ok(left)
+    }
+
+    /// Those of `packs` that are still worth emptying when all that they may have to keep is counted.
+    fn despite_doubt(
+        &self,
+        repacker: &Repacker<'_>,
+        judge: &Judge,
+        packs: Vec<(PackId, PackInfo)>,
+        held_bytes: &mut u64,
+    ) -> Result<Vec<(PackId, PackInfo)>> {
+        let (meta, mut chosen) = (self.store.meta(), Vec::new());
+        for (pack, info) in packs {
+            let kept = repacker.kept(pack)?;
+            let mut needed =
+                kept.iter().filter_map(|(_, row)| row.home.as_ref()).map(|home| u64::from(home.cost)).sum();
+            if repacker.may_hide_chunks(pack)? {
+                needed = info.len;
+            }
+            if !repacker.doubt().absent.contains(&pack) {
+                *held_bytes += u64::saturating_sub(needed, info.needed);
+            }
+            // Each look at a lost chunk may try to repair its whole pack, which is too much for a routine.
+            let mut is_hopeless = repacker.may_hide_chunks(pack)?;
+            for (id, _) in kept.iter().filter(|_| judge.effort != Effort::Full) {
+                is_hopeless |= meta.tree().is_marked(Mark::LostChunk, id.0)?;
+            }
+            let info = PackInfo { needed, ..info };
+            chosen.extend((!is_hopeless && judge.is_worth_it(pack, &info)).then_some((pack, info)));
+        }
+        Ok(chosen)
+    }
+
+    /// Remembers the waste that no reclaim frees, so that it does not make the next one overdue.
+    fn note_waste(&self, is_thorough: bool) -> Result<()> {
+        let (waste_left, known) =
+            (needed_and_waste(self.store).1, self.store.meta().tree().summary().health.waste_left);
+        if waste_left.abs_diff(known) < MIN_OVERDUE_BYTES / 2 || !(is_thorough || waste_left < known / 2) {
+            return Ok(());
+        }
+        match self
+            .store
+            .fs
+            .commit_change(|tree| Ok(vec![Change::Health(Health { waste_left, ..tree.summary().health })]))
+        {
+            Err(Error::Full) => Ok(()),
+            noted => noted,
+        }
+    }
+}
+
+/// Takes from the files of dropped packs what the store lacks, and deletes them.
+pub(super) fn clear_strays(store: &Store, reader: &Reader, loss: Loss) -> Result<()> {
+    let _moving = store.moving.lock();
+    let (mut dropped, _) = store.meta().strays()?;
+    // The volumes keep a pack for a while after it has been proved to be unneeded.
+    dropped.retain(|pack| store.shelf().remote().is_none_or(|remote| remote.may_be_needed(&pack.name())));
+    if dropped.is_empty() {
+        return Ok(());
+    }
+    let repacker = Repacker::new(store, reader, loss)?;
+    if repacker.doubt().exists() {
+        let rescued = dropped.iter().try_for_each(|&pack| repacker.rescue(pack).map(drop));
+        match rescued.and_then(|()| store.fs.chunks.packer().guard()) {
+            Err(Error::Full) => return Ok(()),
+            guarded => guarded?,
+        }
+    }
+    store.meta().clear_dropped(&dropped, loss)
+}
+
+/// Which packs an effort empties.
+struct Judge {
+    effort: Effort,
+    full_bytes: u64,
+    open: Option<PackId>,
+    small_packs: usize,
+}
+
+impl Judge {
+    fn new(store: &Store, effort: Effort) -> Self {
+        let packer = store.fs.chunks.packer();
+        let mut judge = Self { effort, full_bytes: packer.full_pack_bytes(), open: packer.open_pack(), small_packs: 0 };
+        judge.small_packs = store.meta().tree().packs().values().filter(|info| judge.is_small(info)).count();
+        judge
+    }
+
+    fn is_small(&self, info: &PackInfo) -> bool {
+        info.len < self.full_bytes / 8
+    }
+
+    fn is_worth_it(&self, pack: PackId, info: &PackInfo) -> bool {
+        let (dead, is_open) = (info.len.saturating_sub(info.needed), self.open == Some(pack));
+        let is_mostly_dead: bool = dead > info.len / 2 && (dead > self.full_bytes / 16 || !is_open);
+        match self.effort {
+            Effort::Closing => is_mostly_dead && info.needed < self.full_bytes / 16 && (info.needed == 0 || is_open),
             Effort::Routine => {
                 (is_mostly_dead && (info.needed == 0 || dead > 4 * PAGE_BYTES as u64))
-                    || (small_ones > MANY_SMALL_PACKS && is_small(info))
+                    || (self.small_packs > MANY_SMALL_PACKS && self.is_small(info))
             }
             // Copying leaves up to a page of padding at each of its two commits.
             Effort::Full => {
                 info.needed == 0
                     || dead > (info.len / 50).max(2 * PAGE_BYTES as u64)
-                    || (small_ones > 1 && is_small(info))
+                    || (self.small_packs > 1 && self.is_small(info))
             }
         }
-    };
-    let mut packs: Vec<(PackId, PackInfo)> = tree
-        .packs()
-        .iter()
-        .map(|(&pack, &info)| (pack, info))
-        .filter(|(pack, info)| is_worth_it(*pack, info))
-        .collect();
-    // Otherwise in the order in which they were written, which keeps neighbours together.
-    packs.sort_by_key(|(_, info)| info.needed > 0);
-    packs
+    }
 }
 
 fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {
@@ -132,5 +356,5 @@ fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     let committer: Committer<'_> = store.meta().committer();
     committer.pack_index()?;
     drop(committer);
-    store.sync()
+    store.sync_what_fits()
 }

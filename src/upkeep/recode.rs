@@ -87,10 +87,10 @@ pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
         let entry: Entry = Entry { bases: Vec::new(), instruction_bytes: 0, literal_bytes: entry.len, ..entry };
         frame
             .add(Arc::new(Stored { entry, delta: Delta::whole(&bytes) }))
-            .map_or(Ok(()), |full| store.fs.chunks.packer().add(&full))?;
+            .map_or(Ok(()), |full| store.fs.chunks.packer().add_copies(&full))?;
         count += 1;
     }
-    store.fs.chunks.packer().add(&frame.take())?;
+    store.fs.chunks.packer().add_copies(&frame.take())?;
     Ok(count)
 }
 

@@ -1,84 +1,189 @@
-//! Empties a pack into newer ones, and deletes it.
+//! Empties packs into newer ones, and deletes them.
 //!
-//! Invariant: every chunk that something needs is in a durable pack. So we copy, commit the new
-//! places, and drop the pack only in a pause in which nothing needs it. A crash in between wastes
-//! space and loses nothing.
+//! Invariant: every chunk that something may need is in a durable pack. So we copy, commit the new
+//! places, give the copies their parity, and drop the pack only in a pause in which nothing needs
+//! it. A crash in between wastes space and loses nothing.
 
 use std::sync::Arc;
 
 use super::{GoOn, walk};
-use crate::chunks::{Gathering, Packer, Reader};
-use crate::error::Result;
+use crate::chunks::{Gathering, Reader};
+use crate::error::{Error, Result};
 use crate::fs::Pause;
-use crate::meta::{Change, Mark, Meta, Need};
-use crate::pack::frame::{self, Stored};
-use crate::pack::{Depth, FileId, PackId};
+use crate::meta::{Change, ChunkRow, Doubt, Loss, Mark, Need};
+use crate::pack::frame::{Frame, Placed, Stored};
+use crate::pack::{ChunkId, FileId, PackId};
 use crate::store::Store;
 
-/// Whether the pack is gone. It stays if it holds a needed chunk that is lost, so that a good copy
-/// of the data, or of the pack, can still heal it. The caller holds `Store::moving`.
-pub fn empty_pack(store: &Store, reader: &Reader, pack: PackId, go_on: GoOn<'_>) -> Result<bool> {
-    let (meta, packer): (&Meta, &Packer) = (store.meta(), store.fs.chunks.packer());
-    packer.finish(pack)?;
-    store.fs.commit()?;
-    if !copy_needed(store, reader, pack, go_on)? || may_hide_chunks(meta, pack)? {
-        return store.fs.commit().map(|()| false);
-    }
-    store.fs.commit()?;
-    // The copies get their parity before the originals lose theirs.
-    packer.guard()?;
-
-    let mut pause: Pause<'_> = store.fs.pause()?;
-    pause.commit(Vec::new())?;
-    // Each round moves the chunks that a writer has come to need meanwhile.
-    while let Some(needed @ 1..) = needed_bytes(meta, pack) {
-        copy_needed(store, reader, pack, &mut || Ok(()))?;
-        pause.commit(Vec::new())?;
-        if needed_bytes(meta, pack) == Some(needed) {
-            return Ok(false);
-        }
-    }
-    pause.commit(vec![Change::DropPack(pack)])?;
-    drop(pause);
-    // Or an index that is behind would name a pack that is gone, if the journal were lost.
-    meta.committer().save_index()?;
-    meta.shelf().remove(&pack.name())?;
-    Ok(true)
+/// The caller of any method holds `Store::moving`.
+pub struct Repacker<'a> {
+    store: &'a Store,
+    reader: &'a Reader,
+    loss: Loss,
+    doubt: Doubt,
 }
 
-fn needed_bytes(meta: &Meta, pack: PackId) -> Option<u64> {
-    meta.tree().packs().get(&pack).map(|info| info.needed)
-}
+impl<'a> Repacker<'a> {
+    pub fn new(store: &'a Store, reader: &'a Reader, loss: Loss) -> Result<Self> {
+        Ok(Self { store, reader, loss, doubt: store.meta().doubt()? })
+    }
 
-/// False if some could not be read.
-fn copy_needed(store: &Store, reader: &Reader, pack: PackId, go_on: GoOn<'_>) -> Result<bool> {
-    let (mut frame, mut is_complete): (Gathering, bool) = (Gathering::default(), true);
-    for chunk in walk::chunks_in(store.meta(), pack) {
-        let (id, row) = chunk?;
-        if row.refs.need() == Need::None {
-            continue;
-        }
-        go_on()?;
-        let is_lost: bool = store.meta().tree().is_marked(Mark::LostChunk, id.0)?;
-        let stored: Option<Stored> = if is_lost { None } else { reader.stored(id)? };
-        match stored {
-            Some(stored) => frame.add(Arc::new(stored)).map_or(Ok(()), |full| store.fs.chunks.packer().add(&full))?,
-            None => {
-                store.meta().tree().set_mark(Mark::LostChunk, id.0, true)?;
-                is_complete = false;
+    pub fn doubt(&self) -> &Doubt {
+        &self.doubt
+    }
+
+    /// The chunks of a pack that must outlive it: those that are needed, and those that may be.
+    pub fn kept(&self, pack: PackId) -> Result<Vec<(ChunkId, ChunkRow)>> {
+        let meta = self.store.meta();
+        let unknown_below = if self.loss == Loss::Accepted { ChunkId(0) } else { meta.bases_unknown_below()? };
+        let is_kept = |(id, row): &(ChunkId, ChunkRow)| row.refs.need() != Need::None || *id < unknown_below;
+        walk::chunks_in(meta, pack).filter(|chunk| chunk.as_ref().map_or(true, is_kept)).collect()
+    }
+
+    /// Whether the part of a pack that could not be indexed may hold a needed chunk.
+    pub fn may_hide_chunks(&self, pack: PackId) -> Result<bool> {
+        let hides = self
+            .store
+            .meta()
+            .tree()
+            .index(|index| Ok(index.summary.totals.homeless > 0 && index.unindexed.contains(&pack)));
+        Ok(hides? && self.loss == Loss::Refused)
+    }
+
+    /// Whether the pack is gone. It stays if it holds a needed chunk that is lost, so that a good
+    /// copy of the data, or of the pack, can still heal it.
+    pub fn empty_pack(&self, pack: PackId, go_on: GoOn<'_>) -> Result<bool> {
+        self.store.fs.chunks.packer().finish(pack)?;
+        self.store.fs.commit()?;
+        let copied = self.copy_readable(pack, go_on);
+        // What was copied before a failure counts too.
+        self.store.fs.commit()?;
+        Ok(copied? && self.drop_packs(&[pack])? == 1)
+    }
+
+    /// Copies the kept chunks that decode. False if the frame of another cannot be read.
+    fn copy_readable(&self, pack: PackId, go_on: GoOn<'_>) -> Result<bool> {
+        let mut is_complete = true;
+        let chunks = self.kept(pack)?.into_iter().map(|(id, row)| {
+            go_on()?;
+            let stored = self.reader.stored(id)?;
+            if stored.is_none() {
+                if row.refs.need() != Need::None {
+                    self.store.meta().tree().set_mark(Mark::LostChunk, id.0, true)?;
+                }
+                is_complete &= self.reader.stored_as_is(id)?.is_some();
             }
-        }
+            Ok(stored)
+        });
+        self.copy(chunks)?;
+        Ok(is_complete || self.loss == Loss::Accepted)
     }
-    store.fs.chunks.packer().add(&frame.take())?;
-    Ok(is_complete)
-}
 
-/// Whether the index was rebuilt without chunks that may be in a damaged part of this pack.
-fn may_hide_chunks(meta: &Meta, pack: PackId) -> Result<bool> {
-    let tree = meta.tree();
-    let Some(len) = tree.packs().get(&pack).map(|info| info.len).filter(|_| tree.summary().totals.homeless > 0) else {
-        return Ok(false);
-    };
-    drop(tree);
-    Ok(frame::survey(&meta.shelf().examine(&pack.name(), Depth::Data)?.bytes, 0..len, meta.store_id(), pack).has_gaps)
+    /// Returns how many there were.
+    fn copy(&self, chunks: impl Iterator<Item = Result<Option<Stored>>>) -> Result<usize> {
+        let packer = self.store.fs.chunks.packer();
+        let (mut frame, mut count) = (Gathering::default(), 0);
+        for stored in chunks.filter_map(Result::transpose) {
+            frame.add(Arc::new(stored?)).map_or(Ok(()), |full| packer.add_copies(&full))?;
+            count += 1;
+        }
+        packer.add_copies(&frame.take()).map(|()| count)
+    }
+
+    /// Drops those of these finished packs that nothing needs, in one commit, and returns how many.
+    pub fn drop_packs(&self, packs: &[PackId]) -> Result<usize> {
+        let (meta, fs) = (self.store.meta(), &self.store.fs);
+        let mut spent = Vec::new();
+        for &pack in packs {
+            // It may hold an older copy of a chunk whose newer one is missing.
+            let is_read = !self.doubt.exists() || self.rescue(pack)?;
+            spent.extend((is_read || self.loss == Loss::Accepted).then_some(pack));
+        }
+        // Most parity is made here, while writers can go on.
+        let is_guarded = match fs.chunks.packer().guard() {
+            Err(Error::Full) => false,
+            guarded => guarded.map(|()| true)?,
+        };
+        let dropped = meta.with_journal_room(|| self.drop_in(&mut fs.pause()?, &spent, is_guarded))?;
+        if !dropped.is_empty() {
+            // If the journal were lost, a stale index would name the packs that are removed next.
+            meta.committer().save_index()?;
+            dropped.iter().try_for_each(|pack| meta.shelf().remove(&pack.name()))?;
+        }
+        Ok(dropped.len())
+    }
+
+    fn drop_in(&self, pause: &mut Pause<'_>, packs: &[PackId], mut is_guarded: bool) -> Result<Vec<PackId>> {
+        let meta = self.store.meta();
+        pause.commit(Vec::new())?;
+        let mut empty = Vec::new();
+        for &pack in packs {
+            // Each round moves what a writer has come to need meanwhile, and the deltas whose bases
+            // are lost. Beside a writer, a copy of one of those could undo its healing.
+            let mut left = self.kept(pack)?;
+            while self.copy(left.iter().map(|(id, _)| self.reader.stored_as_is(*id)))? > 0 {
+                is_guarded = false;
+                pause.commit(Vec::new())?;
+                let before = std::mem::replace(&mut left, self.kept(pack)?);
+                if before == left {
+                    break;
+                }
+            }
+            let is_named = meta.tree().packs().contains_key(&pack);
+            let is_spent = (left.is_empty() || self.loss == Loss::Accepted) && !self.may_hide_chunks(pack)?;
+            empty.extend((is_named && is_spent).then_some(pack));
+        }
+        let dropped = if is_guarded { empty } else { self.with_guarded_copies(empty)? };
+        pause.commit(dropped.iter().copied().map(Change::DropPack).collect())?;
+        Ok(dropped)
+    }
+
+    /// Those of `packs` that can go: copies get their parity before the originals lose theirs. The
+    /// store is paused, with everything committed.
+    fn with_guarded_copies(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
+        let (meta, packer) = (self.store.meta(), self.store.fs.chunks.packer());
+        match packer.guard() {
+            Err(Error::Full) => {}
+            guarded => return guarded.map(|()| packs),
+        }
+        let mut never_copied = Vec::new();
+        for &pack in &packs {
+            never_copied.extend((!meta.has_needed_chunks(pack)?).then_some(pack));
+        }
+        if !never_copied.is_empty() || packs.is_empty() {
+            return Ok(never_copied);
+        }
+        meta.reserve().release_all();
+        packer.guard().map(|()| packs)
+    }
+
+    /// Stores again each chunk that the store lacks, of which a pack's file has a spare copy. False
+    /// if part of the file could not be read.
+    pub fn rescue(&self, pack: PackId) -> Result<bool> {
+        let meta = self.store.meta();
+        let (file, chunks) = meta.survey_file(pack)?;
+        if !meta.lacking(&self.doubt, &chunks)?.is_empty() {
+            meta.with_journal_room(|| {
+                let mut pause = self.store.fs.pause()?;
+                pause.commit(Vec::new())?;
+                let lacking = meta.lacking(&self.doubt, &chunks)?;
+                let count = self.copy(lacking.iter().map(|chunk| self.spare_copy(&file.bytes, chunk)))?;
+                if count > 0 {
+                    log::warn!("recovered {count} chunks from older copies in {}", pack.name());
+                }
+                pause.commit(Vec::new())
+            })?;
+        }
+        Ok(file.unread.is_none())
+    }
+
+    /// Only the hash in the index, or the journal's word for the frame, shows that an id means this chunk.
+    fn spare_copy(&self, pack_bytes: &[u8], chunk: &Placed) -> Result<Option<Stored>> {
+        let (meta, id) = (self.store.meta(), chunk.entry.id);
+        let is_committed = meta.tree().packs().get(&chunk.place.pack).is_some_and(|info| chunk.place.offset < info.len);
+        if !is_committed && meta.tree().index(|index| index.chunk(id))?.home.is_none() {
+            return Ok(None);
+        }
+        Ok(Frame::in_pack(pack_bytes, meta.store_id(), chunk.place).ok().and_then(|frame| frame.stored(id)))
+    }
 }

@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::paths::TreePath;
-use super::{Progress, Watch, lost, repack, volumes, walk};
+use super::repack::Repacker;
+use super::{Progress, Watch, lost, reclaim, volumes, walk};
 use crate::chunks::{Reader, Repairs};
 use crate::error::{Error, Result};
-use crate::meta::{Change, Health, Home, INDEX_FILE, Mark, Meta, Need, PackInfo, Time};
+use crate::meta::{Change, Health, Home, INDEX_FILE, Loss, Mark, Meta, Need, PackInfo, Retry, Time};
 use crate::pack::frame::{self, Placed, Survey};
-use crate::pack::{ChunkId, Condition, Depth, Examined, FileId, PackGrowth, PackId, Shelf, parity_name};
+use crate::pack::{ChunkId, Depth, Examined, FileId, PackGrowth, PackId, Shelf, parity_name};
 use crate::store::Store;
 
 /// How often a long scrub records how far it has got.
@@ -97,6 +98,10 @@ impl Scrub<'_> {
         self.progress =
             Progress { done: done.iter().map(|(_, len)| len).sum(), total: packs.iter().map(|(_, len)| len).sum() };
         volumes::check(self.store, !self.is_dry(), &mut || (self.watch)(self.progress))?;
+        if !self.is_dry() {
+            self.store.catch_up_volumes()?;
+        }
+        meta.reindex(Retry::Now)?;
         if self.through.is_none() {
             self.store.check_identity(self.depth)?;
             self.checked_bytes += meta.audit(self.depth, &mut || (self.watch)(self.progress))?;
@@ -115,6 +120,11 @@ impl Scrub<'_> {
                 saved = Instant::now();
             }
             self.keep_to_the_rate()?;
+        }
+        if !self.is_dry() {
+            // The marks tell which chunks a spare copy is wanted for.
+            self.mark_lost_chunks()?;
+            reclaim::clear_strays(self.store, &self.reader, Loss::Refused)?;
         }
         Ok(())
     }
@@ -139,8 +149,8 @@ impl Scrub<'_> {
         let Some(info) = store.meta().tree().packs().get(&pack).copied() else { return Ok(()) };
         let examined: Examined = store.shelf().examine(&name, self.depth)?;
         let survey: Survey = frame::survey(&examined.bytes, 0..info.len, store.meta().store_id(), pack);
-        self.checked_bytes += info.len + store.shelf().len_of(&parity_name(&name)).unwrap_or(0);
-        let is_beyond: bool = survey.has_gaps || examined.data == Condition::Beyond;
+        self.checked_bytes += info.len + store.shelf().len_of(&parity_name(&name))?.unwrap_or(0);
+        let is_beyond: bool = survey.has_gaps || examined.data.lacks_bytes();
         if is_beyond {
             store.shelf().note_damage(&name);
         } else {
@@ -158,11 +168,13 @@ impl Scrub<'_> {
             }
         }
         // What is left of it has no parity that works, so it moves to where there is some.
-        if is_beyond
-            && !self.is_dry()
-            && repack::empty_pack(store, &self.reader, pack, &mut || (self.watch)(self.progress))?
-        {
-            store.shelf().note_repair(&name);
+        if is_beyond && !self.is_dry() {
+            let repacker = Repacker::new(store, &self.reader, Loss::Refused)?;
+            match repacker.empty_pack(pack, &mut || (self.watch)(self.progress)) {
+                Ok(true) => store.shelf().note_repair(&name),
+                Ok(false) | Err(Error::Full) => {}
+                Err(error) => return Err(error),
+            }
         }
         Ok(())
     }
@@ -189,10 +201,18 @@ impl Scrub<'_> {
             let len: u64 = self.store.meta().tree().packs().get(&pack).map_or(info.len, |info| info.len);
             let grown: Option<Examined> = (len > info.len).then(|| shelf.examine(&name, Depth::Data)).transpose()?;
             let bytes: &[u8] = &grown.as_ref().unwrap_or(examined).bytes;
-            self.store
-                .meta()
-                .reserve()
-                .spend(|| shelf.guard(&name, &bytes[..bytes.len().min(len as usize)], wanted))?;
+            // Parity over bytes that were misread would later "repair" the right ones.
+            let is_sound =
+                grown.is_none() || !frame::survey(bytes, 0..len, self.store.meta().store_id(), pack).has_gaps;
+            let guard = || shelf.guard(&name, &bytes[..bytes.len().min(len as usize)], wanted);
+            match is_sound.then(|| self.store.meta().reserve().spend(guard)) {
+                Some(Ok(())) => {}
+                None | Some(Err(Error::Full)) => {
+                    shelf.note_damage(&parity_name(&name));
+                    return Ok(());
+                }
+                Some(Err(error)) => return Err(error),
+            }
             if is_missing {
                 shelf.note_repair(&parity_name(&name));
             }
@@ -210,7 +230,9 @@ impl Scrub<'_> {
             let is_wrong: bool = match &row.home {
                 None => row.refs.need() != Need::None,
                 Some(home) => {
-                    home.place.pack == chunk.place.pack
+                    // With another hash, the pack is from a copy of the store that went its own way.
+                    home.hash == chunk.entry.hash
+                        && home.place.pack == chunk.place.pack
                         && home.place.offset <= chunk.place.offset.min(info.len)
                         && *home != Home::from(chunk)
                 }
@@ -225,11 +247,15 @@ impl Scrub<'_> {
         Ok(())
     }
 
+    fn mark_lost_chunks(&self) -> Result<()> {
+        lost::mark_exactly(self.store, Mark::LostChunk, &self.lost.iter().map(|id| id.0).collect())
+    }
+
     fn save(&self, is_complete: bool) -> Result<()> {
         if self.is_dry() {
             return Ok(());
         }
-        lost::mark_exactly(self.store, Mark::LostChunk, &self.lost.iter().map(|id| id.0).collect())?;
+        self.mark_lost_chunks()?;
         self.store.fs.commit_with(|tree| {
             let health: Health = tree.summary().health;
             Ok(vec![Change::Health(match is_complete {
@@ -257,7 +283,7 @@ impl Scrub<'_> {
         if !self.is_dry() {
             lost::mark_exactly(store, Mark::LostFile, &inodes.iter().map(|ino| ino.0).collect())?;
             self.save(is_complete)?;
-            store.sync()?;
+            store.sync_what_fits()?;
         }
         let mut damaged: BTreeMap<String, bool> = store.shelf().take_findings();
         damaged.extend(volumes::absent(store).map(|volume| (volume, false)));

@@ -99,9 +99,16 @@ pub fn stats(store: &Store) -> Result<Stats> {
         snapshot_count,
         free_bytes: space.free,
         disk_bytes: space.total,
-        trouble: store.fs.trouble(),
+        trouble: trouble(store),
         volumes: volumes::report(store)?,
     })
+}
+
+fn trouble(store: &Store) -> Option<String> {
+    let has_turned = store.is_writable() && !store.shelf().disk().is_writable();
+    (store.fs.trouble())
+        .or_else(|| store.meta().require_latest().err().map(|why| why.to_string()))
+        .or_else(|| has_turned.then(|| "the store's disk has turned read-only; see `dmesg`".to_owned()))
 }
 
 pub(super) fn stored_bytes(store: &Store) -> Result<u64> {

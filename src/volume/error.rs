@@ -96,6 +96,11 @@ pub enum VolumeError {
          reached them; mount it with `-o ro` to copy those out, and `mendfs attach` a new folder"
     )]
     Overtaken,
+    #[error(
+        "the volumes are older than this folder, as if they came from a backup; nothing was changed; put the newer \
+         ones back, or to use these `mendfs attach` a new folder"
+    )]
+    OlderThanFolder,
     #[error("no whole store is on these volumes yet; run the `mendfs mirror` that began it again")]
     Unfinished,
     #[error("this mirror has changes that the store lacks, which mirroring would destroy; give empty volumes")]

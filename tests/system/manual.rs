@@ -154,6 +154,7 @@ fn the_page_lists_the_keys_that_each_command_prints() {
         ("stats", "store"),
         ("health", "store"),
         ("reclaim", "store"),
+        ("reclaim", "store --accept-loss"),
         ("set", "store -n"),
         ("du", "store/file"),
         ("snapshot create", "store s"),

@@ -84,6 +84,7 @@ impl Index {
             chunks.into_iter().try_for_each(|(id, _)| self.set_home(id, None))?;
         }
         self.packs.remove(&pack);
+        self.unindexed.remove(&pack);
         self.changed_packs.insert(pack);
         Ok(())
     }

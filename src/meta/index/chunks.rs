@@ -153,6 +153,16 @@ impl Index {
         )
     }
 
+    /// While a needed chunk may lie in a pack that is not indexed, its bases are unknown, and any chunk
+    /// with a lower id may be one of them. This is the highest such id, or 0 if the picture is complete.
+    pub fn bases_unknown_below(&self) -> Result<ChunkId> {
+        if self.unindexed.is_empty() {
+            return Ok(ChunkId(0));
+        }
+        let sql = "SELECT id FROM chunks WHERE pack IS NULL ORDER BY id DESC LIMIT 1";
+        Ok(ChunkId(self.one(sql, [], |row| Ok(row.get(0)?))?.unwrap_or(0)))
+    }
+
     /// Records the newest copy of a chunk.
     pub fn place_chunk(&mut self, chunk: &Placed) -> Result<()> {
         for print in chunk.entry.sketch.iter().flat_map(Sketch::super_fingerprints) {

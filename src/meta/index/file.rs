@@ -11,7 +11,7 @@ use super::{Index, Summary, from_blob, to_blob};
 use crate::error::{Doing, Error, Result};
 use crate::meta::batch::Snapshot;
 use crate::pack::{PackId, StoreId};
-use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES, ShadowDisk};
+use crate::volume::local::{self, Disk, DiskFile, Open, PAGE_BYTES, ShadowDisk};
 
 pub const INDEX_FILE: &str = "index.db";
 /// Is there without a break from when a writer opens the store until it has closed it, and so tells of a crash.
@@ -20,6 +20,10 @@ const DRAFT_FILE: &str = "index.db.draft";
 
 /// An index with another number is rebuilt, so its layout is free to change between versions.
 const LAYOUT: u32 = 1;
+
+/// The other row of the table `summary`. The first release's index lacks it, and is kept all the same:
+/// a rebuild would forget what the index alone knows of a lost pack.
+const UNINDEXED_ROW: u32 = 0;
 
 const SCHEMA: &str = "
     CREATE TABLE summary (layout INTEGER PRIMARY KEY, summary BLOB);
@@ -46,6 +50,7 @@ pub(super) struct Database {
     /// After `sql`, so that it is dropped later.
     _vfs: Vfs,
     disk: Arc<dyn Disk>,
+    file: Arc<dyn DiskFile>,
     cache_bytes: usize,
     may_spill: bool,
     /// While anyone else holds this, saves stay in the log and the main file does not change.
@@ -57,7 +62,10 @@ impl Database {
         let vfs: Vfs = Vfs::register(Arc::clone(disk))?;
         let flags: OpenFlags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         // VACUUM INTO creates its file only if the connection may create.
-        disk.open(name, Open::Read).map_err(|error| Error::Index(format!("{name}: {error}")))?;
+        let file = match disk.open(name, Open::Write).doing("open", name) {
+            Err(Error::Io { source, .. }) => return Err(Error::Index(format!("{name}: {source}"))),
+            opened => opened?,
+        };
         let sql: Connection =
             Connection::open_with_flags_and_vfs(name, flags | OpenFlags::SQLITE_OPEN_CREATE, vfs.name())?;
         // Closing must not write: by then the names may belong to this index's replacement.
@@ -68,7 +76,17 @@ impl Database {
              PRAGMA wal_autocheckpoint = 0; PRAGMA trusted_schema = OFF; PRAGMA cache_size = -{}",
             cache_bytes >> 10
         ))?;
-        Ok(Self { sql, _vfs: vfs, disk: Arc::clone(disk), cache_bytes, may_spill: true, freeze: Arc::new(()) })
+        let disk = Arc::clone(disk);
+        Ok(Self { sql, _vfs: vfs, disk, file, cache_bytes, may_spill: true, freeze: Arc::new(()) })
+    }
+
+    /// Fails if a save would go to a file that has lost its name, or would change a copy of the store too.
+    fn require_own_files(&self) -> Result<()> {
+        let status = |name: &str| self.disk.status(name).doing("examine", name);
+        let ours = self.file.status().doing("examine", INDEX_FILE)?;
+        let is_own = status(INDEX_FILE)?.is_some_and(|named| named.id == ours.id && named.links <= 1)
+            && status(WAL_FILE)?.is_none_or(|log| log.links <= 1);
+        if is_own { Ok(()) } else { Err(Error::Index("another program has replaced or linked its file".to_owned())) }
     }
 
     fn pragma(&self, name: &str) -> Result<u64> {
@@ -132,6 +150,10 @@ impl Index {
             .into_iter()
             .collect();
         let snapshots: Vec<Snapshot> = index.all("SELECT snapshot FROM snapshots", [], |row| from_blob(row, 0))?;
+        let unindexed =
+            index.one("SELECT summary FROM summary WHERE layout = ?", [UNINDEXED_ROW], |row| from_blob(row, 0))?;
+        let lacks_homes = index.summary.totals.homeless > 0;
+        index.unindexed = unindexed.unwrap_or_else(|| index.packs.keys().copied().filter(|_| lacks_homes).collect());
         index.snapshots = snapshots.into_iter().map(|snapshot| (snapshot.epoch, snapshot)).collect();
         Ok(index)
     }
@@ -143,6 +165,8 @@ impl Index {
             summary: Summary::new(store),
             packs: BTreeMap::new(),
             snapshots: BTreeMap::new(),
+            unindexed: BTreeSet::new(),
+            is_shadow: false,
             changed_packs: BTreeSet::new(),
             unsaved_rows: 0,
         })
@@ -172,9 +196,31 @@ impl Index {
         self.commit()?;
         let (disk, cache_bytes): (Arc<dyn Disk>, usize) = (Arc::clone(&self.db.disk), self.db.cache_bytes);
         self.db.finish_draft()?;
+        Self::replace_by_draft(&disk, cache_bytes)
+    }
+
+    /// Installs a copy of this index, as it was last saved, on another disk.
+    pub fn copy_to(&self, disk: &Arc<dyn Disk>) -> Result<Self> {
+        let copy = |draft: Arc<dyn DiskFile>| local::copy(&*self.db.file, &*draft).and_then(|()| draft.sync());
+        disk.open(DRAFT_FILE, Open::Create).and_then(copy).doing("write", DRAFT_FILE)?;
+        Self::replace_by_draft(disk, self.db.cache_bytes)
+    }
+
+    /// Gives back the space of a draft that could not be finished. One that stays is swept later.
+    pub fn discard_draft(disk: &dyn Disk) {
+        drop(disk.remove(DRAFT_FILE));
+    }
+
+    fn replace_by_draft(disk: &Arc<dyn Disk>, cache_bytes: usize) -> Result<Self> {
         // The old file must not be seen without what its log holds.
         disk.remove(INDEX_FILE).and_then(|()| disk.sync_folder("")).doing("remove", INDEX_FILE)?;
-        Self::adopt_draft(&disk, cache_bytes)
+        Self::adopt_draft(disk, cache_bytes)
+    }
+
+    /// Makes a shadow copy all of the real file, which it then no longer needs.
+    pub fn detach(&mut self) -> Result<()> {
+        self.fold_all()?;
+        self.db.file.len().and_then(|len| self.db.file.set_len(len)).doing("copy", INDEX_FILE)
     }
 
     /// Opens the finished draft as the index, with an empty log.
@@ -192,6 +238,7 @@ impl Index {
             };
         }
         self.change("REPLACE INTO summary VALUES (?, ?)", (LAYOUT, to_blob(&self.summary)))?;
+        self.change("REPLACE INTO summary VALUES (?, ?)", (UNINDEXED_ROW, to_blob(&self.unindexed)))?;
         self.unsaved_rows = 0;
         Ok(self.db.sql.execute_batch("COMMIT")?)
     }
@@ -216,8 +263,9 @@ impl Index {
 
     pub fn save(&mut self) -> Result<()> {
         if self.unsaved_rows > 0 {
+            self.db.require_own_files()?;
             self.commit()?;
-            if Arc::strong_count(&self.db.freeze) == 1 {
+            if !self.is_frozen() {
                 self.fold_log()?;
             }
             self.db.sql.execute_batch("BEGIN")?;
@@ -229,23 +277,37 @@ impl Index {
         Ok(self.db.sql.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
     }
 
+    /// Saves the index, and leaves all of it in the main file.
+    pub fn fold_all(&mut self) -> Result<()> {
+        self.save()?;
+        self.db.sql.execute_batch("COMMIT")?;
+        self.fold_log()?;
+        Ok(self.db.sql.execute_batch("BEGIN")?)
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        Arc::strong_count(&self.db.freeze) > 1
+    }
+
+    /// The size of the main file once the index is saved.
+    pub fn file_bytes(&self) -> Result<u64> {
+        Ok(self.db.pragma("page_count")? * PAGE_BYTES as u64)
+    }
+
     pub fn unsaved_rows(&self) -> u64 {
         self.unsaved_rows
     }
 
     /// The disk space that a save may need: for the log, and for the main file to grow.
     pub fn save_bytes(&self) -> Result<u64> {
-        let bytes: u64 = self.db.pragma("page_count")? * PAGE_BYTES as u64;
+        let bytes = self.file_bytes()?;
         let changed: u64 = self.db.cached_bytes().min((8 + self.unsaved_rows) * PAGE_BYTES as u64);
         Ok(changed + bytes.saturating_sub(self.db.disk.used(INDEX_FILE)))
     }
 
     /// Saves the index. The main file then stays as it is until the result is dropped.
     pub fn freeze(&mut self) -> Result<Frozen> {
-        self.save()?;
-        self.db.sql.execute_batch("COMMIT")?;
-        self.fold_log()?;
-        self.db.sql.execute_batch("BEGIN")?;
+        self.fold_all()?;
         let disk: ShadowDisk = ShadowDisk::new(Arc::clone(&self.db.disk));
         disk.remove(WAL_FILE).doing("hide", WAL_FILE)?;
         disk.open(INDEX_FILE, Open::Read).map_err(|error| Error::Index(error.to_string()))?;
@@ -259,12 +321,13 @@ impl Index {
         let bytes: u64 = used * PAGE_BYTES as u64;
         let is_loose: bool = self.summary.churn > 100 + (self.summary.totals.rows + self.summary.totals.chunks) / 8;
         let is_worth_it: bool = (is_loose && bytes < QUICK_TO_PACK_BYTES) || used < pages / 2;
-        Ok((is_worth_it && Arc::strong_count(&self.db.freeze) == 1).then_some(bytes))
+        Ok((is_worth_it && !self.is_frozen() && !self.is_shadow).then_some(bytes))
     }
 
     /// Saves the index, and replaces its file with one that has no slack.
     pub fn pack_tight(&mut self) -> Result<()> {
         self.summary.churn = 0;
+        self.db.require_own_files()?;
         self.commit()?;
         self.fold_log()?;
         let (disk, cache_bytes): (Arc<dyn Disk>, usize) = (Arc::clone(&self.db.disk), self.db.cache_bytes);

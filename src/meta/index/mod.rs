@@ -33,6 +33,10 @@ pub struct Index {
     pub summary: Summary,
     pub packs: BTreeMap<PackId, PackInfo>,
     pub snapshots: BTreeMap<Epoch, Snapshot>,
+    /// Packs that could not be read in full when they were indexed, and so may hold unknown chunks.
+    pub unindexed: BTreeSet<PackId>,
+    /// Whether it is kept in temporary files, and what is saved ends with the process.
+    pub is_shadow: bool,
     /// Packs whose rows are behind `packs`.
     changed_packs: BTreeSet<PackId>,
     /// Rows changed since the last save.

@@ -4,6 +4,9 @@
 //! log cannot carry one, since SQLite checksums their frames before we see them; their hashes are
 //! kept in memory. There is no locking: the store's lock admits one process, and it opens one
 //! connection.
+//!
+//! The pages of an older copy that is written over the file pass their stamps. Every save changes
+//! the page of the summary, so that page's stamp is compared before the file is used.
 
 use std::collections::HashMap;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
@@ -18,6 +21,7 @@ use crate::error::{Error, Result};
 use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES};
 
 pub const STAMP_BYTES: usize = 8;
+const SUMMARY_PAGE_AT: u64 = PAGE_BYTES as u64;
 const WAL_FRAME_HEADER_BYTES: usize = 24;
 
 fn stamp(page: &[u8], offset: u64) -> [u8; STAMP_BYTES] {
@@ -100,13 +104,24 @@ enum Check {
 struct CheckedFile {
     file: Arc<dyn DiskFile>,
     check: Check,
+    /// The stamp of the summary's page, as we last saw or wrote it.
+    summary_stamp: Option<[u8; STAMP_BYTES]>,
+    /// Whether pages have been written since the last sync.
+    is_writing: bool,
     /// Set while the file's name may not be durable.
     unsynced_on: Option<Arc<dyn Disk>>,
 }
 
 impl CheckedFile {
+    fn require_untouched(&mut self) -> io::Result<()> {
+        let mut found = [0; STAMP_BYTES];
+        self.file.read_at(&mut found, SUMMARY_PAGE_AT + (PAGE_BYTES - STAMP_BYTES) as u64)?;
+        if *self.summary_stamp.get_or_insert(found) == found { Ok(()) } else { Err(io::ErrorKind::InvalidData.into()) }
+    }
+
     fn read(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<c_int> {
         if let Check::Stamps = self.check {
+            self.require_untouched()?;
             let within: usize = offset as usize % PAGE_BYTES;
             let (mut page, start): ([u8; PAGE_BYTES], u64) = ([0; PAGE_BYTES], offset - within as u64);
             let count: usize = self.file.read_at(&mut page, start)?;
@@ -139,8 +154,14 @@ impl CheckedFile {
     fn write(&mut self, bytes: &[u8], offset: u64) -> io::Result<()> {
         match &mut self.check {
             Check::Stamps => {
+                if !std::mem::replace(&mut self.is_writing, true) {
+                    self.require_untouched()?;
+                }
                 let mut page: [u8; PAGE_BYTES] = bytes.try_into().map_err(|_| io::ErrorKind::InvalidInput)?;
                 page[PAGE_BYTES - STAMP_BYTES..].copy_from_slice(&stamp(bytes, offset));
+                if offset == SUMMARY_PAGE_AT {
+                    self.summary_stamp = page.last_chunk().copied();
+                }
                 return self.file.write_at(&page, offset);
             }
             Check::Hashes(hashes) if bytes.len() == PAGE_BYTES => {
@@ -152,6 +173,7 @@ impl CheckedFile {
     }
 
     fn sync(&mut self) -> io::Result<()> {
+        self.is_writing = false;
         self.file.sync()?;
         self.unsynced_on.as_ref().map_or(Ok(()), |disk| disk.sync_folder(""))?;
         self.unsynced_on = None;
@@ -168,7 +190,9 @@ struct RawFile {
 fn code(outcome: io::Result<()>, failure: c_int) -> c_int {
     match outcome.map_err(|error| error.kind()) {
         Ok(()) => ffi::SQLITE_OK,
-        Err(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => ffi::SQLITE_FULL,
+        Err(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge) => {
+            ffi::SQLITE_FULL
+        }
         Err(_) => failure,
     }
 }
@@ -214,8 +238,13 @@ unsafe extern "C" fn open(
         _ => Check::None,
     };
     let install = |file: Arc<dyn DiskFile>| {
-        let checked: *mut CheckedFile =
-            Box::into_raw(Box::new(CheckedFile { file, check, unsynced_on: Some(Arc::clone(disk)) }));
+        let checked: *mut CheckedFile = Box::into_raw(Box::new(CheckedFile {
+            file,
+            check,
+            summary_stamp: None,
+            is_writing: false,
+            unsynced_on: Some(Arc::clone(disk)),
+        }));
         // SAFETY: `raw` has room for a `RawFile`, and `out_flags` is null or writable.
         unsafe {
             raw.cast::<RawFile>().write(RawFile { base: sqlite3_file { pMethods: &METHODS }, checked });

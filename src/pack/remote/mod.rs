@@ -7,7 +7,7 @@ mod backlog;
 mod read;
 mod write;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
@@ -44,6 +44,10 @@ struct View {
     files: BTreeMap<String, Entry>,
     /// The volumes that `files` is true of.
     online: Vec<Address>,
+    /// The packs that are proved to be unneeded. No other leaves a store's own volumes.
+    condemned: BTreeSet<PackId>,
+    /// The packs that were sent whole, and are still in the store's folder.
+    delivered: BTreeSet<PackId>,
 }
 
 /// The first pack and segment that are in the store's own folder.
@@ -185,6 +189,12 @@ impl Remote {
         view.files.keys().filter(|name| view.head.names(name)).cloned().chain(segments).collect()
     }
 
+    /// Every name of which the volumes have anything, whether or not it is part of the store.
+    pub(super) fn all_names(&self) -> Vec<String> {
+        let view = self.view.read();
+        view.files.values().filter(|file| file.presence != Presence::Deleted).map(|file| file.name.clone()).collect()
+    }
+
     /// The size of the files whose names start with `prefix`, before erasure coding.
     pub fn bytes_under(&self, prefix: &str) -> u64 {
         let view = self.view.read();
@@ -198,6 +208,11 @@ impl Remote {
         let view = self.view.read();
         let is_live = |name: &str| view.head.names(name) || HeadId::in_path(name) == Some(view.head_id);
         view.files.values().filter(|file| file.lagging && is_live(&file.name)).map(|file| file.name.clone()).collect()
+    }
+
+    /// Grows with each head that is published. `None` if every head is lost.
+    pub fn head_number(&self) -> Option<u64> {
+        Some(self.view.read().head_id.0).filter(|&number| number > 0)
     }
 
     pub fn head_name(&self) -> String {

@@ -78,7 +78,13 @@ impl Remote {
                 *self.blocks.at(name, (at * BLOCK_BYTES) as u64).lock() = Some(bytes.to_vec());
             }
         }
-        Ok(Salvaged { is_complete: fetched.doubtful.is_empty(), bytes: fetched.bytes })
+        let unread = fetched.doubtful.first().zip(fetched.doubtful.last()).map(|(first, last)| first.start..last.end);
+        Ok(Salvaged { bytes: fetched.bytes, exists: true, unread })
+    }
+
+    /// For when a file has been replaced by one with other bytes.
+    pub(in crate::pack) fn forget_blocks(&self) {
+        self.blocks.clear();
     }
 
     /// Compares every fragment of a file with what it should be. `None` if the file is missing.
@@ -97,7 +103,7 @@ impl Remote {
     }
 
     fn if_there<T>(&self, name: &str, read: impl FnOnce() -> std::result::Result<T, VolumeError>) -> Result<Option<T>> {
-        if !self.names(name) && name != self.head_name() {
+        if !self.names(name) && name != self.head_name() && self.whole(name).is_none() {
             return Ok(None);
         }
         match read() {

@@ -2,15 +2,17 @@
 //!
 //! A file is deleted only when the newest head is ours and does not name it, and the lease has been
 //! renewed since both were seen. Whoever takes the lease later finds that head, so a writer that is
-//! paused at any point deletes nothing that the next one needs.
+//! paused at any point deletes nothing that the next one needs. The one exception is for volumes
+//! that are too full to take a head.
 
+use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::Remote;
+use super::{Remote, View};
 use crate::error::Result;
-use crate::pack::{FileId, Head, HeadId, PackId, SegmentId};
+use crate::pack::{FileId, Head, HeadId, PackId, SegmentId, parity_name};
 use crate::volume::stripe::{Entry, Presence};
 
 const RENEW_EVERY: Duration = Duration::from_secs(10);
@@ -47,6 +49,29 @@ impl Remote {
         Ok(())
     }
 
+    pub(in crate::pack) fn condemn(&self, name: &str) {
+        self.view.write().condemned.extend(PackId::in_path(name));
+    }
+
+    /// Whether the file is a pack, or its parity, that has not been proved to be unneeded.
+    pub fn may_be_needed(&self, name: &str) -> bool {
+        PackId::in_path(name).is_some_and(|pack| !self.view.read().condemned.contains(&pack))
+    }
+
+    pub(in crate::pack) fn note_delivery(&self, name: &str, is_sound: bool) {
+        let mut view = self.view.write();
+        if is_sound {
+            view.delivered.extend(PackId::in_path(name));
+        } else {
+            // The proof may have been that their chunks were copied into this very pack.
+            view.condemned.clear();
+        }
+    }
+
+    pub(in crate::pack) fn take_delivered(&self, name: &str) -> bool {
+        PackId::in_path(name).is_some_and(|pack| self.view.write().delivered.remove(&pack))
+    }
+
     /// Whether the newest head that anyone may find is the one that we go by, bears our generation,
     /// and is on every volume that is online.
     pub fn is_fenced(&self) -> bool {
@@ -74,16 +99,31 @@ impl Remote {
         if !self.is_fenced() {
             return Ok(());
         }
+        let mut unnamed = self.all_names();
+        unnamed.retain(|name| !self.names(name));
+        let unwanted: HashSet<String> = unnamed.into_iter().filter(|name| !is_wanted(name)).collect();
         let view = self.view.read();
         let is_garbage = |file: &&Entry| -> bool {
             let name: &str = &file.name;
             let is_data: bool = PackId::in_path(name).is_some() || SegmentId::in_path(name).is_some();
-            let is_unused: bool = is_data && !view.head.names(name) && !is_wanted(name);
-            (file.presence != Presence::Deleted || file.lagging)
-                && (is_unused || HeadId::in_path(name).is_some_and(|id| id < view.head_id))
+            let is_left_over = file.presence == Presence::Deleted;
+            let is_unused: bool = is_data && !view.head.names(name) && (is_left_over || unwanted.contains(name));
+            (!is_left_over || file.lagging) && (is_unused || HeadId::in_path(name).is_some_and(|id| id < view.head_id))
         };
         let garbage: Vec<String> = view.files.values().filter(is_garbage).map(|file| file.name.clone()).collect();
         drop(view);
+        self.delete(garbage)?;
+        let View { condemned, files, .. } = &mut *self.view.write();
+        condemned.retain(|pack| [pack.name(), parity_name(&pack.name())].iter().any(|name| files.contains_key(name)));
+        Ok(())
+    }
+
+    /// Deletes a pack that the journal has dropped, although the head on the volumes still names it.
+    pub fn delete_early(&self, pack: PackId) -> Result<()> {
+        self.delete(vec![parity_name(&pack.name()), pack.name()])
+    }
+
+    fn delete(&self, garbage: Vec<String>) -> Result<()> {
         if !garbage.is_empty() {
             self.renew()?;
         }

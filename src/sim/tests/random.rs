@@ -1,6 +1,7 @@
 //! The short forms of the long runs.
 
 use crate::sim::crash::{self, Tally};
+use crate::sim::operator;
 use crate::sim::trial::Trial;
 
 #[test]
@@ -37,6 +38,20 @@ fn a_segment_that_a_power_cut_brings_back_does_not_look_overtaken() {
 #[test]
 fn a_dropped_pack_that_a_crash_in_recovery_half_removes_is_no_damage() {
     crash::crashes(61, 25);
+}
+
+#[test]
+fn once_all_that_went_away_is_back_a_scrub_restores_everything() {
+    let mut all = Tally::new();
+    (0..120).for_each(|seed| all.extend(operator::episodes(seed)));
+    for episode in ["were away", "older copy", "was refused", "a clone took over", "clock jumped", "stayed full"] {
+        assert!(all.keys().any(|outcome| outcome.contains(episode)), "never {episode}: {all:?}");
+    }
+}
+
+#[test]
+fn a_segment_that_comes_back_after_it_was_sent_does_not_look_overtaken() {
+    operator::episodes(203);
 }
 
 #[test]

@@ -5,68 +5,62 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, Dir, FallocateFlags, Mode, OFlags, StatVfs};
+use rustix::fs::{AtFlags, Dir, FallocateFlags, Mode, OFlags, StatVfs, StatxFlags};
 use rustix::io::Errno;
+use rustix::process::Resource;
 
-use super::{DRAFT_SUFFIX, Disk, DiskFile, Open, PAGE_BYTES, Space, Whereabouts, folder_of};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sharing {
-    Alone,
-    WithReaders,
-}
+use super::{DRAFT_SUFFIX, Disk, DiskFile, Open, PAGE_BYTES, Room, Space, Status, Whereabouts, folder_of};
 
 #[derive(Debug)]
 pub struct LocalDisk {
-    root: File,
-    /// Has no name, so it vanishes with the process.
-    ballast: Mutex<Option<File>>,
+    pub(super) root: File,
+    /// The lock file, while it is locked.
+    pub(super) lock: Mutex<Option<File>>,
 }
 
 impl LocalDisk {
     pub fn new(path: &Path) -> io::Result<Self> {
         let root: File = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
-        Ok(Self { root, ballast: Mutex::new(None) })
-    }
-
-    /// Takes the store's lock, which lasts as long as `self`. False if another process has it.
-    pub fn try_lock(&self, sharing: Sharing) -> io::Result<bool> {
-        match if sharing == Sharing::Alone { self.root.try_lock() } else { self.root.try_lock_shared() } {
-            Ok(()) => Ok(true),
-            Err(std::fs::TryLockError::WouldBlock) => Ok(false),
-            Err(std::fs::TryLockError::Error(error)) => Err(error),
-        }
-    }
-
-    pub fn unlock(&self) -> io::Result<()> {
-        self.root.unlock()
+        Ok(Self { root, lock: Mutex::new(None) })
     }
 
     pub fn metadata(&self) -> io::Result<std::fs::Metadata> {
         self.root.metadata()
     }
 
-    pub fn is_writable(&self) -> bool {
-        rustix::fs::accessat(&self.root, ".", rustix::fs::Access::WRITE_OK, AtFlags::EACCESS).is_ok()
-    }
-
-    fn open_at(&self, name: &str, flags: OFlags) -> io::Result<File> {
+    pub(super) fn open_at(&self, name: &str, flags: OFlags) -> io::Result<File> {
         // Without NONBLOCK, a FIFO in a file's place would hang the open.
         let flags: OFlags = flags | OFlags::CLOEXEC | OFlags::NONBLOCK;
         Ok(rustix::fs::openat(&self.root, or_top(name), flags, Mode::RUSR | Mode::WUSR)?.into())
     }
 
-    fn create(&self, name: &str) -> io::Result<File> {
+    pub(super) fn create(&self, name: &str) -> io::Result<File> {
         self.make_folder(folder_of(name))?;
-        let file: File = self.open_at(name, OFlags::RDWR | OFlags::CREATE | OFlags::TRUNC | OFlags::NOFOLLOW)?;
+        // Emptying the old file would also empty it in a copy of the store that is made of hard links.
+        self.remove(name)?;
+        let file: File = self.open_at(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)?;
         self.hand_to_owner(&file)?;
         Ok(file)
+    }
+
+    fn open_unshared(&self, name: &str) -> io::Result<File> {
+        let open = || self.open_at(name, OFlags::RDWR | OFlags::NOFOLLOW);
+        let file = open()?;
+        if file.status()?.links <= 1 {
+            return Ok(file);
+        }
+        self.replace_with(name, &|own| super::copy(&file, own))?;
+        open()
+    }
+
+    fn create_nameless(&self) -> io::Result<File> {
+        self.open_at("", OFlags::RDWR | OFlags::TMPFILE)
     }
 
     fn make_folder(&self, folder: &str) -> io::Result<()> {
@@ -80,7 +74,7 @@ impl LocalDisk {
         }
     }
 
-    fn hand_to_owner(&self, file: &File) -> io::Result<()> {
+    pub(super) fn hand_to_owner(&self, file: &File) -> io::Result<()> {
         let store: std::fs::Metadata = self.root.metadata()?;
         if store.uid() != 0 && file.metadata()?.uid() == 0 {
             std::os::unix::fs::fchown(file, Some(store.uid()), Some(store.gid()))?;
@@ -93,11 +87,35 @@ fn or_top(name: &str) -> &str {
     if name.is_empty() { "." } else { name }
 }
 
+/// Asks for no times: once they have been read, Linux stamps the next write finely, which slows it.
+fn status_at(base: impl AsFd, name: &str) -> rustix::io::Result<Status> {
+    let wanted = StatxFlags::INO | StatxFlags::NLINK | StatxFlags::SIZE;
+    let found = rustix::fs::statx(base, name, AtFlags::EMPTY_PATH, wanted)?;
+    Ok(Status { id: found.stx_ino, links: found.stx_nlink, len: found.stx_size })
+}
+
+fn path_of(file: &File) -> String {
+    format!("/proc/self/fd/{}", file.as_raw_fd())
+}
+
+struct Nameless {
+    file: File,
+    disk: LocalDisk,
+}
+
+impl Room for Nameless {
+    fn name(&self, name: &str) -> io::Result<()> {
+        self.disk.make_folder(folder_of(name))?;
+        self.disk.hand_to_owner(&self.file)?;
+        Ok(rustix::fs::linkat(rustix::fs::CWD, path_of(&self.file), &self.disk.root, name, AtFlags::SYMLINK_FOLLOW)?)
+    }
+}
+
 impl Disk for LocalDisk {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn DiskFile>> {
         Ok(Arc::new(match how {
             Open::Read => self.open_at(name, OFlags::RDONLY)?,
-            Open::Write => self.open_at(name, OFlags::RDWR | OFlags::NOFOLLOW)?,
+            Open::Write => self.open_unshared(name)?,
             Open::Create => self.create(name)?,
         }))
     }
@@ -150,7 +168,7 @@ impl Disk for LocalDisk {
     }
 
     fn whereabouts(&self) -> Whereabouts {
-        let path = std::fs::read_link(format!("/proc/self/fd/{}", self.root.as_raw_fd())).unwrap_or_default();
+        let path = std::fs::read_link(path_of(&self.root)).unwrap_or_default();
         let machine: String = std::fs::read_to_string("/etc/machine-id").unwrap_or_default();
         let (inode, born) = self.root.metadata().map_or((0, None), |folder| (folder.ino(), folder.created().ok()));
         let born: u128 =
@@ -158,20 +176,35 @@ impl Disk for LocalDisk {
         Whereabouts {
             description: format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), path.display()),
             fingerprint: format!("{} {inode} {born}", machine.trim()),
+            filesystem: rustix::fs::fstatvfs(&self.root).map_or(0, |disk| disk.f_fsid),
         }
     }
 
-    fn reserve(&self, bytes: u64) -> io::Result<()> {
-        let mut ballast = self.ballast.lock();
-        *ballast = None;
-        if bytes > 0 {
-            let name: String = format!("reserve{DRAFT_SUFFIX}");
-            let file: File = self.create(&name)?;
-            self.remove(&name)?;
-            rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, bytes)?;
-            *ballast = Some(file);
+    fn status(&self, name: &str) -> io::Result<Option<Status>> {
+        match status_at(&self.root, name) {
+            Err(Errno::NOENT) => Ok(None),
+            found => Ok(Some(found?)),
         }
-        Ok(())
+    }
+
+    fn hold(&self, bytes: u64) -> io::Result<Box<dyn Room>> {
+        // Where a file cannot start without a name, as on NFS, the room can only be let go.
+        let file = self.create_nameless().or_else(|_| {
+            let name = format!("reserve{DRAFT_SUFFIX}");
+            self.create(&name).and_then(|file| self.remove(&name).map(|()| file))
+        })?;
+        rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, bytes)?;
+        Ok(Box::new(Nameless { file, disk: Self { root: self.root.try_clone()?, lock: Mutex::new(None) } }))
+    }
+
+    fn is_writable(&self) -> bool {
+        // An ext4 that has turned read-only after an error still passes the test of access.
+        rustix::fs::accessat(&self.root, ".", rustix::fs::Access::WRITE_OK, AtFlags::EACCESS).is_ok()
+            && !self.create_nameless().is_err_and(|error| error.kind() == io::ErrorKind::ReadOnlyFilesystem)
+    }
+
+    fn max_file_bytes(&self) -> u64 {
+        rustix::process::getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX)
     }
 }
 
@@ -193,8 +226,15 @@ impl DiskFile for File {
         self.write_all_at(bytes, offset)
     }
 
-    fn len(&self) -> io::Result<u64> {
-        Ok(self.metadata()?.len())
+    fn status(&self) -> io::Result<Status> {
+        Ok(status_at(self, "")?)
+    }
+
+    fn allocate(&self, len: u64) -> io::Result<()> {
+        match rustix::fs::fallocate(self, FallocateFlags::empty(), 0, len) {
+            Err(Errno::OPNOTSUPP) => super::write_noise(len, |bytes, offset| self.write_all_at(bytes, offset)),
+            allocated => Ok(allocated?),
+        }
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
@@ -211,8 +251,7 @@ impl DiskFile for File {
 
         // Through the page cache, one bad sector fails everything that was read ahead with it.
         DiskFile::read_at(self, buffer, offset).or_else(|_| {
-            let path: String = format!("/proc/self/fd/{}", self.as_raw_fd());
-            let direct: File = File::options().read(true).custom_flags(libc::O_DIRECT).open(path)?;
+            let direct: File = File::options().read(true).custom_flags(libc::O_DIRECT).open(path_of(self))?;
             let mut page: Aligned = Aligned([0; PAGE_BYTES]);
             let count: usize = FileExt::read_at(&direct, &mut page.0, offset)?.min(buffer.len());
             buffer[..count].copy_from_slice(&page.0[..count]);

@@ -4,22 +4,27 @@
 //! [`Disk::sync_folder`]. Names are relative to the store, with at most one folder in them.
 
 mod folder;
+mod lock;
 mod shadow;
 
 use std::io;
 use std::sync::Arc;
 
-pub use folder::{LocalDisk, Sharing};
+pub use folder::LocalDisk;
+pub use lock::{LOCK_FILE, Sharing};
 pub use shadow::ShadowDisk;
 
 /// The unit in which a disk tears writes and loses sectors.
 pub const PAGE_BYTES: usize = 4096;
 
+const COPY_BYTES: usize = 1 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Open {
     Read,
+    /// A file with several links is copied first, so that its other names keep their bytes.
     Write,
-    /// Makes the file and its folder if they are missing, and empties the file if not.
+    /// Makes a new, empty file in the place of any other, and its folder if that is missing.
     Create,
 }
 
@@ -29,6 +34,20 @@ pub struct Space {
     pub free: u64,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Status {
+    /// Differs between any two files that exist at once.
+    pub id: u64,
+    pub links: u32,
+    pub len: u64,
+}
+
+/// Space that no other program can take. It has no name, and is let go when this is dropped.
+pub trait Room: Send {
+    /// Makes it a file of zeros, which can be written over on a full disk.
+    fn name(&self, name: &str) -> io::Result<()>;
+}
+
 /// Which folder on which machine a disk is.
 #[derive(Clone, Debug, Default)]
 pub struct Whereabouts {
@@ -36,6 +55,8 @@ pub struct Whereabouts {
     pub description: String,
     /// Stays when the folder is renamed or the machine restarts, and differs for a copy.
     pub fingerprint: String,
+    /// Differs for a snapshot of the filesystem, in which the folder has the same fingerprint.
+    pub filesystem: u64,
 }
 
 pub trait Disk: Send + Sync {
@@ -50,8 +71,19 @@ pub trait Disk: Send + Sync {
     fn used(&self, name: &str) -> u64;
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
     fn space(&self) -> io::Result<Space>;
-    /// Keeps `bytes` of the disk from other users until the next call or the end of the process.
-    fn reserve(&self, bytes: u64) -> io::Result<()>;
+    /// `None` if the file is missing.
+    fn status(&self, name: &str) -> io::Result<Option<Status>>;
+    fn hold(&self, bytes: u64) -> io::Result<Box<dyn Room>>;
+
+    /// False if the disk refuses every write, as it may after an error of its own.
+    fn is_writable(&self) -> bool {
+        true
+    }
+
+    /// The limit that `ulimit -f` sets.
+    fn max_file_bytes(&self) -> u64 {
+        u64::MAX
+    }
 
     fn whereabouts(&self) -> Whereabouts {
         Whereabouts::default()
@@ -59,9 +91,14 @@ pub trait Disk: Send + Sync {
 
     /// Puts `bytes` in place of `name`, atomically and durably.
     fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        self.replace_with(name, &|file| file.write_at(bytes, 0))
+    }
+
+    /// As [`Disk::replace`], with what `fill` writes.
+    fn replace_with(&self, name: &str, fill: &dyn Fn(&dyn DiskFile) -> io::Result<()>) -> io::Result<()> {
         let draft: String = format!("{name}{DRAFT_SUFFIX}");
         let written: io::Result<()> = self.open(&draft, Open::Create).and_then(|file| {
-            file.write_at(bytes, 0)?;
+            fill(&*file)?;
             file.sync()?;
             self.rename(&draft, name)
         });
@@ -80,11 +117,20 @@ pub trait DiskFile: Send + Sync {
     /// Fills `buffer` unless the file ends first, and returns the count.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
-    fn len(&self) -> io::Result<u64>;
+    fn status(&self) -> io::Result<Status>;
     fn set_len(&self, len: u64) -> io::Result<()>;
     /// After a failure, what was written since the last success may be lost and must be written
     /// again, even if a later sync succeeds.
     fn sync(&self) -> io::Result<()>;
+
+    fn len(&self) -> io::Result<u64> {
+        Ok(self.status()?.len)
+    }
+
+    /// Takes disk space for the first `len` bytes. What they held may be lost.
+    fn allocate(&self, len: u64) -> io::Result<()> {
+        write_noise(len, |bytes, offset| self.write_at(bytes, offset))
+    }
 
     /// Reads one page so that a bad sector nearby does not fail it.
     fn read_page(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
@@ -97,4 +143,20 @@ pub trait DiskFile: Send + Sync {
 
 pub fn folder_of(name: &str) -> &str {
     name.rsplit_once('/').map_or("", |(folder, _)| folder)
+}
+
+pub fn copy(from: &dyn DiskFile, to: &dyn DiskFile) -> io::Result<()> {
+    let mut buffer = vec![0; COPY_BYTES];
+    for offset in (0..from.len()?).step_by(COPY_BYTES) {
+        let count = from.read_at(&mut buffer, offset)?;
+        to.write_at(&buffer[..count], offset)?;
+    }
+    Ok(())
+}
+
+/// Noise, as a filesystem that compresses would keep no room for zeros.
+pub fn write_noise(len: u64, write_at: impl Fn(&[u8], u64) -> io::Result<()>) -> io::Result<()> {
+    let mut noise = vec![0; len.min(COPY_BYTES as u64) as usize];
+    blake3::Hasher::new().finalize_xof().fill(&mut noise);
+    (0..len).step_by(COPY_BYTES).try_for_each(|at| write_at(&noise[..noise.len().min((len - at) as usize)], at))
 }

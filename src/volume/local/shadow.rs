@@ -1,7 +1,7 @@
 //! A writable view of a disk that must not be written to.
 //!
 //! A file is copied to a nameless temporary file when it is first changed. This lets the index of
-//! a read-only store catch up with its journal, or be rebuilt, by the code that always does so.
+//! a read-only or full store catch up with its journal, or be rebuilt, by the code that always does so.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -11,7 +11,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::fs::MemfdFlags;
 
-use super::{Disk, DiskFile, Open, Space};
+use super::{Disk, DiskFile, Open, Room, Space, Status};
+
+/// With less than this to spare, the temporary folder is passed over for memory.
+const MIN_TEMPORARY_BYTES: u64 = 256 << 20;
 
 pub struct ShadowDisk {
     base: Arc<dyn Disk>,
@@ -65,8 +68,15 @@ impl Disk for ShadowDisk {
         self.base.space()
     }
 
-    fn reserve(&self, _bytes: u64) -> io::Result<()> {
-        Ok(())
+    fn status(&self, name: &str) -> io::Result<Option<Status>> {
+        match self.open(name, Open::Read) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            opened => opened?.status().map(Some),
+        }
+    }
+
+    fn hold(&self, _bytes: u64) -> io::Result<Box<dyn Room>> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 }
 
@@ -85,15 +95,17 @@ impl ShadowFile {
         if let Some(file) = &*copy {
             return Ok(Arc::clone(file));
         }
-        // A rescue system may have no writable folder at all.
-        let file: File = tempfile::tempfile()
-            .or_else(|_| rustix::fs::memfd_create("mendfs", MemfdFlags::CLOEXEC).map(File::from))?;
+        // A rescue system may have no writable folder at all, and it may be on the disk that is full.
+        let wanted = self.original.as_ref().map_or(Ok(0), |original| original.len())? + MIN_TEMPORARY_BYTES;
+        let has_room = |file: &File| {
+            rustix::fs::fstatvfs(file).is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) >= wanted)
+        };
+        let file = match tempfile::tempfile().ok().filter(has_room) {
+            Some(file) => file,
+            None => rustix::fs::memfd_create("mendfs", MemfdFlags::CLOEXEC)?.into(),
+        };
         if let Some(original) = &self.original {
-            let mut buffer: Vec<u8> = vec![0; 1 << 20];
-            for offset in (0..original.len()?).step_by(buffer.len()) {
-                let count: usize = original.read_at(&mut buffer, offset)?;
-                file.write_at(&buffer[..count], offset)?;
-            }
+            super::copy(&**original, &file)?;
         }
         Ok(Arc::clone(copy.insert(Arc::new(file))))
     }
@@ -108,8 +120,8 @@ impl DiskFile for ShadowFile {
         self.writable()?.write_at(bytes, offset)
     }
 
-    fn len(&self) -> io::Result<u64> {
-        self.current().map_or(Ok(0), |file| file.len())
+    fn status(&self) -> io::Result<Status> {
+        Ok(Status { id: 0, links: 1, len: self.current().map_or(Ok(0), |file| file.len())? })
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {

@@ -18,12 +18,16 @@ const PREFIX: &str = "lease/";
 const MAX_DESCRIPTION_BYTES: usize = 180;
 /// Only the highest claims matter, so no more than these are read.
 const MAX_CLAIMS: usize = 16;
+/// Volumes with less room than this may not take a new claim.
+const FULL_BELOW_BYTES: u64 = 64 << 10;
 
 /// Who wants the lease, and how badly.
 #[derive(Clone, Debug, Default)]
 pub struct Claimant {
-    /// The id of the STORE folder.
+    /// No two processes have the same.
     pub holder: [u8; 16],
+    /// How the ids of its own earlier runs start. Their lease is taken without waiting for its end.
+    pub predecessors: Vec<Vec<u8>>,
     /// For whoever is refused: a host and a path, say.
     pub description: String,
     /// Take it even from a holder whose term still runs.
@@ -32,6 +36,12 @@ pub struct Claimant {
     pub degraded: bool,
     /// The generation is at least this.
     pub floor: u32,
+}
+
+impl Claimant {
+    fn succeeds(&self, claim: &Claim) -> bool {
+        claim.holder == self.holder || self.predecessors.iter().any(|start| claim.holder.starts_with(start))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -143,14 +153,17 @@ impl Stripe {
         let before: Vec<Claim> = self.exchange(None, false, need).map_err(explain)?;
         let last: Option<&Claim> = highest(&before);
         self.refuse_if_live(last, claimant)?;
-        if !claimant.degraded && last.is_some_and(|last| last.holder != claimant.holder && last.phase == Phase::Held) {
+        if !claimant.degraded && last.is_some_and(|last| !claimant.succeeds(last) && last.phase == Phase::Held) {
             // That holder may be going on with any N - M volumes, and must meet the claim on one.
             need = need.max(self.layout().tolerate + 1);
         }
+        // Full volumes must still be opened to be emptied, so there a predecessor's claim is carried on.
+        let is_full = || self.space().is_some_and(|space| space.free < FULL_BELOW_BYTES);
+        let carried_on = last.filter(|last| claimant.succeeds(last) && last.is_won() && is_full());
         let description: &str = &claimant.description;
         let mut mine: Claim = Claim {
             generation: last.map_or(0, |last: &Claim| last.generation),
-            holder: claimant.holder,
+            holder: carried_on.map_or(claimant.holder, |last| last.holder),
             serial: last.map_or(0, |last: &Claim| last.serial),
             phase: Phase::Claimed,
             expires: 0,
@@ -173,11 +186,19 @@ impl Stripe {
         if let Some(rival) = others.iter().find(|other: &&Claim| other.deposes(&mine)) {
             return Err(self.held_by(rival));
         }
-        self.discard(others.iter().filter(|other| other.generation < mine.generation).map(Claim::name).collect());
+        self.discard_below(&mine, &others);
         self.current.clear();
         let generation: u32 = mine.generation;
         *tenure = Tenure::Held(mine);
         Ok(generation)
+    }
+
+    /// Under which id the lease is held here. On full volumes it may be a predecessor's.
+    pub fn holder(&self) -> Option<[u8; 16]> {
+        match &*self.tenure.lock() {
+            Tenure::Held(claim) => Some(claim.holder),
+            Tenure::None | Tenure::Lost(_) => None,
+        }
     }
 
     /// Checks that the lease is still ours, and extends it once a quarter of its term has gone.
@@ -240,6 +261,10 @@ impl Stripe {
             *tenure = Tenure::Lost(taker.who());
             return Err(VolumeError::LeaseLost(taker.who()));
         }
+        if is_due {
+            // A volume that was away has the claims of earlier runs.
+            self.discard_below(&mine, &others);
+        }
         *tenure = Tenure::Held(mine);
         Ok(())
     }
@@ -271,6 +296,10 @@ impl Stripe {
         Ok(answers.into_iter().flat_map(|(_, claims)| claims).collect())
     }
 
+    fn discard_below(&self, mine: &Claim, others: &[Claim]) {
+        self.discard(others.iter().filter(|other| other.generation < mine.generation).map(Claim::name).collect());
+    }
+
     fn discard(&self, names: BTreeSet<String>) {
         if !names.is_empty() {
             self.remove(&self.roster.seats(0), names.into_iter().collect());
@@ -289,7 +318,7 @@ impl Stripe {
 
     fn refuse_if_live(&self, last: Option<&Claim>, claimant: &Claimant) -> Result<(), VolumeError> {
         let bars = |last: &&Claim| {
-            last.holder != claimant.holder && last.phase != Phase::Released && !self.time_left(last).is_zero()
+            !claimant.succeeds(last) && last.phase != Phase::Released && !self.time_left(last).is_zero()
         };
         last.filter(bars).filter(|_| !claimant.take_over).map_or(Ok(()), |last| Err(self.held_by(last)))
     }

@@ -1,0 +1,166 @@
+//! What the store cannot vouch for: packs that are away, and chunks with no known place.
+//!
+//! The counts of the index prove that nothing needs a file only while none of that is so.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::{Duration, Instant};
+
+use super::index::{ChunkRow, Index, Need};
+use super::item::Mark;
+use super::state::Meta;
+use crate::error::Result;
+use crate::pack::frame::{self, HEADER_BYTES, Header, Placed};
+use crate::pack::{ChunkId, Examined, FileId, PackId, Place};
+
+/// Whether the user has given up on what is missing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    Refused,
+    Accepted,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Doubt {
+    /// The store's packs that are missing or too short.
+    pub absent: BTreeSet<PackId>,
+    has_lost_chunks: bool,
+}
+
+impl Doubt {
+    /// Whether a spare copy of some chunk could be the only one.
+    pub fn exists(&self) -> bool {
+        self.has_lost_chunks || !self.absent.is_empty()
+    }
+}
+
+/// How soon a pack that could not be indexed is read again, as a multiple of the time that took.
+/// One whose length has changed is read at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Retry {
+    Now = 0,
+    Soon = 20,
+    Seldom = 10_000,
+}
+
+/// For each such pack: its length, when it was last read, and how long that took.
+pub(super) type Attempts = BTreeMap<PackId, (Option<u64>, Instant, Duration)>;
+
+impl Meta {
+    /// Looks at the length of every pack.
+    pub fn doubt(&self) -> Result<Doubt> {
+        let mut tree = self.tree();
+        let has_lost_chunks = tree.summary().totals.homeless > 0 || !tree.marked(Mark::LostChunk, 0, 1)?.is_empty();
+        let packs = tree.packs().clone();
+        drop(tree);
+        let mut absent = BTreeSet::new();
+        for (pack, info) in packs {
+            absent.extend((self.shelf().len_of(&pack.name())? < Some(info.len)).then_some(pack));
+        }
+        Ok(Doubt { absent, has_lost_chunks })
+    }
+
+    /// A pack's file, whether or not it is part of the store, and every chunk in it.
+    pub fn survey_file(&self, pack: PackId) -> Result<(Examined, Vec<Placed>)> {
+        let file = self.shelf().examine_stray(&pack.name())?;
+        let chunks = frame::survey(&file.bytes, 0..file.bytes.len() as u64, self.store_id(), pack).chunks;
+        Ok((file, chunks))
+    }
+
+    /// Whether any chunk in a pack's file is needed, be it there or in a copy that was made of it.
+    pub fn has_needed_chunks(&self, pack: PackId) -> Result<bool> {
+        let (file, chunks) = self.survey_file(pack)?;
+        for chunk in &chunks {
+            if self.tree().index(|index| index.chunk(chunk.entry.id))?.refs.need() != Need::None {
+                return Ok(true);
+            }
+        }
+        Ok(file.unread.is_some())
+    }
+
+    /// Those of `copies` that stand for a chunk which the store may need, and cannot find where it should be.
+    pub fn lacking(&self, doubt: &Doubt, copies: &[Placed]) -> Result<Vec<Placed>> {
+        let unknown_below = self.tree().index(|index| index.bases_unknown_below())?;
+        let (mut lacking, mut frames) = (Vec::new(), HashMap::new());
+        for copy in copies {
+            let id = copy.entry.id;
+            let ChunkRow { home, refs } = self.tree().index(|index| index.chunk(id))?;
+            let is_lacking = match home {
+                _ if refs.need() == Need::None && id >= unknown_below => false,
+                None => true,
+                // Ids that a crash kept from being committed are given out again.
+                Some(home) if home.hash != copy.entry.hash => false,
+                Some(home) if home.bases != copy.entry.bases && !copy.entry.bases.is_empty() => false,
+                Some(home) => {
+                    let is_suspect =
+                        doubt.absent.contains(&home.place.pack) || self.tree().is_marked(Mark::LostChunk, id.0)?;
+                    if is_suspect && !frames.contains_key(&home.place) {
+                        frames.insert(home.place, self.has_frame(home.place)?);
+                    }
+                    is_suspect && !frames[&home.place]
+                }
+            };
+            lacking.extend(is_lacking.then(|| copy.clone()));
+        }
+        Ok(lacking)
+    }
+
+    fn has_frame(&self, place: Place) -> Result<bool> {
+        let read = |offset: u64, len: usize| self.shelf().read_at(&place.pack.name(), offset, len);
+        let Ok(header) = Header::parse(&read(place.offset, HEADER_BYTES)?, self.store_id(), place) else {
+            return Ok(false);
+        };
+        Ok(header.check(&read(place.offset + HEADER_BYTES as u64, header.body_bytes())?).is_ok())
+    }
+
+    /// Indexes what has come back of the packs that could not be read before. Returns whether a
+    /// chunk was found. The caller holds no lock.
+    pub fn reindex(&self, retry: Retry) -> Result<bool> {
+        let mut attempts = self.reindexing.lock();
+        let packs = self.tree().index(|index| {
+            let with_len = |pack: &PackId| Some((*pack, index.packs.get(pack)?.len));
+            Ok(Vec::from_iter(index.unindexed.iter().filter_map(with_len)))
+        })?;
+        attempts.retain(|tried, _| packs.iter().any(|(pack, _)| pack == tried));
+        let mut has_found = false;
+        for (pack, len) in packs {
+            let (found_len, started) = (self.shelf().len_of(&pack.name())?, Instant::now());
+            let is_resting = |(old_len, ended, took): &(Option<u64>, Instant, Duration)| {
+                *old_len == found_len && ended.elapsed() < *took * retry as u32
+            };
+            if attempts.get(&pack).is_some_and(is_resting) {
+                continue;
+            }
+            self.shelf().reopen_files();
+            let found = self.source.survey(pack, 0..len.min(crate::codes::parity::MAX_DATA_LEN as u64))?;
+            attempts.insert(pack, (found_len, Instant::now(), started.elapsed()));
+            let _between_batches = self.committer();
+            has_found |= self.tree().index(|index| {
+                let is_still_there = index.packs.contains_key(&pack);
+                let mut is_news = false;
+                for chunk in found.chunks.iter().filter(|_| is_still_there) {
+                    is_news |= place_if_newest(index, chunk)?;
+                }
+                if !found.has_gaps && index.unindexed.remove(&pack) {
+                    log::info!("{} is whole again, and has been indexed", pack.name());
+                }
+                Ok(is_news)
+            })?;
+        }
+        Ok(has_found)
+    }
+
+    /// Below this id no chunk may be given up, whatever its counts say.
+    pub fn bases_unknown_below(&self) -> Result<ChunkId> {
+        self.tree().index(|index| index.bases_unknown_below())
+    }
+}
+
+/// The copy that the journal adds last counts, and that is the one at the highest place.
+fn place_if_newest(index: &mut Index, chunk: &Placed) -> Result<bool> {
+    let home = index.chunk(chunk.entry.id)?.home;
+    let is_newest = home.is_none_or(|home| home.place < chunk.place && home.hash == chunk.entry.hash);
+    if is_newest {
+        index.place_chunk(chunk)?;
+    }
+    Ok(is_newest)
+}

@@ -1,0 +1,197 @@
+//! Packs and segments that the journal does not name.
+//!
+//! A crash leaves some, and so does a copy that is put back. One is deleted only if it is explained,
+//! and holds no chunk that the store lacks. No new file is ever written over one.
+
+use std::collections::BTreeSet;
+
+use super::commit::Written;
+use super::doubt::{Doubt, Loss};
+use super::pending::Cut;
+use super::state::Meta;
+use crate::error::{Doing, Error, Result};
+use crate::pack::frame::{self, Placed};
+use crate::pack::{Access, FileId, PackGrowth, PackId, SegmentId, Tail};
+use crate::volume::local::{Open, PAGE_BYTES};
+
+/// On a full disk so many of the newest packs may be waiting for their parity.
+const MAX_UNGUARDED_PACKS: usize = 16;
+
+/// For tidying that can wait until the volumes are back, or the disk has room.
+fn unless_prevented(outcome: Result<()>) -> Result<()> {
+    match outcome {
+        Err(why @ (Error::Full | Error::Volumes(_))) => {
+            log::warn!("the store is not tidied in full; run `mendfs scrub` later: {why}");
+            Ok(())
+        }
+        outcome => outcome,
+    }
+}
+
+impl Meta {
+    /// The files of packs that the store does not have: those that it has dropped, and those that
+    /// were written after its last commit.
+    pub fn strays(&self) -> Result<(Vec<PackId>, Vec<PackId>)> {
+        let listed = self.shelf().list_everywhere::<PackId>()?;
+        // No batch is then half applied, with a new pack counted and not yet named.
+        let _between_batches = self.committer();
+        let tree = self.tree();
+        let unnamed = listed.into_iter().filter(|pack| !tree.packs().contains_key(pack));
+        Ok(unnamed.partition(|&pack| pack <= tree.summary().next.last_pack))
+    }
+
+    /// Deletes the files of dropped packs, but for those that may have the only copy of a chunk.
+    pub fn clear_dropped(&self, dropped: &[PackId], loss: Loss) -> Result<()> {
+        if dropped.is_empty() {
+            return Ok(());
+        }
+        // If the journal were lost, a stale index would name the packs that are removed next.
+        self.committer().save_index()?;
+        let doubt = self.doubt()?;
+        let clear = |pack: PackId| -> Result<()> {
+            let is_of_value = doubt.exists() && {
+                let (file, chunks) = self.survey_file(pack)?;
+                file.unread.is_some() || !self.lacking(&doubt, &chunks)?.is_empty()
+            };
+            match (is_of_value, loss) {
+                (false, _) => self.shelf().remove(&pack.name()),
+                (true, Loss::Accepted) => self.shelf().set_aside(&pack.name()),
+                (true, Loss::Refused) => Ok(()),
+            }
+        };
+        dropped.iter().try_for_each(|&pack| unless_prevented(clear(pack)))
+    }
+
+    /// Deals with all that lies beyond the journal's end. `is_crash` says that a crash explains it.
+    pub(super) fn clear_leftovers(&self, is_crash: bool) -> Result<()> {
+        let shelf = self.shelf();
+        let (dropped, mut unwritten) = self.strays()?;
+        let taken = self.take_in(&unwritten)?;
+        if shelf.access() == Access::ReadOnly {
+            return Ok(());
+        }
+        unwritten.retain(|pack| !taken.contains(pack));
+        // What a mirroring that was cut short has left is all in its source.
+        let is_mirror = shelf.remote().is_some_and(|remote| remote.head().mirrored.is_some());
+        for name in unwritten.into_iter().map(PackId::name) {
+            let is_explained = shelf.local_len(&name)?.map_or(is_mirror, |len| is_crash || len == 0);
+            unless_prevented(if is_explained { shelf.remove(&name) } else { shelf.set_aside(&name) })?;
+        }
+        let end = self.tree().summary().position.segment;
+        let unpublished = &shelf.list_everywhere::<SegmentId>()? - &shelf.list()?;
+        for segment in unpublished.into_iter().filter(|&segment| segment > end && !is_mirror) {
+            unless_prevented(shelf.set_aside(&segment.name()))?;
+        }
+        self.clear_dropped(&dropped, Loss::Refused)
+    }
+
+    /// Makes part of the store each pack beyond the journal's end, or the rest of its last one, that
+    /// holds a chunk which the store lacks. A reclaim has then moved the chunk there.
+    fn take_in(&self, unwritten: &[PackId]) -> Result<BTreeSet<PackId>> {
+        let (shelf, tree) = (self.shelf(), self.tree());
+        let (next, parity) = (tree.summary().next, tree.summary().settings.parity);
+        let last = tree.packs().get(&next.last_pack).map(|info| (next.last_pack, info.len));
+        drop(tree);
+        let mut beyond = Vec::new();
+        for (pack, start) in last.into_iter().chain(unwritten.iter().map(|&pack| (pack, 0))) {
+            let is_longer = shelf.remote_for(&pack.name()).is_none() && shelf.local_len(&pack.name())? > Some(start);
+            beyond.extend(is_longer.then_some((pack, start)));
+        }
+        let doubt = if beyond.is_empty() { Doubt::default() } else { self.doubt()? };
+        let mut written = Written { next_chunk: next.chunk, ..Written::default() };
+        for (pack, start) in beyond.into_iter().filter(|_| doubt.exists()) {
+            let bytes = shelf.examine_stray(&pack.name())?.bytes;
+            let rest = bytes.get(start as usize..).unwrap_or_default();
+            let found = frame::survey(rest, start..bytes.len() as u64, self.store_id(), pack);
+            let lacking = self.lacking(&doubt, &found.chunks)?;
+            if lacking.is_empty() || self.contradicts(&found.chunks)? {
+                continue;
+            }
+            if shelf.access() == Access::ReadOnly {
+                self.tree().index(|index| lacking.iter().try_for_each(|chunk| index.place_chunk(chunk)))?;
+                continue;
+            }
+            log::warn!("{} has data that is missing elsewhere, and becomes part of the store", pack.name());
+            let len = found.end.next_multiple_of(PAGE_BYTES as u64);
+            let file = shelf.disk().open(&pack.name(), Open::Write).doing("open", pack.name())?;
+            file.set_len(len.max(bytes.len() as u64)).and_then(|()| file.sync()).doing("sync", pack.name())?;
+            shelf.disk().sync_folder(PackId::FOLDER).doing("sync", PackId::FOLDER)?;
+            written.growth.push(PackGrowth { pack, len, parity });
+            written.next_chunk =
+                found.chunks.iter().map(|chunk| chunk.entry.id.0 + 1).fold(written.next_chunk, u64::max);
+            written.chunks.extend(found.chunks);
+        }
+        if !written.growth.is_empty() {
+            self.with_journal_room(|| self.committer().commit(Cut::default(), &written, Vec::new()))?;
+        }
+        Ok(written.growth.iter().map(|growth| growth.pack).collect())
+    }
+
+    /// Whether any of these has the id of another chunk, as in a copy of the store that went its own way.
+    fn contradicts(&self, chunks: &[Placed]) -> Result<bool> {
+        for chunk in chunks {
+            let home = self.tree().index(|index| index.chunk(chunk.entry.id))?.home;
+            if home.is_some_and(|home| home.hash != chunk.entry.hash) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Gives the newest packs the parity that they lack, and after a crash cuts off what was not committed.
+    pub(super) fn settle_packs(&self, is_crash: bool) -> Result<()> {
+        let newest =
+            Vec::from_iter(self.tree().packs().iter().rev().take(MAX_UNGUARDED_PACKS).map(|(id, info)| (*id, *info)));
+        let tail = if is_crash { Tail::Cut } else { Tail::Keep };
+        for (at, (pack, info)) in newest.into_iter().enumerate() {
+            // Only the newest can have a tail.
+            if at > 0
+                && (self.shelf().remote_for(&pack.name()).is_some()
+                    || self.shelf().covered_len(&pack.name())? == Some(info.len))
+            {
+                continue;
+            }
+            let is_sound = |bytes: &[u8]| !frame::survey(bytes, 0..info.len, self.store_id(), pack).has_gaps;
+            self.settle_file(&pack.name(), info.len, info.parity, tail, is_sound)?;
+        }
+        Ok(())
+    }
+
+    /// The same for a sound journal. After a crash, segments before its checkpoint or after its end go.
+    pub(super) fn settle_journal(&self, is_crash: bool) -> Result<()> {
+        let summary = self.tree().summary().clone();
+        let first = summary.segments.first().map(|(segment, _)| *segment).unwrap_or_default();
+        for segment in self.shelf().list::<SegmentId>()? {
+            if segment > summary.position.segment || (is_crash && segment < first) {
+                self.shelf().remove(&segment.name())?;
+            }
+        }
+        // Without a spare, what follows the last record is the only room that the journal has.
+        let tail = if self.shelf().has_spare() { Tail::Cut } else { Tail::Keep };
+        let parity = summary.settings.journal_parity();
+        summary
+            .segments
+            .iter()
+            .try_for_each(|(segment, len)| self.settle_file(&segment.name(), *len, parity, tail, |_| true))
+    }
+
+    fn settle_file(
+        &self,
+        name: &str,
+        len: u64,
+        percent: u8,
+        tail: Tail,
+        is_sound: impl Fn(&[u8]) -> bool,
+    ) -> Result<()> {
+        let shelf = self.shelf();
+        if shelf.remote_for(name).is_some() {
+            return Ok(());
+        }
+        match shelf.local_len(name)? {
+            Some(found) if found != len || shelf.covered_len(name)? != Some(len) => {
+                unless_prevented(shelf.settle(name, len, percent, tail, is_sound))
+            }
+            _ => Ok(()),
+        }
+    }
+}

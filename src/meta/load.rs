@@ -1,0 +1,142 @@
+//! Decides which state a store is in, from its journal and its index.
+//!
+//! They are each other's spare: whichever reaches further is believed, and the other is made anew
+//! from it. Where that would destroy a state which may be the right one, a writer is refused before
+//! anything is changed. In the usual case only the records after the index's last save are read.
+
+use super::chain::{Chain, Reader};
+use super::doubt::Loss;
+use super::index::Index;
+use super::record::Position;
+use super::replay::{Site, Source};
+use crate::error::{Error, Result};
+use crate::pack::{Access, FileId, PackId};
+use crate::volume::VolumeError;
+
+pub(super) struct Loaded {
+    pub index: Index,
+    pub findings: Findings,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Findings {
+    /// Whether the index and the journal agreed, with no help.
+    pub was_in_step: bool,
+    /// Whether the journal cannot rebuild the index.
+    pub is_journal_damaged: bool,
+    /// Whether the journal once went further than the index does.
+    pub is_lossy: bool,
+    /// Why what it had there may still exist. Only a reader, or a user who has given it up, gets past that.
+    pub behind: Option<String>,
+    /// Whether the journal on its own is a whole, older state of the store.
+    pub is_journal_older: bool,
+}
+
+pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
+    let is_writer = source.shelf.access() == Access::ReadWrite;
+    if is_writer {
+        source.require_latest_volumes()?;
+    }
+    let mut reader = source.reader()?;
+    let behind = |reader: &mut Reader<'_>, end: Position| -> Result<Option<String>> {
+        let unreadable = reader.unreadable_after(end)?.map(|segment| format!("{} cannot be read", segment.name()));
+        match unreadable.or_else(|| source.evidence_beyond(end)) {
+            Some(why) if is_writer && loss == Loss::Refused => Err(Error::JournalBehind(why)),
+            why => Ok(why),
+        }
+    };
+    let saved = match source.caught_up(&mut reader, u64::MAX, Site::Disk) {
+        Ok((index, saved_at)) if is_confirmed(source, &mut reader, &index)? => {
+            let end = index.summary.position;
+            let behind = behind(&mut reader, end)?;
+            let is_lossy = behind.is_some();
+            let was_in_step = end == saved_at && !is_lossy;
+            let findings =
+                Findings { was_in_step, is_journal_damaged: is_lossy, is_lossy, behind, ..Findings::default() };
+            return Ok(Loaded { index, findings });
+        }
+        Ok((index, _)) => Ok(index),
+        Err(Error::Index(why)) => Err(why),
+        Err(error) => return Err(error),
+    };
+    let chain = reader.newest_chain(u64::MAX)?;
+    let is_superseded = saved.as_ref().map_or(Ok(false), |index| is_superseded(source, &reader, index, chain))?;
+    let mut findings = Findings::default();
+    let index = match (saved, chain) {
+        (Ok(index), _) if !is_superseded && chain.is_none_or(|it| it.end.number <= index.summary.position.number) => {
+            if let Some(chain) = chain.filter(|chain| chain.end != index.summary.position) {
+                findings.is_journal_older = !reader.is_broken_at(chain.end)?;
+            }
+            if is_writer {
+                require_files_of(source, &reader, &index, findings.is_journal_older)?;
+            }
+            findings.behind = behind(&mut reader, index.summary.position)?;
+            index
+        }
+        (saved, Some(chain)) => {
+            findings.behind = behind(&mut reader, chain.end)?;
+            let why = saved.err().unwrap_or_else(|| "it is older than the journal".to_owned());
+            if is_superseded {
+                log::info!("another machine has written to the volumes; making the index anew");
+                source.rebuild(&mut reader, chain)?
+            } else {
+                log::warn!("rebuilding the index from the journal: {why}");
+                source.rebuild(&mut reader, chain).inspect(|index| source.note_rebuilt(index))?
+            }
+        }
+        (saved, None) => {
+            return Err(Error::Failed(format!(
+                "the store's journal is damaged beyond repair, and so is its index ({}); nothing was changed; restore either from a copy, or attach a mirror",
+                saved.err().unwrap_or_default()
+            )));
+        }
+    };
+    findings.is_lossy = findings.behind.is_some() || reader.is_broken_at(index.summary.position)?;
+    findings.is_journal_damaged = findings.is_lossy || chain.is_none_or(|chain| chain.end != index.summary.position);
+    Ok(Loaded { index, findings })
+}
+
+/// Whether the journal has every segment that the index was made from, and ends where the index does.
+fn is_confirmed(source: &Source, reader: &mut Reader<'_>, index: &Index) -> Result<bool> {
+    for (segment, len) in &index.summary.segments {
+        if source.shelf.len_of(&segment.name())? < Some(*len) {
+            return Ok(false);
+        }
+    }
+    Ok(!reader.is_broken_at(index.summary.position)? && reader.holds(index.summary.position)?)
+}
+
+/// Whether another writer has taken the volumes elsewhere, so that the index is no spare for their
+/// journal, however far it reaches. It fails if the journal may only seem to be behind the index.
+fn is_superseded(source: &Source, reader: &Reader<'_>, index: &Index, chain: Option<Chain>) -> Result<bool> {
+    let Some(remote) = source.shelf.remote() else { return Ok(false) };
+    let segment = index.summary.position.segment;
+    let is_left_behind = !reader.segments.contains(&segment) && remote.has_writer_after(segment);
+    let is_whole_there = |chain: Chain| remote.covers(&segment.name()) && source.evidence_beyond(chain.end).is_none();
+    if chain.is_some_and(|chain| is_left_behind || is_whole_there(chain)) {
+        return Ok(true);
+    }
+    remote.require_overview(&segment.name()).map(|()| false)
+}
+
+/// Fails if an index that is ahead of the journal is ahead of the other files too. Those have then
+/// been put back from a copy, which writing the journal anew would ruin.
+fn require_files_of(source: &Source, reader: &Reader<'_>, index: &Index, is_journal_older: bool) -> Result<()> {
+    let shelf = &source.shelf;
+    if let Some(remote) = shelf.remote() {
+        // A segment that is lost from the folder leaves its parity there.
+        let is_nowhere =
+            |&(segment, _): &(_, u64)| !reader.segments.contains(&segment) && !remote.covers(&segment.name());
+        let is_older = remote.head_number().is_some() && index.summary.segments.iter().any(is_nowhere);
+        return if is_older { Err(VolumeError::OlderThanFolder.into()) } else { Ok(()) };
+    }
+    if !is_journal_older {
+        return Ok(());
+    }
+    let was_dropped = |pack: &PackId| *pack <= index.summary.next.last_pack && !index.packs.contains_key(pack);
+    let mut is_older = shelf.list()?.iter().any(was_dropped);
+    for (pack, info) in &index.packs {
+        is_older |= shelf.len_of(&pack.name())? < Some(info.len);
+    }
+    if is_older { Err(Error::IndexAhead) } else { Ok(()) }
+}

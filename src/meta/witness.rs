@@ -1,0 +1,79 @@
+//! Tells when one part of a store has gone back in time and the rest has not.
+//!
+//! An old journal looks just as a crash leaves it, and old volumes as if nothing had been sent. So
+//! a plain store notes beside its packs how far the journal has got, and a store on volumes notes
+//! in its folder how far they have. A note is written after what it tells of is durable, and may
+//! be lost: it can only ever be behind.
+
+use super::record::Position;
+use super::replay::Source;
+use super::state::Meta;
+use crate::error::Result;
+use crate::pack::{FileId, Shelf, StoreId, note};
+use crate::volume::VolumeError;
+
+/// Has the last record that both the journal and the index hold, so that either may be lost.
+const RECORD_FILE: &str = "packs/.last-record";
+const HEAD_FILE: &str = "last-head";
+
+fn witnessed(shelf: &Shelf, store: StoreId, name: &str) -> Option<u64> {
+    let (of, number): (StoreId, u64) = note::read(&**shelf.disk(), name)?;
+    (of == store).then_some(number)
+}
+
+/// The number of the last head that this folder is known to have published.
+pub fn last_head(shelf: &Shelf, store: StoreId) -> Option<u64> {
+    witnessed(shelf, store, HEAD_FILE)
+}
+
+impl Source {
+    fn tell_witness(&self, name: &str, number: u64) {
+        if let Err(error) = note::write(&**self.shelf.disk(), name, &(self.store, number)) {
+            log::debug!("{error}");
+        }
+    }
+
+    /// Why the store is known to have gone beyond `end`.
+    pub fn evidence_beyond(&self, end: Position) -> Option<String> {
+        match self.shelf.remote() {
+            Some(remote) => (remote.head().segments.last())
+                .filter(|&&sent| sent > (end.segment, end.end))
+                .map(|(segment, _)| format!("it does not reach the end of {}", segment.name())),
+            None => witnessed(&self.shelf, self.store, RECORD_FILE)
+                .filter(|&record| record > end.number)
+                .map(|record| format!("it has {} of at least {record} commits", end.number)),
+        }
+    }
+
+    /// For when the user has given up on what lies beyond the journal.
+    pub fn dismiss_witness(&self) -> Result<()> {
+        note::erase(&**self.shelf.disk(), RECORD_FILE)
+    }
+
+    /// Fails if this folder has published a later head than the volumes have now.
+    pub fn require_latest_volumes(&self) -> Result<()> {
+        let Some(remote) = self.shelf.remote() else { return Ok(()) };
+        if remote.head_number().is_some_and(|head| Some(head) < last_head(&self.shelf, self.store)) {
+            remote.require_overview(&remote.head_name())?;
+            return Err(VolumeError::OlderThanFolder.into());
+        }
+        Ok(())
+    }
+}
+
+impl Meta {
+    /// Notes that the index on the disk has reached `record`.
+    pub(super) fn witness(&self, record: u64) {
+        let is_news = std::mem::replace(&mut self.state.lock().witnessed, record) != record;
+        if is_news && self.shelf().remote().is_none() {
+            self.source.tell_witness(RECORD_FILE, record);
+        }
+    }
+
+    /// Notes the head that has just been published.
+    pub fn witness_head(&self) {
+        if let Some(head) = self.shelf().remote().and_then(|remote| remote.head_number()) {
+            self.source.tell_witness(HEAD_FILE, head);
+        }
+    }
+}

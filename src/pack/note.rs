@@ -1,0 +1,44 @@
+//! Small files in which a store leaves itself a hint. One that is missing or damaged is no hint,
+//! and no damage: the store opens without it.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::error::{Doing, Result};
+use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES, folder_of};
+
+const SUM_BYTES: usize = 8;
+
+/// Always one page, so that it can be written over on a full disk.
+fn encode(value: &impl Serialize) -> Vec<u8> {
+    let mut page = postcard::to_stdvec(value).expect("a note always serialises");
+    assert!(page.len() <= PAGE_BYTES - SUM_BYTES, "a note outgrew its page");
+    page.resize(PAGE_BYTES - SUM_BYTES, 0);
+    page.extend(xxh3_64(&page).to_le_bytes());
+    page
+}
+
+pub fn read<T: DeserializeOwned>(disk: &dyn Disk, name: &str) -> Option<T> {
+    let mut page = [0; PAGE_BYTES];
+    disk.open(name, Open::Read).and_then(|file| file.read_at(&mut page, 0)).ok()?;
+    let (body, sum) = page.split_last_chunk::<SUM_BYTES>()?;
+    postcard::from_bytes(body).ok().filter(|_| xxh3_64(body) == u64::from_le_bytes(*sum))
+}
+
+/// Returns the file, which is not synced. A crash may leave the old note, or none.
+pub fn write(disk: &dyn Disk, name: &str, value: &impl Serialize) -> Result<Arc<dyn DiskFile>> {
+    let file = disk.open(name, Open::Write).or_else(|_| disk.open(name, Open::Create)).doing("write", name)?;
+    file.write_at(&encode(value), 0).map(|()| file).doing("write", name)
+}
+
+/// Leaves no note, durably, and takes no space to do so.
+pub fn erase(disk: &dyn Disk, name: &str) -> Result<()> {
+    match disk.open(name, Open::Write) {
+        Ok(file) => file.set_len(0).and_then(|()| file.sync()),
+        Err(_) => disk.remove(name).and_then(|()| disk.sync_folder(folder_of(name))),
+    }
+    .doing("erase", name)
+}

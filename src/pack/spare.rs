@@ -1,0 +1,83 @@
+//! Room that a store keeps on its disk, also while it is closed.
+//!
+//! It is never let go, as another program could take it. When the disk is full, a spare is renamed
+//! and becomes the next segment or pack, which is written over it. A file that is being deleted
+//! then becomes the journal's next spare in the same way.
+
+use std::io;
+use std::sync::atomic::Ordering;
+
+use super::Shelf;
+use crate::error::{Doing, Result};
+use crate::volume::local::{Open, folder_of, write_noise};
+
+/// For the records that delete and reclaim.
+pub(super) const FOR_JOURNAL: &str = "spare-space";
+/// For the needed chunks of a pack that is being emptied.
+pub(super) const FOR_PACK: &str = "spare-pack";
+
+pub(super) const MIN_BYTES: u64 = 128 << 10;
+
+impl Shelf {
+    /// How much of a file can be written over. A sparse copy has no room, and a hard link none of its own.
+    pub(super) fn room_in(&self, name: &str) -> u64 {
+        let status = self.disk.status(name).ok().flatten().filter(|status| status.links == 1);
+        status.map_or(0, |status| status.len.min(self.disk.used(name)))
+    }
+
+    pub fn has_spare(&self) -> bool {
+        self.room_in(FOR_JOURNAL) >= MIN_BYTES
+    }
+
+    /// Brings a spare to about this size.
+    pub(super) fn size_spare(&self, name: &str, bytes: u64) -> io::Result<()> {
+        let _mending = self.mending.lock();
+        let room = self.room_in(name);
+        match room {
+            _ if bytes == 0 && self.disk.status(name)?.is_some() => self.disk.remove(name),
+            _ if room > 2 * bytes => self.disk.open(name, Open::Write)?.set_len(bytes),
+            _ if room >= bytes => Ok(()),
+            _ => {
+                let file = self.disk.open(name, if room == 0 { Open::Create } else { Open::Write })?;
+                file.allocate(bytes).and_then(|()| file.sync())
+            }
+        }
+    }
+
+    /// Gives a spare another name, if it has room for `bytes`.
+    pub(super) fn take_spare(&self, spare: &str, name: &str, bytes: u64) -> Result<bool> {
+        let _mending = self.mending.lock();
+        let fits = self.room_in(spare) >= bytes;
+        if fits {
+            self.disk.rename(spare, name).doing("make", name)?;
+        }
+        Ok(fits)
+    }
+
+    /// Makes a file that nothing needs the journal's spare, whatever its size.
+    pub fn turn_into_spare(&self, name: &str) -> io::Result<bool> {
+        if self.room_in(name) <= self.room_in(FOR_JOURNAL) {
+            return Ok(false);
+        }
+        self.disk.rename(name, FOR_JOURNAL)?;
+        // A power cut must not bring the old name back with other bytes in it.
+        [folder_of(name), ""].into_iter().try_for_each(|folder| self.disk.sync_folder(folder))?;
+        Ok(true)
+    }
+
+    /// Keeps the space of a file that is about to be deleted, if the journal lacks its spare.
+    pub(super) fn recycle(&self, name: &str) {
+        let recycle = || -> io::Result<()> {
+            if self.has_spare() || !self.turn_into_spare(name)? {
+                return Ok(());
+            }
+            let file = self.disk.open(FOR_JOURNAL, Open::Write)?;
+            let len = file.len()?.min(self.spare_bytes.load(Ordering::Relaxed));
+            file.set_len(len)?;
+            write_noise(len, |bytes, offset| file.write_at(bytes, offset))
+        };
+        if let Err(error) = recycle() {
+            log::info!("the space of {name} is not kept for the journal: {error}");
+        }
+    }
+}
