@@ -74,7 +74,14 @@ impl Fs {
     pub fn set_attr(&self, node: Node, change: AttrChange, privileges: Privileges) -> Result<Attr> {
         node.changeable()?;
         let _gate = self.enter(Pace::Call)?;
-        self.admit_change()?;
+        // Emptying a folder may take the right to do so first.
+        let opens_folder = |inode: Inode| {
+            inode.kind == Kind::Folder && change.permissions.is_some_and(|new| new & !inode.permissions & 0o700 != 0)
+        };
+        match self.admit_change() {
+            Err(Error::Full) if opens_folder(self.attr(node)?.inode) => {}
+            admitted => admitted?,
+        }
         self.apply_attr(node, change, privileges)
     }
 

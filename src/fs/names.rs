@@ -250,9 +250,14 @@ impl Fs {
 
     pub fn rename(&self, (from, name): (Node, &[u8]), (to, new_name): (Node, &[u8]), how: Rename) -> Result<()> {
         let _gate = self.enter(Pace::Call)?;
-        self.admit_change()?;
+        let admitted = self.admit_change();
         let mut edit: Edit<'_> = Edit::new(self);
         let (source, target) = (edit.find(from, name)?, edit.find(to, new_name)?);
+        match admitted {
+            // Replacing a file deletes it.
+            Err(Error::Full) if target.is_some() && how != Rename::Exchange => {}
+            admitted => admitted?,
+        }
         let (old_key, moved): (Key, Entry) = source.ok_or(Error::Refused(libc::ENOENT))?;
         match (&target, how) {
             (Some(_), Rename::NoReplace) => return refuse(libc::EEXIST),

@@ -112,6 +112,7 @@ impl Committer<'_> {
     pub(super) fn append(&mut self, batch: &Batch, role: Role) -> Result<Position> {
         let parity: u8 = self.parity();
         let end: Position = self.journal.append(batch, role, parity, self.meta.reserve())?;
+        self.meta.source.witness_commit(end);
         self.meta.reserve().note_commit();
         self.meta.state.lock().durable = end;
         Ok(end)

@@ -2,7 +2,7 @@
 //!
 //! A segment has its parity before the next one is begun, unless the disk is full. On a full disk
 //! the next segment is made of room that the reserve has kept, and what is left of that room stays
-//! in the file until the store has a spare again.
+//! in the file until the store has a spare and the disk has room again.
 
 use std::sync::Arc;
 
@@ -114,7 +114,7 @@ impl Journal {
     }
 
     fn tail(&self) -> Tail {
-        if self.shelf.has_spare() { Tail::Cut } else { Tail::Keep }
+        if self.shelf.has_spare() && !self.shelf.is_crammed() { Tail::Cut } else { Tail::Keep }
     }
 
     /// Puts every record under parity.

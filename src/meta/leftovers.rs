@@ -56,10 +56,36 @@ impl Meta {
             match (is_of_value, loss) {
                 (false, _) => self.shelf().remove(&pack.name()),
                 (true, Loss::Accepted) => self.shelf().set_aside(&pack.name()),
-                (true, Loss::Refused) => Ok(()),
+                (true, Loss::Refused) => {
+                    log::warn!("{} is no longer part of the store, and stays as it may hold lost data", pack.name());
+                    Ok(())
+                }
             }
         };
         dropped.iter().try_for_each(|&pack| unless_prevented(clear(pack)))
+    }
+
+    /// Whether what lies beyond the journal's end was committed once, so that no crash explains it.
+    pub(super) fn has_gone_further(&self) -> Result<bool> {
+        let (shelf, tree) = (self.shelf(), self.tree());
+        let (end, last_named) = (tree.summary().position, tree.summary().next.last_pack);
+        let Some(newest) = shelf.list::<PackId>()?.pop_last().filter(|&pack| pack >= last_named) else {
+            return Ok(self.source.has_committed_after(end));
+        };
+        let named_len = tree.packs().get(&newest).map_or(if newest == last_named { u64::MAX } else { 0 }, |it| it.len);
+        // A pack that is not full gets its parity after a commit.
+        let is_beyond = |len: u64| len > named_len && len < self.reserve().pack_bytes();
+        let covered = shelf.remote_for(&newest.name()).is_none().then(|| shelf.covered_len(&newest.name()));
+        Ok(self.source.has_committed_after(end) || covered.transpose()?.flatten().is_some_and(is_beyond))
+    }
+
+    /// Deletes the file of a pack that was dropped at this length. Frames beyond that belong to
+    /// commits which the journal has lost, so with those it is set aside.
+    pub fn remove_pack(&self, pack: PackId, len: u64) -> Result<()> {
+        let (shelf, name) = (self.shelf(), pack.name());
+        let has_more =
+            shelf.len_of(&name)? > Some(len) && self.survey_file(pack)?.1.iter().any(|chunk| chunk.place.offset >= len);
+        if has_more { shelf.set_aside(&name) } else { shelf.remove(&name) }
     }
 
     /// Deals with all that lies beyond the journal's end. `is_crash` says that a crash explains it.

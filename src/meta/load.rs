@@ -10,7 +10,7 @@ use super::index::Index;
 use super::record::Position;
 use super::replay::{Site, Source};
 use crate::error::{Error, Result};
-use crate::pack::{Access, FileId, PackId};
+use crate::pack::{Access, FileId, PackId, SegmentId};
 use crate::volume::VolumeError;
 
 pub(super) struct Loaded {
@@ -40,7 +40,11 @@ pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
     let mut reader = source.reader()?;
     let behind = |reader: &mut Reader<'_>, end: Position| -> Result<Option<String>> {
         let unreadable = reader.unreadable_after(end)?.map(|segment| format!("{} cannot be read", segment.name()));
-        match unreadable.or_else(|| source.evidence_beyond(end)) {
+        // A segment that is lost leaves other files in its folder.
+        let is_away = source.has_committed_after(end)
+            && source.shelf.disk().list(SegmentId::FOLDER).is_ok_and(|names| names.is_empty());
+        let away = is_away.then(|| "its folder is empty, and the index lacks the last commits".to_owned());
+        match unreadable.or_else(|| source.evidence_beyond(end)).or(away) {
             Some(why) if is_writer && loss == Loss::Refused => Err(Error::JournalBehind(why)),
             why => Ok(why),
         }

@@ -159,7 +159,7 @@ impl Meta {
         } else if needs_settling && (was_left_open || shelf.remote().is_none()) {
             log::warn!("recovered the store as it was at its last commit, {time:.0}");
         }
-        let is_crash = was_left_open && !findings.is_journal_damaged;
+        let is_crash = was_left_open && !findings.is_journal_damaged && !self.has_gone_further()?;
         if is_writable {
             shelf.disk().sync_folder("").doing("sync", "the store's folder")?;
             self.keep_spares();

@@ -1,13 +1,18 @@
 //! Keeps the journal able to take the records that free space, however full the disk is.
 //!
-//! When the reserve and the spares are used up, the index gives its file: it moves to the shadow,
-//! and the journal is restated in the room that it had. That frees every older segment.
+//! Once the reserve is spent, the journal is restated in its spare, and the segment that it leaves
+//! becomes the next spare. If the spares are used up all the same, the index gives its file: it
+//! moves to the shadow, and the journal is restated in the room that it had.
 
 use super::checkpoint::Slack;
 use super::index::INDEX_FILE;
 use super::replay::Site;
 use super::state::Meta;
 use crate::error::{Doing, Error, Result};
+use crate::pack::{Access, FileId};
+
+/// With less room than this in its segment, the journal may be restated in the spare pack.
+const LAST_ROOM_BYTES: u64 = 32 << 10;
 
 impl Meta {
     /// Brings the store's spares to the size that it calls for now.
@@ -21,10 +26,30 @@ impl Meta {
 
     /// Runs `commit`, and once more if the journal had no room and some could be made. The caller holds no lock.
     pub fn with_journal_room<T>(&self, mut commit: impl FnMut() -> Result<T>) -> Result<T> {
+        self.restate_in_spare()?;
         match commit() {
             Err(Error::Full) if self.make_journal_room()? => commit(),
             outcome => outcome,
         }
+    }
+
+    fn restate_in_spare(&self) -> Result<()> {
+        let is_nearly_out = || {
+            let end = self.state.lock().durable;
+            self.shelf().local_len(&end.segment.name()).is_ok_and(|len| len < Some(end.end + LAST_ROOM_BYTES))
+        };
+        if self.shelf().access() == Access::ReadWrite
+            && self.is_checkpoint_due(Slack::Tight)
+            && self.reserve().has_only_spare_for(self.checkpoint_bytes() * 3 / 2, is_nearly_out)
+            && let Some(_rewriting) = self.rewriting.try_lock()
+            && !self.state.lock().is_journal_damaged
+        {
+            match self.write_checkpoint(false) {
+                Ok(()) | Err(Error::Full) => {}
+                failed => return failed,
+            }
+        }
+        Ok(())
     }
 
     fn make_journal_room(&self) -> Result<bool> {

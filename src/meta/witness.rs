@@ -14,6 +14,8 @@ use crate::volume::VolumeError;
 
 /// Has the last record that both the journal and the index hold, so that either may be lost.
 const RECORD_FILE: &str = "packs/.last-record";
+/// Has the last record that the journal was given.
+const COMMIT_FILE: &str = "packs/.last-commit";
 const HEAD_FILE: &str = "last-head";
 
 fn witnessed(shelf: &Shelf, store: StoreId, name: &str) -> Option<u64> {
@@ -42,6 +44,17 @@ impl Source {
             None => witnessed(&self.shelf, self.store, RECORD_FILE)
                 .filter(|&record| record > end.number)
                 .map(|record| format!("it has {} of at least {record} commits", end.number)),
+        }
+    }
+
+    /// Whether a commit was made after `end`, although the index may never have had it.
+    pub fn has_committed_after(&self, end: Position) -> bool {
+        witnessed(&self.shelf, self.store, COMMIT_FILE) > Some(end.number)
+    }
+
+    pub fn witness_commit(&self, end: Position) {
+        if self.shelf.remote().is_none() {
+            self.tell_witness(COMMIT_FILE, end.number);
         }
     }
 

@@ -58,6 +58,8 @@ pub(super) struct OpenFile {
     small_syncs: u32,
     /// What the parity covers, and its percentage.
     guarded: Option<(usize, u8)>,
+    /// On btrfs, room that was set aside takes each page only once. So there every append is padded.
+    is_on_room: bool,
     /// Set when the store has deleted it.
     is_disowned: bool,
 }
@@ -108,7 +110,9 @@ impl Appender {
 
     /// Starts on a file that the reserve has provided, and writes over what it holds.
     pub fn on_room(shelf: &Arc<Shelf>, name: String) -> Result<Self> {
-        Self::start(shelf, name, Open::Write, Vec::new(), None)
+        let appender = Self::start(shelf, name, Open::Write, Vec::new(), None)?;
+        appender.file.lock().is_on_room = true;
+        Ok(appender)
     }
 
     /// Goes on with a file that is sound up to `len`. With [`Tail::Cut`] it must end there, and all
@@ -148,6 +152,7 @@ impl Appender {
             is_name_synced: false,
             small_syncs: 0,
             guarded,
+            is_on_room: false,
             is_disowned: false,
         }));
         shelf.forget(&name);
@@ -173,6 +178,9 @@ impl Appender {
         open.keep_in_place(&self.shelf)?;
         let start: usize = open.image.len();
         open.image.extend_from_slice(bytes);
+        if open.is_on_room {
+            open.pad();
+        }
         open.write(&self.shelf).inspect_err(|_| open.image.truncate(start))?;
         open.last_append = start;
         self.shelf.remote().inspect(|remote| remote.backlog.add(bytes.len() as u64));
@@ -276,8 +284,12 @@ impl OpenFile {
         Ok(())
     }
 
-    fn sync(&mut self, shelf: &Shelf) -> Result<()> {
+    fn pad(&mut self) {
         self.image.resize(self.image.len().next_multiple_of(PAGE_BYTES), 0);
+    }
+
+    fn sync(&mut self, shelf: &Shelf) -> Result<()> {
+        self.pad();
         let len: usize = self.image.len();
         if !self.is_name_synced {
             shelf.disk.sync_folder(folder_of(&self.name)).doing("sync the folder of", &self.name)?;

@@ -71,6 +71,11 @@ impl Reserve {
         }
     }
 
+    /// The size at which a pack is finished.
+    pub fn pack_bytes(&self) -> u64 {
+        self.pack_bytes
+    }
+
     fn slab_count(&self) -> u64 {
         self.bytes / 2 / self.slab_bytes
     }
@@ -207,6 +212,7 @@ impl Reserve {
         match write() {
             Err(Error::Full) => {
                 self.release();
+                self.shelf.disk.settle_space();
                 write()
             }
             outcome => outcome,
@@ -214,9 +220,28 @@ impl Reserve {
     }
 
     /// The most that reclaiming could write, with all of the reserve and the spare pack.
-    pub fn bytes_for_copies(&self) -> Result<u64> {
+    fn bytes_for_copies(&self) -> Result<u64> {
         let free = self.shelf.disk.space().doing("measure", "the store's disk")?.free;
         Ok(free + self.held_bytes.load(Ordering::Relaxed) + self.shelf.room_in(spare::FOR_PACK))
+    }
+
+    /// Whether reclaiming can write `bytes`, here and on the volumes.
+    pub fn can_copy(&self, bytes: u64) -> Result<bool> {
+        if self.shelf.remote().and_then(|remote| remote.space()).is_some_and(|space| space.free < bytes) {
+            return Ok(false);
+        }
+        if self.bytes_for_copies()? < bytes {
+            self.shelf.disk.settle_space();
+        }
+        Ok(self.bytes_for_copies()? >= bytes)
+    }
+
+    /// Whether the reserve is spent, the disk is full, and a spare has room for `bytes`.
+    pub fn has_only_spare_for(&self, bytes: u64, even_for_pack: impl FnOnce() -> bool) -> bool {
+        let fits = |spare: &str| self.shelf.room_in(spare) >= bytes;
+        self.held_bytes.load(Ordering::Relaxed) == 0
+            && self.shelf.is_crammed()
+            && (fits(spare::FOR_JOURNAL) || (even_for_pack() && fits(spare::FOR_PACK)))
     }
 
     /// Makes `name` a file with room for `bytes`, without asking the disk for any. False if none is left.
@@ -251,6 +276,8 @@ impl Reserve {
         let copy = packs_bytes.min(self.pack_bytes + MIN_SLAB_BYTES);
         let wants_pack = packs_bytes > 0 && (is_cramped || packs_bytes >= PACKS_PER_SPARE * self.pack_bytes);
         let for_pack = if wants_pack { copy + parity::encoded_len(copy as usize, parity_percent) as u64 } else { 0 };
+
+        self.shelf.spare_pack_bytes.store(for_pack.min(self.pack_bytes), Ordering::Relaxed);
 
         let size = |name: &str, bytes: u64| {
             let is_affordable =

@@ -49,8 +49,9 @@ pub struct Shelf {
     pub(super) images: Mutex<LruCache<String, Image>>,
     /// Held while a file is examined or removed, so that a repair never brings one back.
     pub(super) mending: Mutex<()>,
-    /// The size that the journal's spare should have.
+    /// The sizes that the spares should have.
     pub(super) spare_bytes: AtomicU64,
+    pub(super) spare_pack_bytes: AtomicU64,
     /// Repairs that the journal has not counted yet.
     repairs: Mutex<u64>,
     /// Files found damaged since the last `take_findings`, and whether each is repaired.
@@ -88,6 +89,7 @@ impl Shelf {
             images: Mutex::new(LruCache::new(KEPT_IMAGES)),
             mending: Mutex::new(()),
             spare_bytes: super::spare::MIN_BYTES.into(),
+            spare_pack_bytes: 0.into(),
             repairs: Mutex::new(0),
             findings: Mutex::default(),
         }

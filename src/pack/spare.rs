@@ -2,7 +2,7 @@
 //!
 //! It is never let go, as another program could take it. When the disk is full, a spare is renamed
 //! and becomes the next segment or pack, which is written over it. A file that is being deleted
-//! then becomes the journal's next spare in the same way.
+//! then becomes the next spare in the same way.
 
 use std::io;
 use std::sync::atomic::Ordering;
@@ -27,6 +27,11 @@ impl Shelf {
 
     pub fn has_spare(&self) -> bool {
         self.room_in(FOR_JOURNAL) >= MIN_BYTES
+    }
+
+    /// Whether the disk could not even give a new spare.
+    pub fn is_crammed(&self) -> bool {
+        self.disk.space().is_ok_and(|space| space.free < MIN_BYTES)
     }
 
     /// Brings a spare to about this size.
@@ -56,28 +61,42 @@ impl Shelf {
 
     /// Makes a file that nothing needs the journal's spare, whatever its size.
     pub fn turn_into_spare(&self, name: &str) -> io::Result<bool> {
-        if self.room_in(name) <= self.room_in(FOR_JOURNAL) {
+        self.turn_into(FOR_JOURNAL, name)
+    }
+
+    fn turn_into(&self, spare: &str, name: &str) -> io::Result<bool> {
+        if self.room_in(name) <= self.room_in(spare) {
             return Ok(false);
         }
-        self.disk.rename(name, FOR_JOURNAL)?;
+        self.disk.rename(name, spare)?;
         // A power cut must not bring the old name back with other bytes in it.
         [folder_of(name), ""].into_iter().try_for_each(|folder| self.disk.sync_folder(folder))?;
         Ok(true)
     }
 
-    /// Keeps the space of a file that is about to be deleted, if the journal lacks its spare.
+    /// Keeps the space of a file that is about to be deleted, if a spare is lacking.
     pub(super) fn recycle(&self, name: &str) {
+        // The spare pack comes first, as the journal can use that too.
+        let for_pack = self.spare_pack_bytes.load(Ordering::Relaxed);
+        let (spare, bytes) = if self.room_in(FOR_PACK) < for_pack / 2 && self.room_in(name) >= for_pack / 2 {
+            (FOR_PACK, for_pack)
+        } else if self.has_spare() {
+            return;
+        } else {
+            (FOR_JOURNAL, self.spare_bytes.load(Ordering::Relaxed))
+        };
         let recycle = || -> io::Result<()> {
-            if self.has_spare() || !self.turn_into_spare(name)? {
+            if !self.turn_into(spare, name)? {
                 return Ok(());
             }
-            let file = self.disk.open(FOR_JOURNAL, Open::Write)?;
-            let len = file.len()?.min(self.spare_bytes.load(Ordering::Relaxed));
-            file.set_len(len)?;
-            write_noise(len, |bytes, offset| file.write_at(bytes, offset))
+            let file = self.disk.open(spare, Open::Write)?;
+            let len = file.len()?.min(bytes);
+            let wiped = file.set_len(len).and_then(|()| write_noise(len, |bytes, at| file.write_at(bytes, at)));
+            // A filesystem that never writes in place has no room in it.
+            wiped.or_else(|error| self.disk.remove(spare).and(Err(error)))
         };
         if let Err(error) = recycle() {
-            log::info!("the space of {name} is not kept for the journal: {error}");
+            log::info!("the space of {name} is not kept as a spare: {error}");
         }
     }
 }

@@ -133,6 +133,13 @@ impl Store {
             _ => {}
         }
         outcome.map_err(|error| match error {
+            Error::Volumes(VolumeError::TooFew { gone, .. })
+                if remote.stripe.space().is_some_and(|space| space.free < HEAD_ROOM_BYTES) =>
+            {
+                Error::Failed(format!(
+                    "the latest changes are in the store's folder, but not on its volumes; make room on: {gone}"
+                ))
+            }
             Error::Volumes(cause) => {
                 Error::Failed(format!("the latest changes are in the store's folder, but not on its volumes: {cause}"))
             }
@@ -193,21 +200,24 @@ impl Store {
     }
 
     /// A round takes room before it frees any. So if the volumes are too full for one, the packs go
-    /// first that hold only what was deleted. Returns whether there were any.
+    /// first that hold only what was deleted, but only if that lets the round through. Returns
+    /// whether any went.
     fn free_full_volumes(&self, remote: &Remote) -> Result<bool> {
         remote.stripe.probe();
-        let wanted = 2 * self.unsent_bytes()? + HEAD_ROOM_BYTES;
-        if remote.stripe.space().is_none_or(|space| space.free >= wanted) || self.shelf().pin_count() > 0 {
+        let (unsent, Some(space)) = (self.unsent_bytes()?, remote.stripe.space()) else { return Ok(false) };
+        if space.free >= 2 * unsent + HEAD_ROOM_BYTES || self.shelf().pin_count() > 0 {
             return Ok(false);
         }
-        let mut has_freed = false;
+        let (mut dead, mut room) = (Vec::new(), space.free);
         for pack in self.meta().strays()?.0 {
             if !remote.may_be_needed(&pack.name()) && !self.meta().has_needed_chunks(pack)? {
-                remote.delete_early(pack)?;
-                has_freed = true;
+                room += self.shelf().len_of(&pack.name())?.unwrap_or(0);
+                dead.push(pack);
             }
         }
-        Ok(has_freed)
+        let is_enough = !dead.is_empty() && room >= unsent + unsent / 8 + HEAD_ROOM_BYTES / 4;
+        dead.into_iter().filter(|_| is_enough).try_for_each(|pack| remote.delete_early(pack))?;
+        Ok(is_enough)
     }
 
     /// The bytes of packs and journal that only the store's folder has.

@@ -12,7 +12,7 @@ pub mod prune;
 pub mod publish;
 pub mod reclaim;
 mod recode;
-mod repack;
+pub mod repack;
 pub mod scrub;
 pub mod stats;
 pub mod volumes;

@@ -227,7 +227,7 @@ impl<'a> Pass<'a> {
             let _moving = store.moving.lock();
             let is_absent = repacker.doubt().absent.contains(&pack);
             let wanted = info.needed + parity::encoded_len(info.needed.min(info.len) as usize, info.parity) as u64;
-            let fits = is_absent || meta.reserve().bytes_for_copies()? >= wanted;
+            let fits = is_absent || meta.reserve().can_copy(wanted)?;
             let dead_bytes = info.len.saturating_sub(info.needed);
             match fits.then(|| repacker.empty_pack(pack, &mut || watch(progress))) {
                 None | Some(Err(Error::Full)) => left.stuck_bytes += dead_bytes,

@@ -108,12 +108,16 @@ impl<'a> Repacker<'a> {
         if !dropped.is_empty() {
             // If the journal were lost, a stale index would name the packs that are removed next.
             meta.committer().save_index()?;
-            dropped.iter().try_for_each(|pack| meta.shelf().remove(&pack.name()))?;
+            dropped.iter().try_for_each(|&(pack, len)| match self.loss {
+                Loss::Refused => meta.remove_pack(pack, len),
+                Loss::Accepted => meta.shelf().remove(&pack.name()),
+            })?;
         }
         Ok(dropped.len())
     }
 
-    fn drop_in(&self, pause: &mut Pause<'_>, packs: &[PackId], mut is_guarded: bool) -> Result<Vec<PackId>> {
+    /// Returns those that were dropped, with their lengths.
+    fn drop_in(&self, pause: &mut Pause<'_>, packs: &[PackId], mut is_guarded: bool) -> Result<Vec<(PackId, u64)>> {
         let meta = self.store.meta();
         pause.commit(Vec::new())?;
         let mut empty = Vec::new();
@@ -134,8 +138,10 @@ impl<'a> Repacker<'a> {
             empty.extend((is_named && is_spent).then_some(pack));
         }
         let dropped = if is_guarded { empty } else { self.with_guarded_copies(empty)? };
-        pause.commit(dropped.iter().copied().map(Change::DropPack).collect())?;
-        Ok(dropped)
+        let lens =
+            dropped.iter().map(|pack| (*pack, meta.tree().packs().get(pack).map_or(0, |info| info.len))).collect();
+        pause.commit(dropped.into_iter().map(Change::DropPack).collect())?;
+        Ok(lens)
     }
 
     /// Those of `packs` that can go: copies get their parity before the originals lose theirs. The

@@ -402,3 +402,32 @@ fn the_daemon_prunes_also_when_a_script_always_takes_the_snapshot_before_it() {
     let newest = rig.sh("$MENDFS snapshot create mnt").stdout;
     wait_until("the older one is pruned", || rig.snapshot_names() == [newest.trim()]);
 }
+
+#[test]
+fn one_snapshot_from_a_wrong_clock_costs_none_of_the_others() {
+    for (dates, today) in [
+        (["2030-01-01", "2030-01-02", "2031-06-01", "2030-01-03"], "2030-01-04"),
+        (["2030-01-01", "2030-01-02", "2030-01-03", "2031-06-01"], "2030-01-04"),
+        (["2030-01-01", "2030-01-02", "2030-01-03", "2031-06-01"], "2031-06-01"),
+        (["2030-01-01", "2030-01-02", "2030-01-03", "1970-01-02"], "1970-01-02"),
+    ] {
+        let rig = Rig::new();
+        rig.mendfs(&["init", "store"]).exits(0);
+        for date in dates {
+            rig.mendfs_at(&format!("{date}T00:00Z"), &["snapshot", "create", "store"]).exits(0);
+        }
+        rig.mendfs_at(&format!("{today}T00:00Z"), &["snapshot", "prune", "store", "--keep-within", "30d"]).exits(0);
+        assert_eq!(rig.snapshot_names().len(), 4, "{dates:?} on {today}");
+    }
+}
+
+#[test]
+fn keep_within_in_m_stays_minutes_and_warns_of_it() {
+    let rig = Rig::new();
+    rig.sh("$MENDFS init store; $MENDFS snapshot create store; $MENDFS set store --snapshot-every 1h");
+    let set = |time: &str| rig.mendfs(&["set", "store", "--json", "--keep-within", time]).exits(0);
+    assert_eq!(set("6m").says("m is minutes").says("mo for months").json()["keep"]["within"], 360);
+    set("1y6m").says("m is minutes");
+    rig.mendfs(&["snapshot", "prune", "store", "--keep-within=6m"]).exits(0).says("m is minutes");
+    ["6mo", "6min", "1h30m", "30d"].into_iter().for_each(|time| assert_eq!(set(time).stderr, "", "{time}"));
+}

@@ -72,7 +72,24 @@ fn deleting_old_versions_frees_the_bases_that_the_last_one_leaned_on() {
     assert!(sizes[1] * 10 < sizes[0] * 12, "{sizes:?}");
 }
 
-fn on_small_disk(make_disk: &str) -> Rig {
+#[test]
+fn a_store_that_is_mounted_only_for_moments_stays_near_its_smallest() {
+    let (rig, mut rng, mut image) = (Rig::new(), Rng::new(1), noise(1, 6 * MIB));
+    for _ in 0..25 {
+        for block in rng.distinct(200, image.len() / (4 * KIB)) {
+            image[block * 4 * KIB..][..4 * KIB].copy_from_slice(&rng.bytes(4 * KIB));
+        }
+        rig.mount(&[]);
+        rig.write("image", &image);
+        rig.sh("$MENDFS snapshot create mnt; $MENDFS snapshot prune mnt --keep-last 2");
+        rig.unmount();
+    }
+    let before = rig.du("store");
+    rig.mendfs(&["reclaim", "store"]).exits(0);
+    assert!(2 * before < 3 * rig.du("store"), "{before} against {}", rig.du("store"));
+}
+
+pub fn on_small_disk(make_disk: &str) -> Rig {
     let rig = Rig::new();
     rig.sh(&format!("mkdir disk; {make_disk}; mkdir disk/store; ln -s disk/store store"));
     rig.mount(&[]);
@@ -82,7 +99,10 @@ fn on_small_disk(make_disk: &str) -> Rig {
     rig
 }
 
-const SMALL_DISKS: [&str; 2] = [
+/// Another program takes every block of the disk.
+pub const FILL: &str = "for size in 1M 4k 4k; do dd if=/dev/zero bs=$size >>disk/other || sync -f disk; done";
+
+pub const SMALL_DISKS: [&str; 2] = [
     "mount -t tmpfs -o size=32m tmpfs disk",
     "truncate -s 48M image; mkfs.ext4 -qm0 -b 4096 image; mount -o loop image disk",
 ];
@@ -111,7 +131,7 @@ fn on_a_disk_that_others_filled_reading_deleting_and_reclaiming_work() {
         if !is_mounted {
             rig.unmount();
         }
-        rig.sh("for size in 1M 4k 4k; do dd if=/dev/zero bs=$size >>disk/other || sync -f disk; done");
+        rig.sh(FILL);
         if !is_mounted {
             rig.mount(&[]);
         }

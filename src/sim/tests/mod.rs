@@ -1,4 +1,5 @@
 mod damage;
+mod proof;
 mod random;
 mod recovery;
 mod space;

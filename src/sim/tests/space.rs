@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{KIB, MIB, Rig, noise};
+use super::{KIB, MIB, Rig, files_ending, noise};
 use crate::error::Error;
 use crate::seeded::Rng;
 use crate::sim::disk::Crash;
 use crate::sim::trial::Trial;
+use crate::upkeep;
+use crate::volume::local::Disk;
 
 #[test]
 fn all_that_a_filling_disk_accepted_is_kept_and_deleting_makes_room() {
@@ -101,4 +103,58 @@ fn what_a_round_has_sent_no_longer_counts_against_the_volumes() {
     rig.store.ship_if_due().unwrap();
     assert_eq!(rig.store.unsent_bytes().unwrap(), 0);
     assert_eq!(rig.store.shelf().remote().unwrap().backlog.bytes(), 0);
+}
+
+#[test]
+fn deletions_that_free_nothing_never_use_up_the_room_for_one_that_does() {
+    for (is_taken_at_once, is_reopened) in [(false, false), (false, true), (true, false), (true, true)] {
+        let mut rig = Rig::new();
+        (0..1_000).for_each(|seed| rig.write(&seed.to_string(), &noise(seed, 100)).unwrap());
+        rig.save("large", &noise(1, 3 * MIB));
+        upkeep::take_snapshot(&rig.store, Some("all")).unwrap();
+        for seed in 0..1_000 {
+            if is_reopened && seed % 100 == 0 {
+                let disk = rig.close();
+                disk.fill_up_to(0);
+                rig = Rig::on(disk);
+            }
+            if is_taken_at_once {
+                rig.disk.keep_full()
+            } else {
+                rig.disk.fill_up_to(0)
+            }
+            rig.remove(&seed.to_string());
+            rig.store.fs.commit().unwrap_or_else(|error| panic!("{seed}: {error}: {:?}", rig.disk.files()));
+        }
+        rig.remove("large");
+        rig.store.fs.delete_snapshots(&["all".to_owned()]).unwrap();
+        rig.reclaim().unwrap();
+        assert_eq!(files_ending(&rig.disk, ".pack"), [""; 0]);
+        rig.disk.relent();
+        let rig = Rig::on(rig.crash(Crash::PowerCut));
+        assert!(rig.node("large").is_err() && rig.scrub().lost_files.is_empty());
+    }
+}
+
+#[test]
+fn what_was_accepted_is_stored_although_another_program_takes_all_that_is_let_go() {
+    let rig = Rig::new();
+    rig.write("accepted", &noise(1, 200 * KIB)).unwrap();
+    rig.disk.keep_full();
+    rig.store.fs.commit().unwrap();
+    let disk = rig.crash(Crash::PowerCut);
+    Rig::on(disk).assert_holds("accepted", &noise(1, 200 * KIB));
+}
+
+#[test]
+fn a_closed_store_on_a_disk_that_others_filled_reclaims_packs_that_are_half_dead() {
+    let rig = Rig::sized(64 << 20);
+    (0..200).for_each(|seed| rig.write(&seed.to_string(), &noise(seed, 40 * KIB)).unwrap());
+    let disk = rig.close();
+    disk.fill_up_to(0);
+    let rig = Rig::on(disk);
+    (0..200).step_by(2).for_each(|seed| rig.remove(&seed.to_string()));
+    rig.reclaim().unwrap();
+    assert!(rig.disk.space().unwrap().free > 3 * MIB as u64, "{:?}", rig.disk.files());
+    (1..200).step_by(2).for_each(|seed| rig.assert_holds(&seed.to_string(), &noise(seed, 40 * KIB)));
 }

@@ -167,16 +167,25 @@ impl Disk for LocalDisk {
         Ok(Space { total: disk.f_blocks.saturating_mul(disk.f_frsize), free })
     }
 
+    fn settle_space(&self) {
+        let is_btrfs = rustix::fs::fstatfs(&self.root).is_ok_and(|disk| disk.f_type == libc::BTRFS_SUPER_MAGIC);
+        if is_btrfs && let Err(error) = rustix::fs::syncfs(&self.root) {
+            log::debug!("the store's disk cannot be synced as a whole: {error}");
+        }
+    }
+
     fn whereabouts(&self) -> Whereabouts {
         let path = std::fs::read_link(path_of(&self.root)).unwrap_or_default();
         let machine: String = std::fs::read_to_string("/etc/machine-id").unwrap_or_default();
         let (inode, born) = self.root.metadata().map_or((0, None), |folder| (folder.ino(), folder.created().ok()));
         let born: u128 =
             born.and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok()).unwrap_or_default().as_nanos();
+        // Where the id is the device's number, as on xfs, it may change at a boot.
+        let is_lasting = |id: &u64| self.root.metadata().is_ok_and(|folder| folder.dev() != *id);
         Whereabouts {
             description: format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), path.display()),
             fingerprint: format!("{} {inode} {born}", machine.trim()),
-            filesystem: rustix::fs::fstatvfs(&self.root).map_or(0, |disk| disk.f_fsid),
+            filesystem: rustix::fs::fstatvfs(&self.root).map(|disk| disk.f_fsid).ok().filter(is_lasting).unwrap_or(0),
         }
     }
 

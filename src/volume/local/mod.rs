@@ -80,6 +80,9 @@ pub trait Disk: Send + Sync {
         true
     }
 
+    /// Makes the space of deleted files free now. btrfs would take up to half a minute.
+    fn settle_space(&self) {}
+
     /// The limit that `ulimit -f` sets.
     fn max_file_bytes(&self) -> u64 {
         u64::MAX

@@ -168,3 +168,72 @@ fn full_volumes_refuse_new_data_keep_what_was_accepted_and_can_be_emptied() {
     (100..110).for_each(|seed| write(&seed).unwrap());
     rig.mendfs(&["scrub", "mnt"]).exits(0);
 }
+
+#[test]
+fn volumes_that_come_from_a_backup_are_not_ruined_by_the_newer_folder() {
+    for (has_note, writes_more) in [(true, true), (true, false), (false, true), (false, false)] {
+        let (rig, volumes) = spread(3, 1);
+        fill(&rig, 1, MIB);
+        let expected = contents(&rig);
+        rig.unmount();
+        rig.sh("mkdir backup; cp -a v? backup");
+        rig.mount(&[]);
+        rig.sh("rm -r mnt/d1; $MENDFS snapshot delete mnt s1; $MENDFS reclaim mnt");
+        if writes_more {
+            rig.write("new", &noise(2, MIB));
+        }
+        rig.unmount();
+        rig.sh("rm -r v?; mv backup/* .");
+        if !has_note {
+            // The first release leaves none.
+            rig.sh("rm store/last-head");
+        }
+        for command in ["mount store mnt", "reclaim store", "reclaim store --accept-loss"] {
+            with(&rig, command, &[]).exits(1).says("older than this folder").says("mendfs attach");
+        }
+        assert_eq!(contents(&attached(&volumes, "rw")), expected);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn volumes_that_another_program_has_filled_can_be_emptied() {
+    for is_mounted in [true, false] {
+        let rig = Rig::new();
+        let volumes = folders(&rig, 3);
+        rig.sh("mkdir disk; mount -t tmpfs -o size=48m none disk; for v in v0 v1 v2; do mkdir disk/$v; ln -s disk/$v .; done");
+        with(&rig, "init store", &volumes).exits(0);
+        rig.mount(&[]);
+        rig.write("kept", &noise(1, MIB));
+        rig.write("large", &noise(2, 12 * MIB));
+        rig.sh("$MENDFS snapshot create mnt s; rm mnt/large; $MENDFS sync mnt");
+        if !is_mounted {
+            rig.unmount();
+        }
+        rig.sh(crate::space::FILL);
+        rig.sh("$MENDFS snapshot delete store s; $MENDFS reclaim store");
+        assert!(bytes_in(&volumes) < 3 * MIB as u64);
+        assert!(attached(&volumes, "ro").read("kept") == noise(1, MIB));
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn full_volumes_keep_a_file_whose_replacement_does_not_fit() {
+    let rig = Rig::new();
+    let volumes = folders(&rig, 3);
+    rig.sh(
+        "mkdir disk; mount -t tmpfs -o size=96m none disk; for v in v0 v1 v2; do mkdir disk/$v; ln -s disk/$v .; done",
+    );
+    with(&rig, "init store", &volumes).exits(0);
+    rig.mount(&[]);
+    rig.write("file", &noise(1, 4 * MIB));
+    rig.remount();
+    rig.sh(crate::space::FILL);
+    // The mount learns that the volumes are full only in its next round.
+    let written = fs::write(rig.mnt.join("new"), noise(2, 8 * MIB));
+    written.and_then(|()| fs::rename(rig.mnt.join("new"), rig.mnt.join("file"))).unwrap();
+    rig.mendfs(&["unmount", "mnt"]).exits(1).says("make room on");
+    rig.wait_for_daemon();
+    assert!(attached(&volumes, "ro").read("file") == noise(1, 4 * MIB));
+}

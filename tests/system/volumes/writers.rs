@@ -96,3 +96,54 @@ fn a_reader_keeps_its_view_while_the_writer_moves_everything() {
     reader.mount(&["-o", "ro"]);
     assert_eq!(contents(&reader), contents(&writer));
 }
+
+#[test]
+#[ignore = "needs root, loop devices and mkfs.btrfs"]
+fn a_snapshot_of_the_filesystem_under_a_store_is_another_writer() {
+    for is_taken_while_mounted in [false, true] {
+        let rig = Rig::new();
+        rig.sh("mkdir disk; truncate -s 200M image; mkfs.btrfs -q image; mount -o loop image disk");
+        rig.sh("btrfs subvolume create disk/one; mkdir disk/one/store; ln -s disk/one/store store");
+        with(&rig, "init store", &folders(&rig, 3)).exits(0);
+        if is_taken_while_mounted {
+            rig.mount(&[]);
+        }
+        rig.sh("btrfs subvolume snapshot disk/one disk/two");
+        if !is_taken_while_mounted {
+            rig.mount(&[]);
+        }
+        rig.write("file", &noise(1, MIB));
+        rig.mendfs(&["mount", "disk/two/store", "other"]).exits(11).says("being written by");
+        rig.unmount();
+        rig.sh("$MENDFS mount disk/two/store other; echo later >other/later; $MENDFS unmount other");
+        rig.mount(&[]);
+        assert!(rig.read("file") == noise(1, MIB) && rig.read("later") == b"later\n");
+    }
+}
+
+#[test]
+#[ignore = "needs root, loop devices and mkfs.ext4"]
+fn of_two_clones_of_a_running_machine_one_is_fenced_and_neither_loses_data() {
+    let (first, clone) = (Rig::new(), Rig::new());
+    let volumes = folders(&first, 3);
+    first.sh("mkdir store; truncate -s 200M image; mkfs.ext4 -q image; mount -o loop image store");
+    with(&first, "init store", &volumes).exits(0);
+    first.mount(&[]);
+    first.sh("echo both >mnt/both; $MENDFS sync mnt; sync -f store");
+    // The same bytes on another disk give the same inodes, times and filesystem.
+    clone.sh(&format!("mkdir store; cp {}/image image; mount -o loop image store", first.dir.display()));
+    clone.mount(&[]);
+    first.signal("STOP");
+    clone.write("file", &noise(2, MIB));
+    sync(&clone);
+    first.signal("CONT");
+    let is_saved =
+        fs::write(first.mnt.join("file"), noise(1, MIB)).is_ok() && first.run("sync", &["mnt/file"]).code == 0;
+    first.mendfs(&["sync", "mnt"]).exits(1).says("taken over");
+    first.mendfs(&["unmount", "mnt"]).exits(1);
+    first.wait_for_daemon();
+    clone.unmount();
+    assert!(attached(&volumes, "ro").read("file") == noise(2, MIB));
+    first.mount(&["-o", "ro"]);
+    assert!(!is_saved || first.read("file") == noise(1, MIB));
+}
