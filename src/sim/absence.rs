@@ -78,6 +78,10 @@ impl Trial {
         self.put_back(&taken, &Files::new());
         self.disk.make_readable();
         self.volumes.iter().flat_map(|volumes| &volumes.twins).for_each(|(_, twin)| twin.set_away(false));
+        // The daemon may get to what has come back before a scrub does.
+        if self.rng.one_in(2) && self.store.is_some() {
+            self.look_after();
+        }
         if was_opened { "files were away" } else { "files were away, and the store was refused" }
     }
 
