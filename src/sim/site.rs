@@ -46,7 +46,9 @@ impl Trial {
     pub(super) fn put_back(&self, taken: &Files, stand_ins: &Files) {
         let now = self.copy_files();
         for (path, bytes) in taken {
-            if now.get(path).is_none_or(|there| Some(there) == stand_ins.get(path)) {
+            // Old parity may have restored the start of a pack.
+            let is_start = |there: &Vec<u8>| path.1.ends_with(".pack") && bytes.starts_with(there);
+            if now.get(path).is_none_or(|there| Some(there) == stand_ins.get(path) || is_start(there)) {
                 self.set_file(path, Some(bytes));
             }
         }
