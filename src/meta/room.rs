@@ -40,7 +40,7 @@ impl Meta {
         };
         if self.shelf().access() == Access::ReadWrite
             && self.is_checkpoint_due(Slack::Tight)
-            && self.reserve().has_only_spare_for(self.checkpoint_bytes() * 3 / 2, is_nearly_out)
+            && self.reserve().has_only_spare_for(self.checkpoint_bytes() * 3 / 2 + 2 * LAST_ROOM_BYTES, is_nearly_out)
             && let Some(_rewriting) = self.rewriting.try_lock()
             && !self.state.lock().is_journal_damaged
         {

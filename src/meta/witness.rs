@@ -8,9 +8,10 @@
 use super::record::Position;
 use super::replay::Source;
 use super::state::Meta;
-use crate::error::Result;
+use crate::error::{Doing, Result};
 use crate::pack::{FileId, Shelf, StoreId, note};
 use crate::volume::VolumeError;
+use crate::volume::local::folder_of;
 
 /// Has the last record that both the journal and the index hold, so that either may be lost.
 const RECORD_FILE: &str = "packs/.last-record";
@@ -30,7 +31,14 @@ pub fn last_head(shelf: &Shelf, store: StoreId) -> Option<u64> {
 
 impl Source {
     fn tell_witness(&self, name: &str, number: u64) {
-        if let Err(error) = note::write(&**self.shelf.disk(), name, &(self.store, number)) {
+        let disk = self.shelf.disk();
+        let is_new = name != COMMIT_FILE && disk.status(name).is_ok_and(|status| status.is_none());
+        // A sync for each commit would double its cost.
+        let told = note::write(&**disk, name, &(self.store, number)).and_then(|file| {
+            let synced = if name == COMMIT_FILE { Ok(()) } else { file.sync() };
+            synced.and_then(|()| if is_new { disk.sync_folder(folder_of(name)) } else { Ok(()) }).doing("sync", name)
+        });
+        if let Err(error) = told {
             log::debug!("{error}");
         }
     }

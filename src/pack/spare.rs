@@ -76,14 +76,13 @@ impl Shelf {
 
     /// Keeps the space of a file that is about to be deleted, if a spare is lacking.
     pub(super) fn recycle(&self, name: &str) {
-        // The spare pack comes first, as the journal can use that too.
         let for_pack = self.spare_pack_bytes.load(Ordering::Relaxed);
-        let (spare, bytes) = if self.room_in(FOR_PACK) < for_pack / 2 && self.room_in(name) >= for_pack / 2 {
-            (FOR_PACK, for_pack)
-        } else if self.has_spare() {
-            return;
-        } else {
+        let (spare, bytes) = if !self.has_spare() {
             (FOR_JOURNAL, self.spare_bytes.load(Ordering::Relaxed))
+        } else if self.room_in(FOR_PACK) < for_pack / 2 && self.room_in(name) >= for_pack / 2 {
+            (FOR_PACK, for_pack)
+        } else {
+            return;
         };
         let recycle = || -> io::Result<()> {
             if !self.turn_into(spare, name)? {

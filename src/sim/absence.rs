@@ -36,13 +36,16 @@ impl Trial {
     }
 
     pub(super) fn files_go_away(&mut self) -> &'static str {
+        if self.store.is_some() && self.rng.one_in(3) {
+            self.write_versions();
+        }
         // After a crash the journal's end has no spare, and a store opens without any one file.
         let may_take_journal = self.interrupt() || self.store.is_some();
         self.is_disturbed = true;
         let mut files = self.copy_files();
-        files.retain(|path, _| {
-            is_in("packs/0", path) || (!is_in("lease/", path) && (may_take_journal || !is_in("journal/", path)))
-        });
+        // Without the lease's files a writer has to wait for its term to end.
+        let is_lease = |path: &Path| is_in("lease/", path) || is_in("last-runs", path);
+        files.retain(|path, _| !is_lease(path) && (may_take_journal || !is_in("journal/", path)));
         let (mut paths, mut taken) = (Vec::from_iter(files.keys().cloned()), Files::new());
         // Packs count twice, as most of a real store is packs.
         paths.extend(paths.clone().into_iter().filter(|path| is_in("packs/0", path)));

@@ -224,11 +224,29 @@ impl Trial {
     pub(super) fn write(&mut self) {
         let Some((ino, offset)) = self.pick_place() else { return self.create() };
         let bytes: Vec<u8> = self.pick_bytes();
+        self.write_at(ino, offset, &bytes);
+    }
+
+    fn write_at(&mut self, ino: InodeId, offset: usize, bytes: &[u8]) {
         self.edit(
             format!("write {ino:?} at {offset}, {} bytes", bytes.len()),
-            |fs| fs.write(Node::live(ino), offset as u64, &bytes, KEEP),
-            |next| next.write(ino, offset, &bytes),
+            |fs| fs.write(Node::live(ino), offset as u64, bytes, KEEP),
+            |next| next.write(ino, offset, bytes),
         );
+    }
+
+    /// Writes a file over with a near copy of itself, each in a pack of its own, as a backup does from night to night.
+    pub(super) fn write_versions(&mut self) {
+        let Some(ino) = self.pick_thing(|kind| kind == Kind::File) else { return };
+        let mut bytes = self.rng.bytes(40_000);
+        for _ in 0..2 {
+            self.save("finish the pack", |store| {
+                let packer = store.fs.chunks.packer();
+                store.fs.commit().and_then(|()| packer.open_pack().map_or(Ok(()), |pack| packer.finish(pack)))
+            });
+            self.write_at(ino, 0, &bytes);
+            bytes.iter_mut().step_by(4_000).for_each(|byte| *byte ^= 1);
+        }
     }
 
     fn truncate(&mut self) {

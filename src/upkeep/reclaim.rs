@@ -319,7 +319,10 @@ impl Judge {
     fn new(store: &Store, effort: Effort) -> Self {
         let packer = store.fs.chunks.packer();
         let mut judge = Self { effort, full_bytes: packer.full_pack_bytes(), open: packer.open_pack(), small_packs: 0 };
-        judge.small_packs = store.meta().tree().packs().values().filter(|info| judge.is_small(info)).count();
+        // Joining small packs frees next to nothing, and must not spend the last room.
+        if !store.meta().reserve().is_full() {
+            judge.small_packs = store.meta().tree().packs().values().filter(|info| judge.is_small(info)).count();
+        }
         judge
     }
 
