@@ -229,8 +229,9 @@ fn full_volumes_keep_a_file_whose_replacement_does_not_fit() {
     rig.mount(&[]);
     rig.write("file", &noise(1, 4 * MIB));
     rig.remount();
+    // The mount learns that the volumes are full only in its next round, which this puts off.
+    rig.sh("$MENDFS sync mnt");
     rig.sh(crate::space::FILL);
-    // The mount learns that the volumes are full only in its next round.
     let written = fs::write(rig.mnt.join("new"), noise(2, 8 * MIB));
     written.and_then(|()| fs::rename(rig.mnt.join("new"), rig.mnt.join("file"))).unwrap();
     rig.mendfs(&["unmount", "mnt"]).exits(1).says("make room on");
