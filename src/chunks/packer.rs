@@ -142,6 +142,11 @@ impl Packer {
         self.state.lock().writer.open_pack()
     }
 
+    /// Finishes the open pack, if there is one.
+    pub fn finish_open(&self) -> Result<()> {
+        self.open_pack().map_or(Ok(()), |pack| self.finish(pack))
+    }
+
     pub fn full_pack_bytes(&self) -> u64 {
         self.state.lock().writer.full_bytes()
     }

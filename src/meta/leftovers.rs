@@ -69,14 +69,17 @@ impl Meta {
     pub(super) fn has_gone_further(&self) -> Result<bool> {
         let (shelf, tree) = (self.shelf(), self.tree());
         let (end, last_named) = (tree.summary().position, tree.summary().next.last_pack);
+        if self.source.has_committed_after(end) {
+            return Ok(true);
+        }
         let Some(newest) = shelf.list::<PackId>()?.pop_last().filter(|&pack| pack >= last_named) else {
-            return Ok(self.source.has_committed_after(end));
+            return Ok(false);
         };
         let named_len = tree.packs().get(&newest).map_or(if newest == last_named { u64::MAX } else { 0 }, |it| it.len);
         // A pack that is not full gets its parity after a commit.
         let is_beyond = |len: u64| len > named_len && len < self.reserve().pack_bytes();
         let covered = shelf.remote_for(&newest.name()).is_none().then(|| shelf.covered_len(&newest.name()));
-        Ok(self.source.has_committed_after(end) || covered.transpose()?.flatten().is_some_and(is_beyond))
+        Ok(covered.transpose()?.flatten().is_some_and(is_beyond))
     }
 
     /// Deletes the file of a pack that was dropped at this length. Frames beyond that belong to
@@ -177,8 +180,8 @@ impl Meta {
             {
                 continue;
             }
-            let is_sound = |bytes: &[u8]| !frame::survey(bytes, 0..info.len, self.store_id(), pack).has_gaps;
-            self.settle_file(&pack.name(), info.len, info.parity, tail, is_sound)?;
+            let is_sound = |bytes: &[u8]| frame::is_whole(bytes, info.len, self.store_id(), pack);
+            unless_prevented(self.shelf().settle(&pack.name(), info.len, info.parity, tail, is_sound))?;
         }
         Ok(())
     }
@@ -195,29 +198,9 @@ impl Meta {
         // Without a spare, what follows the last record is the only room that the journal has.
         let tail = if self.shelf().has_spare() { Tail::Cut } else { Tail::Keep };
         let parity = summary.settings.journal_parity();
-        summary
-            .segments
-            .iter()
-            .try_for_each(|(segment, len)| self.settle_file(&segment.name(), *len, parity, tail, |_| true))
-    }
-
-    fn settle_file(
-        &self,
-        name: &str,
-        len: u64,
-        percent: u8,
-        tail: Tail,
-        is_sound: impl Fn(&[u8]) -> bool,
-    ) -> Result<()> {
-        let shelf = self.shelf();
-        if shelf.remote_for(name).is_some() {
-            return Ok(());
+        for (segment, len) in summary.segments {
+            unless_prevented(self.shelf().settle(&segment.name(), len, parity, tail, |_| true))?;
         }
-        match shelf.local_len(name)? {
-            Some(found) if found != len || shelf.covered_len(name)? != Some(len) => {
-                unless_prevented(shelf.settle(name, len, percent, tail, is_sound))
-            }
-            _ => Ok(()),
-        }
+        Ok(())
     }
 }

@@ -32,11 +32,11 @@ pub fn last_head(shelf: &Shelf, store: StoreId) -> Option<u64> {
 impl Source {
     fn tell_witness(&self, name: &str, number: u64) {
         let disk = self.shelf.disk();
-        let is_new = name != COMMIT_FILE && disk.status(name).is_ok_and(|status| status.is_none());
-        // A sync for each commit would double its cost.
+        let is_new = disk.status(name).is_ok_and(|status| status.is_none());
         let told = note::write(&**disk, name, &(self.store, number)).and_then(|file| {
-            let synced = if name == COMMIT_FILE { Ok(()) } else { file.sync() };
-            synced.and_then(|()| if is_new { disk.sync_folder(folder_of(name)) } else { Ok(()) }).doing("sync", name)
+            file.sync()
+                .and_then(|()| if is_new { disk.sync_folder(folder_of(name)) } else { Ok(()) })
+                .doing("sync", name)
         });
         if let Err(error) = told {
             log::debug!("{error}");
@@ -60,9 +60,12 @@ impl Source {
         witnessed(&self.shelf, self.store, COMMIT_FILE) > Some(end.number)
     }
 
+    /// This note is not synced, as that would double the cost of a commit.
     pub fn witness_commit(&self, end: Position) {
-        if self.shelf.remote().is_none() {
-            self.tell_witness(COMMIT_FILE, end.number);
+        if self.shelf.remote().is_none()
+            && let Err(error) = note::write(&**self.shelf.disk(), COMMIT_FILE, &(self.store, end.number))
+        {
+            log::debug!("{error}");
         }
     }
 

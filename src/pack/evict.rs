@@ -39,7 +39,7 @@ impl Shelf {
         if remote.take_delivered(&name) {
             return self.remove_local(&name);
         }
-        let is_sound = |bytes: &[u8]| !frame::survey(bytes, 0..pack.len, store, pack.pack).has_gaps;
+        let is_sound = |bytes: &[u8]| frame::is_whole(bytes, pack.len, store, pack.pack);
         let here = self.examine_local(&name)?;
         let is_there = |bytes: &[u8]| remote.whole(&name) == Some((bytes.len() as u64, xxh3_128(bytes)));
         if (here.unread.is_none() && is_there(&here.bytes)) || is_sound(&self.examine(&name, Depth::Data)?.bytes) {

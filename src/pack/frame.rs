@@ -250,6 +250,11 @@ pub struct Survey {
     pub end: u64,
 }
 
+/// Whether the first `len` bytes of a pack are all there, and are nothing but good frames and padding.
+pub fn is_whole(bytes: &[u8], len: u64, store: StoreId, pack: PackId) -> bool {
+    !survey(bytes, 0..len, store, pack).has_gaps
+}
+
 /// Lists the chunks of every good frame in `range` of a pack. `bytes` starts with the range.
 pub fn survey(bytes: &[u8], range: Range<u64>, store: StoreId, pack: PackId) -> Survey {
     let wanted: usize = range.end.saturating_sub(range.start) as usize;

@@ -161,6 +161,13 @@ impl Shelf {
         tail: Tail,
         is_sound: impl Fn(&[u8]) -> bool,
     ) -> Result<()> {
+        if self.remote_for(name).is_some() {
+            return Ok(());
+        }
+        let Some(found) = self.local_len(name)? else { return Ok(()) };
+        if found == len && self.covered_len(name)? == Some(len) {
+            return Ok(());
+        }
         let examined: Examined = self.examine(name, Depth::Data)?;
         let is_read = examined.data != Condition::Beyond && examined.unread.is_none_or(|at| at.start as u64 >= len);
         let Some(committed) = examined.bytes.get(..len as usize).filter(|bytes| is_read && is_sound(bytes)) else {

@@ -91,7 +91,7 @@ impl Shelf {
         let is_vouched_for: bool = !data.lacks_bytes() && covered.is_some_and(|(covered, _)| covered as u64 >= *len);
         let is_sound: bool = bytes.len() as u64 == *len
             && match PackId::in_path(name) {
-                Some(pack) => is_vouched_for || !frame::survey(&bytes, 0..*len, store, pack).has_gaps,
+                Some(pack) => is_vouched_for || frame::is_whole(&bytes, *len, store, pack),
                 None => !data.lacks_bytes(),
             };
         let guard: Vec<u8> = match (is_sound, even_if_damaged) {

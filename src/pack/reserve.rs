@@ -230,9 +230,10 @@ impl Reserve {
         if self.shelf.remote().and_then(|remote| remote.space()).is_some_and(|space| space.free < bytes) {
             return Ok(false);
         }
-        if self.bytes_for_copies()? < bytes {
-            self.shelf.disk.settle_space();
+        if self.bytes_for_copies()? >= bytes {
+            return Ok(true);
         }
+        self.shelf.disk.settle_space();
         Ok(self.bytes_for_copies()? >= bytes)
     }
 

@@ -241,8 +241,7 @@ impl Trial {
         let mut bytes = self.rng.bytes(40_000);
         for _ in 0..2 {
             self.save("finish the pack", |store| {
-                let packer = store.fs.chunks.packer();
-                store.fs.commit().and_then(|()| packer.open_pack().map_or(Ok(()), |pack| packer.finish(pack)))
+                store.fs.commit().and_then(|()| store.fs.chunks.packer().finish_open())
             });
             self.write_at(ino, 0, &bytes);
             bytes.iter_mut().step_by(4_000).for_each(|byte| *byte ^= 1);

@@ -50,8 +50,7 @@ impl Store {
         let mut committer: Committer<'_> = self.meta().committer();
         committer.require_index()?;
         if self.is_writable() {
-            let packer = self.fs.chunks.packer();
-            packer.open_pack().map_or(Ok(()), |pack| packer.finish(pack))?;
+            self.fs.chunks.packer().finish_open()?;
             committer.close_segment()?;
         }
         let tree = self.meta().tree();

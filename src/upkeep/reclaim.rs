@@ -211,11 +211,12 @@ impl<'a> Pass<'a> {
         for some in dead.chunks(if is_full { DROPS_PER_COMMIT } else { 1 }) {
             watch(progress)?;
             let _moving = store.moving.lock();
+            let bytes: u64 = some.iter().map(|(_, info)| info.len).sum();
             match repacker.drop_packs(&Vec::from_iter(some.iter().map(|(pack, _)| *pack))) {
-                Err(Error::Full) => left.stuck_bytes += some.iter().map(|(_, info)| info.len).sum::<u64>(),
+                Err(Error::Full) => left.stuck_bytes += bytes,
                 dropped => drop(dropped?),
             }
-            progress.done += some.iter().map(|(_, info)| info.len).sum::<u64>();
+            progress.done += bytes;
         }
         // With room, they go in the order in which they were written, which keeps neighbours together.
         if is_full {
@@ -250,16 +251,14 @@ impl<'a> Pass<'a> {
         let (meta, mut chosen) = (self.store.meta(), Vec::new());
         for (pack, info) in packs {
             let kept = repacker.kept(pack)?;
-            let mut needed =
-                kept.iter().filter_map(|(_, row)| row.home.as_ref()).map(|home| u64::from(home.cost)).sum();
-            if repacker.may_hide_chunks(pack)? {
-                needed = info.len;
-            }
+            let may_hide_chunks = repacker.may_hide_chunks(pack)?;
+            let costs = kept.iter().filter_map(|(_, row)| row.home.as_ref()).map(|home| u64::from(home.cost));
+            let needed = if may_hide_chunks { info.len } else { costs.sum() };
             if !repacker.doubt().absent.contains(&pack) {
                 *held_bytes += u64::saturating_sub(needed, info.needed);
             }
             // Each look at a lost chunk may try to repair its whole pack, which is too much for a routine.
-            let mut is_hopeless = repacker.may_hide_chunks(pack)?;
+            let mut is_hopeless = may_hide_chunks;
             for (id, _) in kept.iter().filter(|_| judge.effort != Effort::Full) {
                 is_hopeless |= meta.tree().is_marked(Mark::LostChunk, id.0)?;
             }

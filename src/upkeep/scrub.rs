@@ -202,8 +202,7 @@ impl Scrub<'_> {
             let grown: Option<Examined> = (len > info.len).then(|| shelf.examine(&name, Depth::Data)).transpose()?;
             let bytes: &[u8] = &grown.as_ref().unwrap_or(examined).bytes;
             // Parity over bytes that were misread would later "repair" the right ones.
-            let is_sound =
-                grown.is_none() || !frame::survey(bytes, 0..len, self.store.meta().store_id(), pack).has_gaps;
+            let is_sound = grown.is_none() || frame::is_whole(bytes, len, self.store.meta().store_id(), pack);
             let guard = || shelf.guard(&name, &bytes[..bytes.len().min(len as usize)], wanted);
             match is_sound.then(|| self.store.meta().reserve().spend(guard)) {
                 Some(Ok(())) => {}

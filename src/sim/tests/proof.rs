@@ -33,8 +33,7 @@ impl Rig {
     /// Saves a file in a pack of its own.
     fn save_apart(&self, name: &str, bytes: &[u8]) {
         self.save(name, bytes);
-        let packer = self.store.fs.chunks.packer();
-        packer.open_pack().into_iter().for_each(|pack| packer.finish(pack).unwrap());
+        self.store.fs.chunks.packer().finish_open().unwrap();
     }
 
     fn pack_bytes(&self) -> usize {
