@@ -130,7 +130,9 @@ impl Trial {
         }
         let access: Access = if trial.rng.one_in(5) { Access::ReadOnly } else { Access::ReadWrite };
         let outcome: &'static str = match trial.open(access) {
-            Err(Error::Failed(_)) if has_no_spare => "refused, as the journal and the index are both lost",
+            Err(Error::Failed(_) | Error::JournalBehind(_)) if has_no_spare => {
+                "refused, as the journal and the index are both lost"
+            }
             Err(Error::Failed(why)) if why.contains("delete mendfs.json") => "refused, as it looks like a newer store",
             opened => {
                 let store: Arc<Store> = trial.must(opened).into();
