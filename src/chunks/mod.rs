@@ -94,6 +94,11 @@ impl Chunks {
         self.pipeline.submit(run, sink);
     }
 
+    /// Of the runs that were submitted and have not had their turn.
+    pub fn bytes_in_flight(&self) -> usize {
+        self.pipeline.bytes_in_flight()
+    }
+
     /// Returns once every run that was submitted has landed.
     pub fn drain(&self) -> Result<()> {
         self.pipeline.drain()

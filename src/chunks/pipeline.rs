@@ -160,6 +160,10 @@ impl Pipeline {
         digested
     }
 
+    pub fn bytes_in_flight(&self) -> usize {
+        self.shared.flight.lock().bytes
+    }
+
     pub fn is_stalled(&self) -> bool {
         self.shared.is_stalled.load(Ordering::Relaxed)
     }

@@ -74,6 +74,16 @@ impl Fs {
         }
     }
 
+    /// Writes unsaved data out if the reserve could not take it. Data that finds no room holds up
+    /// every commit, also those that would free some.
+    pub(super) fn stay_within_reserve(&self) {
+        if (self.unsaved.weight() + self.chunks.bytes_in_flight()) as u64 > self.meta.reserve().covers_bytes() {
+            self.flush_buffers(Some(Stream::GoesOn));
+            // The data stays in line, and the next write or sync reports why.
+            drop(self.chunks.drain());
+        }
+    }
+
     /// Hands on the buffers of closed files, and of open ones if told how.
     fn flush_buffers(&self, of_open_files: Option<Stream>) {
         let chunker: Chunker = self.chunker();
@@ -110,19 +120,17 @@ impl Fs {
     }
 
     /// As [`Fs::commit`], followed by `events`. No other commit comes between their making and theirs.
-    pub fn commit_with(&self, mut events: impl FnMut(&mut Tree<'_>) -> Result<Vec<Change>>) -> Result<()> {
-        self.meta.with_journal_room(|| {
-            let Pause { mut committer, gate, .. }: Pause<'_> =
-                self.pause().inspect_err(|error| self.note_trouble(Some(error)))?;
-            let events: Vec<Change> = events(&mut self.meta.tree())?;
-            let cut: Cut = committer.cut();
-            drop(gate);
-            self.record(&mut committer, cut, events)
-        })
+    pub fn commit_with(&self, events: impl FnOnce(&mut Tree<'_>) -> Result<Vec<Change>>) -> Result<()> {
+        let Pause { mut committer, gate, .. }: Pause<'_> =
+            self.pause().inspect_err(|error| self.note_trouble(Some(error)))?;
+        let events: Vec<Change> = events(&mut self.meta.tree())?;
+        let cut: Cut = committer.cut();
+        drop(gate);
+        self.record(&mut committer, cut, events)
     }
 
     /// As [`Fs::commit_with`], for events that free nothing, and so must not take the reserve.
-    pub fn commit_change(&self, events: impl FnMut(&mut Tree<'_>) -> Result<Vec<Change>>) -> Result<()> {
+    pub fn commit_change(&self, events: impl FnOnce(&mut Tree<'_>) -> Result<Vec<Change>>) -> Result<()> {
         self.admit_change()?;
         self.commit_with(events)
     }

@@ -60,7 +60,9 @@ impl Fs {
         let _gate = self.enter(pace)?;
         self.relieve_buffers();
         let file: Arc<File> = self.unsaved.get_or_add(&self.meta, ino);
-        work(&mut file.lock())
+        let done = work(&mut file.lock());
+        self.stay_within_reserve();
+        done
     }
 
     /// Repeats a step that edits a file's extents until it returns true. The step is given the

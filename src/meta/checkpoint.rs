@@ -11,10 +11,11 @@ use super::batch::{Batch, Change, Row};
 use super::commit::Committer;
 use super::index::{Index, Summary};
 use super::item::{Epoch, Key, Time};
-use super::record::{Position, Role};
+use super::record::Role;
 use super::state::Meta;
 use crate::error::{Error, Result};
 use crate::pack::{Access, FileId, PackGrowth, SegmentId};
+use crate::volume::local::PAGE_BYTES;
 
 const ROWS_PER_QUERY: usize = 64;
 const BATCH_WEIGHT: usize = 4 << 20;
@@ -32,12 +33,22 @@ pub enum Slack {
 
 #[derive(Clone, Copy, Debug)]
 enum Cursor {
+    Basis,
     Live(Key),
     Past(Key, Epoch),
     Done,
 }
 
 impl Meta {
+    /// Brings the store's spares to the size that it calls for now.
+    pub fn keep_spares(&self) {
+        let tree = self.tree();
+        let packs_bytes = tree.packs().values().fold(0, |sum: u64, info| sum.saturating_add(info.len));
+        let parity = tree.summary().settings.parity;
+        drop(tree);
+        self.reserve().keep_spares(packs_bytes, parity, self.checkpoint_bytes());
+    }
+
     /// Writes a checkpoint if the journal has grown to several times the size of one, or is damaged.
     pub fn trim_journal(&self, slack: Slack) -> Result<()> {
         let Some(_rewriting) = self.rewriting.try_lock() else { return Ok(()) };
@@ -52,7 +63,7 @@ impl Meta {
         }
     }
 
-    pub(super) fn is_checkpoint_due(&self, slack: Slack) -> bool {
+    fn is_checkpoint_due(&self, slack: Slack) -> bool {
         let (estimate, tree) = (self.checkpoint_bytes(), self.tree());
         let allowed: u64 = match slack {
             Slack::Loose => 4 * estimate + (1 << 20),
@@ -62,7 +73,7 @@ impl Meta {
     }
 
     /// Roughly what a checkpoint would take.
-    pub(super) fn checkpoint_bytes(&self) -> u64 {
+    fn checkpoint_bytes(&self) -> u64 {
         let Summary { checkpointed: (bytes, rows), totals, .. } = *self.tree().summary();
         let row_bytes: u64 = if rows > 10_000 { bytes.div_ceil(rows).min(4096) } else { GUESSED_ROW_BYTES };
         (totals.rows * row_bytes).max(if rows <= totals.rows { bytes } else { 0 })
@@ -93,43 +104,25 @@ impl Meta {
     }
 
     /// The caller holds `rewriting`, or has the store to itself.
-    pub(super) fn write_checkpoint(&self, keep_old: bool) -> Result<()> {
-        self.restate(Role::Begins, || self.tree().index(|index| Ok(basis(index))))?;
-        let mut cursor: Cursor = Cursor::Live(Key::MIN);
-        while !matches!(cursor, Cursor::Done) {
-            self.restate(Role::Plain, || self.next_rows(&mut cursor))?;
-        }
-        let known = BTreeSet::from_iter(self.tree().summary().segments.iter().map(|(segment, _)| *segment));
-        self.restate(Role::Ends, || Ok(Vec::new()))?;
-
-        let mut committer: Committer<'_> = self.committer();
-        match committer.guard_journal() {
-            // Only deleting the old segments makes room for the parity.
-            Ok(()) | Err(Error::Full) => committer.save_index()?,
-            Err(error) => return Err(error),
-        }
-        // Held so that no rebuild is reading the old segments.
-        let tree = self.tree();
-        for segment in self.shelf().list::<SegmentId>()?.range(..tree.summary().checkpoint_begun) {
-            let name = segment.name();
-            // One that was away when the store was opened may have records that the checkpoint lacks.
-            let has_returned = !known.contains(segment)
-                && self.shelf().remote_for(&name).is_none()
-                && self.shelf().local_len(&name)? > Some(0);
-            if keep_old || has_returned { self.shelf().set_aside(&name)? } else { self.shelf().remove(&name)? }
-        }
-        Ok(())
+    fn write_checkpoint(&self, keep_old: bool) -> Result<()> {
+        let mut cursor = Cursor::Basis;
+        while self.committer().restate_next(&mut cursor)? {}
+        self.committer().end_checkpoint(keep_old)
     }
 
-    fn restate(&self, role: Role, changes: impl FnOnce() -> Result<Vec<Change>>) -> Result<()> {
-        let mut committer: Committer<'_> = self.committer();
-        let changes: Vec<Change> = changes()?;
-        if changes.is_empty() && role == Role::Plain {
-            return Ok(());
+    /// The next record of a checkpoint, up to the one that ends it.
+    fn next_record(&self, cursor: &mut Cursor) -> Result<Option<(Batch, Role)>> {
+        if matches!(cursor, Cursor::Basis) {
+            *cursor = Cursor::Live(Key::MIN);
+            let changes = self.tree().index(|index| Ok(basis(index)))?;
+            return Ok(Some((self.restatement(changes), Role::Begins)));
         }
-        let batch: Batch = Batch { time: Time::now(), next: self.tree().summary().next, changes };
-        let end: Position = committer.append(&batch, role)?;
-        committer.close(&batch, role, end)
+        let changes = self.next_rows(cursor)?;
+        Ok((!changes.is_empty()).then(|| (self.restatement(changes), Role::Plain)))
+    }
+
+    fn restatement(&self, changes: Vec<Change>) -> Batch {
+        Batch { time: Time::now(), next: self.tree().summary().next, changes }
     }
 
     fn next_rows(&self, cursor: &mut Cursor) -> Result<Vec<Change>> {
@@ -143,7 +136,7 @@ impl Meta {
                 Cursor::Past(after, died) => {
                     (self.tree().index(|index| index.past_rows((after, died), ROWS_PER_QUERY))?, Cursor::Done)
                 }
-                Cursor::Done => break,
+                Cursor::Basis | Cursor::Done => break,
             };
             *cursor = rows
                 .last()
@@ -152,6 +145,59 @@ impl Meta {
             changes.extend(rows.into_iter().map(Change::Restate));
         }
         Ok(changes)
+    }
+}
+
+impl Committer<'_> {
+    /// A checkpoint with no commit between its records. The caller holds `rewriting`.
+    pub(super) fn write_checkpoint(&mut self) -> Result<()> {
+        let mut cursor = Cursor::Basis;
+        while self.restate_next(&mut cursor)? {}
+        self.end_checkpoint(false)
+    }
+
+    /// What a checkpoint would take now, unless that is over `limit`.
+    pub(super) fn measure_checkpoint(&self, limit: u64) -> Result<Option<u64>> {
+        // The record that ends it is empty.
+        let (mut cursor, mut bytes) = (Cursor::Basis, PAGE_BYTES as u64);
+        while bytes <= limit
+            && let Some((batch, _)) = self.meta.next_record(&mut cursor)?
+        {
+            bytes += self.journal.room_for(&batch)?;
+        }
+        Ok((bytes <= limit).then_some(bytes))
+    }
+
+    /// False if there was nothing left.
+    fn restate_next(&mut self, cursor: &mut Cursor) -> Result<bool> {
+        let Some((batch, role)) = self.meta.next_record(cursor)? else { return Ok(false) };
+        self.restate(&batch, role).map(|()| true)
+    }
+
+    fn restate(&mut self, batch: &Batch, role: Role) -> Result<()> {
+        let end = self.append(batch, role)?;
+        self.close(batch, role, end)
+    }
+
+    fn end_checkpoint(&mut self, keep_old: bool) -> Result<()> {
+        let (meta, shelf) = (self.meta, self.meta.shelf());
+        let known = BTreeSet::from_iter(meta.tree().summary().segments.iter().map(|(segment, _)| *segment));
+        self.restate(&meta.restatement(Vec::new()), Role::Ends)?;
+        match self.guard_journal() {
+            // Only deleting the old segments makes room for the parity.
+            Ok(()) | Err(Error::Full) => self.save_index()?,
+            Err(error) => return Err(error),
+        }
+        // Held so that no rebuild is reading the old segments.
+        let tree = meta.tree();
+        for segment in shelf.list::<SegmentId>()?.range(..tree.summary().checkpoint_begun) {
+            let name = segment.name();
+            // One that was away when the store was opened may have records that the checkpoint lacks.
+            let has_returned =
+                !known.contains(segment) && shelf.remote_for(&name).is_none() && shelf.local_len(&name)? > Some(0);
+            if keep_old || has_returned { shelf.set_aside(&name)? } else { shelf.remove(&name)? }
+        }
+        Ok(())
     }
 }
 

@@ -11,12 +11,15 @@ use super::journal::Journal;
 use super::pending::Cut;
 use super::record::{Position, Role};
 use super::state::Meta;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pack::frame::Placed;
 use crate::pack::{Access, PackGrowth, PackId};
 
 /// Changes applied to the index before other calls get a turn.
 const SLICE: usize = 256;
+
+/// Room that was kept may turn out to be none, as on btrfs, and may then be kept again.
+const MAX_MOVES: usize = 16;
 
 /// What the packs gained since the last commit. All of it is durable.
 #[derive(Debug, Default)]
@@ -110,8 +113,13 @@ impl Committer<'_> {
     }
 
     pub(super) fn append(&mut self, batch: &Batch, role: Role) -> Result<Position> {
-        let parity: u8 = self.parity();
-        let end: Position = self.journal.append(batch, role, parity, self.meta.reserve())?;
+        let (parity, mut moves) = (self.parity(), 0..MAX_MOVES);
+        let end = loop {
+            match self.journal.append(batch, role, parity, self.meta.reserve()) {
+                Err(Error::Full) if moves.next().is_some() => self.make_room(self.journal.room_for(batch)?)?,
+                appended => break appended?,
+            }
+        };
         self.meta.source.witness_commit(end);
         self.meta.reserve().note_commit();
         self.meta.state.lock().durable = end;
@@ -135,7 +143,7 @@ impl Committer<'_> {
         })
     }
 
-    fn parity(&self) -> u8 {
+    pub(super) fn parity(&self) -> u8 {
         self.meta.tree().summary().settings.journal_parity()
     }
 
@@ -143,13 +151,13 @@ impl Committer<'_> {
     pub fn guard_journal(&mut self) -> Result<()> {
         let parity: u8 = self.parity();
         self.meta.keep_spares();
-        self.meta.reserve().spend(|| self.journal.guard(parity))
+        self.meta.reserve().spend(|| self.journal.guard(parity, self.meta.reserve()))
     }
 
     /// Finishes the open segment of the journal.
     pub fn close_segment(&mut self) -> Result<()> {
         let parity: u8 = self.parity();
-        self.meta.reserve().spend(|| self.journal.close(parity))
+        self.meta.reserve().spend(|| self.journal.close(parity, self.meta.reserve()))
     }
 
     /// Saves the index before that takes more than the reserve is sure to have.

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use super::batch::Batch;
+use super::index::INDEX_FILE;
 use super::record::{self, Position, Role};
 use crate::error::{Error, Result};
 use crate::pack::{Appender, FileId, Purpose, Reserve, SegmentId, Shelf, StoreId, Tail, Unguarded};
@@ -27,7 +28,6 @@ pub struct Journal {
     unguarded: Unguarded,
     /// Whether the last append failed. Its record may have reached the open segment all the same.
     has_failed: bool,
-    is_out_of_room: bool,
 }
 
 impl Journal {
@@ -49,41 +49,38 @@ impl Journal {
             open: None,
             unguarded: Unguarded::default(),
             has_failed: false,
-            is_out_of_room: false,
         }
     }
 
     /// Makes a batch durable, or fails and leaves its place to the next.
     pub fn append(&mut self, batch: &Batch, role: Role, parity: u8, reserve: &Reserve) -> Result<Position> {
-        self.is_out_of_room = false;
-        loop {
-            match reserve.spend(|| self.try_append(batch, role, parity)) {
-                Err(Error::Full) => {}
-                outcome => return outcome,
-            }
-            self.close(parity)?;
-            self.newest = self.newest.next(self.generation);
-            let (_, end) = record::encode(batch, role, self.store, self.end, self.newest, 0)?;
-            if !reserve.provide(&self.newest.name(), Purpose::Journal, end.end)? {
-                self.is_out_of_room = true;
-                return Err(Error::Full);
-            }
-            self.open = Some((self.newest, Appender::on_room(&self.shelf, self.newest.name())?));
+        reserve.spend(|| self.try_append(batch, role, parity, reserve))
+    }
+
+    /// What a batch takes of a segment.
+    pub fn room_for(&self, batch: &Batch) -> Result<u64> {
+        record::encode(batch, Role::Plain, self.store, self.end, self.newest, 0).map(|(_, end)| end.end)
+    }
+
+    /// Begins a segment in kept room that holds `bytes`, if there is any, and returns the size of that.
+    pub fn move_into_room(&mut self, bytes: u64, parity: u8, reserve: &Reserve) -> Result<Option<u64>> {
+        self.close(parity, reserve)?;
+        self.newest = self.newest.next(self.generation);
+        let name = self.newest.name();
+        if !reserve.provide(&name, Purpose::Journal, bytes)? {
+            return Ok(None);
         }
+        self.open = Some((self.newest, Appender::on_room(&self.shelf, name.clone())?));
+        Ok(Some(self.shelf.room_in(&name)))
     }
 
-    /// Whether the last append failed as neither the disk nor the reserve had room for it.
-    pub fn is_out_of_room(&self) -> bool {
-        self.is_out_of_room
-    }
-
-    fn try_append(&mut self, batch: &Batch, role: Role, parity: u8) -> Result<Position> {
+    fn try_append(&mut self, batch: &Batch, role: Role, parity: u8, reserve: &Reserve) -> Result<Position> {
         let len = match &self.open {
             Some((_, file)) => file.len(),
             None => self.end.end,
         };
-        if len > 0 && (role == Role::Begins || (len >= SEGMENT_BYTES && self.shelf.has_spare())) {
-            self.close(parity)?;
+        if len > 0 && (role == Role::Begins || (len >= SEGMENT_BYTES && tail(&self.shelf, reserve) == Tail::Cut)) {
+            self.close(parity, reserve)?;
         }
         let (segment, file): &(SegmentId, Appender) = match self.open {
             Some(ref open) => open,
@@ -94,8 +91,12 @@ impl Journal {
         };
         let (bytes, end) = record::encode(batch, role, self.store, self.end, *segment, file.len())?;
         if file.would_outgrow(bytes.len()) {
-            self.close(parity)?;
-            return self.try_append(batch, role, parity);
+            self.close(parity, reserve)?;
+            return self.try_append(batch, role, parity, reserve);
+        }
+        // A record that failed would have to be cut off, and the room with it.
+        if file.would_overflow(bytes.len()) {
+            return Err(Error::Full);
         }
         self.has_failed = true;
         file.append_durably(&bytes)?;
@@ -113,26 +114,33 @@ impl Journal {
         Ok((self.newest, Appender::create(&self.shelf, self.newest.name())?))
     }
 
-    fn tail(&self) -> Tail {
-        if self.shelf.has_spare() && !self.shelf.is_crammed() { Tail::Cut } else { Tail::Keep }
-    }
-
     /// Puts every record under parity.
-    pub fn guard(&mut self, parity: u8) -> Result<()> {
+    pub fn guard(&mut self, parity: u8, reserve: &Reserve) -> Result<()> {
         if let Some((_, file)) = self.open.as_ref().filter(|(_, file)| file.len() > 0) {
-            file.guard(parity, self.tail())?;
+            file.guard(parity, tail(&self.shelf, reserve))?;
         }
         self.unguarded.guard()
     }
 
     /// Finishes the open segment: nothing more is ever added to it.
-    pub fn close(&mut self, parity: u8) -> Result<()> {
+    pub fn close(&mut self, parity: u8, reserve: &Reserve) -> Result<()> {
         // A reader would follow a record that failed, in the place of the next segment's first.
-        let tail = if self.has_failed { Tail::Cut } else { self.tail() };
+        let tail = if self.has_failed { Tail::Cut } else { tail(&self.shelf, reserve) };
         if let Some((_, file)) = &self.open {
             self.unguarded.finish(file, parity, tail)?;
         }
         (self.open, self.is_resumable, self.has_failed) = (None, false, false);
         Ok(())
+    }
+}
+
+/// What becomes of the room after the last record. It is given up only if the journal has other room
+/// to turn to: a spare, and after that the index's file or the disk.
+pub(super) fn tail(shelf: &Shelf, reserve: &Reserve) -> Tail {
+    let has_index = || shelf.room_in(INDEX_FILE) > 0;
+    if shelf.has_spare() && !shelf.is_crammed() && (has_index() || reserve.has_room(0)) {
+        Tail::Cut
+    } else {
+        Tail::Keep
     }
 }

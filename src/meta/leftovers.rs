@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 
 use super::commit::Written;
 use super::doubt::{Doubt, Loss};
+use super::journal;
 use super::pending::Cut;
 use super::state::Meta;
 use crate::error::{Doing, Error, Result};
@@ -151,7 +152,7 @@ impl Meta {
             written.chunks.extend(found.chunks);
         }
         if !written.growth.is_empty() {
-            self.with_journal_room(|| self.committer().commit(Cut::default(), &written, Vec::new()))?;
+            self.committer().commit(Cut::default(), &written, Vec::new())?;
         }
         Ok(written.growth.iter().map(|growth| growth.pack).collect())
     }
@@ -195,8 +196,7 @@ impl Meta {
                 self.shelf().remove(&segment.name())?;
             }
         }
-        // Without a spare, what follows the last record is the only room that the journal has.
-        let tail = if self.shelf().has_spare() { Tail::Cut } else { Tail::Keep };
+        let tail = journal::tail(self.shelf(), self.reserve());
         let parity = summary.settings.journal_parity();
         for (segment, len) in summary.segments {
             unless_prevented(self.shelf().settle(&segment.name(), len, parity, tail, |_| true))?;

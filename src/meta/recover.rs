@@ -73,7 +73,7 @@ impl Meta {
             parity,
             &source.reserve,
         )?;
-        journal.guard(parity)?;
+        journal.guard(parity, &source.reserve)?;
         drop(journal);
         let mut reader = source.reader()?;
         let chain = source.chain_to(&mut reader, end)?;

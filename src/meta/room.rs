@@ -1,82 +1,66 @@
 //! Keeps the journal able to take the records that free space, however full the disk is.
 //!
-//! Once the reserve is spent, the journal is restated in its spare, and the segment that it leaves
-//! becomes the next spare. If the spares are used up all the same, the index gives its file: it
-//! moves to the shadow, and the journal is restated in the room that it had.
+//! When the disk gives it nothing, the journal moves into room that the store has kept: a spare or
+//! a slab, and at last the index's file, while the index lives in the shadow. Once there may be no
+//! later chance, it is restated in the room that it takes, and a segment that it leaves becomes the
+//! next spare. So it can go to and fro without ever needing a free block.
 
-use super::checkpoint::Slack;
+use super::commit::Committer;
 use super::index::INDEX_FILE;
 use super::replay::Site;
-use super::state::Meta;
 use crate::error::{Doing, Error, Result};
-use crate::pack::{Access, FileId};
+use crate::pack::FileId;
 
-/// With less room than this in its segment, the journal may be restated in the spare pack.
-const LAST_ROOM_BYTES: u64 = 32 << 10;
-
-impl Meta {
-    /// Brings the store's spares to the size that it calls for now.
-    pub fn keep_spares(&self) {
-        let tree = self.tree();
-        let packs_bytes = tree.packs().values().fold(0, |sum: u64, info| sum.saturating_add(info.len));
-        let parity = tree.summary().settings.parity;
-        drop(tree);
-        self.reserve().keep_spares(packs_bytes, parity, self.checkpoint_bytes());
-    }
-
-    /// Runs `commit`, and once more if the journal had no room and some could be made. The caller holds no lock.
-    pub fn with_journal_room<T>(&self, mut commit: impl FnMut() -> Result<T>) -> Result<T> {
-        self.restate_in_spare()?;
-        match commit() {
-            Err(Error::Full) if self.make_journal_room()? => commit(),
-            outcome => outcome,
+impl Committer<'_> {
+    /// Moves the journal into room for a record of `bytes`, or fails with [`Error::Full`].
+    pub(super) fn make_room(&mut self, bytes: u64) -> Result<()> {
+        let (meta, parity) = (self.meta, self.parity());
+        // The journal stays as it is while it is checked or restated, and the index while only it is whole.
+        let rewriting = meta.rewriting.try_lock().filter(|_| !meta.state.lock().is_journal_damaged);
+        let mut room = self.journal.move_into_room(bytes, parity, meta.reserve())?;
+        if room.is_none() && rewriting.is_some() && self.give_up_index()? {
+            room = self.journal.move_into_room(bytes, parity, meta.reserve())?;
+        }
+        let room = room.ok_or(Error::Full)?;
+        if rewriting.is_none() || !self.is_time_to_restate(room, bytes)? {
+            return Ok(());
+        }
+        match self.write_checkpoint() {
+            Err(Error::Full) => Ok(()),
+            written => written,
         }
     }
 
-    fn restate_in_spare(&self) -> Result<()> {
-        let is_nearly_out = || {
-            let end = self.state.lock().durable;
-            self.shelf().local_len(&end.segment.name()).is_ok_and(|len| len < Some(end.end + LAST_ROOM_BYTES))
-        };
-        if self.shelf().access() == Access::ReadWrite
-            && self.is_checkpoint_due(Slack::Tight)
-            && self.reserve().has_only_spare_for(self.checkpoint_bytes() * 3 / 2 + 2 * LAST_ROOM_BYTES, is_nearly_out)
-            && let Some(_rewriting) = self.rewriting.try_lock()
-            && !self.state.lock().is_journal_damaged
-        {
-            match self.write_checkpoint(false) {
-                Ok(()) | Err(Error::Full) => {}
-                failed => return failed,
-            }
-        }
-        Ok(())
+    fn is_time_to_restate(&self, room: u64, record_bytes: u64) -> Result<bool> {
+        let shelf = self.meta.shelf();
+        let Some(checkpoint) = self.measure_checkpoint(room)? else { return Ok(false) };
+        // A checkpoint now would have no parity, and leave the saved index behind for good.
+        let can_wait = shelf.room_in(INDEX_FILE) >= 2 * checkpoint + record_bytes;
+        let segments = self.meta.tree().summary().segments.clone();
+        let next_spare = segments.iter().map(|(segment, _)| shelf.room_in(&segment.name())).max().unwrap_or(0);
+        Ok(!can_wait && checkpoint + record_bytes <= room.max(next_spare))
     }
 
-    fn make_journal_room(&self) -> Result<bool> {
-        let Some(_rewriting) = self.rewriting.try_lock() else { return Ok(false) };
-        let committer = self.committer();
-        if !committer.journal.is_out_of_room() || self.shelf().local_len(INDEX_FILE)?.is_none() {
+    /// Makes the index's file the journal's spare, and returns whether that gave it more room.
+    fn give_up_index(&self) -> Result<bool> {
+        let meta = self.meta;
+        if meta.shelf().local_len(INDEX_FILE)?.is_none() {
             return Ok(false);
         }
-        let mut state = self.state.lock();
+        let mut state = meta.state.lock();
         // The index is the journal's only spare, so it goes only if the journal is whole.
-        if self.source.chain_to(&mut self.source.reader()?, state.durable).is_err() {
+        if meta.source.chain_to(&mut meta.source.reader()?, state.durable).is_err() {
             return Ok(false);
         }
         if !state.index.is_shadow {
-            self.reload_index(&mut state, Site::Shadow)?;
+            meta.reload_index(&mut state, Site::Shadow)?;
         }
-        if !self
+        if !meta
             .on_index(&mut state, |index, _| if index.is_shadow { index.detach().map(|()| true) } else { Ok(false) })?
         {
             return Ok(false);
         }
         log::warn!("the disk is full, so the index gives its space to the journal until there is room again");
-        let has_room = self.shelf().turn_into_spare(INDEX_FILE).doing("reuse", INDEX_FILE)?;
-        drop((state, committer));
-        if has_room && self.is_checkpoint_due(Slack::Tight) {
-            self.write_checkpoint(false)?;
-        }
-        Ok(has_room)
+        meta.shelf().turn_into_spare(INDEX_FILE).doing("reuse", INDEX_FILE)
     }
 }

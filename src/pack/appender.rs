@@ -172,6 +172,13 @@ impl Appender {
         self.len() > 0 && self.len() + (bytes + PAGE_BYTES) as u64 > limit
     }
 
+    /// Whether the file ends in room which is too small for `bytes` more, and the disk lacks the rest.
+    pub fn would_overflow(&self, bytes: usize) -> bool {
+        let open = self.file.lock();
+        let (room, bytes) = (open.file_len.saturating_sub(open.image.len()), bytes.next_multiple_of(PAGE_BYTES));
+        0 < room && room < bytes && self.shelf.disk.space().is_ok_and(|space| space.free < (bytes - room) as u64)
+    }
+
     /// Adds `bytes`, or fails and adds nothing.
     pub fn append(&self, bytes: &[u8]) -> Result<()> {
         let mut open = self.file.lock();

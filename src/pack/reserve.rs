@@ -84,9 +84,10 @@ impl Reserve {
         self.bytes - self.slab_count() * self.slab_bytes
     }
 
-    /// How much may be accepted and not yet written, for the reserve to be sure to take it.
+    /// How much may be accepted and not yet written, for the slabs to be sure to take it. No frame
+    /// spans two of them, so they cannot be filled to the end.
     pub fn covers_bytes(&self) -> u64 {
-        self.bytes / 4
+        self.slab_count() * self.slab_bytes / 2
     }
 
     /// The size of the disk, or of the volumes if they are disks, and what new data may take of it.
@@ -235,14 +236,6 @@ impl Reserve {
         }
         self.shelf.disk.settle_space();
         Ok(self.bytes_for_copies()? >= bytes)
-    }
-
-    /// Whether the reserve is spent, the disk is full, and a spare has room for `bytes`.
-    pub fn has_only_spare_for(&self, bytes: u64, even_for_pack: impl FnOnce() -> bool) -> bool {
-        let fits = |spare: &str| self.shelf.room_in(spare) >= bytes;
-        self.held_bytes.load(Ordering::Relaxed) == 0
-            && self.shelf.is_crammed()
-            && (fits(spare::FOR_JOURNAL) || (even_for_pack() && fits(spare::FOR_PACK)))
     }
 
     /// Makes `name` a file with room for `bytes`, without asking the disk for any. False if none is left.

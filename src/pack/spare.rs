@@ -20,7 +20,7 @@ pub(super) const MIN_BYTES: u64 = 128 << 10;
 
 impl Shelf {
     /// How much of a file can be written over. A sparse copy has no room, and a hard link none of its own.
-    pub(super) fn room_in(&self, name: &str) -> u64 {
+    pub fn room_in(&self, name: &str) -> u64 {
         let status = self.disk.status(name).ok().flatten().filter(|status| status.links == 1);
         status.map_or(0, |status| status.len.min(self.disk.used(name)))
     }
@@ -76,9 +76,9 @@ impl Shelf {
 
     /// Keeps the space of a file that is about to be deleted, if a spare is lacking.
     pub(super) fn recycle(&self, name: &str) {
-        let for_pack = self.spare_pack_bytes.load(Ordering::Relaxed);
-        let (spare, bytes) = if !self.has_spare() {
-            (FOR_JOURNAL, self.spare_bytes.load(Ordering::Relaxed))
+        let [for_journal, for_pack] = [&self.spare_bytes, &self.spare_pack_bytes].map(|it| it.load(Ordering::Relaxed));
+        let (spare, bytes) = if !self.has_spare() || (self.is_crammed() && self.room_in(FOR_JOURNAL) < for_journal) {
+            (FOR_JOURNAL, for_journal)
         } else if self.room_in(FOR_PACK) < for_pack / 2 && self.room_in(name) >= for_pack / 2 {
             (FOR_PACK, for_pack)
         } else {

@@ -104,7 +104,7 @@ impl<'a> Repacker<'a> {
             Err(Error::Full) => false,
             guarded => guarded.map(|()| true)?,
         };
-        let dropped = meta.with_journal_room(|| self.drop_in(&mut fs.pause()?, &spent, is_guarded))?;
+        let dropped = self.drop_in(&mut fs.pause()?, &spent, is_guarded)?;
         if !dropped.is_empty() {
             // If the journal were lost, a stale index would name the packs that are removed next.
             meta.committer().save_index()?;
@@ -169,16 +169,14 @@ impl<'a> Repacker<'a> {
         let meta = self.store.meta();
         let (file, chunks) = meta.survey_file(pack)?;
         if !meta.lacking(&self.doubt, &chunks)?.is_empty() {
-            meta.with_journal_room(|| {
-                let mut pause = self.store.fs.pause()?;
-                pause.commit(Vec::new())?;
-                let lacking = meta.lacking(&self.doubt, &chunks)?;
-                let count = self.copy(lacking.iter().map(|chunk| self.spare_copy(&file.bytes, chunk)))?;
-                if count > 0 {
-                    log::warn!("recovered {count} chunks from older copies in {}", pack.name());
-                }
-                pause.commit(Vec::new())
-            })?;
+            let mut pause = self.store.fs.pause()?;
+            pause.commit(Vec::new())?;
+            let lacking = meta.lacking(&self.doubt, &chunks)?;
+            let count = self.copy(lacking.iter().map(|chunk| self.spare_copy(&file.bytes, chunk)))?;
+            if count > 0 {
+                log::warn!("recovered {count} chunks from older copies in {}", pack.name());
+            }
+            pause.commit(Vec::new())?;
         }
         Ok(file.unread.is_none())
     }

@@ -83,6 +83,26 @@ fn deleting_and_reclaiming_work_beside_a_program_that_takes_all_that_is_freed() 
 }
 
 #[test]
+#[ignore = "needs root, loop devices and mkfs.ext4"]
+fn synced_deletions_that_free_nothing_leave_room_for_one_that_does() {
+    for rig in SMALL_DISKS.map(on_small_disk) {
+        (0..300).for_each(|seed| rig.write(format!("small{seed}"), &noise(seed, 50)));
+        rig.sh("$MENDFS snapshot create mnt s");
+        for round in 0..10 {
+            rig.unmount();
+            rig.sh(FILL);
+            rig.mount(&[]);
+            rig.sh(&format!("for file in mnt/small*{round}; do {FILL}; rm $file; sync mnt/early; done"));
+        }
+        rig.sh("rm mnt/large; $MENDFS snapshot delete mnt s; $MENDFS reclaim mnt");
+        rig.remount();
+        rig.write("late", &noise(4, 4 * MIB));
+        assert!(rig.read("early") == noise(1, MIB));
+        rig.mendfs(&["scrub", "mnt"]).exits(0);
+    }
+}
+
+#[test]
 #[ignore = "needs root"]
 fn a_disk_with_no_inode_left_can_be_got_out_of() {
     let rig = on_small_disk("mount -t tmpfs -o size=32m,nr_inodes=200 tmpfs disk");

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{KIB, MIB, Rig, files_ending, noise};
 use crate::error::Error;
+use crate::fs::Privileges;
 use crate::seeded::Rng;
 use crate::sim::disk::Crash;
 use crate::sim::trial::Trial;
@@ -107,14 +108,17 @@ fn what_a_round_has_sent_no_longer_counts_against_the_volumes() {
 
 #[test]
 fn deletions_that_free_nothing_never_use_up_the_room_for_one_that_does() {
-    for (is_taken_at_once, is_reopened) in [(false, false), (false, true), (true, false), (true, true)] {
-        let mut rig = Rig::new();
-        (0..1_000).for_each(|seed| rig.write(&seed.to_string(), &noise(seed, 100)).unwrap());
+    for seed in 0..12 {
+        let (mut rng, is_taken_at_once) = (Rng::new(seed), seed % 2 == 1);
+        let (files, reopen_every) = ([1_000, 300, 3_000][seed as usize / 2 % 3], [1_000, 100, 7, 33][rng.below(4)]);
+        let mut rig = Rig::sized([16, 64, 1_000][rng.below(3)] << 20);
+        (0..files).for_each(|seed| rig.write(&seed.to_string(), &noise(seed, 100)).unwrap());
         rig.save("large", &noise(1, 3 * MIB));
         upkeep::take_snapshot(&rig.store, Some("all")).unwrap();
-        for seed in 0..1_000 {
-            if is_reopened && seed % 100 == 0 {
-                let disk = rig.close();
+        upkeep::sync(&rig.store).unwrap();
+        for file in 0..files.min(1_000) {
+            if file % reopen_every == seed / 6 % 2 * 5 {
+                let disk = if rng.one_in(4) { rig.crash(Crash::PowerCut) } else { rig.close() };
                 disk.fill_up_to(0);
                 rig = Rig::on(disk);
             }
@@ -123,12 +127,16 @@ fn deletions_that_free_nothing_never_use_up_the_room_for_one_that_does() {
             } else {
                 rig.disk.fill_up_to(0)
             }
-            rig.remove(&seed.to_string());
-            rig.store.fs.commit().unwrap_or_else(|error| panic!("{seed}: {error}: {:?}", rig.disk.files()));
+            rig.remove(&file.to_string());
+            rig.store
+                .fs
+                .commit()
+                .unwrap_or_else(|error| panic!("seed {seed}, {file}: {error}: {:?}", rig.disk.files()));
         }
+        (1_000..files).for_each(|file| rig.remove(&file.to_string()));
         rig.remove("large");
         rig.store.fs.delete_snapshots(&["all".to_owned()]).unwrap();
-        rig.reclaim().unwrap();
+        rig.reclaim().unwrap_or_else(|error| panic!("seed {seed}: {error}: {:?}", rig.disk.files()));
         assert_eq!(files_ending(&rig.disk, ".pack"), [""; 0]);
         rig.disk.relent();
         let rig = Rig::on(rig.crash(Crash::PowerCut));
@@ -138,12 +146,17 @@ fn deletions_that_free_nothing_never_use_up_the_room_for_one_that_does() {
 
 #[test]
 fn what_was_accepted_is_stored_although_another_program_takes_all_that_is_let_go() {
-    let rig = Rig::new();
-    rig.write("accepted", &noise(1, 200 * KIB)).unwrap();
-    rig.disk.keep_full();
-    rig.store.fs.commit().unwrap();
-    let disk = rig.crash(Crash::PowerCut);
-    Rig::on(disk).assert_holds("accepted", &noise(1, 200 * KIB));
+    for (disk_mib, files, len) in [(16, 1, 200 * KIB), (16, 1, MIB), (23, 40, 30 * KIB), (60, 3, MIB), (200, 9, MIB)] {
+        let rig = Rig::sized(disk_mib << 20);
+        for seed in 0..files {
+            rig.write(&seed.to_string(), b"x").unwrap();
+            rig.store.fs.write(rig.node(&seed.to_string()).unwrap(), 0, &noise(seed, len), Privileges::Keep).unwrap();
+        }
+        rig.disk.keep_full();
+        rig.store.fs.commit().unwrap_or_else(|error| panic!("{disk_mib} MiB, {files} of {len}: {error}"));
+        let rig = Rig::on(rig.crash(Crash::PowerCut));
+        (0..files).for_each(|seed| rig.assert_holds(&seed.to_string(), &noise(seed, len)));
+    }
 }
 
 #[test]
