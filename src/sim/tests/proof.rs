@@ -253,3 +253,17 @@ fn a_pack_that_is_away_when_it_is_due_to_be_sent_is_sent_when_it_is_back() {
         assert!(rig.scrub().lost_files.is_empty() && files_ending(&rig.disk, ".pack").is_empty());
     }
 }
+
+#[test]
+fn a_segment_that_comes_back_after_it_was_sent_does_not_look_overtaken() {
+    let mut trial = Trial::spread(3);
+    let rig = Rig { disk: trial.disk.clone(), store: Arc::into_inner(trial.store.take().unwrap()).unwrap() };
+    rig.save("file", &noise(1, KIB));
+    let segment = files_ending(&rig.disk, ".log").pop().unwrap();
+    let bytes = rig.disk.contents().remove(&segment).unwrap();
+    let rig = Rig { disk: rig.close(), store: trial.open(Access::ReadWrite).unwrap() };
+    rig.store.meta().replace_journal().unwrap();
+    let disk = rig.close();
+    disk.plant(&segment, &bytes);
+    Rig { disk, store: trial.open(Access::ReadWrite).unwrap() }.assert_holds("file", &noise(1, KIB));
+}

@@ -50,11 +50,6 @@ fn once_all_that_went_away_is_back_a_scrub_restores_everything() {
 }
 
 #[test]
-fn a_segment_that_comes_back_after_it_was_sent_does_not_look_overtaken() {
-    operator::episodes(203);
-}
-
-#[test]
 fn random_damage_gives_no_wrong_byte() {
     let mut tally = Tally::new();
     for seed in 0..4 {

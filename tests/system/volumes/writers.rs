@@ -60,6 +60,23 @@ fn a_killed_writer_takes_its_lease_back_at_once_and_sends_what_was_fsynced() {
 }
 
 #[test]
+#[ignore = "needs root, loop devices and mkfs.xfs"]
+fn a_killed_writer_takes_its_lease_back_although_its_disk_has_a_new_device_number() {
+    let rig = Rig::new();
+    rig.sh("mkdir disk; truncate -s 300M image; mkfs.xfs -q image; mount -o loop image disk");
+    rig.sh("mkdir disk/store; ln -s disk/store store");
+    with(&rig, "init store", &folders(&rig, 3)).exits(0);
+    rig.mount(&[]);
+    rig.sh("echo kept > mnt/file; sync mnt/file");
+    rig.signal("KILL");
+    rig.wait_for_daemon();
+    // The old device is held open, so the image gets another.
+    rig.sh("exec 3<$(findmnt -no SOURCE disk); umount disk; cp image moved; mount -o loop moved disk");
+    rig.mount(&[]);
+    assert!(rig.read("file") == b"kept\n");
+}
+
+#[test]
 fn two_machines_take_turns() {
     let (first, volumes) = spread(3, 1);
     first.unmount();
