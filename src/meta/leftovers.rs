@@ -191,7 +191,12 @@ impl Meta {
     pub(super) fn settle_journal(&self, is_crash: bool) -> Result<()> {
         let summary = self.tree().summary().clone();
         let first = summary.segments.first().map(|(segment, _)| *segment).unwrap_or_default();
-        for segment in self.shelf().list::<SegmentId>()? {
+        let listed = self.shelf().list::<SegmentId>()?;
+        if is_crash && listed.first().is_some_and(|&oldest| oldest < first) {
+            // Until it is saved, the index needs those to catch up.
+            self.committer().save_index()?;
+        }
+        for segment in listed {
             if segment > summary.position.segment || (is_crash && segment < first) {
                 self.shelf().remove(&segment.name())?;
             }

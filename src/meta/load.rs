@@ -68,11 +68,12 @@ pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
     let mut findings = Findings::default();
     let index = match (saved, chain) {
         (Ok(index), _) if !is_superseded && chain.is_none_or(|it| it.end.number <= index.summary.position.number) => {
-            if let Some(chain) = chain.filter(|chain| chain.end != index.summary.position) {
-                findings.is_journal_older = !reader.is_broken_at(chain.end)?;
+            let end = chain.map(|chain| chain.end).filter(|&end| end != index.summary.position);
+            if let Some(end) = end {
+                findings.is_journal_older = !reader.is_broken_at(end)?;
             }
             if is_writer {
-                require_files_of(source, &reader, &index, findings.is_journal_older)?;
+                require_files_of(source, &reader, &index, end.filter(|_| findings.is_journal_older))?;
             }
             findings.behind = behind(&mut reader, index.summary.position)?;
             index
@@ -124,8 +125,9 @@ fn is_superseded(source: &Source, reader: &Reader<'_>, index: &Index, chain: Opt
 }
 
 /// Fails if an index that is ahead of the journal is ahead of the other files too. Those have then
-/// been put back from a copy, which writing the journal anew would ruin.
-fn require_files_of(source: &Source, reader: &Reader<'_>, index: &Index, is_journal_older: bool) -> Result<()> {
+/// been put back from a copy, which writing the journal anew would ruin. `older_end` is the end of
+/// a journal that is a whole, older state.
+fn require_files_of(source: &Source, reader: &Reader<'_>, index: &Index, older_end: Option<Position>) -> Result<()> {
     let shelf = &source.shelf;
     if let Some(remote) = shelf.remote() {
         // A segment that is lost from the folder leaves its parity there.
@@ -134,13 +136,14 @@ fn require_files_of(source: &Source, reader: &Reader<'_>, index: &Index, is_jour
         let is_older = remote.head_number().is_some() && index.summary.segments.iter().any(is_nowhere);
         return if is_older { Err(VolumeError::OlderThanFolder.into()) } else { Ok(()) };
     }
-    if !is_journal_older {
-        return Ok(());
-    }
+    let Some(older_end) = older_end else { return Ok(()) };
     let was_dropped = |pack: &PackId| *pack <= index.summary.next.last_pack && !index.packs.contains_key(pack);
     let mut is_older = shelf.list()?.iter().any(was_dropped);
-    for (pack, info) in &index.packs {
-        is_older |= shelf.len_of(&pack.name())? < Some(info.len);
+    // Beside a note that is newer than the journal, a missing pack is just missing.
+    if source.evidence_beyond(older_end).is_none() {
+        for (pack, info) in &index.packs {
+            is_older |= shelf.len_of(&pack.name())? < Some(info.len);
+        }
     }
     if is_older { Err(Error::IndexAhead) } else { Ok(()) }
 }

@@ -267,3 +267,30 @@ fn a_segment_that_comes_back_after_it_was_sent_does_not_look_overtaken() {
     disk.plant(&segment, &bytes);
     Rig { disk, store: trial.open(Access::ReadWrite).unwrap() }.assert_holds("file", &noise(1, KIB));
 }
+
+#[test]
+fn a_lost_pack_beside_a_journal_that_lost_its_end_is_not_taken_for_a_restore() {
+    let rig = Rig::new();
+    rig.save_apart("kept", &noise(1, KIB));
+    rig.save("lost", &noise(2, KIB));
+    let disk = rig.close();
+    let segment = files_ending(&disk, ".log").pop().unwrap();
+    disk.lose(&segment.replace(".log", ".biff"));
+    disk.rot(&segment, |bytes| bytes.truncate(bytes.len() - PAGE_BYTES));
+    drop(take_away(&disk, SECOND));
+    let rig = Rig::on(disk);
+    assert_eq!(rig.scrub().lost_files, [b"/lost"]);
+    rig.assert_holds("kept", &noise(1, KIB));
+}
+
+#[test]
+fn crashes_in_a_checkpoint_and_in_recovery_never_cost_the_index() {
+    for fuse in 0..60 {
+        let rig = Rig::new();
+        (0..20).for_each(|seed| rig.save(&seed.to_string(), &noise(seed, 10)));
+        rig.disk.crash_after(fuse);
+        drop(rig.store.meta().trim_journal(Slack::Tight));
+        let recovered = Rig::on(rig.crash(Crash::Kill));
+        Rig::on(recovered.crash(Crash::Kill)).assert_clean();
+    }
+}
