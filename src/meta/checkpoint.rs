@@ -51,15 +51,13 @@ impl Meta {
 
     /// Writes a checkpoint if the journal has grown to several times the size of one, or is damaged.
     pub fn trim_journal(&self, slack: Slack) -> Result<()> {
-        let Some(_rewriting) = self.rewriting.try_lock() else { return Ok(()) };
-        let is_damaged = self.state.lock().is_journal_damaged;
-        if is_damaged {
-            return self.rewrite_journal(true);
-        }
-        if self.is_checkpoint_due(slack) && self.has_room_for_checkpoint() {
-            self.write_checkpoint(false)
-        } else {
-            Ok(())
+        let is_damaged = || self.state.lock().is_journal_damaged;
+        // On a full disk a commit may need the lock, so it is not taken in vain.
+        let is_wanted = is_damaged() || (self.is_checkpoint_due(slack) && self.has_room_for_checkpoint());
+        match is_wanted.then(|| self.rewriting.try_lock()).flatten() {
+            Some(_rewriting) if is_damaged() => self.rewrite_journal(true),
+            Some(_rewriting) => self.write_checkpoint(false),
+            None => Ok(()),
         }
     }
 

@@ -15,20 +15,27 @@ impl Committer<'_> {
     /// Moves the journal into room for a record of `bytes`, or fails with [`Error::Full`].
     pub(super) fn make_room(&mut self, bytes: u64) -> Result<()> {
         let (meta, parity) = (self.meta, self.parity());
-        // The journal stays as it is while it is checked or restated, and the index while only it is whole.
-        let rewriting = meta.rewriting.try_lock().filter(|_| !meta.state.lock().is_journal_damaged);
+        let rewriting = meta.rewriting.try_lock();
+        if rewriting.is_none() && meta.shelf().local_len(INDEX_FILE)?.is_none() {
+            // The last room is for a checkpoint, and none can be written while the journal is being checked.
+            return Err(Error::Full);
+        }
+        let may_restate = rewriting.is_some() && !meta.state.lock().is_journal_damaged;
         let mut room = self.journal.move_into_room(bytes, parity, meta.reserve())?;
-        if room.is_none() && rewriting.is_some() && self.give_up_index()? {
+        if room.is_none() && may_restate && self.give_up_index()? {
             room = self.journal.move_into_room(bytes, parity, meta.reserve())?;
         }
         let room = room.ok_or(Error::Full)?;
-        if rewriting.is_none() || !self.is_time_to_restate(room, bytes)? {
+        if !may_restate || !self.is_time_to_restate(room, bytes)? {
             return Ok(());
         }
         match self.write_checkpoint() {
-            Err(Error::Full) => Ok(()),
-            written => written,
+            Ok(()) | Err(Error::Full) => {}
+            failed => return failed,
         }
+        // An old segment may be just too small for the next checkpoint, and the others have been freed.
+        meta.shelf().widen_spare();
+        Ok(())
     }
 
     fn is_time_to_restate(&self, room: u64, record_bytes: u64) -> Result<bool> {

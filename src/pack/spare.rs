@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 
 use super::Shelf;
 use crate::error::{Doing, Result};
-use crate::volume::local::{Open, folder_of, write_noise};
+use crate::volume::local::{Open, PAGE_BYTES, folder_of, write_noise};
 
 /// For the records that delete and reclaim.
 pub(super) const FOR_JOURNAL: &str = "spare-space";
@@ -49,6 +49,18 @@ impl Shelf {
         }
     }
 
+    /// Brings the journal's spare as near to its size as the disk allows.
+    pub fn widen_spare(&self) {
+        self.disk.settle_space();
+        let (room, free) = (self.room_in(FOR_JOURNAL), self.disk.space().map_or(0, |space| space.free));
+        let bytes = self.spare_bytes.load(Ordering::Relaxed).min(room + free - free % PAGE_BYTES as u64);
+        if bytes > room
+            && let Err(error) = self.size_spare(FOR_JOURNAL, bytes)
+        {
+            log::info!("{FOR_JOURNAL} is not at its size: {error}");
+        }
+    }
+
     /// Gives a spare another name, if it has room for `bytes`.
     pub(super) fn take_spare(&self, spare: &str, name: &str, bytes: u64) -> Result<bool> {
         let _mending = self.mending.lock();
@@ -61,7 +73,22 @@ impl Shelf {
 
     /// Makes a file that nothing needs the journal's spare, whatever its size.
     pub fn turn_into_spare(&self, name: &str) -> io::Result<bool> {
-        self.turn_into(FOR_JOURNAL, name)
+        let is_turned = self.turn_into(FOR_JOURNAL, name)?;
+        if is_turned && !self.disk.writes_in_place() {
+            self.renew(FOR_JOURNAL, u64::MAX)?;
+        }
+        Ok(is_turned)
+    }
+
+    /// Where nothing is written in place, blocks that have been used are no room. So they are freed,
+    /// and up to `bytes` of them taken again.
+    fn renew(&self, spare: &str, bytes: u64) -> io::Result<()> {
+        let file = self.disk.open(spare, Open::Write)?;
+        let len = file.len()?.min(bytes);
+        file.set_len(0)?;
+        self.disk.settle_space();
+        let len = len.min(self.disk.space()?.free) / PAGE_BYTES as u64 * PAGE_BYTES as u64;
+        file.allocate(len).and_then(|()| file.sync())
     }
 
     fn turn_into(&self, spare: &str, name: &str) -> io::Result<bool> {
@@ -88,10 +115,13 @@ impl Shelf {
             if !self.turn_into(spare, name)? {
                 return Ok(());
             }
+            if !self.disk.writes_in_place() {
+                return self.renew(spare, bytes);
+            }
             let file = self.disk.open(spare, Open::Write)?;
             let len = file.len()?.min(bytes);
             let wiped = file.set_len(len).and_then(|()| write_noise(len, |bytes, at| file.write_at(bytes, at)));
-            // A filesystem that never writes in place has no room in it.
+            // Blocks that a snapshot of the disk shares are no room either.
             wiped.or_else(|error| self.disk.remove(spare).and(Err(error)))
         };
         if let Err(error) = recycle() {

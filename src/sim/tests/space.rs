@@ -171,3 +171,17 @@ fn a_closed_store_on_a_disk_that_others_filled_reclaims_packs_that_are_half_dead
     assert!(rig.disk.space().unwrap().free > 3 * MIB as u64, "{:?}", rig.disk.files());
     (1..200).step_by(2).for_each(|seed| rig.assert_holds(&seed.to_string(), &noise(seed, 40 * KIB)));
 }
+
+#[test]
+fn synced_deletions_go_on_for_ever_in_a_store_whose_checkpoint_outgrows_its_spare() {
+    let (rig, name) = (Rig::sized(1 << 30), |seed: u64| blake3::hash(&seed.to_le_bytes()).to_string());
+    (0..4_000).for_each(|seed| rig.write(&name(seed), b"").unwrap());
+    upkeep::take_snapshot(&rig.store, Some("all")).unwrap();
+    let disk = rig.close();
+    disk.fill_up_to(0);
+    let rig = Rig::on(disk);
+    for seed in 0..1_000 {
+        rig.remove(&name(seed));
+        rig.store.fs.commit().unwrap_or_else(|error| panic!("{seed}: {error}: {:?}", rig.disk.files()));
+    }
+}

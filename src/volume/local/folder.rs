@@ -167,9 +167,14 @@ impl Disk for LocalDisk {
         Ok(Space { total: disk.f_blocks.saturating_mul(disk.f_frsize), free })
     }
 
+    fn writes_in_place(&self) -> bool {
+        !rustix::fs::fstatfs(&self.root).is_ok_and(|disk| disk.f_type == libc::BTRFS_SUPER_MAGIC)
+    }
+
     fn settle_space(&self) {
-        let is_btrfs = rustix::fs::fstatfs(&self.root).is_ok_and(|disk| disk.f_type == libc::BTRFS_SUPER_MAGIC);
-        if is_btrfs && let Err(error) = rustix::fs::syncfs(&self.root) {
+        if !self.writes_in_place()
+            && let Err(error) = rustix::fs::syncfs(&self.root)
+        {
             log::debug!("the store's disk cannot be synced as a whole: {error}");
         }
     }

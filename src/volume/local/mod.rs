@@ -80,6 +80,11 @@ pub trait Disk: Send + Sync {
         true
     }
 
+    /// Whether writing over a block takes no other.
+    fn writes_in_place(&self) -> bool {
+        true
+    }
+
     /// Makes the space of deleted files free now. btrfs would take up to half a minute.
     fn settle_space(&self) {}
 
