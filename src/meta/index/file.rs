@@ -6,14 +6,13 @@ use std::sync::Arc;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, ffi};
 
-use super::vfs::{self, Vfs};
+use super::vfs::{self, INDEX_FILE, Vfs};
 use super::{Index, Summary, from_blob, to_blob};
 use crate::error::{Doing, Error, Result};
 use crate::meta::batch::Snapshot;
 use crate::pack::{PackId, StoreId};
 use crate::volume::local::{self, Disk, DiskFile, Open, PAGE_BYTES, ShadowDisk};
 
-pub const INDEX_FILE: &str = "index.db";
 /// Is there without a break from when a writer opens the store until it has closed it, and so tells of a crash.
 pub const WAL_FILE: &str = "index.db-wal";
 const DRAFT_FILE: &str = "index.db.draft";

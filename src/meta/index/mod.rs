@@ -18,10 +18,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use chunks::{ChunkRow, Home, Need};
-pub use file::{Frozen, INDEX_FILE, WAL_FILE};
+pub use file::{Frozen, WAL_FILE};
 pub use items::Order;
 pub use names::NameCursor;
 pub use summary::{PackInfo, Summary, Totals};
+pub use vfs::INDEX_FILE;
 
 use super::batch::Snapshot;
 use super::item::Epoch;

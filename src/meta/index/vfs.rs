@@ -7,6 +7,10 @@
 //!
 //! The pages of an older copy that is written over the file pass their stamps. Every save changes
 //! the page of the summary, so that page's stamp is compared before the file is used.
+//!
+//! A file into which half of the log has been folded passes its stamps too, and would be believed
+//! if the log were then damaged. So the summary's stamp is spoilt before the first page of a fold
+//! is written, and its page is written last.
 
 use std::collections::HashMap;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
@@ -20,8 +24,10 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::error::{Error, Result};
 use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES};
 
+pub const INDEX_FILE: &str = "index.db";
 pub const STAMP_BYTES: usize = 8;
 const SUMMARY_PAGE_AT: u64 = PAGE_BYTES as u64;
+const SUMMARY_STAMP_AT: u64 = SUMMARY_PAGE_AT + (PAGE_BYTES - STAMP_BYTES) as u64;
 const WAL_FRAME_HEADER_BYTES: usize = 24;
 
 fn stamp(page: &[u8], offset: u64) -> [u8; STAMP_BYTES] {
@@ -108,6 +114,10 @@ struct CheckedFile {
     summary_stamp: Option<[u8; STAMP_BYTES]>,
     /// Whether pages have been written since the last sync.
     is_writing: bool,
+    /// Whether it is only ever written by folding the log. A draft is not.
+    is_folded_into: bool,
+    /// The summary's page, while a fold is under way.
+    held_back: Option<[u8; PAGE_BYTES]>,
     /// Set while the file's name may not be durable.
     unsynced_on: Option<Arc<dyn Disk>>,
 }
@@ -115,8 +125,28 @@ struct CheckedFile {
 impl CheckedFile {
     fn require_untouched(&mut self) -> io::Result<()> {
         let mut found = [0; STAMP_BYTES];
-        self.file.read_at(&mut found, SUMMARY_PAGE_AT + (PAGE_BYTES - STAMP_BYTES) as u64)?;
+        self.file.read_at(&mut found, SUMMARY_STAMP_AT)?;
         if *self.summary_stamp.get_or_insert(found) == found { Ok(()) } else { Err(io::ErrorKind::InvalidData.into()) }
+    }
+
+    fn begin_writing(&mut self) -> io::Result<()> {
+        self.require_untouched()?;
+        if self.is_folded_into {
+            let mut page = [0; PAGE_BYTES];
+            self.file.read_at(&mut page, SUMMARY_PAGE_AT)?;
+            self.held_back.get_or_insert(page);
+            page[PAGE_BYTES - STAMP_BYTES..].fill(0);
+            self.write_summary(&page).and_then(|()| self.file.sync())?;
+        }
+        self.is_writing = true;
+        Ok(())
+    }
+
+    fn write_summary(&mut self, page: &[u8; PAGE_BYTES]) -> io::Result<()> {
+        self.summary_stamp = None;
+        self.file.write_at(page, SUMMARY_PAGE_AT)?;
+        self.summary_stamp = page.last_chunk().copied();
+        Ok(())
     }
 
     fn read(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<c_int> {
@@ -154,15 +184,19 @@ impl CheckedFile {
     fn write(&mut self, bytes: &[u8], offset: u64) -> io::Result<()> {
         match &mut self.check {
             Check::Stamps => {
-                if !std::mem::replace(&mut self.is_writing, true) {
-                    self.require_untouched()?;
+                if !self.is_writing {
+                    self.begin_writing()?;
                 }
                 let mut page: [u8; PAGE_BYTES] = bytes.try_into().map_err(|_| io::ErrorKind::InvalidInput)?;
                 page[PAGE_BYTES - STAMP_BYTES..].copy_from_slice(&stamp(bytes, offset));
-                if offset == SUMMARY_PAGE_AT {
-                    self.summary_stamp = page.last_chunk().copied();
-                }
-                return self.file.write_at(&page, offset);
+                return match &mut self.held_back {
+                    _ if offset != SUMMARY_PAGE_AT => self.file.write_at(&page, offset),
+                    Some(held_back) => {
+                        *held_back = page;
+                        Ok(())
+                    }
+                    None => self.write_summary(&page),
+                };
             }
             Check::Hashes(hashes) if bytes.len() == PAGE_BYTES => {
                 hashes.insert(offset, xxh3_64_with_seed(bytes, 0));
@@ -175,6 +209,10 @@ impl CheckedFile {
     fn sync(&mut self) -> io::Result<()> {
         self.is_writing = false;
         self.file.sync()?;
+        if let Some(page) = self.held_back {
+            self.write_summary(&page).and_then(|()| self.file.sync())?;
+            self.held_back = None;
+        }
         self.unsynced_on.as_ref().map_or(Ok(()), |disk| disk.sync_folder(""))?;
         self.unsynced_on = None;
         Ok(())
@@ -243,6 +281,8 @@ unsafe extern "C" fn open(
             check,
             summary_stamp: None,
             is_writing: false,
+            is_folded_into: name == INDEX_FILE,
+            held_back: None,
             unsynced_on: Some(Arc::clone(disk)),
         }));
         // SAFETY: `raw` has room for a `RawFile`, and `out_flags` is null or writable.
