@@ -80,13 +80,19 @@ pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
         }
         (saved, Some(chain)) => {
             findings.behind = behind(&mut reader, chain.end)?;
+            // A full disk can keep the index from being saved before a checkpoint deletes the way from it.
+            let was_only_late = saved.as_ref().is_ok_and(|index| source.is_last_saved(index.summary.position));
             let why = saved.err().unwrap_or_else(|| "it is older than the journal".to_owned());
             if is_superseded {
                 log::info!("another machine has written to the volumes; making the index anew");
                 source.rebuild(&mut reader, chain)?
             } else {
                 log::warn!("rebuilding the index from the journal: {why}");
-                source.rebuild(&mut reader, chain).inspect(|index| source.note_rebuilt(index))?
+                let index = source.rebuild(&mut reader, chain)?;
+                if !was_only_late {
+                    source.note_rebuilt(&index);
+                }
+                index
             }
         }
         (saved, None) => {

@@ -55,6 +55,11 @@ impl Source {
         }
     }
 
+    /// Whether no later index than one that reaches `end` is known to have been saved.
+    pub fn is_last_saved(&self, end: Position) -> bool {
+        witnessed(&self.shelf, self.store, RECORD_FILE) <= Some(end.number)
+    }
+
     /// Whether a commit was made after `end`, although the index may never have had it.
     pub fn has_committed_after(&self, end: Position) -> bool {
         witnessed(&self.shelf, self.store, COMMIT_FILE) > Some(end.number)

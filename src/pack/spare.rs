@@ -8,6 +8,7 @@ use std::io;
 use std::sync::atomic::Ordering;
 
 use super::Shelf;
+use crate::codes::parity::MAX_DATA_LEN;
 use crate::error::{Doing, Result};
 use crate::volume::local::{Open, PAGE_BYTES, folder_of, write_noise};
 
@@ -66,9 +67,21 @@ impl Shelf {
         let _mending = self.mending.lock();
         let fits = self.room_in(spare) >= bytes;
         if fits {
+            self.mend_spare(spare).doing("mend", spare)?;
             self.disk.rename(spare, name).doing("make", name)?;
         }
         Ok(fits)
+    }
+
+    /// A bad sector in the room of a segment could be taken for records that cannot be read. Writing remaps it.
+    fn mend_spare(&self, spare: &str) -> io::Result<()> {
+        let (file, mut page) = (self.disk.open(spare, Open::Write)?, [0; PAGE_BYTES]);
+        for offset in (0..file.len()?.min(MAX_DATA_LEN as u64)).step_by(PAGE_BYTES) {
+            if file.read_page(&mut page, offset).is_err() {
+                file.write_at(&[0; PAGE_BYTES], offset).and_then(|()| file.sync())?;
+            }
+        }
+        Ok(())
     }
 
     /// Makes a file that nothing needs the journal's spare, whatever its size.

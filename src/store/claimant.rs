@@ -58,6 +58,9 @@ pub(super) fn take_lease(stripe: &Stripe, disk: &dyn Disk, identity: &Identity, 
         // This comes first, as a crash may follow the claim at once.
         runs.insert(0, claimant.holder);
         remember(disk, &runs[..runs.len().min(REMEMBERED_RUNS)])?;
+    } else {
+        // It may be read again after a crash, and would then lack this run.
+        note::erase(disk, RUNS_FILE)?;
     }
     let generation = stripe.acquire(&claimant)?;
     // No earlier run can have the lease any more.

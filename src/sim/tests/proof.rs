@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::{KIB, MIB, Rig, files_ending, noise};
 use crate::chunks::Repairs;
 use crate::error::Error;
-use crate::meta::{INDEX_FILE, Slack};
+use crate::meta::{Change, INDEX_FILE, Slack};
 use crate::pack::{Access, FileId, PackId};
-use crate::sim::disk::{Crash, SimDisk};
+use crate::sim::disk::{Call, Crash, SimDisk};
 use crate::sim::trial::{self, Trial};
 use crate::upkeep::{self, reclaim};
 use crate::volume::local::PAGE_BYTES;
@@ -288,9 +288,58 @@ fn crashes_in_a_checkpoint_and_in_recovery_never_cost_the_index() {
     for fuse in 0..60 {
         let rig = Rig::new();
         (0..20).for_each(|seed| rig.save(&seed.to_string(), &noise(seed, 10)));
+        upkeep::sync(&rig.store).unwrap();
+        rig.store.fs.commit_with(|tree| Ok(vec![Change::Health(tree.summary().health)])).unwrap();
         rig.disk.crash_after(fuse);
         drop(rig.store.meta().trim_journal(Slack::Tight));
         let recovered = Rig::on(rig.crash(Crash::Kill));
-        Rig::on(recovered.crash(Crash::Kill)).assert_clean();
+        let disk = recovered.crash(Crash::Kill);
+        // A new index could not know where the chunks of this pack are.
+        drop(take_away(&disk, FIRST));
+        assert_eq!(Rig::on(disk).store.meta().tree().summary().totals.homeless, 0, "{fuse}");
+    }
+}
+
+#[test]
+fn an_index_that_a_crash_left_half_saved_is_not_believed_without_its_log() {
+    for fuse in 0..40 {
+        let rig = Rig::new();
+        rig.save("file", &noise(1, 100 * KIB));
+        rig.disk.crash_after(fuse);
+        drop(rig.store.meta().committer().save_index());
+        let disk = rig.crash(Crash::Kill);
+        disk.rot("index.db-wal", |log| log.fill(0));
+        Rig::on(disk).assert_holds("file", &noise(1, 100 * KIB));
+    }
+}
+
+#[test]
+fn a_bad_sector_in_a_spare_is_not_taken_for_records_that_cannot_be_read() {
+    let rig = Rig::new();
+    rig.save("file", &noise(1, KIB));
+    let disk = rig.close();
+    disk.make_unreadable("spare-space", 5);
+    disk.keep_full();
+    let rig = Rig::on(disk);
+    rig.remove("file");
+    rig.store.fs.commit().unwrap();
+    assert!(Rig::on(rig.crash(Crash::Kill)).node("file").is_err());
+}
+
+#[test]
+fn a_list_of_runs_that_cannot_be_read_once_does_not_cost_the_lease() {
+    let mut trial = Trial::spread(3);
+    for fuse in 0..30 {
+        trial.crash_by(Crash::Kill);
+        let mut is_first = true;
+        trial.disk.sabotage(move |call, name| {
+            let is_reading = call == Call::Look && name == "last-runs";
+            // The first look only asks whether it exists.
+            (is_reading && !std::mem::take(&mut is_first)).then_some(libc::EIO)
+        });
+        trial.disk.crash_after(fuse);
+        drop(trial.open(Access::ReadWrite));
+        trial.crash_by(Crash::Kill);
+        trial.store = Some(trial.open(Access::ReadWrite).unwrap().into());
     }
 }
