@@ -52,14 +52,23 @@ impl Shelf {
 
     /// Brings the journal's spare as near to its size as the disk allows.
     pub fn widen_spare(&self) {
-        self.disk.settle_space();
-        let (room, free) = (self.room_in(FOR_JOURNAL), self.disk.space().map_or(0, |space| space.free));
-        let bytes = self.spare_bytes.load(Ordering::Relaxed).min(room + free - free % PAGE_BYTES as u64);
-        if bytes > room
-            && let Err(error) = self.size_spare(FOR_JOURNAL, bytes)
-        {
+        if let Err(error) = self.fill_spare(self.spare_bytes.load(Ordering::Relaxed)) {
             log::info!("{FOR_JOURNAL} is not at its size: {error}");
         }
+    }
+
+    /// Takes what is free for the journal's spare, up to `bytes` in all.
+    fn fill_spare(&self, bytes: u64) -> io::Result<()> {
+        if !self.disk.writes_in_place() {
+            // Used blocks are no room there until they have been free. Removing would not free a file that is open.
+            if self.room_in(FOR_JOURNAL) > 0 {
+                self.disk.open(FOR_JOURNAL, Open::Write)?.set_len(0)?;
+            }
+            self.disk.settle_space();
+        }
+        let (room, free) = (self.room_in(FOR_JOURNAL), self.disk.space()?.free);
+        let bytes = bytes.min(room + free - free % PAGE_BYTES as u64);
+        if bytes > room { self.size_spare(FOR_JOURNAL, bytes) } else { Ok(()) }
     }
 
     /// Gives a spare another name, if it has room for `bytes`.
@@ -88,20 +97,9 @@ impl Shelf {
     pub fn turn_into_spare(&self, name: &str) -> io::Result<bool> {
         let is_turned = self.turn_into(FOR_JOURNAL, name)?;
         if is_turned && !self.disk.writes_in_place() {
-            self.renew(FOR_JOURNAL, u64::MAX)?;
+            self.fill_spare(self.room_in(FOR_JOURNAL))?;
         }
         Ok(is_turned)
-    }
-
-    /// Where nothing is written in place, blocks that have been used are no room. So they are freed,
-    /// and up to `bytes` of them taken again.
-    fn renew(&self, spare: &str, bytes: u64) -> io::Result<()> {
-        let file = self.disk.open(spare, Open::Write)?;
-        let len = file.len()?.min(bytes);
-        file.set_len(0)?;
-        self.disk.settle_space();
-        let len = len.min(self.disk.space()?.free) / PAGE_BYTES as u64 * PAGE_BYTES as u64;
-        file.allocate(len).and_then(|()| file.sync())
     }
 
     fn turn_into(&self, spare: &str, name: &str) -> io::Result<bool> {
@@ -128,13 +126,10 @@ impl Shelf {
             if !self.turn_into(spare, name)? {
                 return Ok(());
             }
-            if !self.disk.writes_in_place() {
-                return self.renew(spare, bytes);
-            }
             let file = self.disk.open(spare, Open::Write)?;
             let len = file.len()?.min(bytes);
             let wiped = file.set_len(len).and_then(|()| write_noise(len, |bytes, at| file.write_at(bytes, at)));
-            // Blocks that a snapshot of the disk shares are no room either.
+            // A filesystem that never writes in place has no room in it.
             wiped.or_else(|error| self.disk.remove(spare).and(Err(error)))
         };
         if let Err(error) = recycle() {

@@ -190,3 +190,18 @@ fn packs_that_are_half_dead_are_reclaimed_on_a_full_btrfs() {
     rig.mount(&[]);
     assert!((1..200).step_by(2).all(|seed| rig.read(seed.to_string()) == noise(seed, 60 * KIB)));
 }
+
+#[test]
+#[ignore = "needs root, loop devices and mkfs.btrfs"]
+fn synced_deletions_that_free_nothing_go_on_on_a_full_btrfs() {
+    let rig = Rig::new();
+    rig.sh("mkdir disk; truncate -s 512M image; mkfs.btrfs -q image; mount -o loop image disk");
+    rig.sh("mkdir disk/store; ln -s disk/store store");
+    rig.mount(&[]);
+    (0..2_000).for_each(|seed| rig.write(seed.to_string(), b""));
+    rig.sh("$MENDFS snapshot create mnt s");
+    rig.unmount();
+    rig.sh(FILL);
+    rig.mount(&[]);
+    rig.sh("for file in {1..300}; do rm mnt/$file; sync mnt/0; done; $MENDFS snapshot delete mnt s");
+}
