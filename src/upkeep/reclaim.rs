@@ -140,7 +140,12 @@ impl<'a> Pass<'a> {
             clear_strays(store, &self.reader, self.loss)?;
             is_thorough = self.recode(go_on)?;
         }
-        let left = self.repack(effort, watch)?;
+        let mut left = self.repack(effort, watch)?;
+        if effort == Effort::Full && left.stuck_bytes > 0 {
+            // The journal and its spare may have room that they no longer need.
+            tidy_metadata(store, &mut || watch(Progress::default()))?;
+            left = self.repack(effort, watch)?;
+        }
         self.note_waste(is_thorough && left.stuck_bytes == 0)?;
         if effort == Effort::Full {
             tidy_metadata(store, &mut || watch(Progress::default()))?;

@@ -176,6 +176,8 @@ fn a_closed_store_on_a_disk_that_others_filled_reclaims_packs_that_are_half_dead
 fn synced_deletions_go_on_for_ever_in_a_store_whose_checkpoint_outgrows_its_spare() {
     let (rig, name) = (Rig::sized(1 << 30), |seed: u64| blake3::hash(&seed.to_le_bytes()).to_string());
     (0..4_000).for_each(|seed| rig.write(&name(seed), b"").unwrap());
+    rig.save("kept", &noise(1, 20 * KIB));
+    rig.save("large", &noise(2, 3 * MIB));
     upkeep::take_snapshot(&rig.store, Some("all")).unwrap();
     let disk = rig.close();
     disk.fill_up_to(0);
@@ -184,4 +186,10 @@ fn synced_deletions_go_on_for_ever_in_a_store_whose_checkpoint_outgrows_its_spar
         rig.remove(&name(seed));
         rig.store.fs.commit().unwrap_or_else(|error| panic!("{seed}: {error}: {:?}", rig.disk.files()));
     }
+    (1_000..4_000).for_each(|seed| rig.remove(&name(seed)));
+    rig.remove("large");
+    rig.store.fs.delete_snapshots(&["all".to_owned()]).unwrap();
+    rig.reclaim().unwrap();
+    assert!(rig.disk.space().unwrap().free > 2 * MIB as u64, "{:?}", rig.disk.files());
+    rig.assert_holds("kept", &noise(1, 20 * KIB));
 }
