@@ -17,6 +17,7 @@ use fuser::{
     TimeOrNow, WriteFlags,
 };
 
+use super::listings::Listings;
 use super::mappings::Mappings;
 use super::translate::{self, BLOCK_BYTES, FOREVER, attr_life, entry_life, file_attr, is_ordinary, node, refuse};
 use crate::error::{Error, Result};
@@ -36,16 +37,11 @@ const MAX_REQUEST_BYTES: u32 = 1 << 20;
 const MAX_BACKGROUND_REQUESTS: u16 = 64;
 const MAX_COPY_BYTES: u64 = (u32::MAX - BLOCK_BYTES + 1) as u64;
 const MAX_REPLY_SLICES: usize = 256;
-const LISTED_AT_ONCE: usize = 64;
-
-/// Roughly what an empty file takes, for the count of free inodes.
-const INODE_BYTES: u64 = 256;
 
 pub struct Adapter {
     store: Arc<Store>,
     mappings: Arc<Mappings>,
-    /// Whether the kernel can do without opening folders.
-    skips_opendir: bool,
+    listings: Listings,
 }
 
 fn new<'a>(kind: Kind, mode: u32, umask: u32, owner: Owner) -> New<'a> {
@@ -85,7 +81,7 @@ fn reply_xattr(call: &str, outcome: Result<Vec<u8>>, room: u32, reply: ReplyXatt
 
 impl Adapter {
     pub fn new(store: Arc<Store>, mappings: Arc<Mappings>) -> Self {
-        Self { store, mappings, skips_opendir: false }
+        Self { store, mappings, listings: Listings::default() }
     }
 
     fn fs(&self) -> &Fs {
@@ -109,22 +105,6 @@ impl Adapter {
             Err(error) => reply.error(refuse("create", &error)),
         }
     }
-
-    /// Passes entries to `add` until it says that the reply is full.
-    fn list(&self, folder: INodeNo, mut position: u64, mut add: impl FnMut(&Listed) -> Result<bool>) -> Result<()> {
-        loop {
-            let page: Vec<Listed> = self.fs().list(node(folder), position, LISTED_AT_ONCE)?;
-            for entry in &page {
-                position = entry.position;
-                if add(entry)? {
-                    return Ok(());
-                }
-            }
-            if page.len() < LISTED_AT_ONCE {
-                return Ok(());
-            }
-        }
-    }
 }
 
 impl Filesystem for Adapter {
@@ -136,7 +116,6 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_ASYNC_DIO;
-        self.skips_opendir = config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         // Each of these only says what this kernel cannot do, and we go on without it.
         let _ = config.add_capabilities(wanted & config.capabilities());
         let _ = config.set_max_write(MAX_REQUEST_BYTES);
@@ -418,11 +397,17 @@ impl Filesystem for Adapter {
         reply_empty("fsync", self.fs().commit(), reply);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if self.skips_opendir { reply.error(Errno::ENOSYS) } else { reply.opened(NO_HANDLE, FopenFlags::empty()) }
+    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let (handle, flags) = self.listings.open(node(ino));
+        reply.opened(handle, flags);
     }
 
-    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, position: u64, mut reply: ReplyDirectory) {
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.listings.close(handle);
+        reply.ok();
+    }
+
+    fn readdir(&self, _: &Request, ino: INodeNo, handle: FileHandle, position: u64, mut reply: ReplyDirectory) {
         let add = |entry: &Listed| {
             Ok(reply.add(
                 INodeNo(entry.node.number()),
@@ -431,13 +416,13 @@ impl Filesystem for Adapter {
                 OsStr::from_bytes(&entry.name),
             ))
         };
-        match self.list(ino, position, add) {
+        match self.listings.list(self.fs(), (node(ino), handle), position, add) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(refuse("readdir", &error)),
         }
     }
 
-    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, position: u64, mut reply: ReplyDirectoryPlus) {
+    fn readdirplus(&self, _: &Request, ino: INodeNo, handle: FileHandle, position: u64, mut reply: ReplyDirectoryPlus) {
         let add = |entry: &Listed| -> Result<bool> {
             let (attr, name): (Attr, &OsStr) = (self.fs().attr(entry.node)?, OsStr::from_bytes(&entry.name));
             Ok(reply.add(
@@ -449,7 +434,7 @@ impl Filesystem for Adapter {
                 GENERATION,
             ))
         };
-        match self.list(ino, position, add) {
+        match self.listings.list(self.fs(), (node(ino), handle), position, add) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(refuse("readdir", &error)),
         }
@@ -459,8 +444,8 @@ impl Filesystem for Adapter {
         let inodes: u64 = self.store.meta().tree().summary().totals.inodes;
         match self.store.meta().reserve().space() {
             Ok(Space { total, free }) => {
-                let (blocks, free_blocks, free_inodes): (u64, u64, u64) =
-                    (total / u64::from(BLOCK_BYTES), free / u64::from(BLOCK_BYTES), free / INODE_BYTES);
+                let (blocks, free_blocks) = (total / u64::from(BLOCK_BYTES), free / u64::from(BLOCK_BYTES));
+                let free_inodes = translate::free_inodes(inodes, free);
                 reply.statfs(
                     blocks,
                     free_blocks,

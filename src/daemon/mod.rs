@@ -4,6 +4,7 @@ mod chores;
 mod client;
 mod control;
 mod fuse;
+mod listings;
 mod mappings;
 pub mod mounts;
 mod request;

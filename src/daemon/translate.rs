@@ -16,6 +16,9 @@ pub const BLOCK_BYTES: u32 = 4096;
 /// What programs are told to read and write at a time.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
+/// Roughly what an empty file takes, for the count of free inodes.
+const INODE_BYTES: u64 = 256;
+
 pub fn node(number: INodeNo) -> Node {
     Node::from_number(number.0)
 }
@@ -103,6 +106,11 @@ pub fn absent() -> FileAttr {
     file_attr(&Attr { node: Node::from_number(0), inode, used_bytes: 0 })
 }
 
+/// A 32-bit program gets EOVERFLOW from `statfs` if all the inodes together are more than it can count.
+pub fn free_inodes(used: u64, free_bytes: u64) -> u64 {
+    (free_bytes / INODE_BYTES).min((i32::MAX as u64).max(u64::from(u32::MAX).saturating_sub(used)))
+}
+
 pub fn time(time: TimeOrNow) -> Time {
     match time {
         TimeOrNow::SpecificTime(time) => time.into(),
@@ -161,5 +169,16 @@ pub fn presence(flags: i32) -> Presence {
         libc::XATTR_CREATE => Presence::MustBeNew,
         libc::XATTR_REPLACE => Presence::MustExist,
         _ => Presence::Any,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_inodes_of_a_large_disk_fit_in_32_bits() {
+        assert_eq!(1000 + free_inodes(1000, 8 << 40), u32::MAX.into());
+        assert_eq!(free_inodes(1000, 1 << 20), 4096);
     }
 }

@@ -4,17 +4,17 @@
 //! files are listed in the order in which they were written. A listing stops at the last slot that
 //! the folder had when it began, so it ends even while the folder grows.
 
+use std::ops::RangeInclusive;
+
 use super::node::{Attr, MAX_NAME_BYTES, Node};
 use super::{Fs, SNAPSHOTS_NAME};
 use crate::error::{Error, Result};
 use crate::meta::{Entry, Epoch, Inode, InodeId, Item, Kind, Order, Tree, View};
 
-/// The positions after `.` and `..`. After an entry, a position is its slot plus two, and above
-/// that as many of the low bits of the listing's last slot as fit.
+/// The positions after `.` and `..`. After an entry, a position is its slot plus two, which a
+/// 32-bit program can hold.
 const AFTER_SELF: u64 = 1;
 const AFTER_PARENT: u64 = 2;
-const SLOT_BITS: u32 = 42;
-const LAST_SLOT_MASK: u64 = (1 << (i64::BITS - 1 - SLOT_BITS)) - 1;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listed {
@@ -59,37 +59,42 @@ impl Fs {
             .try_fold(self.attr(Node::ROOT)?, |folder, name| self.lookup(folder.node, name))
     }
 
-    /// Up to `limit` entries from `position` on, after `.` and `..` at the start, which is 0.
-    pub fn list(&self, folder: Node, position: u64, limit: usize) -> Result<Vec<Listed>> {
-        let mut tree: Tree<'_> = self.meta.tree();
-        let (parent, newest): (Node, u64) = match folder {
-            Node::SNAPSHOTS => (Node::ROOT, tree.summary().next.epoch.0.into()),
+    /// The positions of a listing that begins now.
+    pub fn positions(&self, folder: Node) -> Result<RangeInclusive<u64>> {
+        let mut tree = self.meta.tree();
+        let last_slot = match folder {
+            Node::SNAPSHOTS => tree.summary().next.epoch.0.into(),
+            _ => folder.inode(&mut tree)?.size,
+        };
+        Ok(0..=last_slot.saturating_add(AFTER_PARENT))
+    }
+
+    /// Up to `limit` entries after the first of `positions`, besides `.` and `..`.
+    pub fn list(&self, folder: Node, positions: RangeInclusive<u64>, limit: usize) -> Result<Vec<Listed>> {
+        let mut tree = self.meta.tree();
+        let parent = match folder {
+            Node::SNAPSHOTS => Node::ROOT,
             _ => match folder.folder(&mut tree)? {
-                Inode { size, .. } if folder.ino == InodeId::ROOT && folder != Node::ROOT => (Node::SNAPSHOTS, size),
-                Inode { size, detail, .. } => (folder.with(InodeId(detail)), size),
+                _ if folder.ino == InodeId::ROOT && folder != Node::ROOT => Node::SNAPSHOTS,
+                Inode { detail, .. } => folder.with(InodeId(detail)),
             },
         };
         let subfolder =
             |name: &[u8], node: Node, position: u64| Listed { name: name.to_vec(), node, kind: Kind::Folder, position };
-        let mut listed: Vec<Listed> = vec![subfolder(b".", folder, AFTER_SELF), subfolder(b"..", parent, AFTER_PARENT)];
-        listed.retain(|dots| dots.position > position);
-        let first: u64 = (position & ((1 << SLOT_BITS) - 1)).saturating_sub(AFTER_PARENT) + 1;
-        let added_since: u64 =
-            if position > AFTER_PARENT { newest.wrapping_sub(position >> SLOT_BITS) & LAST_SLOT_MASK } else { 0 };
-        let last: u64 = newest.saturating_sub(added_since);
-        let after = |slot: u64| (last & LAST_SLOT_MASK) << SLOT_BITS | (slot + AFTER_PARENT);
+        let mut listed = vec![subfolder(b".", folder, AFTER_SELF), subfolder(b"..", parent, AFTER_PARENT)];
+        listed.retain(|dots| dots.position > *positions.start());
+        let slot_at = |position: u64| position.min(i64::MAX as u64).saturating_sub(AFTER_PARENT) as i64;
+        let slots = slot_at(*positions.start()) + 1..=slot_at(*positions.end());
         if folder == Node::SNAPSHOTS {
-            let snapshots = tree.snapshots().range(Epoch(first.try_into().unwrap_or(u32::MAX))..).take(limit);
-            listed.extend(snapshots.map(|(&epoch, snapshot)| {
-                subfolder(snapshot.name.as_bytes(), snapshot_root(epoch), after(epoch.0.into()))
+            let first = Epoch((*slots.start()).try_into().unwrap_or(u32::MAX));
+            listed.extend(tree.snapshots().range(first..).take(limit).map(|(&epoch, snapshot)| {
+                subfolder(snapshot.name.as_bytes(), snapshot_root(epoch), u64::from(epoch.0) + AFTER_PARENT)
             }));
             return Ok(listed);
         }
-        for (slot, item) in
-            tree.scan(folder.view, folder.ino, first as i64..=last as i64, Order::Ascending, limit, |_, _| true)?
-        {
+        for (slot, item) in tree.scan(folder.view, folder.ino, slots, Order::Ascending, limit, |_, _| true)? {
             if let Item::Entry(Entry { name, ino, kind }) = item {
-                listed.push(Listed { name, node: folder.with(ino), kind, position: after(slot as u64) });
+                listed.push(Listed { name, node: folder.with(ino), kind, position: slot as u64 + AFTER_PARENT });
             }
         }
         Ok(listed)
@@ -97,11 +102,13 @@ impl Fs {
 
     /// Every entry of a folder but `.` and `..`, fetched a few at a time.
     pub fn entries(&self, folder: Node) -> impl Iterator<Item = Result<Listed>> {
-        let mut position: Option<u64> = Some(AFTER_PARENT);
+        let mut left = Some(self.positions(folder).map(|all| AFTER_PARENT..=*all.end()));
         let pages = std::iter::from_fn(move || {
-            let page: Result<Vec<Listed>> = self.list(folder, position?, 256);
-            position = page.as_ref().ok().and_then(|page| page.last()).map(|last| last.position);
-            Some(page)
+            Some(left.take()?.and_then(|positions| {
+                let page = self.list(folder, positions.clone(), 256)?;
+                left = page.last().map(|last| Ok(last.position..=*positions.end()));
+                Ok(page)
+            }))
         });
         itertools::Itertools::flatten_ok(pages)
     }

@@ -56,7 +56,7 @@ fn exercise(forge: impl FnOnce(&SimDisk, &Summary)) {
     let Ok(store) = open(&disk, Access::ReadWrite, CACHE_BYTES) else { return };
     let (fs, go_on) = (&store.fs, &mut || Ok(()));
     for node in (1..6).map(|ino| Node::live(InodeId(ino))) {
-        drop((fs.read(node, 0, 20_000), fs.seek(node, 1, Seek::Hole), fs.list(node, 0, 9), fs.xattrs(node)));
+        drop((fs.read(node, 0, 20_000), fs.seek(node, 1, Seek::Hole), fs.list(node, 0..=u64::MAX, 9), fs.xattrs(node)));
         drop((
             fs.write(node, 5, b"text", KEEP),
             fs.create(node, Some(b"new"), &FILE),

@@ -196,7 +196,7 @@ pub fn observe(fs: &Fs) -> Result<Listing> {
                 (format!("{above}/{}", String::from_utf8_lossy(&name)), Thing::read(fs, node)?);
             assert_eq!((fs.lookup(folder, &name)?.node, thing.facts.kind), (node, kind), "{path}");
             if kind == Kind::Folder {
-                assert_eq!(fs.list(node, 0, 1)?[1].node, folder, "the parent of {path}");
+                assert_eq!(fs.list(node, fs.positions(node)?, 1)?[1].node, folder, "the parent of {path}");
                 folders.push((path.clone(), node));
             }
             assert!(seen.insert(path, thing).is_none(), "{above} lists a name twice");

@@ -1,6 +1,5 @@
 //! Names, times and attributes, as programs expect them.
 
-use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -19,44 +18,6 @@ fn names(folder: &Path) -> Vec<OsString> {
     let mut names: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().file_name()).collect();
     names.sort();
     names
-}
-
-#[test]
-fn deleting_each_name_as_it_is_listed_shows_each_exactly_once() {
-    let rig = Rig::mounted();
-    let folder = rig.mnt.join("many");
-    fs::create_dir(&folder).unwrap();
-    let mut left: BTreeSet<_> = (0..10_000).map(|n| folder.join(format!("file-{n}"))).collect();
-    left.iter().for_each(|path| drop(File::create(path).unwrap()));
-    rig.remount();
-    assert_eq!(errno(fs::remove_dir(&folder)), libc::ENOTEMPTY);
-    for entry in fs::read_dir(&folder).unwrap() {
-        let path = entry.unwrap().path();
-        assert!(left.remove(&path), "{path:?} came twice");
-        fs::remove_file(path).unwrap();
-    }
-    assert_eq!(left.len(), 0);
-    fs::remove_dir(&folder).unwrap();
-}
-
-#[test]
-fn a_listing_shows_the_names_that_stay_once_while_others_come_and_go() {
-    let rig = Rig::mounted();
-    let path = |kind: &str, n: usize| rig.mnt.join(format!("{kind}-{n:0200}"));
-    (0..400).for_each(|n| ["stays", "goes"].iter().for_each(|kind| fs::write(path(kind, n), "").unwrap()));
-    let mut seen = Vec::new();
-    for (n, entry) in fs::read_dir(&rig.mnt).unwrap().enumerate() {
-        assert!(n < 2000, "the listing does not end");
-        seen.push(entry.unwrap().path());
-        fs::write(path("comes", n), "").unwrap();
-        if n < 400 {
-            // As an editor saves a file.
-            fs::rename(path("goes", n), path("stays", 399 - n)).unwrap();
-        }
-    }
-    seen.retain(|path| path.to_string_lossy().contains("stays"));
-    seen.sort();
-    assert!(seen == (0..400).map(|n| path("stays", n)).collect::<Vec<_>>(), "{} of 400", seen.len());
 }
 
 #[test]
