@@ -137,7 +137,12 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply_attr("getattr", self.fs().attr(node(ino)), reply);
+        match self.fs().attr(node(ino)) {
+            Ok(attr) if translate::seems_blank(&attr) => {
+                self.mappings.after_collecting(attr.node, move |fs| reply_attr("getattr", fs.attr(attr.node), reply))
+            }
+            outcome => reply_attr("getattr", outcome, reply),
+        }
     }
 
     fn setattr(

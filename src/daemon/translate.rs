@@ -6,7 +6,7 @@ use fuser::{Errno, FileAttr, FileType, INodeNo, Request, TimeOrNow};
 
 use crate::error::{Error, Result};
 use crate::fs::{Allocation, Attr, Intent, Node, Presence, Rename, SETGID, SETUID};
-use crate::meta::{Inode, Kind, Time};
+use crate::meta::{Inode, Kind, Time, View};
 
 /// Every change goes through the kernel, so what it has cached stays true.
 pub const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -31,11 +31,17 @@ pub fn refuse(call: &str, error: &Error) -> Errno {
     Errno::from_i32(error.errno())
 }
 
-/// How long the kernel may keep attributes. Snapshots come and go unseen by it, and a write may
-/// clear a setuid bit.
+/// Whether a file is one hole. `tar -S` reads nothing of a file that has no blocks.
+pub fn seems_blank(attr: &Attr) -> bool {
+    attr.inode.kind == Kind::File && attr.inode.size > 0 && attr.used_bytes == 0
+}
+
+/// How long the kernel may keep attributes. Snapshots come and go unseen by it, a write may clear
+/// a setuid bit, and a mapping may fill a hole.
 pub fn attr_life(attr: &Attr) -> Duration {
-    let is_privileged: bool = attr.inode.kind == Kind::File && attr.inode.permissions & (SETUID | SETGID) != 0;
-    if attr.node == Node::SNAPSHOTS || is_privileged { Duration::ZERO } else { FOREVER }
+    let is_privileged = attr.inode.kind == Kind::File && attr.inode.permissions & (SETUID | SETGID) != 0;
+    let may_fill = attr.node.view == View::Live && seems_blank(attr);
+    if attr.node == Node::SNAPSHOTS || is_privileged || may_fill { Duration::ZERO } else { FOREVER }
 }
 
 /// How long the kernel may keep what a name in `folder` means.

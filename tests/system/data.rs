@@ -108,6 +108,24 @@ fn blocks_count_what_is_not_a_hole_before_and_after_it_is_stored() {
 }
 
 #[test]
+fn tar_that_looks_for_holes_archives_what_was_written_through_a_mapping() {
+    let rig = Rig::mounted();
+    // The kernel has seen each of them without blocks before it is opened.
+    rig.sh(
+        "cd mnt; truncate -s 1M cut; fallocate -l 1M allocated; yes | dd of=punched bs=1M count=1 iflag=fullblock || :",
+    );
+    rig.sh("cd mnt; fallocate -p -l 1M punched; test $(stat -c %b * | sort -u) = 0");
+    for name in ["cut", "allocated", "punched"] {
+        let file = open(rig.mnt.join(name));
+        let mut mapping = Mapping::new(&file);
+        assert_eq!(file.metadata().unwrap().blocks(), 0);
+        mapping.bytes()[300 * KIB..400 * KIB].copy_from_slice(&noise(1, 100 * KIB));
+        rig.sh(&format!("tar -C mnt -Sc {name} | tar -x"));
+        assert!(fs::read(rig.dir.join(name)).unwrap() == mapping.bytes(), "{name}");
+    }
+}
+
+#[test]
 fn fallocate_extends_punches_and_zeroes() {
     let rig = Rig::mounted();
     let mut bytes = noise(1, 4 * MIB);
