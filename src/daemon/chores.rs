@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use super::state::Daemon;
 use crate::error::{Doing, Error, Result};
 use crate::meta::{Epoch, Keep, Retry, Slack, Snapshot, Time};
+use crate::store::Store;
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::{self, prune};
 
@@ -30,13 +31,10 @@ const PUBLISH_REST: Duration = Duration::from_secs(30);
 const PUBLISH_SHARE: u32 = 50;
 
 pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
-    if !daemon.store.is_writable() {
-        return Ok(());
-    }
-    repeat(daemon, "commit", COMMIT_EVERY, |daemon| daemon.store.fs.commit())?;
-    repeat(daemon, "guard", GUARD_EVERY, |daemon| daemon.store.fs.settle())?;
-    if daemon.store.shelf().remote().is_some() {
-        repeat(daemon, "ship", SHIP_CHECK_EVERY, |daemon| daemon.store.ship_if_due())?;
+    repeat(daemon, "commit", COMMIT_EVERY, |_, store| store.fs.commit())?;
+    repeat(daemon, "guard", GUARD_EVERY, |_, store| store.fs.settle())?;
+    if daemon.served.store().is_some_and(|store| store.shelf().remote().is_some()) {
+        repeat(daemon, "ship", SHIP_CHECK_EVERY, |_, store| store.ship_if_due())?;
     }
     repeat(daemon, "reclaim", RECLAIM_EVERY, reclaiming())?;
     repeat(daemon, "publish", PUBLISH_CHECK_EVERY, publishing())?;
@@ -47,7 +45,7 @@ fn repeat(
     daemon: &Arc<Daemon>,
     name: &'static str,
     period: Duration,
-    mut chore: impl FnMut(&Daemon) -> Result<()> + Send + 'static,
+    mut chore: impl FnMut(&Daemon, &Store) -> Result<()> + Send + 'static,
 ) -> Result<()> {
     let daemon: Arc<Daemon> = Arc::clone(daemon);
     let run = move || {
@@ -55,7 +53,10 @@ fn repeat(
         thread::sleep(period);
         loop {
             let started: Instant = Instant::now();
-            let Some(outcome) = daemon.work(|| chore(&daemon)) else { return };
+            let Some(outcome) = daemon.work(|store| if store.is_writable() { chore(&daemon, store) } else { Ok(()) })
+            else {
+                return;
+            };
             let failure: Option<String> =
                 outcome.err().filter(|error| !matches!(error, Error::Stopped)).map(|error| error.to_string());
             if let Some(why) = failure.as_ref().filter(|_| failure != last_failure) {
@@ -68,13 +69,12 @@ fn repeat(
     thread::Builder::new().name(name.to_owned()).spawn(run).map(drop).doing("start", "a thread")
 }
 
-fn reclaiming() -> impl FnMut(&Daemon) -> Result<()> {
+fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {
     // The number of the journal's last record when each kind of pass last ended.
     let (mut after_routine, mut after_full): (u64, u64) = (0, 0);
     let mut changed = Instant::now();
     let mut full_due = changed + STILL_BEFORE_FULL;
-    move |daemon| {
-        let store = &daemon.store;
+    move |daemon, store| {
         let last_record = || store.meta().tree().summary().position.number;
         reclaim::sweep(store, &mut || daemon.go_on())?;
         let has_found_chunks = store.meta().reindex(Retry::Seldom)?;
@@ -96,14 +96,14 @@ fn reclaiming() -> impl FnMut(&Daemon) -> Result<()> {
     }
 }
 
-fn publishing() -> impl FnMut(&Daemon) -> Result<()> {
+fn publishing() -> impl FnMut(&Daemon, &Store) -> Result<()> {
     let (mut rested, mut warnings): (Instant, Vec<String>) = (Instant::now(), Vec::new());
-    move |daemon| {
+    move |daemon, store| {
         let started: Instant = Instant::now();
-        if !daemon.publisher.is_due(&daemon.store) {
+        if !daemon.publisher.is_due(store) {
             warnings.clear();
         } else if started >= rested {
-            warnings = daemon.publisher.refresh(&daemon.store, &mut || daemon.go_on());
+            warnings = daemon.publisher.refresh(store, &mut || daemon.go_on());
             rested = Instant::now() + PUBLISH_REST.max(PUBLISH_SHARE * started.elapsed());
         }
         daemon.go_on()?;
@@ -111,10 +111,9 @@ fn publishing() -> impl FnMut(&Daemon) -> Result<()> {
     }
 }
 
-fn snapshotting() -> impl FnMut(&Daemon) -> Result<()> {
+fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
     let (mut last_look, mut pruned_after): (i64, Option<Epoch>) = (i64::MIN, None);
-    move |daemon| {
-        let store = &daemon.store;
+    move |daemon, store| {
         let tree = store.meta().tree();
         let (Some(period), keep): (Option<u64>, Keep) =
             (tree.summary().settings.snapshot_every, tree.summary().settings.keep)

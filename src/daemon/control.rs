@@ -13,6 +13,7 @@ use super::Request;
 use super::state::{Daemon, End};
 use super::wire::{self, Answer, Call, Failure, SocketName};
 use crate::error::{Doing, Error, Result};
+use crate::store::Store;
 use crate::store::folder::Folder;
 use crate::upkeep::Progress;
 
@@ -63,7 +64,7 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
         Ok(Call::Perform(request)) => {
             // Answered inside, so that the daemon cannot end first.
             let sent: Option<std::io::Result<()>> =
-                daemon.work(|| wire::send(&stream, &answer(&perform(daemon, request, &stream))));
+                daemon.work(|store| wire::send(&stream, &answer(&perform(daemon, store, request, &stream))));
             sent.unwrap_or_else(|| wire::send(&stream, &Answer::Ending))
         }
         Ok(Call::AwaitEnd) => {
@@ -89,7 +90,7 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
 /// A copy of the mount in another namespace keeps the kernel from ending us.
 fn end_unless_used(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> {
     let deadline: Instant = Instant::now() + CLOSE_PATIENCE;
-    while daemon.go_on().is_ok() && daemon.store.fs.is_in_use() {
+    while daemon.go_on().is_ok() && daemon.served.store().is_some_and(|store| store.fs.is_in_use()) {
         if Instant::now() > deadline {
             let why: String = format!(
                 "{} is unmounted here, but in use in another mount namespace by {}; the store is released when that \
@@ -113,16 +114,16 @@ pub fn answer(outcome: &Result<Value>) -> Answer {
     }
 }
 
-fn perform(daemon: &Daemon, request: Request, stream: &UnixStream) -> Result<Value> {
+fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream) -> Result<Value> {
     if request.needs_mappings() {
         daemon.collect_mappings();
     }
-    if matches!(request, Request::Scrub(_)) && !daemon.store.scrubbing.is_locked() {
+    if matches!(request, Request::Scrub(_)) && !store.scrubbing.is_locked() {
         // What reads have repaired is logged and counted, and is not this scrub's to report.
-        daemon.store.shelf().take_findings();
+        store.shelf().take_findings();
     }
     let mut reported: Instant = Instant::now();
-    request.perform(&daemon.store, &daemon.publisher, &mut |progress| {
+    request.perform(store, &daemon.publisher, &mut |progress| {
         if reported.elapsed() > REPORT_EVERY {
             reported = Instant::now();
             if has_hung_up(stream) || wire::send(stream, &Answer::Progress(progress)).is_err() {

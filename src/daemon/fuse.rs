@@ -18,14 +18,15 @@ use fuser::{
 };
 
 use super::listings::Listings;
+use super::lookups::Lookups;
 use super::mappings::Mappings;
+use super::served::Served;
 use super::translate::{self, BLOCK_BYTES, FOREVER, attr_life, entry_life, file_attr, is_ordinary, node, refuse};
 use crate::error::{Error, Result};
 use crate::fs::{
     Attr, AttrChange, Fs, Listed, MAX_NAME_BYTES, New, Node, Presence, Privileges, Removal, SETGID, Seek, Slice,
 };
 use crate::meta::Kind;
-use crate::store::Store;
 use crate::volume::local::Space;
 
 /// Inode ids are never reused.
@@ -39,9 +40,10 @@ const MAX_COPY_BYTES: u64 = (u32::MAX - BLOCK_BYTES + 1) as u64;
 const MAX_REPLY_SLICES: usize = 256;
 
 pub struct Adapter {
-    store: Arc<Store>,
+    served: Arc<Served>,
     mappings: Arc<Mappings>,
     listings: Listings,
+    lookups: Lookups,
 }
 
 fn new<'a>(kind: Kind, mode: u32, umask: u32, owner: Owner) -> New<'a> {
@@ -62,13 +64,6 @@ fn reply_attr(call: &str, outcome: Result<Attr>, reply: ReplyAttr) {
     }
 }
 
-fn reply_entry(call: &str, folder: INodeNo, outcome: Result<Attr>, reply: ReplyEntry) {
-    match outcome {
-        Ok(attr) => reply.entry(&entry_life(node(folder), &attr), &file_attr(&attr), GENERATION),
-        Err(error) => reply.error(refuse(call, &error)),
-    }
-}
-
 /// With no room the caller asks how much it needs.
 fn reply_xattr(call: &str, outcome: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
     match outcome {
@@ -80,12 +75,23 @@ fn reply_xattr(call: &str, outcome: Result<Vec<u8>>, room: u32, reply: ReplyXatt
 }
 
 impl Adapter {
-    pub fn new(store: Arc<Store>, mappings: Arc<Mappings>) -> Self {
-        Self { store, mappings, listings: Listings::default() }
+    pub fn new(served: Arc<Served>, mappings: Arc<Mappings>) -> Self {
+        Self { served, mappings, listings: Listings::default(), lookups: Lookups::default() }
     }
 
-    fn fs(&self) -> &Fs {
-        &self.store.fs
+    fn call<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
+        self.served.call(work)
+    }
+
+    fn reply_entry(&self, call: &str, folder: INodeNo, outcome: Result<Attr>, reply: ReplyEntry) {
+        match outcome.inspect(|attr| self.lookups.count(attr.node)) {
+            Ok(attr) => reply.entry(&entry_life(node(folder), &attr), &file_attr(&attr), GENERATION),
+            Err(error) => reply.error(refuse(call, &error)),
+        }
+    }
+
+    fn make(&self, call: &str, folder: INodeNo, name: &OsStr, new: &New<'_>, reply: ReplyEntry) {
+        self.reply_entry(call, folder, self.call(|fs| fs.create(node(folder), Some(name.as_bytes()), new)), reply);
     }
 
     fn privileges(&self, caller: &Request, ino: INodeNo, must_drop: bool) -> Privileges {
@@ -93,14 +99,15 @@ impl Adapter {
             |Attr { inode, .. }| inode.permissions & SETGID != 0 && !translate::is_in_group(caller, inode.gid);
         match must_drop {
             false => Privileges::Keep,
-            true if self.fs().attr(node(ino)).is_ok_and(is_outsider) => Privileges::DropAll,
+            true if self.call(|fs| fs.attr(node(ino))).is_ok_and(is_outsider) => Privileges::DropAll,
             true => Privileges::Drop,
         }
     }
 
     fn create_and_open(&self, folder: INodeNo, name: Option<&[u8]>, new: &New<'_>, flags: i32, reply: ReplyCreate) {
-        let created: Result<Attr> = self.fs().create(node(folder), name, new);
-        match created.and_then(|attr| self.fs().open(attr.node, translate::intent(flags)).map(|()| attr)) {
+        let created = self.call(|fs| fs.create(node(folder), name, new));
+        let open = |attr: Attr| self.call(|fs| fs.open(attr.node, translate::intent(flags))).map(|()| attr);
+        match created.and_then(open).inspect(|attr| self.lookups.count(attr.node)) {
             Ok(attr) => reply.created(&attr_life(&attr), &file_attr(&attr), GENERATION, NO_HANDLE, OPENED),
             Err(error) => reply.error(refuse("create", &error)),
         }
@@ -124,23 +131,23 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        match self.fs().lookup(node(parent), name.as_bytes()) {
+        match self.call(|fs| fs.lookup(node(parent), name.as_bytes())) {
             Err(Error::Refused(libc::ENOENT)) if node(parent) != Node::SNAPSHOTS => {
                 reply.entry(&FOREVER, &translate::absent(), GENERATION)
             }
-            outcome => reply_entry("lookup", parent, outcome, reply),
+            outcome => self.reply_entry("lookup", parent, outcome, reply),
         }
     }
 
-    fn forget(&self, _: &Request, ino: INodeNo, _: u64) {
-        self.fs().forget(node(ino));
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        self.served.tell(|fs| self.lookups.forget(node(ino), count, || fs.forget(node(ino))));
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        match self.fs().attr(node(ino)) {
-            Ok(attr) if translate::seems_blank(&attr) => {
-                self.mappings.after_collecting(attr.node, move |fs| reply_attr("getattr", fs.attr(attr.node), reply))
-            }
+        match self.call(|fs| fs.attr(node(ino))) {
+            Ok(attr) if translate::seems_blank(&attr) => self.mappings.after_collecting(attr.node, move |served| {
+                reply_attr("getattr", served.call(|fs| fs.attr(attr.node)), reply)
+            }),
             outcome => reply_attr("getattr", outcome, reply),
         }
     }
@@ -172,22 +179,22 @@ impl Filesystem for Adapter {
             mtime: mtime.map(translate::time),
         };
         let privileges: Privileges = self.privileges(caller, ino, kills_privileges);
-        let set = move |fs: &Fs| {
-            let changed = match size {
+        let set = move |served: &Served| {
+            let changed = served.call(|fs| match size {
                 Some(size) => fs.resize(node(ino), size, change, privileges),
                 None => fs.set_attr(node(ino), change, privileges),
-            };
+            });
             reply_attr("setattr", changed, reply);
         };
         match (size, mtime) {
             // Or a page that was written before would move the time again when it arrives.
             (None, Some(TimeOrNow::SpecificTime(_))) => self.mappings.after_collecting(node(ino), set),
-            _ => set(self.fs()),
+            _ => set(&self.served),
         }
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        match self.fs().read_link(node(ino)) {
+        match self.call(|fs| fs.read_link(node(ino))) {
             Ok(target) => reply.data(&target),
             Err(error) => reply.error(refuse("readlink", &error)),
         }
@@ -205,7 +212,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let new: New<'_> = New { device, ..new(translate::kind_in(mode), mode, umask, owner) };
-        reply_entry("mknod", parent, self.fs().create(node(parent), Some(name.as_bytes()), &new), reply);
+        self.make("mknod", parent, name, &new, reply);
     }
 
     fn mkdir(
@@ -218,17 +225,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        reply_entry(
-            "mkdir",
-            parent,
-            self.fs().create(node(parent), Some(name.as_bytes()), &new(Kind::Folder, mode, umask, owner)),
-            reply,
-        );
+        self.make("mkdir", parent, name, &new(Kind::Folder, mode, umask, owner), reply);
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let new: New<'_> = New { target: target.as_os_str().as_bytes(), ..new(Kind::Symlink, 0, 0, owner) };
-        reply_entry("symlink", parent, self.fs().create(node(parent), Some(name.as_bytes()), &new), reply);
+        self.make("symlink", parent, name, &new, reply);
     }
 
     fn create(
@@ -261,15 +263,15 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        reply_entry("link", parent, self.fs().link(node(ino), node(parent), name.as_bytes()), reply);
+        self.reply_entry("link", parent, self.call(|fs| fs.link(node(ino), node(parent), name.as_bytes())), reply);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty("unlink", self.fs().remove(node(parent), name.as_bytes(), Removal::Unlink), reply);
+        reply_empty("unlink", self.call(|fs| fs.remove(node(parent), name.as_bytes(), Removal::Unlink)), reply);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty("rmdir", self.fs().remove(node(parent), name.as_bytes(), Removal::Rmdir), reply);
+        reply_empty("rmdir", self.call(|fs| fs.remove(node(parent), name.as_bytes(), Removal::Rmdir)), reply);
     }
 
     fn rename(
@@ -286,13 +288,13 @@ impl Filesystem for Adapter {
         let [source, target]: [(Node, &[u8]); 2] = [(node(from), name.as_bytes()), (node(to), new_name.as_bytes())];
         reply_empty(
             "rename",
-            translate::rename(flags.bits()).and_then(|how| self.fs().rename(source, target, how)),
+            translate::rename(flags.bits()).and_then(|how| self.call(|fs| fs.rename(source, target, how))),
             reply,
         );
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        match self.fs().open(node(ino), translate::intent(flags.0)) {
+        match self.call(|fs| fs.open(node(ino), translate::intent(flags.0))) {
             Ok(()) => reply.opened(NO_HANDLE, OPENED),
             Err(error) => reply.error(refuse("open", &error)),
         }
@@ -308,7 +310,7 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.fs().release(node(ino), translate::intent(flags.0));
+        self.served.tell(|fs| fs.release(node(ino), translate::intent(flags.0)));
         reply.ok();
     }
 
@@ -323,7 +325,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        match self.fs().read(node(ino), offset, size as usize) {
+        match self.call(|fs| fs.read(node(ino), offset, size as usize)) {
             Ok(slices) if slices.len() > MAX_REPLY_SLICES => reply.data(&slices.concat()),
             Ok(slices) => reply.data_vectored(
                 &slices.iter().map(|slice: &Slice| IoSlice::new(slice.borrow())).collect::<Vec<IoSlice<'_>>>(),
@@ -345,7 +347,7 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let privileges: Privileges = self.privileges(caller, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        match self.fs().write(node(ino), offset, bytes, privileges) {
+        match self.call(|fs| fs.write(node(ino), offset, bytes, privileges)) {
             Ok(()) => reply.written(bytes.len() as u32),
             Err(error) => reply.error(refuse("write", &error)),
         }
@@ -362,7 +364,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let privileges: Privileges = self.privileges(caller, ino, is_ordinary(caller));
-        let allocate = |how| self.fs().allocate(node(ino), offset, len, how, privileges);
+        let allocate = |how| self.call(|fs| fs.allocate(node(ino), offset, len, how, privileges));
         reply_empty("fallocate", translate::allocation(mode).and_then(allocate), reply);
     }
 
@@ -380,7 +382,9 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let privileges: Privileges = self.privileges(caller, to, is_ordinary(caller));
-        match self.fs().copy_range((node(from), offset), (node(to), to_offset), len.min(MAX_COPY_BYTES), privileges) {
+        match self
+            .call(|fs| fs.copy_range((node(from), offset), (node(to), to_offset), len.min(MAX_COPY_BYTES), privileges))
+        {
             Ok(copied) => reply.written(copied as u32),
             Err(error) => reply.error(refuse("copy_file_range", &error)),
         }
@@ -395,11 +399,11 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply_empty("fsync", self.fs().commit(), reply);
+        reply_empty("fsync", self.call(|fs| fs.commit()), reply);
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply_empty("fsync", self.fs().commit(), reply);
+        reply_empty("fsync", self.call(|fs| fs.commit()), reply);
     }
 
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -421,34 +425,33 @@ impl Filesystem for Adapter {
                 OsStr::from_bytes(&entry.name),
             ))
         };
-        match self.listings.list(self.fs(), (node(ino), handle), position, add) {
+        match self.call(|fs| self.listings.list(fs, (node(ino), handle), position, add)) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(refuse("readdir", &error)),
         }
     }
 
     fn readdirplus(&self, _: &Request, ino: INodeNo, handle: FileHandle, position: u64, mut reply: ReplyDirectoryPlus) {
-        let add = |entry: &Listed| -> Result<bool> {
-            let (attr, name): (Attr, &OsStr) = (self.fs().attr(entry.node)?, OsStr::from_bytes(&entry.name));
-            Ok(reply.add(
-                INodeNo(entry.node.number()),
-                entry.position,
-                name,
-                &entry_life(node(ino), &attr),
-                &file_attr(&attr),
-                GENERATION,
-            ))
+        let mut named = Vec::new();
+        let mut add = |fs: &Fs, Listed { name, node: entry, position, .. }: &Listed| {
+            let attr = fs.attr(*entry)?;
+            let (number, life) = (INodeNo(entry.number()), entry_life(node(ino), &attr));
+            let is_full = reply.add(number, *position, OsStr::from_bytes(name), &life, &file_attr(&attr), GENERATION);
+            named.extend((!is_full && name != b"." && name != b"..").then_some(*entry));
+            Ok(is_full)
         };
-        match self.listings.list(self.fs(), (node(ino), handle), position, add) {
-            Ok(()) => reply.ok(),
+        match self.call(|fs| self.listings.list(fs, (node(ino), handle), position, |entry| add(fs, entry))) {
+            Ok(()) => {
+                named.into_iter().for_each(|node| self.lookups.count(node));
+                reply.ok();
+            }
             Err(error) => reply.error(refuse("readdir", &error)),
         }
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let inodes: u64 = self.store.meta().tree().summary().totals.inodes;
-        match self.store.meta().reserve().space() {
-            Ok(Space { total, free }) => {
+        match self.call(|fs| Ok((fs.meta.reserve().space()?, fs.meta.tree().summary().totals.inodes))) {
+            Ok((Space { total, free }, inodes)) => {
                 let (blocks, free_blocks) = (total / u64::from(BLOCK_BYTES), free / u64::from(BLOCK_BYTES));
                 let free_inodes = translate::free_inodes(inodes, free);
                 reply.statfs(
@@ -467,12 +470,12 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        reply_xattr("getxattr", self.fs().xattr(node(ino), name.as_bytes()), room, reply);
+        reply_xattr("getxattr", self.call(|fs| fs.xattr(node(ino), name.as_bytes())), room, reply);
     }
 
     fn listxattr(&self, caller: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let is_shown = |name: &Vec<u8>| !is_ordinary(caller) || !name.starts_with(b"trusted.");
-        let names: Result<Vec<u8>> = self.fs().xattrs(node(ino)).map(|xattrs| {
+        let names: Result<Vec<u8>> = self.call(|fs| fs.xattrs(node(ino))).map(|xattrs| {
             xattrs
                 .into_iter()
                 .map(|(name, _)| name)
@@ -495,14 +498,15 @@ impl Filesystem for Adapter {
     ) {
         let (presence, privileges): (Presence, Privileges) =
             (translate::presence(flags), self.privileges(caller, ino, is_ordinary(caller)));
-        let set: Result<()> = self.fs().set_xattr(node(ino), name.as_bytes(), Some(value), presence, privileges);
+        let set: Result<()> =
+            self.call(|fs| fs.set_xattr(node(ino), name.as_bytes(), Some(value), presence, privileges));
         reply_empty("setxattr", set, reply);
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         reply_empty(
             "removexattr",
-            self.fs().set_xattr(node(ino), name.as_bytes(), None, Presence::MustExist, Privileges::Keep),
+            self.call(|fs| fs.set_xattr(node(ino), name.as_bytes(), None, Presence::MustExist, Privileges::Keep)),
             reply,
         );
     }

@@ -8,21 +8,21 @@ use std::thread;
 
 use fuser::{INodeNo, Notifier};
 
+use super::served::Served;
 use crate::error::Result;
-use crate::fs::{Fs, Node, Seek};
-use crate::store::Store;
+use crate::fs::{Node, Seek};
 
 /// As a length, all the rest of a file.
 const TO_THE_END: u64 = 0;
 
 pub struct Mappings {
-    store: Arc<Store>,
+    served: Arc<Served>,
     kernel: OnceLock<Notifier>,
 }
 
 impl Mappings {
-    pub fn new(store: Arc<Store>) -> Self {
-        Self { store, kernel: OnceLock::new() }
+    pub fn new(served: Arc<Served>) -> Self {
+        Self { served, kernel: OnceLock::new() }
     }
 
     pub fn connect(&self, kernel: Notifier) {
@@ -30,7 +30,8 @@ impl Mappings {
     }
 
     pub fn collect_all(&self) {
-        self.store.fs.mappable_files().into_iter().for_each(|node| self.collect(node, 0, TO_THE_END));
+        let files = self.served.call(|fs| Ok(fs.mappable_files())).unwrap_or_default();
+        files.into_iter().for_each(|node| self.collect(node, 0, TO_THE_END));
     }
 
     fn collect(&self, node: Node, offset: u64, len: u64) {
@@ -40,7 +41,7 @@ impl Mappings {
 
     /// Runs `work` where it may collect, and tells it whether there may be anything to collect.
     fn aside(self: &Arc<Self>, node: Node, work: impl FnOnce(&Self, bool) + Send + 'static) {
-        if !self.store.fs.is_mappable(node) {
+        if !self.served.call(|fs| Ok(fs.is_mappable(node))).unwrap_or(false) {
             return work(self, false);
         }
         let mappings: Arc<Self> = Arc::clone(self);
@@ -49,12 +50,12 @@ impl Mappings {
     }
 
     /// Not for a call that truncates, during which the kernel sends no writes.
-    pub fn after_collecting(self: &Arc<Self>, node: Node, work: impl FnOnce(&Fs) + Send + 'static) {
+    pub fn after_collecting(self: &Arc<Self>, node: Node, work: impl FnOnce(&Served) + Send + 'static) {
         self.aside(node, move |mappings, is_mappable| {
             if is_mappable {
                 mappings.collect(node, 0, TO_THE_END);
             }
-            work(&mappings.store.fs);
+            work(&mappings.served);
         });
     }
 
@@ -70,14 +71,14 @@ impl Mappings {
             reply(if is_mappable {
                 mappings.seek_mapped(node, offset, target)
             } else {
-                mappings.store.fs.seek(node, offset, target)
+                mappings.served.call(|fs| fs.seek(node, offset, target))
             })
         });
     }
 
     /// Collects only the holes that the answer rests on, so that the rest of the file stays cached.
     fn seek_mapped(&self, node: Node, offset: u64, target: Seek) -> Result<u64> {
-        let seek = |from: u64, target: Seek| self.store.fs.seek(node, from, target);
+        let seek = |from: u64, target: Seek| self.served.call(|fs| fs.seek(node, from, target));
         let mut hole: u64 = if target == Seek::Hole { seek(offset, target)? } else { offset };
         loop {
             match seek(hole, Seek::Data) {

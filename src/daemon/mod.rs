@@ -5,9 +5,11 @@ mod client;
 mod control;
 mod fuse;
 mod listings;
+mod lookups;
 mod mappings;
 pub mod mounts;
 mod request;
+mod served;
 mod state;
 mod translate;
 mod wire;
@@ -27,9 +29,11 @@ use fuse::Adapter;
 use mappings::Mappings;
 use mounts::{Force, Mount};
 pub use request::Request;
+use served::Served;
 use state::{Daemon, End};
 
 use crate::error::{Doing, Error, Result};
+use crate::pack::Access;
 use crate::store::Store;
 use crate::store::folder::Folder;
 use crate::upkeep;
@@ -49,10 +53,13 @@ pub struct KernelOptions {
 
 /// Mounts, calls `ready` once the mount is usable, and returns when the store is closed and released.
 pub fn serve(store: Store, folder: &Folder, dir: &Path, options: KernelOptions, ready: impl FnOnce()) -> Result<()> {
-    let store: Arc<Store> = Arc::new(store);
-    let (daemon, ends): (Arc<Daemon>, Receiver<End>) = match start(&store, folder, dir, options) {
+    let access = store.shelf().access();
+    let served = Arc::new(Served::new(store));
+    // Closing deletes the files that have no name, so no call may reach them from then on.
+    let take_store = || served.pause().take().expect("only the end takes the store");
+    let (daemon, ends) = match start(&served, access, folder, dir, options) {
         Ok(started) => started,
-        Err(error) => return store.close().and(Err(error)),
+        Err(error) => return take_store().close().and(Err(error)),
     };
     ready();
     if matches!(ends.recv(), Ok(End::Asked)) {
@@ -65,6 +72,7 @@ pub fn serve(store: Store, folder: &Folder, dir: &Path, options: KernelOptions, 
         }
     }
     daemon.await_work();
+    let store = take_store();
     let closed: Result<serde_json::Value> = upkeep::close(&store).and_then(|()| {
         let warnings: Vec<String> = daemon.publisher.refresh(&store, &mut || Ok(()));
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
@@ -76,7 +84,8 @@ pub fn serve(store: Store, folder: &Folder, dir: &Path, options: KernelOptions, 
 }
 
 fn start(
-    store: &Arc<Store>,
+    served: &Arc<Served>,
+    access: Access,
     folder: &Folder,
     dir: &Path,
     options: KernelOptions,
@@ -94,10 +103,10 @@ fn start(
         MountOption::CUSTOM("subtype=mendfs".to_owned()),
         MountOption::DefaultPermissions,
         MountOption::NoAtime,
-        if store.is_writable() { MountOption::RW } else { MountOption::RO },
+        if access == Access::ReadWrite { MountOption::RW } else { MountOption::RO },
     ]);
-    let mappings: Arc<Mappings> = Arc::new(Mappings::new(Arc::clone(store)));
-    let adapter: Adapter = Adapter::new(Arc::clone(store), Arc::clone(&mappings));
+    let mappings: Arc<Mappings> = Arc::new(Mappings::new(Arc::clone(served)));
+    let adapter: Adapter = Adapter::new(Arc::clone(served), Arc::clone(&mappings));
     let session: Session<Adapter> = Session::new(adapter, dir, &config).map_err(|error| {
         Error::Failed(format!(
             "cannot mount on {}: {}; an ordinary user needs the fuse3 package, and to own the folder",
@@ -110,7 +119,7 @@ fn start(
     mappings.connect(session.notifier());
     let (end, ends): (Sender<End>, Receiver<End>) = channel::unbounded();
     let daemon: Arc<Daemon> =
-        Arc::new(Daemon::new(Arc::clone(store), Publisher::new(&folder.path), mount, mappings, end, is_ending));
+        Arc::new(Daemon::new(Arc::clone(served), Publisher::new(&folder.path), mount, mappings, end, is_ending));
     control::listen(&daemon, folder)?;
     chores::start(&daemon)?;
 

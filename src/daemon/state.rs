@@ -9,6 +9,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::mappings::Mappings;
 use super::mounts::Mount;
+use super::served::Served;
 use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::upkeep::publish::Publisher;
@@ -21,7 +22,7 @@ pub enum End {
 }
 
 pub struct Daemon {
-    pub store: Arc<Store>,
+    pub served: Arc<Served>,
     pub mount: Mount,
     pub publisher: Publisher,
     mappings: Arc<Mappings>,
@@ -35,14 +36,23 @@ pub struct Daemon {
 
 impl Daemon {
     pub fn new(
-        store: Arc<Store>,
+        served: Arc<Served>,
         publisher: Publisher,
         mount: Mount,
         mappings: Arc<Mappings>,
         ends: Sender<End>,
         is_ending: Arc<AtomicBool>,
     ) -> Self {
-        Self { store, publisher, mount, mappings, ends, is_ending, working: RwLock::new(()), waiting: Mutex::default() }
+        Self {
+            served,
+            publisher,
+            mount,
+            mappings,
+            ends,
+            is_ending,
+            working: RwLock::new(()),
+            waiting: Mutex::default(),
+        }
     }
 
     pub fn end(&self, why: End) {
@@ -56,9 +66,9 @@ impl Daemon {
     }
 
     /// Runs `work` unless the daemon is ending, which then waits for it.
-    pub fn work<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
+    pub fn work<T>(&self, work: impl FnOnce(&Store) -> T) -> Option<T> {
         let _working = self.working.try_read()?;
-        self.go_on().is_ok().then(work)
+        self.served.store().filter(|_| self.go_on().is_ok()).map(|store| work(&store))
     }
 
     /// Waits for the work that [`Daemon::end`] has told to stop.

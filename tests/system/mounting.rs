@@ -2,10 +2,11 @@
 
 use std::fs;
 use std::io::Write;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::os::unix::net::UnixDatagram;
 
 use crate::calls::{Mapping, errno, open};
-use crate::rig::{MIB, Rig, noise};
+use crate::rig::{KIB, MIB, Rig, noise};
 
 #[test]
 fn a_background_mount_is_ready_on_the_next_line_and_unmount_returns_a_whole_store() {
@@ -43,6 +44,31 @@ fn a_signal_saves_everything_even_in_open_and_mapped_files() {
         rig.mount(&[]);
         assert!(rig.read("written") == bytes && rig.read("mapped") == bytes, "{signal}");
     }
+}
+
+#[test]
+fn a_deleted_file_that_is_in_use_during_the_unmount_gives_no_wrong_answer_and_costs_no_other_file() {
+    let rig = Rig::mounted();
+    let (bytes, path) = (noise(1, 4 * KIB), rig.mnt.join("deleted"));
+    let file = fs::File::options().read(true).write(true).create_new(true).custom_flags(libc::O_DIRECT).open(&path);
+    let (file, at) = (file.unwrap(), |piece: u64| piece % 20_000 * 8 * KIB as u64);
+    // So many extents take a while to delete.
+    (0..20_000).for_each(|piece| file.write_all_at(&bytes, at(piece)).unwrap());
+    file.sync_all().unwrap();
+    fs::remove_file(path).unwrap();
+    rig.write("kept", b"closed just before");
+    let failure = std::thread::scope(|scope| {
+        scope.spawn(|| rig.signal("TERM"));
+        let mut read = vec![0; bytes.len()];
+        (0..).step_by(997).find_map(|piece| {
+            let was_read = file.read_exact_at(&mut read, at(piece)).inspect(|()| assert!(read == bytes));
+            was_read.and_then(|()| file.write_all_at(&bytes, at(piece + 1))).err()
+        })
+    });
+    assert!(matches!(failure.unwrap().raw_os_error(), Some(libc::ENOTCONN | libc::ECONNABORTED)));
+    assert_eq!(rig.wait_for_daemon(), Some(0), "{}", rig.log());
+    rig.mount(&[]);
+    assert_eq!(rig.read("kept"), b"closed just before");
 }
 
 #[test]

@@ -12,7 +12,7 @@ use std::path::Path;
 use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Timespec, Timestamps, XattrFlags};
 
 use crate::calls::errno;
-use crate::rig::{KIB, Rig, noise};
+use crate::rig::{KIB, Rig, noise, wait_until};
 
 fn names(folder: &Path) -> Vec<OsString> {
     let mut names: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().file_name()).collect();
@@ -124,6 +124,18 @@ fn a_tmpfile_has_no_name_until_it_is_linked() {
     rig.remount();
     assert!(names(&rig.mnt) == ["kept"] && rig.read("kept") == noise(1, 300 * KIB));
     assert_eq!(rig.stats()["logical_bytes"], 300 * KIB);
+}
+
+#[test]
+fn a_deleted_file_lives_until_the_kernel_has_forgotten_each_way_that_it_learnt_of_it() {
+    let rig = Rig::mounted();
+    rig.write("file", &noise(1, 1024 * KIB));
+    rig.sh("ln mnt/file mnt/link; ls -l mnt mnt; mv mnt/link mnt/moved; ls mnt");
+    let handle = rustix::fs::open(rig.mnt.join("file"), OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).unwrap();
+    rig.sh("rm mnt/file mnt/moved; $MENDFS reclaim mnt");
+    assert!(fs::read(format!("/proc/self/fd/{}", handle.as_raw_fd())).unwrap() == noise(1, 1024 * KIB));
+    drop(handle);
+    wait_until("its space is free", || rig.mendfs(&["reclaim", "mnt"]).code == 0 && rig.packs().is_empty());
 }
 
 #[test]

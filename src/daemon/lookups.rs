@@ -1,0 +1,56 @@
+//! Which inodes of the live tree the kernel knows.
+//!
+//! The kernel counts the replies that name an inode, and gives that count back when it drops the
+//! inode. That message may arrive after it has looked the inode up again, so only the sum tells.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+use parking_lot::Mutex;
+
+use crate::fs::Node;
+use crate::meta::{InodeId, View};
+
+#[derive(Default)]
+pub struct Lookups(Mutex<HashMap<InodeId, u64>>);
+
+impl Lookups {
+    /// Comes before the reply is sent.
+    pub fn count(&self, node: Node) {
+        if node.view == View::Live {
+            *self.0.lock().entry(node.ino).or_default() += 1;
+        }
+    }
+
+    /// Runs `when_unknown` if these were all. No lookup is counted meanwhile.
+    pub fn forget(&self, node: Node, count: u64, when_unknown: impl FnOnce()) {
+        let mut counts = self.0.lock();
+        match counts.entry(node.ino) {
+            Entry::Occupied(mut known) if node.view == View::Live && *known.get() > count => *known.get_mut() -= count,
+            Entry::Occupied(known) if node.view == View::Live => {
+                known.remove();
+                when_unknown();
+                let room = 4 * counts.len();
+                counts.shrink_to(room);
+            }
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::meta::Epoch;
+
+    #[test]
+    fn a_late_forget_leaves_an_inode_that_was_looked_up_again() {
+        let (lookups, node) = (Lookups::default(), Node::live(InodeId(7)));
+        (0..3).for_each(|_| lookups.count(node));
+        lookups.forget(node, 2, || panic!("the third lookup stands"));
+        lookups.forget(Node { view: View::Snapshot(Epoch(1)), ..node }, 1, || panic!("a snapshot's inode is another"));
+        let mut is_unknown = false;
+        lookups.forget(node, 1, || is_unknown = true);
+        assert!(is_unknown);
+    }
+}

@@ -1,0 +1,39 @@
+//! The store that the kernel's calls go to.
+
+use std::sync::Arc;
+
+use parking_lot::{RwLock, RwLockWriteGuard};
+
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::store::Store;
+
+pub struct Served(RwLock<Option<Arc<Store>>>);
+
+impl Served {
+    pub fn new(store: Store) -> Self {
+        Self(RwLock::new(Some(Arc::new(store))))
+    }
+
+    /// Runs one call of the kernel's. `work` must not wait for the kernel, nor come here again.
+    pub fn call<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
+        self.0.read().as_ref().map_or(Err(Error::Refused(libc::ENOTCONN)), |store| work(&store.fs))
+    }
+
+    /// As [`Served::call`], for what the kernel only tells.
+    pub fn tell(&self, news: impl FnOnce(&Fs)) {
+        if let Some(store) = &*self.0.read() {
+            news(&store.fs);
+        }
+    }
+
+    /// `None` once the daemon has taken it to close it.
+    pub fn store(&self) -> Option<Arc<Store>> {
+        self.0.read().clone()
+    }
+
+    /// Waits for the calls that are under way, and holds the others back.
+    pub fn pause(&self) -> RwLockWriteGuard<'_, Option<Arc<Store>>> {
+        self.0.write()
+    }
+}
