@@ -22,10 +22,12 @@ pub fn translate(arguments: Vec<OsString>, is_command: impl Fn(&OsStr) -> bool) 
         return vec!["mendfs".into(), "--version".into()];
     }
     let options = rest.windows(2).filter(|pair| pair[0] == "-o").flatten().cloned();
+    let read_only = rest.iter().filter(|flag| *flag == "-r").take(1).cloned();
     ["mendfs", "mount", "--no-create"]
         .into_iter()
         .map(OsString::from)
         .chain(options)
+        .chain(read_only)
         .chain(["--".into(), store.clone(), dir.clone()])
         .collect()
 }

@@ -6,16 +6,17 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use super::background::{self, Forked, Readiness};
+use super::mount_options::{self, MountOptions};
 use super::output::quoted;
 use super::target::{LOCK_PATIENCE, LOCK_RETRY, in_use};
-use super::{init, logging, mount_options};
+use super::{init, logging};
 use crate::daemon::mounts::{self, Force, Mount};
-use crate::daemon::{self, Client, KernelOptions};
+use crate::daemon::{self, Client, Opener};
 use crate::error::{Doing, Error, Result};
 use crate::meta::Settings;
 use crate::pack::Access;
 use crate::store::folder::{self, Contents, Folder, NewFolder};
-use crate::store::{Options, Store};
+use crate::volume::Reach;
 use crate::volume::local::{Disk, Sharing};
 
 const FUSE_DEVICE: &str = "/dev/fuse";
@@ -32,15 +33,24 @@ pub struct Args {
     /// Fail if STORE is not a store already
     #[arg(long)]
     no_create: bool,
-    /// Options, with commas between: ro, rw, allow_other, allow_root, [no]exec, [no]suid, [no]dev, sync, async, noatime,
-    /// auto_unmount, cache=SIZE (default 160M), degraded
+    /// The same as -o ro
+    #[arg(short, long)]
+    read_only: bool,
+    /// Options, with commas between: ro, rw, remount, allow_other, allow_root, [no]exec, [no]suid, [no]dev, nosymfollow,
+    /// sync, async, dirsync, noatime, auto_unmount, fsname=NAME, context=LABEL, cache=SIZE (default 160M), degraded
     #[arg(short, value_name = "OPTS")]
     options: Vec<String>,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let options: (Options, KernelOptions) = mount_options::parse(&args.options)?;
-    let (store, dir): (PathBuf, PathBuf) = (mounts::resolve(&args.store)?, mounts::resolve(&args.dir)?);
+    let mut options = mount_options::parse(&args.options)?;
+    if args.read_only {
+        options.store.access = Access::ReadOnly;
+    }
+    if options.is_remount {
+        return remount(&mounts::resolve(&args.dir)?, &options).map(|()| 0);
+    }
+    let (store, dir) = (mounts::resolve(&args.store)?, mounts::resolve(&args.dir)?);
     if dir.starts_with(&store) || store.starts_with(&dir) {
         return Err(Error::Failed(format!(
             "neither of {} and {} may be inside the other; choose two separate folders",
@@ -50,7 +60,7 @@ pub fn run(args: &Args) -> Result<u8> {
     }
     let is_new: bool = match folder::inspect(&store)? {
         Contents::Store => false,
-        Contents::Missing | Contents::Empty if !args.no_create && options.0.access == Access::ReadWrite => true,
+        Contents::Missing | Contents::Empty if !args.no_create && options.store.access == Access::ReadWrite => true,
         contents => return Err(folder::no_store(&args.store, contents)),
     };
     require_fuse()?;
@@ -77,23 +87,32 @@ pub fn run(args: &Args) -> Result<u8> {
     Ok(0)
 }
 
-fn serve(
-    folder: &Folder,
-    dir: &Path,
-    (mut options, kernel): (Options, KernelOptions),
-    ready: impl FnOnce(),
-) -> Result<()> {
+/// The kernel goes first, as it knows whether a file is open for writing.
+fn remount(dir: &Path, options: &MountOptions) -> Result<()> {
+    let not_mounted = || Error::NoStore(format!("no mendfs store is mounted on {}; mount it first", quoted(dir)));
+    let mount = Mount::holding(dir)?.filter(|mount| mount.dir == dir).ok_or_else(not_mounted)?;
+    let before = mount.access()?.ok_or_else(not_mounted)?;
+    let daemon = Client::to_mount(&mount)?
+        .ok_or_else(|| Error::Failed(format!("the daemon of {} does not answer; mount it again", quoted(dir))))?;
+    options.kernel.remount(dir, options.store.access)?;
+    // The first error is the one to report.
+    daemon.remount(options.store).inspect_err(|_| drop(options.kernel.remount(dir, before)))
+}
+
+fn serve(folder: &Folder, dir: &Path, options: MountOptions, ready: impl FnOnce()) -> Result<()> {
+    let MountOptions { store: mut options, kernel, .. } = options;
     if options.access == Access::ReadWrite && !folder.disk.is_writable() {
         log::warn!("{} cannot be written to, so it is mounted read-only", quoted(&folder.path));
         options.access = Access::ReadOnly;
     }
-    let store: Store = Store::open(folder.disk.clone(), options)?;
+    let opener = Opener { folder: folder.clone(), options, reach: Reach::default() };
+    let store = opener.open(options)?;
     let missing: Vec<&Path> = dir.ancestors().take_while(|folder| !folder.exists()).collect();
     if let Err(error) = fs::create_dir_all(dir).doing("create", dir.display()) {
         return store.close().and(Err(error));
     }
     let mut was_mounted: bool = false;
-    let served: Result<()> = daemon::serve(store, folder, dir, kernel, || {
+    let served: Result<()> = daemon::serve(store, opener, dir, &kernel, || {
         was_mounted = true;
         ready();
     });

@@ -1,6 +1,7 @@
 //! The options after `-o`.
 
-use fuser::{MountOption, SessionACL};
+use fuser::SessionACL;
+use rustix::mount::MountFlags;
 
 use super::units;
 use crate::daemon::KernelOptions;
@@ -10,57 +11,67 @@ use crate::store::Options;
 
 const MIN_CACHE_BYTES: usize = 1 << 20;
 
-/// They are for mount(8) or systemd, or ask for what is always so. Access times are never updated.
-const IGNORED: [&str; 19] = [
-    "",
-    "defaults",
-    "auto",
-    "noauto",
-    "nofail",
-    "_netdev",
-    "user",
-    "users",
-    "nouser",
-    "owner",
-    "group",
-    "default_permissions",
-    "acl",
-    "user_xattr",
-    "atime",
-    "noatime",
-    "relatime",
-    "nodiratime",
-    "lazytime",
+/// The option that sets a flag, and the one that clears it.
+const FLAGS: [(&str, &str, MountFlags); 6] = [
+    ("nodev", "dev", MountFlags::NODEV),
+    ("nosuid", "suid", MountFlags::NOSUID),
+    ("noexec", "exec", MountFlags::NOEXEC),
+    ("nosymfollow", "symfollow", MountFlags::NOSYMFOLLOW),
+    ("sync", "async", MountFlags::SYNCHRONOUS),
+    ("dirsync", "nodirsync", MountFlags::DIRSYNC),
 ];
 
+/// They are for mount(8), ask for what is always so, or make no difference here. A remount brings
+/// along what the mount table shows.
+const IGNORED: &str = "defaults auto noauto nofail _netdev user users nouser nousers owner noowner group nogroup \
+    default_permissions nonempty acl user_xattr seclabel silent loud iversion noiversion mand nomand \
+    atime noatime relatime norelatime diratime nodiratime lazytime nolazytime nostrictatime";
+const IGNORED_WITH_A_VALUE: [&str; 7] = ["comment", "user", "helper", "uhelper", "subtype", "user_id", "group_id"];
+
+#[derive(Clone, Debug)]
+pub struct MountOptions {
+    pub store: Options,
+    pub kernel: KernelOptions,
+    pub is_remount: bool,
+}
+
+/// A comma between double quotes is part of its option, as in an SELinux context.
+fn split(list: &str) -> impl Iterator<Item = &str> {
+    let mut is_quoted = false;
+    let ends_option = move |c: char| {
+        is_quoted ^= c == '"';
+        c == ',' && !is_quoted
+    };
+    list.split(ends_option).map(str::trim).filter(|option| !option.is_empty())
+}
+
 /// The later of two that contradict each other counts.
-pub fn parse(lists: &[String]) -> Result<(Options, KernelOptions)> {
-    let (mut store, mut kernel): (Options, KernelOptions) = (Options::new(Access::ReadWrite), KernelOptions::default());
-    let pairs: [[(&str, MountOption); 2]; 4] = [
-        [("dev", MountOption::Dev), ("nodev", MountOption::NoDev)],
-        [("suid", MountOption::Suid), ("nosuid", MountOption::NoSuid)],
-        [("exec", MountOption::Exec), ("noexec", MountOption::NoExec)],
-        [("sync", MountOption::Sync), ("async", MountOption::Async)],
-    ];
-    for option in lists.iter().flat_map(|list| list.split(',')).map(str::trim) {
-        if let Some(pair) = pairs.iter().find(|pair| pair.iter().any(|(name, _)| *name == option)) {
-            kernel.flags.retain(|flag| pair.iter().all(|(_, either)| either != flag));
-            kernel.flags.extend(pair.iter().filter(|(name, _)| *name == option).map(|(_, flag)| flag.clone()));
+pub fn parse(lists: &[String]) -> Result<MountOptions> {
+    let (mut store, mut kernel, mut is_remount) = (Options::new(Access::ReadWrite), KernelOptions::default(), false);
+    for option in lists.iter().flat_map(|list| split(list)) {
+        if let Some(&(set, _, flag)) = FLAGS.iter().find(|(set, clear, _)| [*set, *clear].contains(&option)) {
+            kernel.flags.set(flag, option == set);
             continue;
         }
+        let bad = |why: &str| Error::Usage(format!("bad mount option {option:?}: {why}"));
         match option.split_once('=').unwrap_or((option, "")) {
+            _ if option.matches('"').count() % 2 == 1 => return Err(bad("a quote is not closed")),
             ("ro", "") => store.access = Access::ReadOnly,
             ("rw", "") => store.access = Access::ReadWrite,
+            ("remount", "") => is_remount = true,
             ("degraded", "") => store.degraded = true,
             ("allow_other", "") => kernel.admitted = SessionACL::All,
             ("allow_root", "") => kernel.admitted = SessionACL::RootAndOwner,
-            ("auto_unmount", "") => kernel.flags.push(MountOption::AutoUnmount),
+            ("auto_unmount", "") => kernel.unmounts_itself = true,
+            ("strictatime", "") => log::warn!("strictatime has no effect: reading never changes an access time"),
             ("cache", size) => {
-                store.cache_bytes = units::parse_size_in(size, MIN_CACHE_BYTES..=1 << 40)
-                    .map_err(|why| Error::Usage(format!("bad mount option {option:?}: {why}")))?;
+                store.cache_bytes = units::parse_size_in(size, MIN_CACHE_BYTES..=1 << 40).map_err(|why| bad(&why))?
             }
-            (name, _) if IGNORED.contains(&option) || name.starts_with("x-") || ["comment", "user"].contains(&name) => {
-            }
+            ("fsname", name) if name.trim_matches('"').is_empty() => return Err(bad("give a name after the =")),
+            ("fsname", name) => kernel.name = Some(name.trim_matches('"').to_owned()),
+            ("context" | "fscontext" | "defcontext" | "rootcontext", _) => kernel.contexts.push(option.to_owned()),
+            (name, _) if IGNORED_WITH_A_VALUE.contains(&name) || name.starts_with("x-") || name.starts_with("X-") => {}
+            _ if IGNORED.split(' ').any(|ignored| ignored == option) => {}
             _ => {
                 return Err(Error::Usage(format!(
                     "unknown mount option {option:?}; `mendfs mount --help` lists the options"
@@ -68,5 +79,18 @@ pub fn parse(lists: &[String]) -> Result<(Options, KernelOptions)> {
             }
         }
     }
-    Ok((store, kernel))
+    Ok(MountOptions { store, kernel, is_remount })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_context_keeps_the_commas_between_its_quotes() {
+        let context = r#"context="system_u:object_r:samba_share_t:s0:c1,c2""#;
+        let parsed = parse(&[format!("noexec,{context},ro")]).unwrap();
+        assert_eq!((parsed.kernel.contexts, parsed.store.access), (vec![context.to_owned()], Access::ReadOnly));
+        assert!(parse(&[r#"context="a,ro"#.to_owned()]).is_err());
+    }
 }

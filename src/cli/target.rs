@@ -54,7 +54,7 @@ impl Target {
     pub fn inside(mount: Mount, resolved: &Path) -> Self {
         let inner: PathBuf =
             mount.root.join(resolved.strip_prefix(&mount.dir).unwrap_or(resolved)).components().collect();
-        Self { place: Place::Mount(mount), inner: inner.into_os_string().into_vec() }
+        Self { place: Place::Mount(Client::locate(mount)), inner: inner.into_os_string().into_vec() }
     }
 
     /// For a command that deletes or changes settings, which must not seem limited to a subfolder.

@@ -21,7 +21,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<u8> {
     let (path, all): (PathBuf, Vec<Mount>) = (mounts::resolve(&args.dir)?, Mount::all()?);
     let Some(mount) =
-        all.iter().rfind(|mount| mount.dir == path).or_else(|| all.iter().rfind(|mount| mount.store == path))
+        all.iter().rfind(|mount| mount.dir == path).or_else(|| all.iter().rfind(|mount| mount.is_of(&path)))
     else {
         return Err(match Mount::holding(&path)? {
             Some(mount) => {
@@ -55,7 +55,9 @@ pub fn run(args: &Args) -> Result<u8> {
             } else {
                 unmount_when_idle(mount)?;
             }
-            Target { place: Place::Folder(mount.store.clone()), inner: Vec::new() }.ask(Request::Sync)?
+            // A mount that `fsname` has named leaves its store to be recovered when that is next opened.
+            let store = Target { place: Place::Folder(mount.store.clone()), inner: Vec::new() };
+            if mount.store.is_absolute() { store.ask(Request::Sync)? } else { Vec::new() }
         }
     };
     output::warn(&warnings);

@@ -51,14 +51,13 @@ fn repeat(
     let run = move || {
         let mut last_failure: Option<String> = None;
         thread::sleep(period);
-        loop {
-            let started: Instant = Instant::now();
-            let Some(outcome) = daemon.work(|store| if store.is_writable() { chore(&daemon, store) } else { Ok(()) })
-            else {
-                return;
-            };
-            let failure: Option<String> =
-                outcome.err().filter(|error| !matches!(error, Error::Stopped)).map(|error| error.to_string());
+        while !daemon.is_ending() {
+            let started = Instant::now();
+            let outcome = daemon.work(|store| if store.is_writable() { chore(&daemon, store) } else { Ok(()) });
+            let failure: Option<String> = outcome
+                .and_then(Result::err)
+                .filter(|error| !matches!(error, Error::Stopped))
+                .map(|error| error.to_string());
             if let Some(why) = failure.as_ref().filter(|_| failure != last_failure) {
                 log::error!("cannot {name}, and will try again: {why}");
             }

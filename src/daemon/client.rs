@@ -1,7 +1,9 @@
 //! A command's side of the control socket.
 
+use std::ffi::OsString;
 use std::io::{BufRead, BufReader, ErrorKind};
 use std::net::Shutdown;
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
@@ -11,6 +13,8 @@ use super::Request;
 use super::mounts::Mount;
 use super::wire::{self, Answer, Call, SocketName};
 use crate::error::{Doing, Error, Result};
+use crate::pack::Access;
+use crate::store::Options;
 use crate::store::folder::Folder;
 use crate::upkeep::{Progress, Watch};
 
@@ -51,6 +55,24 @@ impl Client {
     pub fn perform(mut self, request: Request, watch: Watch<'_>) -> Result<Option<Value>> {
         self.send(&Call::Perform(request));
         self.finish(watch)
+    }
+
+    /// Returns once the store has the access that the kernel has just given the mount.
+    pub fn remount(mut self, options: Options) -> Result<()> {
+        self.send(&Call::Remount { is_writable: options.access == Access::ReadWrite, degraded: options.degraded });
+        self.finish(&mut |_| Ok(())).map(drop)
+    }
+
+    /// The mount with the path of its store, which the mount table may not show.
+    pub fn locate(mount: Mount) -> Mount {
+        let ask = |mut daemon: Self| {
+            daemon.send(&Call::WhichStore);
+            serde_json::from_value(daemon.finish(&mut |_| Ok(())).ok()??).ok()
+        };
+        match Self::to_mount(&mount).ok().flatten().and_then(ask) {
+            Some(path) => Mount { store: OsString::from_vec(path).into(), ..mount },
+            None => mount,
+        }
     }
 
     /// Whether the daemon has lost its mount or been told to go.

@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 use rustix::net::RecvFlags;
 use serde_json::Value;
 
-use super::Request;
 use super::state::{Daemon, End};
 use super::wire::{self, Answer, Call, Failure, SocketName};
+use super::{Request, remount};
 use crate::error::{Doing, Error, Result};
+use crate::pack::Access;
 use crate::store::Store;
-use crate::store::folder::Folder;
 use crate::upkeep::Progress;
 
 const MAX_CALL_BYTES: u64 = 64 << 20;
@@ -26,7 +26,8 @@ const SEND_PATIENCE: Duration = Duration::from_secs(10);
 /// How long the kernel gets to close the last files of a mount that has gone.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
 
-pub fn listen(daemon: &Arc<Daemon>, folder: &Folder) -> Result<()> {
+pub fn listen(daemon: &Arc<Daemon>) -> Result<()> {
+    let folder = &daemon.opener.folder;
     let name: SocketName = SocketName {
         store: folder.key()?,
         mount: daemon.mount.device.clone(),
@@ -76,7 +77,14 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
             lines.next().map_or(Ok(()), |unmounted| unmounted.and_then(|_| end_unless_used(daemon, &stream)))
         }
         Ok(Call::IsEnding) => {
-            wire::send(&stream, &if daemon.go_on().is_ok() { Answer::Done(Value::Null) } else { Answer::Ending })
+            wire::send(&stream, &if daemon.is_ending() { Answer::Ending } else { Answer::Done(Value::Null) })
+        }
+        Ok(Call::Remount { is_writable, degraded }) => {
+            let access = if is_writable { Access::ReadWrite } else { Access::ReadOnly };
+            wire::send(&stream, &answer(&remount::remount(daemon, access, degraded).map(|()| Value::Null)))
+        }
+        Ok(Call::WhichStore) => {
+            wire::send(&stream, &Answer::Done(daemon.opener.folder.path.as_os_str().as_encoded_bytes().into()))
         }
         Err(_) => wire::send(
             &stream,
@@ -90,7 +98,7 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
 /// A copy of the mount in another namespace keeps the kernel from ending us.
 fn end_unless_used(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> {
     let deadline: Instant = Instant::now() + CLOSE_PATIENCE;
-    while daemon.go_on().is_ok() && daemon.served.store().is_some_and(|store| store.fs.is_in_use()) {
+    while !daemon.is_ending() && daemon.served.store().is_some_and(|store| store.fs.is_in_use()) {
         if Instant::now() > deadline {
             let why: String = format!(
                 "{} is unmounted here, but in use in another mount namespace by {}; the store is released when that \

@@ -44,6 +44,7 @@ pub struct Adapter {
     mappings: Arc<Mappings>,
     listings: Listings,
     lookups: Lookups,
+    syncs_folders: bool,
 }
 
 fn new<'a>(kind: Kind, mode: u32, umask: u32, owner: Owner) -> New<'a> {
@@ -75,12 +76,16 @@ fn reply_xattr(call: &str, outcome: Result<Vec<u8>>, room: u32, reply: ReplyXatt
 }
 
 impl Adapter {
-    pub fn new(served: Arc<Served>, mappings: Arc<Mappings>) -> Self {
-        Self { served, mappings, listings: Listings::default(), lookups: Lookups::default() }
+    pub fn new(served: Arc<Served>, mappings: Arc<Mappings>, syncs_folders: bool) -> Self {
+        Self { served, mappings, listings: Listings::default(), lookups: Lookups::default(), syncs_folders }
     }
 
     fn call<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
         self.served.call(work)
+    }
+
+    fn change_names<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
+        self.call(|fs| work(fs).and_then(|done| if self.syncs_folders { fs.commit().map(|()| done) } else { Ok(done) }))
     }
 
     fn reply_entry(&self, call: &str, folder: INodeNo, outcome: Result<Attr>, reply: ReplyEntry) {
@@ -91,7 +96,12 @@ impl Adapter {
     }
 
     fn make(&self, call: &str, folder: INodeNo, name: &OsStr, new: &New<'_>, reply: ReplyEntry) {
-        self.reply_entry(call, folder, self.call(|fs| fs.create(node(folder), Some(name.as_bytes()), new)), reply);
+        self.reply_entry(
+            call,
+            folder,
+            self.change_names(|fs| fs.create(node(folder), Some(name.as_bytes()), new)),
+            reply,
+        );
     }
 
     fn privileges(&self, caller: &Request, ino: INodeNo, must_drop: bool) -> Privileges {
@@ -105,7 +115,7 @@ impl Adapter {
     }
 
     fn create_and_open(&self, folder: INodeNo, name: Option<&[u8]>, new: &New<'_>, flags: i32, reply: ReplyCreate) {
-        let created = self.call(|fs| fs.create(node(folder), name, new));
+        let created = self.change_names(|fs| fs.create(node(folder), name, new));
         let open = |attr: Attr| self.call(|fs| fs.open(attr.node, translate::intent(flags))).map(|()| attr);
         match created.and_then(open).inspect(|attr| self.lookups.count(attr.node)) {
             Ok(attr) => reply.created(&attr_life(&attr), &file_attr(&attr), GENERATION, NO_HANDLE, OPENED),
@@ -263,15 +273,20 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.reply_entry("link", parent, self.call(|fs| fs.link(node(ino), node(parent), name.as_bytes())), reply);
+        self.reply_entry(
+            "link",
+            parent,
+            self.change_names(|fs| fs.link(node(ino), node(parent), name.as_bytes())),
+            reply,
+        );
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty("unlink", self.call(|fs| fs.remove(node(parent), name.as_bytes(), Removal::Unlink)), reply);
+        reply_empty("unlink", self.change_names(|fs| fs.remove(node(parent), name.as_bytes(), Removal::Unlink)), reply);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty("rmdir", self.call(|fs| fs.remove(node(parent), name.as_bytes(), Removal::Rmdir)), reply);
+        reply_empty("rmdir", self.change_names(|fs| fs.remove(node(parent), name.as_bytes(), Removal::Rmdir)), reply);
     }
 
     fn rename(
@@ -288,7 +303,7 @@ impl Filesystem for Adapter {
         let [source, target]: [(Node, &[u8]); 2] = [(node(from), name.as_bytes()), (node(to), new_name.as_bytes())];
         reply_empty(
             "rename",
-            translate::rename(flags.bits()).and_then(|how| self.call(|fs| fs.rename(source, target, how))),
+            translate::rename(flags.bits()).and_then(|how| self.change_names(|fs| fs.rename(source, target, how))),
             reply,
         );
     }

@@ -3,11 +3,14 @@
 mod chores;
 mod client;
 mod control;
+mod events;
 mod fuse;
+mod kernel_options;
 mod listings;
 mod lookups;
 mod mappings;
 pub mod mounts;
+mod remount;
 mod request;
 mod served;
 mod state;
@@ -20,44 +23,37 @@ use std::sync::atomic::AtomicBool;
 use std::thread;
 
 use crossbeam::channel::{self, Receiver, Sender};
-use fuser::{Config, MountOption, Session, SessionACL};
+use fuser::Session;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 pub use client::Client;
 use fuse::Adapter;
+pub use kernel_options::KernelOptions;
 use mappings::Mappings;
 use mounts::{Force, Mount};
 pub use request::Request;
+pub use served::Opener;
 use served::Served;
 use state::{Daemon, End};
 
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
 use crate::store::Store;
-use crate::store::folder::Folder;
 use crate::upkeep;
-use crate::upkeep::publish::Publisher;
 
 /// A call that waits for the disk holds one of them.
 const FUSE_THREADS: usize = 8;
 
 const SIGNALS: [i32; 3] = [SIGINT, SIGTERM, SIGHUP];
 
-/// The mount options that are the kernel's business.
-#[derive(Clone, Debug, Default)]
-pub struct KernelOptions {
-    pub flags: Vec<MountOption>,
-    pub admitted: SessionACL,
-}
-
 /// Mounts, calls `ready` once the mount is usable, and returns when the store is closed and released.
-pub fn serve(store: Store, folder: &Folder, dir: &Path, options: KernelOptions, ready: impl FnOnce()) -> Result<()> {
+pub fn serve(store: Store, opener: Opener, dir: &Path, options: &KernelOptions, ready: impl FnOnce()) -> Result<()> {
     let access = store.shelf().access();
     let served = Arc::new(Served::new(store));
     // Closing deletes the files that have no name, so no call may reach them from then on.
     let take_store = || served.pause().take().expect("only the end takes the store");
-    let (daemon, ends) = match start(&served, access, folder, dir, options) {
+    let (daemon, ends) = match start(&served, access, opener, dir, options) {
         Ok(started) => started,
         Err(error) => return take_store().close().and(Err(error)),
     };
@@ -72,7 +68,7 @@ pub fn serve(store: Store, folder: &Folder, dir: &Path, options: KernelOptions, 
         }
     }
     daemon.await_work();
-    let store = take_store();
+    let (store, folder) = (take_store(), &daemon.opener.folder);
     let closed: Result<serde_json::Value> = upkeep::close(&store).and_then(|()| {
         let warnings: Vec<String> = daemon.publisher.refresh(&store, &mut || Ok(()));
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
@@ -86,9 +82,9 @@ pub fn serve(store: Store, folder: &Folder, dir: &Path, options: KernelOptions, 
 fn start(
     served: &Arc<Served>,
     access: Access,
-    folder: &Folder,
+    opener: Opener,
     dir: &Path,
-    options: KernelOptions,
+    options: &KernelOptions,
 ) -> Result<(Arc<Daemon>, Receiver<End>)> {
     let mut signals: Signals = Signals::new(SIGNALS).doing("catch", "signals")?;
     let is_ending: Arc<AtomicBool> = Arc::default();
@@ -96,17 +92,10 @@ fn start(
         // Set in the handler itself, so that a mount on the line after `kill` knows to wait.
         signal_hook::flag::register(signal, Arc::clone(&is_ending)).doing("catch", "signals")?;
     }
-    let mut config: Config = Config::default();
-    (config.mount_options, config.acl, config.n_threads) = (options.flags, options.admitted, Some(FUSE_THREADS));
-    config.mount_options.extend([
-        MountOption::FSName(mounts::source_of(&folder.path)),
-        MountOption::CUSTOM("subtype=mendfs".to_owned()),
-        MountOption::DefaultPermissions,
-        MountOption::NoAtime,
-        if access == Access::ReadWrite { MountOption::RW } else { MountOption::RO },
-    ]);
+    let mut config = options.config(&opener.folder.path, access);
+    config.n_threads = Some(FUSE_THREADS);
     let mappings: Arc<Mappings> = Arc::new(Mappings::new(Arc::clone(served)));
-    let adapter: Adapter = Adapter::new(Arc::clone(served), Arc::clone(&mappings));
+    let adapter: Adapter = Adapter::new(Arc::clone(served), Arc::clone(&mappings), options.syncs_folders());
     let session: Session<Adapter> = Session::new(adapter, dir, &config).map_err(|error| {
         Error::Failed(format!(
             "cannot mount on {}: {}; an ordinary user needs the fuse3 package, and to own the folder",
@@ -114,13 +103,14 @@ fn start(
             error.to_string().trim()
         ))
     })?;
+    options.complete(dir, access)?;
     let mount: Mount = Mount::holding(dir)?
         .ok_or_else(|| Error::Failed(format!("the mount on {} went away at once", dir.display())))?;
     mappings.connect(session.notifier());
     let (end, ends): (Sender<End>, Receiver<End>) = channel::unbounded();
-    let daemon: Arc<Daemon> =
-        Arc::new(Daemon::new(Arc::clone(served), Publisher::new(&folder.path), mount, mappings, end, is_ending));
-    control::listen(&daemon, folder)?;
+    let daemon: Arc<Daemon> = Arc::new(Daemon::new(Arc::clone(served), opener, mount, mappings, end, is_ending));
+    control::listen(&daemon)?;
+    remount::watch(&daemon, access)?;
     chores::start(&daemon)?;
 
     let (signalled, unmounted): (Arc<Daemon>, Arc<Daemon>) = (Arc::clone(&daemon), Arc::clone(&daemon));

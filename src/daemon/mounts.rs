@@ -3,14 +3,18 @@
 use std::ffi::OsString;
 use std::fs;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+use super::wire::SocketName;
 use crate::error::{Doing, Error, Result};
+use crate::pack::Access;
 
+pub(super) const TABLE_FILE: &str = "/proc/self/mountinfo";
 const TYPE: &[u8] = b"fuse.mendfs";
 const NOT_TEXT: &str = "\u{fffd}";
 const MAX_NAMED_USERS: usize = 10;
@@ -20,6 +24,7 @@ pub struct Mount {
     pub dir: PathBuf,
     /// The part of the tree that it shows, which is all of it unless it is a bind mount.
     pub root: PathBuf,
+    /// Or the name that `fsname` gave it; its daemon knows.
     pub store: PathBuf,
     /// As `major:minor`.
     pub device: String,
@@ -50,7 +55,7 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
 
 /// Whether a resolved path lies in a store's folder, or in a mount of it.
 pub fn is_inside_store(path: &Path, store: &Path) -> Result<bool> {
-    Ok(path.starts_with(store) || Mount::holding(path)?.is_some_and(|mount| mount.store == store))
+    Ok(path.starts_with(store) || Mount::holding(path)?.is_some_and(|mount| mount.is_of(store)))
 }
 
 /// The table writes a space, a tab, a newline and a backslash in octal.
@@ -81,9 +86,18 @@ fn store_in(source: &str) -> PathBuf {
     OsString::from_vec(path).into()
 }
 
-/// Every mount point in the order of mounting, with its details if it is ours.
-fn table() -> Result<Vec<(PathBuf, Option<Mount>)>> {
-    let parse = |line: &[u8]| -> Option<(PathBuf, Option<Mount>)> {
+/// A line of the mount table.
+struct Line {
+    dir: PathBuf,
+    /// `None` if it is not ours.
+    mount: Option<Mount>,
+    /// Of the filesystem, whatever a bind mount of it allows.
+    access: Access,
+}
+
+/// Every mount point, in the order of mounting.
+fn table() -> Result<Vec<Line>> {
+    let parse = |line: &[u8]| -> Option<Line> {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
         let [_, _, device, root, dir, .., kind, source, options] = fields[..] else { return None };
         let options: String = String::from_utf8_lossy(options).into_owned();
@@ -95,27 +109,39 @@ fn table() -> Result<Vec<(PathBuf, Option<Mount>)>> {
             device: String::from_utf8_lossy(device).into_owned(),
             owner,
         };
-        Some((unescape(dir), owner.filter(|_| kind == TYPE).map(mount)))
+        let access = if options.starts_with("ro") { Access::ReadOnly } else { Access::ReadWrite };
+        Some(Line { dir: unescape(dir), mount: owner.filter(|_| kind == TYPE).map(mount), access })
     };
-    Ok(fs::read("/proc/self/mountinfo")
-        .doing("read", "/proc/self/mountinfo")?
-        .split(|&byte| byte == b'\n')
-        .filter_map(parse)
-        .collect())
+    Ok(fs::read(TABLE_FILE).doing("read", TABLE_FILE)?.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
 impl Mount {
     pub fn all() -> Result<Vec<Self>> {
-        Ok(table()?.into_iter().filter_map(|(_, mount)| mount).collect())
+        Ok(table()?.into_iter().filter_map(|line| line.mount).collect())
     }
 
     /// The mount that a resolved path lies in, if that is ours.
     pub fn holding(path: &Path) -> Result<Option<Self>> {
         Ok(table()?
             .into_iter()
-            .filter(|(dir, _)| path.starts_with(dir))
-            .max_by_key(|(dir, _)| dir.as_os_str().len())
-            .and_then(|(_, mount)| mount))
+            .filter(|line| path.starts_with(&line.dir))
+            .max_by_key(|line| line.dir.as_os_str().len())
+            .and_then(|line| line.mount))
+    }
+
+    /// Whether it shows the store at this resolved path, under whatever name.
+    pub fn is_of(&self, store: &Path) -> bool {
+        let is_served_from = |folder: fs::Metadata| {
+            let newest = SocketName::all().unwrap_or_default().into_iter().find(|name| name.mount == self.device);
+            newest.is_some_and(|name| name.store == (folder.dev(), folder.ino()))
+        };
+        self.store == store || store.metadata().is_ok_and(is_served_from)
+    }
+
+    /// What the kernel allows; `None` once it is unmounted.
+    pub fn access(&self) -> Result<Option<Access>> {
+        let is_same = |line: &Line| line.mount.as_ref().is_some_and(|mount| mount.device == self.device);
+        Ok(table()?.into_iter().find(is_same).map(|line| line.access))
     }
 
     /// Whether its daemon has died.
@@ -189,8 +215,8 @@ impl Mount {
         let inner_mounts = table()
             .unwrap_or_default()
             .into_iter()
-            .filter(|(dir, _)| dir.starts_with(&self.dir) && *dir != self.dir)
-            .map(|(dir, _)| format!("the mount at {dir:?}"));
+            .filter(|Line { dir, .. }| dir.starts_with(&self.dir) && *dir != self.dir)
+            .map(|Line { dir, .. }| format!("the mount at {dir:?}"));
         entries(Path::new("/proc"))
             .filter_map(process)
             .chain(entries(Path::new("/sys/block")).filter_map(loop_device))

@@ -6,7 +6,22 @@ use parking_lot::{RwLock, RwLockWriteGuard};
 
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::store::Store;
+use crate::store::folder::Folder;
+use crate::store::{Options, Store};
+use crate::volume::Reach;
+
+/// What it takes to open the store again.
+pub struct Opener {
+    pub folder: Folder,
+    pub options: Options,
+    pub reach: Reach,
+}
+
+impl Opener {
+    pub fn open(&self, options: Options) -> Result<Store> {
+        Store::open_by(self.folder.disk.clone(), options, &self.reach)
+    }
+}
 
 pub struct Served(RwLock<Option<Arc<Store>>>);
 

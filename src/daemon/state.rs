@@ -9,7 +9,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::mappings::Mappings;
 use super::mounts::Mount;
-use super::served::Served;
+use super::served::{Opener, Served};
 use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::upkeep::publish::Publisher;
@@ -24,12 +24,17 @@ pub enum End {
 pub struct Daemon {
     pub served: Arc<Served>,
     pub mount: Mount,
+    pub opener: Opener,
     pub publisher: Publisher,
     mappings: Arc<Mappings>,
     ends: Sender<End>,
     is_ending: Arc<AtomicBool>,
     /// Shared by all work on the store other than the kernel's calls.
     working: RwLock<()>,
+    /// Set while all that work has to stop, for one that needs the store alone.
+    is_clearing: AtomicBool,
+    /// Held from a look at the mount's flag until the store has followed it.
+    pub remounting: Mutex<()>,
     /// The commands that wait for the end.
     pub waiting: Mutex<Vec<UnixStream>>,
 }
@@ -37,7 +42,7 @@ pub struct Daemon {
 impl Daemon {
     pub fn new(
         served: Arc<Served>,
-        publisher: Publisher,
+        opener: Opener,
         mount: Mount,
         mappings: Arc<Mappings>,
         ends: Sender<End>,
@@ -45,12 +50,15 @@ impl Daemon {
     ) -> Self {
         Self {
             served,
-            publisher,
+            publisher: Publisher::new(&opener.folder.path),
+            opener,
             mount,
             mappings,
             ends,
             is_ending,
             working: RwLock::new(()),
+            is_clearing: AtomicBool::new(false),
+            remounting: Mutex::new(()),
             waiting: Mutex::default(),
         }
     }
@@ -61,11 +69,23 @@ impl Daemon {
         drop(self.ends.send(why));
     }
 
-    pub fn go_on(&self) -> Result<()> {
-        if self.is_ending.load(Ordering::Relaxed) { Err(Error::Stopped) } else { Ok(()) }
+    pub fn is_ending(&self) -> bool {
+        self.is_ending.load(Ordering::Relaxed)
     }
 
-    /// Runs `work` unless the daemon is ending, which then waits for it.
+    pub fn go_on(&self) -> Result<()> {
+        if self.is_ending() || self.is_clearing.load(Ordering::Relaxed) { Err(Error::Stopped) } else { Ok(()) }
+    }
+
+    /// Stops all other work, and runs this unless the daemon is ending. The caller holds `remounting`.
+    pub fn work_alone(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.is_clearing.store(true, Ordering::Relaxed);
+        let _alone = self.working.write();
+        self.is_clearing.store(false, Ordering::Relaxed);
+        self.go_on().and_then(|()| work())
+    }
+
+    /// Runs `work` unless the daemon is ending or remounting. Either then waits for it.
     pub fn work<T>(&self, work: impl FnOnce(&Store) -> T) -> Option<T> {
         let _working = self.working.try_read()?;
         self.served.store().filter(|_| self.go_on().is_ok()).map(|store| work(&store))

@@ -66,6 +66,13 @@ pub enum Call {
     /// again, it says that the command has unmounted.
     AwaitEnd,
     IsEnding,
+    /// Comes after the kernel has changed the mount.
+    Remount {
+        is_writable: bool,
+        degraded: bool,
+    },
+    /// Is answered with the bytes of the store's path, which `fsname` keeps out of the mount table.
+    WhichStore,
 }
 
 /// Lines of JSON from the daemon: any number of `Progress`, and then one of the others.
@@ -74,7 +81,7 @@ pub enum Answer {
     Progress(Progress),
     Done(Value),
     Failed(Failure),
-    /// The daemon is going, and has not begun the work.
+    /// The daemon is going or remounting, and has not begun the work.
     Ending,
 }
 

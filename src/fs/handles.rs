@@ -72,6 +72,11 @@ impl Fs {
         *self.handles.lock() = Handles::default();
     }
 
+    /// Goes on with the open files of the same store, as it was opened before.
+    pub fn take_over_from(&self, old: &Self) {
+        *self.handles.lock() = std::mem::take(&mut old.handles.lock());
+    }
+
     pub fn is_in_use(&self) -> bool {
         !self.handles.lock().open.is_empty()
     }

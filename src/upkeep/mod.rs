@@ -57,13 +57,18 @@ pub fn take_snapshot(store: &Store, name: Option<&str>) -> Result<String> {
     }
 }
 
+/// Frees what it quickly can of a store that is about to be closed.
+pub fn tidy(store: &Store) {
+    if let Err(error) = reclaim::before_closing(store) {
+        log::warn!("deleted files still take space: {error}");
+    }
+}
+
 /// Closes a store that no kernel uses any more.
 pub fn close(store: &Store) -> Result<()> {
     if store.is_writable() {
         store.fs.forget_all();
-        if let Err(error) = reclaim::before_closing(store) {
-            log::warn!("deleted files still take space: {error}");
-        }
+        tidy(store);
     }
     store.close()
 }

@@ -24,6 +24,7 @@ mod mounting;
 mod names;
 mod output;
 mod refusals;
+mod remounting;
 mod snapshots;
 mod space;
 mod storing;

@@ -1,0 +1,84 @@
+//! Follows a remount: closes the store, and opens it again with the other access.
+//!
+//! The kernel changes its own flag first, and does not tell a FUSE daemon. So the command asks
+//! afterwards, and a thread watches the mount table for remounts that no command of ours made.
+
+use std::fs::File;
+use std::sync::Arc;
+use std::thread;
+
+use super::state::{Daemon, End};
+use super::{events, mounts};
+use crate::error::{Doing, Error, Result};
+use crate::pack::Access;
+use crate::store::folder::Folder;
+use crate::store::{Options, Store};
+use crate::upkeep;
+use crate::volume::local::Disk;
+
+pub fn watch(daemon: &Arc<Daemon>, mut seen: Access) -> Result<()> {
+    let (daemon, table) = (Arc::clone(daemon), File::open(mounts::TABLE_FILE).doing("open", mounts::TABLE_FILE)?);
+    let run = move || {
+        while events::await_change(&table).is_ok() {
+            let _alone = daemon.remounting.lock();
+            if let Ok(Some(access)) = daemon.mount.access()
+                && std::mem::replace(&mut seen, access) != access
+                && let Err(error) = switch(&daemon, access, false)
+            {
+                log::error!("the store cannot follow the remount of {}: {error}", daemon.mount.dir.display());
+            }
+        }
+    };
+    thread::Builder::new().name("remount".to_owned()).spawn(run).map(drop).doing("start", "a thread")
+}
+
+/// Returns once the store has that access. If it fails, the store has the one that it had.
+pub fn remount(daemon: &Daemon, access: Access, degraded: bool) -> Result<()> {
+    let _alone = daemon.remounting.lock();
+    switch(daemon, access, degraded)
+}
+
+fn switch(daemon: &Daemon, access: Access, degraded: bool) -> Result<()> {
+    let Some(old) = daemon.served.store().filter(|store| store.shelf().access() != access) else { return Ok(()) };
+    let options = Options { access, degraded: degraded || daemon.opener.options.degraded, ..daemon.opener.options };
+    daemon.work_alone(|| {
+        if old.is_writable() {
+            // Reads go on meanwhile.
+            upkeep::tidy(&old);
+            old.sync_what_fits()?;
+            daemon.publisher.refresh(&old, &mut || Ok(())).iter().for_each(|warning| log::warn!("{warning}"));
+        }
+        let mut served = daemon.served.pause();
+        let new = if old.is_writable() { to_read(daemon, &old, options) } else { to_write(daemon, &old, options) }?;
+        new.fs.take_over_from(&old.fs);
+        *served = Some(Arc::new(new));
+        let state = if access == Access::ReadOnly { "read-only" } else { "writable" };
+        log::info!("{} is {state} now", daemon.mount.dir.display());
+        Ok(())
+    })
+}
+
+fn to_read(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
+    if let Err(error) = old.close() {
+        log::warn!("everything is saved, but the store could not be closed in good order: {error}");
+    }
+    daemon.opener.open(options).map_err(|error| {
+        daemon.end(End::Asked);
+        Error::Failed(format!("everything is saved, but the store does not open again, and is unmounted: {error}"))
+    })
+}
+
+fn to_write(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
+    let Folder { path, disk } = &daemon.opener.folder;
+    if !disk.is_writable() {
+        return Err(Error::Failed(format!("{} cannot be written to; remount its disk first", path.display())));
+    }
+    let journal = |store: &Store| store.shelf().remote().map(|remote| remote.head().segments);
+    let new = daemon.opener.open(options)?;
+    if journal(&new) == journal(old) {
+        return Ok(new);
+    }
+    // The kernel would go on showing what it has cached of the old files.
+    new.close()?;
+    Err(Error::Failed("another writer has changed the volumes since the mount; unmount, and mount again".to_owned()))
+}
