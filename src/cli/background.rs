@@ -5,6 +5,7 @@ use std::io::{self, PipeReader, PipeWriter, Read, Write};
 
 use rustix::process::{Pid, WaitOptions};
 
+use super::inheritance::Descriptors;
 use crate::error::{Doing, Error, Result};
 
 pub enum Forked {
@@ -13,7 +14,7 @@ pub enum Forked {
     Child(Readiness),
 }
 
-pub struct Readiness(PipeWriter);
+pub struct Readiness(PipeWriter, Descriptors);
 
 /// Must be called before any thread is started.
 pub fn fork() -> Result<Forked> {
@@ -23,7 +24,7 @@ pub fn fork() -> Result<Forked> {
     if child < 0 {
         return Err(io::Error::last_os_error()).doing("start", "the daemon");
     }
-    let Some(child) = Pid::from_raw(child) else { return Ok(Forked::Child(Readiness(to_parent))) };
+    let Some(child) = Pid::from_raw(child) else { return Ok(Forked::Child(Readiness(to_parent, Descriptors::find()))) };
     drop(to_parent);
     if from_child.read_exact(&mut [0]).is_ok() {
         return Ok(Forked::Parent(0));
@@ -35,11 +36,11 @@ pub fn fork() -> Result<Forked> {
 }
 
 impl Readiness {
-    /// Lets go of the terminal, the working folder and the caller's pipes, and lets the parent return.
+    /// Lets go of the terminal and the caller's files, and lets the parent return.
     pub fn announce(mut self) {
         // None of this is worth failing a mount for.
         let _ = rustix::process::setsid();
-        drop(std::env::set_current_dir("/"));
+        self.1.close();
         if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
             let _ = [
                 rustix::stdio::dup2_stdin(&null),

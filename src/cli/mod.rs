@@ -6,6 +6,7 @@ mod du;
 mod find;
 mod fstab;
 mod health;
+mod inheritance;
 mod init;
 pub mod logging;
 mod mirror;
@@ -95,8 +96,7 @@ enum Command {
 /// Returns the exit code.
 pub fn run(arguments: Vec<OsString>) -> u8 {
     logging::start();
-    // SAFETY: ignoring a signal installs no handler. A write past `ulimit -f` then fails, and does not kill us.
-    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+    inheritance::reset();
     let arguments: Vec<OsString> =
         fstab::translate(arguments, |word| Command::command().find_subcommand(word).is_some());
     let name: String = arguments.get(1).map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();

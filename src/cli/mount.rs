@@ -111,6 +111,8 @@ fn serve(folder: &Folder, dir: &Path, options: MountOptions, ready: impl FnOnce(
     if let Err(error) = fs::create_dir_all(dir).doing("create", dir.display()) {
         return store.close().and(Err(error));
     }
+    // Or the daemon, and the helper that `auto_unmount` leaves running, would keep that disk busy.
+    drop(std::env::set_current_dir("/"));
     let mut was_mounted: bool = false;
     let served: Result<()> = daemon::serve(store, opener, dir, &kernel, || {
         was_mounted = true;

@@ -1,7 +1,7 @@
 //! A command's side of the control socket.
 
 use std::ffi::OsString;
-use std::io::{BufRead, BufReader, ErrorKind};
+use std::io::{self, BufRead, BufReader, ErrorKind};
 use std::net::Shutdown;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::UnixStream;
@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use super::Request;
 use super::mounts::Mount;
 use super::wire::{self, Answer, Call, SocketName};
+use super::{Request, events};
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
 use crate::store::Options;
@@ -81,9 +81,10 @@ impl Client {
         matches!(self.await_answer(), Ok(Answer::Ending))
     }
 
-    /// Runs `end`, which makes the daemon go, and returns once it has saved and released the store.
+    /// Runs `end`, which makes the daemon go, and returns once it has saved the store and exited.
     /// The result is the daemon's warnings.
     pub fn await_end(mut self, end: impl FnOnce() -> Result<()>) -> Result<Vec<String>> {
+        let process = wire::peer_process(self.stream.get_ref());
         self.send(&Call::AwaitEnd);
         // Only then is the daemon sure to answer.
         if let Answer::Failed(failure) = self.await_answer()? {
@@ -91,7 +92,13 @@ impl Client {
         }
         end()?;
         self.send(&Call::AwaitEnd);
-        Ok(self.finish(&mut |_| Ok(()))?.and_then(|warnings| serde_json::from_value(warnings).ok()).unwrap_or_default())
+        let answer = self.finish(&mut |_| Ok(()));
+        // Its open files keep the store's disk busy. It stays only for users in another namespace.
+        if !matches!(answer, Err(Error::InUse(_))) {
+            drop(io::copy(&mut self.stream, &mut io::sink()));
+            drop(process.and_then(events::await_exit));
+        }
+        Ok(answer?.and_then(|warnings| serde_json::from_value(warnings).ok()).unwrap_or_default())
     }
 
     fn send(&self, call: &Call) {

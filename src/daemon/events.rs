@@ -19,3 +19,8 @@ fn poll(file: impl AsFd, events: libc::c_short) -> io::Result<()> {
 pub fn await_change(table: impl AsFd) -> io::Result<()> {
     poll(table, libc::POLLPRI)
 }
+
+/// Returns once the process of a pidfd has ended, and so has closed all its files.
+pub fn await_exit(process: impl AsFd) -> io::Result<()> {
+    poll(process, libc::POLLIN)
+}

@@ -5,9 +5,11 @@
 //! digits, so that nobody can take it first.
 
 use std::io::{self, Write};
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 
+use rustix::process::{Pid, PidfdFlags};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -54,8 +56,24 @@ impl SocketName {
     }
 }
 
+/// rustix cannot hold the pid 0, which stands for a process in another pid namespace.
+fn peer(stream: &UnixStream) -> io::Result<libc::ucred> {
+    let (mut peer, mut len) = (libc::ucred { pid: 0, uid: 0, gid: 0 }, size_of::<libc::ucred>() as libc::socklen_t);
+    // SAFETY: the socket is open, and the pointers are to a `ucred` and its size.
+    let failed = unsafe {
+        libc::getsockopt(stream.as_raw_fd(), libc::SOL_SOCKET, libc::SO_PEERCRED, (&raw mut peer).cast(), &mut len)
+    };
+    if failed == 0 { Ok(peer) } else { Err(io::Error::last_os_error()) }
+}
+
 pub fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
-    Ok(rustix::net::sockopt::socket_peercred(stream)?.uid.as_raw())
+    Ok(peer(stream)?.uid)
+}
+
+/// A pidfd. It fails for a process that this pid namespace does not show.
+pub fn peer_process(stream: &UnixStream) -> io::Result<OwnedFd> {
+    let pid = Pid::from_raw(peer(stream)?.pid).ok_or(io::ErrorKind::NotFound)?;
+    Ok(rustix::process::pidfd_open(pid, PidfdFlags::empty())?)
 }
 
 /// One line of JSON from a command. It ends the work early by shutting its side down.

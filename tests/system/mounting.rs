@@ -185,6 +185,57 @@ fn a_line_in_fstab_mounts_a_store_and_never_creates_one() {
 }
 
 #[test]
+#[ignore = "needs root and fuse3"]
+fn the_disk_of_a_store_can_be_unmounted_right_after_the_store() {
+    Rig::new().isolated(
+        r#"
+        mkdir disk
+        for options in rw rw rw rw ro allow_other,auto_unmount; do
+            mount -nt tmpfs disk disk
+            mendfs init disk/store
+            # Neither its working folder nor a file that its caller had open stays with the daemon.
+            (cd disk; exec 5>held; mendfs mount store ../mnt -o $options)
+            [ $options = ro ] || head -c 20M /dev/urandom >mnt/file
+            mendfs unmount mnt
+            umount -n disk
+        done
+        "#,
+    );
+}
+
+#[test]
+fn a_daemon_keeps_nothing_of_its_callers() {
+    let rig = Rig::new();
+    rig.sh(r#"
+        trap '"$MENDFS" unmount mnt || true' EXIT
+        strange() { (umask 777; ulimit -Sn 64; exec env --block-signal=TERM --ignore-signal=CHLD "$@"); }
+        touch lock
+        mkdir mnt
+        # This returns only when every copy of the pipe is closed.
+        said=$(strange flock lock "$MENDFS" mount store mnt 7>&1)
+        flock -n lock true
+        head -c 1M /dev/urandom >mnt/file
+        "$MENDFS" sync mnt
+        find store ! -perm -600 | diff /dev/null -
+        "$MENDFS" unmount mnt
+
+        strange "$MENDFS" mount store mnt
+        daemon=$(find /proc/[0-9]*/fd -lname "$PWD/store/lock" 2>/dev/null | cut -d/ -f3 || true)
+        test "$(readlink /proc/$daemon/cwd)" = /
+        test "$(cut -d' ' -f6 /proc/$daemon/stat)" = "$daemon"
+        grep "open files *$(ulimit -Hn) " /proc/$daemon/limits
+        kill -TERM "$daemon"
+        while findmnt "$PWD/mnt"; do sleep 0.05; done
+        "$MENDFS" scrub store
+        code=0
+        mkdir broken
+        touch broken/mendfs.json
+        strange "$MENDFS" mount broken mnt 2>said || code=$?
+        test "$code $(wc -l <said)" = '1 1'
+    "#);
+}
+
+#[test]
 #[ignore = "needs root"]
 fn a_background_daemon_logs_to_syslog() {
     let rig = Rig::new();
