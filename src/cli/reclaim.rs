@@ -12,6 +12,7 @@ use crate::daemon::Request;
 use crate::error::Result;
 use crate::upkeep::paths::TreePath;
 use crate::upkeep::reclaim::Reclaimed;
+use crate::upkeep::volumes::Warned;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -40,8 +41,9 @@ pub fn run(args: &Args) -> Result<u8> {
         output::print(if doomed.is_empty() { "no file needs a missing pack\n" } else { &lines }.as_bytes())?;
     }
     let request = if args.accept_loss { Request::AcceptLoss } else { Request::Reclaim };
-    let Reclaimed { freed_bytes, stored_bytes, held_bytes, stuck_bytes } =
-        target.ask_and_watch(request, &mut progress::bar("reclaiming"))?;
+    let Warned { outcome, warnings } = target.ask_and_watch(request, &mut progress::bar("reclaiming"))?;
+    let Reclaimed { freed_bytes, stored_bytes, held_bytes, stuck_bytes } = outcome;
+    output::warn(&warnings);
     if held_bytes > 0 {
         log::warn!(
             "{} are kept because packs are missing or damaged; put those back, or give them up with --accept-loss",

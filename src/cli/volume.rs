@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::output::{Colour, Format, escaped, paint, quoted};
+use super::output::{Colour, Format, escaped, paint, quoted, warn};
 use super::progress;
 use super::target::Target;
 use super::units::bytes;
@@ -10,7 +10,7 @@ use crate::codes::erasure::Code;
 use crate::daemon::{Request, mounts};
 use crate::error::{Error, Result};
 use crate::store::Description;
-use crate::upkeep::volumes::Report;
+use crate::upkeep::volumes::{Report, Warned};
 use crate::volume::stripe::{Replaced, State};
 use crate::volume::{Address, Scheme, Variables};
 
@@ -97,7 +97,9 @@ pub fn run(command: &Command) -> Result<u8> {
                 (old.parse()?, addresses(std::slice::from_ref(new), target.store())?.remove(0));
             let request: Request =
                 Request::Replace { old: old.clone(), new: new.clone(), variables: Variables::of_this_process() };
-            let replaced: Replaced = target.ask_and_watch(request, &mut progress::bar("rebuilding"))?;
+            let Warned::<Replaced> { outcome: replaced, warnings } =
+                target.ask_and_watch(request, &mut progress::bar("rebuilding"))?;
+            warn(&warnings);
             format.print(&replaced, || match replaced.adopted {
                 true => format!("{old} is now at {new}\n"),
                 false if old == new => format!("rebuilt {new}\n"),

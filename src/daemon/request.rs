@@ -14,6 +14,7 @@ use crate::upkeep::paths::TreePath;
 use crate::upkeep::prune::{self, Scope};
 use crate::upkeep::publish::Publisher;
 use crate::upkeep::reclaim::{self, Effort};
+use crate::upkeep::volumes::warn_of_versions;
 use crate::upkeep::{self, Progress, Watch, diff, du, find, lost, mirror, scrub, stats, volumes};
 use crate::volume::local::Disk;
 use crate::volume::{Address, Reach, Scheme, Variables, VolumeError};
@@ -128,9 +129,9 @@ impl Request {
             Self::Sync => answer(upkeep::sync(store).map(|()| publisher.refresh(store, &mut go_on))),
             Self::Stats => answer(stats::stats(store)),
             Self::Scrub(plan) => answer(scrub::scrub(store, plan, watch)),
-            Self::Reclaim => answer(reclaim::reclaim(store, Effort::Full, watch)),
+            Self::Reclaim => answer(warn_of_versions(store, reclaim::reclaim(store, Effort::Full, watch))),
             Self::Doomed => answer(lost::doomed_files(store, &mut go_on)),
-            Self::AcceptLoss => answer(reclaim::accept_loss(store, watch)),
+            Self::AcceptLoss => answer(warn_of_versions(store, reclaim::accept_loss(store, watch))),
             Self::Usage(groups) => answer(
                 groups.iter().map(|paths| du::usage(store, paths, &mut go_on)).collect::<Result<Vec<du::Usage>>>(),
             ),
@@ -142,7 +143,7 @@ impl Request {
             Self::Diff { old, new } => answer(diff::diff(&store.fs, &old, new.as_deref(), &mut go_on)),
             Self::Volumes => answer(volumes::list(store)),
             Self::Replace { old, new, variables } => {
-                answer(volumes::replace(store, &old, &new, &variables.into(), watch))
+                answer(warn_of_versions(store, volumes::replace(store, &old, &new, &variables.into(), watch)))
             }
             Self::Mirror(scheme, variables) => answer(mirror::mirror(store, &scheme, &variables.into(), watch)),
             Self::PlanPruning(keep, scope) => answer(prune::plan(&store.fs, keep, &scope, Time::now())),

@@ -7,7 +7,7 @@ use super::{Decoder, sample};
 use crate::codes::erasure::lincoln::{Graph, Recipe};
 use crate::codes::erasure::{Code, Codec, Layout, MIN_BLOCK_BYTES};
 use crate::seeded::Rng;
-use crate::volume::s3::parse_profile;
+use crate::volume::s3::{Page, parse_profile};
 use crate::volume::stripe::label::{COPIES, Label};
 use crate::volume::stripe::lease::Claim;
 use crate::volume::stripe::record::{FORMAT, Record};
@@ -27,6 +27,13 @@ fn volume_address(input: &[u8]) {
 
 fn volume_credentials(input: &[u8]) {
     assert!(parse_profile(input, "default").values().all(|value: &String| !value.is_empty()));
+}
+
+/// A page that is cut short is never taken for a whole one.
+fn volume_listing(input: &[u8]) {
+    if let (Some(whole), Some(half)) = (Page::parse(input, "p/"), Page::parse(&input[..input.len() / 2], "p/")) {
+        assert_eq!(whole.objects, half.objects);
+    }
 }
 
 /// An object has one reading, and a reading one object.
@@ -153,6 +160,7 @@ pub fn decoders() -> Vec<Decoder> {
     vec![
         (volume_address, b"s3://bucket/a/b".to_vec()),
         (volume_credentials, b"\xEF\xBB\xBF[default] # x\na = \"b\"".to_vec()),
+        (volume_listing, b"<ListBucketResult><Contents><Key>p/&amp;</Key></Contents></ListBucketResult>".to_vec()),
         (volume_object_name, Version { stamp: 1, len: 2, hash: 3 }.tombstone("a").into_bytes()),
         (volume_layout, sample(&(layout, 77))),
         (volume_layout, sample(&(layout.lincoln.expect("it is a Lincoln code"), 77))),

@@ -58,7 +58,8 @@ fn open_or_create(store: &Store, scheme: &Scheme, reach: &Reach) -> Result<(Stri
             "this mirror has the {code} code and --tolerate {tolerate}, which cannot change; leave the flags out, or give empty volumes"
         )));
     }
-    Ok((stripe, Vec::new()))
+    let warnings = stripe.versioning_warnings();
+    Ok((stripe, warnings))
 }
 
 /// Returns the bytes sent, and those of the whole copy.

@@ -40,6 +40,22 @@ impl Report {
     }
 }
 
+/// An outcome, and what is to be said of the store's volumes beside it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Warned<T> {
+    #[serde(flatten)]
+    pub outcome: T,
+    #[serde(default)]
+    pub warnings: Vec<String>,
+}
+
+/// Adds a warning for each volume on which deleting frees nothing.
+pub fn warn_of_versions<T>(store: &Store, outcome: Result<T>) -> Result<Warned<T>> {
+    let outcome = outcome?;
+    let warnings = store.shelf().remote().into_iter().flat_map(|remote| remote.stripe.versioning_warnings());
+    Ok(Warned { outcome, warnings: warnings.map(|warning| format!("warning: {warning}")).collect() })
+}
+
 fn absence(volume: &VolumeStatus) -> Option<String> {
     Some(format!("{} is {}: {}", volume.name(), volume.state, volume.reason.as_ref()?))
 }

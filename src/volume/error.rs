@@ -23,6 +23,8 @@ pub enum VolumeError {
     Unreachable { volume: String, reason: String },
     #[error("{volume}: {reason}")]
     Refused { volume: String, reason: String },
+    #[error("{volume}: {reason}")]
+    Full { volume: String, reason: String },
     #[error(transparent)]
     System(io::Error),
 
@@ -110,6 +112,9 @@ pub enum VolumeError {
 impl VolumeError {
     pub(super) fn is_full(&self) -> bool {
         use io::ErrorKind::{QuotaExceeded, StorageFull};
-        matches!(self, Self::Io { cause, .. } if matches!(cause.kind(), StorageFull | QuotaExceeded))
+        match self {
+            Self::Io { cause, .. } => matches!(cause.kind(), StorageFull | QuotaExceeded),
+            other => matches!(other, Self::Full { .. }),
+        }
     }
 }

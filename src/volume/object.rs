@@ -28,6 +28,11 @@ pub trait Volume: Send + Sync {
         None
     }
 
+    /// Whether it is known to keep, and charge for, what is deleted.
+    fn keeps_deleted(&self) -> bool {
+        false
+    }
+
     /// Writes or replaces an object. It is durable once this returns.
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError>;
 

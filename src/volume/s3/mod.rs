@@ -3,22 +3,30 @@
 //! Every call ends: requests time out, and passing failures are retried a bounded number of times.
 //! A reply that is not all of what was asked for is a failure, never a result.
 
+mod listing;
+mod refusal;
 mod session;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod versions;
+mod xml;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
-use rusty_s3::actions::{ListObjectsV2, ListObjectsV2Response};
+use rusty_s3::Method;
 use ureq::Body;
-use ureq::http::{Response, StatusCode};
+use ureq::http::StatusCode;
+use ureq::http::response::Parts;
 
-use self::session::{Failure, Session, header, read_body};
+pub use self::listing::Page;
+use self::listing::{Cursor, Paging};
+use self::session::{Call, Failure, Session, header, read_body};
 #[cfg(any(test, feature = "fuzz"))]
 pub use self::settings::parse_profile;
 use self::settings::{Environment, Settings};
@@ -29,8 +37,8 @@ const ATTEMPTS: u32 = 8;
 const ATTEMPTS_WHEN_DEAD: u32 = 3;
 /// No attempt starts later than this after the first.
 const RETRY_WINDOW: Duration = Duration::from_secs(60);
-const MAX_PAGE_BYTES: u64 = 16 << 20;
-const MAX_PAGES: usize = 20_000;
+/// So much of a reply is read in any case, to see whether it is an error.
+const ERROR_BYTES: u64 = 4096;
 
 // ureq logs whole URLs at the trace level.
 const _: () = assert!((log::STATIC_MAX_LEVEL as usize) < log::LevelFilter::Trace as usize);
@@ -45,6 +53,8 @@ pub(super) struct S3 {
     /// Doubles with each retry.
     first_pause: Duration,
     session: Mutex<Option<Arc<Session>>>,
+    /// Whether the server has only the first version of the call that lists.
+    lists_by_marker: AtomicBool,
 }
 
 impl S3 {
@@ -56,6 +66,7 @@ impl S3 {
             stall: Duration::from_secs(20),
             first_pause: Duration::from_millis(100),
             session: Mutex::default(),
+            lists_by_marker: AtomicBool::new(false),
         }
     }
 
@@ -87,7 +98,7 @@ impl S3 {
         Ok(Arc::clone(slot.insert(Arc::new(session))))
     }
 
-    fn retry<T>(&self, name: &str, mut attempt: impl FnMut(&Session) -> Result<T, Failure>) -> Result<T, VolumeError> {
+    fn retry<T>(&self, mut attempt: impl FnMut(&Session) -> Result<T, Failure>) -> Result<T, VolumeError> {
         let started: Instant = Instant::now();
         let mut tries: u32 = 0;
         loop {
@@ -95,9 +106,10 @@ impl S3 {
             tries += 1;
             let (reason, allowed): (String, u32) = match attempt(&session) {
                 Ok(value) => return Ok(value),
-                Err(Failure::NoSuchKey) => return Err(VolumeError::NotFound(name.to_owned())),
-                Err(Failure::PastEnd) => return Err(self.refused("the server said 416".to_owned())),
-                Err(Failure::Lasting(reason)) => return Err(self.refused(reason)),
+                Err(Failure::NoSuchKey | Failure::Unexplained404) => return Err(self.refused(refusal::not_s3(404))),
+                Err(Failure::PastEnd) => return Err(self.refused(refusal::not_s3(416))),
+                Err(Failure::Full(reason)) => return Err(VolumeError::Full { volume: self.address(), reason }),
+                Err(Failure::Lasting(reason) | Failure::Unsupported(reason)) => return Err(self.refused(reason)),
                 Err(Failure::Denied(reason)) => {
                     // The credentials file may hold newer keys by now.
                     *self.session.lock() = None;
@@ -119,107 +131,127 @@ impl S3 {
             std::thread::sleep((self.first_pause * (1 << (tries - 1))).mul_f64(jitter));
         }
     }
+
+    /// As [`S3::retry`], with `None` if the object is not there.
+    fn if_there<T>(
+        &self,
+        name: &str,
+        attempt: impl Fn(&Session) -> Result<T, Failure>,
+    ) -> Result<Option<T>, VolumeError> {
+        let mut is_in_doubt = false;
+        let found = self.retry(|session| match attempt(session) {
+            Err(missing @ (Failure::NoSuchKey | Failure::Unexplained404)) => {
+                is_in_doubt = matches!(missing, Failure::Unexplained404);
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        })?;
+        if is_in_doubt && self.list(name)?.iter().any(|object| object.name == name) {
+            return Err(self.refused(format!("the server lists {name}, but says 404 when it is asked for it")));
+        }
+        Ok(found)
+    }
+
+    fn page(&self, prefix: &str, cursor: &Cursor) -> Result<Page, VolumeError> {
+        self.retry(|session| {
+            let ask = |cursor: &Cursor| session.ask(Call::on_bucket(&cursor.query(prefix)));
+            let by_marker =
+                || ask(&Cursor::Marker(String::new())).inspect(|_| self.lists_by_marker.store(true, Ordering::Relaxed));
+            let reply = match cursor {
+                Cursor::Start if self.lists_by_marker.load(Ordering::Relaxed) => by_marker(),
+                Cursor::Start => ask(cursor).or_else(|failure| match failure {
+                    Failure::Unsupported(_) => by_marker(),
+                    other => Err(other),
+                }),
+                _ => ask(cursor),
+            };
+            Page::parse(&reply?, prefix)
+                .ok_or_else(|| Failure::Passing("the reply is not a whole S3 listing".to_owned()))
+        })
+    }
 }
 
 impl Volume for S3 {
+    fn keeps_deleted(&self) -> bool {
+        self.session().is_ok_and(|session| versions::are_kept(&session, &self.prefix))
+    }
+
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
-        let key: String = self.key(name)?;
-        let digest: String = BASE64_STANDARD.encode(Md5::digest(bytes));
-        self.retry(name, |session: &Session| {
-            let action = session.bucket.put_object(Some(&session.keys), &key);
-            read_body(session.send(action, &[("content-md5", &digest)], Some(bytes))?, MAX_PAGE_BYTES)?;
-            Ok(())
-        })
+        let key = self.key(name)?;
+        let digest = BASE64_STANDARD.encode(Md5::digest(bytes));
+        let call = Call { header: Some(("content-md5", &digest)), body: Some(bytes), ..Call::new(Method::Put, &key) };
+        self.retry(|session| session.ask(call).map(drop))
     }
 
     fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, VolumeError> {
-        let key: String = self.key(name)?;
+        let key = self.key(name)?;
         // HTTP has no empty range, and servers count in signed numbers.
-        let offset: u64 = offset.min(1 << 61);
-        let asked: u64 = (len as u64).clamp(1, 1 << 61);
-        let range: String = format!("bytes={offset}-{}", offset + asked - 1);
-        let mut bytes: Vec<u8> = self.retry(name, |session: &Session| {
-            let action = session.bucket.get_object(Some(&session.keys), &key);
-            match session.send(action, &[("range", &range)], None) {
-                Err(Failure::PastEnd) => Ok(Vec::new()),
-                reply => read_range(reply?, offset, asked),
-            }
+        let offset = offset.min(1 << 61);
+        let asked = (len as u64).clamp(1, 1 << 61);
+        let range = format!("bytes={offset}-{}", offset + asked - 1);
+        let call = Call { header: Some(("range", &range)), ..Call::new(Method::Get, &key) };
+        let found = self.if_there(name, |session| match read_range(session, call, offset, asked) {
+            Err(Failure::PastEnd) => Ok(Vec::new()),
+            read => read,
         })?;
+        let mut bytes = found.ok_or_else(|| VolumeError::NotFound(name.to_owned()))?;
         bytes.truncate(len);
         Ok(bytes)
     }
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>, VolumeError> {
-        let full: String = format!("{}{prefix}", self.prefix);
+        let full = format!("{}{prefix}", self.prefix);
         let mut found: Vec<Object> = Vec::new();
-        let mut token: Option<String> = None;
-        for _ in 0..MAX_PAGES {
-            let page: ListObjectsV2Response = self.retry(prefix, |session: &Session| {
-                let mut action: ListObjectsV2<'_> = session.bucket.list_objects_v2(Some(&session.keys));
-                action.with_prefix(full.as_str());
-                if let Some(token) = &token {
-                    action.with_continuation_token(token.as_str());
-                }
-                let xml: Vec<u8> = read_body(session.send(action, &[], None)?, MAX_PAGE_BYTES)?;
-                ListObjectsV2::parse_response(&String::from_utf8_lossy(&xml))
-                    .map_err(|_| Failure::Passing("the reply is not a whole S3 listing".to_owned()))
-            })?;
-            // A key that ends in a slash is some tool's mark for a folder.
-            for entry in page.contents.into_iter().filter(|entry| !entry.key.ends_with('/')) {
-                if entry.key.starts_with(&full) {
-                    let name: String = entry.key[self.prefix.len()..].to_owned();
-                    found.push(Object { name, size: entry.size.unwrap_or(0) });
-                }
-            }
-            if page.next_continuation_token.is_none() {
-                found.sort_unstable();
-                found.dedup_by(|later, earlier| later.name == earlier.name);
-                return Ok(found);
-            }
-            if !prefix.is_empty() && !prefix.ends_with('/') {
+        let mut paging = Paging::default();
+        let mut next = Some(Cursor::Start);
+        while let Some(cursor) = next {
+            if matches!(cursor, Cursor::Token(_)) && !prefix.is_empty() && !prefix.ends_with('/') {
                 // SeaweedFS 4.18 drops keys from the later pages if such a prefix names a folder.
-                let folder: &str = &prefix[..prefix.rfind('/').map_or(0, |slash| slash + 1)];
+                let folder = &prefix[..prefix.rfind('/').map_or(0, |slash| slash + 1)];
                 found = self.list(folder)?;
-                found.retain(|object: &Object| object.name.starts_with(prefix));
+                found.retain(|object| object.name.starts_with(prefix));
                 return Ok(found);
             }
-            if page.next_continuation_token == token {
-                break;
-            }
-            token = page.next_continuation_token;
+            let page = self.page(&full, &cursor)?;
+            next = paging.after(&page).map_err(|why| self.refused(why.to_owned()))?;
+            // A key that ends in a slash is some tool's mark for a folder.
+            let ours = page.objects.into_iter().filter(|(key, _)| key.starts_with(&full) && !key.ends_with('/'));
+            found.extend(ours.map(|(key, size)| Object { name: key[self.prefix.len()..].to_owned(), size }));
         }
-        Err(self.refused("the server's listing does not end".to_owned()))
+        found.sort_unstable();
+        found.dedup_by(|later, earlier| later.name == earlier.name);
+        Ok(found)
     }
 
     fn delete(&self, name: &str) -> Result<(), VolumeError> {
-        let key: String = self.key(name)?;
-        self.retry(name, |session: &Session| {
-            match session.send(session.bucket.delete_object(Some(&session.keys), &key), &[], None) {
-                Err(Failure::NoSuchKey) => Ok(()),
-                reply => reply.map(drop),
-            }
-        })
+        let key = self.key(name)?;
+        self.if_there(name, |session| session.ask(Call::new(Method::Delete, &key))).map(drop)
     }
 }
 
 /// The `asked` bytes at `offset`, from a reply with that range or, if it was ignored, with everything.
-fn read_range(reply: Response<Body>, offset: u64, asked: u64) -> Result<Vec<u8>, Failure> {
+fn read_range(session: &Session, call: Call<'_>, offset: u64, asked: u64) -> Result<Vec<u8>, Failure> {
     let short = || Failure::Passing("the reply is not the whole range".to_owned());
-    let (start, size): (u64, u64) = extent(&reply).filter(|&(start, _)| start <= offset).ok_or_else(short)?;
-    let due: u64 = size.min(offset + asked).saturating_sub(start);
-    let mut bytes: Vec<u8> = read_body(reply, due)?;
+    let (head, body) = session.send(call)?;
+    let (start, size) = extent(&head, &body).filter(|&(start, _)| start <= offset).ok_or_else(short)?;
+    let due = size.min(offset + asked).saturating_sub(start);
+    let mut bytes = read_body(body, due.max(ERROR_BYTES))?;
+    if head.status != StatusCode::PARTIAL_CONTENT {
+        session.refuse_error(call, &head, &bytes)?;
+    }
     if (bytes.len() as u64) < due {
         return Err(short());
     }
+    bytes.truncate(due as usize);
     bytes.drain(..due.min(offset - start) as usize);
     Ok(bytes)
 }
 
 /// Where in the object a reply starts, and the object's size.
-fn extent(reply: &Response<Body>) -> Option<(u64, u64)> {
-    if reply.status() != StatusCode::PARTIAL_CONTENT {
-        return Some((0, reply.body().content_length()?));
+fn extent(head: &Parts, body: &Body) -> Option<(u64, u64)> {
+    if head.status != StatusCode::PARTIAL_CONTENT {
+        return Some((0, body.content_length()?));
     }
-    let (range, size): (&str, &str) = header(reply, "content-range")?.strip_prefix("bytes ")?.split_once('/')?;
+    let (range, size) = header(head, "content-range")?.strip_prefix("bytes ")?.split_once('/')?;
     Some((range.split_once('-')?.0.parse().ok()?, size.parse().ok()?))
 }

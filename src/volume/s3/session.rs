@@ -1,29 +1,35 @@
-//! One attempt at one request, and what its failure means.
+//! One attempt at one request.
 //!
-//! A signed URL is as good as a key while it lasts, so neither it nor any text of the server's,
-//! which may echo it, leaves this file.
+//! A signed URL is as good as a key while it lasts, so it never leaves this file.
 
 use std::io::{self, ErrorKind, Read};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use rusty_s3::{Bucket, Credentials, S3Action, UrlStyle};
-use ureq::http::{Request, Response, request};
+use jiff::Timestamp;
+use rusty_s3::{Bucket, Credentials, Method, UrlStyle};
+use ureq::http::response::Parts;
+use ureq::http::{Request, Response};
 use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig};
 use ureq::{Agent, Body, Proxy};
 
-use super::settings::{Settings, is_word, read_small_file};
+use super::refusal::{diagnose, is_error, not_s3};
+use super::settings::{Settings, read_small_file};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// Ends a reply that trickles too slowly to finish but too fast to stall.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(900);
 const IDLE_CONNECTIONS: usize = 16;
 const MAX_ERROR_BYTES: u64 = 64 << 10;
+const MAX_DOCUMENT_BYTES: u64 = 16 << 20;
 
 #[derive(Debug)]
 pub(super) enum Failure {
     NoSuchKey,
+    /// It may be the key that is missing, or the bucket, or an S3 server.
+    Unexplained404,
     /// The range starts after the object's end.
     PastEnd,
     /// Nothing listens there.
@@ -32,7 +38,30 @@ pub(super) enum Failure {
     Passing(String),
     /// Newer keys may succeed.
     Denied(String),
+    Full(String),
+    /// The server does not know this form of the request.
+    Unsupported(String),
     Lasting(String),
+}
+
+/// A request on an object, or with no key on the bucket.
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    pub method: Method,
+    pub key: &'a str,
+    pub query: &'a [(&'a str, &'a str)],
+    pub header: Option<(&'a str, &'a str)>,
+    pub body: Option<&'a [u8]>,
+}
+
+impl<'a> Call<'a> {
+    pub(super) fn new(method: Method, key: &'a str) -> Self {
+        Self { method, key, query: &[], header: None, body: None }
+    }
+
+    pub(super) fn on_bucket(query: &'a [(&'a str, &'a str)]) -> Self {
+        Self { query, ..Self::new(Method::Get, "") }
+    }
 }
 
 impl From<io::Error> for Failure {
@@ -76,6 +105,8 @@ impl From<ureq::Error> for Failure {
 pub(super) struct Session {
     pub bucket: Bucket,
     pub keys: Credentials,
+    /// Whether a reply has shown that the bucket keeps versions.
+    pub has_versions: AtomicBool,
     agent: Agent,
 }
 
@@ -108,7 +139,7 @@ impl Session {
             .user_agent(concat!("mendfs/", env!("CARGO_PKG_VERSION")))
             .build()
             .new_agent();
-        Ok(Self { bucket, keys: settings.keys, agent })
+        Ok(Self { bucket, keys: settings.keys, has_versions: AtomicBool::new(false), agent })
     }
 
     /// The server, as a message may name it.
@@ -116,82 +147,71 @@ impl Session {
         self.bucket.base_url().origin().ascii_serialization()
     }
 
-    /// Signs and sends a request, and returns the reply if it says success.
-    pub(super) fn send<'a, A: S3Action<'a>>(
-        &self,
-        mut action: A,
-        headers: &[(&'a str, &'a str)],
-        body: Option<&[u8]>,
-    ) -> Result<Response<Body>, Failure> {
-        let mut request: request::Builder = Request::builder().method(A::METHOD.to_str());
-        for &(name, value) in headers {
-            action.headers_mut().insert(name, value);
+    /// Signs and sends a request, and returns the reply if its status says success.
+    pub(super) fn send(&self, call: Call<'_>) -> Result<(Parts, Body), Failure> {
+        let mut query = call.query.to_vec();
+        query.sort_unstable();
+        let url = rusty_s3::signing::sign(
+            &Timestamp::now(),
+            call.method,
+            self.bucket.object_url(call.key),
+            self.keys.key(),
+            self.keys.secret(),
+            self.keys.token(),
+            self.bucket.region(),
+            REQUEST_TIMEOUT.as_secs(),
+            query.into_iter(),
+            call.header.into_iter(),
+        );
+        let mut request = Request::builder().method(call.method.to_str()).uri(url.as_str());
+        if let Some((name, value)) = call.header {
             request = request.header(name, value);
         }
-        request = request.uri(action.sign(REQUEST_TIMEOUT).as_str());
         let unfit = |_| Failure::Lasting("the request's URL is too long".to_owned());
-        let reply: Response<Body> = match body {
+        let reply: Response<Body> = match call.body {
             Some(bytes) => self.agent.run(request.body(bytes).map_err(unfit)?)?,
             None => self.agent.run(request.body(()).map_err(unfit)?)?,
         };
-        if reply.status().is_success() { Ok(reply) } else { Err(self.diagnose(reply)?) }
+        let (head, body) = reply.into_parts();
+        if !head.status.is_success() {
+            return Err(diagnose(&self.bucket, call.method, &head, &read_body(body, MAX_ERROR_BYTES)?));
+        }
+        if header(&head, "x-amz-version-id").is_some_and(|id| !matches!(id, "" | "null")) {
+            self.has_versions.store(true, Ordering::Relaxed);
+        }
+        Ok((head, body))
     }
 
-    fn diagnose(&self, reply: Response<Body>) -> Result<Failure, io::Error> {
-        let status: u16 = reply.status().as_u16();
-        let region: Option<String> = header(&reply, "x-amz-bucket-region").map(str::to_owned);
-        let body: Vec<u8> = read_body(reply, MAX_ERROR_BYTES)?;
-        let text: &str = &String::from_utf8_lossy(&body);
-        let code: &str = element(text, "Code").unwrap_or_default();
-        let region: Option<&str> = region
-            .as_deref()
-            .or_else(|| element(text, "Region"))
-            .filter(|region: &&str| is_word(region) && *region != self.bucket.region());
-        let said: String = format!("{status} {code}").trim_end().to_owned();
-        Ok(match (status, code, region) {
-            (404, "NoSuchKey", _) => Failure::NoSuchKey,
-            (404, "NoSuchBucket", _) => {
-                Failure::Lasting(format!("there is no bucket {}; create it first", self.bucket.name()))
-            }
-            (416, ..) => Failure::PastEnd,
-            (301 | 307 | 400, _, Some(region)) => {
-                Failure::Lasting(format!("the bucket is in another region; set AWS_REGION={region}"))
-            }
-            (_, "RequestTimeTooSkewed", _) => {
-                Failure::Lasting("this machine's clock is too far from the server's; set it".to_owned())
-            }
-            (401 | 403, ..) | (_, "ExpiredToken" | "InvalidToken", _) => Failure::Denied(format!(
-                "the keys were refused ({said}); check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY \
-                 or the credentials file, and that they may use this bucket"
-            )),
-            (408 | 409 | 429 | 500 | 502..=504, ..) | (_, "RequestTimeout" | "BadDigest" | "IncompleteBody", _) => {
-                Failure::Passing(format!("the server said {said}"))
-            }
-            (_, "", _) => {
-                Failure::Lasting(format!("the server said {said}; check that AWS_ENDPOINT_URL names an S3 server"))
-            }
-            _ => Failure::Lasting(format!("the server said {said}")),
-        })
+    /// As [`Session::send`], for a reply that is XML or empty.
+    pub(super) fn ask(&self, call: Call<'_>) -> Result<Vec<u8>, Failure> {
+        let (head, body) = self.send(call)?;
+        let body = read_body(body, MAX_DOCUMENT_BYTES)?;
+        self.refuse_error(call, &head, &body)?;
+        // A portal or a web server says 200 to anything.
+        let start = body.trim_ascii_start().iter().take(16).map(u8::to_ascii_lowercase).collect::<Vec<u8>>();
+        if start.starts_with(b"<!doctype html") || start.starts_with(b"<html") {
+            return Err(Failure::Lasting(not_s3(head.status.as_u16())));
+        }
+        Ok(body)
+    }
+
+    /// A server that fails after it has sent the status can say so only in the body.
+    pub(super) fn refuse_error(&self, call: Call<'_>, head: &Parts, body: &[u8]) -> Result<(), Failure> {
+        if is_error(body) { Err(diagnose(&self.bucket, call.method, head, body)) } else { Ok(()) }
     }
 }
 
-pub(super) fn header<'a>(reply: &'a Response<Body>, name: &str) -> Option<&'a str> {
-    reply.headers().get(name)?.to_str().ok()
+pub(super) fn header<'a>(head: &'a Parts, name: &str) -> Option<&'a str> {
+    head.headers.get(name)?.to_str().ok()
 }
 
 /// The body, or its first `limit` bytes.
-pub(super) fn read_body(reply: Response<Body>, limit: u64) -> io::Result<Vec<u8>> {
+pub(super) fn read_body(body: Body, limit: u64) -> io::Result<Vec<u8>> {
     let mut bytes: Vec<u8> = Vec::new();
     // Asking for a byte more meets the body's end, which frees the connection for another request.
-    reply.into_body().into_reader().take(limit.saturating_add(1)).read_to_end(&mut bytes)?;
+    body.into_reader().take(limit.saturating_add(1)).read_to_end(&mut bytes)?;
     bytes.truncate(limit as usize);
     Ok(bytes)
-}
-
-/// The text of an XML element, if it is a plain word.
-fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
-    let text: &str = xml.split_once(&format!("<{name}>"))?.1.split_once('<')?.0;
-    is_word(text).then_some(text)
 }
 
 fn locate(settings: &Settings, name: &str) -> Option<Bucket> {

@@ -11,7 +11,7 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::Stripe;
 use super::label::{COPIES, Label};
-use super::member::{Member, Placed, Timing};
+use super::member::{Member, Placed, Timing, run_all};
 use super::roster::{Roster, read_labels};
 use crate::codes::erasure::{Code, Layout};
 use crate::volume::{Address, Volume, VolumeError};
@@ -21,6 +21,7 @@ use crate::volume::{Address, Volume, VolumeError};
 pub enum Warning {
     SharedDevice(Vec<Address>),
     Unencrypted(Address),
+    KeepsDeleted(Address),
 }
 
 impl fmt::Display for Warning {
@@ -31,6 +32,11 @@ impl fmt::Display for Warning {
                 write!(out, "{} are on the same device, and will be lost together if it fails", names.join(", "))
             }
             Self::Unencrypted(address) => write!(out, "data goes to {address} unencrypted"),
+            Self::KeepsDeleted(address) => write!(
+                out,
+                "the bucket of {address} keeps versions, so reclaiming frees nothing there and it only grows; give it \
+                 a lifecycle rule that expires noncurrent versions, or turn versioning off"
+            ),
         }
     }
 }
@@ -64,13 +70,28 @@ impl Stripe {
                 return Err(error);
             }
         }
-        let warnings: Vec<Warning> = warnings(&volumes);
+        let mut warnings = warnings(&volumes);
         let members: Vec<Arc<Member>> = volumes
             .into_iter()
             .enumerate()
             .map(|(position, placed)| Member::new(placed, Some(label(position))))
             .collect();
-        Ok((Self::new(Roster { label: label(0), timing, members: RwLock::new(members) })?, warnings))
+        let stripe = Self::new(Roster { label: label(0), timing, members: RwLock::new(members) })?;
+        warnings.extend(stripe.versioning_warnings());
+        Ok((stripe, warnings))
+    }
+
+    /// One for each volume that is online and keeps what is deleted. One that is slow to say is not held against it.
+    pub fn versioning_warnings(&self) -> Vec<Warning> {
+        let mut members = self.roster.all();
+        members.retain(|member| member.online().is_some());
+        let job = |member: &Arc<Member>| {
+            let volume = Arc::clone(&member.volume);
+            (Arc::clone(member), move || Ok(volume.keeps_deleted()))
+        };
+        let answers = run_all(members.iter().map(job).collect(), 0, 0, &self.roster.timing);
+        let keepers = members.iter().zip(answers).filter(|(_, keeps)| matches!(keeps, Ok(true)));
+        keepers.map(|(member, _)| Warning::KeepsDeleted(member.address.clone())).collect()
     }
 
     /// Finds the stripe on `volumes`, which may be in any order, and up to M short. It writes nothing.

@@ -2,7 +2,9 @@
 
 mod failing;
 mod mirror;
+mod mock;
 mod s3;
+mod servers;
 mod writers;
 
 use std::fs;
