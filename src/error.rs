@@ -91,7 +91,9 @@ impl From<VolumeError> for Error {
     fn from(error: VolumeError) -> Self {
         match error {
             VolumeError::LeaseHeld { .. } => Self::InUse(error.to_string()),
-            VolumeError::NoStripe(_) | VolumeError::Unfinished => Self::NoStore(error.to_string()),
+            VolumeError::NoStripe(_) | VolumeError::NoMirror(_) | VolumeError::Unfinished => {
+                Self::NoStore(error.to_string())
+            }
             VolumeError::Layout(_) | VolumeError::BadAddress(_) => Self::Usage(error.to_string()),
             other => Self::Volumes(other),
         }

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::listing::{FAMILY, Listing, ROOT};
 use crate::error::Error;
-use crate::volume::{Address, Object, Volume, VolumeError};
+use crate::volume::{Address, Object, Reach, Volume, VolumeError};
 
 /// The most distinct names in a store, or in a group that has an aggregate.
 pub const MAX_NAMES: usize = 1 << 26;
@@ -70,7 +70,7 @@ impl Catalog {
             let cache: Arc<dyn Volume> = Address::Folder(own).connect();
             (fs::create_dir_all(shared).is_ok() && cache.prepare().is_ok()).then_some(cache)
         });
-        Self::new(address.connect_shared(), cache)
+        Self::new(Reach::default().connect_shared(address), cache)
     }
 
     pub fn new(volume: Arc<dyn Volume>, cache: Option<Arc<dyn Volume>>) -> Self {
@@ -115,7 +115,7 @@ impl Catalog {
         let bytes: Vec<u8> = match self.volume.get(name, limit) {
             Ok(bytes) => bytes,
             Err(VolumeError::NotFound(_)) => return Ok(Err(Flaw::Missing)),
-            Err(error @ (VolumeError::Io { .. } | VolumeError::TooLarge { .. })) => {
+            Err(error @ (VolumeError::Io { .. } | VolumeError::Denied(_) | VolumeError::TooLarge { .. })) => {
                 return Ok(Err(Flaw::Unreadable(error.to_string())));
             }
             Err(error) => return Err(error.into()),

@@ -2,30 +2,32 @@
 
 use std::path::PathBuf;
 
+use super::addresses::{self, VolumeFlag};
 use super::output::quoted;
-use super::volume;
 use crate::error::Result;
 use crate::store::Store;
 use crate::store::folder::NewFolder;
-use crate::volume::{Address, Reach};
+use crate::volume::Reach;
 
 #[derive(Debug, clap::Args)]
+#[command(override_usage = "mendfs attach [OPTIONS] --volume <V>... <STORE>")]
+#[command(mut_arg("volume", |volume| volume.required(true)))]
 pub struct Args {
     /// An empty or missing folder
-    store: PathBuf,
-    /// A folder or s3://BUCKET/PREFIX; give one for each volume, in any order
-    #[arg(long, value_name = "V", num_args = 1.., required = true)]
-    volume: Vec<String>,
+    store: Option<PathBuf>,
+    #[command(flatten)]
+    volume: VolumeFlag,
     /// End the lease of another writer, which loses what it has not sent yet
     #[arg(long)]
     take_over: bool,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let volumes: Vec<Address> = volume::addresses(&args.volume, &args.store)?;
-    let new: NewFolder = NewFolder::claim(&args.store)?;
+    let (store, volumes) = args.volume.split(args.store.as_deref(), "STORE")?;
+    let volumes = addresses::volumes(&volumes, &store)?;
+    let new: NewFolder = NewFolder::claim(&store)?;
     Store::attach(new.folder.disk.clone(), &volumes, args.take_over, &Reach::default())?;
     new.keep();
-    log::warn!("attached; to use it: mendfs mount {} DIR", quoted(&args.store));
+    log::warn!("attached; to use it: mendfs mount {} DIR", quoted(&store));
     Ok(0)
 }

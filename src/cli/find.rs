@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use jiff::Timestamp;
 use serde::Serialize;
 
+use super::addresses;
 use super::output::{Format, JsonName, escaped, json_names, warn};
 use super::target::{Place, Target};
 use super::units::{age, instant};
@@ -70,7 +71,7 @@ struct JsonMatch<'a> {
 pub fn run(args: &Args) -> Result<u8> {
     let pattern: Pattern = Pattern::new(args.name.as_bytes(), args.ignore_case)?;
     let outcome: Outcome = match (&args.catalog, &args.target) {
-        (Some(catalog), _) => search_catalog(args, &catalog.parse()?, &pattern)?,
+        (Some(catalog), _) => search_catalog(args, &addresses::address(catalog)?, &pattern)?,
         (None, Some(target)) => search_store(args, &Target::find(target)?)?,
         (None, None) => unreachable!("clap requires one of them"),
     };

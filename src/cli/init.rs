@@ -10,12 +10,12 @@ use crate::meta::Settings;
 use crate::store::Store;
 use crate::store::folder::NewFolder;
 use crate::upkeep::configure::Adjustment;
-use crate::volume::{Reach, Scheme};
 
 #[derive(Debug, clap::Args)]
+#[command(override_usage = "mendfs init [OPTIONS] <STORE>")]
 pub struct Args {
     /// An empty or missing folder
-    store: PathBuf,
+    store: Option<PathBuf>,
     #[command(flatten)]
     storage: StorageFlags,
     #[command(flatten)]
@@ -23,11 +23,13 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let scheme: Scheme = args.scheme.for_store(&args.store)?;
-    let new: NewFolder = create(&args.store, Adjustment::from(args.storage).applied_to(Settings::default()))?;
-    let mut place: String = quoted(&args.store);
+    let (store, volumes) = args.scheme.volume.split(args.store.as_deref(), "STORE")?;
+    let scheme = args.scheme.for_store(&volumes, &store)?;
+    let new: NewFolder = create(&store, Adjustment::from(args.storage).applied_to(Settings::default()))?;
+    let mut place: String = quoted(&store);
     if !scheme.volumes.is_empty() {
-        let (description, warnings) = Store::spread(new.folder.disk.clone(), &scheme, &Reach::default())?;
+        let (description, warnings) =
+            Store::spread(new.folder.disk.clone(), &scheme, &args.scheme.disk.caller().into())?;
         warnings.iter().for_each(|warning| log::warn!("warning: {warning}"));
         place = format!("{place}, on {}", describe(description));
     }

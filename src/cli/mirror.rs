@@ -9,23 +9,29 @@ use super::units::bytes;
 use super::volume::{SchemeFlags, describe};
 use crate::daemon::Request;
 use crate::error::Result;
-use crate::upkeep::mirror::Mirrored;
-use crate::volume::Variables;
+use crate::upkeep::mirror::{IfAbsent, Mirrored};
 
 #[derive(Debug, clap::Args)]
+#[command(override_usage = "mendfs mirror [OPTIONS] --volume <V>... <TARGET>")]
 #[command(mut_arg("volume", |volume| volume.required(true)))]
 pub struct Args {
     /// The store, or any path inside its mount
-    target: PathBuf,
+    target: Option<PathBuf>,
     #[command(flatten)]
     scheme: SchemeFlags,
+    /// Fail unless the volumes hold a mirror already
+    #[arg(long)]
+    no_create: bool,
     #[command(flatten)]
     format: Format,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let target: Target = Target::find(&args.target)?;
-    let request: Request = Request::Mirror(args.scheme.for_store(target.store())?, Variables::of_this_process());
+    let (target, volumes) = args.scheme.volume.split(args.target.as_deref(), "TARGET")?;
+    let target = Target::find(&target)?;
+    let if_absent = if args.no_create { IfAbsent::Fail } else { IfAbsent::Create };
+    let request =
+        Request::Mirror(args.scheme.for_store(&volumes, target.store())?, if_absent, args.scheme.disk.caller());
     let mirrored: Mirrored = target.ask_and_watch(request, &mut progress::bar("mirroring"))?;
     mirrored.warnings.iter().for_each(|warning| log::warn!("warning: {warning}"));
     args.format.print(&mirrored, || {

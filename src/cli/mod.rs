@@ -1,5 +1,6 @@
 //! The command line: a file for each command, with its arguments and its printing.
 
+mod addresses;
 mod attach;
 mod background;
 mod du;
@@ -22,6 +23,7 @@ mod set;
 mod settings;
 mod snapshot;
 mod stats;
+mod sync;
 mod target;
 pub mod units;
 mod unmount;
@@ -32,7 +34,6 @@ use std::path::PathBuf;
 
 use clap::{CommandFactory, Parser};
 
-use crate::daemon::Request;
 use crate::error::{Error, Result};
 
 const FAILED: u8 = 1;
@@ -116,10 +117,7 @@ fn dispatch(command: &Command) -> Result<u8> {
     match command {
         Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => unmount::run(args),
-        Command::Sync { target } => {
-            output::warn(&target::Target::find(target)?.ask::<Vec<String>>(Request::Sync)?);
-            Ok(0)
-        }
+        Command::Sync { target } => sync::run(target),
         Command::Stats(args) => stats::run(args),
         Command::Health(args) => health::run(args),
         Command::Scrub(args) => scrub::run(args),

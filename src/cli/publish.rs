@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::addresses::{self, DiskFlag};
 use super::output::{Format, escaped, quoted, warn};
 use super::target::Target;
 use super::units::bytes;
@@ -29,14 +30,18 @@ pub struct Args {
     #[arg(long, conflicts_with_all = ["label", "group", "json"])]
     withdraw: bool,
     #[command(flatten)]
+    disk: DiskFlag,
+    #[command(flatten)]
     format: Format,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let (target, catalog): (Target, Address) = (Target::whole(&args.target)?, args.catalog.parse()?);
+    let target = Target::whole(&args.target)?;
+    let caller = args.disk.caller();
     if args.withdraw {
-        return target.ask(Request::Withdraw(catalog)).map(|()| 0);
+        return target.ask(Request::Withdraw(args.catalog.parse()?, caller)).map(|()| 0);
     }
+    let catalog = addresses::address(&args.catalog)?;
     if let Address::Folder(folder) = &catalog
         && mounts::is_inside_store(&mounts::resolve(folder)?, target.store())?
     {
@@ -46,7 +51,7 @@ pub fn run(args: &Args) -> Result<u8> {
         )));
     }
     let (Publication { label, group, .. }, published): (Publication, Published) =
-        target.ask(Request::Publish { catalog, label: args.label.clone(), group: args.group.clone() })?;
+        target.ask(Request::Publish { catalog, label: args.label.clone(), group: args.group.clone(), caller })?;
     let Published { names, bytes_sent, warnings }: Published = published;
     warn(&warnings);
     args.format.print(

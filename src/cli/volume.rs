@@ -1,18 +1,22 @@
 //! `mendfs volume`, and the flags that name volumes.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use super::output::{Colour, Format, escaped, paint, quoted, warn};
+use super::addresses::{self, DiskFlag, VolumeFlag};
+use super::output::{Colour, Format, escaped, paint, warn};
 use super::progress;
-use super::target::Target;
+use super::target::{self, Target};
 use super::units::bytes;
 use crate::codes::erasure::Code;
-use crate::daemon::{Request, mounts};
+use crate::daemon::Request;
 use crate::error::{Error, Result};
-use crate::store::Description;
-use crate::upkeep::volumes::{Report, Warned};
+use crate::store::folder::Folder;
+use crate::store::{Description, Store};
+use crate::upkeep::volumes::{MORE_HAVE_MOVED, Report, Warned};
+use crate::volume::local::Sharing;
 use crate::volume::stripe::{Replaced, State};
-use crate::volume::{Address, Scheme, Variables};
+use crate::volume::{Address, Caller, Scheme, VolumeError};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -30,7 +34,9 @@ pub enum Command {
         /// The volume as `volume list` names it
         old: String,
         /// An empty folder or s3://BUCKET/PREFIX, or where OLD is now
-        new: String,
+        new: OsString,
+        #[command(flatten)]
+        disk: DiskFlag,
         #[command(flatten)]
         format: Format,
     },
@@ -38,40 +44,22 @@ pub enum Command {
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct SchemeFlags {
-    /// A folder or s3://BUCKET/PREFIX; give one for each volume
-    #[arg(long, value_name = "V", num_args = 1..)]
-    volume: Vec<String>,
+    #[command(flatten)]
+    pub volume: VolumeFlag,
     /// How many of the volumes may be lost [default: 1, or 0 for one volume]
     #[arg(long, value_name = "M", requires = "volume")]
     tolerate: Option<usize>,
     /// The erasure code [default: rs]
     #[arg(long, requires = "volume")]
     code: Option<Code>,
+    #[command(flatten)]
+    pub disk: DiskFlag,
 }
 
 impl SchemeFlags {
-    pub fn for_store(&self, store: &Path) -> Result<Scheme> {
-        Ok(Scheme { volumes: addresses(&self.volume, store)?, tolerate: self.tolerate, code: self.code })
+    pub fn for_store(&self, volumes: &[OsString], store: &Path) -> Result<Scheme> {
+        Ok(Scheme { volumes: addresses::volumes(volumes, store)?, tolerate: self.tolerate, code: self.code })
     }
-}
-
-/// Parsed here and not by clap, whose errors would quote keys that were put in a URL.
-pub fn addresses(typed: &[String], store: &Path) -> Result<Vec<Address>> {
-    let store: PathBuf = mounts::resolve(store)?;
-    let parse = |text: &String| -> Result<Address> {
-        let address: Address = text.parse()?;
-        if let Address::Folder(root) = &address {
-            let root: PathBuf = mounts::resolve(root)?;
-            if mounts::is_inside_store(&root, &store)? || store.starts_with(&root) {
-                return Err(Error::Usage(format!(
-                    "the volume {} overlaps the store or its mount; choose a separate folder",
-                    quoted(&root)
-                )));
-            }
-        }
-        Ok(address)
-    };
-    typed.iter().map(parse).collect()
 }
 
 pub fn describe(Description { code, count, tolerate, overhead }: Description) -> String {
@@ -91,14 +79,11 @@ pub fn run(command: &Command) -> Result<u8> {
             let report: Report = Target::find(target)?.ask(Request::Volumes)?;
             format.print(&report, || table(&report))?;
         }
-        Command::Replace { target, old, new, format } => {
-            let target: Target = Target::whole(target)?;
-            let (old, new): (Address, Address) =
-                (old.parse()?, addresses(std::slice::from_ref(new), target.store())?.remove(0));
-            let request: Request =
-                Request::Replace { old: old.clone(), new: new.clone(), variables: Variables::of_this_process() };
-            let Warned::<Replaced> { outcome: replaced, warnings } =
-                target.ask_and_watch(request, &mut progress::bar("rebuilding"))?;
+        Command::Replace { target, old, new, disk, format } => {
+            let target = Target::whole(target)?;
+            let old: Address = old.parse()?;
+            let new = addresses::volumes(std::slice::from_ref(new), target.store())?.remove(0);
+            let Warned { outcome: replaced, warnings } = replace(&target, &old, &new, disk.caller())?;
             warn(&warnings);
             format.print(&replaced, || match replaced.adopted {
                 true => format!("{old} is now at {new}\n"),
@@ -111,6 +96,37 @@ pub fn run(command: &Command) -> Result<u8> {
         }
     }
     Ok(0)
+}
+
+/// A store cannot be opened while too many of its volumes have moved, so those are noted one by one until it can.
+fn replace(target: &Target, old: &Address, new: &Address, caller: Caller) -> Result<Warned<Replaced>> {
+    let ask = |old: &Address| {
+        let request = Request::Replace { old: old.clone(), new: new.clone(), caller: caller.clone() };
+        target.ask_and_watch(request, &mut progress::bar("rebuilding"))
+    };
+    let refusal = match ask(old) {
+        Err(error) if lacks_volumes(&error) => error,
+        outcome => return outcome,
+    };
+    let folder = Folder::open(target.store())?;
+    if !folder.try_lock(Sharing::Alone)? {
+        return Err(target::in_use(&folder));
+    }
+    if !Store::note_move(folder.disk, old, new, &caller.clone().into())? {
+        return Err(refusal);
+    }
+    match ask(new) {
+        Err(error) if lacks_volumes(&error) => {
+            let outcome = Replaced { adopted: true, ..Replaced::default() };
+            Ok(Warned { outcome, warnings: vec![MORE_HAVE_MOVED.to_owned()] })
+        }
+        outcome => outcome,
+    }
+}
+
+fn lacks_volumes(error: &Error) -> bool {
+    use VolumeError::{Foreign, NoneAnswers, TooFew};
+    matches!(error, Error::NoStore(_) | Error::Volumes(TooFew { .. } | NoneAnswers(_) | Foreign(_)))
 }
 
 fn table(report: &Report) -> String {

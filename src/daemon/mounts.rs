@@ -13,6 +13,7 @@ use rustix::mount::UnmountFlags;
 use super::wire::SocketName;
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
+use crate::volume::unescape;
 
 pub(super) const TABLE_FILE: &str = "/proc/self/mountinfo";
 const TYPE: &[u8] = b"fuse.mendfs";
@@ -56,17 +57,6 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
 /// Whether a resolved path lies in a store's folder, or in a mount of it.
 pub fn is_inside_store(path: &Path, store: &Path) -> Result<bool> {
     Ok(path.starts_with(store) || Mount::holding(path)?.is_some_and(|mount| mount.is_of(store)))
-}
-
-/// The table writes a space, a tab, a newline and a backslash in octal.
-fn unescape(field: &[u8]) -> PathBuf {
-    let mut parts = field.split(|&byte| byte == b'\\');
-    let mut path: Vec<u8> = parts.next().unwrap_or_default().to_vec();
-    for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
-        path.extend(u8::from_str_radix(&String::from_utf8_lossy(digits), 8));
-        path.extend(rest);
-    }
-    OsString::from_vec(path).into()
 }
 
 /// A store's path as the source of its mount, which has to be text. A byte that is not becomes

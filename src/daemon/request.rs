@@ -10,6 +10,7 @@ use crate::meta::{Keep, Loss, Snapshot, Time};
 use crate::pack::Access;
 use crate::store::{Options, Store};
 use crate::upkeep::configure::{self, Adjustment};
+use crate::upkeep::mirror::IfAbsent;
 use crate::upkeep::paths::TreePath;
 use crate::upkeep::prune::{self, Scope};
 use crate::upkeep::publish::Publisher;
@@ -17,12 +18,14 @@ use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::volumes::warn_of_versions;
 use crate::upkeep::{self, Progress, Watch, diff, du, find, lost, mirror, scrub, stats, volumes};
 use crate::volume::local::Disk;
-use crate::volume::{Address, Reach, Scheme, Variables, VolumeError};
+use crate::volume::{Address, Caller, Scheme, VolumeError};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     /// Is answered with warnings.
     Sync,
+    /// As `Sync`, with the keys for the catalogs.
+    SyncFor(Caller),
     Stats,
     Scrub(scrub::Plan),
     Reclaim,
@@ -46,15 +49,16 @@ pub enum Request {
     Replace {
         old: Address,
         new: Address,
-        variables: Variables,
+        caller: Caller,
     },
-    Mirror(Scheme, Variables),
+    Mirror(Scheme, IfAbsent, Caller),
     Publish {
         catalog: Address,
         label: Option<String>,
         group: Option<String>,
+        caller: Caller,
     },
-    Withdraw(Address),
+    Withdraw(Address, Caller),
     Find(find::Query),
 }
 
@@ -77,13 +81,14 @@ impl Request {
             | Self::PlanPruning(..) => Access::ReadOnly,
             Self::Scrub(plan) if plan.is_dry => Access::ReadOnly,
             Self::Sync
+            | Self::SyncFor(_)
             | Self::Scrub(_)
             | Self::Reclaim
             | Self::AcceptLoss
             | Self::Replace { .. }
             | Self::Mirror(..)
             | Self::Publish { .. }
-            | Self::Withdraw(_)
+            | Self::Withdraw(..)
             | Self::Configure(_)
             | Self::CreateSnapshot(_)
             | Self::DeleteSnapshots(_)
@@ -105,28 +110,25 @@ impl Request {
                 log::warn!("going on without changing the store: {why}");
                 Store::open(disk, Options::new(Access::ReadOnly))
             }
-            // The volume may have been moved, and be one that the store cannot do without.
-            (
-                Err(why @ (Error::NoStore(_) | Error::Volumes(VolumeError::TooFew { .. }))),
-                Self::Replace { old, new, .. },
-            ) => {
-                let (old, new, usual): (Address, Address, Reach) = (old.clone(), new.clone(), Reach::default());
-                let connect = move |address: &Address| (usual.connect)(if *address == old { &new } else { address });
-                Store::open_by(disk, options, &Reach { connect: Arc::new(connect), ..Reach::default() }).or(Err(why))
-            }
             (opened, _) => opened,
         }
     }
 
     /// Whether it must include what programs have written to mapped files.
     pub(super) fn needs_mappings(&self) -> bool {
-        matches!(self, Self::Sync | Self::Mirror(..) | Self::CreateSnapshot(_) | Self::Diff { new: None, .. })
+        matches!(
+            self,
+            Self::Sync | Self::SyncFor(_) | Self::Mirror(..) | Self::CreateSnapshot(_) | Self::Diff { new: None, .. }
+        )
     }
 
     pub fn perform(self, store: &Store, publisher: &Publisher, watch: Watch<'_>) -> Result<Value> {
         let mut go_on = || watch(Progress::default());
         match self {
             Self::Sync => answer(upkeep::sync(store).map(|()| publisher.refresh(store, &mut go_on))),
+            Self::SyncFor(caller) => {
+                answer(upkeep::sync(store).map(|()| publisher.refresh_for(store, caller, &mut go_on)))
+            }
             Self::Stats => answer(stats::stats(store)),
             Self::Scrub(plan) => answer(scrub::scrub(store, plan, watch)),
             Self::Reclaim => answer(warn_of_versions(store, reclaim::reclaim(store, Effort::Full, watch))),
@@ -142,16 +144,18 @@ impl Request {
             Self::DeleteSnapshots(names) => answer(store.fs.delete_snapshots(&names)),
             Self::Diff { old, new } => answer(diff::diff(&store.fs, &old, new.as_deref(), &mut go_on)),
             Self::Volumes => answer(volumes::list(store)),
-            Self::Replace { old, new, variables } => {
-                answer(warn_of_versions(store, volumes::replace(store, &old, &new, &variables.into(), watch)))
+            Self::Replace { old, new, caller } => {
+                answer(volumes::replace(store, &old, &new, &store.reach(caller), watch))
             }
-            Self::Mirror(scheme, variables) => answer(mirror::mirror(store, &scheme, &variables.into(), watch)),
+            Self::Mirror(scheme, if_absent, caller) => {
+                answer(mirror::mirror(store, &scheme, if_absent, &store.reach(caller), watch))
+            }
             Self::PlanPruning(keep, scope) => answer(prune::plan(&store.fs, keep, &scope, Time::now())),
             Self::Prune(keep, scope) => answer(prune::prune(&store.fs, keep, &scope, Time::now())),
-            Self::Publish { catalog, label, group } => {
-                answer(publisher.publish(store, catalog, (label, group), &mut go_on))
+            Self::Publish { catalog, label, group, caller } => {
+                answer(publisher.publish(store, catalog, (label, group), caller, &mut go_on))
             }
-            Self::Withdraw(catalog) => answer(publisher.withdraw(store, &catalog, &mut go_on)),
+            Self::Withdraw(catalog, caller) => answer(publisher.withdraw(store, &catalog, caller, &mut go_on)),
             Self::Find(query) => answer(find::find(store, &query, &mut go_on)),
         }
     }

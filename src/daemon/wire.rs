@@ -106,6 +106,7 @@ pub enum Answer {
 /// An error, with as much of its kind as decides an exit code.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Failure {
+    NoStore(String),
     InUse(String),
     Usage(String),
     Other(String),
@@ -114,6 +115,7 @@ pub enum Failure {
 impl From<&Error> for Failure {
     fn from(error: &Error) -> Self {
         match error {
+            Error::NoStore(message) => Self::NoStore(message.clone()),
             Error::InUse(message) => Self::InUse(message.clone()),
             Error::Usage(message) => Self::Usage(message.clone()),
             other => Self::Other(other.to_string()),
@@ -124,6 +126,7 @@ impl From<&Error> for Failure {
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
         match failure {
+            Failure::NoStore(message) => Self::NoStore(message),
             Failure::InUse(message) => Self::InUse(message),
             Failure::Usage(message) => Self::Usage(message),
             Failure::Other(message) => Self::Failed(message),

@@ -7,7 +7,7 @@ use super::{Decoder, sample};
 use crate::codes::erasure::lincoln::{Graph, Recipe};
 use crate::codes::erasure::{Code, Codec, Layout, MIN_BLOCK_BYTES};
 use crate::seeded::Rng;
-use crate::volume::s3::{Page, parse_profile};
+use crate::volume::s3::{Page, parse_ini};
 use crate::volume::stripe::label::{COPIES, Label};
 use crate::volume::stripe::lease::Claim;
 use crate::volume::stripe::record::{FORMAT, Record};
@@ -26,7 +26,7 @@ fn volume_address(input: &[u8]) {
 }
 
 fn volume_credentials(input: &[u8]) {
-    assert!(parse_profile(input, "default").values().all(|value: &String| !value.is_empty()));
+    assert!(parse_ini(input).values().flatten().all(|(_, value)| !value.is_empty()));
 }
 
 /// A page that is cut short is never taken for a whole one.

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Condition, Depth, Examined, Shelf, StoreId};
 use crate::error::{Error, Result};
-use crate::volume::Address;
+use crate::volume::{Address, Places};
 
 pub const FILE: &str = "mendfs.json";
 
@@ -45,6 +45,8 @@ pub struct Identity {
     pub store_id: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub volumes: Option<Volumes>,
+    #[serde(default, skip_serializing_if = "Places::is_empty")]
+    pub places: Places,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,7 +60,7 @@ pub struct Volumes {
 
 impl Identity {
     pub fn new(store: StoreId) -> Self {
-        Self { version: Version::current(), store_id: store.to_string(), volumes: None }
+        Self { version: Version::current(), store_id: store.to_string(), volumes: None, places: Places::default() }
     }
 
     pub fn store(&self) -> Option<StoreId> {

@@ -51,7 +51,7 @@ impl Volumes {
         };
         // A busy machine must not make a volume look slow.
         let timing = Timing { clock: Arc::new(clock), patience: Duration::from_secs(600), ..Timing::default() };
-        Reach { connect: Arc::new(connect), timing }
+        Reach { twins: Some(Arc::new(connect)), timing, ..Reach::default() }
     }
 }
 

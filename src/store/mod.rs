@@ -2,6 +2,7 @@
 
 mod claimant;
 pub mod folder;
+mod places;
 mod ship;
 mod volumes;
 
@@ -19,7 +20,7 @@ use crate::meta::{Committer, Inode, InodeId, Kind, Loss, Meta, Opening, Settings
 use crate::pack::identity::{self, Identity};
 use crate::pack::{Access, Condition, Depth, FileId, PackGrowth, PackId, PackWriter, SegmentId, Shelf, StoreId};
 use crate::volume::local::Disk;
-use crate::volume::{Reach, VolumeError};
+use crate::volume::{Caller, Reach, VolumeError};
 
 pub const DEFAULT_CACHE_BYTES: usize = 160 << 20;
 
@@ -59,6 +60,7 @@ pub struct Store {
     pub scrubbing: Mutex<()>,
     pub mirroring: Mutex<()>,
     identity: Mutex<Identity>,
+    opener: Caller,
     /// Held while files go to the volumes.
     round: Mutex<()>,
     shipping: Mutex<Shipping>,
@@ -95,10 +97,11 @@ impl Store {
     /// As [`Store::open`], with another way to its volumes.
     pub fn open_by(disk: Arc<dyn Disk>, options: Options, reach: &Reach) -> Result<Self> {
         let (store, identity): (StoreId, Identity) = identify(&Shelf::new(Arc::clone(&disk), options.access))?;
+        let reach = &places::reach_of(&*disk, &identity, reach);
         until_volumes_hold_still(|| {
             let (shelf, is_overtaken): (Shelf, bool) = volumes::open_shelf(&disk, &identity, options, reach)?;
             let shelf: Arc<Shelf> = Arc::new(shelf);
-            let opened: Result<Self> = Self::on_shelf(&shelf, store, identity.clone(), options);
+            let opened: Result<Self> = Self::on_shelf(&shelf, store, identity.clone(), options, reach.caller.clone());
             match (&opened, shelf.remote()) {
                 (Ok(store), _) if is_overtaken => {
                     store.shipping.lock().trouble = Some(VolumeError::Overtaken.to_string())
@@ -111,7 +114,13 @@ impl Store {
         })
     }
 
-    fn on_shelf(shelf: &Arc<Shelf>, store: StoreId, identity: Identity, options: Options) -> Result<Self> {
+    fn on_shelf(
+        shelf: &Arc<Shelf>,
+        store: StoreId,
+        identity: Identity,
+        options: Options,
+        opener: Caller,
+    ) -> Result<Self> {
         let (generation, block_cache_bytes): (u32, usize) =
             shelf.remote().map_or((0, 0), |remote| (remote.generation, options.block_cache_bytes()));
         let had_tail: bool = shelf.remote().is_some()
@@ -127,6 +136,7 @@ impl Store {
             scrubbing: Mutex::new(()),
             mirroring: Mutex::new(()),
             identity: Mutex::new(identity),
+            opener,
             round: Mutex::new(()),
             shipping: Mutex::default(),
             had_tail,
@@ -134,6 +144,7 @@ impl Store {
         store.check_identity(Depth::Data)?;
         if store.is_writable() {
             store.catch_up_volumes()?;
+            shelf.remote().into_iter().for_each(|remote| store.remember_sites(&remote.stripe));
         }
         Ok(store)
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::claimant::{claimant, take_lease};
+use super::places::reach_of;
 use super::{Options, Store};
 use crate::error::{Doing, Error, Result};
 use crate::meta::record::Record;
@@ -24,7 +25,8 @@ impl Store {
     /// Moves a store that has just been made onto empty volumes.
     pub fn spread(disk: Arc<dyn Disk>, scheme: &Scheme, reach: &Reach) -> Result<(Description, Vec<Warning>)> {
         let shelf: Shelf = Shelf::new(Arc::clone(&disk), Access::ReadWrite);
-        let store: StoreId = super::identify(&shelf)?.0;
+        let (store, identity) = super::identify(&shelf)?;
+        let reach = &reach_of(&*disk, &identity, reach);
         let (stripe, warnings): (Stripe, Vec<Warning>) = reach.create(scheme, store.0)?;
         adopt(&shelf, &stripe)?;
         Self::open_by(disk, Options::new(Access::ReadWrite), reach)?.close()?;
@@ -33,6 +35,7 @@ impl Store {
 
     /// Makes an empty folder the STORE of existing volumes. Only `take_over` writes to them.
     pub fn attach(disk: Arc<dyn Disk>, volumes: &[Address], take_over: bool, reach: &Reach) -> Result<()> {
+        let reach = &Reach { owner: disk.owner(), ..reach.clone() };
         let stripe: Stripe = reach.open(volumes, None)?;
         let (store, options): (StoreId, Options) = (StoreId(stripe.store_id()), Options::new(Access::ReadOnly));
         let identity: Identity = adopt(&Shelf::new(Arc::clone(&disk), Access::ReadWrite), &stripe)?;
@@ -50,13 +53,6 @@ impl Store {
         let own = self.meta().tree().summary().position.segment.generation();
         let floor = if own == 0 { 0 } else { own.saturating_add(MIRROR_LEAD) };
         Ok(Claimant { floor, ..claimant(&**self.shelf().disk(), &self.identity.lock(), "a mirror")? })
-    }
-
-    /// Saves where the volumes are now.
-    pub fn note_volumes(&self, addresses: Vec<Address>) -> Result<()> {
-        let mut identity = self.identity.lock();
-        identity.volumes.iter_mut().for_each(|volumes| volumes.addresses = addresses.clone());
-        self.meta().reserve().spend(|| identity.write(self.shelf()))
     }
 }
 
@@ -83,7 +79,8 @@ fn adopt(shelf: &Shelf, stripe: &Stripe) -> Result<Identity> {
         set: StoreId(stripe.set_id()).to_string(),
         holder: StoreId::random()?.to_string(),
     };
-    let identity: Identity = Identity { volumes: Some(volumes), ..Identity::new(StoreId(stripe.store_id())) };
+    let mut identity = Identity { volumes: Some(volumes), ..Identity::new(StoreId(stripe.store_id())) };
+    stripe.sites().iter().for_each(|(address, site)| identity.places.learn(address, site));
     shelf.disk().replace(MARKER_FILE, &[]).doing("write", MARKER_FILE)?;
     identity.write(shelf).map(|()| identity)
 }

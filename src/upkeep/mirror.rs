@@ -11,7 +11,7 @@ use crate::meta::{Change, Health};
 use crate::pack::{FileId, Head, Parcel, Remote, StoreId};
 use crate::store::{Description, Manifest, Store};
 use crate::volume::stripe::{State, Warning};
-use crate::volume::{Reach, Scheme, Stripe, VolumeError};
+use crate::volume::{Expect, Reach, Scheme, Stripe, VolumeError};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Mirrored {
@@ -23,13 +23,27 @@ pub struct Mirrored {
     pub warnings: Vec<String>,
 }
 
-pub fn mirror(store: &Store, scheme: &Scheme, reach: &Reach, watch: Watch<'_>) -> Result<Mirrored> {
+/// What to do about volumes that hold no mirror.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum IfAbsent {
+    Create,
+    Fail,
+}
+
+pub fn mirror(
+    store: &Store,
+    scheme: &Scheme,
+    if_absent: IfAbsent,
+    reach: &Reach,
+    watch: Watch<'_>,
+) -> Result<Mirrored> {
     let _alone = store
         .mirroring
         .try_lock()
         .ok_or_else(|| Error::InUse("this store is being mirrored already; wait for it".to_owned()))?;
     store.meta().require_latest()?;
-    let (stripe, warnings): (Stripe, Vec<Warning>) = open_or_create(store, scheme, reach)?;
+    let (stripe, warnings): (Stripe, Vec<Warning>) = open_or_create(store, scheme, if_absent, reach)?;
+    store.remember_sites(&stripe);
     let generation: u32 = stripe.acquire(&store.mirror_claimant()?)?;
     let target: Remote = Remote::open(stripe, generation, 0, (None, None))?;
     let (copied, released) = (copy(store, &target, watch), target.stripe.release());
@@ -42,14 +56,24 @@ pub fn mirror(store: &Store, scheme: &Scheme, reach: &Reach, watch: Watch<'_>) -
     Ok(Mirrored { sent_bytes, total_bytes, description: Description::of(&target.stripe), warnings })
 }
 
-fn open_or_create(store: &Store, scheme: &Scheme, reach: &Reach) -> Result<(Stripe, Vec<Warning>)> {
+fn open_or_create(
+    store: &Store,
+    scheme: &Scheme,
+    if_absent: IfAbsent,
+    reach: &Reach,
+) -> Result<(Stripe, Vec<Warning>)> {
     let id: StoreId = store.meta().store_id();
     let stripe: Stripe = match reach.open(&scheme.volumes, Some(id.0)) {
+        Err(VolumeError::NoStripe(why)) if if_absent == IfAbsent::Fail => return Err(VolumeError::NoMirror(why).into()),
         Err(VolumeError::NoStripe(_)) => return Ok(reach.create(scheme, id.0)?),
         opened => opened?,
     };
     if store.shelf().remote().is_some_and(|own| own.stripe.set_id() == stripe.set_id()) {
         return Err(Error::Usage("these are the store's own volumes; a mirror needs others".to_owned()));
+    }
+    // A copy may have been made below the mount point while the disk was away.
+    for (address, _) in stripe.sites() {
+        reach.require_mounted(&address, Expect::Known)?;
     }
     let Description { code, tolerate, .. }: Description = Description::of(&stripe);
     let is_other_code: bool = tolerate > 0 && scheme.code.is_some_and(|wanted| wanted != code);

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
+use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
@@ -21,7 +21,7 @@ use crate::catalog::{Catalog, Member, Names, Published};
 use crate::error::{Doing, Error, Result};
 use crate::meta::{Publication, Settings};
 use crate::store::Store;
-use crate::volume::Address;
+use crate::volume::{Address, Caller, Expect, Reach, Site};
 
 /// How long a sync or an unmount waits for the catalogs, and a call for its turn.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -34,16 +34,30 @@ struct Told {
     record: u64,
 }
 
+/// Why a catalog is called.
+#[derive(Clone)]
+enum Occasion {
+    /// A command has named it, and so says where it is and how it is written.
+    Named(Caller),
+    /// A command brings every catalog up to date.
+    Sync(Caller),
+    Unasked,
+}
+
 pub struct Publisher {
     /// The store's folder.
     location: PathBuf,
     /// Each is locked for the length of a call on its catalog.
     told: Mutex<HashMap<Address, Arc<Mutex<Told>>>>,
+    /// For each catalog, the last command that reached it and whoever opened the store. The first is
+    /// used unasked, and they change places when that fails: the one may have had no keys, and those
+    /// of the other may have expired.
+    callers: Mutex<HashMap<Address, [Caller; 2]>>,
 }
 
 impl Publisher {
     pub fn new(location: &Path) -> Self {
-        Self { location: location.to_owned(), told: Mutex::default() }
+        Self { location: location.to_owned(), told: Mutex::default(), callers: Mutex::default() }
     }
 
     /// Publishes now, and from now on. With no label or group, the last one stays; an empty group is none.
@@ -52,6 +66,7 @@ impl Publisher {
         store: &Store,
         catalog: Address,
         (label, group): (Option<String>, Option<String>),
+        caller: Caller,
         go_on: GoOn<'_>,
     ) -> Result<(Publication, Published)> {
         store.fs.commit()?;
@@ -62,13 +77,18 @@ impl Publisher {
         let group: Option<String> = group.or(old_group).filter(|group| !group.is_empty());
         let new: Publication = Publication { catalog, label: label.unwrap_or(old_label), group };
         let (member, names): (Member, Names) = (self.member(store, &new), names(store, go_on)?);
-        let call = self.call(&new.catalog, Told { publication: Some(new.clone()), record }, move |catalog| {
+        let umask = caller.variables.umask;
+        let news = Told { publication: Some(new.clone()), record };
+        let call = self.call(store, &new.catalog, Occasion::Named(caller), news, move |catalog| {
             catalog.create()?;
             Ok(catalog.publish(&member, Timestamp::now(), names)?)
         })?;
-        let mut published: Published = wait(&call, go_on)?.ok_or_else(overtaken)?;
+        let mut published = self.wait(store, call, go_on)?.ok_or_else(overtaken)?;
         if store.is_writable() {
             remember(store, &new.catalog, Some(new.clone()))?;
+            if let Address::Folder(_) = new.catalog {
+                store.remember(|places| places.umasks.extend([(new.catalog.clone(), umask)]));
+            }
         } else {
             published.warnings.push("the store is read-only, so its later changes will not be published".to_owned());
         }
@@ -76,17 +96,20 @@ impl Publisher {
     }
 
     /// Stops publishing, even if the catalog is away, and takes the store out of it.
-    pub fn withdraw(&self, store: &Store, catalog: &Address, go_on: GoOn<'_>) -> Result<()> {
+    pub fn withdraw(&self, store: &Store, catalog: &Address, caller: Caller, go_on: GoOn<'_>) -> Result<()> {
         if current(store).0.iter().any(|old| old.catalog == *catalog) {
             remember(store, catalog, None)?;
+            store.remember(|places| places.umasks.retain(|known, _| known != catalog));
         }
         let id: [u8; 16] = store.meta().store_id().0;
         let told: Told = Told { publication: None, record: current(store).1 };
-        self.call(catalog, told, move |catalog| Ok(catalog.withdraw(id, Timestamp::now())?))
-            .and_then(|call| wait(&call, go_on)?.ok_or_else(overtaken))
-            .map_err(|error| {
-                Error::Failed(format!("the store has stopped publishing there, but may still be listed: {error}"))
-            })
+        self.call(store, catalog, Occasion::Named(caller), told, move |catalog| {
+            Ok(catalog.withdraw(id, Timestamp::now())?)
+        })
+        .and_then(|call| self.wait(store, call, go_on)?.ok_or_else(overtaken))
+        .map_err(|error| {
+            Error::Failed(format!("the store has stopped publishing there, but may still be listed: {error}"))
+        })
     }
 
     /// Whether a catalog may lack committed names. That is so until it has been told once.
@@ -96,10 +119,15 @@ impl Publisher {
 
     /// Tells each catalog that is behind of the committed names. Returns a warning for each that stays so.
     pub fn refresh(&self, store: &Store, go_on: GoOn<'_>) -> Vec<String> {
-        self.try_refresh(store, go_on).unwrap_or_else(|error| vec![format!("no catalog was updated: {error}")])
+        self.try_refresh(store, &Occasion::Unasked, go_on).unwrap_or_else(none_updated)
     }
 
-    fn try_refresh(&self, store: &Store, go_on: GoOn<'_>) -> Result<Vec<String>> {
+    /// As [`Publisher::refresh`], with the keys of a command.
+    pub fn refresh_for(&self, store: &Store, caller: Caller, go_on: GoOn<'_>) -> Vec<String> {
+        self.try_refresh(store, &Occasion::Sync(caller), go_on).unwrap_or_else(none_updated)
+    }
+
+    fn try_refresh(&self, store: &Store, occasion: &Occasion, go_on: GoOn<'_>) -> Result<Vec<String>> {
         let (mut behind, record): (Vec<Publication>, u64) = current(store);
         behind.retain(|publication| store.is_writable() && self.is_behind(store, publication));
         if behind.is_empty() {
@@ -109,7 +137,7 @@ impl Publisher {
         let send = |(publication, names): (&Publication, Names)| {
             let (member, told): (Member, Told) =
                 (self.member(store, publication), Told { publication: Some(publication.clone()), record });
-            self.call(&publication.catalog, told, move |catalog| {
+            self.call(store, &publication.catalog, occasion.clone(), told, move |catalog| {
                 Ok(catalog.publish(&member, Timestamp::now(), names)?)
             })
         };
@@ -117,7 +145,7 @@ impl Publisher {
         let deadline: Instant = Instant::now() + PATIENCE;
         let mut in_time = || if Instant::now() < deadline { go_on() } else { Err(too_slow()) };
         let warning = |(Publication { catalog, .. }, call): (&Publication, Call<Published>)| {
-            let error: Error = wait(&call, &mut in_time).err()?;
+            let error: Error = self.wait(store, call, &mut in_time).err()?;
             Some(format!("the catalog {catalog} may lack new names until the next mount or `mendfs sync`: {error}"))
         };
         Ok(behind.iter().zip(calls).filter_map(warning).collect())
@@ -138,43 +166,92 @@ impl Publisher {
         Member { id: store.meta().store_id().0, label, group, location: self.location.as_os_str().as_bytes().to_vec() }
     }
 
+    /// How to reach a catalog, and which disks must be there for it.
+    fn reach(&self, store: &Store, catalog: &Address, occasion: Occasion) -> (Reach, Expect) {
+        let caller = match occasion {
+            Occasion::Named(caller) => {
+                let mut reach = store.reach(caller);
+                reach.places.umasks.remove(catalog);
+                let is_known = current(store).0.iter().any(|old| old.catalog == *catalog);
+                return (reach, if is_known { Expect::Known } else { Expect::KnownAndListed });
+            }
+            Occasion::Sync(caller) => caller,
+            Occasion::Unasked => {
+                self.callers.lock().get(catalog).map_or_else(|| store.opener(), |[first, _]| first.clone())
+            }
+        };
+        let reach = store.reach(Caller { ignores_unmounted: false, ..caller });
+        (Reach { bound: vec![catalog.clone()], ..reach }, Expect::Known)
+    }
+
     /// Starts `tell`, after which the catalog knows `news`.
     fn call<T: Send + 'static>(
         &self,
+        store: &Store,
         catalog: &Address,
+        occasion: Occasion,
         news: Told,
         tell: impl FnOnce(&Catalog) -> Result<T> + Send + 'static,
     ) -> Result<Call<T>> {
-        let (told, catalog): (Arc<Mutex<Told>>, Catalog) = (self.told_to(catalog), Catalog::open(catalog, None));
-        let take_turn = move || -> Result<Option<T>> {
+        let (reach, expect) = self.reach(store, catalog, occasion.clone());
+        let (done, outcome) = channel::bounded(1);
+        let call = Call { catalog: catalog.clone(), occasion, outcome };
+        let told = self.told_to(catalog);
+        let catalog = catalog.clone();
+        let take_turn = move || {
             let mut told = told.try_lock_for(PATIENCE).ok_or_else(too_slow)?;
             if told.record > news.record {
                 return Ok(None);
             }
             // A call that fails may have changed the catalog.
             told.publication = None;
-            let outcome: T = tell(&catalog)?;
+            reach.require_mounted(&catalog, expect)?;
+            let volume = reach.connect_shared(&catalog);
+            let outcome = tell(&Catalog::new(Arc::clone(&volume), None))?;
             *told = news;
-            Ok(Some(outcome))
+            Ok(Some((outcome, volume.site())))
         };
-        let (done, call): (Sender<Result<Option<T>>>, Call<T>) = channel::bounded(1);
         let run = move || drop(done.send(take_turn()));
         thread::Builder::new().name("catalog".to_owned()).spawn(run).doing("start", "a thread")?;
         Ok(call)
     }
+
+    /// `None` if the call was overtaken.
+    fn wait<T>(&self, store: &Store, call: Call<T>, go_on: GoOn<'_>) -> Result<Option<T>> {
+        let ended = loop {
+            match call.outcome.recv_timeout(LOOK_EVERY) {
+                Ok(ended) => break ended,
+                Err(RecvTimeoutError::Timeout) => go_on()?,
+                Err(RecvTimeoutError::Disconnected) => return Err(Error::Stopped),
+            }
+        };
+        let Call { catalog, occasion, .. } = call;
+        if ended.is_err() && matches!(occasion, Occasion::Unasked) {
+            self.callers.lock().entry(catalog.clone()).and_modify(|callers| callers.reverse());
+        }
+        let Some((outcome, site)) = ended? else { return Ok(None) };
+        store.remember(|places| {
+            // Only a command that names the catalog moves it, and one may have done so since this call began.
+            if matches!(occasion, Occasion::Named(_)) || places.server(&catalog).is_none() {
+                places.learn(&catalog, &site);
+            }
+        });
+        if let Occasion::Named(caller) | Occasion::Sync(caller) = occasion {
+            self.callers.lock().insert(catalog, [caller, store.opener()]);
+        }
+        Ok(Some(outcome))
+    }
 }
 
-/// Gives `None` if it was overtaken.
-type Call<T> = Receiver<Result<Option<T>>>;
+struct Call<T> {
+    catalog: Address,
+    occasion: Occasion,
+    /// With where the catalog was found, or `None` if the call was overtaken.
+    outcome: Receiver<Result<Option<(T, Site)>>>,
+}
 
-fn wait<T>(call: &Call<T>, go_on: GoOn<'_>) -> Result<Option<T>> {
-    loop {
-        match call.recv_timeout(LOOK_EVERY) {
-            Ok(outcome) => return outcome,
-            Err(RecvTimeoutError::Timeout) => go_on()?,
-            Err(RecvTimeoutError::Disconnected) => return Err(Error::Stopped),
-        }
-    }
+fn none_updated(error: Error) -> Vec<String> {
+    vec![format!("no catalog was updated: {error}")]
 }
 
 fn too_slow() -> Error {

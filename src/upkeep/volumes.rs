@@ -8,8 +8,9 @@ use super::{GoOn, Progress, Watch};
 use crate::error::{Error, Result};
 use crate::pack::Remote;
 use crate::store::{Description, Store};
+use crate::volume::stripe::label::Label;
 use crate::volume::stripe::{self, Checked, Replaced, State, VolumeStatus};
-use crate::volume::{Address, Reach};
+use crate::volume::{Address, Expect, Reach, VolumeError};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {
@@ -55,6 +56,9 @@ pub fn warn_of_versions<T>(store: &Store, outcome: Result<T>) -> Result<Warned<T
     let warnings = store.shelf().remote().into_iter().flat_map(|remote| remote.stripe.versioning_warnings());
     Ok(Warned { outcome, warnings: warnings.map(|warning| format!("warning: {warning}")).collect() })
 }
+
+/// What is said when a volume has been adopted, and too few are found yet to use the store.
+pub const MORE_HAVE_MOVED: &str = "the store needs more of its volumes; replace the others that have moved";
 
 fn absence(volume: &VolumeStatus) -> Option<String> {
     Some(format!("{} is {}: {}", volume.name(), volume.state, volume.reason.as_ref()?))
@@ -106,16 +110,29 @@ pub(super) fn absent(store: &Store) -> impl Iterator<Item = String> {
     volumes.filter(|volume| volume.state != State::Online).map(|volume| volume.name())
 }
 
-pub fn replace(store: &Store, old: &Address, new: &Address, reach: &Reach, watch: Watch<'_>) -> Result<Replaced> {
+pub fn replace(
+    store: &Store,
+    old: &Address,
+    new: &Address,
+    reach: &Reach,
+    watch: Watch<'_>,
+) -> Result<Warned<Replaced>> {
     let remote: &Remote = remote(store)?;
     store.shelf().require_writable()?;
+    if !matches!(Label::read(&*reach.connect(new)), Ok(Some(_))) {
+        reach.require_mounted(new, Expect::KnownAndListed)?;
+    }
     let mut failure: Option<Error> = None;
     let replaced = remote.stripe.replace(old, reach.place(new), &mut |stripe::Progress { done, total }| {
         failure = watch(Progress { done, total }).and_then(|()| remote.keep_lease()).err();
         if failure.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });
     let replaced: Replaced = failure.map_or(replaced.map_err(Error::from), Err)?;
-    store.note_volumes(remote.stripe.addresses())?;
-    remote.relist()?;
-    Ok(replaced)
+    store.note_volumes(&remote.stripe)?;
+    match remote.relist() {
+        Err(Error::Volumes(VolumeError::TooFew { .. })) if replaced.adopted => {
+            Ok(Warned { outcome: replaced, warnings: vec![MORE_HAVE_MOVED.to_owned()] })
+        }
+        listed => warn_of_versions(store, listed.map(|()| replaced)),
+    }
 }

@@ -3,40 +3,17 @@
 use std::fmt;
 use std::path::{self, PathBuf};
 use std::str::FromStr;
-use std::sync::Arc;
 
 use super::error::VolumeError;
-use super::folder::{Access, Folder};
-use super::object::{Volume, check_name};
-use super::s3::S3;
+use super::object::check_name;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum Address {
     /// An absolute path.
     Folder(PathBuf),
     /// `prefix` has no slash at either end, and may be empty.
     S3 { bucket: String, prefix: String },
-}
-
-impl Address {
-    /// The volume here, with files that only their owner can read. Nothing is touched until the
-    /// first call on it.
-    pub fn connect(&self) -> Arc<dyn Volume> {
-        self.connect_with(Access::Private)
-    }
-
-    /// As [`Address::connect`], for a place that users share: files follow the umask.
-    pub fn connect_shared(&self) -> Arc<dyn Volume> {
-        self.connect_with(Access::Shared)
-    }
-
-    fn connect_with(&self, access: Access) -> Arc<dyn Volume> {
-        match self {
-            Self::Folder(root) => Arc::new(Folder::new(root.clone(), access)),
-            Self::S3 { bucket, prefix } => Arc::new(S3::new(bucket, prefix)),
-        }
-    }
 }
 
 impl FromStr for Address {

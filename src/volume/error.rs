@@ -19,6 +19,15 @@ pub enum VolumeError {
     NoFolder(PathBuf),
     #[error("{}: {cause}", path.display())]
     Io { path: PathBuf, cause: io::Error },
+    #[error("{}: permission denied; use it as its owner, or give it to the store's owner with `chown -R`", .0.display())]
+    Denied(PathBuf),
+    #[error(
+        "{} belongs on a filesystem that is not mounted at {}; mount that, or if it is gone for good give \
+         --ignore-unmounted to the command that names the folder",
+        folder.display(),
+        mount_point.display()
+    )]
+    NotMounted { folder: PathBuf, mount_point: PathBuf },
     #[error("{volume} does not answer: {reason}")]
     Unreachable { volume: String, reason: String },
     #[error("{volume}: {reason}")]
@@ -105,6 +114,8 @@ pub enum VolumeError {
     OlderThanFolder,
     #[error("no whole store is on these volumes yet; run the `mendfs mirror` that began it again")]
     Unfinished,
+    #[error("these volumes hold no mirror ({0}); check that their disks are mounted, or leave out --no-create")]
+    NoMirror(String),
     #[error("this mirror has changes that the store lacks, which mirroring would destroy; give empty volumes")]
     Diverged,
 }

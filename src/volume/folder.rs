@@ -16,33 +16,26 @@ use tempfile::NamedTempFile;
 
 use super::error::VolumeError;
 use super::local::{Disk, LocalDisk, Space};
-use super::object::{Object, Volume, check_name};
+use super::mounts;
+use super::object::{Object, Site, Volume, check_name};
+use super::ownership::Access;
 
 const UNFINISHED_PREFIX: &str = ".mendfs-unfinished-";
 /// An unfinished file that has not grown for this long was left by a crash.
 const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 const SECTOR_BYTES: u64 = 4096;
 
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Access {
-    Private,
-    Shared,
-}
-
 pub(super) struct Folder {
     root: PathBuf,
-    /// Before the umask; files get it without the search bits.
-    mode: u32,
+    access: Access,
+    /// The user and the group of the store.
+    owner: Option<(u32, u32)>,
     swept: Mutex<HashSet<PathBuf>>,
 }
 
 impl Folder {
-    pub(super) fn new(root: PathBuf, access: Access) -> Self {
-        let mode: u32 = match access {
-            Access::Private => 0o700,
-            Access::Shared => 0o777,
-        };
-        Self { root, mode, swept: Mutex::default() }
+    pub(super) fn new(root: PathBuf, access: Access, owner: Option<(u32, u32)>) -> Self {
+        Self { root, access, owner, swept: Mutex::default() }
     }
 
     fn path(&self, name: &str) -> Result<PathBuf, VolumeError> {
@@ -50,30 +43,43 @@ impl Folder {
         Ok(self.root.join(name))
     }
 
+    /// [`VolumeError::Io`] is taken for damage to the object, so it is kept from causes that lie elsewhere.
     fn explain(&self, name: &str, cause: io::Error) -> VolumeError {
-        match cause.kind() {
-            ErrorKind::NotFound if !self.root.exists() => VolumeError::NoFolder(self.root.clone()),
-            ErrorKind::NotFound => VolumeError::NotFound(name.to_owned()),
-            _ => VolumeError::Io { path: self.root.join(name), cause },
+        use libc::{EHOSTDOWN, EHOSTUNREACH, EMFILE, ENFILE, ENOMEM, ENOTCONN, ESTALE, ETIMEDOUT};
+        let path = if name.is_empty() { self.root.clone() } else { self.root.join(name) };
+        match (cause.kind(), cause.raw_os_error()) {
+            (ErrorKind::NotFound, _) if !self.root.exists() => VolumeError::NoFolder(self.root.clone()),
+            (ErrorKind::NotFound, _) => VolumeError::NotFound(name.to_owned()),
+            (ErrorKind::PermissionDenied, errno) if errno != Some(libc::EPERM) => VolumeError::Denied(path),
+            (_, Some(EMFILE | ENFILE | ENOMEM | ESTALE | ETIMEDOUT | ENOTCONN | EHOSTDOWN | EHOSTUNREACH)) => {
+                VolumeError::Unreachable { volume: self.root.display().to_string(), reason: cause.to_string() }
+            }
+            _ => VolumeError::Io { path, cause },
         }
     }
 
-    fn make_folder(&self, path: &Path) -> io::Result<()> {
-        match DirBuilder::new().mode(self.mode).create(path) {
-            Ok(()) => sync_parent(path),
-            Err(cause) if cause.kind() == ErrorKind::AlreadyExists => Ok(()),
-            Err(cause) => Err(cause),
+    /// Returns whether it was missing.
+    fn make_folder(&self, path: &Path, heir: Option<(u32, u32)>) -> io::Result<bool> {
+        match DirBuilder::new().mode(self.access.widest_mode()).create(path) {
+            Err(cause) if cause.kind() == ErrorKind::AlreadyExists => return Ok(false),
+            made => made?,
         }
+        let folder = File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(path)?;
+        self.access.apply(&folder, path.parent().unwrap_or(path), heir)?;
+        sync_parent(path).map(|()| true)
     }
 
     /// Makes the folders between the root and `name`, and returns the last.
-    fn make_parents(&self, name: &str) -> io::Result<PathBuf> {
+    fn make_parents(&self, name: &str, heir: (u32, u32)) -> io::Result<PathBuf> {
         // Held throughout, so that nobody relies on a new folder before it is synced.
         let mut swept = self.swept.lock();
         let mut folder: PathBuf = self.root.clone();
         for (slash, _) in name.match_indices('/') {
             folder = self.root.join(&name[..slash]);
-            self.make_folder(&folder)?;
+            // A listing follows no link, and one could lead root's writes out of the volume.
+            if !self.make_folder(&folder, Some(heir))? && folder.is_symlink() {
+                return Err(ErrorKind::NotADirectory.into());
+            }
         }
         if swept.insert(folder.clone()) {
             sweep(&folder);
@@ -108,7 +114,18 @@ impl Folder {
 
 impl Volume for Folder {
     fn prepare(&self) -> Result<(), VolumeError> {
-        self.make_folder(&self.root).map_err(|cause| VolumeError::Io { path: self.root.clone(), cause })
+        let attempt = || -> io::Result<()> {
+            // A volume is the store's alone, also if it is a folder that root has made ready for it.
+            if !self.make_folder(&self.root, self.owner)? && matches!(self.access, Access::Private) {
+                self.access.hand_over(&File::open(&self.root)?, self.owner)?;
+            }
+            Ok(())
+        };
+        attempt().map_err(|cause| VolumeError::Io { path: self.root.clone(), cause })
+    }
+
+    fn site(&self) -> Site {
+        mounts::site(&self.root)
     }
 
     fn space(&self) -> Option<Space> {
@@ -118,10 +135,13 @@ impl Volume for Folder {
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
         let path: PathBuf = self.path(name)?;
         let attempt = || -> io::Result<()> {
+            let heir = self.access.heir(&self.root.metadata()?, self.owner);
+            let folder = self.make_parents(name, heir)?;
             let mut file: NamedTempFile = tempfile::Builder::new()
                 .prefix(UNFINISHED_PREFIX)
-                .permissions(Permissions::from_mode(self.mode & 0o666))
-                .tempfile_in(self.make_parents(name)?)?;
+                .permissions(Permissions::from_mode(self.access.widest_mode() & 0o666))
+                .tempfile_in(&folder)?;
+            self.access.apply(file.as_file(), &folder, Some(heir))?;
             file.as_file_mut().write_all(bytes)?;
             file.as_file().sync_all()?;
             file.persist(&path)?;
@@ -237,7 +257,7 @@ mod tests {
     fn a_root_that_vanished_is_not_made_again() {
         let dir = tempfile::tempdir().unwrap();
         let root = dir.path().join("disk");
-        let folder = Folder::new(root.clone(), Access::Private);
+        let folder = Folder::new(root.clone(), Access::Private, None);
         folder.prepare().unwrap();
         folder.put("a/b", b"x").unwrap();
         fs::remove_dir_all(&root).unwrap();
@@ -253,14 +273,13 @@ mod tests {
     fn private_files_are_the_owners_and_shared_ones_follow_the_umask() {
         let dir = tempfile::tempdir().unwrap();
         let mode = |name: &str| fs::metadata(dir.path().join(name)).unwrap().permissions().mode() & 0o777;
-        for (name, access) in [("private", Access::Private), ("shared", Access::Shared)] {
-            let folder = Folder::new(dir.path().join(name), access);
+        for (name, access) in [("private", Access::Private), ("shared", Access::Shared { umask: 0o007 })] {
+            let folder = Folder::new(dir.path().join(name), access, None);
             folder.prepare().unwrap();
             folder.put("a/b", b"x").unwrap();
         }
-        fs::create_dir(dir.path().join("usual")).unwrap();
         assert_eq!(["private", "private/a", "private/a/b"].map(mode), [0o700, 0o700, 0o600]);
-        assert_eq!(["shared/a", "shared/a/b"].map(mode), [mode("usual"), mode("usual") & 0o666]);
+        assert_eq!(["shared/a", "shared/a/b"].map(mode), [0o770, 0o660]);
     }
 
     #[test]
@@ -269,7 +288,7 @@ mod tests {
         let [old, young] = ["old", "young"].map(|name| dir.path().join(format!("{UNFINISHED_PREFIX}{name}")));
         File::create(&old).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
         File::create(&young).unwrap();
-        let folder = Folder::new(dir.path().to_owned(), Access::Private);
+        let folder = Folder::new(dir.path().to_owned(), Access::Private, None);
         assert_eq!(folder.list("").unwrap(), []);
         folder.put("a", b"x").unwrap();
         assert!(!old.exists() && young.exists());

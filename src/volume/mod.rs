@@ -6,16 +6,23 @@ mod contract;
 mod error;
 mod folder;
 pub mod local;
+mod mounts;
 mod object;
+mod ownership;
+mod places;
 mod reach;
 pub mod s3;
 pub mod stripe;
 #[cfg(any(test, feature = "lab"))]
 #[cfg_attr(not(test), expect(dead_code, reason = "only the tests inject its faults"))]
 pub mod twin;
+mod variables;
 
 pub use address::Address;
 pub use error::VolumeError;
-pub use object::{Object, Volume};
-pub use reach::{Reach, Scheme, Variables};
+pub use mounts::unescape;
+pub use object::{Object, Site, Volume};
+pub use places::{Expect, Places};
+pub use reach::{Caller, Reach, Scheme};
 pub use stripe::Stripe;
+pub use variables::Variables;

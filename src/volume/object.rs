@@ -1,7 +1,10 @@
 //! The contract that every kind of volume keeps: named objects, written whole or not at all.
 
+use std::path::PathBuf;
+
 use super::error::VolumeError;
 use super::local::Space;
+use super::s3::Server;
 
 const MAX_NAME_BYTES: usize = 512;
 
@@ -10,6 +13,18 @@ const MAX_NAME_BYTES: usize = 512;
 pub struct Object {
     pub name: String,
     pub size: u64,
+}
+
+/// What an address leads to just now.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Site {
+    Unknown,
+    /// A path with its links followed, and where its filesystem is mounted.
+    Folder {
+        path: PathBuf,
+        mount_point: PathBuf,
+    },
+    Bucket(Server),
 }
 
 /// A place that keeps objects under names such as `packs/01.pack`.
@@ -26,6 +41,10 @@ pub trait Volume: Send + Sync {
     /// `None` if it has no limit, or does not say.
     fn space(&self) -> Option<Space> {
         None
+    }
+
+    fn site(&self) -> Site {
+        Site::Unknown
     }
 
     /// Whether it is known to keep, and charge for, what is deleted.

@@ -179,6 +179,10 @@ impl Disk for LocalDisk {
         }
     }
 
+    fn owner(&self) -> Option<(u32, u32)> {
+        self.root.metadata().ok().map(|folder| (folder.uid(), folder.gid()))
+    }
+
     fn whereabouts(&self) -> Whereabouts {
         let path = std::fs::read_link(path_of(&self.root)).unwrap_or_default();
         let machine: String = std::fs::read_to_string("/etc/machine-id").unwrap_or_default();

@@ -93,6 +93,11 @@ pub trait Disk: Send + Sync {
         u64::MAX
     }
 
+    /// The user and the group of the folder.
+    fn owner(&self) -> Option<(u32, u32)> {
+        None
+    }
+
     fn whereabouts(&self) -> Whereabouts {
         Whereabouts::default()
     }

@@ -3,7 +3,10 @@
 //! Every call ends: requests time out, and passing failures are retried a bounded number of times.
 //! A reply that is not all of what was asked for is a failure, never a result.
 
+mod ini;
 mod listing;
+mod profile;
+mod proxy;
 mod refusal;
 mod session;
 mod settings;
@@ -24,14 +27,16 @@ use ureq::Body;
 use ureq::http::StatusCode;
 use ureq::http::response::Parts;
 
+#[cfg(any(test, feature = "fuzz"))]
+pub use self::ini::parse as parse_ini;
 pub use self::listing::Page;
 use self::listing::{Cursor, Paging};
 use self::session::{Call, Failure, Session, header, read_body};
-#[cfg(any(test, feature = "fuzz"))]
-pub use self::settings::parse_profile;
-use self::settings::{Environment, Settings};
+use self::settings::Settings;
+pub use self::settings::{Memory, Server};
+use super::Variables;
 use super::error::VolumeError;
-use super::object::{Object, Volume, check_name};
+use super::object::{Object, Site, Volume, check_name};
 
 const ATTEMPTS: u32 = 8;
 const ATTEMPTS_WHEN_DEAD: u32 = 3;
@@ -47,7 +52,8 @@ pub(super) struct S3 {
     bucket: String,
     /// Empty, or ends in a slash.
     prefix: String,
-    environment: Box<Environment>,
+    variables: Variables,
+    memory: Memory,
     /// How long a connection may be silent.
     stall: Duration,
     /// Doubles with each retry.
@@ -58,20 +64,17 @@ pub(super) struct S3 {
 }
 
 impl S3 {
-    pub(super) fn new(bucket: &str, prefix: &str) -> Self {
+    pub(super) fn new(bucket: &str, prefix: &str, variables: Variables, memory: Memory) -> Self {
         Self {
             bucket: bucket.to_owned(),
             prefix: if prefix.is_empty() { String::new() } else { format!("{prefix}/") },
-            environment: Box::new(|name: &str| std::env::var(name).ok()),
+            variables,
+            memory,
             stall: Duration::from_secs(20),
             first_pause: Duration::from_millis(100),
             session: Mutex::default(),
             lists_by_marker: AtomicBool::new(false),
         }
-    }
-
-    pub(super) fn with_environment(self, environment: Box<Environment>) -> Self {
-        Self { environment, ..self }
     }
 
     fn key(&self, name: &str) -> Result<String, VolumeError> {
@@ -92,8 +95,8 @@ impl S3 {
         if let Some(session) = slot {
             return Ok(Arc::clone(session));
         }
-        let session: Session = Settings::find(&*self.environment)
-            .and_then(|settings: Settings| Session::new(settings, &self.bucket, self.stall))
+        let session: Session = Settings::find(&self.variables, &self.memory)
+            .and_then(|settings| Session::new(settings, &self.variables, &self.bucket, self.stall))
             .map_err(|reason: String| self.refused(reason))?;
         Ok(Arc::clone(slot.insert(Arc::new(session))))
     }
@@ -121,7 +124,7 @@ impl S3 {
                 Err(Failure::Dead(reason)) => (reason, ATTEMPTS_WHEN_DEAD),
                 Err(Failure::Passing(reason)) => (reason, ATTEMPTS),
             };
-            let volume: String = format!("{} at {}", self.address(), session.server());
+            let volume: String = format!("{} at {}", self.address(), session.origin());
             if tries >= allowed || started.elapsed() > RETRY_WINDOW {
                 return Err(VolumeError::Unreachable { volume, reason });
             }
@@ -172,6 +175,10 @@ impl S3 {
 }
 
 impl Volume for S3 {
+    fn site(&self) -> Site {
+        self.session().map_or(Site::Unknown, |session| Site::Bucket(session.server.clone()))
+    }
+
     fn keeps_deleted(&self) -> bool {
         self.session().is_ok_and(|session| versions::are_kept(&session, &self.prefix))
     }

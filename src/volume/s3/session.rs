@@ -9,14 +9,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use jiff::Timestamp;
-use rusty_s3::{Bucket, Credentials, Method, UrlStyle};
+use rusty_s3::{Bucket, Credentials, Method};
 use ureq::http::response::Parts;
 use ureq::http::{Request, Response};
 use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig};
-use ureq::{Agent, Body, Proxy};
+use ureq::{Agent, Body};
 
+use super::profile::read_small_file;
+use super::proxy;
 use super::refusal::{diagnose, is_error, not_s3};
-use super::settings::{Settings, read_small_file};
+use super::settings::{Server, Settings};
+use crate::volume::Variables;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// Ends a reply that trickles too slowly to finish but too fast to stall.
@@ -105,17 +108,18 @@ impl From<ureq::Error> for Failure {
 pub(super) struct Session {
     pub bucket: Bucket,
     pub keys: Credentials,
+    pub server: Server,
     /// Whether a reply has shown that the bucket keeps versions.
     pub has_versions: AtomicBool,
     agent: Agent,
 }
 
 impl Session {
-    pub(super) fn new(settings: Settings, name: &str, stall: Duration) -> Result<Self, String> {
-        let bucket: Bucket = locate(&settings, name)
-            .ok_or("the endpoint is not a URL like https://HOST:PORT; check AWS_ENDPOINT_URL")?;
-        let roots: RootCerts = match &settings.ca_bundle {
-            Some(path) if bucket.base_url().scheme() == "https" => read_roots(path)?,
+    pub(super) fn new(settings: Settings, variables: &Variables, name: &str, stall: Duration) -> Result<Self, String> {
+        let Settings { keys, server } = settings;
+        let bucket = server.locate(name)?;
+        let roots = match &server.ca_bundle {
+            Some(path) if bucket.base_url().scheme() == "https" => read_roots(Path::new(path))?,
             _ => RootCerts::WebPki,
         };
         #[allow(deprecated, reason = "ring builds without cmake or a system library")]
@@ -123,10 +127,9 @@ impl Session {
             .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
             .root_certs(roots)
             .build();
-        let is_local: bool = matches!(bucket.base_url().host_str(), Some("localhost" | "127.0.0.1" | "[::1]"));
         let agent: Agent = Agent::config_builder()
             .tls_config(tls)
-            .proxy(Proxy::try_from_env().filter(|_| !is_local))
+            .proxy(proxy::choose(variables, bucket.base_url())?)
             .http_status_as_error(false)
             .max_redirects(0)
             .max_idle_connections(IDLE_CONNECTIONS)
@@ -139,11 +142,11 @@ impl Session {
             .user_agent(concat!("mendfs/", env!("CARGO_PKG_VERSION")))
             .build()
             .new_agent();
-        Ok(Self { bucket, keys: settings.keys, has_versions: AtomicBool::new(false), agent })
+        Ok(Self { bucket, keys, server, has_versions: AtomicBool::new(false), agent })
     }
 
     /// The server, as a message may name it.
-    pub(super) fn server(&self) -> String {
+    pub(super) fn origin(&self) -> String {
         self.bucket.base_url().origin().ascii_serialization()
     }
 
@@ -214,17 +217,6 @@ pub(super) fn read_body(body: Body, limit: u64) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn locate(settings: &Settings, name: &str) -> Option<Bucket> {
-    let region: &str = &settings.region;
-    let domain: &str = if region.starts_with("cn-") { "amazonaws.com.cn" } else { "amazonaws.com" };
-    let aws: String = format!("https://s3.{region}.{domain}");
-    // AWS's certificate covers a bucket in the host name only if that is one DNS label.
-    let is_label: bool = name.chars().all(|c: char| matches!(c, 'a'..='z' | '0'..='9' | '-'));
-    let style: UrlStyle = if settings.endpoint.is_none() && is_label { UrlStyle::VirtualHost } else { UrlStyle::Path };
-    let endpoint: &str = settings.endpoint.as_deref().unwrap_or(&aws);
-    Bucket::new(endpoint.parse().ok()?, style, name.to_owned(), region.to_owned()).ok()
-}
-
 fn read_roots(path: &Path) -> Result<RootCerts, String> {
     let pem: Vec<u8> =
         read_small_file(path).map_err(|cause| format!("cannot read AWS_CA_BUNDLE, {}: {cause}", path.display()))?;
@@ -239,26 +231,4 @@ fn read_roots(path: &Path) -> Result<RootCerts, String> {
         return Err(format!("AWS_CA_BUNDLE, {}, holds no PEM certificate", path.display()));
     }
     Ok(RootCerts::new_with_certs(&roots))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn with_no_endpoint_the_url_is_that_of_aws() {
-        let url = |name: &str, endpoint: Option<&str>| {
-            let settings = Settings {
-                keys: Credentials::new("k", "s"),
-                region: "eu-west-1".to_owned(),
-                endpoint: endpoint.map(str::to_owned),
-                ca_bundle: None,
-            };
-            locate(&settings, name).map(|bucket| bucket.base_url().to_string())
-        };
-        assert_eq!(url("b", None).unwrap(), "https://b.s3.eu-west-1.amazonaws.com/");
-        assert_eq!(url("b.c", None).unwrap(), "https://s3.eu-west-1.amazonaws.com/b.c/");
-        assert_eq!(url("b", Some("http://u:p@localhost:9")).unwrap(), "http://localhost:9/b/");
-        assert_eq!(url("b", Some("localhost:9")), None);
-    }
 }

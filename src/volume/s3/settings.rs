@@ -1,67 +1,177 @@
-//! Keys, region and server, found as the AWS command line finds them.
+//! Keys and server, from the variables, what a store remembers, and the AWS files, in that order.
 //!
-//! Keys come from the environment or the credentials file and nowhere else: no metadata service is
-//! asked and no helper program is run. No message quotes a value.
+//! No metadata service is asked and no helper program is run. No message quotes a value.
 
-use std::collections::HashMap;
-use std::fs::File;
-use std::io::{ErrorKind, Read};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use rusty_s3::Credentials;
+use rusty_s3::{Bucket, Credentials, UrlStyle};
+use serde::{Deserialize, Serialize};
+use url::{Host, Url};
 
-const MAX_FILE_BYTES: u64 = 4 << 20;
+use super::profile::{self, Files, OnlyOne, Profile};
+use crate::volume::Variables;
+
 const DEFAULT_REGION: &str = "us-east-1";
+const BAD_ENDPOINT: &str = "the endpoint is not a URL like https://HOST:PORT; check AWS_ENDPOINT_URL or endpoint_url";
 
-/// Looks up an environment variable.
-pub(super) type Environment = dyn Fn(&str) -> Option<String> + Send + Sync;
-type Profile = HashMap<String, String>;
+/// All that it takes to find a bucket again. It holds no secret.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Server {
+    /// `None` is Amazon.
+    endpoint: Option<String>,
+    region: String,
+    /// Whether the bucket goes in the host name.
+    virtual_host: bool,
+    fips: bool,
+    dualstack: bool,
+    pub(super) ca_bundle: Option<String>,
+    /// The one that was named, or that gave the keys or the endpoint.
+    profile: Option<String>,
+    /// Whether the endpoint is the profile's, and so changes with it.
+    follows_profile: bool,
+}
+
+/// What a store remembers of a bucket.
+#[derive(Clone, Debug, Default)]
+pub enum Memory {
+    #[default]
+    None,
+    /// A variable can name another server.
+    Default(Server),
+    /// The variables may be meant for another bucket, so they give only keys.
+    Binding(Server),
+}
 
 pub(super) struct Settings {
     pub keys: Credentials,
-    pub region: String,
-    /// `None` is AWS itself.
-    pub endpoint: Option<String>,
-    pub ca_bundle: Option<PathBuf>,
+    pub server: Server,
 }
 
 impl Settings {
-    pub(super) fn find(environment: &Environment) -> Result<Self, String> {
-        let variable = |name: &str| -> Option<String> {
-            let value: String = environment(name)?.trim().to_owned();
-            (!value.is_empty()).then_some(value)
+    pub(super) fn find(variables: &Variables, memory: &Memory) -> Result<Self, String> {
+        let files = Files::read(variables)?;
+        let named = variables.get(&["AWS_PROFILE", "AWS_DEFAULT_PROFILE"]);
+        let known = match memory {
+            Memory::None => None,
+            Memory::Default(known) | Memory::Binding(known) => Some(known),
         };
-        let profile: String = variable("AWS_PROFILE").unwrap_or_else(|| "default".to_owned());
-        let locate = |name: &str, usual: &str| -> PathBuf {
-            let path: String = variable(name).unwrap_or_else(|| format!("~/.aws/{usual}"));
-            match (path.strip_prefix("~/"), variable("HOME")) {
-                (Some(rest), Some(home)) => Path::new(&home).join(rest),
-                _ => PathBuf::from(path),
-            }
-        };
-        let keys: Credentials = match (variable("AWS_ACCESS_KEY_ID"), variable("AWS_SECRET_ACCESS_KEY")) {
-            (Some(key), Some(secret)) => credentials(key, secret, variable("AWS_SESSION_TOKEN")),
-            (None, None) => keys_from(&locate("AWS_SHARED_CREDENTIALS_FILE", "credentials"), &profile)?,
-            _ => {
-                return Err("only one of AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY is set; set both".to_owned());
-            }
-        };
-        let config: Profile = read_profile(&locate("AWS_CONFIG_FILE", "config"), &profile)?;
-        let setting = |variables: &[&str], key: &str| -> Option<String> {
-            variables.iter().find_map(|name| variable(name)).or_else(|| config.get(key).cloned())
-        };
-        let endpoint: Option<String> = setting(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"], "endpoint_url");
-        if endpoint.is_none() && config.contains_key("services") {
-            return Err("the profile's `services` section is not read; set AWS_ENDPOINT_URL".to_owned());
+        // Another user, such as root, may have no profile of that name.
+        let remembered = known.and_then(|known| files.profile(Some(known.profile.as_deref()?)).ok());
+        let token = variables.get(&["AWS_SESSION_TOKEN", "AWS_SECURITY_TOKEN"]);
+        let given =
+            profile::keys(variables.get(&["AWS_ACCESS_KEY_ID"]), variables.get(&["AWS_SECRET_ACCESS_KEY"]), token)
+                .map_err(|OnlyOne| "only one of AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY is set; set both")?;
+
+        if let Memory::Binding(known) = memory {
+            let is_elsewhere =
+                endpoint_variable(variables).is_some_and(|url| without_secrets(url).ok() != known.endpoint);
+            let keys = match (given, remembered.and_then(|profile| profile.keys().ok())) {
+                (Some(_), Some(own)) if is_elsewhere => own,
+                (Some(keys), _) | (None, Some(keys)) => keys,
+                (None, None) => files.profile(named)?.keys()?,
+            };
+            let ca_bundle = known.bundle().or(variables.get(&["AWS_CA_BUNDLE"])).map(|path| absolute(variables, path));
+            return Ok(Self { keys, server: Server { ca_bundle, ..known.clone() } });
         }
-        let region: String =
-            setting(&["AWS_REGION", "AWS_DEFAULT_REGION"], "region").unwrap_or_else(|| DEFAULT_REGION.to_owned());
-        if !is_word(&region) {
-            return Err(format!("the region is not a name like {DEFAULT_REGION}; check AWS_REGION"));
-        }
-        let ca_bundle: Option<PathBuf> = setting(&["AWS_CA_BUNDLE"], "ca_bundle").map(PathBuf::from);
-        Ok(Self { keys, region, endpoint, ca_bundle })
+
+        let profile = remembered.filter(|_| named.is_none()).map_or_else(|| files.profile(named), Ok)?;
+        let mut server = Server::find(variables, &profile, named.is_some(), known)?;
+        let is_used = server.follows_profile || given.is_none();
+        server.profile = named.map(str::to_owned).or(server.profile).or(is_used.then(|| profile.name.to_owned()));
+        Ok(Self { keys: given.map_or_else(|| profile.keys(), Ok)?, server })
     }
+}
+
+impl Server {
+    fn find(
+        variables: &Variables,
+        profile: &Profile<'_>,
+        is_named: bool,
+        known: Option<&Self>,
+    ) -> Result<Self, String> {
+        let flag = |variable: &str, keys: &[&str]| {
+            let value = variables.get(&[variable]).or_else(|| keys.iter().find_map(|key| profile.get(key)));
+            value.map(|value| value.eq_ignore_ascii_case("true"))
+        };
+        let is_heeded = flag("AWS_IGNORE_CONFIGURED_ENDPOINT_URLS", &["ignore_configured_endpoint_urls"]) != Some(true);
+        // A profile overrules the memory if that came from it, or if the user has picked another.
+        let is_profile_first = known.is_none_or(|known| match known.profile.as_deref() == Some(profile.name) {
+            true => known.follows_profile,
+            false => is_named,
+        });
+        let by_variable = endpoint_variable(variables).filter(|_| is_heeded);
+        let by_profile =
+            if is_heeded && is_profile_first && by_variable.is_none() { profile.endpoint()? } else { None };
+        let endpoint = by_variable.or(by_profile).map(without_secrets).transpose()?;
+        let known = known.filter(|known| endpoint.is_none() || endpoint == known.endpoint);
+        let endpoint = endpoint.or_else(|| known?.endpoint.clone());
+
+        let known_region = known.map(|known| known.region.as_str());
+        let region = variables
+            .get(&["AWS_REGION", "AWS_DEFAULT_REGION"])
+            .or(known_region.filter(|_| by_profile.is_none()))
+            .or(profile.get("region"))
+            .or(known_region)
+            .unwrap_or(DEFAULT_REGION);
+        if !is_word(region) {
+            return Err(format!("the region is not a name like {DEFAULT_REGION}; check AWS_REGION or region"));
+        }
+        let virtual_host = match profile.get("s3.addressing_style").or(profile.get("addressing_style")) {
+            Some("virtual") => true,
+            Some("path") => false,
+            None | Some("auto") => known.map_or(endpoint.is_none(), |known| known.virtual_host),
+            Some(_) => return Err("addressing_style is not one of auto, path and virtual; correct it".to_owned()),
+        };
+        let ca_bundle = variables.get(&["AWS_CA_BUNDLE"]).or(known.and_then(Self::bundle)).or(profile.get("ca_bundle"));
+        let dualstack = flag("AWS_USE_DUALSTACK_ENDPOINT", &["s3.use_dualstack_endpoint", "use_dualstack_endpoint"]);
+        let fips = flag("AWS_USE_FIPS_ENDPOINT", &["use_fips_endpoint"]);
+        Ok(Self {
+            endpoint,
+            region: region.to_owned(),
+            virtual_host,
+            fips: fips.unwrap_or(known.is_some_and(|known| known.fips)),
+            dualstack: dualstack.unwrap_or(known.is_some_and(|known| known.dualstack)),
+            ca_bundle: ca_bundle.map(|path| absolute(variables, path)),
+            profile: known.and_then(|known| known.profile.clone()),
+            follows_profile: by_profile.is_some() || known.is_some_and(|known| known.follows_profile),
+        })
+    }
+
+    /// The certificates to trust, if they are still there.
+    fn bundle(&self) -> Option<&str> {
+        self.ca_bundle.as_deref().filter(|path| Path::new(path).is_file())
+    }
+
+    pub(super) fn locate(&self, name: &str) -> Result<Bucket, String> {
+        let region = &self.region;
+        let amazon = format!(
+            "https://s3{}{}.{region}.amazonaws.com{}",
+            if self.fips { "-fips" } else { "" },
+            if self.dualstack { ".dualstack" } else { "" },
+            if region.starts_with("cn-") { ".cn" } else { "" }
+        );
+        let url: Url = self.endpoint.as_deref().unwrap_or(&amazon).parse().map_err(|_| BAD_ENDPOINT)?;
+        // A certificate covers a bucket in the host name only if that is one DNS label.
+        let fits = |c: char| matches!(c, 'a'..='z' | '0'..='9' | '-') || (c == '.' && url.scheme() == "http");
+        let is_virtual = self.virtual_host && name.chars().all(fits) && matches!(url.host(), Some(Host::Domain(_)));
+        let style = if is_virtual { UrlStyle::VirtualHost } else { UrlStyle::Path };
+        Bucket::new(url, style, name.to_owned(), region.clone()).map_err(|_| BAD_ENDPOINT.to_owned())
+    }
+}
+
+fn endpoint_variable(variables: &Variables) -> Option<&str> {
+    variables.get(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"])
+}
+
+/// An endpoint in one spelling, and with no user, password or query.
+fn without_secrets(endpoint: &str) -> Result<String, &'static str> {
+    let url = Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or(BAD_ENDPOINT)?;
+    Ok(url.origin().ascii_serialization() + url.path().trim_end_matches('/'))
+}
+
+fn absolute(variables: &Variables, path: &str) -> String {
+    variables.path(path).to_string_lossy().into_owned()
 }
 
 /// Whether `text` is safe in a host name or a message.
@@ -69,136 +179,105 @@ pub(super) fn is_word(text: &str) -> bool {
     text.len() <= 64 && text.chars().all(|c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_'))
 }
 
-pub(super) fn read_small_file(path: &Path) -> std::io::Result<Vec<u8>> {
-    let mut bytes: Vec<u8> = Vec::new();
-    File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
-    Ok(bytes)
-}
-
-fn credentials(key: String, secret: String, token: Option<String>) -> Credentials {
-    match token {
-        Some(token) => Credentials::new_with_token(key, secret, token),
-        None => Credentials::new(key, secret),
-    }
-}
-
-fn keys_from(path: &Path, name: &str) -> Result<Credentials, String> {
-    let mut profile: Profile = read_profile(path, name)?;
-    match (profile.remove("aws_access_key_id"), profile.remove("aws_secret_access_key")) {
-        (Some(key), Some(secret)) => Ok(credentials(key, secret, profile.remove("aws_session_token"))),
-        _ => Err(format!(
-            "no S3 keys; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or put aws_access_key_id \
-             and aws_secret_access_key under [{name}] in {}",
-            path.display()
-        )),
-    }
-}
-
-fn read_profile(path: &Path, name: &str) -> Result<Profile, String> {
-    match read_small_file(path) {
-        Ok(bytes) => Ok(parse_profile(&bytes, name)),
-        Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(Profile::new()),
-        Err(cause) => Err(format!("cannot read {}: {cause}", path.display())),
-    }
-}
-
-/// The settings under `[name]` or `[profile name]` in an INI file, with keys in lower case.
-pub fn parse_profile(file: &[u8], name: &str) -> HashMap<String, String> {
-    let mut profile: Profile = Profile::new();
-    let mut inside: bool = false;
-    for line in decode(file).split(['\n', '\r']).map(without_comment) {
-        if let Some(header) = line.strip_prefix('[') {
-            let header: &str = header.split(']').next().unwrap_or(header).trim();
-            inside = unquoted(header.strip_prefix("profile ").unwrap_or(header)) == name;
-        } else if inside
-            && let Some((key, value)) = line.split_once(['=', ':'])
-            && !unquoted(value).is_empty()
-        {
-            profile.insert(key.trim().to_ascii_lowercase(), unquoted(value).to_owned());
-        }
-    }
-    profile
-}
-
-/// Windows editors and PowerShell write byte order marks, and UTF-16.
-fn decode(file: &[u8]) -> String {
-    let wide = |rest: &[u8], unit: fn([u8; 2]) -> u16| -> String {
-        String::from_utf16_lossy(&rest.as_chunks().0.iter().copied().map(unit).collect::<Vec<u16>>())
-    };
-    match file {
-        [0xFF, 0xFE, rest @ ..] => wide(rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => wide(rest, u16::from_be_bytes),
-        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => String::from_utf8_lossy(rest).into_owned(),
-    }
-}
-
-/// A comment starts a line or follows white space; a secret may hold `#` or `;`.
-fn without_comment(line: &str) -> &str {
-    let starts = |&at: &usize| at == 0 || line[..at].ends_with(char::is_whitespace);
-    let comment: Option<usize> = line.match_indices(['#', ';']).map(|(at, _)| at).find(starts);
-    line[..comment.unwrap_or(line.len())].trim()
-}
-
-fn unquoted(text: &str) -> &str {
-    let text: &str = text.trim();
-    ['"', '\''].into_iter().find_map(|quote: char| text.strip_prefix(quote)?.strip_suffix(quote)).unwrap_or(text)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::volume::s3::tests::environment;
 
-    const FILE: &str = "[other]\naws_access_key_id = O\naws_secret_access_key = P\naws_session_token = T==\n\n\
-        [default]\naws_access_key_id = K\naws_secret_access_key = s/+#=\n";
+    const KEYS: &str = "aws_access_key_id = K\naws_secret_access_key = S\n";
 
-    #[test]
-    fn the_file_reads_the_same_however_it_was_typed_or_saved() {
-        let utf16 = format!("\u{feff}{FILE}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let typed = [
-            FILE.replace('\n', "\r\n"),
-            FILE.replace('\n', "\r"),
-            FILE.replace('\n', " # a note\n; region = x\n\t"),
-            FILE.replace(" = ", ":"),
-            FILE.replace("= K", "= \"K\""),
-            FILE.replace("aws_access", "AWS_Access"),
-            FILE.replace("[default]", "[ profile default ]"),
-            format!("\u{feff}{}", FILE.split_once("\n\n").unwrap().1.trim_end()),
-        ];
-        for file in typed.map(String::into_bytes).into_iter().chain([utf16]) {
-            let profile = parse_profile(&file, "default");
-            assert_eq!(profile.len(), 2);
-            assert_eq!(profile["aws_access_key_id"], "K");
-            assert_eq!(profile["aws_secret_access_key"], "s/+#=");
-        }
+    fn find(credentials: &str, config: &str, more: &[(&str, &str)], memory: &Memory) -> Result<Settings, String> {
+        let home = tempfile::tempdir().unwrap();
+        let aws = home.path().join(".aws");
+        std::fs::create_dir(&aws).unwrap();
+        std::fs::write(aws.join("credentials"), credentials).unwrap();
+        std::fs::write(aws.join("config"), config).unwrap();
+        Settings::find(&Variables::of(&[&[("HOME", home.path().to_str().unwrap())], more].concat()), memory)
+    }
+
+    fn shown(settings: Result<Settings, String>) -> String {
+        let Settings { keys, server } = settings.unwrap();
+        let token = keys.token().map(|token| format!("+{token}")).unwrap_or_default();
+        format!("{}{token} {} {}", keys.key(), server.region, server.locate("b").unwrap().base_url())
     }
 
     #[test]
     fn variables_win_over_the_files_and_the_profile_picks_a_section() {
-        let home = tempfile::tempdir().unwrap();
-        let aws = home.path().join(".aws");
-        std::fs::create_dir(&aws).unwrap();
-        std::fs::write(aws.join("credentials"), FILE).unwrap();
-        std::fs::write(aws.join("config"), "[profile other]\nregion = here\nendpoint_url = http://c").unwrap();
-        let find = |more: &[(&str, &str)]| {
-            let variables = [&[("HOME", home.path().to_str().unwrap())], more].concat();
-            Settings::find(&*environment(&variables)).map(|Settings { keys, region, endpoint, .. }| {
-                format!("{} {:?} {region} {endpoint:?}", keys.key(), keys.token())
-            })
-        };
-        assert_eq!(find(&[]).unwrap(), "K None us-east-1 None");
-        assert_eq!(find(&[("AWS_PROFILE", "other")]).unwrap(), r#"O Some("T==") here Some("http://c")"#);
+        let credentials = format!("[other]\n{}aws_session_token = T==\n[default]\n{KEYS}", KEYS.replace('K', "O"));
+        let config = "[profile other]\nregion = here\nendpoint_url = http://c";
+        let find = |more: &[(&str, &str)]| find(&credentials, config, more, &Memory::None);
+        assert_eq!(shown(find(&[])), "K us-east-1 https://b.s3.us-east-1.amazonaws.com/");
+        for variable in ["AWS_PROFILE", "AWS_DEFAULT_PROFILE"] {
+            assert_eq!(shown(find(&[(variable, "other")])), "O+T== here http://c/b/");
+        }
         let all = [
             ("AWS_PROFILE", "other"),
+            ("AWS_DEFAULT_PROFILE", "none"),
             ("AWS_ACCESS_KEY_ID", "E"),
             ("AWS_SECRET_ACCESS_KEY", "F"),
             ("AWS_REGION", "there"),
             ("AWS_ENDPOINT_URL", "http://a"),
             ("AWS_ENDPOINT_URL_S3", "http://b"),
         ];
-        assert_eq!(find(&all).unwrap(), r#"E None there Some("http://b")"#);
-        assert!(find(&[("AWS_PROFILE", "none")]).unwrap_err().contains("no S3 keys"));
-        assert!(find(&[("AWS_ACCESS_KEY_ID", "E")]).unwrap_err().contains("set both"));
-        assert!(find(&[("AWS_REGION", "a.b/")]).unwrap_err().contains("AWS_REGION"));
+        assert_eq!(shown(find(&all)), "E there http://b/b/");
+        for (variable, value, words) in [
+            ("AWS_PROFILE", "none", "no profile"),
+            ("AWS_ACCESS_KEY_ID", "E", "set both"),
+            ("AWS_REGION", "a.b/", "AWS_REGION"),
+            ("AWS_ENDPOINT_URL", "localhost:9", "not a URL"),
+        ] {
+            assert!(find(&[(variable, value)]).err().unwrap().contains(words), "{variable}");
+        }
+    }
+
+    #[test]
+    fn the_url_follows_the_region_the_style_and_the_name_of_the_bucket() {
+        let (by_host, by_path) = ("s3 =\n addressing_style = virtual", "s3 =\n addressing_style = path");
+        for (name, config, url) in [
+            ("b", String::new(), "https://b.s3.eu-west-1.amazonaws.com/"),
+            ("b.c", String::new(), "https://s3.eu-west-1.amazonaws.com/b.c/"),
+            ("b", by_path.to_owned(), "https://s3.eu-west-1.amazonaws.com/b/"),
+            ("b", "region = cn-north-1".to_owned(), "https://b.s3.cn-north-1.amazonaws.com.cn/"),
+            ("b", "use_fips_endpoint = True".to_owned(), "https://b.s3-fips.eu-west-1.amazonaws.com/"),
+            ("b", "use_dualstack_endpoint = true".to_owned(), "https://b.s3.dualstack.eu-west-1.amazonaws.com/"),
+            ("b", "endpoint_url = http://u:p@localhost:9".to_owned(), "http://localhost:9/b/"),
+            ("b", format!("endpoint_url = https://host\n{by_host}"), "https://b.host/"),
+            ("b", format!("endpoint_url = http://127.0.0.1\n{by_host}"), "http://127.0.0.1/b/"),
+            (
+                "b",
+                "endpoint_url = http://host\nignore_configured_endpoint_urls = true".to_owned(),
+                "https://b.s3.eu-west-1.amazonaws.com/",
+            ),
+        ] {
+            let config = format!("[default]\n{KEYS}region = eu-west-1\n{config}");
+            let server = find("", &config, &[], &Memory::None).unwrap().server;
+            assert_eq!(server.locate(name).unwrap().base_url().as_str(), url);
+            assert!(!serde_json::to_string(&server).unwrap().contains("u:p"));
+        }
+    }
+
+    #[test]
+    fn the_memory_yields_to_a_variable_and_to_the_profile_that_it_came_from() {
+        let credentials = format!("[default]\n{KEYS}[own]\n{}", KEYS.replace('K', "O"));
+        let config = "[default]\nendpoint_url = http://usual\nregion = usual\n[profile own]\nendpoint_url = http://own";
+        let first = |more: &[(&str, &str)]| find(&credentials, config, more, &Memory::None).unwrap().server;
+        let later =
+            |more: &[(&str, &str)], memory| shown(find(&credentials, &config.replace("//own", "//new"), more, &memory));
+
+        let by_variable = first(&[("AWS_ENDPOINT_URL", "http://a/"), ("AWS_REGION", "r")]);
+        assert_eq!(later(&[], Memory::Default(by_variable.clone())), "K r http://a/b/");
+        assert_eq!(
+            later(&[("AWS_ENDPOINT_URL", "http://z")], Memory::Default(by_variable.clone())),
+            "K usual http://z/b/"
+        );
+        assert_eq!(later(&[("AWS_PROFILE", "own")], Memory::Default(by_variable)), "O us-east-1 http://new/b/");
+
+        let by_profile = first(&[("AWS_PROFILE", "own")]);
+        assert_eq!(later(&[], Memory::Default(by_profile.clone())), "O us-east-1 http://new/b/");
+        let elsewhere = [("AWS_ENDPOINT_URL", "http://z"), ("AWS_ACCESS_KEY_ID", "E"), ("AWS_SECRET_ACCESS_KEY", "F")];
+        assert_eq!(later(&elsewhere, Memory::Binding(by_profile.clone())), "O us-east-1 http://own/b/");
+        assert_eq!(later(&elsewhere[1..], Memory::Binding(by_profile)), "E us-east-1 http://own/b/");
+
+        let amazon = find(&credentials, "", &[], &Memory::None).unwrap().server;
+        assert_eq!(later(&[], Memory::Default(amazon)), "K us-east-1 https://b.s3.us-east-1.amazonaws.com/");
     }
 }

@@ -1,6 +1,5 @@
 //! The client against scripted servers on loopback, and against a real one.
 
-use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
@@ -16,20 +15,11 @@ use crate::volume::contract;
 const KEYS: [(&str, &str); 3] =
     [("AWS_ACCESS_KEY_ID", "hush-key"), ("AWS_SECRET_ACCESS_KEY", "hush-secret"), ("AWS_SESSION_TOKEN", "hush-token")];
 
-pub(super) fn environment(variables: &[(&str, &str)]) -> Box<Environment> {
-    let variables: HashMap<String, String> =
-        variables.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())).collect();
-    Box::new(move |name| variables.get(name).cloned())
-}
-
 /// A client that sees only these variables, and that has an endpoint, so that it cannot reach AWS.
 fn client(endpoint: &str, bucket: &str, prefix: &str, variables: &[(&str, &str)]) -> S3 {
     assert!(endpoint.contains("//127.0.0.1:"));
-    S3 {
-        environment: environment(&[variables, &[("AWS_ENDPOINT_URL", endpoint)]].concat()),
-        first_pause: Duration::from_millis(1),
-        ..S3::new(bucket, prefix)
-    }
+    let variables = Variables::of(&[variables, &[("AWS_ENDPOINT_URL", endpoint)]].concat());
+    S3 { first_pause: Duration::from_millis(1), ..S3::new(bucket, prefix, variables, Memory::None) }
 }
 
 fn read_request(peer: impl Read) -> Option<(String, Vec<u8>)> {
@@ -130,7 +120,7 @@ fn a_failure_names_its_cause_and_no_secret_after_a_bounded_number_of_tries() {
 #[test]
 fn without_keys_nothing_is_sent() {
     let (s3, requests) = scripted(&[reply("200 OK", "")]);
-    let url = (s3.environment)("AWS_ENDPOINT_URL").unwrap();
+    let url = s3.variables.get(&["AWS_ENDPOINT_URL"]).unwrap().to_owned();
     assert_says(client(&url, "b", "", &[]).list(""), "no S3 keys");
     assert!(requests.lock().is_empty());
 }
@@ -154,7 +144,7 @@ fn keys_that_were_renewed_in_the_file_are_picked_up() {
     let write =
         |key: &str| std::fs::write(&file, format!("[default]\naws_access_key_id={key}\naws_secret_access_key=s"));
     let (s3, requests) = scripted(&[reply("200 OK", ""), refusal(400, "ExpiredToken"), reply("200 OK", "")]);
-    let url = (s3.environment)("AWS_ENDPOINT_URL").unwrap();
+    let url = s3.variables.get(&["AWS_ENDPOINT_URL"]).unwrap().to_owned();
     let s3 = client(&url, "b", "", &[("AWS_SHARED_CREDENTIALS_FILE", file.path().to_str().unwrap())]);
     for key in ["old", "new"] {
         write(key).unwrap();

@@ -27,7 +27,7 @@ use quick_cache::sync::Cache;
 
 use self::fragment::Cut;
 use self::lease::Tenure;
-use self::member::Seat;
+use self::member::{Member, Seat, run_all};
 pub use self::member::{Placed, State, Timing, VolumeStatus};
 use self::roster::Roster;
 pub use self::version::Presence;
@@ -40,7 +40,7 @@ pub use self::{
 };
 use super::local::Space;
 use super::object::check_name;
-use super::{Address, Object, VolumeError};
+use super::{Address, Object, Site, Volume, VolumeError};
 use crate::codes::erasure::{Codec, Layout};
 
 const CACHED_VERSIONS: usize = 1 << 16;
@@ -116,6 +116,27 @@ impl Stripe {
     /// One line for each of the N volumes, as last seen. It touches none of them.
     pub fn status(&self) -> Vec<VolumeStatus> {
         self.roster.status()
+    }
+
+    /// Where the volumes that are online are.
+    pub fn sites(&self) -> Vec<(Address, Site)> {
+        self.ask_online(|volume| volume.site())
+    }
+
+    /// Asks for something that the stripe can do without, so a volume that is slow to say is only left out.
+    fn ask_online<T: Send + 'static>(&self, ask: fn(&dyn Volume) -> T) -> Vec<(Address, T)> {
+        let mut members = self.roster.all();
+        members.retain(|member| member.online().is_some());
+        let job = |member: &Arc<Member>| {
+            let volume = Arc::clone(&member.volume);
+            (Arc::clone(member), move || Ok(ask(&*volume)))
+        };
+        let answers = run_all(members.iter().map(job).collect(), 0, 0, &self.roster.timing);
+        members
+            .iter()
+            .zip(answers)
+            .filter_map(|(member, answer)| Some((member.address.clone(), answer.ok()?)))
+            .collect()
     }
 
     /// Looks at every volume now, so that those that have gone or come back are known.

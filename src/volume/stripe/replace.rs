@@ -73,6 +73,12 @@ impl Stripe {
         let label: Label = self.label_for(&new, known, index)?;
         let target: Seat = Seat { member: Member::new(new.clone(), Some(label)), label };
         let result: Replaced = Replaced { adopted: !label.rebuilding, ..Replaced::default() };
+        let online = members.iter().filter_map(Member::online).count();
+        if let Some(index) = index.filter(|_| result.adopted && online < self.layout().needed()) {
+            // Too few are here to catch it up from, as when all have moved. That is left to a scrub.
+            self.roster.members.write()[index] = target.member;
+            return Ok(result);
+        }
         let mut rebuild: Rebuild<'_> = Rebuild { stripe: self, target, progress: Progress::default(), report, result };
         for _ in 0..OPEN_PASSES {
             rebuild.pass()?;

@@ -11,7 +11,7 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::Stripe;
 use super::label::{COPIES, Label};
-use super::member::{Member, Placed, Timing, run_all};
+use super::member::{Member, Placed, Timing};
 use super::roster::{Roster, read_labels};
 use crate::codes::erasure::{Code, Layout};
 use crate::volume::{Address, Volume, VolumeError};
@@ -81,17 +81,10 @@ impl Stripe {
         Ok((stripe, warnings))
     }
 
-    /// One for each volume that is online and keeps what is deleted. One that is slow to say is not held against it.
+    /// One for each volume that is online and keeps what is deleted.
     pub fn versioning_warnings(&self) -> Vec<Warning> {
-        let mut members = self.roster.all();
-        members.retain(|member| member.online().is_some());
-        let job = |member: &Arc<Member>| {
-            let volume = Arc::clone(&member.volume);
-            (Arc::clone(member), move || Ok(volume.keeps_deleted()))
-        };
-        let answers = run_all(members.iter().map(job).collect(), 0, 0, &self.roster.timing);
-        let keepers = members.iter().zip(answers).filter(|(_, keeps)| matches!(keeps, Ok(true)));
-        keepers.map(|(member, _)| Warning::KeepsDeleted(member.address.clone())).collect()
+        let answers = self.ask_online(|volume| volume.keeps_deleted());
+        answers.into_iter().filter_map(|(address, keeps)| keeps.then_some(Warning::KeepsDeleted(address))).collect()
     }
 
     /// Finds the stripe on `volumes`, which may be in any order, and up to M short. It writes nothing.

@@ -1,8 +1,11 @@
 //! Stores on volumes. Each rig is one machine.
 
+mod addresses;
+mod aws;
 mod failing;
 mod mirror;
 mod mock;
+mod owners;
 mod s3;
 mod servers;
 mod writers;

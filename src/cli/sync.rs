@@ -1,0 +1,29 @@
+//! `mendfs sync`.
+
+use std::path::Path;
+
+use super::output::warn;
+use super::target::{Place, Target};
+use crate::daemon::{Client, Request};
+use crate::error::Result;
+use crate::meta::Settings;
+use crate::store::folder::Folder;
+use crate::volume::{Address, Caller};
+
+pub fn run(target: &Path) -> Result<u8> {
+    let target = Target::find(target)?;
+    let request = if daemon_needs_keys(&target) { Request::SyncFor(Caller::this_process()) } else { Request::Sync };
+    warn(&target.ask::<Vec<String>>(request)?);
+    Ok(0)
+}
+
+/// A daemon may be another user's, so it is sent the keys only if it publishes to a bucket.
+fn daemon_needs_keys(target: &Target) -> bool {
+    let daemon = match &target.place {
+        Place::Mount(mount) => Client::to_mount(mount),
+        Place::Folder(path) => Folder::open(path).and_then(|folder| Client::to_store(&folder)),
+    };
+    let ask = |daemon: Client| serde_json::from_value(daemon.perform(Request::Settings, &mut |_| Ok(())).ok()??).ok();
+    let settings: Option<Settings> = daemon.ok().flatten().and_then(ask);
+    settings.is_some_and(|settings| settings.publish.iter().any(|to| matches!(to.catalog, Address::S3 { .. })))
+}

@@ -1,0 +1,94 @@
+//! Keeps in the control file where the store's volumes, mirrors and catalogs are.
+
+use std::sync::Arc;
+
+use super::Store;
+use crate::error::Result;
+use crate::pack::identity::Identity;
+use crate::pack::{Access, Shelf, StoreId};
+use crate::volume::local::Disk;
+use crate::volume::stripe::label::Label;
+use crate::volume::{Address, Caller, Places, Reach, Stripe, VolumeError};
+
+impl Store {
+    /// How a command reaches volumes and catalogs for this store.
+    pub fn reach(&self, caller: Caller) -> Reach {
+        Reach { places: self.identity.lock().places.clone(), owner: self.shelf().disk().owner(), ..caller.into() }
+    }
+
+    /// Whoever opened the store.
+    pub fn opener(&self) -> Caller {
+        self.opener.clone()
+    }
+
+    /// Saves a change to what the store remembers, if it can. The work that led to it stands in any case.
+    pub fn remember(&self, change: impl FnOnce(&mut Places)) {
+        let mut identity = self.identity.lock();
+        let mut changed = identity.clone();
+        change(&mut changed.places);
+        if self.is_writable() && changed != *identity {
+            match self.meta().reserve().spend(|| changed.write(self.shelf())) {
+                Ok(()) => *identity = changed,
+                Err(error) => log::warn!("the store cannot remember which server or disk it has used: {error}"),
+            }
+        }
+    }
+
+    /// Remembers where the volumes of `stripe` that are online are.
+    pub fn remember_sites(&self, stripe: &Stripe) {
+        let sites = stripe.sites();
+        self.remember(|places| sites.iter().for_each(|(address, site)| places.learn(address, site)));
+    }
+
+    /// Saves where the volumes are now.
+    pub fn note_volumes(&self, stripe: &Stripe) -> Result<()> {
+        let mut identity = self.identity.lock();
+        identity.volumes.iter_mut().for_each(|volumes| volumes.addresses = stripe.addresses());
+        self.meta().reserve().spend(|| identity.write(self.shelf()))?;
+        drop(identity);
+        self.remember_sites(stripe);
+        Ok(())
+    }
+
+    /// For a store that cannot be opened: saves that the volume `old` is now at `new`, if the label
+    /// there bears that out, and returns whether it does. The caller has the store's lock.
+    pub fn note_move(disk: Arc<dyn Disk>, old: &Address, new: &Address, reach: &Reach) -> Result<bool> {
+        let shelf = Shelf::new(Arc::clone(&disk), Access::ReadWrite);
+        let (store, mut identity) = super::identify(&shelf)?;
+        let reach = reach_of(&*disk, &identity, reach);
+        let Some(volumes) = &mut identity.volumes else { return Ok(false) };
+        let position = |address: &Address| {
+            let label = Label::read(&*reach.connect(address)).ok()??;
+            let is_ours = label.store == store.0 && StoreId(label.set).to_string() == volumes.set;
+            (is_ours && !label.rebuilding).then_some(label.position)
+        };
+        let index = volumes.addresses.iter().position(|address| address == old);
+        let index = index.ok_or_else(|| VolumeError::NotAMember(old.to_string()))?;
+        let Some(moved) = position(new) else { return Ok(false) };
+        for address in &volumes.addresses {
+            match position(address) {
+                Some(held) if address == old && held != moved => {
+                    return Err(VolumeError::OtherPosition(new.to_string()).into());
+                }
+                Some(held) if address != old && held == moved => {
+                    return Err(VolumeError::Twice(address.to_string(), new.to_string()).into());
+                }
+                _ => {}
+            }
+        }
+        volumes.addresses[index] = new.clone();
+        identity.places.learn(new, &reach.connect(new).site());
+        identity.write(&shelf).map(|()| true)
+    }
+}
+
+/// `reach`, for the store on `disk` and its own volumes.
+pub(super) fn reach_of(disk: &dyn Disk, identity: &Identity, reach: &Reach) -> Reach {
+    let mut reach = Reach { places: identity.places.clone(), owner: disk.owner(), ..reach.clone() };
+    if let Some(volumes) = &identity.volumes
+        && let Some(set) = StoreId::parse(&volumes.set)
+    {
+        reach.find_servers(&volumes.addresses, set.0);
+    }
+    reach
+}

@@ -1,0 +1,73 @@
+//! Whom a new file or folder on a volume belongs to, and who may read it.
+//!
+//! Neither depends on the process that writes it, which may be a daemon with another umask, or root
+//! at work on a user's store.
+
+use std::fs::{File, Metadata, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::path::Path;
+
+const ROOT: u32 = 0;
+const SPECIAL_BITS: u32 = 0o7000;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Access {
+    Private,
+    Shared { umask: u32 },
+}
+
+impl Access {
+    /// What to create a folder with. A file gets it without the search bits.
+    pub(super) fn widest_mode(self) -> u32 {
+        match self {
+            Self::Private => 0o700,
+            Self::Shared { .. } => 0o777,
+        }
+    }
+
+    /// Gives what has just been created in `parent` its mode, and `heir` as its owner if that is root.
+    pub(super) fn apply(self, new: &File, parent: &Path, heir: Option<(u32, u32)>) -> io::Result<()> {
+        let about = new.metadata()?;
+        let mode = match self {
+            Self::Private => 0o700,
+            // A default ACL takes the place of the umask.
+            Self::Shared { .. } if has_default_acl(parent) => about.mode(),
+            Self::Shared { umask } => !umask,
+        };
+        let mode = mode & if about.is_dir() { 0o777 } else { 0o666 };
+        if about.mode() & 0o777 != mode {
+            if_supported(new.set_permissions(Permissions::from_mode(mode | about.mode() & SPECIAL_BITS)))?;
+        }
+        self.hand_over(new, heir)
+    }
+
+    pub(super) fn hand_over(self, file: &File, heir: Option<(u32, u32)>) -> io::Result<()> {
+        let about = file.metadata()?;
+        let Some((user, group)) = heir.filter(|&(user, _)| user != ROOT && about.uid() == ROOT) else { return Ok(()) };
+        // Another group than root's was passed on by the folder, for those who share it.
+        if_supported(fchown(file, Some(user), (about.gid() == ROOT).then_some(group)))
+    }
+
+    /// Who gets what root makes inside a volume with this top folder, for a store of this owner.
+    pub(super) fn heir(self, top: &Metadata, store: Option<(u32, u32)>) -> (u32, u32) {
+        match (self, store) {
+            (Self::Private, Some(owner @ (user, _))) if user != ROOT => owner,
+            // A catalog that is open to others has many owners. One that is not must not get a second.
+            (Self::Shared { .. }, Some(owner @ (user, _))) if user != ROOT && top.mode() & 0o022 != 0 => owner,
+            _ => (top.uid(), top.gid()),
+        }
+    }
+}
+
+fn has_default_acl(folder: &Path) -> bool {
+    rustix::fs::getxattr(folder, "system.posix_acl_default", &mut [0u8; 0]).is_ok_and(|len| len > 0)
+}
+
+/// FAT and some network filesystems have one owner and mode for all, and refuse any other.
+fn if_supported(outcome: io::Result<()>) -> io::Result<()> {
+    match outcome.as_ref().map_err(io::Error::kind) {
+        Err(ErrorKind::PermissionDenied | ErrorKind::Unsupported | ErrorKind::InvalidInput) => Ok(()),
+        _ => outcome,
+    }
+}

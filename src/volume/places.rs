@@ -1,0 +1,77 @@
+//! What a store remembers of the places that it has used: its volumes, mirrors and catalogs.
+//!
+//! An address alone does not say which server or disk it means, and the wrong one looks like an
+//! empty place that is ready for a new copy. All of this is advice: a store opens without it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::s3::Server;
+use super::{Address, Site, VolumeError, mounts};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Places {
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    servers: BTreeMap<Address, Server>,
+    /// Where the filesystems of its folders were mounted.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    mount_points: BTreeSet<PathBuf>,
+    /// That of the `publish` which named each folder as a catalog.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub umasks: BTreeMap<Address, u32>,
+}
+
+/// Which filesystems must be mounted before a folder below their mount point is written to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expect {
+    /// Those that the store has used.
+    Known,
+    /// For a folder that is new to the store, also those in fstab.
+    KnownAndListed,
+}
+
+impl Places {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// The server of this address, or else of another in the same bucket.
+    pub fn server(&self, address: &Address) -> Option<&Server> {
+        let Address::S3 { bucket, .. } = address else { return None };
+        let is_beside = |other: &Address| matches!(other, Address::S3 { bucket: same, .. } if same == bucket);
+        self.servers
+            .get(address)
+            .or_else(|| self.servers.iter().find(|(other, _)| is_beside(other)).map(|known| known.1))
+    }
+
+    /// Takes note that `address` has been used at `site`.
+    pub fn learn(&mut self, address: &Address, site: &Site) {
+        match site {
+            Site::Unknown => {}
+            Site::Bucket(server) => drop(self.servers.insert(address.clone(), server.clone())),
+            Site::Folder { mount_point, .. } => {
+                self.mount_points.retain(|known| !lacks(site, known));
+                if mount_point.parent().is_some() && mount_point.to_str().is_some() {
+                    self.mount_points.insert(mount_point.clone());
+                }
+            }
+        }
+    }
+
+    pub fn require_mounted(&self, address: &Address, site: &Site, expect: Expect) -> Result<(), VolumeError> {
+        let Address::Folder(folder) = address else { return Ok(()) };
+        let listed = if expect == Expect::KnownAndListed { mounts::listed_in_fstab(folder) } else { Vec::new() };
+        match self.mount_points.iter().chain(&listed).find(|point| lacks(site, point)) {
+            Some(point) => Err(VolumeError::NotMounted { folder: folder.clone(), mount_point: point.clone() }),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Whether a folder would be on another filesystem if one were mounted at `point`.
+fn lacks(site: &Site, point: &Path) -> bool {
+    matches!(site, Site::Folder { path, mount_point } if path.starts_with(point) && !mount_point.starts_with(point))
+}
