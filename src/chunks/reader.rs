@@ -4,6 +4,7 @@
 //! fails its checksum sends its pack to be repaired, and is then read from the result.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -49,6 +50,7 @@ pub struct Reader {
     frame_locks: [Mutex<()>; LOCKS],
     /// With [`Repairs::Dry`], the packs that were repaired in memory.
     dry_images: Option<Cache<PackId, Vec<u8>>>,
+    loaded_bytes: AtomicU64,
 }
 
 fn damaged(id: ChunkId) -> Error {
@@ -65,7 +67,13 @@ impl Reader {
             chunk_locks: std::array::from_fn(|_| Mutex::new(())),
             frame_locks: std::array::from_fn(|_| Mutex::new(())),
             dry_images: (repairs == Repairs::Dry).then(|| Cache::new(DRY_IMAGES_BYTES)),
+            loaded_bytes: AtomicU64::new(0),
         }
+    }
+
+    /// The size of all the frames that it has read from packs.
+    pub fn loaded_bytes(&self) -> u64 {
+        self.loaded_bytes.load(Ordering::Relaxed)
     }
 
     /// The chunk's bytes, or [`Error::Damaged`] if they are lost.
@@ -188,6 +196,7 @@ impl Reader {
             && let Ok(parsed) =
                 parse(&header, &shelf.read_at(&name, place.offset + HEADER_BYTES as u64, header.body_bytes())?)
         {
+            self.loaded_bytes.fetch_add((HEADER_BYTES + header.body_bytes()) as u64, Ordering::Relaxed);
             return Ok(Some(parsed));
         }
         let image: Bytes = self.mended(place.pack)?;

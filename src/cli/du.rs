@@ -33,7 +33,7 @@ struct Json<'a> {
 #[derive(Serialize)]
 struct Line<'a> {
     path: JsonName<'a>,
-    logical_bytes: u64,
+    logical_bytes: u128,
     freed_bytes: u64,
 }
 

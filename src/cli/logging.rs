@@ -42,6 +42,9 @@ impl Log for Logger {
             }
             message
         });
+        if record.level() <= Level::Warn {
+            crate::daemon::echo(&message);
+        }
         if !self.is_in_background.load(Ordering::Relaxed) {
             return drop(writeln!(std::io::stderr(), "mendfs: {message}"));
         }

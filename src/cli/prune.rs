@@ -10,6 +10,7 @@ use crate::error::Result;
 use crate::meta::Keep;
 use crate::upkeep::configure::KeepAdjustment;
 use crate::upkeep::prune::{IN_THE_FUTURE, Scope, Verdict};
+use crate::upkeep::zone::Zone;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -32,7 +33,7 @@ pub fn run(args: &Args) -> Result<u8> {
         KeepAdjustment::from(args.keep).applied_to(Keep::default()),
         args.glob.clone().map_or(Scope::Auto, Scope::Matching),
     );
-    let request: Request = if args.dry_run { Request::PlanPruning(keep, scope) } else { Request::Prune(keep, scope) };
+    let request: Request = if args.dry_run { Request::PlanPruning } else { Request::Prune }(keep, scope, Zone::local());
     let verdicts: Vec<Verdict> = Target::whole(&args.target)?.ask(request)?;
     if verdicts.is_empty() {
         log::warn!("no snapshot is named {}; --match chooses others", args.glob.as_deref().unwrap_or("auto-*"));

@@ -14,6 +14,7 @@ use crate::meta::{Keep, Settings};
 use crate::reduce::compress::Compression;
 use crate::upkeep::configure::Adjustment;
 use crate::upkeep::prune::{Scope, Verdict};
+use crate::upkeep::zone::Zone;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -57,7 +58,7 @@ pub fn run(args: &Args) -> Result<u8> {
     })?);
     let has_rules: bool = settings.keep != Keep::default();
     let plan: Vec<Verdict> = if args.dry_run && has_rules {
-        target.ask(Request::PlanPruning(settings.keep, Scope::Unnamed))?
+        target.ask(Request::PlanPruning(settings.keep, Scope::Unnamed, Zone::local()))?
     } else {
         Vec::new()
     };

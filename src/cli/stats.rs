@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::upkeep::health::{self, Level};
 use crate::upkeep::stats::{Overhead, Saved, Stats};
 
-const BAR_COLUMNS: u64 = 32;
+const BAR_COLUMNS: u128 = 32;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -56,9 +56,9 @@ fn state(stats: &Stats) -> String {
 fn savings(stats: &Stats) -> String {
     let (Saved { holes, duplicates, deltas, compression }, Overhead { parity, metadata, snapshots, reclaimable }) =
         (stats.saved, stats.overhead);
-    let line = |label: &str, count: u64, colour: Option<Colour>| -> String {
-        let eighths: u64 = (u128::from(count) * u128::from(8 * BAR_COLUMNS))
-            .div_ceil(stats.logical_bytes.max(stats.stored_bytes).max(1).into()) as u64;
+    let line = |label: &str, count: u128, colour: Option<Colour>| -> String {
+        let longest = stats.logical_bytes.max(stats.stored_bytes.into()).max(1);
+        let eighths = count.saturating_mul(8 * BAR_COLUMNS).div_ceil(longest);
         let bar: String = std::iter::repeat_n('█', (eighths / 8) as usize)
             .chain(" ▏▎▍▌▋▊▉".chars().nth((eighths % 8) as usize).filter(|c| *c != ' '))
             .collect();
@@ -66,15 +66,19 @@ fn savings(stats: &Stats) -> String {
         format!("{label:<14} {:>10}  {bar}", bytes(count)).trim_end().to_owned()
     };
     let mut lines: Vec<String> = vec![line("logical", stats.logical_bytes, None)];
-    let saved: [(&str, u64); 4] =
-        [("- holes", holes), ("- duplicates", duplicates), ("- deltas", deltas), ("- compression", compression)];
+    let saved: [(&str, u128); 4] = [
+        ("- holes", holes),
+        ("- duplicates", duplicates.into()),
+        ("- deltas", deltas.into()),
+        ("- compression", compression.into()),
+    ];
     lines.extend(saved.map(|(label, count)| line(label, count, Some(Colour::Green))));
     let overhead: [(&str, u64); 4] =
         [("+ parity", parity), ("+ metadata", metadata), ("+ snapshots", snapshots), ("+ reclaimable", reclaimable)];
-    lines.extend(overhead.map(|(label, count)| line(label, count, Some(Colour::Yellow))));
+    lines.extend(overhead.map(|(label, count)| line(label, count.into(), Some(Colour::Yellow))));
     let ratio: f64 = stats.logical_bytes as f64 / stats.stored_bytes.max(1) as f64;
     lines.push(
-        line("= stored", stats.stored_bytes, None)
+        line("= stored", stats.stored_bytes.into(), None)
             + &if ratio > 1.0 { format!("  {ratio:.1} times smaller") } else { String::new() },
     );
     lines.join("\n") + "\n"

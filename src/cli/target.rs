@@ -5,11 +5,10 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
-use serde_json::Value;
 
 use super::output::quoted;
 use crate::daemon::mounts::{self, Mount};
-use crate::daemon::{Client, Request};
+use crate::daemon::{Client, Reply, Request};
 use crate::error::{Error, Result};
 use crate::pack::Access;
 use crate::store::Store;
@@ -80,7 +79,7 @@ impl Target {
     }
 
     pub fn ask_and_watch<T: DeserializeOwned>(&self, request: Request, watch: Watch<'_>) -> Result<T> {
-        let answer: Value = match &self.place {
+        let answer: Reply = match &self.place {
             Place::Folder(path) => ask_store(&Folder::open(path)?, request, watch)?,
             Place::Mount(mount) => match Client::to_mount(mount)?
                 .map(|daemon| daemon.perform(request.clone(), watch))
@@ -97,13 +96,13 @@ impl Target {
                 None => ask_store(&Folder::open(&mount.store)?, request, watch)?,
             },
         };
-        serde_json::from_value(answer).map_err(|_| {
+        answer.read().ok_or_else(|| {
             Error::Failed("the daemon is of another version of mendfs; unmount, and mount again".to_owned())
         })
     }
 }
 
-fn ask_store(folder: &Folder, request: Request, watch: Watch<'_>) -> Result<Value> {
+fn ask_store(folder: &Folder, request: Request, watch: Watch<'_>) -> Result<Reply> {
     let access: Access = if folder.disk.is_writable() { request.access() } else { Access::ReadOnly };
     let mut deadline: Instant = Instant::now() + LOCK_PATIENCE;
     while !folder.try_lock(if access == Access::ReadOnly { Sharing::WithReaders } else { Sharing::Alone })? {
@@ -117,7 +116,7 @@ fn ask_store(folder: &Folder, request: Request, watch: Watch<'_>) -> Result<Valu
         std::thread::sleep(LOCK_RETRY);
     }
     let store: Store = request.open_store(folder.disk.clone(), access)?;
-    let (answer, closed): (Result<Value>, Result<()>) =
+    let (answer, closed): (Result<Reply>, Result<()>) =
         (request.perform(&store, &Publisher::new(&folder.path), watch), upkeep::close(&store));
     answer.and_then(|answer| closed.map(|()| answer))
 }

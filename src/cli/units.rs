@@ -54,7 +54,8 @@ pub fn parse_time(text: &str) -> Result<u64, String> {
     seconds.ok_or_else(|| "use a time with its unit, such as 90s, 30m, 2h, 7d, 4w, 6mo or 1y".to_owned())
 }
 
-pub fn bytes(count: u64) -> String {
+pub fn bytes(count: impl Into<u128>) -> String {
+    let count = count.into();
     match (count.max(1).ilog2() as usize / 10).min(SIZE_UNITS.len() - 1) {
         0 => format!("{count} B"),
         power => format!("{:.1} {}", count as f64 / 1024f64.powi(power as i32), SIZE_UNITS[power]),

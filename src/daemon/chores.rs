@@ -9,6 +9,7 @@ use crate::error::{Doing, Error, Result};
 use crate::meta::{Epoch, Keep, Retry, Slack, Snapshot, Time};
 use crate::store::Store;
 use crate::upkeep::reclaim::{self, Effort};
+use crate::upkeep::zone::Zone;
 use crate::upkeep::{self, prune};
 
 /// A closed file must be durable within 5 s, and have parity within 30.
@@ -137,7 +138,7 @@ fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
         }
         // Also after a snapshot that a script took, which may keep ours from ever being due.
         if keep != Keep::default() && (is_due || epoch != pruned_after) {
-            prune::prune(&store.fs, keep, &prune::Scope::Unnamed, Time::now())?;
+            prune::prune(&store.fs, keep, &prune::Scope::Unnamed, Time::now(), &Zone::local())?;
             pruned_after = epoch;
         }
         Ok(())

@@ -7,10 +7,8 @@ use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
-
 use super::mounts::Mount;
-use super::wire::{self, Answer, Call, SocketName};
+use super::wire::{self, Answer, Call, Reply, SocketName};
 use super::{Request, events};
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
@@ -52,7 +50,7 @@ impl Client {
     }
 
     /// `None` if the daemon is going and did not begin the work.
-    pub fn perform(mut self, request: Request, watch: Watch<'_>) -> Result<Option<Value>> {
+    pub fn perform(mut self, request: Request, watch: Watch<'_>) -> Result<Option<Reply>> {
         self.send(&Call::Perform(request));
         self.finish(watch)
     }
@@ -67,7 +65,7 @@ impl Client {
     pub fn locate(mount: Mount) -> Mount {
         let ask = |mut daemon: Self| {
             daemon.send(&Call::WhichStore);
-            serde_json::from_value(daemon.finish(&mut |_| Ok(())).ok()??).ok()
+            daemon.finish(&mut |_| Ok(())).ok()??.read()
         };
         match Self::to_mount(&mount).ok().flatten().and_then(ask) {
             Some(path) => Mount { store: OsString::from_vec(path).into(), ..mount },
@@ -98,7 +96,7 @@ impl Client {
             drop(io::copy(&mut self.stream, &mut io::sink()));
             drop(process.and_then(events::await_exit));
         }
-        Ok(answer?.and_then(|warnings| serde_json::from_value(warnings).ok()).unwrap_or_default())
+        Ok(answer?.and_then(|warnings| warnings.read()).unwrap_or_default())
     }
 
     fn send(&self, call: &Call) {
@@ -106,7 +104,7 @@ impl Client {
         drop(wire::send(self.stream.get_ref(), call));
     }
 
-    fn finish(&mut self, watch: Watch<'_>) -> Result<Option<Value>> {
+    fn finish(&mut self, watch: Watch<'_>) -> Result<Option<Reply>> {
         let (mut progress, mut stopped): (Progress, Option<Instant>) = (Progress::default(), None);
         while stopped.is_none_or(|stopped| stopped.elapsed() < STOP_PATIENCE) {
             match self.receive()? {
@@ -114,6 +112,7 @@ impl Client {
                 Some(Answer::Failed(failure)) => return Err(failure.into()),
                 Some(Answer::Ending) => return Ok(None),
                 Some(Answer::Progress(newer)) => progress = newer,
+                Some(Answer::Warning(warning)) => log::warn!("{warning}"),
                 None => {}
             }
             if watch(progress).is_err() && stopped.is_none() {

@@ -7,11 +7,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use rustix::net::RecvFlags;
-use serde_json::Value;
 
 use super::state::{Daemon, End};
-use super::wire::{self, Answer, Call, Failure, SocketName};
-use super::{Request, remount};
+use super::wire::{self, Answer, Call, Failure, Reply, SocketName};
+use super::{Request, echo, remount};
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
 use crate::store::Store;
@@ -64,8 +63,9 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
     match serde_json::from_str(&lines.next().transpose()?.unwrap_or_default()) {
         Ok(Call::Perform(request)) => {
             // Answered inside, so that the daemon cannot end first.
-            let sent: Option<std::io::Result<()>> =
-                daemon.work(|store| wire::send(&stream, &answer(&perform(daemon, store, request, &stream))));
+            let sent: Option<std::io::Result<()>> = daemon.work(|store| {
+                wire::send(&stream, &answer(&echo::echoing(&stream, || perform(daemon, store, request, &stream))))
+            });
             sent.unwrap_or_else(|| wire::send(&stream, &Answer::Ending))
         }
         Ok(Call::AwaitEnd) => {
@@ -77,14 +77,14 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
             lines.next().map_or(Ok(()), |unmounted| unmounted.and_then(|_| end_unless_used(daemon, &stream)))
         }
         Ok(Call::IsEnding) => {
-            wire::send(&stream, &if daemon.is_ending() { Answer::Ending } else { Answer::Done(Value::Null) })
+            wire::send(&stream, &if daemon.is_ending() { Answer::Ending } else { Answer::Done(Reply::default()) })
         }
         Ok(Call::Remount { is_writable, degraded }) => {
             let access = if is_writable { Access::ReadWrite } else { Access::ReadOnly };
-            wire::send(&stream, &answer(&remount::remount(daemon, access, degraded).map(|()| Value::Null)))
+            wire::send(&stream, &answer(&remount::remount(daemon, access, degraded).map(|()| Reply::default())))
         }
         Ok(Call::WhichStore) => {
-            wire::send(&stream, &Answer::Done(daemon.opener.folder.path.as_os_str().as_encoded_bytes().into()))
+            wire::send(&stream, &answer(&Reply::of(&daemon.opener.folder.path.as_os_str().as_encoded_bytes())))
         }
         Err(_) => wire::send(
             &stream,
@@ -115,14 +115,14 @@ fn end_unless_used(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> 
     Ok(())
 }
 
-pub fn answer(outcome: &Result<Value>) -> Answer {
+pub fn answer(outcome: &Result<Reply>) -> Answer {
     match outcome {
         Ok(value) => Answer::Done(value.clone()),
         Err(error) => Answer::Failed(error.into()),
     }
 }
 
-fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream) -> Result<Value> {
+fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream) -> Result<Reply> {
     if request.needs_mappings() {
         daemon.collect_mappings();
     }

@@ -3,6 +3,7 @@
 mod chores;
 mod client;
 mod control;
+mod echo;
 mod events;
 mod fuse;
 mod kernel_options;
@@ -28,6 +29,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 pub use client::Client;
+pub use echo::echo;
 use fuse::Adapter;
 pub use kernel_options::KernelOptions;
 use mappings::Mappings;
@@ -36,6 +38,7 @@ pub use request::Request;
 pub use served::Opener;
 use served::Served;
 use state::{Daemon, End};
+pub use wire::Reply;
 
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
@@ -69,11 +72,11 @@ pub fn serve(store: Store, opener: Opener, dir: &Path, options: &KernelOptions, 
     }
     daemon.await_work();
     let (store, folder) = (take_store(), &daemon.opener.folder);
-    let closed: Result<serde_json::Value> = upkeep::close(&store).and_then(|()| {
+    let closed: Result<Reply> = upkeep::close(&store).and_then(|()| {
         let warnings: Vec<String> = daemon.publisher.refresh(&store, &mut || Ok(()));
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         folder.disk.unlock().doing("release", folder.path.display())?;
-        Ok(warnings.into())
+        Reply::of(&warnings)
     });
     daemon.waiting.lock().iter().for_each(|stream| drop(wire::send(stream, &control::answer(&closed))));
     closed.map(|_| log::info!("unmounted {}", dir.display()))

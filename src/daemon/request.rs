@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
+use super::wire::Reply;
 use crate::error::{Error, Result};
 use crate::meta::{Keep, Loss, Snapshot, Time};
 use crate::pack::Access;
@@ -16,6 +16,7 @@ use crate::upkeep::prune::{self, Scope};
 use crate::upkeep::publish::Publisher;
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::volumes::warn_of_versions;
+use crate::upkeep::zone::Zone;
 use crate::upkeep::{self, Progress, Watch, diff, du, find, lost, mirror, scrub, stats, volumes};
 use crate::volume::local::Disk;
 use crate::volume::{Address, Caller, Scheme, VolumeError};
@@ -43,8 +44,8 @@ pub enum Request {
         old: String,
         new: Option<String>,
     },
-    PlanPruning(Keep, Scope),
-    Prune(Keep, Scope),
+    PlanPruning(Keep, Scope, Zone),
+    Prune(Keep, Scope, Zone),
     Volumes,
     Replace {
         old: Address,
@@ -62,8 +63,8 @@ pub enum Request {
     Find(find::Query),
 }
 
-fn answer(outcome: Result<impl Serialize>) -> Result<Value> {
-    serde_json::to_value(outcome?).map_err(|error| Error::Failed(format!("cannot put the answer in words: {error}")))
+fn answer(outcome: Result<impl Serialize>) -> Result<Reply> {
+    Reply::of(&outcome?)
 }
 
 impl Request {
@@ -122,7 +123,7 @@ impl Request {
         )
     }
 
-    pub fn perform(self, store: &Store, publisher: &Publisher, watch: Watch<'_>) -> Result<Value> {
+    pub fn perform(self, store: &Store, publisher: &Publisher, watch: Watch<'_>) -> Result<Reply> {
         let mut go_on = || watch(Progress::default());
         match self {
             Self::Sync => answer(upkeep::sync(store).map(|()| publisher.refresh(store, &mut go_on))),
@@ -150,8 +151,8 @@ impl Request {
             Self::Mirror(scheme, if_absent, caller) => {
                 answer(mirror::mirror(store, &scheme, if_absent, &store.reach(caller), watch))
             }
-            Self::PlanPruning(keep, scope) => answer(prune::plan(&store.fs, keep, &scope, Time::now())),
-            Self::Prune(keep, scope) => answer(prune::prune(&store.fs, keep, &scope, Time::now())),
+            Self::PlanPruning(keep, scope, zone) => answer(prune::plan(&store.fs, keep, &scope, Time::now(), &zone)),
+            Self::Prune(keep, scope, zone) => answer(prune::prune(&store.fs, keep, &scope, Time::now(), &zone)),
             Self::Publish { catalog, label, group, caller } => {
                 answer(publisher.publish(store, catalog, (label, group), caller, &mut go_on))
             }

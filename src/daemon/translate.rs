@@ -184,7 +184,7 @@ mod tests {
 
     #[test]
     fn the_inodes_of_a_large_disk_fit_in_32_bits() {
-        assert_eq!(1000 + free_inodes(1000, 8 << 40), u32::MAX.into());
+        assert_eq!(1000 + free_inodes(1000, 8 << 40), u64::from(u32::MAX));
         assert_eq!(free_inodes(1000, 1 << 20), 4096);
     }
 }

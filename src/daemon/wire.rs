@@ -10,8 +10,9 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 
 use rustix::process::{Pid, PidfdFlags};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::value::RawValue;
 
 use super::request::Request;
 use crate::error::Error;
@@ -93,14 +94,31 @@ pub enum Call {
     WhichStore,
 }
 
-/// Lines of JSON from the daemon: any number of `Progress`, and then one of the others.
+/// Lines of JSON from the daemon: any number of `Progress` and `Warning`, and then one of the others.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Answer {
     Progress(Progress),
-    Done(Value),
+    Warning(String),
+    Done(Reply),
     Failed(Failure),
     /// The daemon is going or remounting, and has not begun the work.
     Ending,
+}
+
+/// A result as JSON text, which unlike a `serde_json::Value` holds numbers of any size.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Reply(Box<RawValue>);
+
+impl Reply {
+    pub fn of(result: &impl Serialize) -> Result<Self, Error> {
+        let text = serde_json::value::to_raw_value(result);
+        text.map(Self).map_err(|error| Error::Failed(format!("cannot put the answer in words: {error}")))
+    }
+
+    /// `None` if it is of another shape.
+    pub fn read<T: DeserializeOwned>(&self) -> Option<T> {
+        serde_json::from_str(self.0.get()).ok()
+    }
 }
 
 /// An error, with as much of its kind as decides an exit code.

@@ -13,7 +13,6 @@ use super::unsaved::{File, Locked};
 use crate::chunks::Bytes;
 use crate::error::{Error, Result};
 use crate::meta::{Inode, Mark, Order, Retry, Tree};
-use crate::pack::Access;
 
 /// Part of what a read returns, shared with the cache.
 #[derive(Clone, Debug)]
@@ -100,15 +99,13 @@ impl Fs {
         Ok(())
     }
 
-    /// Records a loss that a read has met, so that `health` tells of it before any scrub.
+    /// Records a loss that a read has met, so that `health` tells of it before any scrub. A read-only store keeps it in memory.
     fn mark_lost(&self, node: Node, range: &Range<u64>) -> Result<()> {
-        if self.meta.shelf().access() == Access::ReadWrite {
-            for Span { extent, .. } in self.plan(node, range)?.spans {
-                if self.chunks.reader().read_unless_lost(extent.chunk)?.is_none() {
-                    let mut tree: Tree<'_> = self.meta.tree();
-                    tree.set_mark(Mark::LostChunk, extent.chunk.0, true)?;
-                    tree.set_mark(Mark::LostFile, node.ino.0, true)?;
-                }
+        for Span { extent, .. } in self.plan(node, range)?.spans {
+            if self.chunks.reader().read_unless_lost(extent.chunk)?.is_none() {
+                let mut tree: Tree<'_> = self.meta.tree();
+                tree.set_mark(Mark::LostChunk, extent.chunk.0, true)?;
+                tree.set_mark(Mark::LostFile, node.ino.0, true)?;
             }
         }
         Ok(())

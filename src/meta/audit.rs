@@ -36,7 +36,7 @@ impl Meta {
 
         match frozen
             .open_checked(CACHE_BYTES)
-            .and_then(|index| chain.map_or(Ok(()), |chain| self.compare(index, &mut reader, chain, go_on)))
+            .and_then(|index| chain.map_or(Ok(()), |chain| self.compare(index, &mut reader, chain, is_dry, go_on)))
         {
             Err(why @ Error::Index(_)) if is_dry => {
                 log::warn!("{why}");
@@ -87,9 +87,11 @@ impl Meta {
         mut real: Index,
         reader: &mut Reader<'_>,
         chain: Chain,
+        is_dry: bool,
         go_on: &mut dyn FnMut() -> Result<()>,
     ) -> Result<()> {
-        let scratch: Arc<dyn Disk> = Arc::new(ShadowDisk::new(Arc::clone(self.shelf().disk())));
+        let shadow = ShadowDisk::new(Arc::clone(self.shelf().disk()));
+        let scratch: Arc<dyn Disk> = Arc::new(shadow.expecting(real.file_bytes()?, !is_dry));
         let mut fresh: Index = Index::draft(&scratch, self.store_id(), CACHE_BYTES)?;
         let mut at = chain.start;
         while at.number < chain.end.number {

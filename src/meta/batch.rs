@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::item::{Epoch, Item, Key, Time};
 use super::settings::{Settings, as_json};
+use crate::codes::parity::Balance;
 use crate::pack::{PackGrowth, PackId};
 
 /// Changes that take effect together or not at all.
@@ -66,6 +67,12 @@ pub struct Health {
     pub last_scrub: Option<Time>,
     /// An unfinished scrub has checked the packs up to this one.
     pub scrubbed_through: Option<PackId>,
+    /// And this much of a later one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scrubbed_part: Option<(PackId, Balance)>,
+    /// A scrub that ended at this pack left damage that no mark on a file tells of.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub damage_left_at: Option<PackId>,
     /// A mirror has the packs up to this one, so they are not added to.
     #[serde(default)]
     pub sealed_through: PackId,

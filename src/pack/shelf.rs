@@ -152,6 +152,11 @@ impl Shelf {
         Ok([self.names_in(PackId::FOLDER)?, self.names_in(SegmentId::FOLDER)?].concat())
     }
 
+    /// Whether a file is still being appended to, and so may be ahead of its parity.
+    pub fn is_growing(&self, name: &str) -> bool {
+        self.growing.lock().get(name).is_some_and(|file| file.strong_count() > 0)
+    }
+
     /// Whether a pack can be relied on, if that is better told without reading it.
     pub fn vouches_for(&self, name: &str) -> Option<bool> {
         self.remote_for(name)?.vouches_for(name)
@@ -311,6 +316,15 @@ impl Shelf {
     pub fn take_findings(&self) -> BTreeMap<String, bool> {
         let mut findings = self.findings.lock();
         if self.access == Access::ReadOnly { findings.clone() } else { std::mem::take(&mut findings) }
+    }
+
+    pub fn was_found_damaged(&self, name: &str) -> bool {
+        self.findings.lock().contains_key(name)
+    }
+
+    /// The files in which damage was found, and is still there.
+    pub fn unrepaired(&self) -> Vec<String> {
+        self.findings.lock().iter().filter(|(_, is_repaired)| !**is_repaired).map(|(name, _)| name.clone()).collect()
     }
 
     pub fn uncounted_repairs(&self) -> u64 {

@@ -13,6 +13,7 @@ use crate::meta::{Change, Keep, Snapshot, Time};
 use crate::pack::Access;
 use crate::upkeep;
 use crate::upkeep::prune::{self, Scope};
+use crate::upkeep::zone::Zone;
 
 const EPISODES: usize = 2;
 const DAY: i64 = 86_400;
@@ -148,7 +149,13 @@ impl Trial {
         }
         // A leap of 40 days cannot be told from a pause.
         let now = Time { seconds: today + if wrong_one == 4 && error != 40 * DAY { error } else { 0 }, nanos: 0 };
-        self.must(prune::prune(&store.fs, Keep { within: 30 * DAY as u64, ..Keep::default() }, &Scope::Auto, now));
+        self.must(prune::prune(
+            &store.fs,
+            Keep { within: 30 * DAY as u64, ..Keep::default() },
+            &Scope::Auto,
+            now,
+            &Zone::local(),
+        ));
         for (day, name) in names.into_iter().enumerate() {
             match store.fs.delete_snapshots(std::slice::from_ref(&name)) {
                 // Nothing shows that the oldest is not as old as it says.

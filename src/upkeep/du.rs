@@ -21,13 +21,13 @@ const CHUNK_BYTES: u64 = 180;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
-    pub logical_bytes: u64,
+    pub logical_bytes: u128,
     pub freed_bytes: u64,
 }
 
 struct Tally<'a> {
     store: &'a Store,
-    logical_bytes: u64,
+    logical_bytes: u128,
     /// The snapshots that go.
     snapshots: BTreeSet<Epoch>,
     /// For each file with several names, how many have been met.
@@ -114,7 +114,7 @@ impl Tally<'_> {
             (*met == 1, *met == links)
         };
         if is_first && kind == Kind::File {
-            self.logical_bytes += size;
+            self.logical_bytes += u128::from(size);
         }
         if is_last && node.view == View::Live {
             let mut after: Key = Key { ino: node.ino, slot: i64::MIN };

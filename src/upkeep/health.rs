@@ -28,6 +28,16 @@ pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
     if stats.lost_file_count > 0 {
         concerns.push(format!("lost files: {} (`mendfs scrub` names them)", stats.lost_file_count));
     }
+    if let Some(packs) = some_of(&stats.missing_packs) {
+        concerns
+            .push(format!("missing or cut short: {packs} (put it back; `mendfs scrub` names the files that need it)"));
+    }
+    let is_lost = !concerns.is_empty();
+    if let Some(files) = some_of(&stats.damaged_store_files) {
+        concerns.push(format!("damaged or missing: {files} (run `mendfs scrub`)"));
+    } else if stats.scrub_left_damage {
+        concerns.push("a scrub has left damage (run `mendfs scrub` to see why)".to_owned());
+    }
     concerns.extend(stats.trouble.iter().map(|why| format!("changes are not being saved: {why}")));
     concerns.extend(stats.volumes.iter().flat_map(|volumes| volumes.concerns()));
     if stats.last_repair.is_some_and(|time| days_since(time) < RECENT_DAYS.into()) {
@@ -37,13 +47,22 @@ pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
     if unscrubbed_days >= OVERDUE_DAYS.into() {
         concerns.push(format!("no scrub for {unscrubbed_days} days (run `mendfs scrub`)"));
     }
+    if unscrubbed_days < 0 {
+        concerns
+            .push("a clock was wrong, so a scrub may be overdue (check the clock, and run `mendfs scrub`)".to_owned());
+    }
     if stats.free_bytes < (stats.disk_bytes / LITTLE_SPACE_SHARE).min(PLENTY_BYTES) {
         concerns.push("little space is left (delete files or snapshots, and run `mendfs reclaim`)".to_owned());
     }
     let level: Level = match concerns.len() {
         0 => Level::Well,
-        _ if stats.lost_file_count > 0 => Level::Lost,
+        _ if is_lost => Level::Lost,
         _ => Level::NeedsALook,
     };
     (level, concerns)
+}
+
+fn some_of(names: &[String]) -> Option<String> {
+    let (first, rest) = names.split_first()?;
+    Some(if rest.is_empty() { first.clone() } else { format!("{first} and {} more", rest.len()) })
 }

@@ -15,11 +15,10 @@ pub fn marked(meta: &Meta, mark: Mark) -> Result<Vec<u64>> {
     meta.tree().marked(mark, 0, usize::MAX)
 }
 
-/// Makes `ids` the only ones that bear a mark.
-pub fn mark_exactly(store: &Store, mark: Mark, ids: &BTreeSet<u64>) -> Result<()> {
-    let old: BTreeSet<u64> = marked(store.meta(), mark)?.into_iter().collect();
-    for (count, &id) in old.symmetric_difference(ids).enumerate() {
-        store.meta().tree().set_mark(mark, id, ids.contains(&id))?;
+/// Sets or clears the mark of each of `ids`.
+pub(super) fn set_marks(store: &Store, mark: Mark, ids: impl IntoIterator<Item = u64>, is_set: bool) -> Result<()> {
+    for (count, id) in ids.into_iter().enumerate() {
+        store.meta().tree().set_mark(mark, id, is_set)?;
         if count % 50_000 == 49_999 {
             store.fs.commit()?;
         }
@@ -28,7 +27,7 @@ pub fn mark_exactly(store: &Store, mark: Mark, ids: &BTreeSet<u64>) -> Result<()
 }
 
 /// The files that need any of `chunks`: their inodes, and every path that they have, sorted.
-pub fn files_needing(store: &Store, chunks: &BTreeSet<ChunkId>) -> Result<(BTreeSet<InodeId>, Vec<TreePath>)> {
+fn files_needing(store: &Store, chunks: &BTreeSet<ChunkId>) -> Result<(BTreeSet<InodeId>, Vec<TreePath>)> {
     let (mut inodes, mut found): (BTreeSet<InodeId>, Vec<TreePath>) = Default::default();
     if chunks.is_empty() {
         return Ok((inodes, found));
@@ -61,19 +60,30 @@ pub fn files_needing(store: &Store, chunks: &BTreeSet<ChunkId>) -> Result<(BTree
     Ok((inodes, found))
 }
 
-/// The needed chunks that are known to be lost or whose packs are away, and the deltas that lean on them.
-fn doomed_chunks(store: &Store, go_on: GoOn<'_>) -> Result<BTreeSet<ChunkId>> {
-    let (meta, reader) = (store.meta(), store.fs.chunks.cold_reader(Repairs::Saved));
+/// The needed chunks that cannot be read now, among `known`, the packs of those, the packs that are away, and the
+/// deltas that lean on any of them.
+fn doomed_chunks(
+    store: &Store,
+    known: &BTreeSet<ChunkId>,
+    repairs: Repairs,
+    go_on: GoOn<'_>,
+) -> Result<BTreeSet<ChunkId>> {
+    let (meta, reader) = (store.meta(), store.fs.chunks.cold_reader(repairs));
+    store.shelf().reopen_files();
     meta.reindex(Retry::Now)?;
     let (doubt, mut doomed) = (meta.doubt()?, BTreeSet::new());
-    if !doubt.exists() {
+    if !doubt.exists() && known.is_empty() {
         return Ok(doomed);
     }
-    let marked = BTreeSet::from_iter(marked(meta, Mark::LostChunk)?);
-    // Any chunk of a pack in which one is lost may be lost too.
-    let mut suspect_packs = doubt.absent;
-    for &id in &marked {
-        suspect_packs.extend(meta.tree().index(|index| index.chunk(ChunkId(id)))?.home.map(|home| home.place.pack));
+    // Any chunk of a pack in which one is lost may be lost too. What a delta lacks may be one of its bases.
+    let (mut suspect_packs, mut suspects) = (doubt.absent, known.clone());
+    while let Some(id) = suspects.pop_last() {
+        if let Some(home) = meta.tree().index(|index| index.chunk(id))?.home {
+            suspect_packs.insert(home.place.pack);
+            for base in home.bases.into_iter().filter(|&base| base < id) {
+                suspects.extend(reader.read_unless_lost(base)?.is_none().then_some(base));
+            }
+        }
     }
     // In the order of their ids, bases come before their deltas.
     for chunk in walk::chunks(meta) {
@@ -88,18 +98,50 @@ fn doomed_chunks(store: &Store, go_on: GoOn<'_>) -> Result<BTreeSet<ChunkId>> {
     Ok(doomed)
 }
 
+/// Whether a search for lost files leaves its result behind, for `health` to tell of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Marks {
+    Left,
+    Updated,
+}
+
+/// The files that are lost, going by `known` and the marks. What a read finds meanwhile is taken in.
+pub(super) fn find(
+    store: &Store,
+    mut known: BTreeSet<ChunkId>,
+    repairs: Repairs,
+    marks: Marks,
+    go_on: GoOn<'_>,
+) -> Result<Vec<TreePath>> {
+    let marked_chunks = || marked(store.meta(), Mark::LostChunk).map(|ids| ids.into_iter().map(ChunkId));
+    loop {
+        let marked_files = marked(store.meta(), Mark::LostFile)?;
+        known.extend(marked_chunks()?);
+        let doomed = doomed_chunks(store, &known, repairs, go_on)?;
+        let (inodes, paths) = files_needing(store, &doomed)?;
+        if marks == Marks::Updated {
+            set_marks(store, Mark::LostChunk, doomed.iter().map(|id| id.0), true)?;
+            set_marks(store, Mark::LostFile, inodes.iter().map(|ino| ino.0), true)?;
+            set_marks(store, Mark::LostChunk, known.difference(&doomed).map(|id| id.0), false)?;
+            let found_files = marked_files.into_iter().filter(|&ino| !inodes.contains(&InodeId(ino)));
+            set_marks(store, Mark::LostFile, found_files, false)?;
+        }
+        known.extend(doomed);
+        if marked_chunks()?.all(|id| known.contains(&id)) {
+            return Ok(paths);
+        }
+    }
+}
+
 /// The files that stay lost if the packs that are missing or damaged are given up.
 pub fn doomed_files(store: &Store, go_on: GoOn<'_>) -> Result<Vec<TreePath>> {
     store.fs.commit()?;
-    Ok(files_needing(store, &doomed_chunks(store, go_on)?)?.1)
+    find(store, BTreeSet::new(), Repairs::Saved, Marks::Left, go_on)
 }
 
 /// Marks those files, so that `health` goes on telling of them.
 pub(super) fn mark_doomed(store: &Store, go_on: GoOn<'_>) -> Result<()> {
-    let chunks = doomed_chunks(store, go_on)?;
-    let (inodes, _) = files_needing(store, &chunks)?;
-    mark_exactly(store, Mark::LostChunk, &chunks.iter().map(|id| id.0).collect())?;
-    mark_exactly(store, Mark::LostFile, &inodes.iter().map(|ino| ino.0).collect())
+    find(store, BTreeSet::new(), Repairs::Saved, Marks::Updated, go_on).map(drop)
 }
 
 /// The packs that are kept only in case they are healed: absent, not indexed in full, or with a lost frame.
@@ -118,7 +160,7 @@ pub(super) fn spoilt_packs(store: &Store, reader: &Reader) -> Result<BTreeSet<Pa
 
 /// Takes the mark off each lost file that has since been healed, overwritten or deleted.
 pub fn recheck(store: &Store) -> Result<()> {
-    let files: Vec<u64> = marked(store.meta(), Mark::LostFile)?;
+    let (chunks, files) = (marked(store.meta(), Mark::LostChunk)?, marked(store.meta(), Mark::LostFile)?);
     let reader: Reader = store.fs.chunks.cold_reader(Repairs::Saved);
     let mut are_all_found: bool = !files.is_empty();
     for ino in files {
@@ -126,7 +168,7 @@ pub fn recheck(store: &Store) -> Result<()> {
         store.meta().tree().set_mark(Mark::LostFile, ino, is_lost)?;
         are_all_found &= !is_lost;
     }
-    if are_all_found { mark_exactly(store, Mark::LostChunk, &BTreeSet::new()) } else { Ok(()) }
+    if are_all_found { set_marks(store, Mark::LostChunk, chunks, false) } else { Ok(()) }
 }
 
 /// Tries the chunks that are marked as lost. A file with none of those that fail is well again.

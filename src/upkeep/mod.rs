@@ -8,6 +8,7 @@ pub mod health;
 pub mod lost;
 pub mod mirror;
 pub mod paths;
+mod presence;
 pub mod prune;
 pub mod publish;
 pub mod reclaim;
@@ -17,6 +18,7 @@ pub mod scrub;
 pub mod stats;
 pub mod volumes;
 mod walk;
+pub mod zone;
 
 use std::time::{Duration, Instant};
 
@@ -40,10 +42,8 @@ pub type GoOn<'a> = &'a mut dyn FnMut() -> Result<()>;
 
 /// Makes everything so far durable, under parity, and known to `stats`.
 pub fn sync(store: &Store) -> Result<()> {
-    if store.is_writable() {
-        store.fs.commit()?;
-        lost::recheck(store)?;
-    }
+    store.fs.commit()?;
+    lost::recheck(store)?;
     store.sync()
 }
 

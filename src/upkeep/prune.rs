@@ -9,9 +9,9 @@
 
 use std::collections::HashSet;
 
-use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
+use super::zone::Zone;
 use crate::catalog::name::Pattern;
 use crate::error::{Error, Result};
 use crate::fs::{AUTO_PREFIX, Fs};
@@ -47,7 +47,7 @@ pub struct Verdict {
 }
 
 /// What the rules would do to each snapshot in scope, the newest first.
-pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time) -> Result<Vec<Verdict>> {
+pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Result<Vec<Verdict>> {
     if keep == Keep::default() {
         return Err(Error::Usage(
             "with no keep rule every snapshot would go; give one, such as --keep-last 7".to_owned(),
@@ -63,7 +63,7 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time) -> Result<Vec<Verdict
             snapshots.retain(|snapshot| pattern.matches(snapshot.name.as_bytes()));
         }
     }
-    let mut verdicts: Vec<Verdict> = judge(snapshots, keep, now, &TimeZone::system());
+    let mut verdicts: Vec<Verdict> = judge(snapshots, keep, now, zone);
     for verdict in
         verdicts.iter_mut().filter(|verdict| verdict.kept_by.is_empty() && fs.has_open_files(verdict.snapshot.epoch))
     {
@@ -72,8 +72,8 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time) -> Result<Vec<Verdict
     Ok(verdicts)
 }
 
-pub fn prune(fs: &Fs, keep: Keep, scope: &Scope, now: Time) -> Result<Vec<Verdict>> {
-    let verdicts: Vec<Verdict> = plan(fs, keep, scope, now)?;
+pub fn prune(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Result<Vec<Verdict>> {
+    let verdicts: Vec<Verdict> = plan(fs, keep, scope, now, zone)?;
     let names: Vec<String> = verdicts
         .iter()
         .filter(|verdict| verdict.kept_by.is_empty())
@@ -83,7 +83,7 @@ pub fn prune(fs: &Fs, keep: Keep, scope: &Scope, now: Time) -> Result<Vec<Verdic
     Ok(verdicts)
 }
 
-fn judge(newest_first: Vec<Snapshot>, keep: Keep, now: Time, zone: &TimeZone) -> Vec<Verdict> {
+fn judge(newest_first: Vec<Snapshot>, keep: Keep, now: Time, zone: &Zone) -> Vec<Verdict> {
     let is_ahead = |snapshot: &Snapshot| snapshot.created.seconds > now.seconds.saturating_add(CLOCK_SLACK);
     // If every snapshot is ahead of the clock, they agree with each other, and the clock is behind.
     let trusts_now = !newest_first.iter().all(is_ahead);
@@ -108,7 +108,7 @@ fn judge(newest_first: Vec<Snapshot>, keep: Keep, now: Time, zone: &TimeZone) ->
             if periods.len() >= count as usize {
                 break;
             }
-            if periods.insert(zone.to_datetime(verdict.snapshot.created.timestamp()).strftime(format).to_string()) {
+            if periods.insert(zone.date_and_time(verdict.snapshot.created.timestamp()).strftime(format).to_string()) {
                 verdict.kept_by.push(rule.to_owned());
             } else if at == oldest {
                 verdict.kept_by.push(format!("{rule} (oldest)"));
@@ -143,6 +143,8 @@ fn keep_within(newest_first: &mut [&mut Verdict], seconds: u64) {
 
 #[cfg(test)]
 mod tests {
+    use jiff::tz::TimeZone;
+
     use super::*;
     use crate::meta::Epoch;
 
@@ -158,7 +160,7 @@ mod tests {
                 is_named: false,
             }
         };
-        let verdicts = judge((0..92).rev().map(snapshot).collect(), keep, Time::now(), zone);
+        let verdicts = judge((0..92).rev().map(snapshot).collect(), keep, Time::now(), &zone.into());
         verdicts
             .into_iter()
             .filter(|verdict| !verdict.kept_by.is_empty())
@@ -188,7 +190,7 @@ mod tests {
         let time = |day: i64| Time { seconds: day * 86_400, nanos: 0 };
         let snapshot =
             |&day: &i64| Snapshot { epoch: Epoch(0), name: String::new(), created: time(day), is_named: false };
-        let verdicts = judge(days.iter().rev().map(snapshot).collect(), keep, time(today), &TimeZone::UTC);
+        let verdicts = judge(days.iter().rev().map(snapshot).collect(), keep, time(today), &(&TimeZone::UTC).into());
         let kept = verdicts.iter().rev().filter(|verdict| !verdict.kept_by.is_empty());
         kept.map(|verdict| verdict.snapshot.created.seconds / 86_400).collect()
     }

@@ -1,11 +1,11 @@
-//! Where a store's bytes went. It reads running totals, so it is quick at any size.
+//! Where a store's bytes went. It reads running totals, and the lengths of files, but no data.
 //!
 //! Each saving is what one step took off the step before it, and the overheads are the rest of what
 //! is on the disk. So logical - saved + overhead = stored, exactly.
 
 use serde::{Deserialize, Serialize};
 
-use super::{lost, volumes};
+use super::{lost, presence, volumes};
 use crate::codes::parity;
 use crate::error::{Doing, Result};
 use crate::meta::{Health, Mark, PackInfo, Summary, Totals};
@@ -17,13 +17,19 @@ use crate::volume::local::{Disk, PAGE_BYTES, Space};
 pub struct Stats {
     pub store_id: String,
     pub files: u64,
-    pub logical_bytes: u64,
+    pub logical_bytes: u128,
     pub stored_bytes: u64,
     pub saved: Saved,
     pub overhead: Overhead,
     pub repairs: u64,
     pub last_repair: Option<jiff::Timestamp>,
     pub lost_file_count: u64,
+    /// Packs that files need, and that are gone or far too short.
+    pub missing_packs: Vec<String>,
+    /// Other files of the store that are missing, short, or known to be damaged.
+    pub damaged_store_files: Vec<String>,
+    /// Whether a scrub has left damage that loses no file.
+    pub scrub_left_damage: bool,
     pub last_scrub: Option<jiff::Timestamp>,
     pub created: jiff::Timestamp,
     pub snapshot_count: usize,
@@ -37,7 +43,7 @@ pub struct Stats {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Saved {
-    pub holes: u64,
+    pub holes: u128,
     pub duplicates: u64,
     pub deltas: u64,
     pub compression: u64,
@@ -68,7 +74,7 @@ pub fn stats(store: &Store) -> Result<Stats> {
     drop(tree);
     let Totals { logical_bytes, live_cost, past_cost, .. }: Totals = totals;
     // A step can also cost: slices keep whole chunks alive, and frames have tables.
-    let mapped: u64 = logical_bytes.min(totals.mapped_bytes);
+    let mapped: u64 = logical_bytes.min(totals.mapped_bytes.into()) as u64;
     let unique: u64 = mapped.min(totals.unique_bytes);
     let payload: u64 = unique.min(totals.payload_bytes);
     let data: u64 = payload.min(live_cost);
@@ -78,14 +84,15 @@ pub fn stats(store: &Store) -> Result<Stats> {
         snapshots: past_cost,
         reclaimable: usage.packs.saturating_sub(live_cost + past_cost),
     };
-    let Health { repairs, last_repair, last_scrub, created, .. }: Health = health;
+    let Health { repairs, last_repair, last_scrub, created, damage_left_at, .. }: Health = health;
+    let (volumes, absent) = (volumes::report(store)?, presence::absent(store)?);
     Ok(Stats {
         store_id: store.meta().store_id().to_string(),
         files: totals.files,
         logical_bytes,
         stored_bytes: data + overhead.parity + overhead.metadata + overhead.snapshots + overhead.reclaimable,
         saved: Saved {
-            holes: logical_bytes - mapped,
+            holes: logical_bytes - u128::from(mapped),
             duplicates: mapped - unique,
             deltas: unique - payload,
             compression: payload - data,
@@ -94,13 +101,16 @@ pub fn stats(store: &Store) -> Result<Stats> {
         repairs,
         last_repair: last_repair.map(|time| time.timestamp()),
         lost_file_count: lost::marked(store.meta(), Mark::LostFile)?.len() as u64,
+        missing_packs: absent.packs,
+        damaged_store_files: absent.others,
+        scrub_left_damage: damage_left_at.is_some(),
         last_scrub: last_scrub.map(|time| time.timestamp()),
         created: created.timestamp(),
         snapshot_count,
         free_bytes: space.free,
         disk_bytes: space.total,
         trouble: trouble(store),
-        volumes: volumes::report(store)?,
+        volumes,
     })
 }
 

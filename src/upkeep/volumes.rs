@@ -69,7 +69,7 @@ pub fn report(store: &Store) -> Result<Option<Report>> {
     let Some(remote) = store.shelf().remote() else { return Ok(None) };
     remote.stripe.probe();
     // If too few answer, their states say so.
-    drop(remote.notice_volumes());
+    drop(store.look_at_volumes());
     let unsent_bytes: u64 = store.unsent_bytes()?;
     let is_stranded: bool = !store.is_writable() && unsent_bytes > 0;
     let stranded = || is_stranded.then(|| "they wait in the store's folder; run `mendfs sync`".to_owned());

@@ -11,7 +11,7 @@ use crate::seeded::Rng;
 
 const SECTOR: usize = 4 * KIB;
 
-fn overwrite(path: &Path, offset: usize, bytes: &[u8]) {
+pub fn overwrite(path: &Path, offset: usize, bytes: &[u8]) {
     File::options().write(true).open(path).unwrap().write_all_at(bytes, offset as u64).unwrap();
 }
 
@@ -31,7 +31,7 @@ pub fn flip_bits(path: &Path, count: usize, rng: &mut Rng) {
 }
 
 /// An unmounted store of files named by their seeds.
-fn holding(files: u64, bytes: usize) -> Rig {
+pub fn holding(files: u64, bytes: usize) -> Rig {
     let rig = Rig::mounted();
     (0..files).for_each(|seed| rig.write(seed.to_string(), &noise(seed, bytes)));
     rig.unmount();

@@ -123,7 +123,7 @@ fn the_page_and_the_help_have_the_same_mount_options_and_mount_takes_each() {
     let listed = text.split_once(": ").unwrap().1.split(", ").map(|option| option.split_inclusive('=').next().unwrap());
     let both_forms = |option: &str| [option.replace("[no]", ""), option.replace("[no]", "no")];
     let mut documented = tags(&section("MOUNT OPTIONS"));
-    documented.remove("SIZE");
+    documented.retain(|word| placeholders(word).next().is_none());
     assert_eq!(Words::from_iter(listed.flat_map(both_forms)), documented);
 
     // Options are checked before the store is looked for.

@@ -103,15 +103,20 @@ pub struct Table {
 impl Table {
     /// The table of `data`, whose last symbol is padded with zeros.
     pub fn encode(shape: Shape, data: &[u8]) -> Self {
+        Self::encode_from(shape, 0, data)
+    }
+
+    /// The share of a table that comes from `data`, whose first symbol has the position `first`.
+    pub fn encode_from(shape: Shape, first: usize, data: &[u8]) -> Self {
         let mut table: Self = Self::from_bytes(shape, Vec::new());
         let (whole, rest): (&[u8], &[u8]) = data.split_at(data.len() - data.len() % shape.symbol_len);
-        for (position, symbol) in whole.chunks_exact(shape.symbol_len).enumerate() {
+        for (position, symbol) in (first..).zip(whole.chunks_exact(shape.symbol_len)) {
             table.toggle(position, symbol);
         }
         if !rest.is_empty() {
             let mut last: Vec<u8> = rest.to_vec();
             last.resize(shape.symbol_len, 0);
-            table.toggle(whole.len() / shape.symbol_len, &last);
+            table.toggle(first + whole.len() / shape.symbol_len, &last);
         }
         table
     }

@@ -4,6 +4,7 @@
 //! checksum holds. A repair is returned only if it has the hash that this header names.
 //! `docs/format-parity.md` has the bytes.
 
+mod balance;
 #[cfg(any(test, feature = "lab"))]
 pub mod damage;
 mod layout;
@@ -14,6 +15,7 @@ mod tests;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::biff::Table;
+pub use balance::Balance;
 use layout::{BLOCK_LEN, Layout, Scheme};
 use repair::BlockSums;
 

@@ -44,6 +44,9 @@ const SCHEMA: &str = "
 /// mostly empty.
 const QUICK_TO_PACK_BYTES: u64 = 128 << 20;
 
+/// SQLite never writes the page here, as its own locks would lie on it.
+const LOCK_PAGE_OFFSET: u64 = 1 << 30;
+
 pub(super) struct Database {
     pub sql: Connection,
     /// After `sql`, so that it is dropped later.
@@ -123,7 +126,7 @@ impl Frozen {
         let unreadable = |error: std::io::Error| Error::Index(error.to_string());
         let file: Arc<dyn DiskFile> = self.disk.open(INDEX_FILE, Open::Read).map_err(unreadable)?;
         let mut page: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
-        for offset in (0..file.len().map_err(unreadable)?).step_by(PAGE_BYTES) {
+        for offset in (0..file.len().map_err(unreadable)?).step_by(PAGE_BYTES).filter(|&at| at != LOCK_PAGE_OFFSET) {
             let count: usize = file.read_at(&mut page, offset).map_err(unreadable)?;
             if !vfs::is_stamped(&page[..count], offset) {
                 return Err(Error::Index(format!("the page at {offset} fails its checksum")));

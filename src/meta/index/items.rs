@@ -225,7 +225,8 @@ impl Index {
                 count(&mut totals.inodes, 1, sign);
                 if inode.kind == Kind::File && inode.links > 0 {
                     count(&mut totals.files, 1, sign);
-                    count(&mut totals.logical_bytes, inode.size, sign);
+                    totals.logical_bytes =
+                        totals.logical_bytes.wrapping_add_signed(i128::from(inode.size) * i128::from(sign));
                     count(&mut totals.mapped_bytes, inode.detail, sign);
                 }
             }

@@ -66,7 +66,7 @@ pub struct Totals {
     pub inodes: u64,
     /// Regular files that have a name, their sizes, and the part of those that is not holes.
     pub files: u64,
-    pub logical_bytes: u64,
+    pub logical_bytes: u128,
     pub mapped_bytes: u64,
     pub chunks: u64,
     /// Chunks that something needs and no pack is known to hold.

@@ -215,6 +215,10 @@ impl Disk for LocalDisk {
         Ok(Box::new(Nameless { file, disk: Self { root: self.root.try_clone()?, lock: Mutex::new(None) } }))
     }
 
+    fn nameless_file(&self) -> Option<File> {
+        self.create_nameless().ok()
+    }
+
     fn is_writable(&self) -> bool {
         // An ext4 that has turned read-only after an error still passes the test of access.
         rustix::fs::accessat(&self.root, ".", rustix::fs::Access::WRITE_OK, AtFlags::EACCESS).is_ok()

@@ -5,6 +5,7 @@
 
 mod folder;
 mod lock;
+mod scratch;
 mod shadow;
 
 use std::io;
@@ -74,6 +75,11 @@ pub trait Disk: Send + Sync {
     /// `None` if the file is missing.
     fn status(&self, name: &str) -> io::Result<Option<Status>>;
     fn hold(&self, bytes: u64) -> io::Result<Box<dyn Room>>;
+
+    /// An empty file on this disk that is no part of the store, if it can make one.
+    fn nameless_file(&self) -> Option<std::fs::File> {
+        None
+    }
 
     /// False if the disk refuses every write, as it may after an error of its own.
     fn is_writable(&self) -> bool {

@@ -4,27 +4,37 @@
 //! a read-only or full store catch up with its journal, or be rebuilt, by the code that always does so.
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::MemfdFlags;
 
+use super::scratch::Scratch;
 use super::{Disk, DiskFile, Open, Room, Space, Status};
-
-/// With less than this to spare, the temporary folder is passed over for memory.
-const MIN_TEMPORARY_BYTES: u64 = 256 << 20;
 
 pub struct ShadowDisk {
     base: Arc<dyn Disk>,
     /// `None` hides a file of the base.
     files: Mutex<HashMap<String, Option<Arc<dyn DiskFile>>>>,
+    needs: Needs,
+}
+
+/// What is known of the temporary files beforehand.
+#[derive(Clone, Default)]
+struct Needs {
+    expected_bytes: u64,
+    /// A disk that may lend them its room.
+    lender: Option<Arc<dyn Disk>>,
 }
 
 impl ShadowDisk {
     pub fn new(base: Arc<dyn Disk>) -> Self {
-        Self { base, files: Mutex::default() }
+        Self { base, files: Mutex::default(), needs: Needs::default() }
+    }
+
+    /// For a new file of about this size. With `may_borrow`, it goes on the base's own disk if that has room.
+    pub fn expecting(self, expected_bytes: u64, may_borrow: bool) -> Self {
+        Self { needs: Needs { expected_bytes, lender: may_borrow.then(|| Arc::clone(&self.base)) }, ..self }
     }
 }
 
@@ -36,7 +46,8 @@ impl Disk for ShadowDisk {
             (_, Some(known)) => return known.clone().ok_or_else(|| io::ErrorKind::NotFound.into()),
             (_, None) => Some(self.base.open(name, Open::Read)?),
         };
-        let file: Arc<dyn DiskFile> = Arc::new(ShadowFile { original, copy: Mutex::new(None) });
+        let file: Arc<dyn DiskFile> =
+            Arc::new(ShadowFile { original, copy: Mutex::new(None), needs: self.needs.clone() });
         files.insert(name.to_owned(), Some(Arc::clone(&file)));
         Ok(file)
     }
@@ -83,6 +94,7 @@ impl Disk for ShadowDisk {
 struct ShadowFile {
     original: Option<Arc<dyn DiskFile>>,
     copy: Mutex<Option<Arc<dyn DiskFile>>>,
+    needs: Needs,
 }
 
 impl ShadowFile {
@@ -95,15 +107,9 @@ impl ShadowFile {
         if let Some(file) = &*copy {
             return Ok(Arc::clone(file));
         }
-        // A rescue system may have no writable folder at all, and it may be on the disk that is full.
-        let wanted = self.original.as_ref().map_or(Ok(0), |original| original.len())? + MIN_TEMPORARY_BYTES;
-        let has_room = |file: &File| {
-            rustix::fs::fstatvfs(file).is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) >= wanted)
-        };
-        let file = match tempfile::tempfile().ok().filter(has_room) {
-            Some(file) => file,
-            None => rustix::fs::memfd_create("mendfs", MemfdFlags::CLOEXEC)?.into(),
-        };
+        let Needs { expected_bytes, lender } = &self.needs;
+        let len = self.original.as_ref().map_or(Ok(*expected_bytes), |original| original.len())?;
+        let file = Scratch::new(lender.as_ref().and_then(|disk| disk.nameless_file()), len)?;
         if let Some(original) = &self.original {
             super::copy(&**original, &file)?;
         }

@@ -1,0 +1,196 @@
+//! Checks every byte and every reference of a store, repairs what it can, and names what is lost.
+//!
+//! The metadata goes first and then the packs in order, so a place in a pack says how far a scrub has got.
+
+mod pace;
+mod pack;
+mod pieces;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use self::pace::Pace;
+use super::lost::{self, Marks};
+use super::paths::TreePath;
+use super::{Progress, Watch, reclaim, volumes};
+use crate::chunks::{Reader, Repairs};
+use crate::codes::parity::Balance;
+use crate::error::{Error, Result};
+use crate::meta::{Change, Health, Loss, Mark, Meta, Retry, Time};
+use crate::pack::{ChunkId, Depth, PackId};
+use crate::store::Store;
+
+/// How often a long scrub records how far it has got.
+const SAVE_EVERY: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Plan {
+    /// Changes nothing, and so always starts at the beginning.
+    pub is_dry: bool,
+    pub bytes_per_second: Option<u64>,
+    pub time_limit: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Report {
+    pub checked_bytes: u64,
+    pub is_complete: bool,
+    /// Files of the store, and whether each is repaired.
+    pub damaged: BTreeMap<String, bool>,
+    pub lost_files: Vec<TreePath>,
+}
+
+struct Scrub<'a> {
+    store: &'a Store,
+    /// `DryScrub` also if the store is read-only.
+    depth: Depth,
+    reader: Reader,
+    watch: Watch<'a>,
+    pace: Pace,
+    saved: Instant,
+    progress: Progress,
+    checked_bytes: u64,
+    /// The part of those that is the journal and the index.
+    metadata_bytes: u64,
+    /// Everything up to this pack has been checked, and a part of the next.
+    through: Option<PackId>,
+    part: Option<(PackId, Balance)>,
+    lost: BTreeSet<ChunkId>,
+}
+
+/// The report includes what the shelf had found before, such as the repairs of opening the store.
+pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
+    let _alone = store
+        .scrubbing
+        .try_lock()
+        .ok_or_else(|| Error::InUse("a scrub of this store is running already; wait for it".to_owned()))?;
+    let is_dry: bool = plan.is_dry || !store.is_writable();
+    if !is_dry {
+        store.fs.sweep(&mut || watch(Progress::default()))?;
+        store.fs.commit()?;
+    }
+    let start: Health = if is_dry { Health::default() } else { store.meta().tree().summary().health };
+    let repairs = if is_dry { Repairs::Dry } else { Repairs::Saved };
+    let mut scrub: Scrub<'_> = Scrub {
+        store,
+        depth: if is_dry { Depth::DryScrub } else { Depth::Scrub },
+        reader: store.fs.chunks.cold_reader(repairs),
+        watch,
+        pace: Pace::new(plan),
+        saved: Instant::now(),
+        progress: Progress::default(),
+        checked_bytes: 0,
+        metadata_bytes: 0,
+        through: start.scrubbed_through,
+        part: start.scrubbed_part,
+        lost: lost::marked(store.meta(), Mark::LostChunk)?.into_iter().map(ChunkId).collect(),
+    };
+    let is_complete: bool = match scrub.check_all() {
+        Err(Error::Stopped) => false,
+        outcome => outcome.map(|()| true)?,
+    };
+    let marks = if plan.is_dry { Marks::Left } else { Marks::Updated };
+    let lost_files = lost::find(store, std::mem::take(&mut scrub.lost), repairs, marks, &mut || Ok(()))?;
+    if !is_dry {
+        scrub.save(is_complete)?;
+        store.sync_what_fits()?;
+        scrub.record_damage(&start, is_complete, lost_files.is_empty())?;
+    }
+    let mut damaged: BTreeMap<String, bool> = store.shelf().take_findings();
+    damaged.extend(volumes::absent(store).map(|volume| (volume, false)));
+    Ok(Report { checked_bytes: scrub.checked_bytes, is_complete, damaged, lost_files })
+}
+
+impl Scrub<'_> {
+    fn is_dry(&self) -> bool {
+        self.depth == Depth::DryScrub
+    }
+
+    fn check_all(&mut self) -> Result<()> {
+        let meta: &Meta = self.store.meta();
+        self.store.shelf().reopen_files();
+        let packs: Vec<(PackId, u64)> = meta.tree().packs().iter().map(|(&pack, info)| (pack, info.len)).collect();
+        let (done, left): (&[(PackId, u64)], &[_]) =
+            packs.split_at(packs.partition_point(|&(pack, _)| Some(pack) <= self.through));
+        self.progress =
+            Progress { done: done.iter().map(|(_, len)| len).sum(), total: packs.iter().map(|(_, len)| len).sum() };
+        volumes::check(self.store, !self.is_dry(), &mut || (self.watch)(self.progress))?;
+        if !self.is_dry() {
+            self.store.catch_up_volumes()?;
+        }
+        meta.reindex(Retry::Now)?;
+        if self.through.is_none() {
+            self.store.check_identity(self.depth)?;
+            self.pace.read_metadata_ahead(self.store, &mut || (self.watch)(self.progress))?;
+            self.metadata_bytes = meta.audit(self.depth, &mut || (self.watch)(self.progress))?;
+            (self.checked_bytes, self.through) = (self.metadata_bytes, Some(PackId(0)));
+        }
+        for &(pack, len) in left {
+            let before = self.progress.done;
+            self.check_pack_in_time(pack, len)?;
+            (self.through, self.part, self.progress.done) = (Some(pack), None, before + len);
+        }
+        self.keep_to_the_rate()?;
+        if !self.is_dry() {
+            // The marks tell which chunks a spare copy is wanted for.
+            self.mark_lost_chunks()?;
+            reclaim::clear_strays(self.store, &self.reader, Loss::Refused)?;
+        }
+        Ok(())
+    }
+
+    /// Waits until what has been read is within the limit. The bases of deltas count too.
+    fn keep_to_the_rate(&mut self) -> Result<()> {
+        let bytes = self.checked_bytes.max(self.metadata_bytes + self.reader.loaded_bytes());
+        self.pace.wait_for(bytes, &mut || (self.watch)(self.progress))
+    }
+
+    /// Before `bytes` are read at once. Each run does something, or short runs would never get to the end.
+    fn rest_before(&mut self, bytes: u64) -> Result<()> {
+        self.keep_to_the_rate()?;
+        let is_out_of_time = self.pace.is_over() || !self.pace.has_time_for(self.checked_bytes + bytes);
+        if is_out_of_time && self.checked_bytes > self.metadata_bytes {
+            return Err(Error::Stopped);
+        }
+        if self.saved.elapsed() > SAVE_EVERY {
+            self.save(false)?;
+            self.saved = Instant::now();
+        }
+        Ok(())
+    }
+
+    /// It only adds marks, as a read may have set one since the scrub began.
+    fn mark_lost_chunks(&self) -> Result<()> {
+        lost::set_marks(self.store, Mark::LostChunk, self.lost.iter().map(|id| id.0), true)
+    }
+
+    fn save(&self, is_complete: bool) -> Result<()> {
+        if self.is_dry() {
+            return Ok(());
+        }
+        self.mark_lost_chunks()?;
+        self.store.fs.commit_with(|tree| {
+            let health: Health = tree.summary().health;
+            Ok(vec![Change::Health(match is_complete {
+                true => Health { scrubbed_through: None, scrubbed_part: None, last_scrub: Some(Time::now()), ..health },
+                false => Health { scrubbed_through: self.through, scrubbed_part: self.part, ..health },
+            })])
+        })
+    }
+
+    /// Has `health` tell of damage that stays, until a scrub has passed the same place and left none.
+    fn record_damage(&self, start: &Health, is_complete: bool, are_files_whole: bool) -> Result<()> {
+        let end = self.part.map(|(pack, _)| pack).or(self.through).unwrap_or_default();
+        let is_passed = |at: &PackId| start.scrubbed_through < Some(*at) && (is_complete || Some(*at) <= self.through);
+        let damage_left_at = match are_files_whole && !self.store.shelf().unrepaired().is_empty() {
+            true => Some(end),
+            false => start.damage_left_at.filter(|at| !is_passed(at)),
+        };
+        if damage_left_at == start.damage_left_at {
+            return Ok(());
+        }
+        self.store.fs.commit_with(|tree| Ok(vec![Change::Health(Health { damage_left_at, ..tree.summary().health })]))
+    }
+}

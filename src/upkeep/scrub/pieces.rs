@@ -1,0 +1,87 @@
+//! Checks a pack a piece at a time, for a rate at which all of it would take long.
+//!
+//! This can only show that a pack is sound. Any other is then checked whole, which is what repairs it.
+
+use std::collections::BTreeSet;
+
+use super::Scrub;
+use crate::codes::parity::{self, Balance, Header};
+use crate::error::Result;
+use crate::meta::Need;
+use crate::pack::{ChunkId, FileId, PackId, parity_name};
+use crate::upkeep::walk;
+use crate::volume::local::PAGE_BYTES;
+
+impl Scrub<'_> {
+    /// Checks a pack in the way that keeps closest to the rate.
+    pub(super) fn check_pack_in_time(&mut self, pack: PackId, len: u64) -> Result<()> {
+        match self.ready_for_pieces(pack)? {
+            Some((header, piece_bytes)) if self.is_sound_by_pieces(pack, header, piece_bytes)? => Ok(()),
+            Some(_) => self.check_pack(pack),
+            None => self.rest_before(len).and_then(|()| self.check_pack(pack)),
+        }
+    }
+
+    fn is_sound_by_pieces(&mut self, pack: PackId, header: Header, piece_bytes: usize) -> Result<bool> {
+        let (store, names, before) = (self.store, [pack.name(), parity_name(&pack.name())], self.progress.done);
+        let mut balance = self.part.filter(|(begun, _)| *begun == pack).map_or(Balance::default(), |(_, it)| it);
+        let mut chunks = self.chunks_from(pack, balance.offset())?;
+        loop {
+            if let Some(is_sound) = balance.verdict(header) {
+                return Ok(is_sound);
+            }
+            let ranges = balance.next_ranges(header, piece_bytes);
+            self.rest_before((ranges[0].len() + ranges[1].len()) as u64)?;
+            let [data, guard] =
+                [0, 1].map(|at| store.shelf().read_at(&names[at], ranges[at].start as u64, ranges[at].len()));
+            let (data, guard) = (data?, guard?);
+            if [data.len(), guard.len()] != [ranges[0].len(), ranges[1].len()] {
+                return Ok(false);
+            }
+            while let Some(&(_, id)) = chunks.first().filter(|(offset, _)| *offset < ranges[0].end as u64) {
+                chunks.pop_first();
+                (self.watch)(self.progress)?;
+                if self.reader.read_unless_lost(id)?.is_none() || store.shelf().was_found_damaged(&names[0]) {
+                    return Ok(false);
+                }
+                self.keep_to_the_rate()?;
+            }
+            balance.add(header, &data, &guard);
+            self.checked_bytes += (data.len() + guard.len()) as u64;
+            (self.part, self.progress.done) = (Some((pack, balance)), before + ranges[0].end as u64);
+        }
+    }
+
+    /// Its parity's header and the size of a piece, if the pack is long, local, and has the parity that it should.
+    fn ready_for_pieces(&self, pack: PackId) -> Result<Option<(Header, usize)>> {
+        let (store, name) = (self.store, pack.name());
+        let info = || store.meta().tree().packs().get(&pack).copied();
+        let piece_bytes = info().and_then(|info| self.pace.piece_bytes(info.len));
+        let Some(piece_bytes) = piece_bytes.filter(|_| store.shelf().remote_for(&name).is_none()) else {
+            return Ok(None);
+        };
+        if !self.is_dry() && store.shelf().is_growing(&name) {
+            store.fs.chunks.packer().finish(pack)?;
+            store.fs.commit()?;
+        }
+        let (info, summary) = (info().unwrap_or_default(), store.meta().tree().summary().clone());
+        let (wanted, parity_len) = (summary.settings.parity, store.shelf().local_len(&parity_name(&name))?);
+        let is_usual = info.parity == wanted
+            && summary.totals.homeless == 0
+            && parity_len == Some(parity::encoded_len(info.len as usize, wanted) as u64);
+        let header = parity::header(&store.shelf().read_at(&parity_name(&name), 0, PAGE_BYTES)?);
+        let header = header.filter(|header| is_usual && (header.data_len as u64, header.percent) == (info.len, wanted));
+        Ok(header.map(|header| (header, piece_bytes)))
+    }
+
+    /// The needed chunks whose frames start at `offset` or later, with those places.
+    fn chunks_from(&self, pack: PackId, offset: usize) -> Result<BTreeSet<(u64, ChunkId)>> {
+        let mut chunks = BTreeSet::new();
+        for chunk in walk::chunks_in(self.store.meta(), pack) {
+            let (id, row) = chunk?;
+            let start = row.home.map(|home| home.place.offset).filter(|&start| start >= offset as u64);
+            chunks.extend(start.filter(|_| row.refs.need() != Need::None).map(|start| (start, id)));
+        }
+        Ok(chunks)
+    }
+}
