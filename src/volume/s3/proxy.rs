@@ -1,6 +1,6 @@
 //! The proxy that the variables name for a server.
 
-use ureq::Proxy;
+use ureq::{Proxy, ProxyProtocol};
 use url::{Host, Url};
 
 use crate::volume::Variables;
@@ -19,7 +19,13 @@ pub(super) fn choose(variables: &Variables, server: &Url) -> Result<Option<Proxy
     let is_direct = is_local || exceptions.split([',', ' ']).any(|pattern| covers(pattern, server));
     // The value is not quoted, as it may hold a password.
     let unfit = |_| format!("the proxy is not a URL like http://HOST:PORT; check {}", names[0]);
-    variables.get(names).filter(|_| !is_direct).map(Proxy::new).transpose().map_err(unfit)
+    let proxy = variables.get(names).filter(|_| !is_direct).map(Proxy::new).transpose().map_err(unfit)?;
+    // ureq is built without SOCKS, and panics if it is given such a proxy.
+    if proxy.as_ref().is_some_and(|proxy| !matches!(proxy.protocol(), ProxyProtocol::Http | ProxyProtocol::Https)) {
+        log::warn!("warning: mendfs cannot use a SOCKS proxy, and connects directly; name an HTTP one in {}", names[0]);
+        return Ok(None);
+    }
+    Ok(proxy)
 }
 
 /// A pattern is a host or a domain, with or without a port, or the start of one, as in `10.*`.
@@ -53,5 +59,11 @@ mod tests {
             let proxy = choose(&variables, &server.parse().unwrap()).unwrap();
             assert_eq!(proxy.as_ref().map(Proxy::host), expected, "{server} {no_proxy}");
         }
+    }
+
+    #[test]
+    fn a_socks_proxy_is_passed_over() {
+        let variables = Variables::of(&[("ALL_PROXY", "socks5://127.0.0.1:1")]);
+        assert!(choose(&variables, &"https://s3.example".parse().unwrap()).unwrap().is_none());
     }
 }
