@@ -10,7 +10,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use super::output::quoted;
 use crate::daemon::mounts;
 use crate::error::{Error, Result};
-use crate::volume::{Address, Caller, VolumeError};
+use crate::volume::{Address, Caller, Variables, VolumeError};
 
 /// `--volume`, which takes every word up to the next flag. The words stay in their groups, as the
 /// last of them may be the store.
@@ -62,8 +62,13 @@ pub struct DiskFlag {
 }
 
 impl DiskFlag {
-    pub fn caller(self) -> Caller {
-        Caller { ignores_unmounted: self.ignore_unmounted, ..Caller::this_process() }
+    /// A daemon may be another user's, so it is lent the keys only if one of `addresses` needs them.
+    pub fn caller(self, addresses: &[Address]) -> Caller {
+        let mut variables = Variables::of_this_process();
+        if addresses.iter().all(|address| matches!(address, Address::Folder(_))) {
+            variables.clear();
+        }
+        Caller { variables, ignores_unmounted: self.ignore_unmounted }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use super::handover::{Handover, Purpose};
 use super::output::quoted;
 use super::settings::StorageFlags;
 use super::volume::{SchemeFlags, describe};
@@ -28,8 +29,9 @@ pub fn run(args: &Args) -> Result<u8> {
     let new: NewFolder = create(&store, Adjustment::from(args.storage).applied_to(Settings::default()))?;
     let mut place: String = quoted(&store);
     if !scheme.volumes.is_empty() {
-        let (description, warnings) =
-            Store::spread(new.folder.disk.clone(), &scheme, &args.scheme.disk.caller().into())?;
+        let _handover = Handover::begin(&store, &scheme.volumes, Purpose::Volume);
+        let reach = args.scheme.disk.caller(&scheme.volumes).into();
+        let (description, warnings) = Store::spread(new.folder.disk.clone(), &scheme, &reach)?;
         warnings.iter().for_each(|warning| log::warn!("warning: {warning}"));
         place = format!("{place}, on {}", describe(description));
     }

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::handover::{Handover, Purpose};
 use super::output::Format;
 use super::progress;
 use super::target::Target;
@@ -30,8 +31,10 @@ pub fn run(args: &Args) -> Result<u8> {
     let (target, volumes) = args.scheme.volume.split(args.target.as_deref(), "TARGET")?;
     let target = Target::find(&target)?;
     let if_absent = if args.no_create { IfAbsent::Fail } else { IfAbsent::Create };
-    let request =
-        Request::Mirror(args.scheme.for_store(&volumes, target.store())?, if_absent, args.scheme.disk.caller());
+    let scheme = args.scheme.for_store(&volumes, target.store())?;
+    let _handover = (!args.no_create).then(|| Handover::begin(target.store(), &scheme.volumes, Purpose::Volume));
+    let caller = args.scheme.disk.caller(&scheme.volumes);
+    let request = Request::Mirror(scheme, if_absent, caller);
     let mirrored: Mirrored = target.ask_and_watch(request, &mut progress::bar("mirroring"))?;
     mirrored.warnings.iter().for_each(|warning| log::warn!("warning: {warning}"));
     args.format.print(&mirrored, || {

@@ -6,6 +6,7 @@ mod background;
 mod du;
 mod find;
 mod fstab;
+mod handover;
 mod health;
 mod inheritance;
 mod init;

@@ -1,8 +1,10 @@
 //! `mendfs publish`.
 
 use std::path::PathBuf;
+use std::slice;
 
 use super::addresses::{self, DiskFlag};
+use super::handover::{Handover, Purpose};
 use super::output::{Format, escaped, quoted, warn};
 use super::target::Target;
 use super::units::bytes;
@@ -37,11 +39,11 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<u8> {
     let target = Target::whole(&args.target)?;
-    let caller = args.disk.caller();
+    let catalog = if args.withdraw { args.catalog.parse()? } else { addresses::address(&args.catalog)? };
+    let caller = args.disk.caller(slice::from_ref(&catalog));
     if args.withdraw {
-        return target.ask(Request::Withdraw(args.catalog.parse()?, caller)).map(|()| 0);
+        return target.ask(Request::Withdraw(catalog, caller)).map(|()| 0);
     }
-    let catalog = addresses::address(&args.catalog)?;
     if let Address::Folder(folder) = &catalog
         && mounts::is_inside_store(&mounts::resolve(folder)?, target.store())?
     {
@@ -50,6 +52,7 @@ pub fn run(args: &Args) -> Result<u8> {
             quoted(folder)
         )));
     }
+    let _handover = Handover::begin(target.store(), slice::from_ref(&catalog), Purpose::Catalog);
     let (Publication { label, group, .. }, published): (Publication, Published) =
         target.ask(Request::Publish { catalog, label: args.label.clone(), group: args.group.clone(), caller })?;
     let Published { names, bytes_sent, warnings }: Published = published;

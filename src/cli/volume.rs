@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use super::addresses::{self, DiskFlag, VolumeFlag};
+use super::handover::{Handover, Purpose};
 use super::output::{Colour, Format, escaped, paint, warn};
 use super::progress;
 use super::target::{self, Target};
@@ -16,7 +17,7 @@ use crate::store::{Description, Store};
 use crate::upkeep::volumes::{MORE_HAVE_MOVED, Report, Warned};
 use crate::volume::local::Sharing;
 use crate::volume::stripe::{Replaced, State};
-use crate::volume::{Address, Caller, Scheme, VolumeError};
+use crate::volume::{Address, Caller, Reach, Scheme, VolumeError};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -82,12 +83,14 @@ pub fn run(command: &Command) -> Result<u8> {
         Command::Replace { target, old, new, disk, format } => {
             let target = Target::whole(target)?;
             let old: Address = old.parse()?;
-            let new = addresses::volumes(std::slice::from_ref(new), target.store())?.remove(0);
-            let Warned { outcome: replaced, warnings } = replace(&target, &old, &new, disk.caller())?;
+            let named = addresses::volumes(std::slice::from_ref(new), target.store())?;
+            let new = &named[0];
+            let _handover = Handover::begin(target.store(), &named, Purpose::Volume);
+            let Warned { outcome: replaced, warnings } = replace(&target, &old, new, disk.caller(&named))?;
             warn(&warnings);
             format.print(&replaced, || match replaced.adopted {
                 true => format!("{old} is now at {new}\n"),
-                false if old == new => format!("rebuilt {new}\n"),
+                false if old == *new => format!("rebuilt {new}\n"),
                 false => format!("rebuilt {old} onto {new}; erase the old one if it comes back\n"),
             })?;
             if !replaced.skipped.is_empty() {
@@ -112,7 +115,7 @@ fn replace(target: &Target, old: &Address, new: &Address, caller: Caller) -> Res
     if !folder.try_lock(Sharing::Alone)? {
         return Err(target::in_use(&folder));
     }
-    if !Store::note_move(folder.disk, old, new, &caller.clone().into())? {
+    if !Store::note_move(folder.disk, old, new, &Reach::default())? {
         return Err(refusal);
     }
     match ask(new) {

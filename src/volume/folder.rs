@@ -18,7 +18,7 @@ use super::error::VolumeError;
 use super::local::{Disk, LocalDisk, Space};
 use super::mounts;
 use super::object::{Object, Site, Volume, check_name};
-use super::ownership::Access;
+use super::ownership::{self, Access};
 
 const UNFINISHED_PREFIX: &str = ".mendfs-unfinished-";
 /// An unfinished file that has not grown for this long was left by a crash.
@@ -114,14 +114,7 @@ impl Folder {
 
 impl Volume for Folder {
     fn prepare(&self) -> Result<(), VolumeError> {
-        let attempt = || -> io::Result<()> {
-            // A volume is the store's alone, also if it is a folder that root has made ready for it.
-            if !self.make_folder(&self.root, self.owner)? && matches!(self.access, Access::Private) {
-                self.access.hand_over(&File::open(&self.root)?, self.owner)?;
-            }
-            Ok(())
-        };
-        attempt().map_err(|cause| VolumeError::Io { path: self.root.clone(), cause })
+        self.make_folder(&self.root, None).map(drop).map_err(|cause| VolumeError::Io { path: self.root.clone(), cause })
     }
 
     fn site(&self) -> Site {
@@ -135,7 +128,7 @@ impl Volume for Folder {
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
         let path: PathBuf = self.path(name)?;
         let attempt = || -> io::Result<()> {
-            let heir = self.access.heir(&self.root.metadata()?, self.owner);
+            let heir = ownership::heir(&self.root.metadata()?, self.owner);
             let folder = self.make_parents(name, heir)?;
             let mut file: NamedTempFile = tempfile::Builder::new()
                 .prefix(UNFINISHED_PREFIX)

@@ -26,7 +26,7 @@ impl Access {
         }
     }
 
-    /// Gives what has just been created in `parent` its mode, and `heir` as its owner if that is root.
+    /// Gives what has just been created in `parent` its mode, and `heir` as its owner if root has made it.
     pub(super) fn apply(self, new: &File, parent: &Path, heir: Option<(u32, u32)>) -> io::Result<()> {
         let about = new.metadata()?;
         let mode = match self {
@@ -39,25 +39,16 @@ impl Access {
         if about.mode() & 0o777 != mode {
             if_supported(new.set_permissions(Permissions::from_mode(mode | about.mode() & SPECIAL_BITS)))?;
         }
-        self.hand_over(new, heir)
-    }
-
-    pub(super) fn hand_over(self, file: &File, heir: Option<(u32, u32)>) -> io::Result<()> {
-        let about = file.metadata()?;
         let Some((user, group)) = heir.filter(|&(user, _)| user != ROOT && about.uid() == ROOT) else { return Ok(()) };
         // Another group than root's was passed on by the folder, for those who share it.
-        if_supported(fchown(file, Some(user), (about.gid() == ROOT).then_some(group)))
+        if_supported(fchown(new, Some(user), (about.gid() == ROOT).then_some(group)))
     }
+}
 
-    /// Who gets what root makes inside a volume with this top folder, for a store of this owner.
-    pub(super) fn heir(self, top: &Metadata, store: Option<(u32, u32)>) -> (u32, u32) {
-        match (self, store) {
-            (Self::Private, Some(owner @ (user, _))) if user != ROOT => owner,
-            // A catalog that is open to others has many owners. One that is not must not get a second.
-            (Self::Shared { .. }, Some(owner @ (user, _))) if user != ROOT && top.mode() & 0o022 != 0 => owner,
-            _ => (top.uid(), top.gid()),
-        }
-    }
+/// Who gets what root makes inside a volume with this top folder, for a store of this owner.
+pub(super) fn heir(top: &Metadata, store: Option<(u32, u32)>) -> (u32, u32) {
+    // A folder that is open to others may have many owners. One that is not must not get a second.
+    store.filter(|&(user, _)| user != ROOT && top.mode() & 0o022 != 0).unwrap_or((top.uid(), top.gid()))
 }
 
 fn has_default_acl(folder: &Path) -> bool {

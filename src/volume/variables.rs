@@ -3,6 +3,7 @@
 //! A command sends its own to the daemon, so that the work goes as it would with no daemon.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
@@ -13,7 +14,8 @@ const USUAL_UMASK: u32 = 0o022;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Variables {
     values: BTreeMap<String, String>,
-    working_folder: String,
+    home: Option<OsString>,
+    working_folder: OsString,
     pub umask: u32,
 }
 
@@ -21,16 +23,25 @@ impl Variables {
     pub fn of_this_process() -> Self {
         let all = std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
         let is_wanted = |name: &str| name.starts_with("AWS_") || name.to_ascii_lowercase().ends_with("_proxy");
-        let mut values: BTreeMap<String, String> = all.filter(|(name, _)| is_wanted(name)).collect();
-        // This is the passwd entry's if HOME is unset or empty, as it is at boot.
-        values.extend(std::env::home_dir().map(|home| ("HOME".to_owned(), home.to_string_lossy().into_owned())));
-        let working_folder = std::env::current_dir().unwrap_or_default().to_string_lossy().into_owned();
-        Self { values, working_folder, umask: umask().unwrap_or(USUAL_UMASK) }
+        Self {
+            values: all.filter(|(name, _)| is_wanted(name)).collect(),
+            // This is the passwd entry's if HOME is unset or empty, as it is at boot.
+            home: std::env::home_dir().map(OsString::from),
+            working_folder: std::env::current_dir().unwrap_or_default().into(),
+            umask: umask().unwrap_or(USUAL_UMASK),
+        }
     }
 
     #[cfg(test)]
     pub fn of(values: &[(&str, &str)]) -> Self {
-        Self { values: values.iter().map(|&(name, value)| (name.into(), value.into())).collect(), ..Self::default() }
+        let values: BTreeMap<String, String> =
+            values.iter().map(|&(name, value)| (name.into(), value.into())).collect();
+        Self { home: values.get("HOME").map(OsString::from), values, ..Self::default() }
+    }
+
+    /// Drops the keys and all else that only S3 needs.
+    pub fn clear(&mut self) {
+        *self = Self { umask: self.umask, ..Self::default() };
     }
 
     /// The first of these that is set and not empty.
@@ -41,7 +52,7 @@ impl Variables {
     /// What a path in a setting means to that process. No shell has expanded it.
     pub(super) fn path(&self, text: &str) -> PathBuf {
         let in_home = ["~/", "$HOME/", "${HOME}/"].into_iter().find_map(|home| text.strip_prefix(home));
-        match (in_home, self.get(&["HOME"])) {
+        match (in_home, &self.home) {
             (Some(rest), Some(home)) => Path::new(&self.working_folder).join(home).join(rest),
             _ => Path::new(&self.working_folder).join(text),
         }

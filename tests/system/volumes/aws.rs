@@ -201,3 +201,31 @@ fn a_daemon_reaches_a_bucket_with_the_keys_and_the_proxy_of_the_command() {
     command("fourth", "publish mnt --catalog s3://b/c --withdraw");
     assert!(mock.objects().keys().all(|key| key.starts_with("b/m/")));
 }
+
+#[test]
+#[ignore = "needs root and fuse3"]
+fn a_daemon_finds_files_by_relative_paths_and_its_server_by_memory_also_after_a_remount() {
+    let mock = Mock::new();
+    let mut rig = mock.bare_rig();
+    fs::create_dir(rig.dir.join("elsewhere")).unwrap();
+    fs::write(rig.dir.join("keys"), format!("[default]\n{}", keys("daemon"))).unwrap();
+    fs::write(rig.dir.join("elsewhere/keys"), format!("[default]\n{}", keys("command"))).unwrap();
+    rig.env.extend([("AWS_SHARED_CREDENTIALS_FILE", "keys".to_owned()), ("SERVER", mock.url.clone())]);
+    rig.isolated(
+        r#"
+        AWS_ENDPOINT_URL=$SERVER mendfs init store --volume s3://b/p
+        mendfs publish store --catalog s3://b/c
+        mendfs mount store mnt
+        mendfs mount -o remount,ro store mnt
+        mendfs mount -o remount,rw store mnt
+        (cd elsewhere; mendfs mirror ../mnt --volume s3://b/m)
+        touch mnt/late
+        mendfs unmount mnt
+        rm -r store
+        AWS_ENDPOINT_URL=$SERVER mendfs find late --catalog s3://b/c
+    "#,
+    );
+    for request in mock.take_requests().iter().filter(|request| request.method == "PUT") {
+        assert_eq!(request.signer().starts_with("command"), request.path.starts_with("b/m/"), "{request:?}");
+    }
+}

@@ -34,6 +34,25 @@ fn what_root_writes_for_a_users_store_belongs_to_that_user() {
 
 #[test]
 #[ignore = "needs root and fuse3"]
+fn a_daemon_of_roots_gives_the_owner_only_what_the_command_could_have_made() {
+    let script = r#"
+        mendfs mount store mnt
+        as 1 mendfs mirror store --volume copy
+        as 1 mendfs publish store --catalog catalog
+        mendfs mirror store --volume ../given
+        mkdir ../ready ../unused
+        as 1 mendfs mirror store --volume ../ready ../made
+        exits 2 mendfs mirror store --volume ../unused ../never --tolerate 2
+        mendfs unmount mnt
+        find copy catalog ../given ! -user 1 | diff /dev/null -
+        find ../ready ../made ../unused ! -user 0 | diff /dev/null -
+        test ! -e ../never
+    "#;
+    Rig::new().isolated(&format!("{STORED}{script}"));
+}
+
+#[test]
+#[ignore = "needs root and fuse3"]
 fn a_file_that_may_not_be_read_is_not_taken_for_a_missing_one() {
     let script = r#"
         chown 0 {a,b}/packs/*
