@@ -111,11 +111,11 @@ fn replace(target: &Target, old: &Address, new: &Address, caller: Caller) -> Res
         Err(error) if lacks_volumes(&error) => error,
         outcome => return outcome,
     };
-    let folder = Folder::open(target.store())?;
-    if !folder.try_lock(Sharing::Alone)? {
-        return Err(target::in_use(&folder));
-    }
-    if !Store::note_move(folder.disk, old, new, &Reach::default())? {
+    let locked = || {
+        let folder = Folder::open(target.store())?;
+        if folder.try_lock(Sharing::Alone)? { Ok(folder.disk) } else { Err(target::in_use(&folder)) }
+    };
+    if !Store::note_move(locked()?, old, new, &Reach::default())? {
         return Err(refusal);
     }
     match ask(new) {
@@ -123,7 +123,9 @@ fn replace(target: &Target, old: &Address, new: &Address, caller: Caller) -> Res
             let outcome = Replaced { adopted: true, ..Replaced::default() };
             Ok(Warned { outcome, warnings: vec![MORE_HAVE_MOVED.to_owned()] })
         }
-        outcome => outcome,
+        // An outdated copy has the right label too, and the store must not stay tied to it.
+        Err(error) => Store::undo_move(locked()?, old, new).and(Err(error)),
+        replaced => replaced,
     }
 }
 

@@ -80,6 +80,15 @@ impl Store {
         identity.places.learn(new, &reach.connect(new).site());
         identity.write(&shelf).map(|()| true)
     }
+
+    /// Takes back a [`Store::note_move`]. The caller has the store's lock.
+    pub fn undo_move(disk: Arc<dyn Disk>, old: &Address, new: &Address) -> Result<()> {
+        let shelf = Shelf::new(disk, Access::ReadWrite);
+        let (_, mut identity) = super::identify(&shelf)?;
+        let addresses = identity.volumes.iter_mut().flat_map(|volumes| &mut volumes.addresses);
+        addresses.filter(|address| *address == new).for_each(|address| *address = old.clone());
+        identity.write(&shelf)
+    }
 }
 
 /// `reach`, for the store on `disk` and its own volumes.

@@ -35,7 +35,23 @@ fn an_address_of_another_program_does_not_become_a_folder() {
 
     rig.sh("$MENDFS mirror store --volume ./b2:copy; $MENDFS volume replace store v ./disk:1; $MENDFS scrub store");
     with(&rig, "mirror store --volume b2:copy", &[]).exits(0).says("is a folder on this machine");
-    rig.sh("mv disk:1 v; $MENDFS volume replace store disk:1 v");
+    rig.sh("mv disk:1 moved; $MENDFS volume replace store disk:1 moved");
+}
+
+#[test]
+fn an_outdated_copy_that_is_refused_does_not_stay_in_the_place_of_a_moved_volume() {
+    let (rig, _) = spread(1, 0);
+    rig.unmount();
+    rig.sh("cp -a v0 outdated");
+    rig.mount(&[]);
+    fill(&rig, 1, MIB);
+    let expected = contents(&rig);
+    rig.unmount();
+    rig.sh("mv v0 moved");
+    assert_ne!(rig.mendfs(&["volume", "replace", "store", "v0", "outdated"]).code, 0);
+    rig.mendfs(&["volume", "replace", "store", "v0", "moved"]).exits(0);
+    rig.mount(&[]);
+    assert_eq!(contents(&rig), expected);
 }
 
 #[test]
