@@ -99,7 +99,8 @@ impl Fs {
         Ok(())
     }
 
-    /// Records a loss that a read has met, so that `health` tells of it before any scrub. A read-only store keeps it in memory.
+    /// Records a loss that a read has met, so that `health` tells of it before any scrub. A read-only store keeps it
+    /// in memory.
     fn mark_lost(&self, node: Node, range: &Range<u64>) -> Result<()> {
         for Span { extent, .. } in self.plan(node, range)?.spans {
             if self.chunks.reader().read_unless_lost(extent.chunk)?.is_none() {

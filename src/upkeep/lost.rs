@@ -78,7 +78,8 @@ fn doomed_chunks(
     // Any chunk of a pack in which one is lost may be lost too. What a delta lacks may be one of its bases.
     let (mut suspect_packs, mut suspects) = (doubt.absent, known.clone());
     while let Some(id) = suspects.pop_last() {
-        if let Some(home) = meta.tree().index(|index| index.chunk(id))?.home {
+        let home = meta.tree().index(|index| index.chunk(id))?.home;
+        if let Some(home) = home {
             suspect_packs.insert(home.place.pack);
             for base in home.bases.into_iter().filter(|&base| base < id) {
                 suspects.extend(reader.read_unless_lost(base)?.is_none().then_some(base));
