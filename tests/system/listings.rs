@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io::Write;
 use std::mem::MaybeUninit;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -151,7 +150,7 @@ fn take_part(mnt: &Path, seed: u64) {
             assert_eq!(seen.len(), staying, "{folder:?}, seed {seed}");
         }
     }
-    writeln!(std::io::stdout(), "took part").unwrap();
+    println!("took part");
 }
 
 #[test]
@@ -177,7 +176,7 @@ fn many_processes_list_and_change_folders_of_many_sizes_and_see_each_name_that_s
         }
         let (program, test) = (std::env::current_exe().unwrap(), "listings::many_processes");
         let ran = rig.sh(&format!(
-            "for n in 1 2 3 4; do LISTER_SEED={seed}0$n {program:?} {test} & pids+=($!); done
+            "for n in 1 2 3 4; do LISTER_SEED={seed}0$n {program:?} --nocapture {test} & pids+=($!); done
              for pid in ${{pids[@]}}; do wait $pid; done"
         ));
         assert_eq!(ran.stdout.matches("took part").count(), 4, "{ran:#?}");

@@ -33,7 +33,7 @@ const COMMANDS: [&str; 30] = [
     "publish store --catalog catalog --label here",
     "find file --catalog catalog",
     "sync store",
-    "publish store --catalog catalog --remove",
+    "publish store --catalog catalog --withdraw",
     "reclaim store",
     "stats store",
 ];
@@ -68,6 +68,7 @@ fn every_command_answers_alike_mounted_or_not_whatever_the_daemon_was_started_wi
     rig.env.push(("TZ", "JST-9".to_owned()));
     let alone = transcript(&rig);
     assert!(alone[5].contains("pruned       auto-0") && alone[17].contains("mendfs: repaired"), "{alone:#?}");
+    assert!(!alone.iter().any(|answer| answer.contains("--help")), "a command was mistyped: {alone:#?}");
 
     rig.sh("rm -r store; cp -a start store; mkdir elsewhere; cd elsewhere; umask 0
         env -i TZ=UTC0 TMPDIR=/missing HOME=/missing LANG=tr_TR $MENDFS mount ../store ../mnt");
