@@ -31,11 +31,19 @@ pub fn parse(file: &[u8]) -> HashMap<String, Section> {
             }
         }
     }
+    // Python's parser, which the AWS tools use, gives the settings of this section to all the others.
+    if let Some(common) = sections.get("DEFAULT").cloned() {
+        sections.entry("default".to_owned()).or_default();
+        for section in sections.values_mut() {
+            *section = common.clone().into_iter().chain(section.drain()).collect();
+        }
+    }
     sections
 }
 
 fn spelling(header: &str) -> String {
     match header.trim().split_once(char::is_whitespace) {
+        Some(("profile", name)) if unquoted(name) == "default" => "default".to_owned(),
         Some((kind @ ("profile" | "services"), name)) => format!("{kind} {}", unquoted(name)),
         _ => unquoted(header).to_owned(),
     }

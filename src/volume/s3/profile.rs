@@ -2,11 +2,12 @@
 //!
 //! No message quotes a value.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
 use rusty_s3::Credentials;
 
 use super::ini::{self, Section};
@@ -42,9 +43,11 @@ impl Files {
             Ok(AwsFile { path, sections })
         };
         let has_keys = variables.get(&["AWS_ACCESS_KEY_ID"]).is_some();
+        // Without the config file, and a server from elsewhere, the data would go to Amazon.
+        let has_all = has_keys && endpoint_variable(variables).is_some();
         Ok(Self {
             credentials: read("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials", has_keys)?,
-            config: read("AWS_CONFIG_FILE", "~/.aws/config", false)?,
+            config: read("AWS_CONFIG_FILE", "~/.aws/config", has_all)?,
         })
     }
 
@@ -138,8 +141,21 @@ pub(super) fn keys(
     }
 }
 
+pub(super) fn endpoint_variable(variables: &Variables) -> Option<&str> {
+    variables.get(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"])
+}
+
 pub(super) fn read_small_file(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
+    /// What a pipe has given, as it gives it only once.
+    static PIPED: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());
+    let mut piped = PIPED.lock();
+    if let Some(bytes) = piped.get(path) {
+        return Ok(bytes.clone());
+    }
+    let (file, mut bytes) = (File::open(path)?, Vec::new());
+    (&file).take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
+    if !file.metadata()?.is_file() {
+        piped.insert(path.to_owned(), bytes.clone());
+    }
     Ok(bytes)
 }

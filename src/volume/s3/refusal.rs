@@ -34,7 +34,14 @@ pub(super) fn diagnose(bucket: &Bucket, method: Method, head: &Parts, body: &[u8
     let error = Element::parse(body).unwrap_or_default();
     let code = error.value("Code").filter(|code| is_word(&code.replace('.', "-"))).unwrap_or_default();
     let said = format!("{status} {code}").trim_end().to_owned();
-    let text = [code, error.value("Message").unwrap_or_default(), error.value("Details").unwrap_or_default()];
+    // A bucket, a user or a role may be called `immutable`, and that says nothing of the cause.
+    let is_name = |word: &str| {
+        word.contains("arn:")
+            || word.contains(['/', '@'])
+            || word.trim_matches(|c: char| !c.is_alphanumeric()) == bucket.name()
+    };
+    let words = ["Message", "Details"].into_iter().filter_map(|name| error.value(name)).flat_map(str::split_whitespace);
+    let text = Vec::from_iter([code].into_iter().chain(words.filter(|word| !is_name(word))));
     let text = text.join(" ").to_ascii_lowercase();
     let mentions = |signs: &[&str]| signs.iter().any(|sign| text.contains(sign));
     let region = header(head, "x-amz-bucket-region")

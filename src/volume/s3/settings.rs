@@ -8,7 +8,7 @@ use rusty_s3::{Bucket, Credentials, UrlStyle};
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
-use super::profile::{self, Files, OnlyOne, Profile};
+use super::profile::{self, Files, OnlyOne, Profile, endpoint_variable};
 use crate::volume::Variables;
 
 const DEFAULT_REGION: &str = "us-east-1";
@@ -138,6 +138,11 @@ impl Server {
         })
     }
 
+    /// The endpoint, as a message may show it.
+    pub fn place(&self) -> &str {
+        self.endpoint.as_deref().unwrap_or("Amazon")
+    }
+
     /// The certificates to trust, if they are still there.
     fn bundle(&self) -> Option<&str> {
         self.ca_bundle.as_deref().filter(|path| Path::new(path).is_file())
@@ -158,10 +163,6 @@ impl Server {
         let style = if is_virtual { UrlStyle::VirtualHost } else { UrlStyle::Path };
         Bucket::new(url, style, name.to_owned(), region.clone()).map_err(|_| BAD_ENDPOINT.to_owned())
     }
-}
-
-fn endpoint_variable(variables: &Variables) -> Option<&str> {
-    variables.get(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"])
 }
 
 /// An endpoint in one spelling, and with no user, password or query.

@@ -130,6 +130,8 @@ fn a_refusal_names_its_true_cause() {
         (0, 403, "AllAccessDisabled", "", "suspended"),
         (0, 400, "KMS.DisabledException", "", "KMS key"),
         (0, 200, "QuotaExceeded", "", "quota"),
+        (0, 403, "AccessDenied", "hush: arn:aws:iam::1:user/quota on \"arn:aws:s3:::immutable/p\"", "may write to"),
+        (0, 403, "AccessDenied", "hush: retention@project has no access", "may write to"),
         (5, 403, "AccessDenied", "hush", "may write to this bucket"),
         (20, 403, "InvalidAccessKeyId", "hush", "keys were refused"),
     ] {
@@ -139,7 +141,7 @@ fn a_refusal_names_its_true_cause() {
             (request.method == "PUT").then(|| Reply { headers, ..Reply::error(status, code, message) })
         });
         let said = with(&rig, "init store --volume s3://b", &[]).exits(1).says(words).stderr;
-        assert_eq!(said.contains("AWS_ACCESS_KEY_ID"), message == "hush", "{said}");
+        assert_eq!(said.contains("AWS_ACCESS_KEY_ID"), message.starts_with("hush"), "{said}");
         assert!(!said.contains("hush") && !said.contains("X-Amz"), "{said}");
     }
 }
