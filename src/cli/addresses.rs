@@ -10,7 +10,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use super::output::quoted;
 use crate::daemon::mounts;
 use crate::error::{Error, Result};
-use crate::volume::{Address, Caller, Variables, VolumeError};
+use crate::volume::{Address, Caller, VolumeError};
 
 /// `--volume`, which takes every word up to the next flag. The words stay in their groups, as the
 /// last of them may be the store.
@@ -62,13 +62,8 @@ pub struct DiskFlag {
 }
 
 impl DiskFlag {
-    /// A daemon may be another user's, so it is lent the keys only if one of `addresses` needs them.
     pub fn caller(self, addresses: &[Address]) -> Caller {
-        let mut variables = Variables::of_this_process();
-        if addresses.iter().all(|address| matches!(address, Address::Folder(_))) {
-            variables.clear();
-        }
-        Caller { variables, ignores_unmounted: self.ignore_unmounted }
+        Caller::naming(addresses, self.ignore_unmounted)
     }
 }
 
@@ -78,6 +73,7 @@ pub fn address(text: &str) -> Result<Address> {
     let Address::Folder(folder) = &address else { return Ok(address) };
     let why = match text.split('/').next().unwrap_or(text) {
         first if first.starts_with('~') => "the shell has not expanded the `~`; write $HOME in its place",
+        first if first.starts_with('\\') => "mendfs does not speak to a Windows share; mount it, and give the folder",
         first if first.contains(':') => {
             "an address with a colon is one of ssh, rsync or rclone, which mendfs does not speak; mount that place \
              and give the folder, or give s3://BUCKET/PREFIX"

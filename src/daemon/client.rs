@@ -51,7 +51,7 @@ impl Client {
 
     /// `None` if the daemon is going and did not begin the work.
     pub fn perform(mut self, request: Request, watch: Watch<'_>) -> Result<Option<Reply>> {
-        self.send(&Call::Perform(request));
+        self.send(&Call::Perform(request.into()));
         self.finish(watch)
     }
 

@@ -14,7 +14,7 @@ use super::{Request, echo, remount};
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
 use crate::store::Store;
-use crate::upkeep::Progress;
+use crate::upkeep::{Progress, scrub};
 
 const MAX_CALL_BYTES: u64 = 64 << 20;
 const REPORT_EVERY: Duration = Duration::from_millis(100);
@@ -64,7 +64,7 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
         Ok(Call::Perform(request)) => {
             // Answered inside, so that the daemon cannot end first.
             let sent: Option<std::io::Result<()>> = daemon.work(|store| {
-                wire::send(&stream, &answer(&echo::echoing(&stream, || perform(daemon, store, request, &stream))))
+                wire::send(&stream, &answer(&echo::echoing(&stream, || perform(daemon, store, *request, &stream))))
             });
             sent.unwrap_or_else(|| wire::send(&stream, &Answer::Ending))
         }
@@ -123,15 +123,13 @@ pub fn answer(outcome: &Result<Reply>) -> Answer {
 }
 
 fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream) -> Result<Reply> {
+    request.require_same_folders()?;
     if request.needs_mappings() {
         daemon.collect_mappings();
     }
-    if matches!(request, Request::Scrub(_)) && !store.scrubbing.is_locked() {
-        // What reads have repaired is logged and counted, and is not this scrub's to report.
-        store.shelf().take_findings();
-    }
+    let starts_scrub = matches!(request, Request::Scrub(_)) && !store.scrubbing.is_locked();
     let mut reported: Instant = Instant::now();
-    request.perform(store, &daemon.publisher, &mut |progress| {
+    let mut watch = |progress| {
         if reported.elapsed() > REPORT_EVERY {
             reported = Instant::now();
             if has_hung_up(stream) || wire::send(stream, &Answer::Progress(progress)).is_err() {
@@ -139,7 +137,9 @@ fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream
             }
         }
         daemon.go_on()
-    })
+    };
+    let work = || request.perform(store, &daemon.publisher, &mut watch);
+    if starts_scrub { scrub::afresh(store, work) } else { work() }
 }
 
 fn has_hung_up(stream: &UnixStream) -> bool {

@@ -8,6 +8,7 @@ use std::io::{self, IoSlice};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
 use fuser::{
@@ -44,7 +45,6 @@ pub struct Adapter {
     mappings: Arc<Mappings>,
     listings: Listings,
     lookups: Lookups,
-    syncs_folders: bool,
 }
 
 fn new<'a>(kind: Kind, mode: u32, umask: u32, owner: Owner) -> New<'a> {
@@ -76,8 +76,8 @@ fn reply_xattr(call: &str, outcome: Result<Vec<u8>>, room: u32, reply: ReplyXatt
 }
 
 impl Adapter {
-    pub fn new(served: Arc<Served>, mappings: Arc<Mappings>, syncs_folders: bool) -> Self {
-        Self { served, mappings, listings: Listings::default(), lookups: Lookups::default(), syncs_folders }
+    pub fn new(served: Arc<Served>, mappings: Arc<Mappings>) -> Self {
+        Self { served, mappings, listings: Listings::default(), lookups: Lookups::default() }
     }
 
     fn call<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
@@ -85,7 +85,8 @@ impl Adapter {
     }
 
     fn change_names<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
-        self.call(|fs| work(fs).and_then(|done| if self.syncs_folders { fs.commit().map(|()| done) } else { Ok(done) }))
+        let syncs = self.served.syncs_folders.load(Ordering::Relaxed);
+        self.call(|fs| work(fs).and_then(|done| if syncs { fs.commit().map(|()| done) } else { Ok(done) }))
     }
 
     fn reply_entry(&self, call: &str, folder: INodeNo, outcome: Result<Attr>, reply: ReplyEntry) {
@@ -449,7 +450,11 @@ impl Filesystem for Adapter {
     fn readdirplus(&self, _: &Request, ino: INodeNo, handle: FileHandle, position: u64, mut reply: ReplyDirectoryPlus) {
         let mut named = Vec::new();
         let mut add = |fs: &Fs, Listed { name, node: entry, position, .. }: &Listed| {
-            let attr = fs.attr(*entry)?;
+            let attr = match fs.attr(*entry) {
+                // The kernel holds off other changes to a folder that it lists, but knows nothing of these.
+                Err(Error::Refused(libc::ESTALE)) if node(ino) == Node::SNAPSHOTS => return Ok(false),
+                attr => attr?,
+            };
             let (number, life) = (INodeNo(entry.number()), entry_life(node(ino), &attr));
             let is_full = reply.add(number, *position, OsStr::from_bytes(name), &life, &file_attr(&attr), GENERATION);
             named.extend((!is_full && name != b"." && name != b"..").then_some(*entry));

@@ -37,7 +37,6 @@ impl Default for KernelOptions {
 }
 
 impl KernelOptions {
-    /// FUSE leaves it to us to make each change of a folder durable.
     pub(super) fn syncs_folders(&self) -> bool {
         self.flags.intersects(MountFlags::SYNCHRONOUS | MountFlags::DIRSYNC)
     }

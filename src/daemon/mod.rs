@@ -53,7 +53,7 @@ const SIGNALS: [i32; 3] = [SIGINT, SIGTERM, SIGHUP];
 /// Mounts, calls `ready` once the mount is usable, and returns when the store is closed and released.
 pub fn serve(store: Store, opener: Opener, dir: &Path, options: &KernelOptions, ready: impl FnOnce()) -> Result<()> {
     let access = store.shelf().access();
-    let served = Arc::new(Served::new(store));
+    let served = Arc::new(Served::new(store, options.syncs_folders()));
     // Closing deletes the files that have no name, so no call may reach them from then on.
     let take_store = || served.pause().take().expect("only the end takes the store");
     let (daemon, ends) = match start(&served, access, opener, dir, options) {
@@ -98,7 +98,7 @@ fn start(
     let mut config = options.config(&opener.folder.path, access);
     config.n_threads = Some(FUSE_THREADS);
     let mappings: Arc<Mappings> = Arc::new(Mappings::new(Arc::clone(served)));
-    let adapter: Adapter = Adapter::new(Arc::clone(served), Arc::clone(&mappings), options.syncs_folders());
+    let adapter: Adapter = Adapter::new(Arc::clone(served), Arc::clone(&mappings));
     let session: Session<Adapter> = Session::new(adapter, dir, &config).map_err(|error| {
         Error::Failed(format!(
             "cannot mount on {}: {}; an ordinary user needs the fuse3 package, and to own the folder",

@@ -83,6 +83,7 @@ struct Line {
     mount: Option<Mount>,
     /// Of the filesystem, whatever a bind mount of it allows.
     access: Access,
+    syncs_folders: bool,
 }
 
 /// Every mount point, in the order of mounting.
@@ -100,7 +101,8 @@ fn table() -> Result<Vec<Line>> {
             owner,
         };
         let access = if options.starts_with("ro") { Access::ReadOnly } else { Access::ReadWrite };
-        Some(Line { dir: unescape(dir), mount: owner.filter(|_| kind == TYPE).map(mount), access })
+        let syncs_folders = options.split(',').any(|option| matches!(option, "sync" | "dirsync"));
+        Some(Line { dir: unescape(dir), mount: owner.filter(|_| kind == TYPE).map(mount), access, syncs_folders })
     };
     Ok(fs::read(TABLE_FILE).doing("read", TABLE_FILE)?.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
@@ -130,8 +132,16 @@ impl Mount {
 
     /// What the kernel allows; `None` once it is unmounted.
     pub fn access(&self) -> Result<Option<Access>> {
-        let is_same = |line: &Line| line.mount.as_ref().is_some_and(|mount| mount.device == self.device);
-        Ok(table()?.into_iter().find(is_same).map(|line| line.access))
+        Ok(table()?.into_iter().find(|line| self.is_shown_by(line)).map(|line| line.access))
+    }
+
+    /// Whether it has `sync` or `dirsync`; `None` once it is unmounted.
+    pub(super) fn syncs_folders(&self) -> Result<Option<bool>> {
+        Ok(table()?.into_iter().find(|line| self.is_shown_by(line)).map(|line| line.syncs_folders))
+    }
+
+    fn is_shown_by(&self, line: &Line) -> bool {
+        line.mount.as_ref().is_some_and(|mount| mount.device == self.device)
     }
 
     /// Whether its daemon has died.
@@ -145,6 +155,11 @@ impl Mount {
     }
 
     pub fn unmount(&self, force: Force) -> Result<()> {
+        // The kernel takes a path, and would end whatever is on top there.
+        if table()?.iter().rfind(|line| line.dir == self.dir).is_some_and(|top| !self.is_shown_by(top)) {
+            let dir = self.dir.display();
+            return Err(Error::InUse(format!("another filesystem is mounted over {dir}; unmount that first")));
+        }
         let (flags, helper_flags): (UnmountFlags, &str) =
             if force == Force::Detach { (UnmountFlags::DETACH, "-uz") } else { (UnmountFlags::empty(), "-u") };
         match rustix::mount::unmount(&self.dir, flags | UnmountFlags::NOFOLLOW) {

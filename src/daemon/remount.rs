@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread;
 
 use super::state::{Daemon, End};
@@ -13,7 +14,7 @@ use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
 use crate::store::folder::Folder;
 use crate::store::{Options, Store};
-use crate::upkeep;
+use crate::upkeep::{self, lost};
 use crate::volume::local::Disk;
 
 pub fn watch(daemon: &Arc<Daemon>, mut seen: Access) -> Result<()> {
@@ -21,6 +22,7 @@ pub fn watch(daemon: &Arc<Daemon>, mut seen: Access) -> Result<()> {
     let run = move || {
         while events::await_change(&table).is_ok() {
             let _alone = daemon.remounting.lock();
+            follow_sync(&daemon);
             if let Ok(Some(access)) = daemon.mount.access()
                 && std::mem::replace(&mut seen, access) != access
                 && let Err(error) = switch(&daemon, access, false)
@@ -35,7 +37,14 @@ pub fn watch(daemon: &Arc<Daemon>, mut seen: Access) -> Result<()> {
 /// Returns once the store has that access. If it fails, the store has the one that it had.
 pub fn remount(daemon: &Daemon, access: Access, degraded: bool) -> Result<()> {
     let _alone = daemon.remounting.lock();
+    follow_sync(daemon);
     switch(daemon, access, degraded)
+}
+
+fn follow_sync(daemon: &Daemon) {
+    if let Ok(Some(syncs)) = daemon.mount.syncs_folders() {
+        daemon.served.syncs_folders.store(syncs, Ordering::Relaxed);
+    }
 }
 
 fn switch(daemon: &Daemon, access: Access, degraded: bool) -> Result<()> {
@@ -51,6 +60,9 @@ fn switch(daemon: &Daemon, access: Access, degraded: bool) -> Result<()> {
         let mut served = daemon.served.pause();
         let new = if old.is_writable() { to_read(daemon, &old, options) } else { to_write(daemon, &old, options) }?;
         new.fs.take_over_from(&old.fs);
+        if let Err(error) = lost::carry_over(&old, &new) {
+            log::warn!("the losses that reads have met are forgotten; run `mendfs scrub`: {error}");
+        }
         *served = Some(Arc::new(new));
         let state = if access == Access::ReadOnly { "read-only" } else { "writable" };
         log::info!("{} is {state} now", daemon.mount.dir.display());
@@ -62,19 +74,26 @@ fn to_read(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
     if let Err(error) = old.close() {
         log::warn!("everything is saved, but the store could not be closed in good order: {error}");
     }
-    daemon.opener.open(options).map_err(|error| {
+    let opener = &daemon.opener;
+    opener.folder.relock(Access::ReadOnly).and_then(|()| opener.reopen(old, options)).map_err(|error| {
         daemon.end(End::Asked);
         Error::Failed(format!("everything is saved, but the store does not open again, and is unmounted: {error}"))
     })
 }
 
 fn to_write(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
-    let Folder { path, disk } = &daemon.opener.folder;
+    let folder @ Folder { path, disk } = &daemon.opener.folder;
     if !disk.is_writable() {
         return Err(Error::Failed(format!("{} cannot be written to; remount its disk first", path.display())));
     }
+    let opened = folder.relock(Access::ReadWrite).and_then(|()| open_unchanged(daemon, old, options));
+    // The first error is the one to report.
+    opened.inspect_err(|_| drop(folder.relock(Access::ReadOnly)))
+}
+
+fn open_unchanged(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
     let journal = |store: &Store| store.shelf().remote().map(|remote| remote.head().segments);
-    let new = daemon.opener.open(options)?;
+    let new = daemon.opener.reopen(old, options)?;
     if journal(&new) == journal(old) {
         return Ok(new);
     }

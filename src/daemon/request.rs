@@ -115,6 +115,23 @@ impl Request {
         }
     }
 
+    /// Fails if this process would write to another folder than the one that the command means.
+    pub(super) fn require_same_folders(&self) -> Result<()> {
+        let (Self::Replace { caller, .. }
+        | Self::Mirror(_, _, caller)
+        | Self::Publish { caller, .. }
+        | Self::Withdraw(_, caller)) = self
+        else {
+            return Ok(());
+        };
+        let Some(folder) = caller.folder_out_of_sight() else { return Ok(()) };
+        Err(Error::Failed(format!(
+            "the store's daemon does not see the filesystem on which this command sees {}; mount that for the \
+             daemon's user and mount namespace too, or unmount the store first",
+            folder.display()
+        )))
+    }
+
     /// Whether it must include what programs have written to mapped files.
     pub(super) fn needs_mappings(&self) -> bool {
         matches!(

@@ -1,6 +1,7 @@
 //! The store that the kernel's calls go to.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::{RwLock, RwLockWriteGuard};
 
@@ -21,34 +22,44 @@ impl Opener {
     pub fn open(&self, options: Options) -> Result<Store> {
         Store::open_by(self.folder.disk.clone(), options, &self.reach)
     }
+
+    /// Opens the store that `old` is, or was, over the same connections to its volumes.
+    pub fn reopen(&self, old: &Store, options: Options) -> Result<Store> {
+        let Some(remote) = old.shelf().remote() else { return self.open(options) };
+        Store::open_by(self.folder.disk.clone(), options, &self.reach.through(&remote.stripe))
+    }
 }
 
-pub struct Served(RwLock<Option<Arc<Store>>>);
+pub struct Served {
+    store: RwLock<Option<Arc<Store>>>,
+    /// With `sync` or `dirsync`, FUSE leaves it to us to make each change of a folder durable.
+    pub syncs_folders: AtomicBool,
+}
 
 impl Served {
-    pub fn new(store: Store) -> Self {
-        Self(RwLock::new(Some(Arc::new(store))))
+    pub fn new(store: Store, syncs_folders: bool) -> Self {
+        Self { store: RwLock::new(Some(Arc::new(store))), syncs_folders: syncs_folders.into() }
     }
 
     /// Runs one call of the kernel's. `work` must not wait for the kernel, nor come here again.
     pub fn call<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
-        self.0.read().as_ref().map_or(Err(Error::Refused(libc::ENOTCONN)), |store| work(&store.fs))
+        self.store.read().as_ref().map_or(Err(Error::Refused(libc::ENOTCONN)), |store| work(&store.fs))
     }
 
     /// As [`Served::call`], for what the kernel only tells.
     pub fn tell(&self, news: impl FnOnce(&Fs)) {
-        if let Some(store) = &*self.0.read() {
+        if let Some(store) = &*self.store.read() {
             news(&store.fs);
         }
     }
 
     /// `None` once the daemon has taken it to close it.
     pub fn store(&self) -> Option<Arc<Store>> {
-        self.0.read().clone()
+        self.store.read().clone()
     }
 
     /// Waits for the calls that are under way, and holds the others back.
     pub fn pause(&self) -> RwLockWriteGuard<'_, Option<Arc<Store>>> {
-        self.0.write()
+        self.store.write()
     }
 }

@@ -80,7 +80,7 @@ pub fn peer_process(stream: &UnixStream) -> io::Result<OwnedFd> {
 /// One line of JSON from a command. It ends the work early by shutting its side down.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Call {
-    Perform(Request),
+    Perform(Box<Request>),
     /// Is answered with one `Progress` at once, and in full when the store has been released. Sent
     /// again, it says that the command has unmounted.
     AwaitEnd,

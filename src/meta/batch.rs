@@ -73,7 +73,7 @@ pub struct Health {
     /// A scrub that ended at this pack left damage that no mark on a file tells of.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub damage_left_at: Option<PackId>,
-    /// A mirror has the packs up to this one, so they are not added to.
+    /// The packs up to this one are not added to, as a mirror has them or a scrub stopped in one.
     #[serde(default)]
     pub sealed_through: PackId,
     /// The bytes that no file needs, and that the last full reclaim left all the same.

@@ -10,6 +10,7 @@ use crate::error::{Doing, Error, Result};
 use crate::meta::INDEX_FILE;
 use crate::pack::identity::{self, Identity};
 use crate::pack::{Access, FileId, PackId, SegmentId, Shelf, parity_name};
+use crate::volume;
 use crate::volume::local::{Disk, LOCK_FILE, LocalDisk, Sharing};
 
 /// A disk's own folder, which does not count as contents.
@@ -107,6 +108,15 @@ impl Folder {
         }
         self.disk.try_lock(sharing).doing("lock", self.path.display())
     }
+
+    /// Fits a lock that is held alone to a change of access.
+    pub fn relock(&self, access: Access) -> Result<()> {
+        let sharing = if access == Access::ReadOnly { Sharing::WithReaders } else { Sharing::Alone };
+        if self.disk.try_relock(sharing).doing("lock", self.path.display())? {
+            return Ok(());
+        }
+        Err(Error::InUse(format!("{} is in use on another machine; end that first", self.path.display())))
+    }
 }
 
 /// A locked folder that is becoming a store. Dropped before [`NewFolder::keep`], it is put back as it was.
@@ -144,6 +154,10 @@ impl NewFolder {
         let new: Self = Self { folder, undo: Some(permissions) };
         if let Err(error) = fs::set_permissions(path, Permissions::from_mode(0o700)) {
             log::warn!("other users may be able to list {shown}, as its mode cannot be changed: {error}");
+        }
+        if let Some(point) = volume::missing_mount_point(&new.folder.path) {
+            let point = point.display();
+            log::warn!("warning: nothing is mounted at {point}, which fstab lists, so {shown} is on the disk beneath");
         }
         // So that the store's own name outlives a power cut. An unreadable parent cannot be synced.
         drop(fs::File::open(new.folder.path.join("..")).and_then(|parent| parent.sync_all()));

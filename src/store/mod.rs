@@ -101,7 +101,7 @@ impl Store {
         until_volumes_hold_still(|| {
             let (shelf, is_overtaken): (Shelf, bool) = volumes::open_shelf(&disk, &identity, options, reach)?;
             let shelf: Arc<Shelf> = Arc::new(shelf);
-            let opened: Result<Self> = Self::on_shelf(&shelf, store, identity.clone(), options, reach.caller.clone());
+            let opened: Result<Self> = Self::on_shelf(&shelf, store, identity.clone(), options, reach);
             match (&opened, shelf.remote()) {
                 (Ok(store), _) if is_overtaken => {
                     store.shipping.lock().trouble = Some(VolumeError::Overtaken.to_string())
@@ -119,7 +119,7 @@ impl Store {
         store: StoreId,
         identity: Identity,
         options: Options,
-        opener: Caller,
+        reach: &Reach,
     ) -> Result<Self> {
         let (generation, block_cache_bytes): (u32, usize) =
             shelf.remote().map_or((0, 0), |remote| (remote.generation, options.block_cache_bytes()));
@@ -136,7 +136,7 @@ impl Store {
             scrubbing: Mutex::new(()),
             mirroring: Mutex::new(()),
             identity: Mutex::new(identity),
-            opener,
+            opener: reach.caller.clone(),
             round: Mutex::new(()),
             shipping: Mutex::default(),
             had_tail,
@@ -144,7 +144,9 @@ impl Store {
         store.check_identity(Depth::Data)?;
         if store.is_writable() {
             store.catch_up_volumes()?;
-            shelf.remote().into_iter().for_each(|remote| store.remember_sites(&remote.stripe));
+            if let Some(remote) = shelf.remote() {
+                store.remember_sites(&remote.stripe, |address| !reach.borrowed.contains(address));
+            }
         }
         Ok(store)
     }
@@ -161,10 +163,19 @@ impl Store {
         self.shelf().access() == Access::ReadWrite
     }
 
+    /// Whether both copies of the control file are as they should be.
+    pub fn has_sound_identity(&self) -> Result<bool> {
+        self.is_on_disk(&self.identity.lock())
+    }
+
+    fn is_on_disk(&self, identity: &Identity) -> Result<bool> {
+        Ok(Identity::read(self.shelf())?.is_some_and(|found| found == (identity.clone(), Condition::Sound)))
+    }
+
     /// Writes the control file anew if either of its copies is damaged.
     pub fn check_identity(&self, depth: Depth) -> Result<()> {
         let right = self.identity.lock();
-        if Identity::read(self.shelf())?.is_some_and(|found| found == (right.clone(), Condition::Sound)) {
+        if self.is_on_disk(&right)? {
             return Ok(());
         }
         let may_write = self.is_writable() && depth != Depth::DryScrub;

@@ -34,19 +34,19 @@ impl Store {
         }
     }
 
-    /// Remembers where the volumes of `stripe` that are online are.
-    pub fn remember_sites(&self, stripe: &Stripe) {
-        let sites = stripe.sites();
+    /// Remembers where the volumes of `stripe` that are online, and `is_wanted`, are.
+    pub fn remember_sites(&self, stripe: &Stripe, is_wanted: impl Fn(&Address) -> bool) {
+        let sites = Vec::from_iter(stripe.sites().into_iter().filter(|(address, _)| is_wanted(address)));
         self.remember(|places| sites.iter().for_each(|(address, site)| places.learn(address, site)));
     }
 
-    /// Saves where the volumes are now.
-    pub fn note_volumes(&self, stripe: &Stripe) -> Result<()> {
+    /// Saves where the volumes are, now that `new` is among them.
+    pub fn note_volumes(&self, stripe: &Stripe, new: &Address) -> Result<()> {
         let mut identity = self.identity.lock();
         identity.volumes.iter_mut().for_each(|volumes| volumes.addresses = stripe.addresses());
         self.meta().reserve().spend(|| identity.write(self.shelf()))?;
         drop(identity);
-        self.remember_sites(stripe);
+        self.remember_sites(stripe, |address| address == new);
         Ok(())
     }
 

@@ -8,7 +8,7 @@ use crate::chunks::{Reader, Repairs};
 use crate::error::Result;
 use crate::fs::Node;
 use crate::meta::{InodeId, Item, Key, Mark, Meta, Need, Retry, Row, Tree, View};
-use crate::pack::{ChunkId, PackId};
+use crate::pack::{ChunkId, FileId, PackId};
 use crate::store::Store;
 
 pub fn marked(meta: &Meta, mark: Mark) -> Result<Vec<u64>> {
@@ -22,6 +22,16 @@ pub(super) fn set_marks(store: &Store, mark: Mark, ids: impl IntoIterator<Item =
         if count % 50_000 == 49_999 {
             store.fs.commit()?;
         }
+    }
+    Ok(())
+}
+
+/// Tells a store that was opened anew what reads had found, which a read-only one has only in memory.
+pub fn carry_over(old: &Store, new: &Store) -> Result<()> {
+    let packs = old.shelf().unrepaired().into_iter().filter(|name| PackId::in_path(name).is_some());
+    packs.for_each(|name| new.shelf().note_damage(&name));
+    for mark in [Mark::LostChunk, Mark::LostFile] {
+        marked(old.meta(), mark)?.into_iter().try_for_each(|id| new.meta().tree().set_mark(mark, id, true))?;
     }
     Ok(())
 }

@@ -43,7 +43,7 @@ pub fn mirror(
         .ok_or_else(|| Error::InUse("this store is being mirrored already; wait for it".to_owned()))?;
     store.meta().require_latest()?;
     let (stripe, warnings): (Stripe, Vec<Warning>) = open_or_create(store, scheme, if_absent, reach)?;
-    store.remember_sites(&stripe);
+    store.remember_sites(&stripe, |_| true);
     let generation: u32 = stripe.acquire(&store.mirror_claimant()?)?;
     let target: Remote = Remote::open(stripe, generation, 0, (None, None))?;
     let (copied, released) = (copy(store, &target, watch), target.stripe.release());

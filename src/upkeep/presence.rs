@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::codes::parity;
 use crate::error::Result;
 use crate::meta::INDEX_FILE;
-use crate::pack::{FileId, identity, parity_name};
+use crate::pack::{FileId, Shelf, identity, parity_name};
 use crate::store::Store;
+use crate::volume::local::{Open, PAGE_BYTES};
 
 #[derive(Debug, Default)]
 pub(super) struct Absent {
@@ -16,64 +17,86 @@ pub(super) struct Absent {
     pub others: Vec<String>,
 }
 
-/// The length that a file should have at least, and that below which data is surely lost.
 #[derive(Clone, Copy)]
-struct Lengths {
-    whole: u64,
-    vital: u64,
+enum Expected {
+    /// At least `len` bytes. With `is_vital`, data is lost if it lacks more than its parity holds.
+    Data { len: u64, is_vital: bool },
+    /// The length that its header gives, which is read only if it has less than `usual`.
+    Parity { usual: u64 },
 }
 
 pub(super) fn absent(store: &Store) -> Result<Absent> {
     let (shelf, mut absent) = (store.shelf(), Absent::default());
     let mut others = BTreeSet::from_iter(shelf.unrepaired());
     let mut suspects = Vec::new();
-    for (name, lengths) in expected(store) {
-        if shelf.len_of(&name)? < Some(lengths.whole) {
-            suspects.push(name);
-        }
+    for (name, expected) in expected(store) {
+        suspects.extend(short_len(shelf, &name, expected)?.map(|len| (name, len)));
     }
     // A file may have been reclaimed, or have left for the volumes, since it was listed.
-    let lens = suspects.iter().map(|name| shelf.len_of(name)).collect::<Result<Vec<_>>>()?;
     let expected = if suspects.is_empty() { BTreeMap::new() } else { expected(store) };
-    for (name, len) in suspects.into_iter().zip(lens) {
-        let is_seen = shelf.remote_for(&name).is_none_or(|remote| remote.require_overview(&name).is_ok());
-        match expected.get(&name).filter(|lengths| is_seen && len < Some(lengths.whole)) {
-            Some(lengths) if len.unwrap_or(0) < lengths.vital => {
-                others.remove(&name);
-                absent.packs.push(name);
-            }
-            Some(_) => drop(others.insert(name)),
-            None => {}
+    for (name, len) in suspects {
+        let is_seen = shelf.remote_for(&name).is_none_or(|remote| {
+            remote.require_overview(&name).is_ok() && (store.is_writable() || !remote.has_moved_on())
+        });
+        let Some(&expected) = expected.get(&name).filter(|_| is_seen) else { continue };
+        if short_len(shelf, &name, expected)?.is_none() {
+            continue;
         }
+        let parity_len = shelf.len_of(&parity_name(&name))?.unwrap_or(0);
+        if matches!(expected, Expected::Data { len: whole, is_vital: true } if len + parity_len < whole) {
+            others.remove(&name);
+            absent.packs.push(name);
+        } else {
+            others.insert(name);
+        }
+    }
+    if !store.has_sound_identity()? {
+        others.insert(identity::FILE.to_owned());
     }
     Ok(Absent { others: others.into_iter().collect(), ..absent })
 }
 
-fn expected(store: &Store) -> BTreeMap<String, Lengths> {
+/// What is left of a file that is missing or short, or of which a fragment is.
+fn short_len(shelf: &Shelf, name: &str, expected: Expected) -> Result<Option<u64>> {
+    let remote = shelf.remote_for(name);
+    let Some(len) = shelf.len_of(name)? else { return Ok(Some(0)) };
+    let is_short = match expected {
+        Expected::Data { len: whole, .. } => len < whole,
+        Expected::Parity { usual } => remote.is_none() && len < usual && is_cut_parity(shelf, name),
+    };
+    Ok(remote.and_then(|remote| remote.cut_to(name)).or(is_short.then_some(len)))
+}
+
+/// Goes by one descriptor, as the file may be replaced at any time.
+fn is_cut_parity(shelf: &Shelf, name: &str) -> bool {
+    let Ok(file) = shelf.disk().open(name, Open::Read) else { return true };
+    let mut start = vec![0; PAGE_BYTES];
+    let header = file.read_at(&mut start, 0).ok().and_then(|count| parity::header(&start[..count]));
+    header.is_none_or(|header| file.len().unwrap_or(0) < parity::encoded_len(header.data_len, header.percent) as u64)
+}
+
+fn expected(store: &Store) -> BTreeMap<String, Expected> {
     let tree = store.meta().tree();
     let (summary, packs) = (tree.summary().clone(), tree.packs().clone());
     drop(tree);
-    let any = Lengths { whole: 1, vital: 0 };
-    let mut files = BTreeMap::from([identity::FILE.to_owned(), parity_name(identity::FILE)].map(|name| (name, any)));
+    let mut files = BTreeMap::new();
     // A reader has made an index of its own if this one was of no use, and has noted that.
-    files.extend(store.is_writable().then(|| (INDEX_FILE.to_owned(), any)));
-    let mut expect = |name: String, whole: u64, is_newest: bool, percent: u8, is_needed: bool| {
+    files.extend(store.is_writable().then(|| (INDEX_FILE.to_owned(), Expected::Data { len: 1, is_vital: false })));
+    let mut expect = |name: String, len: u64, is_newest: bool, parity_len: u64, is_needed: bool| {
         // One that still grows is in memory too, and one that a crash left may have no parity yet.
         let is_growing = store.shelf().is_growing(&name);
-        let guard = parity::encoded_len(whole as usize, percent) as u64;
-        if !is_growing && !(is_newest && store.meta().is_unsettled()) {
-            files.insert(parity_name(&name), any);
+        let is_excused = is_growing || (is_newest && store.meta().is_unsettled());
+        if !is_excused {
+            files.insert(parity_name(&name), Expected::Parity { usual: parity_len });
         }
-        files.insert(
-            name,
-            Lengths { whole, vital: if is_needed && !is_growing { whole.saturating_sub(guard) } else { 0 } },
-        );
+        files.insert(name, Expected::Data { len, is_vital: is_needed && !is_growing });
     };
     for (pack, info) in packs {
-        expect(pack.name(), info.len, pack == summary.next.last_pack, info.parity, info.needed > 0);
+        let parity_len = parity::encoded_len(info.len as usize, info.parity) as u64;
+        expect(pack.name(), info.len, pack == summary.next.last_pack, parity_len, info.needed > 0);
     }
     for &(segment, len) in &summary.segments {
-        expect(segment.name(), len, segment == summary.position.segment, 0, false);
+        expect(segment.name(), len, segment == summary.position.segment, u64::MAX, false);
     }
     files
 }

@@ -180,7 +180,7 @@ impl Publisher {
                 self.callers.lock().get(catalog).map_or_else(|| store.opener(), |[first, _]| first.clone())
             }
         };
-        let reach = store.reach(Caller { ignores_unmounted: false, ..caller });
+        let reach = store.reach(caller.later());
         (Reach { bound: vec![catalog.clone()], ..reach }, Expect::Known)
     }
 

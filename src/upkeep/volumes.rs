@@ -128,7 +128,7 @@ pub fn replace(
         if failure.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });
     let replaced: Replaced = failure.map_or(replaced.map_err(Error::from), Err)?;
-    store.note_volumes(&remote.stripe)?;
+    store.note_volumes(&remote.stripe, new)?;
     match remote.relist() {
         Err(Error::Volumes(VolumeError::TooFew { .. })) if replaced.adopted => {
             Ok(Warned { outcome: replaced, warnings: vec![MORE_HAVE_MOVED.to_owned()] })

@@ -22,7 +22,7 @@ pub use address::Address;
 pub use error::VolumeError;
 pub use mounts::unescape;
 pub use object::{Object, Site, Volume};
-pub use places::{Expect, Places};
+pub use places::{Expect, Places, missing_mount_point};
 pub use reach::{Caller, Reach, Scheme};
 pub use stripe::Stripe;
 pub use variables::Variables;

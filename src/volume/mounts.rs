@@ -20,6 +20,11 @@ pub(super) fn site(folder: &Path) -> Site {
     Site::Folder { path, mount_point }
 }
 
+/// The device of a folder, or of the nearest above it that exists.
+pub(super) fn device(folder: &Path) -> Option<u64> {
+    folder.ancestors().find_map(|above| above.metadata().ok()).map(|about| about.dev())
+}
+
 fn is_mount_point(path: &Path) -> bool {
     match rustix::fs::statx(CWD, path, AtFlags::empty(), StatxFlags::empty()) {
         Ok(found) if found.stx_attributes_mask.contains(StatxAttributes::MOUNT_ROOT) => {

@@ -71,6 +71,12 @@ impl Places {
     }
 }
 
+/// A mount point above `folder` that fstab lists, and at which nothing is mounted.
+pub fn missing_mount_point(folder: &Path) -> Option<PathBuf> {
+    let site = mounts::site(folder);
+    mounts::listed_in_fstab(folder).into_iter().find(|point| lacks(&site, point))
+}
+
 /// Whether a folder would be on another filesystem if one were mounted at `point`.
 fn lacks(site: &Site, point: &Path) -> bool {
     matches!(site, Site::Folder { path, mount_point } if path.starts_with(point) && !mount_point.starts_with(point))

@@ -1,5 +1,7 @@
 //! How volumes are reached: with whose variables, for which store, or in tests through twins.
 
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -8,8 +10,8 @@ use super::folder::Folder;
 use super::ownership::Access;
 use super::s3::{Memory, S3};
 use super::stripe::label::Label;
-use super::stripe::{Placed, Timing, Warning};
-use super::{Address, Expect, Places, Site, Stripe, Variables, Volume, VolumeError};
+use super::stripe::{Placed, Timing, Warning, lease};
+use super::{Address, Expect, Places, Site, Stripe, Variables, Volume, VolumeError, mounts};
 use crate::codes::erasure::Code;
 
 /// Where and how a new stripe is made.
@@ -27,11 +29,37 @@ pub struct Caller {
     pub variables: Variables,
     /// Whether a folder may be written to although a disk is missing from above it.
     pub ignores_unmounted: bool,
+    /// The folders that it names, and the device on which it sees each.
+    devices: Vec<(PathBuf, Option<u64>)>,
 }
 
 impl Caller {
     pub fn this_process() -> Self {
-        Self { variables: Variables::of_this_process(), ignores_unmounted: false }
+        Self { variables: Variables::of_this_process(), ignores_unmounted: false, devices: Vec::new() }
+    }
+
+    /// For work on `addresses`. A daemon may be another user's, so it is lent the keys only if one needs them.
+    pub fn naming(addresses: &[Address], ignores_unmounted: bool) -> Self {
+        let seen = |address: &Address| match address {
+            Address::Folder(path) => Some((path.clone(), mounts::device(path))),
+            Address::S3 { .. } => None,
+        };
+        let devices = Vec::from_iter(addresses.iter().filter_map(seen));
+        let mut variables = Variables::of_this_process();
+        if devices.len() == addresses.len() {
+            variables.clear();
+        }
+        Self { variables, ignores_unmounted, devices }
+    }
+
+    /// The same caller at a later time, when it names nothing.
+    pub fn later(self) -> Self {
+        Self { ignores_unmounted: false, devices: Vec::new(), ..self }
+    }
+
+    /// A folder that is on another filesystem for this process, as in another mount namespace.
+    pub fn folder_out_of_sight(&self) -> Option<&Path> {
+        self.devices.iter().find(|(path, device)| mounts::device(path) != *device).map(|(path, _)| path.as_path())
     }
 }
 
@@ -45,6 +73,8 @@ pub struct Reach {
     pub owner: Option<(u32, u32)>,
     /// The buckets that stay at their remembered server, whichever the variables name.
     pub bound: Vec<Address>,
+    /// The buckets for which the variables give other keys or settings than the remembered ones, which work too.
+    pub borrowed: Vec<Address>,
     /// Stands in for the real volumes.
     pub twins: Option<Arc<Connect>>,
     pub timing: Timing,
@@ -58,8 +88,8 @@ impl Default for Reach {
 
 impl From<Caller> for Reach {
     fn from(caller: Caller) -> Self {
-        let places = Places::default();
-        Self { caller, places, owner: None, bound: Vec::new(), twins: None, timing: Timing::default() }
+        let (places, bound, borrowed) = Default::default();
+        Self { caller, places, owner: None, bound, borrowed, twins: None, timing: Timing::default() }
     }
 }
 
@@ -100,25 +130,52 @@ impl Reach {
     }
 
     /// Settles where the buckets among a store's own volumes are. The variables may name the server
-    /// that one has moved to, or be meant for a mirror or for other work; its label tells which.
+    /// that one has moved to, or the one that it has left, or be meant for other work.
     pub fn find_servers(&mut self, volumes: &[Address], set: [u8; 16]) {
         for address in volumes {
-            let Some(known) = self.places.server(address) else { continue };
+            let Some(known) = self.places.server(address).cloned() else { continue };
             let named = self.connect(address);
-            if named.site() == Site::Bucket(known.clone()) {
+            let site = named.site();
+            if site == Site::Bucket(known.clone()) {
                 continue;
             }
-            let why_not = match Label::read(&*named) {
-                Ok(Some(label)) if label.set == set => continue,
-                Ok(Some(_)) => VolumeError::WrongLabel,
-                Ok(None) => VolumeError::NotFound("its label".to_owned()),
-                Err(error) => error,
+            let remembered = Self { bound: vec![address.clone()], ..self.clone() }.connect(address);
+            let last_use = |volume: Arc<dyn Volume>| match Label::read(&*volume)? {
+                Some(label) if label.set == set => lease::last_use((address.clone(), volume), label),
+                Some(_) => Err(VolumeError::WrongLabel),
+                None => Err(VolumeError::NotFound("its label".to_owned())),
             };
-            self.bound.push(address.clone());
-            if named.site() != Site::Unknown && Label::read(&*self.connect(address)).is_err() {
-                log::warn!("{address} is not at the server that the AWS settings name either: {why_not}");
+            match (site, last_use(named), last_use(remembered)) {
+                (Site::Bucket(server), Ok(_), Ok(_)) if server.place() == known.place() => {
+                    self.borrowed.push(address.clone());
+                }
+                (Site::Bucket(server), Ok(there), Ok(here)) if there < here => {
+                    log::warn!(
+                        "{address} stays at {}, as its copy at {} is outdated; `mendfs volume replace` would move it",
+                        known.place(),
+                        server.place()
+                    );
+                    self.bound.push(address.clone());
+                }
+                (Site::Bucket(server), Ok(_), _) if server.place() != known.place() => {
+                    log::warn!("{address} is now at {}, and no longer at {}", server.place(), known.place());
+                }
+                (_, Ok(_), _) => {}
+                (site, Err(why_not), here) => {
+                    if site != Site::Unknown && here.is_err() {
+                        log::warn!("{address} is not at the server that the AWS settings name either: {why_not}");
+                    }
+                    self.bound.push(address.clone());
+                }
             }
         }
+    }
+
+    /// Goes on with the connections of `stripe`, whatever has become of the settings that made them.
+    pub fn through(&self, stripe: &Stripe) -> Self {
+        let (open, usual) = (BTreeMap::from_iter(stripe.volumes()), self.clone());
+        let connect = move |address: &Address| open.get(address).cloned().unwrap_or_else(|| usual.connect(address));
+        Self { twins: Some(Arc::new(connect)), ..self.clone() }
     }
 
     pub fn require_mounted(&self, address: &Address, expect: Expect) -> Result<(), VolumeError> {

@@ -17,6 +17,10 @@ fn a_file_of_the_store_that_is_gone_or_short_is_told_of_mounted_or_not() {
         ("rm -r packs", 2, "packs/0000000000000001.pack and 1 more"),
         ("truncate -s 8M packs/*1.pack", 2, "packs/0000000000000001.pack"),
         ("truncate -s -8K packs/*1.pack", 1, "packs/0000000000000001.pack"),
+        ("truncate -s -300K packs/*1.pack; rm packs/*1.biff", 2, "packs/0000000000000001.pack"),
+        ("truncate -s -1 packs/*1.biff", 1, "packs/0000000000000001.biff"),
+        ("truncate -s 100 journal/*.biff", 1, "journal"),
+        ("truncate -s 10 mendfs.biff", 1, "mendfs.json"),
         ("rm packs/*1.biff", 1, "packs/0000000000000001.biff"),
         ("rm journal/*.log", 1, "journal"),
         ("rm journal/*.biff", 1, "journal"),
@@ -65,6 +69,34 @@ fn a_pack_that_leaves_the_volumes_under_a_mount_is_told_of() {
     }
     rig.unmount();
     rig.mendfs(&["health", "store"]).exits(2).says("missing or cut short: packs/");
+}
+
+#[test]
+fn fragments_that_are_cut_short_are_told_of_by_what_they_cost() {
+    let rig = Rig::new();
+    rig.sh("$MENDFS init store --volume a b c");
+    rig.mount(&[]);
+    rig.write("file", &noise(1, 8 * MIB));
+    rig.sh("$MENDFS sync mnt");
+    for harm in ["truncate -s 1000 a/packs/*.pack*", "truncate -s -1 [ab]/packs/*.pack*"] {
+        rig.sh(harm);
+        rig.mendfs(&["health", "mnt"]).exits(1).says("damaged or missing: packs/");
+        rig.mendfs(&["scrub", "mnt"]).exits(1);
+        assert_eq!(rig.stats()["damaged_store_files"], json!([]), "{harm}");
+    }
+    rig.unmount();
+    rig.sh("truncate -s 1000 [ab]/packs/*.pack*");
+    rig.mendfs(&["health", "store"]).exits(2).says("missing or cut short: packs/");
+}
+
+#[test]
+fn a_reader_whose_volumes_have_moved_on_raises_no_alarm() {
+    let rig = Rig::mounted();
+    rig.sh("for n in {1..8}; do head -c 1M /dev/urandom >mnt/$n; done
+        $MENDFS mirror mnt --volume copy; $MENDFS attach second --volume copy; $MENDFS mount -r second other
+        trap '$MENDFS unmount other' EXIT
+        rm mnt/[2468]; $MENDFS reclaim mnt; $MENDFS mirror mnt --volume copy
+        cmp mnt/1 other/1; $MENDFS health other");
 }
 
 #[test]

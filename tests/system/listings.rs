@@ -182,3 +182,17 @@ fn many_processes_list_and_change_folders_of_many_sizes_and_see_each_name_that_s
         assert_eq!(ran.stdout.matches("took part").count(), 4, "{ran:#?}");
     }
 }
+
+#[test]
+fn snapshots_are_listed_in_full_while_others_are_deleted() {
+    let rig = Rig::mounted();
+    rig.sh("for n in {1..20}; do $MENDFS snapshot create mnt stays-$n; done");
+    std::thread::scope(|scope| {
+        let churn = "for n in {1..100}; do $MENDFS snapshot create mnt goes; $MENDFS snapshot delete mnt goes; done";
+        let churn = scope.spawn(|| rig.sh(churn));
+        while !churn.is_finished() {
+            let names = fs::read_dir(rig.mnt.join(".snapshots")).unwrap().map(|entry| entry.unwrap().file_name());
+            assert_eq!(names.filter(|name| name != "goes").count(), 20);
+        }
+    });
+}

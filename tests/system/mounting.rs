@@ -137,6 +137,22 @@ fn a_busy_mount_names_its_user_and_stays() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn unmount_leaves_a_filesystem_that_covers_the_mount() {
+    let script = r#"
+        mendfs mount store mnt
+        mount -nt tmpfs cover mnt
+        touch mnt/precious
+        exits 11 mendfs unmount store
+        exits 11 mendfs unmount mnt
+        test -e mnt/precious
+        umount -n mnt
+        mendfs unmount mnt
+    "#;
+    Rig::new().isolated(script).says("mounted over");
+}
+
+#[test]
 fn mount_options_reach_the_kernel() {
     let rig = Rig::mounted();
     rig.sh("cp /bin/true mnt; mnt/true");

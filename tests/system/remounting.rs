@@ -118,6 +118,62 @@ fn a_read_only_remount_frees_the_volumes_and_stays_if_another_writer_has_them_or
 
 #[test]
 #[ignore = "needs root and fuse3"]
+fn the_disk_under_a_read_only_mount_can_be_made_read_only_too() {
+    run(r#"
+        mkdir disk
+        mount -nt tmpfs disk disk
+        mendfs init disk/store
+        for first in rw ro; do
+            mendfs mount disk/store mnt -o $first
+            mount -o remount,ro mnt
+            mount -no remount,ro disk
+            exits 11 mendfs mount disk/store other
+            exits 1 mount -o remount,rw mnt
+            mount -no remount,rw disk
+            mount -o remount,rw mnt
+            exits 1 flock -ns disk/store/lock true
+            head -c 1M /dev/urandom >mnt/$first
+            mendfs unmount mnt
+        done
+    "#);
+}
+
+#[test]
+#[ignore = "needs root and fuse3"]
+fn a_remount_keeps_the_losses_that_reads_have_met() {
+    run(r#"
+        mendfs mount store mnt
+        head -c 8M /dev/urandom >mnt/file
+        mendfs unmount mnt
+        dd if=/dev/urandom of="$(echo store/packs/*.pack)" bs=1M seek=1 count=3 conv=notrunc
+        mendfs mount -r store mnt
+        exits 1 cat mnt/file >/dev/null
+        mount -o remount,rw mnt
+        exits 2 mendfs health mnt
+        mendfs unmount mnt
+        exits 2 mendfs health store
+    "#);
+}
+
+#[test]
+#[ignore = "needs root and fuse3"]
+fn a_line_with_any_name_is_mounted_once_and_can_be_remounted_with_sync() {
+    run(r#"
+        mendfs init store
+        echo "$PWD/store $PWD/mnt fuse.mendfs fsname=sync 0 0" >fstab
+        start store mnt -o fsname=sync
+        mount -T fstab -a
+        mount -o remount,sync mnt
+        mkdir mnt/folder
+        crash
+        mount -T fstab -a
+        test -d mnt/folder
+        mendfs unmount mnt
+    "#);
+}
+
+#[test]
+#[ignore = "needs root and fuse3"]
 fn the_options_of_mount_8_are_taken_and_take_effect() {
     run(r#"
         mendfs init store

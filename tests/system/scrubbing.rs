@@ -52,6 +52,28 @@ fn a_pack_that_still_grows_is_checked_at_the_rate_too() {
 }
 
 #[test]
+fn a_write_between_two_runs_does_not_make_the_second_read_the_pack_at_once() {
+    let (rig, args) = (holding(5, MIB), ["scrub", "--json", "--limit", "4M", "--for", "1s", "store"]);
+    rig.mendfs(&args).exits(32);
+    rig.mount(&[]);
+    rig.write("more", b"more");
+    let report = rig.mendfs(&args).exits(0).json();
+    assert!((report["checked_bytes"].as_u64().unwrap() as usize) <= 4 * MIB, "{report}");
+}
+
+#[test]
+fn a_scrub_that_goes_on_mends_the_files_that_have_gone_behind_it() {
+    let rig = holding(40, MIB);
+    // Its repair shows that the scrub has left the first pack behind.
+    overwrite(&rig.packs()[1], 1000, b"damage");
+    let run = || rig.mendfs(&["scrub", "--limit", "17M", "--for", "1s", "store"]).code;
+    assert_eq!(std::iter::repeat_with(run).find(|&code| code != 32), Some(33));
+    rig.sh("rm store/packs/*1.biff store/mendfs.biff");
+    rig.mendfs(&["scrub", "store"]).exits(1).says("packs/0000000000000001.biff");
+    assert_eq!(rig.stats()["damaged_store_files"], json!([]));
+}
+
+#[test]
 fn a_scrub_says_when_its_time_is_too_short_for_the_metadata() {
     holding(1, MIB).mendfs(&["scrub", "--limit", "1K", "--for", "1s", "store"]).exits(32).says("over --limit");
 }

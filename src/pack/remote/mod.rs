@@ -182,6 +182,19 @@ impl Remote {
             .map(|file| file.size)
     }
 
+    /// See [`Entry::cut_to`].
+    pub fn cut_to(&self, name: &str) -> Option<u64> {
+        self.view.read().files.get(name)?.cut_to
+    }
+
+    /// Whether another writer has published a head since this one was read, and so may have deleted its files.
+    pub fn has_moved_on(&self) -> bool {
+        let view = self.view.read();
+        let is_later =
+            |file: &Entry| file.presence == Presence::Whole && HeadId::in_path(&file.name) > Some(view.head_id);
+        view.head_id != HeadId::default() && view.files.values().any(is_later)
+    }
+
     /// The names of the store's files, and of their parity.
     pub(super) fn file_names(&self) -> Vec<String> {
         let view = self.view.read();

@@ -37,7 +37,8 @@ impl Remote {
 
     pub(in crate::pack) fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let (size, hash): (u64, u128) = (bytes.len() as u64, xxh3_128(bytes));
-        let mut entry: Entry = Entry { name: name.to_owned(), size, hash, presence: Presence::Partial, lagging: false };
+        let mut entry: Entry =
+            Entry { name: name.to_owned(), size, hash, presence: Presence::Partial, lagging: false, cut_to: None };
         // Known beforehand, so that what a failure leaves is swept.
         self.view.write().files.entry(name.to_owned()).or_insert_with(|| entry.clone());
         self.stripe.put(name, bytes)?;

@@ -14,12 +14,13 @@ use serde::{Deserialize, Serialize};
 use self::pace::Pace;
 use super::lost::{self, Marks};
 use super::paths::TreePath;
+use super::presence::{self, Absent};
 use super::{Progress, Watch, reclaim, volumes};
 use crate::chunks::{Reader, Repairs};
 use crate::codes::parity::Balance;
 use crate::error::{Error, Result};
 use crate::meta::{Change, Health, Loss, Mark, Meta, Retry, Time};
-use crate::pack::{ChunkId, Depth, PackId};
+use crate::pack::{ChunkId, Depth, FileId, PackId};
 use crate::store::Store;
 
 /// How often a long scrub records how far it has got.
@@ -58,6 +59,19 @@ struct Scrub<'a> {
     through: Option<PackId>,
     part: Option<(PackId, Balance)>,
     lost: BTreeSet<ChunkId>,
+}
+
+/// Runs a scrub whose report leaves out what reads have found. What they could not repair stays known
+/// unless it gets to the end.
+pub fn afresh<T>(store: &Store, scrub: impl FnOnce() -> T) -> T {
+    let last_scrub = || store.meta().tree().summary().health.last_scrub;
+    let (before, unrepaired) = (last_scrub(), store.shelf().unrepaired());
+    store.shelf().take_findings();
+    let outcome = scrub();
+    if last_scrub() == before {
+        unrepaired.iter().for_each(|name| store.shelf().note_damage(name));
+    }
+    outcome
 }
 
 /// The report includes what the shelf had found before, such as the repairs of opening the store.
@@ -121,22 +135,43 @@ impl Scrub<'_> {
             self.store.catch_up_volumes()?;
         }
         meta.reindex(Retry::Now)?;
+        let resumed_after = self.through;
         if self.through.is_none() {
-            self.store.check_identity(self.depth)?;
-            self.pace.read_metadata_ahead(self.store, &mut || (self.watch)(self.progress))?;
-            self.metadata_bytes = meta.audit(self.depth, &mut || (self.watch)(self.progress))?;
-            (self.checked_bytes, self.through) = (self.metadata_bytes, Some(PackId(0)));
+            self.check_metadata()?;
+            self.through = Some(PackId(0));
         }
         for &(pack, len) in left {
             let before = self.progress.done;
             self.check_pack_in_time(pack, len)?;
             (self.through, self.part, self.progress.done) = (Some(pack), None, before + len);
         }
+        resumed_after.map_or(Ok(()), |through| self.look_back(through))?;
         self.keep_to_the_rate()?;
         if !self.is_dry() {
             // The marks tell which chunks a spare copy is wanted for.
             self.mark_lost_chunks()?;
             reclaim::clear_strays(self.store, &self.reader, Loss::Refused)?;
+        }
+        Ok(())
+    }
+
+    fn check_metadata(&mut self) -> Result<()> {
+        self.store.check_identity(self.depth)?;
+        self.pace.read_metadata_ahead(self.store, &mut || (self.watch)(self.progress))?;
+        self.metadata_bytes = self.store.meta().audit(self.depth, &mut || (self.watch)(self.progress))?;
+        self.checked_bytes += self.metadata_bytes;
+        Ok(())
+    }
+
+    /// Checks again whatever an earlier run has passed, and `health` would complain of by now.
+    fn look_back(&mut self, through: PackId) -> Result<()> {
+        let Absent { packs, others } = presence::absent(self.store)?;
+        for pack in BTreeSet::from_iter(packs.iter().chain(&others).map(|name| PackId::in_path(name))) {
+            match pack {
+                None => self.check_metadata()?,
+                Some(pack) if pack <= through => self.keep_to_the_rate().and_then(|()| self.check_pack(pack))?,
+                Some(_) => {}
+            }
         }
         Ok(())
     }
@@ -173,6 +208,9 @@ impl Scrub<'_> {
         self.mark_lost_chunks()?;
         self.store.fs.commit_with(|tree| {
             let health: Health = tree.summary().health;
+            // What has been added up of a pack is of no use once that grows.
+            let sealed_through = health.sealed_through.max(self.part.map(|(pack, _)| pack).unwrap_or_default());
+            let health = Health { sealed_through, ..health };
             Ok(vec![Change::Health(match is_complete {
                 true => Health { scrubbed_through: None, scrubbed_part: None, last_scrub: Some(Time::now()), ..health },
                 false => Health { scrubbed_through: self.through, scrubbed_part: self.part, ..health },

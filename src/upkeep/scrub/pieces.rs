@@ -60,7 +60,7 @@ impl Scrub<'_> {
         let Some(piece_bytes) = piece_bytes.filter(|_| store.shelf().remote_for(&name).is_none()) else {
             return Ok(None);
         };
-        if !self.is_dry() && store.shelf().is_growing(&name) {
+        if !self.is_dry() && store.fs.chunks.packer().open_pack() == Some(pack) {
             store.fs.chunks.packer().finish(pack)?;
             store.fs.commit()?;
         }

@@ -39,6 +39,13 @@ impl LocalDisk {
         locked
     }
 
+    /// Takes the lock on the file anew, and keeps that on the folder. A reader has the file open only
+    /// for reading, so that the disk can be remounted read-only.
+    pub fn try_relock(&self, sharing: Sharing) -> io::Result<bool> {
+        *self.lock.lock() = None;
+        self.try_lock_file(sharing)
+    }
+
     pub fn unlock(&self) -> io::Result<()> {
         *self.lock.lock() = None;
         self.root.unlock()

@@ -81,6 +81,12 @@ impl<'a> Cut<'a> {
         range.start / self.row_data_bytes()..range.end.div_ceil(self.row_data_bytes())
     }
 
+    /// How much of the file lies in the rows that a fragment of `len` bytes has.
+    pub fn bytes_within(&self, len: u64) -> u64 {
+        let rows = len.saturating_sub(Header::SLOT_BYTES as u64) / self.row_stored_bytes() as u64;
+        rows.saturating_mul(self.row_data_bytes() as u64).min(self.version.len as u64)
+    }
+
     /// Where in each fragment the rows lie that hold `range` of the file.
     pub fn span(&self, range: &Range<usize>) -> Range<usize> {
         let rows: Range<usize> = self.rows(range);

@@ -10,7 +10,8 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::Stripe;
-use super::member::Seat;
+use super::label::Label;
+use super::member::{Member, Placed, Seat};
 use super::record::{FILE_BYTES, Record};
 use crate::volume::VolumeError;
 
@@ -129,6 +130,12 @@ fn read_claims(seat: &Seat, own: Option<&str>) -> Result<Vec<Claim>, VolumeError
     };
     let claims: Vec<Claim> = listed.into_iter().map(read).collect::<Result<_, _>>()?;
     seat.confirmed().map(|_| claims)
+}
+
+/// Of two copies of one volume, the one that a writer has used later has the greater.
+pub fn last_use(volume: Placed, label: Label) -> Result<Option<impl Ord>, VolumeError> {
+    let claims = read_claims(&Seat { member: Member::new(volume, Some(label)), label }, None)?;
+    Ok(highest(&claims).map(Claim::rank))
 }
 
 fn highest(claims: &[Claim]) -> Option<&Claim> {

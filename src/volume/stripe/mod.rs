@@ -19,9 +19,10 @@ mod tests;
 pub mod version;
 mod write;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use itertools::Itertools;
 use parking_lot::{Mutex, RwLock};
 use quick_cache::sync::Cache;
 
@@ -60,6 +61,8 @@ pub struct Entry {
     pub presence: Presence,
     /// Some volume that is online lacks its fragment or has leftovers: `check` has work to do.
     pub lagging: bool,
+    /// If a fragment is cut short, how many bytes of the file enough of them still reach to.
+    pub cut_to: Option<u64>,
 }
 
 pub struct Stripe {
@@ -113,6 +116,11 @@ impl Stripe {
         self.roster.all().iter().map(|member| member.address.clone()).collect()
     }
 
+    /// As [`Stripe::addresses`], each with its connection.
+    pub fn volumes(&self) -> Vec<Placed> {
+        self.roster.all().iter().map(|member| (member.address.clone(), Arc::clone(&member.volume))).collect()
+    }
+
     /// One line for each of the N volumes, as last seen. It touches none of them.
     pub fn status(&self) -> Vec<VolumeStatus> {
         self.roster.status()
@@ -161,7 +169,9 @@ impl Stripe {
     /// Every name under `prefix` of which anything is on a volume, sorted. Only those that are
     /// [`Presence::Whole`] can be read.
     pub fn list(&self, prefix: &str) -> Result<Vec<Entry>, VolumeError> {
-        let survey: Survey = self.survey(prefix)?;
+        let listings = self.listings(prefix)?;
+        let short = self.short_fragments(&listings);
+        let survey = Survey::new(listings, self.layout());
         let online: u64 = mask(&survey.seats);
         let entry = |name: &String| -> Option<Entry> {
             let (presence, version): (Presence, Version) = survey.current(name)?;
@@ -173,9 +183,25 @@ impl Stripe {
                 _ if other == version && presence != Presence::Deleted => holders.fragments != online,
                 _ => holders.fragments != 0 || survey.seats.len() == self.layout().volumes,
             });
-            Some(Entry { name: name.clone(), size: version.len as u64, hash: version.hash, presence, lagging })
+            let size = version.len as u64;
+            let cut_to = short.get(&version.fragment(name)).map(|reaches| {
+                let lacking = (online & !survey.files[name][&version].fragments).count_ones() as usize;
+                let spare = self.layout().tolerate.saturating_sub(lacking);
+                reaches.iter().copied().sorted().nth(spare).unwrap_or(size)
+            });
+            Some(Entry { name: name.clone(), size, hash: version.hash, presence, lagging, cut_to })
         };
         Ok(survey.files.keys().filter(|name: &&String| name.starts_with(prefix)).filter_map(entry).collect())
+    }
+
+    /// By their names, how far into its file each fragment reaches that is too short.
+    fn short_fragments(&self, listings: &[(Seat, Vec<Object>)]) -> HashMap<String, Vec<u64>> {
+        let reach = |object: &Object| {
+            let (name, version, is_tombstone) = Version::parse(&object.name)?;
+            let bytes = self.cut(name, version).bytes_within(object.size);
+            (!is_tombstone && bytes < version.len as u64).then(|| (object.name.clone(), bytes))
+        };
+        listings.iter().flat_map(|(_, objects)| objects).filter_map(reach).into_group_map()
     }
 
     fn listings(&self, prefix: &str) -> Result<Vec<(Seat, Vec<Object>)>, VolumeError> {

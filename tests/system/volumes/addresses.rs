@@ -19,7 +19,7 @@ fn an_address_of_another_program_does_not_become_a_folder() {
     let rig = Rig::new();
     rig.sh("$MENDFS init store --volume v; mkdir '~' host:");
     let before = rig.sh("find . -type d").stdout;
-    for address in ["backup@host:path", "b2:bucket", "host:/path", "key:hush@host::module", "~/x"] {
+    for address in ["backup@host:path", "b2:bucket", "host:/path", "key:hush@host::module", "~/x", r"\\nas\share"] {
         for command in [
             "init new --volume",
             "attach new --volume",
@@ -146,8 +146,25 @@ fn a_mount_point_that_fstab_lists_must_be_mounted_for_a_first_use() {
         refused publish store --catalog usb/catalog
         exits 1 mendfs mirror store --volume 'two words/copy'
         mendfs mirror store --volume disk/copy
+        mendfs init usb/store 2>&1 | grep "nothing is mounted at $PWD/usb"
         plug
         mendfs mirror store --volume usb/copy
+    "#;
+    Rig::new().isolated(&format!("{DISK}{script}"));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_daemon_does_not_write_beneath_a_disk_that_only_the_command_sees() {
+    let script = r#"
+        mendfs init store --volume v
+        mendfs mount store mnt
+        for use in 'mirror store --volume usb/copy' 'publish store --catalog usb' 'volume replace store v usb'; do
+            exits 1 unshare -m sh -c "mount -nt tmpfs none usb; mendfs $use" 2>&1 | grep 'mount namespace'
+            test -z "$(ls usb)"
+        done
+        unshare -m mendfs mirror store --volume usb/copy
+        mendfs unmount mnt
     "#;
     Rig::new().isolated(&format!("{DISK}{script}"));
 }

@@ -61,11 +61,25 @@ fn the_files_are_read_as_the_aws_tools_read_them() {
         ("AWS_ACCESS_KEY_ID=e AWS_SECRET_ACCESS_KEY=f", format!("[default]\n{a}{here}"), String::new(), "e us-east-1"),
         ("AWS_CONFIG_FILE='~/.aws/credentials'", format!("[default]\n{a}{here}"), String::new(), "a us-east-1"),
         ("", format!("[default]\n{a}"), format!("[default]\n{here}sso_session = s"), "a us-east-1"),
+        ("", format!("[default]\n{a}"), format!("[profile default]\nregion = r\n[default]\n{here}"), "a r"),
+        (
+            "AWS_PROFILE=x",
+            format!("[DEFAULT]\n{b}{here}[x]\n{a}"),
+            "[DEFAULT]\nregion = r\n[profile x]".to_owned(),
+            "a r",
+        ),
+        ("", format!("[DEFAULT]\n{a}{here}"), String::new(), "a us-east-1"),
     ] {
         write_files(&rig, &credentials, &config);
         under(&rig, variables, "attach store --volume s3://b").exits(10);
         assert_eq!(signers(&mock), signer, "{credentials}\n{config}");
     }
+
+    let piped = "AWS_SHARED_CREDENTIALS_FILE=<(cat .aws/credentials)";
+    under(&rig, piped, "init piped --volume s3://b/1 s3://b/2").exits(0);
+    let all = format!("AWS_CONFIG_FILE=. AWS_ACCESS_KEY_ID=e AWS_SECRET_ACCESS_KEY=f AWS_ENDPOINT_URL={}", mock.url);
+    under(&rig, &all, "stats piped").exits(0);
+    mock.take_requests();
 
     // The name leads nowhere, but the proxy answers for it.
     for (style, host) in [("virtual", "b.s3.invalid"), ("path", "s3.invalid")] {
@@ -171,6 +185,67 @@ fn an_older_store_learns_its_servers_and_any_store_can_move_to_another() {
 
     under(&rig, &format!("AWS_ENDPOINT_URL={}", third.url), "attach other --volume s3://b/p").exits(0);
     rig.mendfs(&["stats", "other"]).exits(0);
+}
+
+#[test]
+fn a_variable_that_still_names_the_old_server_does_not_undo_a_move() {
+    let [old, new] = [(); 2].map(|()| Mock::new());
+    let rig = old.rig();
+    rig.sh("$MENDFS init store --volume s3://b/p");
+    under(&rig, &format!("AWS_ENDPOINT_URL={}", new.url), "volume replace store s3://b/p s3://b/p").exits(0);
+    let left = old.objects();
+    rig.mount(&[]);
+    rig.write("file", &noise(1, MIB));
+    rig.unmount();
+    rig.mendfs(&["scrub", "store"]).exits(0).says(&format!("its copy at {} is outdated", old.url));
+    assert!(old.objects() == left);
+
+    rig.mendfs(&["volume", "replace", "store", "s3://b/p", "s3://b/p"]).exits(0);
+    new.take_requests();
+    assert_eq!(rig.mendfs(&["scrub", "store"]).exits(0).stderr, "");
+    assert!(new.take_requests().is_empty());
+
+    new.move_objects_to(&Mock::new());
+    old.move_objects_to(&new);
+    under(&rig, &format!("AWS_ENDPOINT_URL={}", new.url), "sync store").exits(0).says("is now at");
+}
+
+#[test]
+fn a_profile_or_a_region_for_one_run_is_remembered_only_if_the_usual_one_fails() {
+    let mock = Mock::new();
+    let rig = mock.bare_rig();
+    write_files(&rig, &format!("[default]\n{}[brief]\n{}", keys("usual"), keys("brief")), "");
+    under(&rig, &format!("AWS_ENDPOINT_URL={}", mock.url), "init store --volume s3://b/p").exits(0);
+    for signer in ["usual us-east-1", "brief r"] {
+        under(&rig, "AWS_PROFILE=brief AWS_REGION=r", "sync store").exits(0);
+        mock.take_requests();
+        rig.mendfs(&["sync", "store"]).exits(0);
+        assert_eq!(signers(&mock), signer);
+        mock.set(|request, _| request.signer().starts_with("usual").then(|| Reply::error(403, "AccessDenied", "")));
+    }
+}
+
+#[test]
+#[ignore = "needs root and fuse3"]
+fn a_remount_keeps_the_servers_and_the_keys_that_are_in_use() {
+    let [old, new] = [(); 2].map(|()| Mock::new());
+    let mut rig = old.bare_rig();
+    write_files(&rig, &format!("[default]\n{}", keys("a")), "");
+    rig.env.extend([("AWS_ENDPOINT_URL", old.url.clone()), ("NEW", new.url.clone())]);
+    rig.isolated(
+        r#"
+        mendfs init store --volume s3://b/p
+        mendfs mount store mnt
+        AWS_ENDPOINT_URL=$NEW mendfs volume replace mnt s3://b/p s3://b/p
+        head -c 2M /dev/urandom | tee file >mnt/file
+        rm .aws/credentials
+        mendfs mount -o remount,ro store mnt
+        mendfs scrub mnt
+        mendfs mount -o remount,rw store mnt
+        cmp file mnt/file
+        mendfs unmount mnt
+    "#,
+    );
 }
 
 #[test]
