@@ -64,7 +64,10 @@ pub fn run(args: &Args) -> Result<u8> {
         contents => return Err(folder::no_store(&args.store, contents)),
     };
     // `mount -a` knows a line of fstab by its source, so it asks again for one that has another name.
-    let is_this = |mount: Mount| mount.dir == dir && mount.is_of(&store) && !mount.is_stale();
+    let is_this = |mount: Mount| {
+        let has_access = mount.access().is_ok_and(|access| access == Some(options.store.access));
+        mount.dir == dir && mount.is_of(&store) && has_access && !mount.is_stale()
+    };
     if args.no_create && options.kernel.name.is_some() && Mount::holding(&dir)?.is_some_and(is_this) {
         return Ok(0);
     }
@@ -109,9 +112,6 @@ fn serve(folder: &Folder, dir: &Path, options: MountOptions, ready: impl FnOnce(
     if options.access == Access::ReadWrite && !folder.disk.is_writable() {
         log::warn!("{} cannot be written to, so it is mounted read-only", quoted(&folder.path));
         options.access = Access::ReadOnly;
-    }
-    if options.access == Access::ReadOnly {
-        folder.relock(Access::ReadOnly)?;
     }
     let opener = Opener { folder: folder.clone(), options, reach: Reach::default() };
     let store = opener.open(options)?;

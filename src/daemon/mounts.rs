@@ -78,6 +78,8 @@ fn store_in(source: &str) -> PathBuf {
 
 /// A line of the mount table.
 struct Line {
+    id: u64,
+    parent: u64,
     dir: PathBuf,
     /// `None` if it is not ours.
     mount: Option<Mount>,
@@ -90,7 +92,7 @@ struct Line {
 fn table() -> Result<Vec<Line>> {
     let parse = |line: &[u8]| -> Option<Line> {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-        let [_, _, device, root, dir, .., kind, source, options] = fields[..] else { return None };
+        let [id, parent, device, root, dir, .., kind, source, options] = fields[..] else { return None };
         let options: String = String::from_utf8_lossy(options).into_owned();
         let owner: Option<u32> = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
         let mount = |owner: u32| Mount {
@@ -102,9 +104,24 @@ fn table() -> Result<Vec<Line>> {
         };
         let access = if options.starts_with("ro") { Access::ReadOnly } else { Access::ReadWrite };
         let syncs_folders = options.split(',').any(|option| matches!(option, "sync" | "dirsync"));
-        Some(Line { dir: unescape(dir), mount: owner.filter(|_| kind == TYPE).map(mount), access, syncs_folders })
+        let [id, parent] = [id, parent].map(|number| String::from_utf8_lossy(number).parse().ok());
+        Some(Line {
+            id: id?,
+            parent: parent?,
+            dir: unescape(dir),
+            mount: owner.filter(|_| kind == TYPE).map(mount),
+            access,
+            syncs_folders,
+        })
     };
     Ok(fs::read(TABLE_FILE).doing("read", TABLE_FILE)?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+}
+
+/// Of several on one folder, the top one is the parent of no other. It may be the oldest, if it was moved there.
+fn line_holding(path: &Path) -> Result<Option<Line>> {
+    let above = Vec::from_iter(table()?.into_iter().filter(|line| path.starts_with(&line.dir)));
+    let parents = Vec::from_iter(above.iter().map(|line| line.parent));
+    Ok(above.into_iter().max_by_key(|line| (line.dir.as_os_str().len(), !parents.contains(&line.id))))
 }
 
 impl Mount {
@@ -114,11 +131,7 @@ impl Mount {
 
     /// The mount that a resolved path lies in, if that is ours.
     pub fn holding(path: &Path) -> Result<Option<Self>> {
-        Ok(table()?
-            .into_iter()
-            .filter(|line| path.starts_with(&line.dir))
-            .max_by_key(|line| line.dir.as_os_str().len())
-            .and_then(|line| line.mount))
+        Ok(line_holding(path)?.and_then(|line| line.mount))
     }
 
     /// Whether it shows the store at this resolved path, under whatever name.
@@ -156,7 +169,7 @@ impl Mount {
 
     pub fn unmount(&self, force: Force) -> Result<()> {
         // The kernel takes a path, and would end whatever is on top there.
-        if table()?.iter().rfind(|line| line.dir == self.dir).is_some_and(|top| !self.is_shown_by(top)) {
+        if line_holding(&self.dir)?.is_some_and(|top| top.dir == self.dir && !self.is_shown_by(&top)) {
             let dir = self.dir.display();
             return Err(Error::InUse(format!("another filesystem is mounted over {dir}; unmount that first")));
         }

@@ -74,8 +74,7 @@ fn to_read(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
     if let Err(error) = old.close() {
         log::warn!("everything is saved, but the store could not be closed in good order: {error}");
     }
-    let opener = &daemon.opener;
-    opener.folder.relock(Access::ReadOnly).and_then(|()| opener.reopen(old, options)).map_err(|error| {
+    daemon.opener.reopen(old, options).map_err(|error| {
         daemon.end(End::Asked);
         Error::Failed(format!("everything is saved, but the store does not open again, and is unmounted: {error}"))
     })
@@ -86,12 +85,7 @@ fn to_write(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
     if !disk.is_writable() {
         return Err(Error::Failed(format!("{} cannot be written to; remount its disk first", path.display())));
     }
-    let opened = folder.relock(Access::ReadWrite).and_then(|()| open_unchanged(daemon, old, options));
-    // The first error is the one to report.
-    opened.inspect_err(|_| drop(folder.relock(Access::ReadOnly)))
-}
-
-fn open_unchanged(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
+    folder.become_writer()?;
     let journal = |store: &Store| store.shelf().remote().map(|remote| remote.head().segments);
     let new = daemon.opener.reopen(old, options)?;
     if journal(&new) == journal(old) {

@@ -126,7 +126,7 @@ impl Request {
         };
         let Some(folder) = caller.folder_out_of_sight() else { return Ok(()) };
         Err(Error::Failed(format!(
-            "the store's daemon does not see the filesystem on which this command sees {}; mount that for the \
+            "the store's daemon does not see {} as this command does; make that folder reachable for the \
              daemon's user and mount namespace too, or unmount the store first",
             folder.display()
         )))

@@ -109,10 +109,9 @@ impl Folder {
         self.disk.try_lock(sharing).doing("lock", self.path.display())
     }
 
-    /// Fits a lock that is held alone to a change of access.
-    pub fn relock(&self, access: Access) -> Result<()> {
-        let sharing = if access == Access::ReadOnly { Sharing::WithReaders } else { Sharing::Alone };
-        if self.disk.try_relock(sharing).doing("lock", self.path.display())? {
+    /// For a daemon that is to write from now on.
+    pub fn become_writer(&self) -> Result<()> {
+        if self.disk.try_become_writer().doing("lock", self.path.display())? {
             return Ok(());
         }
         Err(Error::InUse(format!("{} is in use on another machine; end that first", self.path.display())))

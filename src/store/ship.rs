@@ -96,10 +96,11 @@ impl Store {
         if space.is_some_and(|space| space.free < wanted) { self.ship() } else { Ok(()) }
     }
 
-    /// Sees what the volumes hold now, unless a round is changing that. A reader keeps to the files of its journal.
+    /// Sees what the volumes hold now, unless a round or a scrub is changing that. A reader keeps to the files of its
+    /// journal.
     pub fn look_at_volumes(&self) -> Result<()> {
         let Some(remote) = self.shelf().remote() else { return Ok(()) };
-        match self.round.try_lock().filter(|_| self.is_writable()) {
+        match self.round.try_lock().zip(self.moving.try_lock()).filter(|_| self.is_writable()) {
             Some(_alone) => remote.relist(),
             None => remote.notice_volumes(),
         }

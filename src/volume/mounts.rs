@@ -20,9 +20,9 @@ pub(super) fn site(folder: &Path) -> Site {
     Site::Folder { path, mount_point }
 }
 
-/// The device of a folder, or of the nearest above it that exists.
-pub(super) fn device(folder: &Path) -> Option<u64> {
-    folder.ancestors().find_map(|above| above.metadata().ok()).map(|about| about.dev())
+/// The device and the inode.
+pub(super) fn id(folder: &Path) -> Option<(u64, u64)> {
+    folder.metadata().ok().map(|about| (about.dev(), about.ino()))
 }
 
 fn is_mount_point(path: &Path) -> bool {

@@ -29,37 +29,38 @@ pub struct Caller {
     pub variables: Variables,
     /// Whether a folder may be written to although a disk is missing from above it.
     pub ignores_unmounted: bool,
-    /// The folders that it names, and the device on which it sees each.
-    devices: Vec<(PathBuf, Option<u64>)>,
+    /// What it sees of the folders that it names: each, or the nearest above it that exists, with its id.
+    seen: Vec<(PathBuf, (u64, u64))>,
 }
 
 impl Caller {
     pub fn this_process() -> Self {
-        Self { variables: Variables::of_this_process(), ignores_unmounted: false, devices: Vec::new() }
+        Self { variables: Variables::of_this_process(), ignores_unmounted: false, seen: Vec::new() }
     }
 
     /// For work on `addresses`. A daemon may be another user's, so it is lent the keys only if one needs them.
     pub fn naming(addresses: &[Address], ignores_unmounted: bool) -> Self {
-        let seen = |address: &Address| match address {
-            Address::Folder(path) => Some((path.clone(), mounts::device(path))),
+        let folders = Vec::from_iter(addresses.iter().filter_map(|address| match address {
+            Address::Folder(path) => Some(path),
             Address::S3 { .. } => None,
-        };
-        let devices = Vec::from_iter(addresses.iter().filter_map(seen));
+        }));
+        let with_id = |path: &Path| Some((path.to_owned(), mounts::id(path)?));
+        let seen = folders.iter().filter_map(|path| path.ancestors().find_map(with_id)).collect();
         let mut variables = Variables::of_this_process();
-        if devices.len() == addresses.len() {
+        if folders.len() == addresses.len() {
             variables.clear();
         }
-        Self { variables, ignores_unmounted, devices }
+        Self { variables, ignores_unmounted, seen }
     }
 
     /// The same caller at a later time, when it names nothing.
     pub fn later(self) -> Self {
-        Self { ignores_unmounted: false, devices: Vec::new(), ..self }
+        Self { ignores_unmounted: false, seen: Vec::new(), ..self }
     }
 
-    /// A folder that is on another filesystem for this process, as in another mount namespace.
+    /// A path that leads this process to another folder, as in another mount namespace.
     pub fn folder_out_of_sight(&self) -> Option<&Path> {
-        self.devices.iter().find(|(path, device)| mounts::device(path) != *device).map(|(path, _)| path.as_path())
+        self.seen.iter().find(|(path, id)| mounts::id(path) != Some(*id)).map(|(path, _)| path.as_path())
     }
 }
 
@@ -140,16 +141,20 @@ impl Reach {
                 continue;
             }
             let remembered = Self { bound: vec![address.clone()], ..self.clone() }.connect(address);
-            let last_use = |volume: Arc<dyn Volume>| match Label::read(&*volume)? {
-                Some(label) if label.set == set => lease::last_use((address.clone(), volume), label),
+            let label = |volume: &dyn Volume| match Label::read(volume)? {
+                Some(label) if label.set == set => Ok(label),
                 Some(_) => Err(VolumeError::WrongLabel),
                 None => Err(VolumeError::NotFound("its label".to_owned())),
             };
-            match (site, last_use(named), last_use(remembered)) {
+            let last_use = |volume: &Arc<_>, label| lease::last_use((address.clone(), Arc::clone(volume)), label).ok();
+            match (site, label(&*named), label(&*remembered)) {
                 (Site::Bucket(server), Ok(_), Ok(_)) if server.place() == known.place() => {
                     self.borrowed.push(address.clone());
                 }
-                (Site::Bucket(server), Ok(there), Ok(here)) if there < here => {
+                // In this order, a writer that is at work cannot make a server seem behind itself.
+                (Site::Bucket(server), Ok(there), Ok(here))
+                    if last_use(&remembered, here) > last_use(&named, there) =>
+                {
                     log::warn!(
                         "{address} stays at {}, as its copy at {} is outdated; `mendfs volume replace` would move it",
                         known.place(),

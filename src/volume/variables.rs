@@ -17,6 +17,9 @@ pub struct Variables {
     home: Option<OsString>,
     working_folder: OsString,
     pub umask: u32,
+    /// False once they have been sent to another process.
+    #[serde(skip)]
+    pub(super) are_own: bool,
 }
 
 impl Variables {
@@ -29,6 +32,7 @@ impl Variables {
             home: std::env::home_dir().map(OsString::from),
             working_folder: std::env::current_dir().unwrap_or_default().into(),
             umask: umask().unwrap_or(USUAL_UMASK),
+            are_own: true,
         }
     }
 

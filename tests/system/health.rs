@@ -105,7 +105,8 @@ fn files_that_come_and_go_in_a_busy_store_raise_no_alarm() {
         let rig = Rig::new();
         rig.sh(&format!("$MENDFS init store {volumes}"));
         rig.mount(&[]);
-        let churn = "for round in 1 2 3 4 5 6; do head -c 20M /dev/urandom >mnt/file; $MENDFS reclaim mnt; done";
+        let churn = "for round in 1 2 3 4 5 6; do head -c 20M /dev/urandom >mnt/file; $MENDFS reclaim mnt
+            $MENDFS set mnt --parity $round; $MENDFS scrub mnt; done";
         rig.sh(&format!("({churn}; touch done) >/dev/null & until [ -e done ]; do $MENDFS health mnt; done; wait $!"));
     }
 }

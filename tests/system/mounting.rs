@@ -147,7 +147,10 @@ fn unmount_leaves_a_filesystem_that_covers_the_mount() {
         exits 11 mendfs unmount mnt
         test -e mnt/precious
         umount -n mnt
-        mendfs unmount mnt
+        mkdir under
+        mount -nt tmpfs under under
+        mount -n --move mnt under
+        mendfs unmount under
     "#;
     Rig::new().isolated(script).says("mounted over");
 }

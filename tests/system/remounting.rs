@@ -127,14 +127,23 @@ fn the_disk_under_a_read_only_mount_can_be_made_read_only_too() {
             mendfs mount disk/store mnt -o $first
             mount -o remount,ro mnt
             mount -no remount,ro disk
-            exits 11 mendfs mount disk/store other
+            exits 1 flock -ns disk/store/lock true
             exits 1 mount -o remount,rw mnt
             mount -no remount,rw disk
             mount -o remount,rw mnt
-            exits 1 flock -ns disk/store/lock true
             head -c 1M /dev/urandom >mnt/$first
             mendfs unmount mnt
         done
+
+        # On a read-only disk it shares the lock with readers on other machines.
+        mount -no remount,ro disk
+        mendfs mount -r disk/store mnt
+        mount -no remount,rw disk
+        exits 11 flock -s disk/store/lock mount -o remount,rw mnt
+        exits 1 flock -nx disk/store/lock true
+        mount -o remount,rw mnt
+        exits 1 flock -ns disk/store/lock true
+        mendfs unmount mnt
     "#);
 }
 
@@ -163,6 +172,7 @@ fn a_line_with_any_name_is_mounted_once_and_can_be_remounted_with_sync() {
         echo "$PWD/store $PWD/mnt fuse.mendfs fsname=sync 0 0" >fstab
         start store mnt -o fsname=sync
         mount -T fstab -a
+        exits 11 mendfs mount --no-create store mnt -o ro,fsname=sync
         mount -o remount,sync mnt
         mkdir mnt/folder
         crash

@@ -15,13 +15,13 @@ use rustix::fs::{AtFlags, Dir, FallocateFlags, Mode, OFlags, StatVfs, StatxFlags
 use rustix::io::Errno;
 use rustix::process::Resource;
 
-use super::{DRAFT_SUFFIX, Disk, DiskFile, Open, PAGE_BYTES, Room, Space, Status, Whereabouts, folder_of};
+use super::{DRAFT_SUFFIX, Disk, DiskFile, Open, PAGE_BYTES, Room, Sharing, Space, Status, Whereabouts, folder_of};
 
 #[derive(Debug)]
 pub struct LocalDisk {
     pub(super) root: File,
     /// The lock file, while it is locked.
-    pub(super) lock: Mutex<Option<File>>,
+    pub(super) lock: Mutex<Option<(File, Sharing)>>,
 }
 
 impl LocalDisk {

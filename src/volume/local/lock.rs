@@ -39,11 +39,14 @@ impl LocalDisk {
         locked
     }
 
-    /// Takes the lock on the file anew, and keeps that on the folder. A reader has the file open only
-    /// for reading, so that the disk can be remounted read-only.
-    pub fn try_relock(&self, sharing: Sharing) -> io::Result<bool> {
+    /// For the holder of the lock on the folder, whose disk was read-only when it took that, and who
+    /// therefore shares the one on the file. False if another machine has that too.
+    pub fn try_become_writer(&self) -> io::Result<bool> {
+        if matches!(*self.lock.lock(), Some((_, Sharing::Alone))) {
+            return Ok(true);
+        }
         *self.lock.lock() = None;
-        self.try_lock_file(sharing)
+        Ok(self.try_lock_file(Sharing::Alone)? || self.try_lock_file(Sharing::WithReaders).map(|_| false)?)
     }
 
     pub fn unlock(&self) -> io::Result<()> {
@@ -53,7 +56,6 @@ impl LocalDisk {
 
     fn try_lock_file(&self, sharing: Sharing) -> io::Result<bool> {
         let is_writer = sharing == Sharing::Alone && self.is_writable();
-        // NFS gives a lock for one alone only on a file that is open for writing.
         let (flags, sharing) = match is_writer {
             true => (OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW, Sharing::Alone),
             false => (OFlags::RDONLY, Sharing::WithReaders),
@@ -70,7 +72,14 @@ impl LocalDisk {
         let status = file.status()?;
         // Readers of a hard-linked copy of the store hold this file too, and must not keep us out.
         let is_shared = is_writer && status.links > 1;
-        if !try_lock(&file, if is_shared { Sharing::WithReaders } else { sharing })?
+        let wanted = if is_shared { Sharing::WithReaders } else { sharing };
+        // A file that is open for writing keeps its disk from being remounted read-only. But NFS gives a lock
+        // for one alone on no other.
+        let read_only = self.open_at(LOCK_FILE, OFlags::RDONLY).and_then(|file| Ok((try_lock(&file, wanted)?, file)));
+        let (is_locked, held) =
+            read_only.or_else(|_| Ok::<_, io::Error>((try_lock(&file, wanted)?, file.try_clone()?)))?;
+        if !is_locked
+            || held.status()?.id != status.id
             || self.status(LOCK_FILE)?.is_none_or(|named| named.id != status.id)
         {
             return Ok(false);
@@ -83,7 +92,7 @@ impl LocalDisk {
         if is_writer {
             self.hand_to_owner(&file)?;
         }
-        *self.lock.lock() = Some(file);
+        *self.lock.lock() = Some((held, sharing));
         Ok(true)
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! No message quotes a value.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
@@ -34,7 +35,7 @@ impl Files {
     pub(super) fn read(variables: &Variables) -> Result<Self, String> {
         let read = |variable: &str, usual: &str, is_optional: bool| {
             let path = variables.path(variables.get(&[variable]).unwrap_or(usual));
-            let sections = match read_small_file(&path) {
+            let sections = match read_small_file(variables, &path) {
                 Ok(bytes) => ini::parse(&bytes),
                 Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => HashMap::new(),
                 Err(_) if is_optional => HashMap::new(),
@@ -145,17 +146,26 @@ pub(super) fn endpoint_variable(variables: &Variables) -> Option<&str> {
     variables.get(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"])
 }
 
-pub(super) fn read_small_file(path: &Path) -> io::Result<Vec<u8>> {
+/// Whether a path names an open file of whichever process reads it, as `<(...)` does in a shell.
+fn is_descriptor(path: &Path) -> bool {
+    ["/dev/fd", "/dev/stdin", "/proc/self/fd"].iter().any(|start| path.starts_with(start))
+}
+
+pub(super) fn read_small_file(variables: &Variables, path: &Path) -> io::Result<Vec<u8>> {
     /// What a pipe has given, as it gives it only once.
     static PIPED: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());
-    let mut piped = PIPED.lock();
-    if let Some(bytes) = piped.get(path) {
-        return Ok(bytes.clone());
+    let read = || {
+        let mut bytes = Vec::new();
+        File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut bytes).map(|_| bytes)
+    };
+    if !is_descriptor(path) {
+        return read();
     }
-    let (file, mut bytes) = (File::open(path)?, Vec::new());
-    (&file).take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
-    if !file.metadata()?.is_file() {
-        piped.insert(path.to_owned(), bytes.clone());
+    if !variables.are_own {
+        return Err(io::Error::other("the store's daemon cannot reach this command's pipe; give a file"));
     }
-    Ok(bytes)
+    Ok(match PIPED.lock().entry(path.to_owned()) {
+        Entry::Occupied(known) => known.get().clone(),
+        Entry::Vacant(new) => new.insert(read()?).clone(),
+    })
 }

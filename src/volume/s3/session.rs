@@ -119,7 +119,7 @@ impl Session {
         let Settings { keys, server } = settings;
         let bucket = server.locate(name)?;
         let roots = match &server.ca_bundle {
-            Some(path) if bucket.base_url().scheme() == "https" => read_roots(Path::new(path))?,
+            Some(path) if bucket.base_url().scheme() == "https" => read_roots(variables, Path::new(path))?,
             _ => RootCerts::WebPki,
         };
         #[allow(deprecated, reason = "ring builds without cmake or a system library")]
@@ -217,9 +217,9 @@ pub(super) fn read_body(body: Body, limit: u64) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn read_roots(path: &Path) -> Result<RootCerts, String> {
-    let pem: Vec<u8> =
-        read_small_file(path).map_err(|cause| format!("cannot read AWS_CA_BUNDLE, {}: {cause}", path.display()))?;
+fn read_roots(variables: &Variables, path: &Path) -> Result<RootCerts, String> {
+    let pem: Vec<u8> = read_small_file(variables, path)
+        .map_err(|cause| format!("cannot read AWS_CA_BUNDLE, {}: {cause}", path.display()))?;
     let roots: Vec<Certificate<'static>> = ureq::tls::parse_pem(&pem)
         .map_while(Result::ok)
         .filter_map(|item: PemItem<'static>| match item {

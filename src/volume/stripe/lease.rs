@@ -13,6 +13,7 @@ use super::Stripe;
 use super::label::Label;
 use super::member::{Member, Placed, Seat};
 use super::record::{FILE_BYTES, Record};
+use super::version::Version;
 use crate::volume::VolumeError;
 
 const PREFIX: &str = "lease/";
@@ -132,10 +133,12 @@ fn read_claims(seat: &Seat, own: Option<&str>) -> Result<Vec<Claim>, VolumeError
     seat.confirmed().map(|_| claims)
 }
 
-/// Of two copies of one volume, the one that a writer has used later has the greater.
-pub fn last_use(volume: Placed, label: Label) -> Result<Option<impl Ord>, VolumeError> {
+/// Of two copies of one volume, the one that a writer has used later has the greater. A claim is not
+/// rewritten for each file, so the newest file decides between equal claims.
+pub fn last_use(volume: Placed, label: Label) -> Result<impl Ord, VolumeError> {
+    let newest = volume.1.list("")?.iter().filter_map(|object| Some(Version::parse(&object.name)?.1.stamp)).max();
     let claims = read_claims(&Seat { member: Member::new(volume, Some(label)), label }, None)?;
-    Ok(highest(&claims).map(Claim::rank))
+    Ok((highest(&claims).map(Claim::rank), newest))
 }
 
 fn highest(claims: &[Claim]) -> Option<&Claim> {

@@ -160,7 +160,7 @@ fn a_daemon_does_not_write_beneath_a_disk_that_only_the_command_sees() {
         mendfs init store --volume v
         mendfs mount store mnt
         for use in 'mirror store --volume usb/copy' 'publish store --catalog usb' 'volume replace store v usb'; do
-            exits 1 unshare -m sh -c "mount -nt tmpfs none usb; mendfs $use" 2>&1 | grep 'mount namespace'
+            exits 1 unshare -m sh -c "mount -n --bind disk usb; mendfs $use" 2>&1 | grep 'mount namespace'
             test -z "$(ls usb)"
         done
         unshare -m mendfs mirror store --volume usb/copy

@@ -192,11 +192,13 @@ fn a_variable_that_still_names_the_old_server_does_not_undo_a_move() {
     let [old, new] = [(); 2].map(|()| Mock::new());
     let rig = old.rig();
     rig.sh("$MENDFS init store --volume s3://b/p");
+    rig.mount(&[]);
     under(&rig, &format!("AWS_ENDPOINT_URL={}", new.url), "volume replace store s3://b/p s3://b/p").exits(0);
     let left = old.objects();
-    rig.mount(&[]);
     rig.write("file", &noise(1, MIB));
-    rig.unmount();
+    rig.mendfs(&["sync", "mnt"]).exits(0);
+    rig.signal("KILL");
+    rig.wait_for_daemon();
     rig.mendfs(&["scrub", "store"]).exits(0).says(&format!("its copy at {} is outdated", old.url));
     assert!(old.objects() == left);
 
@@ -260,6 +262,7 @@ fn a_daemon_reaches_a_bucket_with_the_keys_and_the_proxy_of_the_command() {
         let said = under(&rig, &variables, command).exits(0).stderr;
         assert!(!said.contains("catalog") && signers(&mock).contains(id), "{command}: {said}");
     };
+    under(&rig, "AWS_CONFIG_FILE=<(:) AWS_ENDPOINT_URL=", "mirror mnt --volume s3://b/m").exits(1).says("pipe");
     command("first", "mirror mnt --volume s3://b/m");
     command("second", "publish mnt --catalog s3://b/c");
     rig.write("unasked", b"");
