@@ -13,8 +13,8 @@ impl Rng {
 
     pub fn next(&mut self) -> u64 {
         self.0 = self.0.wrapping_add(0x9E37_79B9_7F4A_7C15);
-        let mixed: u64 = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
-        let mixed: u64 = (mixed ^ (mixed >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB);
+        let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB);
         mixed ^ (mixed >> 31)
     }
 
@@ -29,7 +29,7 @@ impl Rng {
 
     /// `count` different numbers in `0..bound`, in order (Floyd's sampling).
     pub fn distinct(&mut self, count: usize, bound: usize) -> Vec<usize> {
-        let mut chosen: BTreeSet<usize> = BTreeSet::new();
+        let mut chosen = BTreeSet::new();
         for top in bound - count..bound {
             if !chosen.insert(self.below(top + 1)) {
                 chosen.insert(top);
@@ -40,7 +40,7 @@ impl Rng {
 
     /// Bytes that do not compress.
     pub fn bytes(&mut self, len: usize) -> Vec<u8> {
-        let mut bytes: Vec<u8> = Vec::with_capacity(len + 8);
+        let mut bytes = Vec::with_capacity(len + 8);
         while bytes.len() < len {
             bytes.extend_from_slice(&self.next().to_le_bytes());
         }

@@ -25,12 +25,12 @@ struct Parts {
 impl Catalog {
     /// Brings the aggregate up to date with all its members. Returns the bytes sent.
     pub(super) fn refresh_group(&self, group: GroupId, now: Timestamp) -> Result<u64, CatalogError> {
-        let owner: Owner = Owner::Group(group);
-        let mut sent: u64 = 0;
-        let mut written: Option<(Chain, Members)> = None;
+        let owner = Owner::Group(group);
+        let mut sent = 0;
+        let mut written = None;
         for _ in 0..MAX_TRIES {
-            let listing: Listing = self.list()?;
-            let entry: &Entry = listing.entry(owner);
+            let listing = self.list()?;
+            let entry = listing.entry(owner);
             let Some(members) = listing.groups().remove(&group) else {
                 self.delete_parts(entry, &[])?;
                 break;
@@ -50,21 +50,21 @@ impl Catalog {
     /// What the aggregate should become, if it should change.
     fn updated(&self, owner: Owner, listing: &Listing, members: &Members) -> Result<Option<Chain>, CatalogError> {
         if let Ok(mut chain) = self.read_chain(owner, listing.entry(owner), Source::Catalog)? {
-            let mut uncovered: Members = members.clone();
-            let mut names: usize = 0;
+            let mut uncovered = members.clone();
+            let mut names = 0;
             for cover in chain.covers() {
                 if uncovered.get(&cover.id) == Some(&cover.version) {
                     uncovered.remove(&cover.id);
                     names += cover.names as usize;
                 }
             }
-            let new: Parts = self.read_parts(listing, &uncovered)?;
+            let new = self.read_parts(listing, &uncovered)?;
             names += new.names();
             if names <= MAX_NAMES && GROUP.width(names, Some(chain.width())) == chain.width() {
-                let added: Filter = Filter::union(chain.width(), &new.filters).without(&chain.parts());
-                let set: usize = added.count() + chain.parts().into_iter().map(Filter::count).sum::<usize>();
+                let added = Filter::union(chain.width(), &new.filters).without(&chain.parts());
+                let set = added.count() + chain.parts().into_iter().map(Filter::count).sum::<usize>();
                 // Beyond a bit for each name, and what narrow members spread, bits are of names gone.
-                let spread: usize = members.len() * STORE.most_bits(chain.width());
+                let spread = members.len() * STORE.most_bits(chain.width());
                 if set <= names.max(MIN_NAMES) * 3 / 2 + spread {
                     if new.covers.is_empty() {
                         return Ok(None);
@@ -74,20 +74,20 @@ impl Catalog {
                 }
             }
         }
-        let all: Parts = self.read_parts(listing, members)?;
-        let filter: Filter = Filter::union(GROUP.width(all.names(), None), &all.filters);
+        let all = self.read_parts(listing, members)?;
+        let filter = Filter::union(GROUP.width(all.names(), None), &all.filters);
         Ok(Some(Chain::whole(filter, all.covers)))
     }
 
     /// Leaves out members that cannot be read, so that searches try them and report them.
     fn read_parts(&self, listing: &Listing, members: &Members) -> Result<Parts, CatalogError> {
-        let mut parts: Parts = Parts::default();
+        let mut parts = Parts::default();
         for (&id, &version) in members {
-            let owner: Owner = Owner::Store(id);
+            let owner = Owner::Store(id);
             let Ok(chain) = self.read_chain(owner, listing.entry(owner), Source::CacheFirst)? else {
                 continue;
             };
-            let filter: Filter = Filter::xor(chain.width(), &chain.parts());
+            let filter = Filter::xor(chain.width(), &chain.parts());
             // No publisher makes a denser one, and widening it could take any amount of memory.
             if filter.count() <= STORE.most_bits(filter.width()) {
                 parts.covers.push(Cover { id, version, names: filter.count() as u32 });

@@ -20,7 +20,7 @@ pub struct Member {
 
 impl Member {
     pub(super) fn card(&self) -> Result<Vec<u8>, CatalogError> {
-        let mut half: Vec<u8> = postcard::to_stdvec(self).map_err(|_| CatalogError::DescriptionTooLong)?;
+        let mut half = postcard::to_stdvec(self).map_err(|_| CatalogError::DescriptionTooLong)?;
         half.extend(xxh3_64(&half).to_le_bytes());
         if 2 * half.len() > MAX_CARD_BYTES {
             return Err(CatalogError::DescriptionTooLong);
@@ -46,7 +46,7 @@ impl Catalog {
 
     /// Writes the card unless those very bytes are there. Returns the bytes sent.
     pub(super) fn write_card(&self, id: [u8; 16], card: &[u8]) -> Result<u64, CatalogError> {
-        let name: String = Owner::Store(id).card_name();
+        let name = Owner::Store(id).card_name();
         let same = |stored: &[u8]| (stored == card).then_some(());
         if self.fetch(&name, MAX_CARD_BYTES, Source::Catalog, same)?.is_ok() {
             return Ok(0);

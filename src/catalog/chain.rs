@@ -35,8 +35,7 @@ struct Link {
 
 impl Link {
     fn new(parent: Version, covers: Vec<Cover>, bits: Filter) -> Self {
-        let mut bytes: Vec<u8> =
-            postcard::to_stdvec(&(parent, &covers)).expect("numbers can always be put in a vector");
+        let mut bytes = postcard::to_stdvec(&(parent, &covers)).expect("numbers can always be put in a vector");
         bits.write(&mut bytes);
         Self { version: xxh3_64(&bytes), parent, covers, bits, unsent: Some(bytes) }
     }
@@ -64,7 +63,7 @@ impl Chain {
     pub fn push(&mut self, mut change: Filter, mut covers: Vec<Cover>) {
         if self.0.len() >= MAX_LINKS {
             while self.0.len() > 1 {
-                let full: bool = self.0.len() >= MAX_LINKS;
+                let full = self.0.len() >= MAX_LINKS;
                 let small = |last: &mut Link| last.bits.encoded_len() <= 2 * change.encoded_len();
                 let Some(last) = self.0.pop_if(|last: &mut Link| full || small(last)) else {
                     break;
@@ -111,11 +110,11 @@ impl Chain {
 impl Catalog {
     /// The chain that the entry's head names.
     pub(super) fn read_chain(&self, owner: Owner, entry: &Entry, source: Source) -> Fetched<Chain> {
-        let mut next: Option<Version> = entry.head.map(|head: Head| head.version);
-        let mut links: Vec<Link> = Vec::new();
-        let mut room: u64 = MAX_CHAIN_BYTES;
+        let mut next = entry.head.map(|head: Head| head.version);
+        let mut links = Vec::new();
+        let mut room = MAX_CHAIN_BYTES;
         while let Some((&version, &(parent, size))) = next.and_then(|next: Version| entry.links.get_key_value(&next)) {
-            let name: String = owner.link_name(version, parent);
+            let name = owner.link_name(version, parent);
             if size > room || links.len() == MAX_LINKS {
                 return Ok(Err(Flaw::Damaged(name)));
             }
@@ -145,18 +144,18 @@ impl Catalog {
         group: Option<GroupId>,
         time: Timestamp,
     ) -> Result<u64, CatalogError> {
-        let mut sent: usize = 0;
-        let mut keep: Vec<String> = Vec::new();
+        let mut sent = 0;
+        let mut keep = Vec::new();
         for link in &chain.0 {
-            let name: String = owner.link_name(link.version, link.parent);
+            let name = owner.link_name(link.version, link.parent);
             if let Some(bytes) = &link.unsent {
                 self.volume.put(&name, bytes)?;
                 sent += bytes.len();
             }
             keep.push(name);
         }
-        let serial: u64 = entry.head.map_or(0, |head: Head| head.serial.saturating_add(1));
-        let head: String = owner.head_name(Head { serial, version: chain.version(), time, group });
+        let serial = entry.head.map_or(0, |head: Head| head.serial.saturating_add(1));
+        let head = owner.head_name(Head { serial, version: chain.version(), time, group });
         self.volume.put(&head, &[])?;
         sent += head.len();
         keep.push(head);

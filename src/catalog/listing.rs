@@ -61,7 +61,7 @@ impl Owner {
 
     pub fn head_name(self, head: Head) -> String {
         let Head { serial, version, time, group } = head;
-        let group: u128 = group.map_or(0, |group: GroupId| group.0);
+        let group = group.map_or(0, |group: GroupId| group.0);
         format!("{}.head.{serial}.{version:016x}.{}.{group:032x}", self.stem(), time.as_second())
     }
 }
@@ -82,7 +82,7 @@ pub struct Listing(BTreeMap<Owner, Entry>);
 impl Listing {
     /// Objects with names of any other form are ignored.
     pub fn new(objects: Vec<Object>) -> Self {
-        let mut listing: Self = Self::default();
+        let mut listing = Self::default();
         for object in objects {
             listing.add(object);
         }
@@ -90,12 +90,12 @@ impl Listing {
     }
 
     fn add(&mut self, object: Object) -> Option<()> {
-        let (folder, file): (&str, &str) = object.name.strip_prefix(ROOT)?.split_once('/')?;
+        let (folder, file) = object.name.strip_prefix(ROOT)?.split_once('/')?;
         let wide = |hex: &str| u128::from_str_radix(hex, 16).ok();
         let narrow = |hex: &str| u64::from_str_radix(hex, 16).ok();
-        let fields: Vec<&str> = file.split('.').collect_vec();
-        let id: u128 = wide(fields.first()?)?;
-        let owner: Owner = match folder {
+        let fields = file.split('.').collect_vec();
+        let id = wide(fields.first()?)?;
+        let owner = match folder {
             "stores" => Owner::Store(id.to_be_bytes()),
             "groups" => Owner::Group(GroupId(id)),
             _ => return None,
@@ -105,19 +105,20 @@ impl Listing {
                 self.0.entry(owner).or_default();
             }
             ["link", version, parent] => {
-                let (version, parent): (Version, Version) = (narrow(version)?, narrow(parent)?);
-                let entry: &mut Entry = self.0.entry(owner).or_default();
+                let version = narrow(version)?;
+                let parent = narrow(parent)?;
+                let entry = self.0.entry(owner).or_default();
                 entry.links.insert(version, (parent, object.size));
                 entry.parts.push(object.name);
             }
             ["head", serial, version, time, group] => {
-                let head: Head = Head {
+                let head = Head {
                     serial: serial.parse().ok()?,
                     version: narrow(version)?,
                     time: Timestamp::from_second(time.parse().ok()?).ok()?,
                     group: Some(GroupId(wide(group)?)).filter(|group: &GroupId| group.0 != 0),
                 };
-                let entry: &mut Entry = self.0.entry(owner).or_default();
+                let entry = self.0.entry(owner).or_default();
                 entry.head = entry.head.max(Some(head));
                 entry.parts.push(object.name);
             }

@@ -65,9 +65,9 @@ pub struct Catalog {
 impl Catalog {
     /// The catalog at `address`, which is not touched yet. Catalogs may share a cache folder.
     pub fn open(address: &Address, cache: Option<&Path>) -> Self {
-        let cache: Option<Arc<dyn Volume>> = cache.and_then(|shared: &Path| {
-            let own: PathBuf = shared.join(format!("{:016x}", xxh3_64(address.to_string().as_bytes())));
-            let cache: Arc<dyn Volume> = Address::Folder(own).connect();
+        let cache = cache.and_then(|shared: &Path| {
+            let own = shared.join(format!("{:016x}", xxh3_64(address.to_string().as_bytes())));
+            let cache = Address::Folder(own).connect();
             (fs::create_dir_all(shared).is_ok() && cache.prepare().is_ok()).then_some(cache)
         });
         Self::new(Reach::default().connect_shared(address), cache)
@@ -85,7 +85,7 @@ impl Catalog {
 
     /// What is in the catalog now. Whatever has left it leaves the cache too.
     pub(super) fn list(&self) -> Result<Listing, CatalogError> {
-        let objects: Vec<Object> = self.volume.list(FAMILY)?;
+        let objects = self.volume.list(FAMILY)?;
         if let Some(other) = objects.iter().find(|object: &&Object| !object.name.starts_with(ROOT)) {
             return Err(CatalogError::UnknownFormat(other.name.clone()));
         }
@@ -108,11 +108,11 @@ impl Catalog {
         source: Source,
         decode: impl Fn(&[u8]) -> Option<T>,
     ) -> Fetched<T> {
-        let cache: Option<&Arc<dyn Volume>> = self.cache.as_ref().filter(|_| source == Source::CacheFirst);
+        let cache = self.cache.as_ref().filter(|_| source == Source::CacheFirst);
         if let Some(value) = cache.and_then(|cache: &Arc<dyn Volume>| decode(&cache.get(name, limit).ok()?)) {
             return Ok(Ok(value));
         }
-        let bytes: Vec<u8> = match self.volume.get(name, limit) {
+        let bytes = match self.volume.get(name, limit) {
             Ok(bytes) => bytes,
             Err(VolumeError::NotFound(_)) => return Ok(Err(Flaw::Missing)),
             Err(error @ (VolumeError::Io { .. } | VolumeError::Denied(_) | VolumeError::TooLarge { .. })) => {

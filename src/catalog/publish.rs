@@ -28,28 +28,27 @@ pub struct Published {
 impl Catalog {
     /// Makes the catalog hold these names for the member, and no others.
     pub fn publish(&self, member: &Member, now: Timestamp, names: Names) -> Result<Published, CatalogError> {
-        let card: Vec<u8> = member.card()?;
-        let hashes: Vec<u64> = names.finish()?;
-        let names: usize = hashes.len();
+        let card = member.card()?;
+        let hashes = names.finish()?;
+        let names = hashes.len();
 
-        let owner: Owner = Owner::Store(member.id);
-        let group: Option<GroupId> = member.group.as_deref().map(GroupId::of);
-        let listing: Listing = self.list()?;
-        let entry: &Entry = listing.entry(owner);
-        let stored: Option<Chain> = self.read_chain(owner, entry, Source::Catalog)?.ok();
-        let filter: Filter = Filter::of_sorted(STORE.width(names, stored.as_ref().map(Chain::width)), &hashes);
+        let owner = Owner::Store(member.id);
+        let group = member.group.as_deref().map(GroupId::of);
+        let listing = self.list()?;
+        let entry = listing.entry(owner);
+        let stored = self.read_chain(owner, entry, Source::Catalog)?.ok();
+        let filter = Filter::of_sorted(STORE.width(names, stored.as_ref().map(Chain::width)), &hashes);
         drop(hashes);
-        let (chain, changed): (Chain, bool) = advance(stored, filter);
+        let (chain, changed) = advance(stored, filter);
 
-        let mut bytes_sent: u64 = self.write_card(member.id, &card)?;
+        let mut bytes_sent = self.write_card(member.id, &card)?;
         let dated = |head: Head| head.group == group && now.duration_since(head.time).abs() < REDATE_AFTER;
         if changed || !entry.head.is_some_and(dated) {
             bytes_sent += self.write_chain(owner, entry, &chain, group, now)?;
         }
 
-        let left: Option<GroupId> =
-            entry.head.and_then(|head: Head| head.group).filter(|old: &GroupId| Some(*old) != group);
-        let mut warnings: Vec<String> = Vec::new();
+        let left = entry.head.and_then(|head: Head| head.group).filter(|old: &GroupId| Some(*old) != group);
+        let mut warnings = Vec::new();
         for group in group.into_iter().chain(left) {
             match self.refresh_group(group, now) {
                 Ok(sent) => bytes_sent += sent,
@@ -63,9 +62,9 @@ impl Catalog {
 
     /// Takes a store out of the catalog. One that is not there is no error.
     pub fn withdraw(&self, id: [u8; 16], now: Timestamp) -> Result<(), CatalogError> {
-        let owner: Owner = Owner::Store(id);
-        let listing: Listing = self.list()?;
-        let entry: &Entry = listing.entry(owner);
+        let owner = Owner::Store(id);
+        let listing = self.list()?;
+        let entry = listing.entry(owner);
         self.delete_parts(entry, &[])?;
         self.volume.delete(&owner.card_name())?;
         if let Some(group) = entry.head.and_then(|head: Head| head.group) {
@@ -79,8 +78,8 @@ impl Catalog {
 /// the changes together would be larger than the whole filter.
 fn advance(stored: Option<Chain>, filter: Filter) -> (Chain, bool) {
     if let Some(mut chain) = stored.filter(|chain: &Chain| chain.width() == filter.width()) {
-        let parts: Vec<&Filter> = chain.parts();
-        let change: Filter = Filter::xor(filter.width(), &[&parts[..], &[&filter]].concat());
+        let parts = chain.parts();
+        let change = Filter::xor(filter.width(), &[&parts[..], &[&filter]].concat());
         if change.count() == 0 {
             return (chain, false);
         }
@@ -126,7 +125,7 @@ impl Names {
 #[cfg(any(test, feature = "lab"))]
 impl<T: AsRef<[u8]>> FromIterator<T> for Names {
     fn from_iter<I: IntoIterator<Item = T>>(all: I) -> Self {
-        let mut names: Self = Self::default();
+        let mut names = Self::default();
         all.into_iter().for_each(|name: T| names.add(name.as_ref()));
         names
     }

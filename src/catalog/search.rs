@@ -44,10 +44,9 @@ impl Catalog {
     /// Every store that has published a name which the pattern matches, and rarely another.
     /// Filters know nothing of globs, so for one of those it is every store.
     pub fn search(&self, pattern: &Pattern) -> Result<Found, CatalogError> {
-        let mut listings: usize = 0;
+        let mut listings = 0;
         loop {
-            let mut search: Search<'_> =
-                Search { catalog: self, listing: &self.list()?, found: Found::default(), missed: false };
+            let mut search = Search { catalog: self, listing: &self.list()?, found: Found::default(), missed: false };
             search.run(pattern.hash())?;
             listings += 1;
             if !search.missed || listings == MAX_LISTINGS {
@@ -68,13 +67,13 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn run(&mut self, hash: Option<u64>) -> Result<(), CatalogError> {
-        let ruled_out: BTreeSet<[u8; 16]> = match hash {
+        let ruled_out = match hash {
             Some(hash) => self.ruled_out_by_groups(hash)?,
             None => BTreeSet::new(),
         };
         for (id, head) in self.listing.stores() {
             self.found.stores += 1;
-            let flaw: Option<Flaw> = match hash {
+            let flaw = match hash {
                 _ if ruled_out.contains(&id) => continue,
                 None => None,
                 Some(hash) => match self.read(Owner::Store(id))? {
@@ -89,7 +88,7 @@ impl Search<'_> {
     }
 
     fn ruled_out_by_groups(&mut self, hash: u64) -> Result<BTreeSet<[u8; 16]>, CatalogError> {
-        let mut ruled_out: BTreeSet<[u8; 16]> = BTreeSet::new();
+        let mut ruled_out = BTreeSet::new();
         for (group, members) in self.listing.groups() {
             // The aggregate of a single store would cost a read to save one at best.
             if members.len() == 1 || self.listing.entry(Owner::Group(group)).head.is_none() {
@@ -115,18 +114,18 @@ impl Search<'_> {
     }
 
     fn read(&mut self, owner: Owner) -> Fetched<Chain> {
-        let entry: &Entry = self.listing.entry(owner);
-        let chain: Result<Chain, Flaw> = self.catalog.read_chain(owner, entry, Source::CacheFirst)?;
+        let entry = self.listing.entry(owner);
+        let chain = self.catalog.read_chain(owner, entry, Source::CacheFirst)?;
         self.found.filters_read += 1;
         self.missed |= matches!(chain, Err(Flaw::Missing));
         Ok(chain)
     }
 
     fn add_candidate(&mut self, id: [u8; 16], head: Option<Head>, flaw: Option<Flaw>) -> Result<(), CatalogError> {
-        let (label, location): (String, Vec<u8>) = match self.catalog.read_card(id)? {
+        let (label, location) = match self.catalog.read_card(id)? {
             Ok(member) => (member.label, member.location),
             Err(flaw) => {
-                let label: String = format!("{:032x}", u128::from_be_bytes(id));
+                let label = format!("{:032x}", u128::from_be_bytes(id));
                 self.missed |= flaw == Flaw::Missing;
                 self.found.warnings.push(format!(
                     "the label and path of store {label} are lost ({flaw}); `mendfs publish` on it renews them"
@@ -140,7 +139,7 @@ impl Search<'_> {
                  `mendfs publish` on it renews the filter"
             ));
         }
-        let published: Option<Timestamp> = head.map(|head: Head| head.time);
+        let published = head.map(|head: Head| head.time);
         self.found.candidates.push(Candidate { id, label, location, published, damaged: flaw.is_some() });
         Ok(())
     }

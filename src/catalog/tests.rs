@@ -337,7 +337,8 @@ fn stores_that_publish_at_once_over_a_failing_link_are_never_missed() {
 
 #[test]
 fn the_cache_is_refreshed_by_changes_and_is_never_relied_on() {
-    let (twin, cache) = (Twin::new(1), Twin::new(2));
+    let twin = Twin::new(1);
+    let cache = Twin::new(2);
     let catalog = Catalog::new(twin.clone(), Some(cache.clone()));
     let bytes_to_find = |file| {
         let before = twin.counts().bytes_read;

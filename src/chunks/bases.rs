@@ -99,7 +99,7 @@ impl BaseFinder {
         sketch: &Sketch,
         trail: &Trail,
     ) -> Result<Option<Found>> {
-        let mut offered: Vec<Arc<Lineage>> = Vec::new();
+        let mut offered = Vec::new();
         for id in self.candidates(reader, sketch, trail)? {
             if offered.len() < MAX_OFFERED {
                 offered.extend(trust.lineage(reader, id)?.filter(|lineage| !lineage.is_dying));
@@ -110,7 +110,7 @@ impl BaseFinder {
         let first_choice: Vec<Arc<Lineage>> = offered.iter().map(within_reach).unique_by(|base| base.id).collect();
         match self.encode(reader, chunk, first_choice)? {
             Some((_, used)) if ancestors_through(&used).len() > MAX_ANCESTORS => {
-                let mut affordable: Vec<Arc<Lineage>> = Vec::new();
+                let mut affordable = Vec::new();
                 for base in used.iter().map(restart).unique_by(|base| base.id) {
                     if ancestors_through(affordable.iter().chain([&base])).len() <= MAX_ANCESTORS {
                         affordable.push(base);
@@ -124,9 +124,9 @@ impl BaseFinder {
 
     /// Chunks that may resemble this one, the likeliest first.
     fn candidates(&self, reader: &Reader, sketch: &Sketch, trail: &Trail) -> Result<Vec<ChunkId>> {
-        let mut hits: Vec<ChunkId> = Vec::new();
+        let mut hits = Vec::new();
         for print in sketch.super_fingerprints() {
-            let fresh: Option<ChunkId> = reader.fresh.lock().with_print(print);
+            let fresh = reader.fresh.lock().with_print(print);
             hits.extend(match fresh {
                 None => reader.meta.tree().index(|index| index.chunk_with_print(print))?,
                 fresh => fresh,
@@ -134,14 +134,14 @@ impl BaseFinder {
         }
         let mut candidates: Vec<ChunkId> =
             hits.into_iter().sorted().dedup_with_count().sorted().rev().map(|(_, id)| id).collect();
-        let neighbours: Vec<ChunkId> = match trail.matched {
+        let neighbours = match trail.matched {
             Some(Matched::Whole(id)) => vec![self.follower(id)],
             Some(Matched::Part(id)) => vec![self.follower(id), id],
             None => Vec::new(),
         };
         // Cut points move, so a chunk often straddles an old one and the next.
-        let next: Option<ChunkId> = candidates.first().or(neighbours.first()).map(|&id| self.follower(id));
-        let weak_hits: Vec<ChunkId> = candidates.split_off(candidates.len().min(2));
+        let next = candidates.first().or(neighbours.first()).map(|&id| self.follower(id));
+        let weak_hits = candidates.split_off(candidates.len().min(2));
         Ok(candidates.into_iter().chain(neighbours).chain(next).chain(weak_hits).unique().collect())
     }
 
@@ -151,7 +151,7 @@ impl BaseFinder {
         chunk: &[u8],
         offered: Vec<Arc<Lineage>>,
     ) -> Result<Option<(Found, Vec<Arc<Lineage>>)>> {
-        let mut readable: Vec<(Arc<Lineage>, Bytes)> = Vec::new();
+        let mut readable = Vec::new();
         for base in offered {
             match reader.read(base.id) {
                 Err(Error::Damaged(_) | Error::Volumes(_)) => {}

@@ -31,7 +31,7 @@ struct State<K, V> {
 
 impl<K: Hash + Eq, V> Cache<K, V> {
     pub fn new(limit: usize) -> Self {
-        let state: State<K, V> = State {
+        let state = State {
             entries: LruCache::new_unbounded(),
             bytes: 0,
             room: limit / FIRST_ROOM_SHARE,
@@ -53,7 +53,8 @@ impl<K: Hash + Eq, V> Cache<K, V> {
 
     /// The newest entry stays even if it alone is over the limit.
     pub fn insert(&self, key: K, value: &Arc<V>, bytes: usize) {
-        let (state, bytes): (&mut State<K, V>, usize) = (&mut self.state.lock(), bytes + ENTRY_BYTES);
+        let state = &mut self.state.lock();
+        let bytes = bytes + ENTRY_BYTES;
         if state.dropped.remove(&key).is_some() {
             state.room = self.limit.min(state.room + 2 * bytes);
         }

@@ -48,7 +48,7 @@ impl Fresh {
     }
 
     pub fn add(&mut self, stored: &Arc<Stored>) {
-        let entry: &Entry = &stored.entry;
+        let entry = &stored.entry;
         self.chunks.insert(entry.id, Whereabouts::Memory(Arc::clone(stored)));
         self.hashes.insert(entry.hash, entry.id);
         self.prints.extend(prints(entry).map(|print| (print, entry.id)));

@@ -42,13 +42,13 @@ pub struct Chunks {
 
 impl Chunks {
     pub fn new(meta: &Arc<Meta>, writer: PackWriter, cache_bytes: usize) -> Result<Self> {
-        let fresh: Arc<Mutex<Fresh>> = Arc::default();
-        let reader: Arc<Reader> = Arc::new(Reader::new(meta, &fresh, cache_bytes, Repairs::Saved));
-        let packer: Arc<Packer> = Arc::new(Packer::new(meta, &fresh, writer));
-        let next: Counters = meta.tree().summary().next;
+        let fresh = Arc::default();
+        let reader = Arc::new(Reader::new(meta, &fresh, cache_bytes, Repairs::Saved));
+        let packer = Arc::new(Packer::new(meta, &fresh, writer));
+        let next = meta.tree().summary().next;
         // One core is left to the program that reads.
-        let fetchers: Pool = Pool::new("fetcher", pool::cores() - 1, QUEUED_FETCHES)?;
-        let flight_limit: usize = meta.reserve().covers_bytes().min(MAX_FLIGHT_BYTES) as usize;
+        let fetchers = Pool::new("fetcher", pool::cores() - 1, QUEUED_FETCHES)?;
+        let flight_limit = meta.reserve().covers_bytes().min(MAX_FLIGHT_BYTES) as usize;
         Ok(Self {
             pipeline: Pipeline::new(&reader, &packer, ChunkId(next.chunk), flight_limit)?,
             reader,
@@ -64,7 +64,7 @@ impl Chunks {
 
     /// Brings chunks into the cache in the background, if there is time.
     pub fn fetch(&self, ids: Vec<ChunkId>) {
-        let reader: Arc<Reader> = Arc::clone(&self.reader);
+        let reader = Arc::clone(&self.reader);
         // The read that needs a chunk reports what is wrong with it.
         self.fetchers.offer(move || ids.into_iter().for_each(|id| drop(reader.read(id))));
     }
@@ -107,10 +107,10 @@ impl Chunks {
     /// Makes every chunk that has landed durable, and then commits a cut that may refer to them.
     pub fn commit(&self, committer: &mut Committer<'_>, cut: Cut, events: Vec<Change>) -> Result<()> {
         self.pipeline.flush()?;
-        let mut written: Written = self.packer.sync()?;
+        let mut written = self.packer.sync()?;
         // Read after the sync, so that it is above every id in the packs.
         written.next_chunk = self.pipeline.with_reducer(|reducer| reducer.next_id.0);
-        let committed: Result<()> = committer.commit(cut, &written, events).map(|()| self.packer.committed(&written));
+        let committed = committer.commit(cut, &written, events).map(|()| self.packer.committed(&written));
         self.pipeline.with_reducer(|reducer| reducer.forget_trust());
         committed
     }

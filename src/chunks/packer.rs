@@ -26,7 +26,7 @@ pub struct Gathering {
 impl Gathering {
     /// Adds a chunk, and returns the frame's chunks if that fills it.
     pub fn add(&mut self, chunk: Arc<Stored>) -> Option<Vec<Arc<Stored>>> {
-        let is_full: bool = self.fill.add(&chunk.entry);
+        let is_full = self.fill.add(&chunk.entry);
         self.chunks.push(chunk);
         is_full.then(|| self.take())
     }
@@ -52,7 +52,7 @@ struct State {
 
 impl Packer {
     pub(super) fn new(meta: &Arc<Meta>, fresh: &Arc<Mutex<Fresh>>, writer: PackWriter) -> Self {
-        let state: State = State { writer, waiting: VecDeque::new(), placed: Vec::new() };
+        let state = State { writer, waiting: VecDeque::new(), placed: Vec::new() };
         Self {
             meta: Arc::clone(meta),
             fresh: Arc::clone(fresh),
@@ -66,7 +66,7 @@ impl Packer {
         let frame = self.encode(chunks);
         let mut state = self.state.lock();
         state.waiting.extend(frame);
-        let written: Result<()> = self.write_waiting(&mut state);
+        let written = self.write_waiting(&mut state);
         self.is_stalled.store(written.is_err(), Ordering::Relaxed);
         written
     }
@@ -82,7 +82,7 @@ impl Packer {
     }
 
     fn encode(&self, chunks: &[Arc<Stored>]) -> Option<Encoded> {
-        let compression: Compression = self.meta.tree().summary().settings.compress;
+        let compression = self.meta.tree().summary().settings.compress;
         (!chunks.is_empty()).then(|| Encoded::new(chunks.iter().map(Arc::as_ref), compression))
     }
 
@@ -99,8 +99,8 @@ impl Packer {
     }
 
     fn write(&self, writer: &mut PackWriter, placed: &mut Vec<Placed>, frame: &mut Encoded) -> Result<()> {
-        let parity: u8 = self.meta.tree().summary().settings.parity;
-        let place: Place = writer.append(frame, parity, self.meta.reserve())?;
+        let parity = self.meta.tree().summary().settings.parity;
+        let place = writer.append(frame, parity, self.meta.reserve())?;
         let mut fresh = self.fresh.lock();
         placed.extend(frame.placed(place).into_iter().inspect(|chunk| fresh.place(chunk)));
         Ok(())

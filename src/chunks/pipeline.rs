@@ -94,13 +94,13 @@ struct Flight {
 
 impl Pipeline {
     pub fn new(reader: &Arc<Reader>, packer: &Arc<Packer>, next_id: ChunkId, flight_limit: usize) -> Result<Self> {
-        let turn: Turn = Turn {
+        let turn = Turn {
             reducer: Reducer::new(Arc::clone(reader), next_id),
             jobs: VecDeque::new(),
             frame: Gathering::default(),
             compressing: WaitGroup::new(),
         };
-        let shared: Shared = Shared {
+        let shared = Shared {
             reader: Arc::clone(reader),
             packer: Arc::clone(packer),
             workers: Pool::new("worker", pool::cores(), QUEUED_TASKS)?,
@@ -116,17 +116,16 @@ impl Pipeline {
 
     /// Waits while too much is in flight.
     pub fn submit(&self, run: Arc<Run>, sink: Arc<dyn Sink>) {
-        let shared: Arc<Shared> = Arc::clone(&self.shared);
-        let bytes: usize = run.bytes.len();
+        let shared = Arc::clone(&self.shared);
+        let bytes = run.bytes.len();
         let mut flight = self.shared.flight.lock();
         self.shared.progress.wait_while(&mut flight, |flight| flight.bytes >= self.shared.flight_limit);
         // Counted before it is in line, so the count never stops short of a run that is.
         (flight.submitted, flight.bytes) = (flight.submitted + 1, flight.bytes + bytes);
         drop(flight);
-        let digested: Option<Receiver<Vec<Option<Digest>>>> =
-            (bytes >= MIN_SHARED_BYTES).then(|| self.digest_on_worker(&run));
+        let digested = (bytes >= MIN_SHARED_BYTES).then(|| self.digest_on_worker(&run));
         self.line.run(move || {
-            let digests: Vec<Option<Digest>> = digested
+            let digests = digested
                 .and_then(|digests| digests.recv().ok())
                 .unwrap_or_else(|| run.chunks().map(Digest::of).collect());
             let mut turn = shared.turn.lock();
@@ -145,11 +144,12 @@ impl Pipeline {
 
     fn digest_on_worker(&self, run: &Arc<Run>) -> Receiver<Vec<Option<Digest>>> {
         let (result, digested) = channel::bounded::<Vec<Option<Digest>>>(1);
-        let (run, reader): (Arc<Run>, Arc<Reader>) = (Arc::clone(run), Arc::clone(&self.shared.reader));
+        let run = Arc::clone(run);
+        let reader = Arc::clone(&self.shared.reader);
         self.shared.workers.run(move || {
-            let wants_delta: bool = reader.meta.tree().summary().settings.delta;
+            let wants_delta = reader.meta.tree().summary().settings.delta;
             let digest = |chunk: &[u8]| -> Option<Digest> {
-                let mut digest: Digest = Digest::of(chunk)?;
+                let mut digest = Digest::of(chunk)?;
                 if wants_delta {
                     digest.sketch_ahead(&reader, chunk);
                 }
@@ -171,7 +171,7 @@ impl Pipeline {
     /// Returns once every run that was submitted has landed.
     pub fn drain(&self) -> Result<()> {
         let mut flight = self.shared.flight.lock();
-        let target: u64 = flight.submitted;
+        let target = flight.submitted;
         self.shared.progress.wait_while(&mut flight, |flight| flight.finished < target);
         drop(flight);
         self.shared.work_off(&mut self.shared.turn.lock())
@@ -180,8 +180,8 @@ impl Pipeline {
     /// Hands every chunk that has been reduced to the packer, in a short frame if need be.
     pub fn flush(&self) -> Result<()> {
         let mut turn = self.shared.turn.lock();
-        let (frame, compressing): (Vec<Arc<Stored>>, WaitGroup) =
-            (turn.frame.take(), std::mem::take(&mut turn.compressing));
+        let frame = turn.frame.take();
+        let compressing = std::mem::take(&mut turn.compressing);
         drop(turn);
         compressing.wait();
         self.shared.packer.add(&frame)
@@ -194,7 +194,7 @@ impl Pipeline {
 
 impl Shared {
     fn work_off(&self, turn: &mut Turn) -> Result<()> {
-        let mut outcome: Result<()> = Ok(());
+        let mut outcome = Ok(());
         while outcome.is_ok()
             && let Some(job) = turn.jobs.pop_front()
         {
@@ -205,10 +205,11 @@ impl Shared {
     }
 
     fn reduce(&self, Turn { reducer, frame, compressing, .. }: &mut Turn, job: &Job) -> Result<()> {
-        let wants_delta: bool = self.reader.meta.tree().summary().settings.delta;
+        let wants_delta = self.reader.meta.tree().summary().settings.delta;
         let mut store = |chunk: Arc<Stored>| {
             if let Some(chunks) = frame.add(chunk) {
-                let (packer, compressing): (Arc<Packer>, WaitGroup) = (Arc::clone(&self.packer), compressing.clone());
+                let packer = Arc::clone(&self.packer);
+                let compressing = compressing.clone();
                 let compress = move || {
                     // The frame waits in the packer, and the next write or sync reports why.
                     drop(packer.add(&chunks));
@@ -217,7 +218,7 @@ impl Shared {
                 if self.flight_limit < QUEUED_FRAME_BYTES { compress() } else { self.framers.run(compress) }
             }
         };
-        let trail: &mut Trail = &mut job.sink.trail().lock();
+        let trail = &mut job.sink.trail().lock();
         let reduce = |(chunk, digest): (&[u8], &Option<Digest>)| {
             digest.map(|digest| reducer.reduce(chunk, digest, wants_delta, trail, &mut store)).transpose()
         };

@@ -22,11 +22,11 @@ pub struct Pool {
 impl Pool {
     /// With one thread, tasks run in the order given.
     pub fn new(name: &str, threads: usize, queued: usize) -> Result<Self> {
-        let (queue, tasks): (Sender<Task>, Receiver<Task>) = channel::bounded(queued);
+        let (queue, tasks) = channel::bounded(queued);
         let spawn = |tasks: Receiver<Task>| {
             thread::Builder::new().name(name.to_owned()).spawn(move || tasks.iter().for_each(|task| task()))
         };
-        let threads: Vec<JoinHandle<()>> = std::iter::repeat_n(tasks, threads)
+        let threads = std::iter::repeat_n(tasks, threads)
             .map(spawn)
             .collect::<std::io::Result<_>>()
             .doing("start", "a thread")?;

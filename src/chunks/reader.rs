@@ -78,7 +78,7 @@ impl Reader {
 
     /// The chunk's bytes, or [`Error::Damaged`] if they are lost.
     pub fn read(&self, id: ChunkId) -> Result<Bytes> {
-        let decoded: Arc<Decoded> = match self.chunks.get(&id) {
+        let decoded = match self.chunks.get(&id) {
             Some(decoded) => decoded,
             None => {
                 let _alone = self.chunk_locks[id.0 as usize % LOCKS].lock();
@@ -132,7 +132,7 @@ impl Reader {
 
     fn locate(&self, id: ChunkId) -> Result<Whereabouts> {
         // In this order, as a chunk leaves `fresh` only after the index has it.
-        let fresh: Option<Whereabouts> = self.fresh.lock().get(id);
+        let fresh = self.fresh.lock().get(id);
         match fresh {
             Some(whereabouts) => Ok(whereabouts),
             None => {
@@ -149,20 +149,20 @@ impl Reader {
         if visited.insert(id, None).is_some() || visited.len() > MAX_VISITS {
             return Err(damaged(id));
         }
-        let whereabouts: Whereabouts = self.locate(id)?;
+        let whereabouts = self.locate(id)?;
         let bases: Vec<Arc<Decoded>> =
             whereabouts.bases().iter().map(|&base| self.decode(base, visited)).collect::<Result<_>>()?;
         let bases: Vec<&[u8]> = bases.iter().map(|base| base.bytes.as_slice()).collect();
         let rebuild = |(entry, instructions, literals): (&Entry, &[u8], &[u8])| {
             delta::decode(instructions, literals, &bases, entry.len as usize).ok()
         };
-        let (bytes, hash): (Option<Vec<u8>>, ChunkHash) = match &whereabouts {
+        let (bytes, hash) = match &whereabouts {
             Whereabouts::Memory(stored) => {
                 (rebuild((&stored.entry, &stored.delta.instructions, &stored.delta.literals)), stored.entry.hash)
             }
             Whereabouts::Pack(home) => (self.frame(home.place)?.chunk(id).and_then(rebuild), home.hash),
         };
-        let decoded: Arc<Decoded> =
+        let decoded =
             Arc::new(Decoded { bytes: Arc::new(bytes.ok_or_else(|| damaged(id))?), hash, is_right: OnceLock::new() });
         self.chunks.insert(id, &decoded, decoded.bytes.len());
         visited.insert(id, Some(Arc::clone(&decoded)));
@@ -174,8 +174,7 @@ impl Reader {
         if let Some(frame) = self.frames.get(&place) {
             return Ok(frame);
         }
-        let frame: Arc<Frame> =
-            Arc::new(self.load(place, Frame::decode)?.ok_or_else(|| Error::Damaged(place.pack.name()))?);
+        let frame = Arc::new(self.load(place, Frame::decode)?.ok_or_else(|| Error::Damaged(place.pack.name()))?);
         self.frames.insert(place, &frame, frame.memory_bytes());
         Ok(frame)
     }
@@ -190,7 +189,8 @@ impl Reader {
         place: Place,
         parse: impl Fn(&Header, &[u8]) -> std::result::Result<T, Malformed>,
     ) -> Result<Option<T>> {
-        let (shelf, name) = (self.meta.shelf(), place.pack.name());
+        let shelf = self.meta.shelf();
+        let name = place.pack.name();
         let header_in = |bytes: &[u8]| Header::parse(bytes, self.meta.store_id(), place);
         if let Ok(header) = header_in(&shelf.read_at(&name, place.offset, HEADER_BYTES)?)
             && let Ok(parsed) =
@@ -199,8 +199,8 @@ impl Reader {
             self.loaded_bytes.fetch_add((HEADER_BYTES + header.body_bytes()) as u64, Ordering::Relaxed);
             return Ok(Some(parsed));
         }
-        let image: Bytes = self.mended(place.pack)?;
-        let bytes: &[u8] = image.get(place.offset as usize..).unwrap_or_default();
+        let image = self.mended(place.pack)?;
+        let bytes = image.get(place.offset as usize..).unwrap_or_default();
         Ok(header_in(bytes).and_then(|header| parse(&header, &bytes[HEADER_BYTES..])).ok())
     }
 
@@ -209,7 +209,7 @@ impl Reader {
         if let Some(image) = images.get(&pack) {
             return Ok(image);
         }
-        let image: Bytes = Arc::new(self.meta.shelf().examine(&pack.name(), Depth::DryScrub)?.bytes);
+        let image = Arc::new(self.meta.shelf().examine(&pack.name(), Depth::DryScrub)?.bytes);
         images.insert(pack, &image, image.len());
         Ok(image)
     }

@@ -25,13 +25,13 @@ pub struct Digest {
 impl Digest {
     /// `None` for zeros, which are not stored.
     pub fn of(chunk: &[u8]) -> Option<Self> {
-        let is_zero: bool = chunk.chunks(256).all(|block| block.iter().fold(0, |any, byte| any | byte) == 0);
+        let is_zero = chunk.chunks(256).all(|block| block.iter().fold(0, |any, byte| any | byte) == 0);
         (!is_zero).then(|| Self { hash: ChunkHash::of(chunk), sketch: None })
     }
 
     /// Sketches the chunk now, unless it looks like a duplicate, which needs none.
     pub fn sketch_ahead(&mut self, reader: &Reader, chunk: &[u8]) {
-        let is_fresh: bool = reader.fresh.lock().with_hash(self.hash).is_some();
+        let is_fresh = reader.fresh.lock().with_hash(self.hash).is_some();
         if !is_fresh && copies_of(reader, self.hash).is_ok_and(|copies| copies.is_empty()) {
             self.sketch = Some(Sketch::of(chunk));
         }
@@ -67,14 +67,14 @@ impl Reducer {
         trail: &mut Trail,
         store: &mut impl FnMut(Arc<Stored>),
     ) -> Result<ChunkId> {
-        let (known, lost): (Option<ChunkId>, Vec<ChunkId>) = self.look_up(digest.hash)?;
+        let (known, lost) = self.look_up(digest.hash)?;
         let sketch = || wants_delta.then(|| digest.sketch.unwrap_or_else(|| Sketch::of(chunk))).flatten();
         let mut keep = |reader: &Reader, id: ChunkId, sketch: Option<Sketch>, found: Option<Found>| {
-            let (bases, delta): (Vec<ChunkId>, Delta) =
+            let (bases, delta) =
                 found.map_or_else(|| (Vec::new(), Delta::whole(chunk)), |found| (found.bases, found.delta));
-            let (instruction_bytes, literal_bytes): (u32, u32) =
-                (delta.instructions.len() as u32, delta.literals.len() as u32);
-            let entry: Entry = Entry {
+            let instruction_bytes = delta.instructions.len() as u32;
+            let literal_bytes = delta.literals.len() as u32;
+            let entry = Entry {
                 id,
                 hash: digest.hash,
                 len: chunk.len() as u32,
@@ -83,7 +83,7 @@ impl Reducer {
                 instruction_bytes,
                 literal_bytes,
             };
-            let stored: Arc<Stored> = Arc::new(Stored { entry, delta });
+            let stored = Arc::new(Stored { entry, delta });
             reader.fresh.lock().add(&stored);
             reader.remember(id, chunk, digest.hash);
             store(stored);
@@ -97,12 +97,12 @@ impl Reducer {
             self.bases.advance(trail, id, Some(Matched::Whole(id)));
             return Ok(id);
         }
-        let sketch: Option<Sketch> = sketch();
-        let found: Option<Found> = match &sketch {
+        let sketch = sketch();
+        let found = match &sketch {
             Some(sketch) => self.bases.find(&self.reader, &mut self.trust, chunk, sketch, trail)?,
             None => None,
         };
-        let id: ChunkId = self.next_id;
+        let id = self.next_id;
         self.next_id.0 += 1;
         self.bases.advance(trail, id, found.as_ref().map(|found| found.matched));
         if let Some(found) = &found {
@@ -114,8 +114,8 @@ impl Reducer {
 
     /// A chunk with this content that can be relied on, and those that cannot.
     fn look_up(&mut self, hash: ChunkHash) -> Result<(Option<ChunkId>, Vec<ChunkId>)> {
-        let (mut known, mut lost): (Option<ChunkId>, Vec<ChunkId>) =
-            (self.reader.fresh.lock().with_hash(hash), Vec::new());
+        let mut known = self.reader.fresh.lock().with_hash(hash);
+        let mut lost = Vec::new();
         if known.is_none() {
             for (id, _) in copies_of(&self.reader, hash)? {
                 match self.trust.lineage(&self.reader, id)? {

@@ -49,31 +49,31 @@ impl Trust {
         if let Some(known) = self.sound.get(&id) {
             return Ok(Some(Arc::clone(known)));
         }
-        let fresh: Option<Whereabouts> = reader.fresh.lock().get(id);
-        let (base_ids, is_dying): (Vec<ChunkId>, bool) = match fresh {
+        let fresh = reader.fresh.lock().get(id);
+        let (base_ids, is_dying) = match fresh {
             Some(whereabouts) => (whereabouts.bases().to_vec(), false),
             None => {
-                let ChunkRow { home, refs }: ChunkRow = reader.meta.tree().index(|index| index.chunk(id))?;
+                let ChunkRow { home, refs } = reader.meta.tree().index(|index| index.chunk(id))?;
                 match home {
                     Some(home) if self.is_present(reader, id, home.place)? => (home.bases, refs.need() == Need::None),
                     _ => return Ok(None),
                 }
             }
         };
-        let mut bases: Vec<Arc<Lineage>> = Vec::new();
+        let mut bases = Vec::new();
         for base in base_ids {
             let Some(depth_left) = depth_left.checked_sub(1) else { return Ok(None) };
             let Some(base) = self.trace(reader, base, depth_left)? else { return Ok(None) };
             bases.push(base);
         }
-        let lineage: Arc<Lineage> =
+        let lineage =
             Arc::new(Lineage { id, ancestors: ancestors_through(&bases), parent: bases.first().cloned(), is_dying });
         self.sound.insert(id, Arc::clone(&lineage));
         Ok(Some(lineage))
     }
 
     fn is_present(&mut self, reader: &Reader, id: ChunkId, place: Place) -> Result<bool> {
-        let has_lost_chunks: bool = match self.has_lost_chunks {
+        let has_lost_chunks = match self.has_lost_chunks {
             Some(known) => known,
             None => *self.has_lost_chunks.insert(!reader.meta.tree().marked(Mark::LostChunk, 0, 1)?.is_empty()),
         };
@@ -87,7 +87,7 @@ impl Trust {
         if let Some(&known) = self.frames.get(&place) {
             return Ok(known);
         }
-        let is_there: bool =
+        let is_there =
             match reader.meta.shelf().vouches_for(&place.pack.name()).map_or_else(|| reader.is_on_disk(place), Ok) {
                 // Writing goes on while the volumes are away; it only saves less.
                 Err(Error::Volumes(_)) => false,

@@ -25,7 +25,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<u8> {
     let (store, volumes) = args.volume.split(args.store.as_deref(), "STORE")?;
     let volumes = addresses::volumes(&volumes, &store)?;
-    let new: NewFolder = NewFolder::claim(&store)?;
+    let new = NewFolder::claim(&store)?;
     Store::attach(new.folder.disk.clone(), &volumes, args.take_over, &Reach::default())?;
     new.keep();
     log::warn!("attached; to use it: mendfs mount {} DIR", quoted(&store));

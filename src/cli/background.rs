@@ -18,9 +18,9 @@ pub struct Readiness(PipeWriter, Descriptors);
 
 /// Must be called before any thread is started.
 pub fn fork() -> Result<Forked> {
-    let (mut from_child, to_parent): (PipeReader, PipeWriter) = io::pipe().doing("start", "the daemon")?;
+    let (mut from_child, to_parent) = io::pipe().doing("start", "the daemon")?;
     // SAFETY: the process has one thread, so the child holds no lock of a thread that it lacks.
-    let child: libc::pid_t = unsafe { libc::fork() };
+    let child = unsafe { libc::fork() };
     if child < 0 {
         return Err(io::Error::last_os_error()).doing("start", "the daemon");
     }
@@ -30,7 +30,7 @@ pub fn fork() -> Result<Forked> {
         return Ok(Forked::Parent(0));
     }
     let ended = rustix::process::waitpid(Some(child), WaitOptions::empty()).doing("wait for", "the daemon")?;
-    let code: Option<i32> = ended.and_then(|(_, status)| status.exit_status());
+    let code = ended.and_then(|(_, status)| status.exit_status());
     code.map(|code| Forked::Parent(code as u8))
         .ok_or_else(|| Error::Failed("the daemon was killed as it started; mount with -f to see why".to_owned()))
 }

@@ -47,8 +47,8 @@ pub fn run(args: &Args) -> Result<u8> {
         all.iter().map(|path| vec![path.clone()]).chain((all.len() > 1).then(|| all.clone())).collect();
     let usages: Vec<Usage> = targets[0].ask(Request::Usage(groups))?;
     let line = |(path, usage): (&'_ PathBuf, &Usage)| (path.as_os_str().as_bytes().to_vec(), *usage);
-    let (lines, total): (Vec<(Vec<u8>, Usage)>, Usage) =
-        (args.paths.iter().zip(&usages).map(line).collect(), usages.last().copied().unwrap_or_default());
+    let lines: Vec<(Vec<u8>, Usage)> = args.paths.iter().zip(&usages).map(line).collect();
+    let total: Usage = usages.last().copied().unwrap_or_default();
     let paths: Vec<Line<'_>> = lines
         .iter()
         .map(|(path, Usage { logical_bytes, freed_bytes })| Line {
@@ -73,11 +73,11 @@ pub fn run(args: &Args) -> Result<u8> {
 
 /// A symbolic link in a mount stands for itself, as that is what deleting it would remove.
 fn locate(path: &Path) -> Result<Target> {
-    let link: Option<PathBuf> = match (path.is_symlink(), path.parent(), path.file_name()) {
+    let link = match (path.is_symlink(), path.parent(), path.file_name()) {
         (true, Some(parent), Some(name)) => Some(mounts::resolve(&Path::new(".").join(parent))?.join(name)),
         _ => None,
     };
-    let resolved: PathBuf = mounts::resolve(path)?;
+    let resolved = mounts::resolve(path)?;
     for candidate in link.iter().chain([&resolved]) {
         if let Some(mount) = Mount::holding(candidate)? {
             return Ok(Target::inside(mount, candidate));
@@ -86,7 +86,7 @@ fn locate(path: &Path) -> Result<Target> {
     match resolved.ancestors().find(|folder| folder::inspect(folder).is_ok_and(|contents| contents == Contents::Store))
     {
         Some(store) => {
-            let inner: PathBuf = Path::new("/").join(resolved.strip_prefix(store).unwrap_or(&resolved));
+            let inner = Path::new("/").join(resolved.strip_prefix(store).unwrap_or(&resolved));
             Ok(Target { place: Place::Folder(store.to_owned()), inner: inner.as_os_str().as_bytes().to_vec() })
         }
         None => {

@@ -69,8 +69,8 @@ struct JsonMatch<'a> {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let pattern: Pattern = Pattern::new(args.name.as_bytes(), args.ignore_case)?;
-    let outcome: Outcome = match (&args.catalog, &args.target) {
+    let pattern = Pattern::new(args.name.as_bytes(), args.ignore_case)?;
+    let outcome = match (&args.catalog, &args.target) {
         (Some(catalog), _) => search_catalog(args, &addresses::address(catalog)?, &pattern)?,
         (None, Some(target)) => search_store(args, &Target::find(target)?)?,
         (None, None) => unreachable!("clap requires one of them"),
@@ -83,28 +83,27 @@ pub fn run(args: &Args) -> Result<u8> {
         certain: !paths.is_empty(),
         paths: json_names(paths),
     });
-    let json: Json<'_> =
-        Json { matches: matches.collect(), unsearched: &outcome.unsearched, filters_read: outcome.filters_read };
+    let json = Json { matches: matches.collect(), unsearched: &outcome.unsearched, filters_read: outcome.filters_read };
     args.format.print(&json, || outcome.matches.iter().map(|(store, paths)| lines(args, store, paths)).collect())?;
     Ok(if outcome.matches.is_empty() { NOT_FOUND } else { 0 })
 }
 
 fn search_store(args: &Args, target: &Target) -> Result<Outcome> {
-    let Page { store: id, label, paths, .. }: Page = ask(args, target)?;
-    let folder: &Path = target.store();
-    let label: String = label.unwrap_or_else(|| folder.display().to_string());
-    let store: Candidate =
+    let Page { store: id, label, paths, .. } = ask(args, target)?;
+    let folder = target.store();
+    let label = label.unwrap_or_else(|| folder.display().to_string());
+    let store =
         Candidate { id, label, location: folder.as_os_str().as_bytes().to_vec(), published: None, damaged: false };
     Ok(Outcome { matches: Vec::from_iter((!paths.is_empty()).then_some((store, paths))), ..Outcome::default() })
 }
 
 fn search_catalog(args: &Args, catalog: &Address, pattern: &Pattern) -> Result<Outcome> {
-    let found: Found = Catalog::open(catalog, cache_folder().as_deref()).search(pattern)?;
+    let found = Catalog::open(catalog, cache_folder().as_deref()).search(pattern)?;
     warn(&found.warnings);
     if found.stores == 0 {
         log::warn!("no store has published in {catalog}; check the address, or run `mendfs publish`");
     }
-    let mut outcome: Outcome = Outcome { filters_read: found.filters_read, ..Outcome::default() };
+    let mut outcome = Outcome { filters_read: found.filters_read, ..Outcome::default() };
     for store in found.candidates {
         match verify(args, &store) {
             Some(paths) if paths.is_empty() => {}
@@ -120,7 +119,7 @@ fn search_catalog(args: &Args, catalog: &Address, pattern: &Pattern) -> Result<O
 
 /// `None` if the store is not where it was, which is also so when another disk has taken its place.
 fn verify(args: &Args, store: &Candidate) -> Option<Vec<TreePath>> {
-    let location: &Path = Some(Path::new(OsStr::from_bytes(&store.location))).filter(|path| path.is_absolute())?;
+    let location = Some(Path::new(OsStr::from_bytes(&store.location))).filter(|path| path.is_absolute())?;
     match ask(args, &Target { place: Place::Folder(location.to_owned()), inner: Vec::new() }) {
         Ok(page) => (page.store == store.id).then_some(page.paths),
         Err(Error::NoStore(_)) => None,
@@ -136,13 +135,13 @@ fn ask(args: &Args, target: &Target) -> Result<Page> {
     let page = |from: NameCursor| -> Result<Page> {
         target.ask(Request::Find(Query { name: args.name.as_bytes().to_vec(), ignore_case: args.ignore_case, from }))
     };
-    let mut all: Page = page(NameCursor::START)?;
+    let mut all = page(NameCursor::START)?;
     while let Some(from) = all.next {
-        let Page { paths, next, .. }: Page = page(from)?;
+        let Page { paths, next, .. } = page(from)?;
         all.paths.extend(paths);
         all.next = next;
     }
-    let snapshots: String = format!("/{SNAPSHOTS_NAME}/");
+    let snapshots = format!("/{SNAPSHOTS_NAME}/");
     let is_past = |path: &TreePath| path.starts_with(snapshots.as_bytes());
     all.paths.sort_unstable_by(|left, right| (is_past(left), left).cmp(&(is_past(right), right)));
     all.paths.dedup();
@@ -150,22 +149,20 @@ fn ask(args: &Args, target: &Target) -> Result<Page> {
 }
 
 fn cache_folder() -> Option<PathBuf> {
-    let named: Option<PathBuf> = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
-    let cache: PathBuf =
-        named.filter(|path| path.is_absolute()).or_else(|| Some(std::env::home_dir()?.join(".cache")))?;
+    let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
+    let cache = named.filter(|path| path.is_absolute()).or_else(|| Some(std::env::home_dir()?.join(".cache")))?;
     Some(cache.join("mendfs/catalogs"))
 }
 
 fn lines(args: &Args, store: &Candidate, paths: &[TreePath]) -> String {
-    let label: String = args.catalog.as_ref().map_or(String::new(), |_| escaped(store.label.as_bytes()) + ": ");
+    let label = args.catalog.as_ref().map_or(String::new(), |_| escaped(store.label.as_bytes()) + ": ");
     if !paths.is_empty() {
         return paths.iter().map(|path| format!("{label}{}\n", escaped(path))).collect();
     }
-    let verdict: String = match store.published {
+    let verdict = match store.published {
         Some(time) if !store.damaged => format!("probable, by a filter {} old", age(time, Timestamp::now())),
         _ => "possible, as its filter is damaged".to_owned(),
     };
-    let place: String =
-        if store.location.is_empty() { String::new() } else { format!(" at {}", escaped(&store.location)) };
+    let place = if store.location.is_empty() { String::new() } else { format!(" at {}", escaped(&store.location)) };
     format!("{label}{verdict}; out of reach{place}\n")
 }

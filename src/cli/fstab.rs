@@ -9,12 +9,11 @@ use std::path::Path;
 /// directly, also with mount's own flags.
 pub fn translate(arguments: Vec<OsString>, is_command: impl Fn(&OsStr) -> bool) -> Vec<OsString> {
     let [program, store, dir, rest @ ..] = &arguments[..] else { return arguments };
-    let is_helper: bool =
-        Path::new(program).file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"mount."));
+    let is_helper = Path::new(program).file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"mount."));
     // A remount passes the name from `fsname` for the store, and that may be any word.
     let is_remount =
         matches!(rest, [_, options] if options.to_string_lossy().split(',').any(|option| option == "remount"));
-    let is_from_fuse: bool = (is_remount || !is_command(store))
+    let is_from_fuse = (is_remount || !is_command(store))
         && !store.as_encoded_bytes().starts_with(b"-")
         && rest.first().is_some_and(|flag| flag == "-o");
     if !is_helper && !is_from_fuse {

@@ -21,15 +21,14 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let stats: Result<Stats> = Target::find(&args.target).and_then(|target| target.ask(Request::Stats));
-    let (code, status, concerns): (u8, &str, Vec<String>) =
-        match stats.as_ref().map(|stats| health::assess(stats, jiff::Timestamp::now())) {
-            Ok((Level::Well, concerns)) => (0, "ok", concerns),
-            Ok((Level::NeedsALook, concerns)) => (1, "warning", concerns),
-            Ok((Level::Lost, concerns)) => (2, "critical", concerns),
-            Err(error) => (UNKNOWN, "unknown", vec![error.to_string()]),
-        };
-    let detail: String = match stats {
+    let stats = Target::find(&args.target).and_then(|target| target.ask(Request::Stats));
+    let (code, status, concerns) = match stats.as_ref().map(|stats| health::assess(stats, jiff::Timestamp::now())) {
+        Ok((Level::Well, concerns)) => (0, "ok", concerns),
+        Ok((Level::NeedsALook, concerns)) => (1, "warning", concerns),
+        Ok((Level::Lost, concerns)) => (2, "critical", concerns),
+        Err(error) => (UNKNOWN, "unknown", vec![error.to_string()]),
+    };
+    let detail = match stats {
         Ok(stats) if concerns.is_empty() => {
             format!(
                 "{} files, {} free, last scrub {}",

@@ -26,8 +26,8 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<u8> {
     let (store, volumes) = args.scheme.volume.split(args.store.as_deref(), "STORE")?;
     let scheme = args.scheme.for_store(&volumes, &store)?;
-    let new: NewFolder = create(&store, Adjustment::from(args.storage).applied_to(Settings::default()))?;
-    let mut place: String = quoted(&store);
+    let new = create(&store, Adjustment::from(args.storage).applied_to(Settings::default()))?;
+    let mut place = quoted(&store);
     if !scheme.volumes.is_empty() {
         let _handover = Handover::begin(&store, &scheme.volumes, Purpose::Volume);
         let reach = args.scheme.disk.caller(&scheme.volumes).into();
@@ -42,7 +42,7 @@ pub fn run(args: &Args) -> Result<u8> {
 
 /// The store's root belongs to whoever owns its folder.
 pub fn create(path: &Path, settings: Settings) -> Result<NewFolder> {
-    let new: NewFolder = NewFolder::claim(path)?;
+    let new = NewFolder::claim(path)?;
     Store::create(new.folder.disk.clone(), settings, new.folder.owner_and_group()?)?;
     Ok(new)
 }

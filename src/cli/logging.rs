@@ -34,7 +34,7 @@ impl Log for Logger {
             return;
         }
         // Messages hold file names, which must not steer a terminal or forge a line of the log.
-        let message: String = record.args().to_string().chars().fold(String::new(), |mut message, c| {
+        let message = record.args().to_string().chars().fold(String::new(), |mut message, c| {
             if c.is_control() {
                 message.extend(c.escape_default())
             } else {
@@ -49,14 +49,14 @@ impl Log for Logger {
             return drop(writeln!(std::io::stderr(), "mendfs: {message}"));
         }
         // Connected anew each time, as messages are few and syslog may start or restart after us.
-        let format: Formatter3164 = Formatter3164 {
+        let format = Formatter3164 {
             facility: Facility::LOG_DAEMON,
             hostname: None,
             process: "mendfs".to_owned(),
             pid: std::process::id(),
         };
         if let Ok(connection) = syslog::unix(format) {
-            let syslog: BasicLogger = BasicLogger::new(connection);
+            let syslog = BasicLogger::new(connection);
             syslog.log(&Record::builder().level(record.level()).args(format_args!("{message}")).build());
             syslog.flush();
         }

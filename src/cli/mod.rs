@@ -99,9 +99,8 @@ enum Command {
 pub fn run(arguments: Vec<OsString>) -> u8 {
     logging::start();
     inheritance::reset();
-    let arguments: Vec<OsString> =
-        fstab::translate(arguments, |word| Command::command().find_subcommand(word).is_some());
-    let name: String = arguments.get(1).map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();
+    let arguments = fstab::translate(arguments, |word| Command::command().find_subcommand(word).is_some());
+    let name = arguments.get(1).map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();
     match Command::try_parse_from(arguments) {
         Ok(command) => dispatch(&command).unwrap_or_else(|error| {
             log::error!("{error}");
@@ -133,7 +132,7 @@ fn dispatch(command: &Command) -> Result<u8> {
         Command::Publish(args) => publish::run(args),
         Command::Find(args) => find::run(args),
         Command::Completions { shell } => {
-            let mut script: Vec<u8> = Vec::new();
+            let mut script = Vec::new();
             clap_complete::generate(*shell, &mut Command::command(), "mendfs", &mut script);
             output::print(&script).map(|()| 0)
         }

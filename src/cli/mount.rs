@@ -50,7 +50,8 @@ pub fn run(args: &Args) -> Result<u8> {
     if options.is_remount {
         return remount(&mounts::resolve(&args.dir)?, &options).map(|()| 0);
     }
-    let (store, dir) = (mounts::resolve(&args.store)?, mounts::resolve(&args.dir)?);
+    let store = mounts::resolve(&args.store)?;
+    let dir = mounts::resolve(&args.dir)?;
     if dir.starts_with(&store) || store.starts_with(&dir) {
         return Err(Error::Failed(format!(
             "neither of {} and {} may be inside the other; choose two separate folders",
@@ -58,7 +59,7 @@ pub fn run(args: &Args) -> Result<u8> {
             quoted(&dir)
         )));
     }
-    let is_new: bool = match folder::inspect(&store)? {
+    let is_new = match folder::inspect(&store)? {
         Contents::Store => false,
         Contents::Missing | Contents::Empty if !args.no_create && options.store.access == Access::ReadWrite => true,
         contents => return Err(folder::no_store(&args.store, contents)),
@@ -73,13 +74,13 @@ pub fn run(args: &Args) -> Result<u8> {
     }
     require_fuse()?;
     require_vacant(&dir)?;
-    let readiness: Option<Readiness> = match (!args.foreground).then(background::fork).transpose()? {
+    let readiness = match (!args.foreground).then(background::fork).transpose()? {
         Some(Forked::Parent(code)) => return Ok(code),
         Some(Forked::Child(readiness)) => Some(readiness),
         None => None,
     };
-    let new: Option<NewFolder> = is_new.then(|| init::create(&store, Settings::default())).transpose()?;
-    let folder: Folder = match &new {
+    let new = is_new.then(|| init::create(&store, Settings::default())).transpose()?;
+    let folder = match &new {
         Some(new) => new.folder.clone(),
         None => lock(Folder::open(&store)?)?,
     };
@@ -121,8 +122,8 @@ fn serve(folder: &Folder, dir: &Path, options: MountOptions, ready: impl FnOnce(
     }
     // Or the daemon, and the helper that `auto_unmount` leaves running, would keep that disk busy.
     drop(std::env::set_current_dir("/"));
-    let mut was_mounted: bool = false;
-    let served: Result<()> = daemon::serve(store, opener, dir, &kernel, || {
+    let mut was_mounted = false;
+    let served = daemon::serve(store, opener, dir, &kernel, || {
         was_mounted = true;
         ready();
     });
@@ -131,8 +132,7 @@ fn serve(folder: &Folder, dir: &Path, options: MountOptions, ready: impl FnOnce(
 }
 
 fn require_fuse() -> Result<()> {
-    let advice: &str = match fs::File::options().read(true).write(true).open(FUSE_DEVICE).map_err(|error| error.kind())
-    {
+    let advice = match fs::File::options().read(true).write(true).open(FUSE_DEVICE).map_err(|error| error.kind()) {
         Ok(_) => return Ok(()),
         Err(ErrorKind::PermissionDenied) => {
             "may not be opened by this user; mount as root, or have root run `chmod 666 /dev/fuse`"
@@ -171,10 +171,10 @@ fn require_vacant(dir: &Path) -> Result<()> {
 
 /// Waits for a daemon that has been unmounted and is still saving, but not for one that is serving.
 fn lock(folder: Folder) -> Result<Folder> {
-    let mut deadline: Instant = Instant::now() + LOCK_PATIENCE;
+    let mut deadline = Instant::now() + LOCK_PATIENCE;
     while !folder.try_lock(Sharing::Alone)? {
         if let Some(daemon) = Client::to_store(&folder)? {
-            let mount: Option<Mount> = Mount::all()?.into_iter().find(|mount| mount.device == daemon.mount);
+            let mount = Mount::all()?.into_iter().find(|mount| mount.device == daemon.mount);
             if daemon.ask_if_ending() {
                 deadline = Instant::now() + LOCK_PATIENCE;
             } else if let Some(mount) = mount

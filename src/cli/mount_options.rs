@@ -47,7 +47,9 @@ fn split(list: &str) -> impl Iterator<Item = &str> {
 
 /// The later of two that contradict each other counts.
 pub fn parse(lists: &[String]) -> Result<MountOptions> {
-    let (mut store, mut kernel, mut is_remount) = (Options::new(Access::ReadWrite), KernelOptions::default(), false);
+    let mut store = Options::new(Access::ReadWrite);
+    let mut kernel = KernelOptions::default();
+    let mut is_remount = false;
     for option in lists.iter().flat_map(|list| split(list)) {
         if let Some(&(set, _, flag)) = FLAGS.iter().find(|(set, clear, _)| [*set, *clear].contains(&option)) {
             kernel.flags.set(flag, option == set);

@@ -19,7 +19,7 @@ impl Format {
         if !self.json {
             return print(text().as_bytes());
         }
-        let json: String =
+        let json =
             serde_json::to_string(object).map_err(|error| Error::Failed(format!("cannot write JSON: {error}")))?;
         print(format!("{json}\n").as_bytes())
     }
@@ -39,7 +39,7 @@ pub fn warn(warnings: &[String]) {
 
 /// A name that is safe to show. Bytes that are not UTF-8 are written as `\xNN`.
 pub fn escaped(name: &[u8]) -> String {
-    let mut text: String = String::new();
+    let mut text = String::new();
     for part in name.utf8_chunks() {
         for c in part.valid().chars() {
             if c.is_control() || c == '\\' { text.extend(c.escape_default()) } else { text.push(c) }
@@ -55,9 +55,9 @@ pub struct JsonName<'a>(pub &'a [u8]);
 
 impl Serialize for JsonName<'_> {
     fn serialize<S: Serializer>(&self, out: S) -> std::result::Result<S::Ok, S::Error> {
-        let mut json: String = String::new();
+        let mut json = String::new();
         for part in self.0.utf8_chunks() {
-            let quoted: String = serde_json::Value::from(part.valid()).to_string();
+            let quoted = serde_json::Value::from(part.valid()).to_string();
             json.push_str(&quoted[1..quoted.len() - 1]);
             json.extend(part.invalid().iter().map(|byte| format!("\\udc{byte:02x}")));
         }
@@ -91,7 +91,7 @@ pub fn paint(text: &str, colour: Colour) -> String {
 
 /// A path as a word of a command to paste.
 pub fn quoted(path: &std::path::Path) -> String {
-    let text: String = escaped(path.as_os_str().as_encoded_bytes());
+    let text = escaped(path.as_os_str().as_encoded_bytes());
     if text.chars().all(|c| c.is_alphanumeric() || "/._-+".contains(c)) {
         text
     } else {

@@ -9,11 +9,11 @@ const TEMPLATE: &str = "{prefix} [{wide_bar}] {bytes}/{total_bytes}, {bytes_per_
 
 /// Something to pass as a `Watch`. The bar appears once there is a total, and goes when this is dropped.
 pub fn bar(doing: &'static str) -> impl FnMut(Progress) -> Result<()> {
-    let mut shown: Option<ProgressBar> = None;
+    let mut shown = None;
     move |Progress { done, total }: Progress| {
         if total > 0 {
-            let bar: &ProgressBar = shown.get_or_insert_with(|| {
-                let style: ProgressStyle =
+            let bar = shown.get_or_insert_with(|| {
+                let style =
                     ProgressStyle::with_template(TEMPLATE).expect("the template is valid").progress_chars("=> ");
                 ProgressBar::new(total)
                     .with_position(done)

@@ -29,11 +29,9 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let (keep, scope): (Keep, Scope) = (
-        KeepAdjustment::from(args.keep).applied_to(Keep::default()),
-        args.glob.clone().map_or(Scope::Auto, Scope::Matching),
-    );
-    let request: Request = if args.dry_run { Request::PlanPruning } else { Request::Prune }(keep, scope, Zone::local());
+    let keep = KeepAdjustment::from(args.keep).applied_to(Keep::default());
+    let scope = args.glob.clone().map_or(Scope::Auto, Scope::Matching);
+    let request = if args.dry_run { Request::PlanPruning } else { Request::Prune }(keep, scope, Zone::local());
     let verdicts: Vec<Verdict> = Target::whole(&args.target)?.ask(request)?;
     if verdicts.is_empty() {
         log::warn!("no snapshot is named {}; --match chooses others", args.glob.as_deref().unwrap_or("auto-*"));

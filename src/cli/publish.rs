@@ -53,9 +53,9 @@ pub fn run(args: &Args) -> Result<u8> {
         )));
     }
     let _handover = Handover::begin(target.store(), slice::from_ref(&catalog), Purpose::Catalog);
-    let (Publication { label, group, .. }, published): (Publication, Published) =
+    let (Publication { label, group, .. }, published) =
         target.ask(Request::Publish { catalog, label: args.label.clone(), group: args.group.clone(), caller })?;
-    let Published { names, bytes_sent, warnings }: Published = published;
+    let Published { names, bytes_sent, warnings } = published;
     warn(&warnings);
     args.format.print(
         &serde_json::json!({"label": label, "group": group, "names": names, "bytes_sent": bytes_sent}),

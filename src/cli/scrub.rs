@@ -60,21 +60,21 @@ struct Damaged<'a> {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let target: Target = Target::find(&args.target)?;
+    let target = Target::find(&args.target)?;
     // Opened first, so that a long scrub does not end in a typing mistake.
-    let list: Option<(File, &PathBuf)> = args
+    let list = args
         .lost_list
         .as_ref()
         .map(|path| File::create(path).map(|file| (file, path)).doing("create", path.display()))
         .transpose()?;
-    let is_interrupted: Arc<AtomicBool> = Arc::default();
+    let is_interrupted = Arc::default();
     for signal in [SIGINT, SIGTERM] {
         // The first signal lets the scrub record how far it got, and a second ends it.
         signal_hook::flag::register_conditional_default(signal, Arc::clone(&is_interrupted))
             .doing("catch", "signals")?;
         signal_hook::flag::register(signal, Arc::clone(&is_interrupted)).doing("catch", "signals")?;
     }
-    let plan: Plan =
+    let plan =
         Plan { is_dry: args.dry_run, bytes_per_second: args.limit, time_limit: args.seconds.map(Duration::from_secs) };
     let mut bar = progress::bar("scrubbing");
     let report: Report = target.ask_and_watch(Request::Scrub(plan), &mut move |progress| {
@@ -84,7 +84,7 @@ pub fn run(args: &Args) -> Result<u8> {
         file.write_all(&report.lost_files.iter().flat_map(|path| path.iter().copied().chain([0])).collect::<Vec<u8>>())
             .doing("write", path.display())?;
     }
-    let json: Json<'_> = Json {
+    let json = Json {
         checked_bytes: report.checked_bytes,
         complete: report.is_complete,
         damaged: report.damaged.iter().map(|(file, &repaired)| Damaged { file, repaired }).collect(),
@@ -105,12 +105,12 @@ fn verdict(report: &Report) -> u8 {
 }
 
 fn text(report: &Report, target: &Path, is_dry: bool) -> String {
-    let state: String = match verdict(report) {
+    let state = match verdict(report) {
         0 => paint("clean", Colour::Green),
         REPAIRED => paint("damage found, and all of it repaired", Colour::Yellow),
         _ => paint("damage remains", Colour::Red),
     };
-    let mut lines: Vec<(&str, String)> = vec![("state", state), ("checked", units::bytes(report.checked_bytes))];
+    let mut lines = vec![("state", state), ("checked", units::bytes(report.checked_bytes))];
     for (label, wanted) in [("repaired", true), ("damaged", false)] {
         lines.extend(
             report
@@ -121,7 +121,7 @@ fn text(report: &Report, target: &Path, is_dry: bool) -> String {
         );
     }
     lines.extend(report.lost_files.iter().map(|path| ("lost", escaped(path))));
-    let target: String = quoted(target);
+    let target = quoted(target);
     if !report.is_complete {
         lines.push((
             "stopped",

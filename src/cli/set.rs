@@ -47,17 +47,16 @@ struct Json<'a> {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let adjustment: Adjustment =
-        Adjustment { snapshot_every: args.snapshot_every, keep: args.keep.into(), ..args.storage.into() };
-    let is_change: bool = adjustment != Adjustment::default();
-    let target: Target = if is_change { Target::whole(&args.target)? } else { Target::find(&args.target)? };
-    let settings: Settings = adjustment.applied_to(target.ask(if is_change && !args.dry_run {
+    let adjustment = Adjustment { snapshot_every: args.snapshot_every, keep: args.keep.into(), ..args.storage.into() };
+    let is_change = adjustment != Adjustment::default();
+    let target = if is_change { Target::whole(&args.target)? } else { Target::find(&args.target)? };
+    let settings = adjustment.applied_to(target.ask(if is_change && !args.dry_run {
         Request::Configure(adjustment)
     } else {
         Request::Settings
     })?);
-    let has_rules: bool = settings.keep != Keep::default();
-    let plan: Vec<Verdict> = if args.dry_run && has_rules {
+    let has_rules = settings.keep != Keep::default();
+    let plan = if args.dry_run && has_rules {
         target.ask(Request::PlanPruning(settings.keep, Scope::Unnamed, Zone::local()))?
     } else {
         Vec::new()
@@ -65,8 +64,8 @@ pub fn run(args: &Args) -> Result<u8> {
     if is_change && has_rules && settings.snapshot_every.is_none() {
         log::warn!("the daemon prunes by the keep rules only once --snapshot-every is set too");
     }
-    let Settings { parity, compress, chunk_size, delta, snapshot_every, keep, .. }: Settings = settings;
-    let json: Json<'_> = Json {
+    let Settings { parity, compress, chunk_size, delta, snapshot_every, keep, .. } = settings;
+    let json = Json {
         parity,
         compress,
         chunk_size,
@@ -80,8 +79,8 @@ pub fn run(args: &Args) -> Result<u8> {
 }
 
 fn text(settings: &Json<'_>) -> String {
-    let Keep { last, hourly, daily, weekly, monthly, yearly, within }: Keep = settings.keep;
-    let counts: [(&str, u32); 6] = [
+    let Keep { last, hourly, daily, weekly, monthly, yearly, within } = settings.keep;
+    let counts = [
         ("last", last),
         ("hourly", hourly),
         ("daily", daily),
@@ -92,7 +91,7 @@ fn text(settings: &Json<'_>) -> String {
     let mut rules: Vec<String> =
         counts.iter().filter(|(_, count)| *count > 0).map(|(rule, count)| format!("{rule} {count}")).collect();
     rules.extend((within > 0).then(|| format!("within {}", units::time(within))));
-    let lines: [(&str, String); 6] = [
+    let lines = [
         ("parity", format!("{}%", settings.parity)),
         ("compress", settings.compress.to_string()),
         ("chunk-size", units::bytes(settings.chunk_size as u64)),

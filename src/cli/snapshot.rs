@@ -86,12 +86,12 @@ pub fn run(command: &Command) -> Result<u8> {
         }
         Command::Delete { target, names } => Target::whole(target)?.ask(Request::DeleteSnapshots(names.clone()))?,
         Command::Diff { target, old, new, format } => {
-            let Diff { added, removed, changed }: Diff =
+            let Diff { added, removed, changed } =
                 Target::find(target)?.ask(Request::Diff { old: old.clone(), new: new.clone() })?;
             let signed = [('+', &added), ('-', &removed), ('M', &changed)]
                 .into_iter()
                 .flat_map(|(sign, paths)| paths.iter().map(move |path| (path, sign)));
-            let json: JsonDiff<'_> =
+            let json =
                 JsonDiff { added: json_names(&added), removed: json_names(&removed), changed: json_names(&changed) };
             format
                 .print(&json, || signed.sorted().map(|(path, sign)| format!("{sign} {}\n", escaped(path))).collect())?;

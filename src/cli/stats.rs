@@ -21,19 +21,19 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let stats: Stats = Target::find(&args.target)?.ask(Request::Stats)?;
+    let stats = Target::find(&args.target)?.ask(Request::Stats)?;
     args.format.print(&stats, || format!("{}\n{}", state(&stats), savings(&stats)))?;
     Ok(0)
 }
 
 fn state(stats: &Stats) -> String {
-    let (level, concerns): (Level, Vec<String>) = health::assess(stats, jiff::Timestamp::now());
-    let state: String = match level {
+    let (level, concerns) = health::assess(stats, jiff::Timestamp::now());
+    let state = match level {
         Level::Well => paint("well", Colour::Green),
         Level::NeedsALook => paint("needs a look", Colour::Yellow),
         Level::Lost => paint("files are lost", Colour::Red),
     };
-    let mut lines: Vec<(&str, String)> = vec![("state", state)];
+    let mut lines = vec![("state", state)];
     lines.extend(concerns.into_iter().map(|concern| ("", concern)));
     lines.extend([
         ("files", stats.files.to_string()),
@@ -54,29 +54,29 @@ fn state(stats: &Stats) -> String {
 }
 
 fn savings(stats: &Stats) -> String {
-    let (Saved { holes, duplicates, deltas, compression }, Overhead { parity, metadata, snapshots, reclaimable }) =
-        (stats.saved, stats.overhead);
+    let Saved { holes, duplicates, deltas, compression } = stats.saved;
+    let Overhead { parity, metadata, snapshots, reclaimable } = stats.overhead;
     let line = |label: &str, count: u128, colour: Option<Colour>| -> String {
         let longest = stats.logical_bytes.max(stats.stored_bytes.into()).max(1);
         let eighths = count.saturating_mul(8 * BAR_COLUMNS).div_ceil(longest);
         let bar: String = std::iter::repeat_n('█', (eighths / 8) as usize)
             .chain(" ▏▎▍▌▋▊▉".chars().nth((eighths % 8) as usize).filter(|c| *c != ' '))
             .collect();
-        let bar: String = colour.filter(|_| count > 0).map_or(bar.clone(), |colour| paint(&bar, colour));
+        let bar = colour.filter(|_| count > 0).map_or(bar.clone(), |colour| paint(&bar, colour));
         format!("{label:<14} {:>10}  {bar}", bytes(count)).trim_end().to_owned()
     };
-    let mut lines: Vec<String> = vec![line("logical", stats.logical_bytes, None)];
-    let saved: [(&str, u128); 4] = [
+    let mut lines = vec![line("logical", stats.logical_bytes, None)];
+    let saved = [
         ("- holes", holes),
         ("- duplicates", duplicates.into()),
         ("- deltas", deltas.into()),
         ("- compression", compression.into()),
     ];
     lines.extend(saved.map(|(label, count)| line(label, count, Some(Colour::Green))));
-    let overhead: [(&str, u64); 4] =
+    let overhead =
         [("+ parity", parity), ("+ metadata", metadata), ("+ snapshots", snapshots), ("+ reclaimable", reclaimable)];
     lines.extend(overhead.map(|(label, count)| line(label, count.into(), Some(Colour::Yellow))));
-    let ratio: f64 = stats.logical_bytes as f64 / stats.stored_bytes.max(1) as f64;
+    let ratio = stats.logical_bytes as f64 / stats.stored_bytes.max(1) as f64;
     lines.push(
         line("= stored", stats.stored_bytes.into(), None)
             + &if ratio > 1.0 { format!("  {ratio:.1} times smaller") } else { String::new() },

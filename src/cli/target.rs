@@ -38,8 +38,8 @@ pub struct Target {
 impl Target {
     /// A store's folder, or any path inside its mount.
     pub fn find(path: &Path) -> Result<Self> {
-        let resolved: PathBuf = mounts::resolve(path)?;
-        let mount: Option<Mount> = Mount::holding(&resolved)?;
+        let resolved = mounts::resolve(path)?;
+        let mount = Mount::holding(&resolved)?;
         let is_store = || folder::inspect(&resolved).is_ok_and(|contents| contents == Contents::Store);
         match mount.filter(|mount| mount.dir == resolved || !is_store()) {
             Some(_) if resolved.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound) => {
@@ -79,7 +79,7 @@ impl Target {
     }
 
     pub fn ask_and_watch<T: DeserializeOwned>(&self, request: Request, watch: Watch<'_>) -> Result<T> {
-        let answer: Reply = match &self.place {
+        let answer = match &self.place {
             Place::Folder(path) => ask_store(&Folder::open(path)?, request, watch)?,
             Place::Mount(mount) => match Client::to_mount(mount)?
                 .map(|daemon| daemon.perform(request.clone(), watch))
@@ -103,8 +103,8 @@ impl Target {
 }
 
 fn ask_store(folder: &Folder, request: Request, watch: Watch<'_>) -> Result<Reply> {
-    let access: Access = if folder.disk.is_writable() { request.access() } else { Access::ReadOnly };
-    let mut deadline: Instant = Instant::now() + LOCK_PATIENCE;
+    let access = if folder.disk.is_writable() { request.access() } else { Access::ReadOnly };
+    let mut deadline = Instant::now() + LOCK_PATIENCE;
     while !folder.try_lock(if access == Access::ReadOnly { Sharing::WithReaders } else { Sharing::Alone })? {
         match Client::to_store(folder)?.map(|daemon| daemon.perform(request.clone(), watch)).transpose()? {
             Some(Some(answer)) => return Ok(answer),
@@ -115,9 +115,9 @@ fn ask_store(folder: &Folder, request: Request, watch: Watch<'_>) -> Result<Repl
         }
         std::thread::sleep(LOCK_RETRY);
     }
-    let store: Store = request.open_store(folder.disk.clone(), access)?;
-    let (answer, closed): (Result<Reply>, Result<()>) =
-        (request.perform(&store, &Publisher::new(&folder.path), watch), upkeep::close(&store));
+    let store = request.open_store(folder.disk.clone(), access)?;
+    let answer = request.perform(&store, &Publisher::new(&folder.path), watch);
+    let closed = upkeep::close(&store);
     answer.and_then(|answer| closed.map(|()| answer))
 }
 

@@ -7,16 +7,14 @@ const TIME_UNITS: [(char, u64); 5] = [('w', 7 * 86_400), ('d', 86_400), ('h', 36
 
 /// `32K`, `32k`, `32KiB`, `1.5M` or `32768`. Every unit is a power of 1024.
 pub fn parse_size(text: &str) -> Result<u64, String> {
-    let lower: String = text.trim().to_ascii_lowercase();
-    let (number, unit): (&str, &str) =
-        lower.split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
+    let lower = text.trim().to_ascii_lowercase();
+    let (number, unit) = lower.split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
     let is_unit = |name: &&str| {
-        let (name, letter): (String, String) = (name.to_ascii_lowercase(), name[..1].to_ascii_lowercase());
+        let (name, letter) = (name.to_ascii_lowercase(), name[..1].to_ascii_lowercase());
         [name, format!("{}b", letter.trim_end_matches('b')), letter].contains(&unit.trim_start().to_owned())
     };
-    let power: Option<usize> = if unit.is_empty() { Some(0) } else { SIZE_UNITS.iter().position(is_unit) };
-    let bytes: Option<f64> =
-        number.parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024f64.powi(power as i32));
+    let power = if unit.is_empty() { Some(0) } else { SIZE_UNITS.iter().position(is_unit) };
+    let bytes = number.parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024f64.powi(power as i32));
     bytes
         .filter(|bytes| (1.0..2f64.powi(62)).contains(bytes))
         .map(|bytes| bytes as u64)
@@ -24,7 +22,7 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
 }
 
 pub fn parse_size_in(text: &str, range: RangeInclusive<usize>) -> Result<usize, String> {
-    let size: Option<usize> = usize::try_from(parse_size(text)?).ok().filter(|size| range.contains(size));
+    let size = usize::try_from(parse_size(text)?).ok().filter(|size| range.contains(size));
     size.ok_or_else(|| format!("use a size from {} to {}", bytes(*range.start() as u64), bytes(*range.end() as u64)))
 }
 
@@ -47,7 +45,7 @@ pub fn parse_time(text: &str) -> Result<u64, String> {
     }
     // Counted from a 1st of July, months are at their longest.
     let seconds = |span: jiff::Span| span.to_duration(jiff::civil::date(2001, 7, 1)).ok().map(|time| time.as_secs());
-    let seconds: Option<u64> = match text.trim().to_ascii_lowercase().as_str() {
+    let seconds = match text.trim().to_ascii_lowercase().as_str() {
         "0" | "0s" | "off" => Some(0),
         typed => typed.parse().ok().and_then(seconds).filter(|&seconds| seconds > 0).map(i64::unsigned_abs),
     };
@@ -64,15 +62,14 @@ pub fn bytes(count: impl Into<u128>) -> String {
 
 /// In the largest unit that is exact.
 pub fn time(seconds: u64) -> String {
-    let (unit, length): (char, u64) =
-        TIME_UNITS.into_iter().find(|(_, length)| seconds.is_multiple_of(*length)).unwrap_or(('s', 1));
+    let (unit, length) = TIME_UNITS.into_iter().find(|(_, length)| seconds.is_multiple_of(*length)).unwrap_or(('s', 1));
     format!("{}{unit}", seconds / length)
 }
 
 /// In whole units of the largest kind that has passed.
 pub fn age(since: jiff::Timestamp, now: jiff::Timestamp) -> String {
-    let seconds: u64 = now.duration_since(since).as_secs().max(0).unsigned_abs();
-    let (unit, length): (char, u64) = TIME_UNITS.into_iter().find(|(_, length)| seconds >= *length).unwrap_or(('s', 1));
+    let seconds = now.duration_since(since).as_secs().max(0).unsigned_abs();
+    let (unit, length) = TIME_UNITS.into_iter().find(|(_, length)| seconds >= *length).unwrap_or(('s', 1));
     format!("{}{unit}", seconds / length)
 }
 

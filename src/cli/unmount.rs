@@ -19,7 +19,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let (path, all): (PathBuf, Vec<Mount>) = (mounts::resolve(&args.dir)?, Mount::all()?);
+    let path = mounts::resolve(&args.dir)?;
+    let all = Mount::all()?;
     let Some(mount) =
         all.iter().rfind(|mount| mount.dir == path).or_else(|| all.iter().rfind(|mount| mount.is_of(&path)))
     else {
@@ -43,7 +44,7 @@ pub fn run(args: &Args) -> Result<u8> {
             quoted(&other.dir)
         )));
     }
-    let warnings: Vec<String> = match Client::to_mount(mount)? {
+    let warnings = match Client::to_mount(mount)? {
         Some(daemon) => daemon.await_end(|| unmount_when_idle(mount))?,
         None => {
             if mount.is_stale() {
@@ -65,7 +66,7 @@ pub fn run(args: &Args) -> Result<u8> {
 }
 
 fn unmount_when_idle(mount: &Mount) -> Result<()> {
-    let deadline: Instant = Instant::now() + BUSY_PATIENCE;
+    let deadline = Instant::now() + BUSY_PATIENCE;
     loop {
         match mount.unmount(Force::IfIdle) {
             Err(Error::InUse(_)) if Instant::now() < deadline => std::thread::sleep(LOCK_RETRY),

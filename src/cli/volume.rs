@@ -77,7 +77,7 @@ pub fn describe(Description { code, count, tolerate, overhead }: Description) ->
 pub fn run(command: &Command) -> Result<u8> {
     match command {
         Command::List { target, format } => {
-            let report: Report = Target::find(target)?.ask(Request::Volumes)?;
+            let report = Target::find(target)?.ask(Request::Volumes)?;
             format.print(&report, || table(&report))?;
         }
         Command::Replace { target, old, new, disk, format } => {
@@ -135,18 +135,18 @@ fn lacks_volumes(error: &Error) -> bool {
 }
 
 fn table(report: &Report) -> String {
-    let mut lines: Vec<String> = vec![describe(report.description)];
+    let mut lines = vec![describe(report.description)];
     for volume in &report.volumes {
-        let colour: Colour = if volume.state == State::Online { Colour::Green } else { Colour::Red };
-        let reason: String = volume.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
-        let state: String = paint(&format!("{:<10}", volume.state), colour);
+        let colour = if volume.state == State::Online { Colour::Green } else { Colour::Red };
+        let reason = volume.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+        let state = paint(&format!("{:<10}", volume.state), colour);
         lines.push(format!("{state} {}", escaped(format!("{}{reason}", volume.name()).as_bytes())));
     }
     if report.lagging_files > 0 {
         lines.push(format!("{:<10} {} files; `mendfs scrub` catches up", "lagging", report.lagging_files));
     }
     if report.unsent_bytes > 0 || report.trouble.is_some() {
-        let why: String = report.trouble.as_ref().map(|why| format!(" ({why})")).unwrap_or_default();
+        let why = report.trouble.as_ref().map(|why| format!(" ({why})")).unwrap_or_default();
         lines.push(format!("{:<10} {}{why}", "unsent", bytes(report.unsent_bytes)));
     }
     lines.join("\n") + "\n"

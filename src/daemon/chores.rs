@@ -48,14 +48,14 @@ fn repeat(
     period: Duration,
     mut chore: impl FnMut(&Daemon, &Store) -> Result<()> + Send + 'static,
 ) -> Result<()> {
-    let daemon: Arc<Daemon> = Arc::clone(daemon);
+    let daemon = Arc::clone(daemon);
     let run = move || {
-        let mut last_failure: Option<String> = None;
+        let mut last_failure = None;
         thread::sleep(period);
         while !daemon.is_ending() {
             let started = Instant::now();
             let outcome = daemon.work(|store| if store.is_writable() { chore(&daemon, store) } else { Ok(()) });
-            let failure: Option<String> = outcome
+            let failure = outcome
                 .and_then(Result::err)
                 .filter(|error| !matches!(error, Error::Stopped))
                 .map(|error| error.to_string());
@@ -71,7 +71,8 @@ fn repeat(
 
 fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {
     // The number of the journal's last record when each kind of pass last ended.
-    let (mut after_routine, mut after_full): (u64, u64) = (0, 0);
+    let mut after_routine = 0;
+    let mut after_full = 0;
     let mut changed = Instant::now();
     let mut full_due = changed + STILL_BEFORE_FULL;
     move |daemon, store| {
@@ -86,8 +87,8 @@ fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {
         }
         let is_wanted = changed.elapsed() > STILL_BEFORE_FULL || reclaim::is_overdue(store);
         if after_routine != after_full && is_wanted && Instant::now() > full_due {
-            let started: Instant = Instant::now();
-            let outcome: Result<reclaim::Reclaimed> = reclaim::reclaim(store, Effort::Full, &mut |_| daemon.go_on());
+            let started = Instant::now();
+            let outcome = reclaim::reclaim(store, Effort::Full, &mut |_| daemon.go_on());
             after_full = last_record();
             full_due = Instant::now() + STILL_BEFORE_FULL.max(FULL_RECLAIM_SHARE * started.elapsed());
             outcome?;
@@ -97,9 +98,10 @@ fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {
 }
 
 fn publishing() -> impl FnMut(&Daemon, &Store) -> Result<()> {
-    let (mut rested, mut warnings): (Instant, Vec<String>) = (Instant::now(), Vec::new());
+    let mut rested = Instant::now();
+    let mut warnings = Vec::new();
     move |daemon, store| {
-        let started: Instant = Instant::now();
+        let started = Instant::now();
         if !daemon.publisher.is_due(store) {
             warnings.clear();
         } else if started >= rested {
@@ -112,22 +114,20 @@ fn publishing() -> impl FnMut(&Daemon, &Store) -> Result<()> {
 }
 
 fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
-    let (mut last_look, mut pruned_after): (i64, Option<Epoch>) = (i64::MIN, None);
+    let mut last_look = i64::MIN;
+    let mut pruned_after = None;
     move |daemon, store| {
         let tree = store.meta().tree();
-        let (Some(period), keep): (Option<u64>, Keep) =
-            (tree.summary().settings.snapshot_every, tree.summary().settings.keep)
-        else {
+        let (Some(period), keep) = (tree.summary().settings.snapshot_every, tree.summary().settings.keep) else {
             return Ok(());
         };
-        let newest: Option<Snapshot> = tree.snapshots().values().rfind(|snapshot| !snapshot.is_named).cloned();
+        let newest = tree.snapshots().values().rfind(|snapshot| !snapshot.is_named).cloned();
         drop(tree);
-        let now: i64 = Time::now().seconds;
+        let now = Time::now().seconds;
         // A time in the future, from a clock that was wrong, must not stop snapshots.
         let is_recent = |time: i64| time <= now && now.abs_diff(time) < period;
-        let is_due: bool =
-            !is_recent(last_look) && newest.as_ref().is_none_or(|newest| !is_recent(newest.created.seconds));
-        let epoch: Option<Epoch> = newest.map(|newest| newest.epoch);
+        let is_due = !is_recent(last_look) && newest.as_ref().is_none_or(|newest| !is_recent(newest.created.seconds));
+        let epoch = newest.map(|newest| newest.epoch);
         if is_due {
             daemon.collect_mappings();
             store.fs.commit()?;

@@ -34,14 +34,14 @@ impl Client {
     }
 
     pub fn to_store(folder: &Folder) -> Result<Option<Self>> {
-        let key: (u64, u64) = folder.key()?;
+        let key = folder.key()?;
         Self::connect(folder.owner()?, |name| name.store == key)
     }
 
     fn connect(owner: u32, is_wanted: impl Fn(&SocketName) -> bool) -> Result<Option<Self>> {
-        let trusted: [u32; 3] = [0, owner, rustix::process::geteuid().as_raw()];
+        let trusted = [0, owner, rustix::process::geteuid().as_raw()];
         let connect = |name: SocketName| -> Option<Self> {
-            let stream: UnixStream = UnixStream::connect_addr(&name.address().ok()?).ok()?;
+            let stream = UnixStream::connect_addr(&name.address().ok()?).ok()?;
             trusted
                 .contains(&wire::peer_uid(&stream).ok()?)
                 .then(|| Self { stream: BufReader::new(stream), mount: name.mount })
@@ -105,7 +105,8 @@ impl Client {
     }
 
     fn finish(&mut self, watch: Watch<'_>) -> Result<Option<Reply>> {
-        let (mut progress, mut stopped): (Progress, Option<Instant>) = (Progress::default(), None);
+        let mut progress = Progress::default();
+        let mut stopped: Option<Instant> = None;
         while stopped.is_none_or(|stopped| stopped.elapsed() < STOP_PATIENCE) {
             match self.receive()? {
                 Some(Answer::Done(value)) => return Ok(Some(value)),
@@ -144,7 +145,7 @@ impl Client {
             return Ok(None);
         }
         self.stream.get_ref().set_read_timeout(None).doing("ask", "the daemon")?;
-        let mut line: String = String::new();
+        let mut line = String::new();
         self.stream.read_line(&mut line).ok().filter(|_| line.ends_with('\n')).ok_or_else(gone)?;
         serde_json::from_str(&line).map(Some).map_err(|_| {
             Error::Failed(

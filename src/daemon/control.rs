@@ -27,7 +27,7 @@ const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
 
 pub fn listen(daemon: &Arc<Daemon>) -> Result<()> {
     let folder = &daemon.opener.folder;
-    let name: SocketName = SocketName {
+    let name = SocketName {
         store: folder.key()?,
         mount: daemon.mount.device.clone(),
         nonce: format!(
@@ -36,13 +36,13 @@ pub fn listen(daemon: &Arc<Daemon>) -> Result<()> {
             crate::pack::StoreId::random()?.to_string()
         ),
     };
-    let listener: UnixListener =
+    let listener =
         name.address().and_then(|address| UnixListener::bind_addr(&address)).doing("open", "the control socket")?;
-    let (daemon, admitted): (Arc<Daemon>, [u32; 3]) =
-        (Arc::clone(daemon), [0, folder.owner()?, rustix::process::geteuid().as_raw()]);
+    let daemon = Arc::clone(daemon);
+    let admitted = [0, folder.owner()?, rustix::process::geteuid().as_raw()];
     let accept = move |stream: UnixStream| {
         if wire::peer_uid(&stream).is_ok_and(|uid| admitted.contains(&uid)) {
-            let daemon: Arc<Daemon> = Arc::clone(&daemon);
+            let daemon = Arc::clone(&daemon);
             // If no thread starts, the command sees the connection close.
             drop(thread::Builder::new().name("request".to_owned()).spawn(move || serve(&daemon, stream)));
         } else {
@@ -63,7 +63,7 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
     match serde_json::from_str(&lines.next().transpose()?.unwrap_or_default()) {
         Ok(Call::Perform(request)) => {
             // Answered inside, so that the daemon cannot end first.
-            let sent: Option<std::io::Result<()>> = daemon.work(|store| {
+            let sent = daemon.work(|store| {
                 wire::send(&stream, &answer(&echo::echoing(&stream, || perform(daemon, store, *request, &stream))))
             });
             sent.unwrap_or_else(|| wire::send(&stream, &Answer::Ending))
@@ -97,10 +97,10 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
 
 /// A copy of the mount in another namespace keeps the kernel from ending us.
 fn end_unless_used(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> {
-    let deadline: Instant = Instant::now() + CLOSE_PATIENCE;
+    let deadline = Instant::now() + CLOSE_PATIENCE;
     while !daemon.is_ending() && daemon.served.store().is_some_and(|store| store.fs.is_in_use()) {
         if Instant::now() > deadline {
-            let why: String = format!(
+            let why = format!(
                 "{} is unmounted here, but in use in another mount namespace by {}; the store is released when that \
                  namespace ends, or by `kill {}`",
                 daemon.mount.dir.display(),
@@ -128,7 +128,7 @@ fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream
         daemon.collect_mappings();
     }
     let starts_scrub = matches!(request, Request::Scrub(_)) && !store.scrubbing.is_locked();
-    let mut reported: Instant = Instant::now();
+    let mut reported = Instant::now();
     let mut watch = |progress| {
         if reported.elapsed() > REPORT_EVERY {
             reported = Instant::now();

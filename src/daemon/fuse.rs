@@ -127,7 +127,7 @@ impl Adapter {
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let wanted: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
+        let wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
@@ -182,14 +182,14 @@ impl Filesystem for Adapter {
         kills_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let change: AttrChange = AttrChange {
+        let change = AttrChange {
             permissions: mode.map(|mode| mode as u16),
             uid,
             gid,
             atime: atime.map(translate::time),
             mtime: mtime.map(translate::time),
         };
-        let privileges: Privileges = self.privileges(caller, ino, kills_privileges);
+        let privileges = self.privileges(caller, ino, kills_privileges);
         let set = move |served: &Served| {
             let changed = served.call(|fs| match size {
                 Some(size) => fs.resize(node(ino), size, change, privileges),
@@ -222,7 +222,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let new: New<'_> = New { device, ..new(translate::kind_in(mode), mode, umask, owner) };
+        let new = New { device, ..new(translate::kind_in(mode), mode, umask, owner) };
         self.make("mknod", parent, name, &new, reply);
     }
 
@@ -240,7 +240,7 @@ impl Filesystem for Adapter {
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let new: New<'_> = New { target: target.as_os_str().as_bytes(), ..new(Kind::Symlink, 0, 0, owner) };
+        let new = New { target: target.as_os_str().as_bytes(), ..new(Kind::Symlink, 0, 0, owner) };
         self.make("symlink", parent, name, &new, reply);
     }
 
@@ -301,7 +301,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let [source, target]: [(Node, &[u8]); 2] = [(node(from), name.as_bytes()), (node(to), new_name.as_bytes())];
+        let [source, target] = [(node(from), name.as_bytes()), (node(to), new_name.as_bytes())];
         reply_empty(
             "rename",
             translate::rename(flags.bits()).and_then(|how| self.change_names(|fs| fs.rename(source, target, how))),
@@ -362,7 +362,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let privileges: Privileges = self.privileges(caller, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let privileges = self.privileges(caller, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         match self.call(|fs| fs.write(node(ino), offset, bytes, privileges)) {
             Ok(()) => reply.written(bytes.len() as u32),
             Err(error) => reply.error(refuse("write", &error)),
@@ -379,7 +379,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let privileges: Privileges = self.privileges(caller, ino, is_ordinary(caller));
+        let privileges = self.privileges(caller, ino, is_ordinary(caller));
         let allocate = |how| self.call(|fs| fs.allocate(node(ino), offset, len, how, privileges));
         reply_empty("fallocate", translate::allocation(mode).and_then(allocate), reply);
     }
@@ -397,7 +397,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let privileges: Privileges = self.privileges(caller, to, is_ordinary(caller));
+        let privileges = self.privileges(caller, to, is_ordinary(caller));
         match self
             .call(|fs| fs.copy_range((node(from), offset), (node(to), to_offset), len.min(MAX_COPY_BYTES), privileges))
         {
@@ -407,7 +407,7 @@ impl Filesystem for Adapter {
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let target: Seek = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
+        let target = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
         self.mappings.seek(node(ino), offset as u64, target, |outcome| match outcome {
             Ok(found) => reply.offset(found as i64),
             Err(error) => reply.error(refuse("lseek", &error)),
@@ -455,7 +455,8 @@ impl Filesystem for Adapter {
                 Err(Error::Refused(libc::ESTALE)) if node(ino) == Node::SNAPSHOTS => return Ok(false),
                 attr => attr?,
             };
-            let (number, life) = (INodeNo(entry.number()), entry_life(node(ino), &attr));
+            let number = INodeNo(entry.number());
+            let life = entry_life(node(ino), &attr);
             let is_full = reply.add(number, *position, OsStr::from_bytes(name), &life, &file_attr(&attr), GENERATION);
             named.extend((!is_full && name != b"." && name != b"..").then_some(*entry));
             Ok(is_full)
@@ -472,7 +473,8 @@ impl Filesystem for Adapter {
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         match self.call(|fs| Ok((fs.meta.reserve().space()?, fs.meta.tree().summary().totals.inodes))) {
             Ok((Space { total, free }, inodes)) => {
-                let (blocks, free_blocks) = (total / u64::from(BLOCK_BYTES), free / u64::from(BLOCK_BYTES));
+                let blocks = total / u64::from(BLOCK_BYTES);
+                let free_blocks = free / u64::from(BLOCK_BYTES);
                 let free_inodes = translate::free_inodes(inodes, free);
                 reply.statfs(
                     blocks,
@@ -495,7 +497,7 @@ impl Filesystem for Adapter {
 
     fn listxattr(&self, caller: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let is_shown = |name: &Vec<u8>| !is_ordinary(caller) || !name.starts_with(b"trusted.");
-        let names: Result<Vec<u8>> = self.call(|fs| fs.xattrs(node(ino))).map(|xattrs| {
+        let names = self.call(|fs| fs.xattrs(node(ino))).map(|xattrs| {
             xattrs
                 .into_iter()
                 .map(|(name, _)| name)
@@ -516,10 +518,9 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let (presence, privileges): (Presence, Privileges) =
-            (translate::presence(flags), self.privileges(caller, ino, is_ordinary(caller)));
-        let set: Result<()> =
-            self.call(|fs| fs.set_xattr(node(ino), name.as_bytes(), Some(value), presence, privileges));
+        let presence = translate::presence(flags);
+        let privileges = self.privileges(caller, ino, is_ordinary(caller));
+        let set = self.call(|fs| fs.set_xattr(node(ino), name.as_bytes(), Some(value), presence, privileges));
         reply_empty("setxattr", set, reply);
     }
 

@@ -45,7 +45,8 @@ mod tests {
 
     #[test]
     fn a_late_forget_leaves_an_inode_that_was_looked_up_again() {
-        let (lookups, node) = (Lookups::default(), Node::live(InodeId(7)));
+        let lookups = Lookups::default();
+        let node = Node::live(InodeId(7));
         (0..3).for_each(|_| lookups.count(node));
         lookups.forget(node, 2, || panic!("the third lookup stands"));
         lookups.forget(Node { view: View::Snapshot(Epoch(1)), ..node }, 1, || panic!("a snapshot's inode is another"));

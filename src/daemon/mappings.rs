@@ -44,7 +44,7 @@ impl Mappings {
         if !self.served.call(|fs| Ok(fs.is_mappable(node))).unwrap_or(false) {
             return work(self, false);
         }
-        let mappings: Arc<Self> = Arc::clone(self);
+        let mappings = Arc::clone(self);
         // If no thread starts, the reply in `work` is dropped, which sends EIO.
         drop(thread::Builder::new().name("mappings".to_owned()).spawn(move || work(&mappings, true)));
     }
@@ -79,13 +79,13 @@ impl Mappings {
     /// Collects only the holes that the answer rests on, so that the rest of the file stays cached.
     fn seek_mapped(&self, node: Node, offset: u64, target: Seek) -> Result<u64> {
         let seek = |from: u64, target: Seek| self.served.call(|fs| fs.seek(node, from, target));
-        let mut hole: u64 = if target == Seek::Hole { seek(offset, target)? } else { offset };
+        let mut hole = if target == Seek::Hole { seek(offset, target)? } else { offset };
         loop {
             match seek(hole, Seek::Data) {
                 Ok(data) if data == hole => {}
                 next => self.collect(node, hole, next.map_or(TO_THE_END, |data| data - hole)),
             }
-            let found: u64 = seek(offset, target)?;
+            let found = seek(offset, target)?;
             if target == Seek::Data || found <= hole {
                 return Ok(found);
             }

@@ -71,9 +71,10 @@ pub fn serve(store: Store, opener: Opener, dir: &Path, options: &KernelOptions, 
         }
     }
     daemon.await_work();
-    let (store, folder) = (take_store(), &daemon.opener.folder);
-    let closed: Result<Reply> = upkeep::close(&store).and_then(|()| {
-        let warnings: Vec<String> = daemon.publisher.refresh(&store, &mut || Ok(()));
+    let store = take_store();
+    let folder = &daemon.opener.folder;
+    let closed = upkeep::close(&store).and_then(|()| {
+        let warnings = daemon.publisher.refresh(&store, &mut || Ok(()));
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         folder.disk.unlock().doing("release", folder.path.display())?;
         Reply::of(&warnings)
@@ -89,17 +90,17 @@ fn start(
     dir: &Path,
     options: &KernelOptions,
 ) -> Result<(Arc<Daemon>, Receiver<End>)> {
-    let mut signals: Signals = Signals::new(SIGNALS).doing("catch", "signals")?;
-    let is_ending: Arc<AtomicBool> = Arc::default();
+    let mut signals = Signals::new(SIGNALS).doing("catch", "signals")?;
+    let is_ending = Arc::default();
     for signal in SIGNALS {
         // Set in the handler itself, so that a mount on the line after `kill` knows to wait.
         signal_hook::flag::register(signal, Arc::clone(&is_ending)).doing("catch", "signals")?;
     }
     let mut config = options.config(&opener.folder.path, access);
     config.n_threads = Some(FUSE_THREADS);
-    let mappings: Arc<Mappings> = Arc::new(Mappings::new(Arc::clone(served)));
-    let adapter: Adapter = Adapter::new(Arc::clone(served), Arc::clone(&mappings));
-    let session: Session<Adapter> = Session::new(adapter, dir, &config).map_err(|error| {
+    let mappings = Arc::new(Mappings::new(Arc::clone(served)));
+    let adapter = Adapter::new(Arc::clone(served), Arc::clone(&mappings));
+    let session = Session::new(adapter, dir, &config).map_err(|error| {
         Error::Failed(format!(
             "cannot mount on {}: {}; an ordinary user needs the fuse3 package, and to own the folder",
             dir.display(),
@@ -107,16 +108,17 @@ fn start(
         ))
     })?;
     options.complete(dir, access)?;
-    let mount: Mount = Mount::holding(dir)?
+    let mount = Mount::holding(dir)?
         .ok_or_else(|| Error::Failed(format!("the mount on {} went away at once", dir.display())))?;
     mappings.connect(session.notifier());
-    let (end, ends): (Sender<End>, Receiver<End>) = channel::unbounded();
-    let daemon: Arc<Daemon> = Arc::new(Daemon::new(Arc::clone(served), opener, mount, mappings, end, is_ending));
+    let (end, ends) = channel::unbounded();
+    let daemon = Arc::new(Daemon::new(Arc::clone(served), opener, mount, mappings, end, is_ending));
     control::listen(&daemon)?;
     remount::watch(&daemon, access)?;
     chores::start(&daemon)?;
 
-    let (signalled, unmounted): (Arc<Daemon>, Arc<Daemon>) = (Arc::clone(&daemon), Arc::clone(&daemon));
+    let signalled = Arc::clone(&daemon);
+    let unmounted = Arc::clone(&daemon);
     let catch = move || signals.forever().for_each(|_| signalled.end(End::Asked));
     let run = move || {
         if let Err(error) = session.run() {

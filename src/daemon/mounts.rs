@@ -47,7 +47,7 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     if let Ok(resolved) = path.canonicalize() {
         return Ok(resolved);
     }
-    let path: PathBuf = std::path::absolute(path).doing("find", format!("{path:?}"))?;
+    let path = std::path::absolute(path).doing("find", format!("{path:?}"))?;
     match (path.parent(), path.file_name()) {
         (Some(parent), Some(name)) => Ok(resolve(parent)?.join(name)),
         _ => Ok(path),
@@ -93,8 +93,8 @@ fn table() -> Result<Vec<Line>> {
     let parse = |line: &[u8]| -> Option<Line> {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
         let [id, parent, device, root, dir, .., kind, source, options] = fields[..] else { return None };
-        let options: String = String::from_utf8_lossy(options).into_owned();
-        let owner: Option<u32> = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
+        let options = String::from_utf8_lossy(options).into_owned();
+        let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
         let mount = |owner: u32| Mount {
             dir: unescape(dir),
             root: unescape(root),
@@ -173,11 +173,11 @@ impl Mount {
             let dir = self.dir.display();
             return Err(Error::InUse(format!("another filesystem is mounted over {dir}; unmount that first")));
         }
-        let (flags, helper_flags): (UnmountFlags, &str) =
+        let (flags, helper_flags) =
             if force == Force::Detach { (UnmountFlags::DETACH, "-uz") } else { (UnmountFlags::empty(), "-u") };
         match rustix::mount::unmount(&self.dir, flags | UnmountFlags::NOFOLLOW) {
             Err(Errno::PERM) => {
-                let helper: Output = Command::new("fusermount3")
+                let helper = Command::new("fusermount3")
                     .args([helper_flags, "--"])
                     .arg(&self.dir)
                     .env("LC_ALL", "C")
@@ -202,7 +202,7 @@ impl Mount {
     }
 
     pub(super) fn who_uses(&self) -> String {
-        let mut users: Vec<String> = self.users();
+        let mut users = self.users();
         users.truncate(MAX_NAMED_USERS);
         if users.is_empty() { "something that this user cannot see".to_owned() } else { users.join(", ") }
     }
@@ -217,8 +217,7 @@ impl Mount {
                 .map(|link| folder.join(link))
                 .chain(entries(&folder.join("fd")))
                 .chain(entries(&folder.join("map_files")));
-            let used: PathBuf =
-                links.filter_map(|link| fs::read_link(link).ok()).find(|path| path.starts_with(&self.dir))?;
+            let used = links.filter_map(|link| fs::read_link(link).ok()).find(|path| path.starts_with(&self.dir))?;
             Some(format!(
                 "{} (pid {pid}, {used:?})",
                 fs::read_to_string(folder.join("comm")).ok()?.trim().escape_debug()

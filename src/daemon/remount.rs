@@ -18,7 +18,8 @@ use crate::upkeep::{self, lost};
 use crate::volume::local::Disk;
 
 pub fn watch(daemon: &Arc<Daemon>, mut seen: Access) -> Result<()> {
-    let (daemon, table) = (Arc::clone(daemon), File::open(mounts::TABLE_FILE).doing("open", mounts::TABLE_FILE)?);
+    let daemon = Arc::clone(daemon);
+    let table = File::open(mounts::TABLE_FILE).doing("open", mounts::TABLE_FILE)?;
     let run = move || {
         while events::await_change(&table).is_ok() {
             let _alone = daemon.remounting.lock();

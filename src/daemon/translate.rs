@@ -72,9 +72,9 @@ pub fn kind_in(mode: u32) -> Kind {
 }
 
 pub fn file_attr(&Attr { node, inode, used_bytes }: &Attr) -> FileAttr {
-    let Inode { kind, uid, gid, .. }: Inode = inode;
-    let is_folder: bool = kind == Kind::Folder;
-    let used_bytes: u64 = if is_folder { BLOCK_BYTES.into() } else { used_bytes };
+    let Inode { kind, uid, gid, .. } = inode;
+    let is_folder = kind == Kind::Folder;
+    let used_bytes = if is_folder { BLOCK_BYTES.into() } else { used_bytes };
     FileAttr {
         ino: INodeNo(node.number()),
         size: if is_folder { used_bytes } else { inode.size },
@@ -96,8 +96,8 @@ pub fn file_attr(&Attr { node, inode, used_bytes }: &Attr) -> FileAttr {
 
 /// With inode number 0, the reply that lets the kernel remember that a name is not there.
 pub fn absent() -> FileAttr {
-    let time: Time = Time::default();
-    let inode: Inode = Inode {
+    let time = Time::default();
+    let inode = Inode {
         kind: Kind::File,
         permissions: 0,
         uid: 0,
@@ -132,7 +132,7 @@ pub fn is_ordinary(caller: &Request) -> bool {
 /// The request names only the caller's main group.
 pub fn is_in_group(caller: &Request, gid: u32) -> bool {
     let is_listed = || -> Option<bool> {
-        let status: String = std::fs::read_to_string(format!("/proc/{}/status", caller.pid())).ok()?;
+        let status = std::fs::read_to_string(format!("/proc/{}/status", caller.pid())).ok()?;
         Some(
             status
                 .lines()
@@ -162,7 +162,7 @@ pub fn rename(flags: u32) -> Result<Rename> {
 }
 
 pub fn allocation(mode: i32) -> Result<Allocation> {
-    let extends: bool = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
+    let extends = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
         0 => Ok(Allocation { zeroes: false, extends }),
         libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => Ok(Allocation { zeroes: true, extends }),

@@ -59,7 +59,8 @@ impl SocketName {
 
 /// rustix cannot hold the pid 0, which stands for a process in another pid namespace.
 fn peer(stream: &UnixStream) -> io::Result<libc::ucred> {
-    let (mut peer, mut len) = (libc::ucred { pid: 0, uid: 0, gid: 0 }, size_of::<libc::ucred>() as libc::socklen_t);
+    let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
+    let mut len = size_of::<libc::ucred>() as libc::socklen_t;
     // SAFETY: the socket is open, and the pointers are to a `ucred` and its size.
     let failed = unsafe {
         libc::getsockopt(stream.as_raw_fd(), libc::SOL_SOCKET, libc::SO_PEERCRED, (&raw mut peer).cast(), &mut len)
@@ -153,7 +154,7 @@ impl From<Failure> for Error {
 }
 
 pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    let mut line: Vec<u8> = serde_json::to_vec(message)?;
+    let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
     stream.write_all(&line)
 }

@@ -24,7 +24,7 @@ pub struct Acl {
 impl Acl {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let parsed = || -> Option<Self> {
-            let (entries, []): (&[[u8; 8]], &[u8]) = bytes.strip_prefix(&VERSION)?.as_chunks() else { return None };
+            let (entries, []) = bytes.strip_prefix(&VERSION)?.as_chunks() else { return None };
             let find = |tag: u8| entries.iter().position(|entry| entry[0] == tag);
             Some(Self { entries: entries.to_vec(), classes: [find(OTHER)?, find(MASK).or(find(GROUP))?, find(OWNER)?] })
         };

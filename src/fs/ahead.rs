@@ -35,17 +35,17 @@ impl ReadAhead {
 
     /// Notes a read, and returns what to fetch now, which is often nothing.
     pub fn after(&mut self, node: Node, read: &Range<u64>) -> Range<u64> {
-        let len: u64 = read.end - read.start;
+        let len = read.end - read.start;
         // The kernel's own requests may overtake each other.
-        let mut stream: Stream = self
+        let mut stream = self
             .streams
             .get(&node)
             .copied()
             .filter(|stream| stream.end.abs_diff(read.start) <= 2 * len)
             .unwrap_or_default();
         (stream.end, stream.streak) = (stream.end.max(read.end), stream.streak + len);
-        let start: u64 = stream.fetched_to.max(stream.end);
-        let steps: u64 = (stream.end + self.window_bytes.min(4 * stream.streak)).saturating_sub(start) / STEP_BYTES;
+        let start = stream.fetched_to.max(stream.end);
+        let steps = (stream.end + self.window_bytes.min(4 * stream.streak)).saturating_sub(start) / STEP_BYTES;
         stream.fetched_to = start + if stream.streak >= MIN_STREAK_BYTES { steps * STEP_BYTES } else { 0 };
         self.streams.insert(node, stream);
         start..stream.fetched_to

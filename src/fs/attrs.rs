@@ -48,7 +48,7 @@ pub(super) fn note_new_contents(
     inode: &mut Inode,
     privileges: Privileges,
 ) -> Result<()> {
-    let mut xattrs: Xattrs = xattrs::load(tree, Node::live(ino))?;
+    let mut xattrs = xattrs::load(tree, Node::live(ino))?;
     if xattrs::take(&mut xattrs, CAPABILITY).is_some() {
         xattrs::save(tree, ino, xattrs);
     }
@@ -64,9 +64,9 @@ impl Fs {
     }
 
     pub(super) fn attr_in(&self, tree: &mut Tree<'_>, node: Node) -> Result<Attr> {
-        let inode: Inode = if node == Node::SNAPSHOTS { super::snapshots::folder(tree)? } else { node.inode(tree)? };
+        let inode = if node == Node::SNAPSHOTS { super::snapshots::folder(tree)? } else { node.inode(tree)? };
         let unsaved = || self.unsaved.get(node).map_or(0, |file| file.bytes() as u64);
-        let used_bytes: u64 =
+        let used_bytes =
             if inode.kind == Kind::File { inode.size.min(inode.detail.saturating_add(unsaved())) } else { 0 };
         Ok(Attr { node, inode, used_bytes })
     }
@@ -93,10 +93,11 @@ impl Fs {
     }
 
     fn apply_attr(&self, node: Node, change: AttrChange, privileges: Privileges) -> Result<Attr> {
-        let ino: InodeId = node.changeable()?;
-        let mut tree: Tree<'_> = self.meta.tree();
-        let (mut inode, old_xattrs): (Inode, Xattrs) = (node.inode(&mut tree)?, xattrs::load(&mut tree, node)?);
-        let mut xattrs: Xattrs = old_xattrs.clone();
+        let ino = node.changeable()?;
+        let mut tree = self.meta.tree();
+        let mut inode = node.inode(&mut tree)?;
+        let old_xattrs = xattrs::load(&mut tree, node)?;
+        let mut xattrs = old_xattrs.clone();
         drop_privileges(&mut inode, privileges);
         if inode.kind != Kind::Folder && change.uid.or(change.gid).is_some() {
             xattrs::take(&mut xattrs, CAPABILITY);
@@ -109,7 +110,7 @@ impl Fs {
         if xattrs != old_xattrs {
             xattrs::save(&mut tree, ino, xattrs);
         }
-        let changed: Inode = Inode {
+        let changed = Inode {
             permissions: change.permissions.unwrap_or(inode.permissions) & 0o7777,
             uid: change.uid.unwrap_or(inode.uid),
             gid: change.gid.unwrap_or(inode.gid),

@@ -40,21 +40,21 @@ impl Buffer {
     }
 
     pub fn write(&mut self, offset: u64, mut bytes: &[u8]) {
-        let end: u64 = offset + bytes.len() as u64;
+        let end = offset + bytes.len() as u64;
         if offset < self.kept.end && self.kept.start < end {
             self.kept.end = offset.max(self.kept.start);
         }
         self.cursor = end;
         while !bytes.is_empty() {
-            let at: u64 = end - bytes.len() as u64;
-            let next: u64 = self.pieces.range(at + 1..).next().map_or(end, |(&next, _)| next.min(end));
+            let at = end - bytes.len() as u64;
+            let next = self.pieces.range(at + 1..).next().map_or(end, |(&next, _)| next.min(end));
             let reaching =
                 self.pieces.range(..=at).next_back().filter(|(start, piece)| **start + piece.len() as u64 >= at);
-            let start: u64 = reaching.map_or(at, |(&start, _)| start);
-            let piece: &mut Vec<u8> = self.pieces.entry(start).or_default();
-            let part: &[u8] = bytes.split_off(..(next - at) as usize).unwrap_or_default();
-            let within: usize = (at - start) as usize;
-            let (overwritten, added): (&[u8], &[u8]) = part.split_at(part.len().min(piece.len() - within));
+            let start = reaching.map_or(at, |(&start, _)| start);
+            let piece = self.pieces.entry(start).or_default();
+            let part = bytes.split_off(..(next - at) as usize).unwrap_or_default();
+            let within = (at - start) as usize;
+            let (overwritten, added) = part.split_at(part.len().min(piece.len() - within));
             piece[within..][..overwritten.len()].copy_from_slice(overwritten);
             piece.extend_from_slice(added);
             self.bytes += added.len();
@@ -64,17 +64,17 @@ impl Buffer {
 
     /// Joins a piece with the one that it touches, unless writing backwards would make that slow.
     fn join_next(&mut self, start: u64) {
-        let len: usize = self.pieces[&start].len();
-        let end: u64 = start + len as u64;
+        let len = self.pieces[&start].len();
+        let end = start + len as u64;
         if self.pieces.get(&end).is_some_and(|next| next.len() <= 4 * len) {
-            let next: Vec<u8> = self.pieces.remove(&end).unwrap_or_default();
+            let next = self.pieces.remove(&end).unwrap_or_default();
             self.pieces.entry(start).or_default().extend(next);
         }
     }
 
     /// The parts that lie in `range`, in order.
     pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = (u64, &[u8])> {
-        let first: u64 = self.pieces.range(..=range.start).next_back().map_or(range.start, |(&start, _)| start);
+        let first = self.pieces.range(..=range.start).next_back().map_or(range.start, |(&start, _)| start);
         self.pieces.range(first..range.end.max(first)).filter_map(move |(&start, piece)| clip(start, piece, &range))
     }
 
@@ -97,7 +97,7 @@ impl Buffer {
 
     /// Takes the piece that starts last at or before `at`.
     fn take_piece(&mut self, at: u64) -> Option<(u64, Vec<u8>)> {
-        let start: u64 = *self.pieces.range(..=at).next_back()?.0;
+        let start = *self.pieces.range(..=at).next_back()?.0;
         self.pieces.remove_entry(&start).inspect(|(_, piece)| self.bytes -= piece.len())
     }
 
@@ -114,12 +114,12 @@ impl Buffer {
             .range(..self.cursor)
             .next_back()
             .filter(|(_, piece)| piece.len() >= RUN_BYTES.max(2 * chunker.max()))?;
-        let (start, mut bytes): (u64, Vec<u8>) = self.take_piece(self.cursor - 1)?;
-        let mut ends: Vec<usize> = chunker.ends(&bytes);
+        let (start, mut bytes) = self.take_piece(self.cursor - 1)?;
+        let mut ends = chunker.ends(&bytes);
         ends.pop();
-        let cut: usize = ends.last().copied().unwrap_or_default();
+        let cut = ends.last().copied().unwrap_or_default();
         // The stream is likely to go on, and growing its piece step by step would copy it each time.
-        let mut rest: Vec<u8> = Vec::with_capacity(RUN_BYTES + RUN_BYTES / 4);
+        let mut rest = Vec::with_capacity(RUN_BYTES + RUN_BYTES / 4);
         rest.extend_from_slice(&bytes[cut..]);
         bytes.truncate(cut);
         self.put_piece(start + cut as u64, rest);
@@ -128,19 +128,19 @@ impl Buffer {
 
     /// Takes everything that has not been handed on.
     pub fn take_all(&mut self, chunker: Chunker, stream: Stream) -> Vec<(u64, Run)> {
-        let old: Self = std::mem::replace(self, Self { cursor: self.cursor, ..Self::default() });
-        let mut runs: Vec<(u64, Run)> = Vec::new();
+        let old = std::mem::replace(self, Self { cursor: self.cursor, ..Self::default() });
+        let mut runs = Vec::new();
         let mut pieces = old.pieces.into_iter().peekable();
         while let Some((start, mut bytes)) = pieces.next() {
             while let Some((_, next)) = pieces.next_if(|(next, _)| *next == start + bytes.len() as u64) {
                 bytes.extend(next);
             }
-            let end: u64 = start + bytes.len() as u64;
-            let ends: Vec<usize> = chunker.ends(&bytes);
-            let handed_on: u64 = if old.kept.contains(&start) { old.kept.end.min(end) } else { start };
-            let goes_on: bool = stream == Stream::GoesOn && end == old.cursor;
+            let end = start + bytes.len() as u64;
+            let ends = chunker.ends(&bytes);
+            let handed_on = if old.kept.contains(&start) { old.kept.end.min(end) } else { start };
+            let goes_on = stream == Stream::GoesOn && end == old.cursor;
             if goes_on {
-                let last_cut: usize = ends.iter().nth_back(1).copied().unwrap_or_default();
+                let last_cut = ends.iter().nth_back(1).copied().unwrap_or_default();
                 self.kept = start + last_cut as u64..end;
                 self.put_piece(self.kept.start, bytes[last_cut..].to_vec());
             }
@@ -166,7 +166,8 @@ impl Buffer {
 
 /// The part of `bytes`, which lie at `start`, that is in `range`.
 pub fn clip<'a>(start: u64, bytes: &'a [u8], range: &Range<u64>) -> Option<(u64, &'a [u8])> {
-    let (from, to): (u64, u64) = (start.max(range.start), (start + bytes.len() as u64).min(range.end));
+    let from = start.max(range.start);
+    let to = (start + bytes.len() as u64).min(range.end);
     (from < to).then(|| (from, &bytes[(from - start) as usize..(to - start) as usize]))
 }
 
@@ -181,7 +182,9 @@ mod tests {
         for seed in 0..20 {
             let mut rng = Rng::new(seed);
             let bytes = rng.bytes(3 << 20);
-            let (mut buffer, mut runs, mut at) = (Buffer::default(), Vec::new(), 0);
+            let mut buffer = Buffer::default();
+            let mut runs = Vec::new();
+            let mut at = 0;
             while at < bytes.len() {
                 if rng.one_in(5) {
                     runs.extend(buffer.take_all(chunker, Stream::GoesOn));

@@ -39,7 +39,7 @@ pub struct Pause<'a> {
 impl Pause<'_> {
     /// Commits every change so far, followed by `events`, and stays paused.
     pub fn commit(&mut self, events: Vec<Change>) -> Result<()> {
-        let cut: Cut = self.committer.cut();
+        let cut = self.committer.cut();
         self.fs.record(&mut self.committer, cut, events)
     }
 }
@@ -60,13 +60,13 @@ impl Fs {
         if self.meta.tree().pending_weight() as u64 > room.min(MAX_PENDING_WEIGHT) / pace as u64 {
             self.commit()?;
         }
-        let gate: RwLockReadGuard<'_, ()> = self.gate.read();
+        let gate = self.gate.read();
         if self.is_shut.load(Ordering::Relaxed) { Err(Error::ReadOnly) } else { Ok(gate) }
     }
 
     /// Hands buffers on if they hold too much: first those of closed files, which will not grow.
     pub(super) fn relieve_buffers(&self) {
-        let limit: usize = self.meta.reserve().covers_bytes().min(MAX_BUFFERED_WEIGHT) as usize;
+        let limit = self.meta.reserve().covers_bytes().min(MAX_BUFFERED_WEIGHT) as usize;
         for of_open_files in [None, Some(Stream::GoesOn), Some(Stream::Ends)] {
             if self.unsaved.weight() > limit {
                 self.flush_buffers(of_open_files);
@@ -86,9 +86,9 @@ impl Fs {
 
     /// Hands on the buffers of closed files, and of open ones if told how.
     fn flush_buffers(&self, of_open_files: Option<Stream>) {
-        let chunker: Chunker = self.chunker();
+        let chunker = self.chunker();
         for file in self.unsaved.all() {
-            let is_open: bool = self.handles.lock().is_open(Node::live(file.ino));
+            let is_open = self.handles.lock().is_open(Node::live(file.ino));
             if let Some(stream) = if is_open { of_open_files } else { Some(Stream::Ends) } {
                 file.lock().flush(&self.chunks, chunker, stream);
             }
@@ -102,12 +102,12 @@ impl Fs {
 
     pub fn pause(&self) -> Result<Pause<'_>> {
         self.meta.shelf().require_writable()?;
-        let committer: Committer<'_> = self.meta.committer();
+        let committer = self.meta.committer();
         committer.require_index()?;
         // Most of the work is done with the gate still open.
         self.flush_buffers(None);
         self.chunks.drain()?;
-        let gate: RwLockWriteGuard<'_, ()> = self.gate.write();
+        let gate = self.gate.write();
         self.flush_buffers(Some(Stream::GoesOn));
         self.chunks.drain()?;
         self.unsaved.prune();
@@ -121,10 +121,9 @@ impl Fs {
 
     /// As [`Fs::commit`], followed by `events`. No other commit comes between their making and theirs.
     pub fn commit_with(&self, events: impl FnOnce(&mut Tree<'_>) -> Result<Vec<Change>>) -> Result<()> {
-        let Pause { mut committer, gate, .. }: Pause<'_> =
-            self.pause().inspect_err(|error| self.note_trouble(Some(error)))?;
-        let events: Vec<Change> = events(&mut self.meta.tree())?;
-        let cut: Cut = committer.cut();
+        let Pause { mut committer, gate, .. } = self.pause().inspect_err(|error| self.note_trouble(Some(error)))?;
+        let events = events(&mut self.meta.tree())?;
+        let cut = committer.cut();
         drop(gate);
         self.record(&mut committer, cut, events)
     }
@@ -142,8 +141,8 @@ impl Fs {
     }
 
     fn record(&self, committer: &mut Committer<'_>, cut: Cut, events: Vec<Change>) -> Result<()> {
-        let drops_a_pack: bool = events.iter().any(|event| matches!(event, Change::DropPack(_)));
-        let committed: Result<()> = self.chunks.commit(committer, cut, events);
+        let drops_a_pack = events.iter().any(|event| matches!(event, Change::DropPack(_)));
+        let committed = self.chunks.commit(committer, cut, events);
         self.pack_drops.fetch_add(drops_a_pack.into(), Ordering::SeqCst);
         self.note_trouble(committed.as_ref().err());
         committed
@@ -164,14 +163,14 @@ impl Fs {
             return Ok(());
         }
         self.commit()?;
-        let mut committer: Committer<'_> = self.meta.committer();
+        let mut committer = self.meta.committer();
         // On a full disk one may have room when the one before it had not.
         [self.chunks.packer().guard(), committer.guard_journal(), committer.save_index()].into_iter().collect()
     }
 
     /// Refuses every later change, as if the store were read-only.
     pub fn shut(&self) {
-        let _gate: RwLockWriteGuard<'_, ()> = self.gate.write();
+        let _gate = self.gate.write();
         self.is_shut.store(true, Ordering::Relaxed);
     }
 }

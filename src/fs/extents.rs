@@ -27,7 +27,7 @@ impl Span {
 
     /// The spans of a whole chunk of `len` bytes at `start`.
     pub fn of_chunk(start: u64, chunk: ChunkId, len: usize) -> impl Iterator<Item = Self> {
-        let whole: Self = Self { start, extent: Extent { chunk, skip: 0, len: len as u32 } };
+        let whole = Self { start, extent: Extent { chunk, skip: 0, len: len as u32 } };
         (start..whole.end())
             .step_by(MAX_EXTENT_BYTES as usize)
             .filter_map(move |at| whole.clip(&(at..at + MAX_EXTENT_BYTES)))
@@ -39,8 +39,9 @@ impl Span {
 
     /// The part that lies in `range`.
     pub fn clip(&self, range: &Range<u64>) -> Option<Self> {
-        let (start, end): (u64, u64) = (self.start.max(range.start), self.end().min(range.end));
-        let skip: u32 = self.extent.skip.wrapping_add((start - self.start) as u32);
+        let start = self.start.max(range.start);
+        let end = self.end().min(range.end);
+        let skip = self.extent.skip.wrapping_add((start - self.start) as u32);
         (start < end)
             .then(|| Self { start, extent: Extent { chunk: self.extent.chunk, skip, len: (end - start) as u32 } })
     }
@@ -62,16 +63,15 @@ pub fn overlapping(
     if range.is_empty() {
         return Ok(Vec::new());
     }
-    let last: u64 = if order == Order::Ascending { range.end + MAX_EXTENT_BYTES } else { range.end };
+    let last = if order == Order::Ascending { range.end + MAX_EXTENT_BYTES } else { range.end };
     let overlaps = |slot: i64, item: &Item| Span::from_item(slot, item).is_some_and(|span| span.start < range.end);
-    let items: Vec<(i64, Item)> =
-        tree.scan(node.view, node.ino, range.start as i64 + 1..=last as i64, order, limit, overlaps)?;
+    let items = tree.scan(node.view, node.ino, range.start as i64 + 1..=last as i64, order, limit, overlaps)?;
     Ok(items.iter().filter_map(|(slot, item)| Span::from_item(*slot, item)).collect())
 }
 
 /// The start of `range` that holds at most [`STEP`] spans.
 pub fn first_step(tree: &mut Tree<'_>, node: Node, range: Range<u64>) -> Result<Range<u64>> {
-    let spans: Vec<Span> = overlapping(tree, node, &range, Order::Ascending, STEP)?;
+    let spans = overlapping(tree, node, &range, Order::Ascending, STEP)?;
     Ok(range.start..spans.get(STEP - 1).map_or(range.end, |last| last.end().min(range.end)))
 }
 

@@ -39,8 +39,8 @@ fn snapshot_root(epoch: Epoch) -> Node {
 
 impl Fs {
     pub fn lookup(&self, folder: Node, name: &[u8]) -> Result<Attr> {
-        let mut tree: Tree<'_> = self.meta.tree();
-        let found: Option<Node> = match folder {
+        let mut tree = self.meta.tree();
+        let found = match folder {
             Node::ROOT if name == SNAPSHOTS_NAME.as_bytes() => Some(Node::SNAPSHOTS),
             Node::SNAPSHOTS => tree
                 .snapshots()

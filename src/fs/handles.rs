@@ -48,7 +48,7 @@ impl Fs {
             node.inode(&mut self.meta.tree())?;
         }
         let mut handles = self.handles.lock();
-        let (all, mappable): &mut (u32, u32) = handles.open.entry(node).or_default();
+        let (all, mappable) = handles.open.entry(node).or_default();
         (*all, *mappable) = (*all + 1, *mappable + u32::from(intent == Intent::ReadWrite));
         Ok(())
     }
@@ -104,14 +104,14 @@ impl Fs {
 
     /// Deletes the orphans that nothing uses, a step at a time, while `go_on` says so.
     pub fn sweep(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-        let mut first: u64 = 0;
+        let mut first = 0;
         while self.meta.shelf().access() == Access::ReadWrite {
-            let orphans: Vec<u64> = self.meta.tree().marked(Mark::Orphan, first, STEP)?;
+            let orphans = self.meta.tree().marked(Mark::Orphan, first, STEP)?;
             let Some(last) = orphans.last() else { break };
             first = last + 1;
             for ino in orphans.into_iter().map(InodeId) {
                 let handles = self.handles.lock();
-                let mut is_done: bool = handles.remembered.contains(&ino) || handles.is_open(Node::live(ino));
+                let mut is_done = handles.remembered.contains(&ino) || handles.is_open(Node::live(ino));
                 drop(handles);
                 while !is_done {
                     go_on()?;
@@ -136,9 +136,8 @@ impl Fs {
             locked.buffer.discard(0..u64::MAX);
             locked.await_landing(&self.chunks)?;
         }
-        let mut tree: Tree<'_> = self.meta.tree();
-        let items: Vec<(i64, Item)> =
-            tree.scan(View::Live, ino, i64::MIN..=i64::MAX, Order::Descending, STEP, |_, _| true)?;
+        let mut tree = self.meta.tree();
+        let items = tree.scan(View::Live, ino, i64::MIN..=i64::MAX, Order::Descending, STEP, |_, _| true)?;
         items.iter().for_each(|&(slot, _)| tree.remove(Key { ino, slot }));
         if items.len() < STEP {
             tree.remove(Mark::Orphan.key(ino.0));

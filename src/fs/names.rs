@@ -73,7 +73,7 @@ impl<'a> Edit<'a> {
 
     /// What a name that is going to change means now.
     fn find(&mut self, folder: Node, name: &[u8]) -> Result<Option<(Key, Entry)>> {
-        let ino: InodeId = folder.changeable()?;
+        let ino = folder.changeable()?;
         if folder == Node::ROOT && name == SNAPSHOTS_NAME.as_bytes() {
             return refuse(libc::EROFS);
         }
@@ -84,13 +84,13 @@ impl<'a> Edit<'a> {
     }
 
     fn new_slot(&mut self, folder: InodeId) -> Result<Key> {
-        let inode: &mut Inode = self.inode(folder)?;
+        let inode = self.inode(folder)?;
         inode.size += 1;
         Ok(Key { ino: folder, slot: inode.size as i64 })
     }
 
     fn attach(&mut self, key: Key, entry: Entry) -> Result<()> {
-        let child: &mut Inode = self.inode(entry.ino)?;
+        let child = self.inode(entry.ino)?;
         if entry.kind == Kind::Folder {
             (child.links, child.detail) = (child.links + 2, key.ino.0);
             self.inode(key.ino)?.links += 1;
@@ -104,7 +104,7 @@ impl<'a> Edit<'a> {
     fn detach(&mut self, key: Key, entry: &Entry) -> Result<()> {
         let is_folder: u32 = (entry.kind == Kind::Folder).into();
         for (ino, links) in [(entry.ino, 1 + is_folder), (key.ino, is_folder)] {
-            let inode: &mut Inode = self.inode(ino)?;
+            let inode = self.inode(ino)?;
             inode.links = inode.links.saturating_sub(links);
         }
         self.entries.push((key, None));
@@ -115,7 +115,7 @@ impl<'a> Edit<'a> {
         match (entry.kind, how) {
             (Kind::Folder, Removal::Unlink) => refuse(libc::EISDIR),
             (Kind::Folder, Removal::Rmdir) => {
-                let is_empty: bool =
+                let is_empty =
                     self.tree.scan(View::Live, entry.ino, Key::CONTENTS, Order::Ascending, 1, |_, _| true)?.is_empty();
                 if is_empty { Ok(()) } else { refuse(libc::ENOTEMPTY) }
             }
@@ -157,19 +157,20 @@ impl<'a> Edit<'a> {
 
 /// The inode and the attributes of something new in a folder.
 fn inherit(new: &New<'_>, folder: &Inode, default_acl: Option<Vec<u8>>, now: Time) -> Result<(Inode, Xattrs)> {
-    let (mut permissions, mut xattrs): (u16, Xattrs) = (new.permissions & 0o7777, Xattrs::new());
+    let mut permissions = new.permissions & 0o7777;
+    let mut xattrs = Xattrs::new();
     match default_acl {
         _ if new.kind == Kind::Symlink => permissions = 0o777,
         Some(default) => {
-            let list: Acl = Acl::parse(&default)?;
+            let list = Acl::parse(&default)?;
             permissions &= list.mode() | 0o7000;
             xattrs.extend(list.with_mode(permissions).to_bytes().map(|list| (acl::ACCESS.to_vec(), list)));
             xattrs.extend((new.kind == Kind::Folder).then(|| (acl::DEFAULT.to_vec(), default)));
         }
         None => permissions &= !new.umask,
     }
-    let passes_group_on: bool = folder.permissions & SETGID != 0;
-    let inode: Inode = Inode {
+    let passes_group_on = folder.permissions & SETGID != 0;
+    let inode = Inode {
         kind: new.kind,
         permissions: if passes_group_on && new.kind == Kind::Folder { permissions | SETGID } else { permissions },
         uid: new.uid,
@@ -193,19 +194,19 @@ impl Fs {
         }
         let _gate = self.enter(Pace::Call)?;
         self.chunks.admit(NAME_BYTES + new.target.len() as u64)?;
-        let mut edit: Edit<'_> = Edit::new(self);
+        let mut edit = Edit::new(self);
         if name.map(|name| edit.find(folder, name)).transpose()?.flatten().is_some() {
             return refuse(libc::EEXIST);
         }
-        let default_acl: Option<Vec<u8>> = xattrs::take(&mut xattrs::load(&mut edit.tree, folder)?, acl::DEFAULT);
-        let (inode, xattrs): (Inode, Xattrs) = inherit(new, &folder.folder(&mut edit.tree)?, default_acl, edit.now)?;
-        let ino: InodeId = edit.tree.new_inode_id()?;
+        let default_acl = xattrs::take(&mut xattrs::load(&mut edit.tree, folder)?, acl::DEFAULT);
+        let (inode, xattrs) = inherit(new, &folder.folder(&mut edit.tree)?, default_acl, edit.now)?;
+        let ino = edit.tree.new_inode_id()?;
         edit.inodes.insert(ino, inode);
         if let Some(name) = name {
-            let key: Key = edit.new_slot(folder.ino)?;
+            let key = edit.new_slot(folder.ino)?;
             edit.attach(key, Entry { name: name.to_vec(), ino, kind: new.kind })?;
         }
-        let mut tree: Tree<'_> = edit.finish();
+        let mut tree = edit.finish();
         if new.kind == Kind::Symlink {
             tree.put(Key::target(ino), Item::Target(new.target.to_vec()));
         }
@@ -218,20 +219,20 @@ impl Fs {
     pub fn link(&self, node: Node, folder: Node, name: &[u8]) -> Result<Attr> {
         folder.changeable()?;
         // A snapshot is as another filesystem, so programs fall back on copying.
-        let ino: InodeId = node.changeable().or(refuse(libc::EXDEV))?;
+        let ino = node.changeable().or(refuse(libc::EXDEV))?;
         let _gate = self.enter(Pace::Call)?;
         self.chunks.admit(NAME_BYTES)?;
-        let mut edit: Edit<'_> = Edit::new(self);
-        let Inode { kind, links, .. }: Inode = node.inode(&mut edit.tree)?;
+        let mut edit = Edit::new(self);
+        let Inode { kind, links, .. } = node.inode(&mut edit.tree)?;
         match edit.find(folder, name)? {
             Some(_) => return refuse(libc::EEXIST),
             None if kind == Kind::Folder => return refuse(libc::EPERM),
             None if links >= MAX_LINKS => return refuse(libc::EMLINK),
             None => {}
         }
-        let key: Key = edit.new_slot(folder.ino)?;
+        let key = edit.new_slot(folder.ino)?;
         edit.attach(key, Entry { name: name.to_vec(), ino, kind })?;
-        let mut tree: Tree<'_> = edit.finish();
+        let mut tree = edit.finish();
         if links == 0 {
             self.adopt(&mut tree, ino);
         }
@@ -240,8 +241,8 @@ impl Fs {
 
     pub fn remove(&self, folder: Node, name: &[u8], how: Removal) -> Result<()> {
         let _gate = self.enter_to_free(Pace::Call)?;
-        let mut edit: Edit<'_> = Edit::new(self);
-        let (key, entry): (Key, Entry) = edit.find(folder, name)?.ok_or(Error::Refused(libc::ENOENT))?;
+        let mut edit = Edit::new(self);
+        let (key, entry) = edit.find(folder, name)?.ok_or(Error::Refused(libc::ENOENT))?;
         edit.require_removable(&entry, how)?;
         edit.detach(key, &entry)?;
         edit.finish();
@@ -251,14 +252,15 @@ impl Fs {
     pub fn rename(&self, (from, name): (Node, &[u8]), (to, new_name): (Node, &[u8]), how: Rename) -> Result<()> {
         let _gate = self.enter(Pace::Call)?;
         let admitted = self.admit_change();
-        let mut edit: Edit<'_> = Edit::new(self);
-        let (source, target) = (edit.find(from, name)?, edit.find(to, new_name)?);
+        let mut edit = Edit::new(self);
+        let source = edit.find(from, name)?;
+        let target = edit.find(to, new_name)?;
         match admitted {
             // Replacing a file deletes it.
             Err(Error::Full) if target.is_some() && how != Rename::Exchange => {}
             admitted => admitted?,
         }
-        let (old_key, moved): (Key, Entry) = source.ok_or(Error::Refused(libc::ENOENT))?;
+        let (old_key, moved) = source.ok_or(Error::Refused(libc::ENOENT))?;
         match (&target, how) {
             (Some(_), Rename::NoReplace) => return refuse(libc::EEXIST),
             (None, Rename::Exchange) => return refuse(libc::ENOENT),
@@ -266,7 +268,7 @@ impl Fs {
             _ => edit.require_outside(&moved, to.ino)?,
         }
         edit.detach(old_key, &moved)?;
-        let new_key: Key = match target {
+        let new_key = match target {
             Some((key, other)) => {
                 edit.detach(key, &other)?;
                 if how == Rename::Exchange {

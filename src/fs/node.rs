@@ -36,7 +36,7 @@ impl Node {
     }
 
     pub fn from_number(number: u64) -> Self {
-        let ino: InodeId = InodeId(number & ((1 << InodeId::BITS) - 1));
+        let ino = InodeId(number & ((1 << InodeId::BITS) - 1));
         match (number >> InodeId::BITS) as u32 {
             0 => Self::live(ino),
             epoch => Self { view: View::Snapshot(Epoch(epoch)), ino },
@@ -49,7 +49,7 @@ impl Node {
     }
 
     pub fn inode(self, tree: &mut Tree<'_>) -> Result<Inode> {
-        let is_shown: bool = match self.view {
+        let is_shown = match self.view {
             View::Live => true,
             View::Snapshot(epoch) => tree.snapshots().contains_key(&epoch),
         };

@@ -53,9 +53,9 @@ impl Plan {
         locked: Option<&Locked<'_>>,
         wanted: &Range<u64>,
     ) -> Result<Self> {
-        let size: u64 = node.file(tree)?.size;
-        let range: Range<u64> = wanted.start.min(size)..wanted.end.min(size);
-        let spans: Vec<Span> = extents::overlapping(tree, node, &range, Order::Ascending, usize::MAX)?;
+        let size = node.file(tree)?.size;
+        let range = wanted.start.min(size)..wanted.end.min(size);
+        let spans = extents::overlapping(tree, node, &range, Order::Ascending, usize::MAX)?;
         Ok(Self { unsaved: locked.map(|locked| locked.copy(&range)).unwrap_or_default(), range, spans })
     }
 }
@@ -63,12 +63,12 @@ impl Plan {
 impl Fs {
     /// `len` bytes from `offset` on; fewer only where the file ends.
     pub fn read(&self, node: Node, offset: u64, len: usize) -> Result<Vec<Slice>> {
-        let wanted: Range<u64> = offset.min(MAX_FILE_BYTES)..offset.saturating_add(len as u64).min(MAX_FILE_BYTES);
+        let wanted = offset.min(MAX_FILE_BYTES)..offset.saturating_add(len as u64).min(MAX_FILE_BYTES);
         self.read_ahead(node, &wanted)?;
-        let mut may_have_moved: bool = self.meta.shelf().remote().is_some();
+        let mut may_have_moved = self.meta.shelf().remote().is_some();
         let mut may_have_returned = true;
         loop {
-            let pack_drops: u64 = self.pack_drops.load(Ordering::SeqCst);
+            let pack_drops = self.pack_drops.load(Ordering::SeqCst);
             match self.carry_out(self.plan(node, &wanted)?) {
                 // A chunk may have been moved from under the read.
                 Err(_) if self.pack_drops.load(Ordering::SeqCst) != pack_drops => {}
@@ -83,9 +83,9 @@ impl Fs {
     }
 
     fn read_ahead(&self, node: Node, read: &Range<u64>) -> Result<()> {
-        let ahead: Range<u64> = self.ahead.lock().after(node, read);
+        let ahead = self.ahead.lock().after(node, read);
         for start in ahead.step_by(STEP_BYTES as usize) {
-            let spans: Vec<Span> = extents::overlapping(
+            let spans = extents::overlapping(
                 &mut self.meta.tree(),
                 node,
                 &(start..start + STEP_BYTES),
@@ -104,7 +104,7 @@ impl Fs {
     fn mark_lost(&self, node: Node, range: &Range<u64>) -> Result<()> {
         for Span { extent, .. } in self.plan(node, range)?.spans {
             if self.chunks.reader().read_unless_lost(extent.chunk)?.is_none() {
-                let mut tree: Tree<'_> = self.meta.tree();
+                let mut tree = self.meta.tree();
                 tree.set_mark(Mark::LostChunk, extent.chunk.0, true)?;
                 tree.set_mark(Mark::LostFile, node.ino.0, true)?;
             }
@@ -113,17 +113,18 @@ impl Fs {
     }
 
     fn plan(&self, node: Node, wanted: &Range<u64>) -> Result<Plan> {
-        let mut tree: Tree<'_> = self.meta.tree();
-        let Some(file): Option<Arc<File>> = self.unsaved.get(node) else {
+        let mut tree = self.meta.tree();
+        let Some(file) = self.unsaved.get(node) else {
             return Plan::new(&mut tree, node, None, wanted);
         };
         drop(tree);
-        let locked: Locked<'_> = file.lock();
+        let locked = file.lock();
         Plan::new(&mut self.meta.tree(), node, Some(&locked), wanted)
     }
 
     pub(super) fn carry_out(&self, Plan { range, spans, unsaved }: Plan) -> Result<Vec<Slice>> {
-        let (mut slices, mut at): (Vec<Slice>, u64) = (Vec::new(), range.start);
+        let mut slices = Vec::new();
+        let mut at = range.start;
         for (start, bytes) in unsaved.into_pieces() {
             self.read_stored(&spans, at..start, &mut slices)?;
             at = start + bytes.len() as u64;
@@ -135,12 +136,12 @@ impl Fs {
 
     fn read_stored(&self, spans: &[Span], range: Range<u64>, slices: &mut Vec<Slice>) -> Result<()> {
         let hole = |from: u64, to: u64| (from < to).then(|| Slice::from(vec![0; (to - from) as usize]));
-        let mut at: u64 = range.start;
+        let mut at = range.start;
         for span in
             spans[spans.partition_point(|span| span.end() <= range.start)..].iter().map_while(|span| span.clip(&range))
         {
-            let bytes: Bytes = self.chunks.reader().read(span.extent.chunk)?;
-            let within: Range<usize> = span.extent.skip as usize..span.extent.skip as usize + span.extent.len as usize;
+            let bytes = self.chunks.reader().read(span.extent.chunk)?;
+            let within = span.extent.skip as usize..span.extent.skip as usize + span.extent.len as usize;
             if within.end > bytes.len() || span.start < at {
                 return Err(Error::Damaged("a file's map of chunks".to_owned()));
             }
@@ -155,7 +156,7 @@ impl Fs {
     pub(super) fn land(&self, node: Node) -> Result<()> {
         let Some(file) = self.unsaved.get(node) else { return Ok(()) };
         let _gate = self.gate.read();
-        let mut locked: Locked<'_> = file.lock();
+        let mut locked = file.lock();
         locked.flush(&self.chunks, self.chunker(), Stream::Ends);
         locked.await_landing(&self.chunks)
     }
@@ -163,7 +164,7 @@ impl Fs {
     /// Where the next data or hole starts, at `offset` or later. The end of the file is a hole.
     pub fn seek(&self, node: Node, offset: u64, target: Seek) -> Result<u64> {
         self.land(node)?;
-        let Inode { size, detail: mapped, .. }: Inode = node.file(&mut self.meta.tree())?;
+        let Inode { size, detail: mapped, .. } = node.file(&mut self.meta.tree())?;
         let spans_from = |at: u64, limit: usize| {
             extents::overlapping(&mut self.meta.tree(), node, &(at..size), Order::Ascending, limit)
         };
@@ -172,9 +173,10 @@ impl Fs {
             Seek::Data => Ok(spans_from(offset, 1)?.first().ok_or(Error::Refused(libc::ENXIO))?.start.max(offset)),
             Seek::Hole if mapped == size => Ok(size),
             Seek::Hole => {
-                let (mut at, mut limit): (u64, usize) = (offset, 8);
+                let mut at = offset;
+                let mut limit = 8;
                 loop {
-                    let spans: Vec<Span> = spans_from(at, limit)?;
+                    let spans = spans_from(at, limit)?;
                     at = spans.iter().fold(at, |at, span| if span.start <= at { span.end() } else { at });
                     if spans.last().is_none_or(|last| last.end() != at) {
                         return Ok(at.min(size));

@@ -11,8 +11,8 @@ pub const AUTO_PREFIX: &str = "auto-";
 /// The folder of the snapshots, which belongs to the owner of the root.
 pub(super) fn folder(tree: &mut Tree<'_>) -> Result<Inode> {
     // That of the last commit, as the kernel keeps a listing until this changes.
-    let time: Time = tree.summary().time;
-    let links: u32 = 2 + tree.snapshots().len() as u32;
+    let time = tree.summary().time;
+    let links = 2 + tree.snapshots().len() as u32;
     Ok(Inode { permissions: 0o755, links, atime: time, mtime: time, ctime: time, ..Node::ROOT.inode(tree)? })
 }
 
@@ -38,7 +38,7 @@ fn check_name(name: &str) -> Result<()> {
 }
 
 fn automatic_name(tree: &Tree<'_>, time: Time) -> String {
-    let stem: String = format!("{AUTO_PREFIX}{}", time.timestamp().strftime("%Y%m%d-%H%M%S"));
+    let stem = format!("{AUTO_PREFIX}{}", time.timestamp().strftime("%Y%m%d-%H%M%S"));
     let numbered = (2u32..).map(|number| format!("{stem}-{number}"));
     std::iter::once(stem.clone()).chain(numbered).find(|name| named(tree, name).is_none()).unwrap_or_default()
 }
@@ -47,9 +47,10 @@ impl Fs {
     /// Returns the snapshot's name, which without `name` is made from the time.
     pub fn create_snapshot(&self, name: Option<&str>) -> Result<String> {
         name.map_or(Ok(()), check_name)?;
-        let mut chosen: String = String::new();
+        let mut chosen = String::new();
         self.commit_change(|tree| {
-            let (epoch, created): (Epoch, Time) = (tree.summary().next.epoch, Time::now());
+            let epoch = tree.summary().next.epoch;
+            let created = Time::now();
             chosen = name.map_or_else(|| automatic_name(tree, created), str::to_owned);
             if named(tree, &chosen).is_some() {
                 return Err(Error::Failed(format!(
@@ -69,7 +70,7 @@ impl Fs {
     pub fn delete_snapshots(&self, names: &[String]) -> Result<()> {
         self.commit_with(|tree| {
             let drop_one = |name: &String| -> Result<Change> {
-                let epoch: Epoch = snapshot_named(tree, name)?;
+                let epoch = snapshot_named(tree, name)?;
                 if self.has_open_files(epoch) {
                     return Err(Error::InUse(format!(
                         "the snapshot {name:?} has open files, so nothing was deleted; close them and try again"

@@ -95,15 +95,15 @@ impl Sink for File {
     }
 
     fn land(&self, chunks: &[Option<ChunkId>]) -> Result<()> {
-        let (start, run): (u64, Arc<Run>) =
-            self.in_flight.lock().front().cloned().expect("only what was submitted lands");
-        let (mut spans, mut at): (Vec<Span>, u64) = (Vec::new(), start);
+        let (start, run) = self.in_flight.lock().front().cloned().expect("only what was submitted lands");
+        let mut spans = Vec::new();
+        let mut at = start;
         for (bytes, chunk) in run.chunks().zip(chunks) {
             spans.extend(chunk.iter().flat_map(|&chunk| Span::of_chunk(at, chunk, bytes.len())));
             at += bytes.len() as u64;
         }
-        let mut tree: Tree<'_> = self.meta.tree();
-        let inode: Inode = Node::live(self.ino).inode(&mut tree)?;
+        let mut tree = self.meta.tree();
+        let inode = Node::live(self.ino).inode(&mut tree)?;
         extents::replace(&mut tree, self.ino, inode, &(start..at), spans)?;
         self.in_flight.lock().pop_front();
         Ok(())
@@ -124,20 +124,20 @@ impl Locked<'_> {
     }
 
     fn submit(&self, chunks: &Chunks, (start, run): (u64, Run)) {
-        let run: Arc<Run> = Arc::new(run);
+        let run = Arc::new(run);
         self.file.in_flight.lock().push_back((start, Arc::clone(&run)));
         chunks.submit(run, Arc::clone(self.file) as Arc<dyn Sink>);
     }
 
     /// Returns once nothing of this file is in flight, so that its extents can be edited.
     pub fn await_landing(&self, chunks: &Chunks) -> Result<()> {
-        let is_landed: bool = self.file.in_flight.lock().is_empty();
+        let is_landed = self.file.in_flight.lock().is_empty();
         if is_landed { Ok(()) } else { chunks.drain() }
     }
 
     /// A copy of the unsaved bytes in `range`.
     pub fn copy(&self, range: &Range<u64>) -> Buffer {
-        let mut copy: Buffer = Buffer::default();
+        let mut copy = Buffer::default();
         let in_flight = self.file.in_flight.lock();
         let older = in_flight.iter().filter_map(|(start, run)| clip(*start, &run.bytes, range));
         older.chain(self.buffer.within(range.clone())).for_each(|(start, bytes)| copy.write(start, bytes));
@@ -147,8 +147,8 @@ impl Locked<'_> {
 
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
-        let weight: usize = self.buffer.weight();
-        let before: usize = self.file.weight.swap(weight, Ordering::Relaxed);
+        let weight = self.buffer.weight();
+        let before = self.file.weight.swap(weight, Ordering::Relaxed);
         self.file.total_weight.fetch_add(weight.wrapping_sub(before), Ordering::Relaxed);
     }
 }

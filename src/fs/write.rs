@@ -38,18 +38,19 @@ fn range_of(offset: u64, len: u64) -> Result<Range<u64>> {
 
 impl Fs {
     pub fn write(&self, node: Node, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
-        let (ino, range): (InodeId, Range<u64>) = (node.changeable()?, range_of(offset, bytes.len() as u64)?);
+        let ino = node.changeable()?;
+        let range = range_of(offset, bytes.len() as u64)?;
         if range.is_empty() {
             return Ok(());
         }
         self.meta.shelf().remote().inspect(|remote| remote.backlog.await_room());
         self.with_file(ino, Pace::Call, |locked| {
             self.chunks.admit((bytes.len() + PIECE_BYTES) as u64)?;
-            let mut tree: Tree<'_> = self.meta.tree();
-            let mut inode: Inode = node.file(&mut tree)?;
+            let mut tree = self.meta.tree();
+            let mut inode = node.file(&mut tree)?;
             note_new_contents(&mut tree, ino, &mut inode, privileges)?;
             node::save(&mut tree, ino, Inode { size: inode.size.max(range.end), ..inode });
-            let chunker: Chunker = Chunker::new(tree.summary().settings.chunk_size);
+            let chunker = Chunker::new(tree.summary().settings.chunk_size);
             drop(tree);
             locked.write(&self.chunks, chunker, offset, bytes);
             Ok(())
@@ -59,7 +60,7 @@ impl Fs {
     fn with_file<T>(&self, ino: InodeId, pace: Pace, work: impl FnOnce(&mut Locked<'_>) -> Result<T>) -> Result<T> {
         let _gate = self.enter(pace)?;
         self.relieve_buffers();
-        let file: Arc<File> = self.unsaved.get_or_add(&self.meta, ino);
+        let file = self.unsaved.get_or_add(&self.meta, ino);
         let done = work(&mut file.lock());
         self.stay_within_reserve();
         done
@@ -73,13 +74,14 @@ impl Fs {
         privileges: Privileges,
         mut step: impl FnMut(&mut Tree<'_>, Inode) -> Result<(Range<u64>, bool)>,
     ) -> Result<()> {
-        let (ino, mut pace): (InodeId, Pace) = (node.changeable()?, Pace::Call);
+        let ino = node.changeable()?;
+        let mut pace = Pace::Call;
         while !self.with_file(ino, pace, |locked| {
             locked.await_landing(&self.chunks)?;
-            let mut tree: Tree<'_> = self.meta.tree();
-            let mut inode: Inode = node.file(&mut tree)?;
+            let mut tree = self.meta.tree();
+            let mut inode = node.file(&mut tree)?;
             note_new_contents(&mut tree, ino, &mut inode, privileges)?;
-            let (replaced, is_done): (Range<u64>, bool) = step(&mut tree, inode)?;
+            let (replaced, is_done) = step(&mut tree, inode)?;
             locked.buffer.discard(replaced);
             Ok(is_done)
         })? {
@@ -95,9 +97,9 @@ impl Fs {
             self.admit_change()?;
         }
         self.edit(node, privileges, |tree, inode| {
-            let last: Vec<Span> = extents::overlapping(tree, node, &(size..inode.size), Order::Descending, STEP)?;
-            let reached: u64 = last.get(STEP - 1).map_or(size, |lowest| lowest.start.max(size));
-            let cut_off: Range<u64> = reached..inode.size.max(reached);
+            let last = extents::overlapping(tree, node, &(size..inode.size), Order::Descending, STEP)?;
+            let reached = last.get(STEP - 1).map_or(size, |lowest| lowest.start.max(size));
+            let cut_off = reached..inode.size.max(reached);
             extents::replace(tree, node.ino, Inode { size: reached, ..inode }, &cut_off, Vec::new())?;
             Ok((cut_off, reached == size))
         })
@@ -106,7 +108,7 @@ impl Fs {
     /// No space is set aside: what a write will need depends on its bytes.
     pub fn allocate(&self, node: Node, offset: u64, len: u64, how: Allocation, privileges: Privileges) -> Result<()> {
         // A hole may reach past the largest file, as nothing is there anyway.
-        let mut left: Range<u64> = if how.zeroes && !how.extends {
+        let mut left = if how.zeroes && !how.extends {
             offset.min(MAX_FILE_BYTES)..offset.saturating_add(len).min(MAX_FILE_BYTES)
         } else {
             node.changeable()?;
@@ -114,9 +116,8 @@ impl Fs {
             range_of(offset, len)?
         };
         self.edit(node, privileges, |tree, inode| {
-            let size: u64 = if how.extends { inode.size.max(left.end) } else { inode.size };
-            let zeroed: Range<u64> =
-                if how.zeroes { extents::first_step(tree, node, left.clone())? } else { left.end..left.end };
+            let size = if how.extends { inode.size.max(left.end) } else { inode.size };
+            let zeroed = if how.zeroes { extents::first_step(tree, node, left.clone())? } else { left.end..left.end };
             extents::replace(tree, node.ino, Inode { size, ..inode }, &zeroed, Vec::new())?;
             left.start = zeroed.end;
             Ok((zeroed, left.is_empty()))
@@ -133,25 +134,24 @@ impl Fs {
     ) -> Result<u64> {
         to.changeable()?;
         self.land(from)?;
-        let mut tree: Tree<'_> = self.meta.tree();
+        let mut tree = self.meta.tree();
         if tree.is_marked(Mark::LostFile, from.ino.0)? {
             // The kernel then copies by reading, which fails where the data is lost.
             return Err(Error::Refused(libc::EOPNOTSUPP));
         }
-        let len: u64 = len.min(from.file(&mut tree)?.size.saturating_sub(offset));
+        let len = len.min(from.file(&mut tree)?.size.saturating_sub(offset));
         drop(tree);
         if len == 0 {
             return Ok(0);
         }
         range_of(to_offset, len)?;
         let moved = |at: u64| at - offset + to_offset;
-        let mut left: Range<u64> = offset..offset + len;
+        let mut left = offset..offset + len;
         self.edit(to, privileges, |tree, inode| {
-            let source: Range<u64> = extents::first_step(tree, from, left.clone())?;
-            let end: u64 = extents::first_step(tree, to, moved(source.start)..moved(source.end))?.end;
-            let (source, target): (Range<u64>, Range<u64>) =
-                (source.start..end - to_offset + offset, moved(source.start)..end);
-            let spans: Vec<Span> = extents::overlapping(tree, from, &source, Order::Ascending, STEP)?;
+            let source = extents::first_step(tree, from, left.clone())?;
+            let end = extents::first_step(tree, to, moved(source.start)..moved(source.end))?.end;
+            let (source, target) = (source.start..end - to_offset + offset, moved(source.start)..end);
+            let spans = extents::overlapping(tree, from, &source, Order::Ascending, STEP)?;
             let spans: Vec<Span> = spans
                 .iter()
                 .filter_map(|span| span.clip(&source))
@@ -169,11 +169,11 @@ impl Fs {
     pub fn rewrite(&self, ino: InodeId, range: Range<u64>) -> Result<()> {
         self.with_file(ino, Pace::Bulk, |locked| {
             self.chunks.admit(range.end - range.start)?;
-            let mut tree: Tree<'_> = self.meta.tree();
+            let mut tree = self.meta.tree();
             if Node::live(ino).file(&mut tree)?.links == 0 {
                 return Ok(());
             }
-            let plan: Plan = Plan::new(&mut tree, Node::live(ino), Some(locked), &range)?;
+            let plan = Plan::new(&mut tree, Node::live(ino), Some(locked), &range)?;
             drop(tree);
             locked.write(&self.chunks, self.chunker(), range.start, &self.carry_out(plan)?.concat());
             Ok(())

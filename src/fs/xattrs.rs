@@ -66,23 +66,24 @@ impl Fs {
         presence: Presence,
         privileges: Privileges,
     ) -> Result<()> {
-        let ino: InodeId = node.changeable()?;
+        let ino = node.changeable()?;
         check_name(name)?;
         let _gate = self.enter(Pace::Call)?;
-        let mut tree: Tree<'_> = self.meta.tree();
-        let (mut inode, mut xattrs): (Inode, Xattrs) = (node.inode(&mut tree)?, load(&mut tree, node)?);
-        let is_acl: bool = name == acl::ACCESS || name == acl::DEFAULT;
+        let mut tree = self.meta.tree();
+        let mut inode = node.inode(&mut tree)?;
+        let mut xattrs = load(&mut tree, node)?;
+        let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
         match (take(&mut xattrs, name), presence) {
             (Some(_), Presence::MustBeNew) => return Err(Error::Refused(libc::EEXIST)),
             (None, Presence::MustExist) if !is_acl => return Err(Error::Refused(libc::ENODATA)),
             (None, _) if value.is_none() => return Ok(()),
             _ => {}
         }
-        let mut value: Option<Vec<u8>> = value.map(<[u8]>::to_vec);
+        let mut value = value.map(<[u8]>::to_vec);
         if let Some(list) =
             value.as_deref().filter(|_| is_acl).map(Acl::parse).transpose()?.filter(|_| name == acl::ACCESS)
         {
-            let cleared: u16 = if privileges == Privileges::DropAll { SETGID | 0o777 } else { 0o777 };
+            let cleared = if privileges == Privileges::DropAll { SETGID | 0o777 } else { 0o777 };
             (inode.permissions, value) = (inode.permissions & !cleared | list.mode(), list.to_bytes());
         }
         if let Some(value) = value {
@@ -92,7 +93,7 @@ impl Fs {
             xattrs.push((name.to_vec(), value));
             xattrs.sort();
             let name_bytes: usize = xattrs.iter().map(|(name, _)| name.len() + 1).sum();
-            let bytes: usize = name_bytes + xattrs.iter().map(|(_, value)| value.len()).sum::<usize>();
+            let bytes = name_bytes + xattrs.iter().map(|(_, value)| value.len()).sum::<usize>();
             if name_bytes > MAX_VALUE_BYTES || bytes > MAX_BYTES_PER_INODE {
                 return Err(Error::Refused(libc::ENOSPC));
             }

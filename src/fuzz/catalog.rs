@@ -16,14 +16,15 @@ const GROUP: &str = "group";
 /// A pattern and a name, with a NUL between: a filter never misses what the pattern matches.
 fn catalog_pattern(input: &[u8]) {
     let mut parts = input.splitn(2, |byte: &u8| *byte == 0);
-    let (typed, name): (&[u8], &[u8]) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+    let typed = parts.next().unwrap_or_default();
+    let name = parts.next().unwrap_or_default();
     for ignore_case in [false, true] {
         let Ok(pattern) = Pattern::new(typed, ignore_case) else {
             continue;
         };
         assert!(pattern.matches(typed) || typed.contains(&b'\\'));
         if pattern.matches(name) {
-            let catalog: Catalog = Catalog::new(Twin::new(0), None);
+            let catalog = Catalog::new(Twin::new(0), None);
             publish(&catalog, 1, name);
             assert_found(&catalog, 1, &pattern);
         }
@@ -36,24 +37,25 @@ fn catalog_objects(input: &[u8]) {
     let Some((&[kind, which], bytes)) = input.split_first_chunk() else {
         return;
     };
-    let twin: Arc<Twin> = Twin::new(0);
-    let catalog: Catalog = Catalog::new(twin.clone(), None);
+    let twin = Twin::new(0);
+    let catalog = Catalog::new(twin.clone(), None);
     publish(&catalog, 1, b"wanted");
     publish(&catalog, 2, b"other");
     twin.with_objects(|objects| match kind % 3 {
         0 => {
-            let index: usize = usize::from(which) % objects.len();
+            let index = usize::from(which) % objects.len();
             objects.values_mut().skip(index).take(1).for_each(|object: &mut Vec<u8>| *object = bytes.to_vec());
         }
         1 => drop(objects.insert(format!("mendfs-names-1/stores/{}", String::from_utf8_lossy(bytes)), Vec::new())),
         _ => {
-            let stem: String = format!("mendfs-names-1/stores/{:032x}", 3);
-            let (version, group): (u64, u128) = (xxh3_64(bytes), xxh3_128(GROUP.as_bytes()));
+            let stem = format!("mendfs-names-1/stores/{:032x}", 3);
+            let version = xxh3_64(bytes);
+            let group = xxh3_128(GROUP.as_bytes());
             objects.insert(format!("{stem}.link.{version:016x}.{:016x}", 0), bytes.to_vec());
             objects.insert(format!("{stem}.head.0.{version:016x}.0.{group:032x}"), Vec::new());
         }
     });
-    let pattern: Pattern = Pattern::new(b"wanted", false).expect("it is a plain name");
+    let pattern = Pattern::new(b"wanted", false).expect("it is a plain name");
     assert_found(&catalog, 1, &pattern);
     publish(&catalog, 2, b"wanted");
     assert_found(&catalog, 1, &pattern);
@@ -61,13 +63,13 @@ fn catalog_objects(input: &[u8]) {
 }
 
 fn publish(catalog: &Catalog, store: u8, name: &[u8]) {
-    let member: Member =
+    let member =
         Member { id: [store; 16], label: store.to_string(), group: Some(GROUP.to_owned()), location: b"/".to_vec() };
     catalog.publish(&member, Timestamp::UNIX_EPOCH, [name].into_iter().collect()).expect("the volume works");
 }
 
 fn assert_found(catalog: &Catalog, store: u8, pattern: &Pattern) {
-    let candidates: Vec<Candidate> = catalog.search(pattern).expect("the volume works").candidates;
+    let candidates = catalog.search(pattern).expect("the volume works").candidates;
     assert!(candidates.iter().any(|candidate: &Candidate| candidate.id == [store; 16]));
 }
 

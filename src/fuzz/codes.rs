@@ -12,7 +12,7 @@ fn parity_bytes(input: &[u8]) {
     let Some((&split, rest)) = input.split_first() else {
         return;
     };
-    let (data, file): (&[u8], &[u8]) = rest.split_at(usize::from(split).min(rest.len()));
+    let (data, file) = rest.split_at(usize::from(split).min(rest.len()));
     match (parity::header(file), parity::mend(data, file)) {
         (Some(header), Verdict::Repaired(repaired)) => assert_eq!(repaired.len(), header.data_len),
         (header, verdict) => assert_eq!(header.is_none(), verdict == Verdict::NoParity),
@@ -24,14 +24,14 @@ fn parity_damage(input: &[u8]) {
     let Some((&[low, high, percent, sparse], blows)) = input.split_first_chunk() else {
         return;
     };
-    let len: usize = usize::from(u16::from_le_bytes([low, high])) * 3;
-    let mut data: Vec<u8> = Rng::new(u64::from(low)).bytes(len);
+    let len = usize::from(u16::from_le_bytes([low, high])) * 3;
+    let mut data = Rng::new(u64::from(low)).bytes(len);
     data[..len * usize::from(sparse) / 255].fill(0);
-    let mut files: [Vec<u8>; 2] = [data.clone(), parity::encode(&data, percent)];
+    let mut files = [data.clone(), parity::encode(&data, percent)];
     for &[kind, low, high, amount] in blows.as_chunks().0 {
-        let file: &mut Vec<u8> = &mut files[usize::from(kind & 1)];
+        let file = &mut files[usize::from(kind & 1)];
         let start: usize = (file.len() * usize::from(u16::from_le_bytes([low, high]))) >> 16;
-        let end: usize = file.len().min(start + usize::from(amount) * 32);
+        let end = file.len().min(start + usize::from(amount) * 32);
         match kind >> 1 & 7 {
             0 => file.truncate(start),
             1 => file.push(amount),
@@ -41,7 +41,7 @@ fn parity_damage(input: &[u8]) {
             _ => file.iter_mut().skip(start).take(1).for_each(|byte: &mut u8| *byte ^= amount),
         }
     }
-    let sound: bool = files[0].starts_with(&data);
+    let sound = files[0].starts_with(&data);
     match parity::mend(&files[0], &files[1]) {
         Verdict::Intact => assert!(sound),
         Verdict::Repaired(repaired) => assert!(!sound && repaired == data),
@@ -55,13 +55,13 @@ fn bloom_filter(input: &[u8]) {
     let Some(filter) = Filter::read(input) else {
         return;
     };
-    let mut written: Vec<u8> = Vec::new();
+    let mut written = Vec::new();
     filter.write(&mut written);
     assert_eq!(written, input);
-    let width: u32 = filter.width();
+    let width = filter.width();
     let keys: [u64; 3] = [0, 1 << 63, u64::MAX];
     std::hint::black_box((keys.map(|key: u64| filter.contains(key)), Filter::xor(width, &[&filter])));
-    let union: Filter = Filter::union(width, &[filter, Filter::of_sorted(width, &keys)]);
+    let union = Filter::union(width, &[filter, Filter::of_sorted(width, &keys)]);
     assert!(keys.iter().all(|key: &u64| union.contains(*key)));
 }
 
@@ -76,7 +76,7 @@ fn delta_bytes(input: &[u8]) {
 
 /// What the encoder makes of any bytes decodes to them.
 fn delta_round_trip(input: &[u8]) {
-    let base: Vec<u8> = input.repeat(4);
+    let base = input.repeat(4);
     let target: Vec<u8> = base.iter().copied().filter(|byte: &u8| *byte != input[0]).collect();
     if let Some(encoded) = Encoder::default().encode(&target, &[&base], 1, target.len()) {
         let decoded = delta::decode(&encoded.delta.instructions, &encoded.delta.literals, &[&base], target.len());
@@ -93,7 +93,7 @@ fn compressed_bytes(input: &[u8]) {
 }
 
 pub fn decoders() -> Vec<Decoder> {
-    let mut filter: Vec<u8> = Vec::new();
+    let mut filter = Vec::new();
     Filter::of_sorted(20, &[5, 1 << 60, 3 << 62]).write(&mut filter);
     let packed = |compression: Compression| [vec![200], compress::pack(&b"ab".repeat(100), compression)].concat();
     vec![

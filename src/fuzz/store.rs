@@ -31,12 +31,12 @@ const FIRST_FRAME: Place = Place { pack: PackId(1), offset: 0 };
 
 /// A closed store with a folder, a whole chunk, a delta and a snapshot.
 static GENUINE: LazyLock<(SimDisk, Summary)> = LazyLock::new(|| {
-    let disk: SimDisk = SimDisk::new(0, SMALL_DISK_BYTES);
+    let disk = SimDisk::new(0, SMALL_DISK_BYTES);
     let fill = || -> Result<Summary> {
         Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0))?;
-        let (store, mut bytes): (Store, Vec<u8>) =
-            (open(&disk, Access::ReadWrite, CACHE_BYTES)?, Rng::new(0).bytes(6_000));
-        let folder: Node = store.fs.create(Node::ROOT, Some(b"folder"), &New { kind: Kind::Folder, ..FILE })?.node;
+        let store = open(&disk, Access::ReadWrite, CACHE_BYTES)?;
+        let mut bytes = Rng::new(0).bytes(6_000);
+        let folder = store.fs.create(Node::ROOT, Some(b"folder"), &New { kind: Kind::Folder, ..FILE })?.node;
         for (folder, name) in [(Node::ROOT, "one"), (folder, "two")] {
             store.fs.write(store.fs.create(folder, Some(name.as_bytes()), &FILE)?.node, 0, &bytes, KEEP)?;
             store.fs.create_snapshot(Some(name))?;
@@ -45,16 +45,17 @@ static GENUINE: LazyLock<(SimDisk, Summary)> = LazyLock::new(|| {
         upkeep::close(&store)?;
         Ok(store.meta().tree().summary().clone())
     };
-    let summary: Summary = fill().expect("a disk without faults");
+    let summary = fill().expect("a disk without faults");
     disk.lose("spare-space");
     (disk, summary)
 });
 
 fn exercise(forge: impl FnOnce(&SimDisk, &Summary)) {
-    let disk: SimDisk = GENUINE.0.copy(0);
+    let disk = GENUINE.0.copy(0);
     forge(&disk, &GENUINE.1);
     let Ok(store) = open(&disk, Access::ReadWrite, CACHE_BYTES) else { return };
-    let (fs, go_on) = (&store.fs, &mut || Ok(()));
+    let fs = &store.fs;
+    let go_on = &mut || Ok(());
     for node in (1..6).map(|ino| Node::live(InodeId(ino))) {
         drop((fs.read(node, 0, 20_000), fs.seek(node, 1, Seek::Hole), fs.list(node, 0..=u64::MAX, 9), fs.xattrs(node)));
         drop((
@@ -71,7 +72,7 @@ fn exercise(forge: impl FnOnce(&SimDisk, &Summary)) {
 /// Any batch as the last record of the journal.
 fn journal_batch(input: &[u8]) {
     let Ok((role, batch)) = postcard::from_bytes::<(u8, Batch)>(input) else { return };
-    let role: Role = [Role::Plain, Role::Begins, Role::Ends][usize::from(role % 3)];
+    let role = [Role::Plain, Role::Begins, Role::Ends][usize::from(role % 3)];
     exercise(|disk, &Summary { store, position, .. }| {
         let (mut bytes, _) =
             record::encode(&batch, role, store, position, position.segment, position.end).expect("it is small");
@@ -83,12 +84,12 @@ fn journal_batch(input: &[u8]) {
 /// Any chunks as the first frame, from which the index is then rebuilt.
 fn pack_frame(input: &[u8]) {
     let Ok((entries, instructions, literals)) = postcard::from_bytes(input) else { return };
-    let (entries, mut delta): (Vec<frame::Entry>, Delta) = (entries, Delta { instructions, literals });
+    let entries: Vec<frame::Entry> = entries;
+    let mut delta = Delta { instructions, literals };
     let chunks: Vec<Stored> =
         entries.into_iter().map(|entry| Stored { entry, delta: std::mem::take(&mut delta) }).collect();
     exercise(|disk, summary| {
-        let bytes: Vec<u8> =
-            Encoded::new(chunks.iter(), Compression::Lz4).bytes_for(summary.store, FIRST_FRAME).to_vec();
+        let bytes = Encoded::new(chunks.iter(), Compression::Lz4).bytes_for(summary.store, FIRST_FRAME).to_vec();
         disk.rot(&FIRST_FRAME.pack.name(), |pack| drop(pack.splice(..bytes.len().min(pack.len()), bytes)));
         disk.lose(&parity_name(&FIRST_FRAME.pack.name()));
         disk.lose(INDEX_FILE);
@@ -100,7 +101,7 @@ fn index_rows(input: &[u8]) {
     exercise(|disk, _| {
         disk.rot(INDEX_FILE, |index| {
             for &[page, back, change] in input.as_chunks().0 {
-                let start: usize = (1 + usize::from(page) % (index.len() / PAGE_BYTES - 1)) * PAGE_BYTES;
+                let start = (1 + usize::from(page) % (index.len() / PAGE_BYTES - 1)) * PAGE_BYTES;
                 let (content, stamp) = index[start..][..PAGE_BYTES].split_at_mut(PAGE_BYTES - 8);
                 content[content.len() - 1 - usize::from(back) - usize::from(page >> 7) * 256] ^= change;
                 stamp.copy_from_slice(&xxh3_64_with_seed(content, start as u64).to_le_bytes());
@@ -118,12 +119,13 @@ fn control_file(input: &[u8]) {
 
 /// Any lengths in the header of a frame or a record.
 fn headers(input: &[u8]) {
-    let Summary { store, position, .. }: Summary = GENUINE.1;
-    let (mut pack, mut segment): (Vec<u8>, Vec<u8>) = (input.to_vec(), input.to_vec());
+    let Summary { store, position, .. } = GENUINE.1;
+    let mut pack = input.to_vec();
+    let mut segment = input.to_vec();
     if input.len() >= HEADER_BYTES {
         pack[..4].copy_from_slice(b"MFRM");
         pack[16..24].copy_from_slice(&xxh3_64_with_seed(&input[HEADER_BYTES..], 0).to_le_bytes());
-        let sum: u64 = xxh3_64_with_seed(&pack[..24], store.seed(FIRST_FRAME.pack.0, 0));
+        let sum = xxh3_64_with_seed(&pack[..24], store.seed(FIRST_FRAME.pack.0, 0));
         pack[24..HEADER_BYTES].copy_from_slice(&sum.to_le_bytes());
         segment[..8].copy_from_slice(&xxh3_64_with_seed(&input[8..], store.seed(position.segment.0, 0)).to_le_bytes());
     }
@@ -137,17 +139,18 @@ fn headers(input: &[u8]) {
 
 /// An access list that is accepted stays in step with the mode.
 fn access_list(input: &[u8]) {
-    let store: Store = open(&GENUINE.0.copy(0), Access::ReadWrite, CACHE_BYTES).expect("it is sound");
+    let store = open(&GENUINE.0.copy(0), Access::ReadWrite, CACHE_BYTES).expect("it is sound");
     if store.fs.set_xattr(Node::ROOT, b"system.posix_acl_access", Some(input), Presence::Any, KEEP).is_ok() {
-        let change: AttrChange = AttrChange { permissions: Some(0o750), ..AttrChange::default() };
+        let change = AttrChange { permissions: Some(0o750), ..AttrChange::default() };
         assert!(store.fs.set_attr(Node::ROOT, change, KEEP).is_ok_and(|attr| attr.inode.permissions == 0o750));
     }
 }
 
 pub fn decoders() -> Vec<Decoder> {
     let (disk, summary): &(SimDisk, Summary) = &GENUINE;
-    let (time, key) = (Time::default(), |ino: u64, slot: i64| Key { ino: InodeId(ino), slot });
-    let inode: Inode = Inode {
+    let time = Time::default();
+    let key = |ino: u64, slot: i64| Key { ino: InodeId(ino), slot };
+    let inode = Inode {
         kind: Kind::File,
         permissions: 0,
         uid: 0,
@@ -159,7 +162,7 @@ pub fn decoders() -> Vec<Decoder> {
         mtime: time,
         ctime: time,
     };
-    let batches: [Vec<Change>; 4] = [
+    let batches = [
         vec![
             Change::Put(key(3, 0), Item::Inode(inode)),
             Change::Put(key(3, 7_000), Item::Extent(Extent { chunk: ChunkId(2), skip: 5, len: 100 })),
@@ -174,7 +177,7 @@ pub fn decoders() -> Vec<Decoder> {
         vec![Change::Settings(summary.settings.clone().into()), Change::Health(summary.health)],
     ];
     let batches: [Batch; 4] = batches.map(|changes| Batch { time, next: summary.next, changes });
-    let entry: frame::Entry = frame::Entry {
+    let entry = frame::Entry {
         id: ChunkId(1),
         hash: ChunkHash::of(b"text"),
         len: 4,
@@ -183,7 +186,7 @@ pub fn decoders() -> Vec<Decoder> {
         instruction_bytes: 0,
         literal_bytes: 4,
     };
-    let chunk: Stored = Stored { entry: entry.clone(), delta: Delta::whole(b"text") };
+    let chunk = Stored { entry: entry.clone(), delta: Delta::whole(b"text") };
     let record = record::encode(&batches[0], Role::Plain, summary.store, summary.position, summary.position.segment, 0);
     let list = [1, 2, 4, 16, 32].into_iter().flat_map(|tag: u8| [tag, 0, 6, 0, 0, 0, 0, 0]);
     let mut all: Vec<Decoder> = vec![

@@ -20,7 +20,7 @@ fn typed_value(input: &[u8]) {
 }
 
 fn file_name(input: &[u8]) {
-    let text: &str = &String::from_utf8_lossy(input);
+    let text = &String::from_utf8_lossy(input);
     if let Some(pack) = PackId::parse(text) {
         assert_eq!(pack.name().strip_prefix("packs/").and_then(PackId::parse), Some(pack));
         assert!(pack.next(0) > pack);

@@ -49,7 +49,7 @@ fn volume_layout(input: &[u8]) {
     if let Ok((recipe, rest)) = postcard::take_from_bytes::<Recipe>(input)
         && let Some(graph) = Graph::new(&recipe).filter(|graph: &Graph| graph.elements() > 0)
     {
-        let mut whole: Vec<u8> = Rng::new(0).bytes(graph.elements());
+        let mut whole = Rng::new(0).bytes(graph.elements());
         graph.encode(&mut whole);
         if let Some(steps) = graph.peel(|element: usize| bit(rest, element)) {
             let mut row: Vec<u8> = (0..whole.len()).map(|at: usize| whole[at] ^ u8::from(bit(rest, at))).collect();
@@ -60,19 +60,19 @@ fn volume_layout(input: &[u8]) {
     if let Ok((layout, rest)) = postcard::take_from_bytes::<Layout>(input)
         && let Ok(codec) = Codec::new(layout)
     {
-        let mut whole: Vec<u8> = Rng::new(0).bytes(codec.row_blocks * MIN_BLOCK_BYTES);
+        let mut whole = Rng::new(0).bytes(codec.row_blocks * MIN_BLOCK_BYTES);
         codec.encode(&mut whole);
         let lost: Vec<bool> = (0..codec.row_blocks).map(|block: usize| bit(rest, block)).collect();
         let mut row: Vec<u8> =
             (0..whole.len()).map(|at: usize| whole[at] ^ u8::from(lost[at / MIN_BLOCK_BYTES])).collect();
-        let data: usize = codec.data_blocks * MIN_BLOCK_BYTES;
+        let data = codec.data_blocks * MIN_BLOCK_BYTES;
         assert!(!codec.restore(&mut row, &lost) || row[..data] == whole[..data]);
     }
 }
 
 /// A label with a valid checksum around any value: a stripe that opens on it gives no wrong bytes.
 fn volume_label(input: &[u8]) {
-    let twin: Arc<Twin> = Twin::new(0);
+    let twin = Twin::new(0);
     for (name, file) in COPIES.into_iter().zip([Label::seal(FORMAT, input), input.to_vec()]) {
         twin.put(name, &file).expect("a twin without faults");
     }
@@ -86,11 +86,11 @@ fn volume_label(input: &[u8]) {
 
 /// A claim with a valid checksum around any value: a take-over gets a generation no lower.
 fn volume_lease(input: &[u8]) {
-    let (twins, stripe): (Vec<Arc<Twin>>, Stripe) = stripe(1, 0);
+    let (twins, stripe) = stripe(1, 0);
     let (generation, holder): (u32, [u8; 16]) = postcard::from_bytes(input).unwrap_or_default();
-    let name: String = format!("lease/{generation:08x}-{:032x}", u128::from_be_bytes(holder));
+    let name = format!("lease/{generation:08x}-{:032x}", u128::from_be_bytes(holder));
     twins[0].put(&name, &Claim::seal(FORMAT, input)).expect("a twin without faults");
-    let claimant: Claimant = Claimant { take_over: true, ..Claimant::default() };
+    let claimant = Claimant { take_over: true, ..Claimant::default() };
     match stripe.acquire(&claimant) {
         Ok(won) => assert!(won > generation || won == generation && holder == claimant.holder),
         Err(_) => assert_eq!(generation, u32::MAX),
@@ -103,17 +103,17 @@ fn volume_fragments(input: &[u8]) {
     let Some((&[shape, size], edits)) = input.split_first_chunk() else {
         return;
     };
-    let volumes: usize = 1 + usize::from(shape % 6);
-    let (twins, stripe): (Vec<Arc<Twin>>, Stripe) = stripe(volumes, usize::from(shape / 6) % volumes);
-    let bytes: Vec<u8> = Rng::new(0).bytes(usize::from(size) * 37);
+    let volumes = 1 + usize::from(shape % 6);
+    let (twins, stripe) = stripe(volumes, usize::from(shape / 6) % volumes);
+    let bytes = Rng::new(0).bytes(usize::from(size) * 37);
     stripe.put(FILE, &bytes).expect("twins without faults");
     for &[which, kind, low, high, value] in edits.as_chunks().0 {
         twins[usize::from(which) % volumes].with_objects(|objects| {
             let Some(mut entry) = objects.first_entry().filter(|entry| entry.key().starts_with(FILE)) else {
                 return;
             };
-            let fragment: &mut Vec<u8> = entry.get_mut();
-            let at: usize = usize::from(u16::from_le_bytes([low, high])) % (fragment.len() + 1);
+            let fragment = entry.get_mut();
+            let at = usize::from(u16::from_le_bytes([low, high])) % (fragment.len() + 1);
             match kind % 8 {
                 0 => drop(entry.remove()),
                 1 => fragment.truncate(at),
@@ -123,7 +123,7 @@ fn volume_fragments(input: &[u8]) {
             }
         });
     }
-    let third: usize = bytes.len() / 3;
+    let third = bytes.len() / 3;
     assert!(stripe.read_at(FILE, third as u64, third).ok().is_none_or(|read| read == bytes[third..2 * third]));
     if let Ok(fetched) = stripe.get(FILE) {
         let is_doubted = |at: usize| fetched.doubtful.iter().any(|range| range.contains(&at));
@@ -155,8 +155,8 @@ fn stripe(volumes: usize, tolerate: usize) -> (Vec<Arc<Twin>>, Stripe) {
 }
 
 pub fn decoders() -> Vec<Decoder> {
-    let layout: Layout = Layout::choose(2, 1, Code::Lec).expect("two volumes can spare one");
-    let label: Label = Label { store: [1; 16], set: [2; 16], position: 1, rebuilding: false, layout };
+    let layout = Layout::choose(2, 1, Code::Lec).expect("two volumes can spare one");
+    let label = Label { store: [1; 16], set: [2; 16], position: 1, rebuilding: false, layout };
     vec![
         (volume_address, b"s3://bucket/a/b".to_vec()),
         (volume_credentials, b"\xEF\xBB\xBF[default] # x\na = \"b\"".to_vec()),

@@ -46,7 +46,7 @@ fn name(store: usize, file: usize) -> String {
 }
 
 fn publish(catalog: &Catalog, store: usize, group: Option<usize>, files: Range<usize>) -> Outcome<Published> {
-    let member: Member = Member {
+    let member = Member {
         id: (store as u128).to_be_bytes(),
         label: store.to_string(),
         group: group.map(|group: usize| group.to_string()),
@@ -58,52 +58,52 @@ fn publish(catalog: &Catalog, store: usize, group: Option<usize>, files: Range<u
 fn false_positives() {
     const KEYS_LOG2: u32 = 14;
     const PROBES: usize = 10 * MILLION;
-    let mut rng: Rng = Rng::new(0);
+    let mut rng = Rng::new(0);
     let keys: Vec<u64> = (0..1 << KEYS_LOG2).map(|_| rng.next()).sorted().collect();
     println!("| stored bits a name | measured | formula, k = 1 | formula, plain filter with the best k |");
     for bits in [8, 12, 16, 18] {
-        let filter: Filter = Filter::of_sorted(KEYS_LOG2 + bits - 2, &keys);
-        let stored: f64 = 8.0 * filter.encoded_len() as f64 / keys.len() as f64;
-        let measured: f64 = (0..PROBES).filter(|_| filter.contains(rng.next())).count() as f64 / PROBES as f64;
+        let filter = Filter::of_sorted(KEYS_LOG2 + bits - 2, &keys);
+        let stored = 8.0 * filter.encoded_len() as f64 / keys.len() as f64;
+        let measured = (0..PROBES).filter(|_| filter.contains(rng.next())).count() as f64 / PROBES as f64;
         let formula = |k: f64, bits_a_key: f64| (1.0 - (-k / bits_a_key).exp()).powf(k);
-        let sparse: f64 = formula(1.0, f64::from(filter.width() - KEYS_LOG2).exp2());
-        let plain: f64 = formula((f64::from(bits) * 2_f64.ln()).round(), f64::from(bits));
+        let sparse = formula(1.0, f64::from(filter.width() - KEYS_LOG2).exp2());
+        let plain = formula((f64::from(bits) * 2_f64.ln()).round(), f64::from(bits));
         println!("| {stored:.1} | {measured:.6} | {sparse:.6} | {plain:.6} |");
     }
 }
 
 /// Searches for names that one store holds. Traffic is counted in memory, and time on disk.
 fn searches(stores: usize, groups: Option<usize>) -> Outcome<()> {
-    let twin: Arc<Twin> = Twin::new(0);
-    let publisher: Catalog = Catalog::new(twin.clone(), None);
+    let twin = Twin::new(0);
+    let publisher = Catalog::new(twin.clone(), None);
     for store in 0..stores {
         publish(&publisher, store, groups.map(|groups: usize| store % groups), 0..STORE_NAMES)?;
     }
-    let mut rng: Rng = Rng::new(1);
+    let mut rng = Rng::new(1);
     let wanted: Vec<(usize, Pattern)> = (0..SEARCHES)
         .map(|_| {
-            let store: usize = rng.below(stores);
+            let store = rng.below(stores);
             Pattern::new(name(store, rng.below(STORE_NAMES)).as_bytes(), false).map(|pattern: Pattern| (store, pattern))
         })
         .try_collect()?;
     let search_all = |catalog: &Catalog| -> Outcome<(Vec<Found>, usize, usize)> {
-        let before: Counts = twin.counts();
-        let mut all: Vec<Found> = Vec::new();
+        let before = twin.counts();
+        let mut all = Vec::new();
         for (store, pattern) in &wanted {
-            let found: Found = catalog.search(pattern)?;
+            let found = catalog.search(pattern)?;
             assert!(found.candidates.iter().any(|found: &Candidate| found.label == store.to_string()));
             all.push(found);
         }
-        let after: Counts = twin.counts();
+        let after = twin.counts();
         Ok((all, (after.calls - before.calls) / SEARCHES, (after.bytes_read - before.bytes_read) / SEARCHES))
     };
-    let (found, cold_reads, cold_bytes): (Vec<Found>, usize, usize) = search_all(&publisher)?;
-    let cached: Catalog = Catalog::new(twin.clone(), Some(Twin::new(0)));
+    let (found, cold_reads, cold_bytes) = search_all(&publisher)?;
+    let cached = Catalog::new(twin.clone(), Some(Twin::new(0)));
     search_all(&cached)?;
-    let warm_bytes: usize = search_all(&cached)?.2;
+    let warm_bytes = search_all(&cached)?.2;
 
     let mean = |of: fn(&Found) -> usize| found.iter().map(of).sum::<usize>() as f64 / SEARCHES as f64;
-    let most: usize = found.iter().map(|found: &Found| found.filters_read).max().unwrap_or(0);
+    let most = found.iter().map(|found: &Found| found.filters_read).max().unwrap_or(0);
     println!(
         "| {stores} | {} | {:.2} | {:.1} (at most {most}) | {cold_reads} | {cold_bytes} | {warm_bytes} | {:.1?} |",
         groups.map_or("a filter per store".to_owned(), |groups: usize| format!("{groups} groups")),
@@ -116,27 +116,28 @@ fn searches(stores: usize, groups: Option<usize>) -> Outcome<()> {
 
 /// The time of a repeated search, with the catalog and the cache in folders.
 fn warm_time(twin: &Twin, pattern: &Pattern) -> Outcome<Duration> {
-    let scratch: TempDir = tempfile::tempdir()?;
-    let [root, cache]: [PathBuf; 2] = ["catalog", "cache"].map(|name: &str| scratch.path().join(name));
+    let scratch = tempfile::tempdir()?;
+    let [root, cache] = ["catalog", "cache"].map(|name: &str| scratch.path().join(name));
     for (name, bytes) in twin.with_objects(|objects| objects.clone()) {
-        let path: PathBuf = root.join(name);
+        let path = root.join(name);
         fs::create_dir_all(path.parent().unwrap_or(Path::new("")))?;
         fs::write(path, bytes)?;
     }
-    let address: Address = Address::Folder(root);
+    let address = Address::Folder(root);
     let search = || Catalog::open(&address, Some(&cache)).search(pattern);
-    let first: Found = search()?;
+    let first = search()?;
     Ok(median(|| assert!(search().is_ok_and(|found: Found| found == first))))
 }
 
 /// Renames 100 files in a store of a million, again and again.
 fn changes() -> Outcome<()> {
-    let twin: Arc<Twin> = Twin::new(0);
-    let catalog: Catalog = Catalog::new(twin.clone(), None);
+    let twin = Twin::new(0);
+    let catalog = Catalog::new(twin.clone(), None);
     publish(&catalog, 1, Some(0), 0..STORE_NAMES)?;
-    let first: Published = publish(&catalog, 0, Some(0), 0..MILLION)?;
+    let first = publish(&catalog, 0, Some(0), 0..MILLION)?;
     println!("\nfirst publication of {} names in a group: {} bytes", first.names, first.bytes_sent);
-    let (start, before): (Instant, Counts) = (Instant::now(), twin.counts());
+    let start = Instant::now();
+    let before = twin.counts();
     let sent: Vec<u64> = (1..=100)
         .map(|round: usize| publish(&catalog, 0, Some(0), round * 100..MILLION + round * 100))
         .map_ok(|published: Published| published.bytes_sent)
@@ -155,8 +156,8 @@ fn changes() -> Outcome<()> {
 fn matching() -> Outcome<()> {
     let names: Vec<String> = (0..MILLION).map(|file: usize| name(0, file)).collect();
     for (typed, ignore_case) in [("Report-0-77.pdf", false), ("*-77*.PDF", true)] {
-        let pattern: Pattern = Pattern::new(typed.as_bytes(), ignore_case)?;
-        let time: Duration = median(|| {
+        let pattern = Pattern::new(typed.as_bytes(), ignore_case)?;
+        let time = median(|| {
             black_box(names.iter().filter(|name: &&String| pattern.matches(name.as_bytes())).count());
         });
         println!("matching {typed} against a million names: {time:.0?}");

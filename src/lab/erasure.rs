@@ -30,8 +30,8 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     println!("loss  parity  failures     A    j*  imax      s");
     for (percent, parity) in [(20, 1760), (10, 860), (1, 130)] {
         // The paper gives the parameters of its example only.
-        let recipe: Recipe = if percent == 20 { PAPER } else { best_recipe(parity, ONE / 100 * percent)? };
-        let graph: Graph = Graph::new(&recipe).ok_or("the recipe gives no graph")?;
+        let recipe = if percent == 20 { PAPER } else { best_recipe(parity, ONE / 100 * percent)? };
+        let graph = Graph::new(&recipe).ok_or("the recipe gives no graph")?;
         println!(
             "{percent:>3}%  {:>6}  {:>8}  {:>4.1}  {:>4}  {:>4}  {:>5.3}",
             graph.elements() - usize::from(recipe.data),
@@ -59,10 +59,10 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
 
 /// In how many trials decoding fails when exactly the share `loss` of all elements is lost.
 fn failures(graph: &Graph, loss: u32, trials: usize, seed: u64) -> usize {
-    let mut rng: Rng = Rng::new(seed);
-    let count: usize = (graph.elements() * loss as usize).div_ceil(ONE as usize);
+    let mut rng = Rng::new(seed);
+    let count = (graph.elements() * loss as usize).div_ceil(ONE as usize);
     let mut fails = || -> bool {
-        let mut lost: Vec<bool> = vec![false; graph.elements()];
+        let mut lost = vec![false; graph.elements()];
         rng.distinct(count, graph.elements()).into_iter().for_each(|element: usize| lost[element] = true);
         graph.peel(|element: usize| lost[element]).is_none()
     };
@@ -81,9 +81,9 @@ fn best_recipe(parity: usize, loss: u32) -> Result<Recipe, &'static str> {
             .filter(|(_, graph)| floor(graph) < TARGET_FAILURE_RATE)
     };
     let mut field: Vec<(Recipe, Graph)> = search::candidates(PAPER.data, parity, loss).filter_map(best_seed).collect();
-    let ideal: u32 = (parity * ONE as usize / (usize::from(PAPER.data) + parity)) as u32;
+    let ideal = (parity * ONE as usize / (usize::from(PAPER.data) + parity)) as u32;
     while field.len() > 1 {
-        let trials: usize = 20_000 / field.len();
+        let trials = 20_000 / field.len();
         field.sort_by_cached_key(|(_, graph)| failures(graph, loss + (ideal - loss) / 5, trials, 2));
         field.truncate(field.len() / 2);
     }
@@ -91,24 +91,24 @@ fn best_recipe(parity: usize, loss: u32) -> Result<Recipe, &'static str> {
 }
 
 fn timed<T>(work: impl FnOnce() -> T) -> (T, Duration) {
-    let started: Instant = Instant::now();
+    let started = Instant::now();
     (work(), started.elapsed())
 }
 
 /// The best of five runs, in MB/s.
 fn speed(bytes: usize, mut work: impl FnMut()) -> f64 {
-    let best: Duration = (0..5).map(|_| timed(&mut work).1).min().unwrap_or_default();
+    let best = (0..5).map(|_| timed(&mut work).1).min().unwrap_or_default();
     bytes as f64 / 1e6 / best.as_secs_f64()
 }
 
 fn time_codec(volumes: usize, tolerate: usize, code: Code) -> Result<(), Box<dyn Error>> {
     let (layout, searching) = timed(|| Layout::choose(volumes, tolerate, code));
-    let layout: Layout = layout?;
+    let layout = layout?;
     let (codec, opening) = timed(|| Codec::new(layout));
-    let codec: Codec = codec?;
-    let data: usize = codec.data_blocks * MAX_BLOCK_BYTES;
-    let rows: usize = PACK_BYTES / data;
-    let mut row: Vec<u8> = Rng::new(3).bytes(codec.row_blocks * MAX_BLOCK_BYTES);
+    let codec = codec?;
+    let data = codec.data_blocks * MAX_BLOCK_BYTES;
+    let rows = PACK_BYTES / data;
+    let mut row = Rng::new(3).bytes(codec.row_blocks * MAX_BLOCK_BYTES);
     let lost: Vec<bool> = (0..codec.row_blocks).map(|block: usize| block % volumes < tolerate).collect();
     println!(
         "{code:<13} {volumes:>2} {tolerate:>2}  {:>7.1}%  {:>9}  {:>7}  {:>11.0}  {:>11.0}",
@@ -127,14 +127,14 @@ fn time_stripe(dir: &Path, code: Code) -> Result<(), Box<dyn Error>> {
         .map(|address: Address| (address.clone(), address.connect()))
         .collect();
     let (stripe, _) = Stripe::create(volumes.clone(), [0; 16], 2, code, Timing::default())?;
-    let pack: Vec<u8> = Rng::new(4).bytes(PACK_BYTES);
-    let mut putting: Duration = Duration::MAX;
+    let pack = Rng::new(4).bytes(PACK_BYTES);
+    let mut putting = Duration::MAX;
     for number in 0..PACKS {
         let (put, time) = timed(|| stripe.put(&number.to_string(), &pack));
         put?;
         putting = putting.min(time);
     }
-    let mut readers: Vec<(Stripe, f64)> = Vec::new();
+    let mut readers = Vec::new();
     for gone in 0..3 {
         readers.push((Stripe::open(volumes[gone..].to_vec(), None, Timing::default())?, 0.0));
     }
@@ -143,12 +143,13 @@ fn time_stripe(dir: &Path, code: Code) -> Result<(), Box<dyn Error>> {
         let (stripe, best): &mut (Stripe, f64) = &mut readers[turn % 3];
         *best = best.max(speed(PACKS * PACK_BYTES, || {
             for at in (0..PACKS * PACK_BYTES).step_by(MIB) {
-                let (name, offset): (String, usize) = ((at / PACK_BYTES).to_string(), at % PACK_BYTES);
+                let name = (at / PACK_BYTES).to_string();
+                let offset = at % PACK_BYTES;
                 assert!(stripe.read_at(&name, offset as u64, MIB).is_ok_and(|read| read == pack[offset..][..MIB]));
             }
         }));
     }
-    let put: f64 = PACK_BYTES as f64 / 1e6 / putting.as_secs_f64();
+    let put = PACK_BYTES as f64 / 1e6 / putting.as_secs_f64();
     println!("{code:<13} {put:>5.0} {:>5.0} {:>9.0} {:>9.0}", readers[0].1, readers[1].1, readers[2].1);
     Ok(())
 }

@@ -43,7 +43,8 @@ pub fn operator(args: &Args) {
 
 pub fn damage(args: &Args) {
     run(args, "damage trials", PER_SEED, |seed, count| {
-        let (store, mut tally): (Trial, Tally) = (Trial::populated(seed, STEPS_BEFORE_DAMAGE), Tally::new());
+        let store = Trial::populated(seed, STEPS_BEFORE_DAMAGE);
+        let mut tally = Tally::new();
         (0..count).for_each(|trial| store.damage_trial(seed * PER_SEED + trial, &mut tally));
         tally
     });
@@ -55,7 +56,9 @@ fn run(args: &Args, what: &str, per_seed: u64, work: impl Fn(u64, u64) -> Tally 
         crate::cli::logging::start();
         log::set_max_level(log::LevelFilter::Info);
     }
-    let (next, total, started): (AtomicU64, Mutex<Tally>, Instant) = (0.into(), Mutex::default(), Instant::now());
+    let next: AtomicU64 = 0.into();
+    let total: Mutex<Tally> = Mutex::default();
+    let started = Instant::now();
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
             scope.spawn(|| {
@@ -69,6 +72,6 @@ fn run(args: &Args, what: &str, per_seed: u64, work: impl Fn(u64, u64) -> Tally 
             });
         }
     });
-    let outcomes: String = total.lock().iter().map(|(outcome, count)| format!("; {outcome}: {count}")).join("");
+    let outcomes = total.lock().iter().map(|(outcome, count)| format!("; {outcome}: {count}")).join("");
     println!("{} {what} passed in {:.0?}{outcomes}", args.count, started.elapsed());
 }

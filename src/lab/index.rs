@@ -34,23 +34,24 @@ pub fn run(args: &Args) -> Result<()> {
     drop(Index::draft(&disk, StoreId::random()?, FILLING_CACHE_BYTES)?.install()?);
     println!("| Chunks | Index, MB | Duplicates found a second | New chunks looked up and added a second |");
     println!("|--:|--:|--:|--:|");
-    let (mut count, mut rng): (u64, Rng) = (0, Rng::new(0));
+    let mut count = 0;
+    let mut rng = Rng::new(0);
     for &size in &args.sizes {
-        let mut index: Index = Index::open(&disk, FILLING_CACHE_BYTES)?;
+        let mut index = Index::open(&disk, FILLING_CACHE_BYTES)?;
         (count + 1..=size).try_for_each(|id| add(&mut index, &synthetic(id)))?;
         index.save()?;
         drop(index);
-        let bytes: u64 = disk.used(INDEX_FILE);
+        let bytes = disk.used(INDEX_FILE);
 
-        let mut index: Index = Index::open(&disk, Options::new(Access::ReadWrite).index_cache_bytes())?;
-        let start: Instant = Instant::now();
+        let mut index = Index::open(&disk, Options::new(Access::ReadWrite).index_cache_bytes())?;
+        let start = Instant::now();
         for _ in 0..TIMED_CHUNKS {
-            let hash: ChunkHash = synthetic(1 + rng.next() % size).entry.hash;
+            let hash = synthetic(1 + rng.next() % size).entry.hash;
             assert_eq!(index.chunks_with_hash(hash)?.len(), 1);
         }
-        let found: f64 = TIMED_CHUNKS as f64 / start.elapsed().as_secs_f64();
+        let found = TIMED_CHUNKS as f64 / start.elapsed().as_secs_f64();
 
-        let start: Instant = Instant::now();
+        let start = Instant::now();
         count = size + TIMED_CHUNKS;
         for chunk in (size + 1..=count).map(synthetic) {
             assert!(index.chunks_with_hash(chunk.entry.hash)?.is_empty());
@@ -60,7 +61,7 @@ pub fn run(args: &Args) -> Result<()> {
             add(&mut index, &chunk)?;
         }
         index.save()?;
-        let added: f64 = TIMED_CHUNKS as f64 / start.elapsed().as_secs_f64();
+        let added = TIMED_CHUNKS as f64 / start.elapsed().as_secs_f64();
         println!("| {size} | {} | {found:.0} | {added:.0} |", bytes / 1_000_000);
     }
     Ok(())
@@ -76,14 +77,14 @@ fn synthetic(id: u64) -> Placed {
         instruction_bytes: 0,
         literal_bytes: CHUNK_BYTES as u32,
     };
-    let place: Place = Place { pack: PackId(1 + id / CHUNKS_PER_PACK), offset: id % CHUNKS_PER_PACK * CHUNK_BYTES };
+    let place = Place { pack: PackId(1 + id / CHUNKS_PER_PACK), offset: id % CHUNKS_PER_PACK * CHUNK_BYTES };
     Placed { entry, place, cost: CHUNK_BYTES as u32 }
 }
 
 /// Adds a chunk, and the extent of a file that needs it.
 fn add(index: &mut Index, chunk: &Placed) -> Result<()> {
-    let Entry { id, len, .. }: Entry = chunk.entry;
+    let Entry { id, len, .. } = chunk.entry;
     index.place_chunk(chunk)?;
-    let key: Key = Key { ino: InodeId(2), slot: (id.0 * CHUNK_BYTES) as i64 };
+    let key = Key { ino: InodeId(2), slot: (id.0 * CHUNK_BYTES) as i64 };
     index.apply(&Change::Put(key, Item::Extent(Extent { chunk: id, skip: 0, len })))
 }

@@ -21,8 +21,8 @@ pub fn paper() {
         (4, 30_000, 500, 10_000, 7),
         (5, 30_000, 600, 10_000, 0),
     ] {
-        let experiment: Experiment = Experiment::new(subtables, cells);
-        let failed: usize = (0..trials).filter(|&seed: &u64| experiment.trial(seed, damaged) > 0).count();
+        let experiment = Experiment::new(subtables, cells);
+        let failed = (0..trials).filter(|&seed: &u64| experiment.trial(seed, damaged) > 0).count();
         println!("| {subtables} | {cells} | {damaged} | {trials} | {failed} | {theirs} |");
     }
 }
@@ -39,11 +39,11 @@ pub struct DamageArgs {
 
 /// Tries the promised damage, then finds the limits. Panics if a promise is broken.
 pub fn damage(args: &DamageArgs) {
-    let mut repaired: [u64; PROMISED.len()] = [0; PROMISED.len()];
+    let mut repaired = [0; PROMISED.len()];
     for seed in 0..args.seeds {
-        let mut rng: Rng = Rng::new(seed);
-        let data: Vec<u8> = rng.bytes(FULL_PACK_LEN);
-        let parity: Vec<u8> = parity::encode(&data, DEFAULT_PERCENT);
+        let mut rng = Rng::new(seed);
+        let data = rng.bytes(FULL_PACK_LEN);
+        let parity = parity::encode(&data, DEFAULT_PERCENT);
         for (count, damage) in repaired.iter_mut().zip(PROMISED) {
             *count += u64::from(damage.is_repaired(&data, &parity, &mut rng));
         }
@@ -54,26 +54,27 @@ pub fn damage(args: &DamageArgs) {
     assert!(repaired.iter().all(|count: &u64| *count == args.seeds), "a promise is broken");
 
     println!("\n| percent | parity, bytes | bit flips | 4 KiB sectors | one run, KiB |");
-    let data: Vec<u8> = Rng::new(0).bytes(FULL_PACK_LEN);
+    let data = Rng::new(0).bytes(FULL_PACK_LEN);
     for percent in [1, 2, 5, 10, 25, 50] {
-        let parity: Vec<u8> = parity::encode(&data, percent);
+        let parity = parity::encode(&data, percent);
         let limit = |bound: usize, damage: fn(usize) -> Damage| {
             largest(bound, |amount: usize| {
                 (0..args.limit_seeds).all(|seed: u64| damage(amount).is_repaired(&data, &parity, &mut Rng::new(seed)))
             })
         };
-        let flips: usize = limit(parity.len() / 32, Damage::Flips);
-        let sectors: usize = limit(parity.len() / (4 * KIB), Damage::Sectors);
-        let run: usize = limit(parity.len() / KIB, |kib: usize| Damage::OverwrittenRun(kib * KIB));
+        let flips = limit(parity.len() / 32, Damage::Flips);
+        let sectors = limit(parity.len() / (4 * KIB), Damage::Sectors);
+        let run = limit(parity.len() / KIB, |kib: usize| Damage::OverwrittenRun(kib * KIB));
         println!("| {percent} | {} | {flips} | {sectors} | {run} |", parity.len());
     }
 }
 
 /// The largest amount under `bound` that is survived, to within 2%.
 fn largest(bound: usize, survives: impl Fn(usize) -> bool) -> usize {
-    let (mut survived, mut failed): (usize, usize) = (0, bound);
+    let mut survived = 0;
+    let mut failed = bound;
     while failed - survived > (survived / 50).max(1) {
-        let middle: usize = survived.midpoint(failed);
+        let middle = survived.midpoint(failed);
         if survives(middle) {
             survived = middle;
         } else {
@@ -85,19 +86,20 @@ fn largest(bound: usize, survives: impl Fn(usize) -> bool) -> usize {
 
 /// Times one core.
 pub fn speed() {
-    let mut rng: Rng = Rng::new(0);
-    let data: Vec<u8> = rng.bytes(FULL_PACK_LEN);
+    let mut rng = Rng::new(0);
+    let data = rng.bytes(FULL_PACK_LEN);
     for (len, percent) in [(FULL_PACK_LEN, 5), (FULL_PACK_LEN, 25), (2 << 20, 5), (512 * KIB, 5)] {
-        let time: Duration = median(|| drop(black_box(parity::encode(&data[..len], percent))));
-        let rate: f64 = len as f64 / time.as_secs_f64() / 1e9;
+        let time = median(|| drop(black_box(parity::encode(&data[..len], percent))));
+        let rate = len as f64 / time.as_secs_f64() / 1e9;
         println!("encode {} KiB at {percent}%: {rate:.2} GB/s", len / KIB);
     }
-    let sound: Vec<u8> = parity::encode(&data, DEFAULT_PERCENT);
+    let sound = parity::encode(&data, DEFAULT_PERCENT);
     println!("check a sound pack: {:.1?}", median(|| assert!(parity::mend(&data, &sound) == Verdict::Intact)));
     for damage in PROMISED {
-        let (mut damaged, mut parity): (Vec<u8>, Vec<u8>) = (data.clone(), sound.clone());
+        let mut damaged = data.clone();
+        let mut parity = sound.clone();
         damage.strike(&mut damaged, &mut parity, &mut rng);
-        let time: Duration = median(|| assert!(matches!(parity::mend(&damaged, &parity), Verdict::Repaired(_))));
+        let time = median(|| assert!(matches!(parity::mend(&damaged, &parity), Verdict::Repaired(_))));
         println!("repair {damage:?}: {time:.1?}");
     }
 }
@@ -105,7 +107,7 @@ pub fn speed() {
 /// The median time of a job.
 pub(super) fn median(mut job: impl FnMut()) -> Duration {
     let mut times: [Duration; TIMED_RUNS] = std::array::from_fn(|_| {
-        let start: Instant = Instant::now();
+        let start = Instant::now();
         job();
         start.elapsed()
     });

@@ -22,17 +22,16 @@ impl Meta {
     /// Notes what it finds with the shelf, and returns the bytes checked.
     pub fn audit(&self, depth: Depth, go_on: &mut dyn FnMut() -> Result<()>) -> Result<u64> {
         let _rewriting = self.rewriting.lock();
-        let (frozen, summary): (Frozen, Summary) = {
+        let (frozen, summary) = {
             let _committer = self.committer();
             self.tree().index(|index| Ok((index.freeze()?, index.summary.clone())))?
         };
-        let is_dry: bool = depth == Depth::DryScrub;
-        let mut reader: Reader<'_> = Reader::new(self.shelf(), self.store_id(), depth)?;
+        let is_dry = depth == Depth::DryScrub;
+        let mut reader = Reader::new(self.shelf(), self.store_id(), depth)?;
         // A crash may have left parts of the segments that the last checkpoint replaced.
         reader.segments.retain(|&segment| summary.segments.first().is_none_or(|&(first, _)| segment >= first));
-        let chain: Option<Chain> =
-            reader.newest_chain(summary.position.number)?.filter(|chain| chain.end == summary.position);
-        let are_segments_sound: bool = self.check_segments(&summary, depth, chain.is_some())?;
+        let chain = reader.newest_chain(summary.position.number)?.filter(|chain| chain.end == summary.position);
+        let are_segments_sound = self.check_segments(&summary, depth, chain.is_some())?;
 
         match frozen
             .open_checked(CACHE_BYTES)
@@ -58,11 +57,11 @@ impl Meta {
     /// False if one is beyond its parity. Missing parity is made anew if the records are whole.
     fn check_segments(&self, summary: &Summary, depth: Depth, are_records_whole: bool) -> Result<bool> {
         for &(segment, len) in &summary.segments {
-            let name: String = segment.name();
+            let name = segment.name();
             // Nothing is appended between the look and the new parity.
             let _committer = self.committer();
-            let examined: Examined = self.shelf().examine(&name, depth)?;
-            let is_excused: bool = examined.is_growing || (self.is_unsettled && segment == summary.position.segment);
+            let examined = self.shelf().examine(&name, depth)?;
+            let is_excused = examined.is_growing || (self.is_unsettled && segment == summary.position.segment);
             match examined.data {
                 Condition::Beyond | Condition::Missing | Condition::Unreadable => return Ok(false),
                 Condition::Unguarded if is_excused || !are_records_whole => {}
@@ -92,7 +91,7 @@ impl Meta {
     ) -> Result<()> {
         let shadow = ShadowDisk::new(Arc::clone(self.shelf().disk()));
         let scratch: Arc<dyn Disk> = Arc::new(shadow.expecting(real.file_bytes()?, !is_dry));
-        let mut fresh: Index = Index::draft(&scratch, self.store_id(), CACHE_BYTES)?;
+        let mut fresh = Index::draft(&scratch, self.store_id(), CACHE_BYTES)?;
         let mut at = chain.start;
         while at.number < chain.end.number {
             go_on()?;
@@ -103,20 +102,20 @@ impl Meta {
             }
         }
         // Where chunks are is checked against the packs as those are read.
-        let mut after: ChunkId = ChunkId(0);
+        let mut after = ChunkId(0);
         while let chunks @ [.., (last, _)] = &real.chunks_after(after, ROWS_PER_QUERY)?[..] {
             go_on()?;
             chunks.iter().try_for_each(|(id, row)| fresh.set_home(*id, row.home.clone()))?;
             after = *last;
         }
         for index in [&mut real, &mut fresh] {
-            let mut cursor: Option<(Key, Epoch)> = Some((Key::MIN, Epoch(0)));
+            let mut cursor = Some((Key::MIN, Epoch(0)));
             while let Some(after) = cursor {
                 cursor = index.purge_past(after, ROWS_PER_QUERY)?;
             }
         }
         let small = |index: &Index| {
-            let summary: &Summary = &index.summary;
+            let summary = &index.summary;
             (
                 summary.totals,
                 summary.next,
@@ -126,7 +125,7 @@ impl Meta {
                 index.snapshots.clone(),
             )
         };
-        let is_same: bool = small(&real) == small(&fresh)
+        let is_same = small(&real) == small(&fresh)
             && same_rows(
                 [&real, &fresh],
                 Key::MIN,
@@ -156,7 +155,7 @@ fn same_rows<Cursor: Copy, Row: PartialEq>(
     cursor_of: impl Fn(&Row) -> Cursor,
 ) -> Result<bool> {
     loop {
-        let page: Vec<Row> = rows(left, after)?;
+        let page = rows(left, after)?;
         match (page == rows(right, after)?, page.last()) {
             (true, Some(last)) => after = cursor_of(last),
             (is_same, _) => return Ok(is_same),

@@ -44,7 +44,7 @@ impl<'a> Reader<'a> {
     }
 
     fn load(&mut self, segment: SegmentId) -> Result<&Examined> {
-        let loaded: (SegmentId, Examined) = match self.loaded.take().filter(|(loaded, _)| *loaded == segment) {
+        let loaded = match self.loaded.take().filter(|(loaded, _)| *loaded == segment) {
             Some(loaded) => loaded,
             None => (segment, self.shelf.examine(&segment.name(), self.depth)?),
         };
@@ -52,7 +52,7 @@ impl<'a> Reader<'a> {
     }
 
     fn record(&mut self, segment: SegmentId, offset: u64) -> Result<Option<Record<'_>>> {
-        let store: StoreId = self.store;
+        let store = self.store;
         Ok(Record::parse(&self.load(segment)?.bytes, segment, offset).filter(|record| record.store == store))
     }
 
@@ -60,12 +60,12 @@ impl<'a> Reader<'a> {
         if let Some(&head) = self.heads.get(&segment) {
             return Ok(head);
         }
-        let first: Option<Head> = self.record(segment, 0)?.map(|record| Head::Record {
+        let first = self.record(segment, 0)?.map(|record| Head::Record {
             role: record.role,
             previous: record.previous,
             number: record.position.number,
         });
-        let head: Head = match first {
+        let head = match first {
             Some(head) => head,
             None if self.has_more(segment, 0)? => Head::Damaged,
             None => Head::Blank,
@@ -77,7 +77,7 @@ impl<'a> Reader<'a> {
     /// Whether a segment held durable records from `offset` on. A torn append leaves neither parity
     /// over it nor a good record after it.
     fn has_more(&mut self, segment: SegmentId, offset: u64) -> Result<bool> {
-        let examined: &Examined = self.load(segment)?;
+        let examined = self.load(segment)?;
         let mut later = (offset..examined.bytes.len() as u64).step_by(PAGE_BYTES).skip(1);
         Ok(examined.covered.is_some_and(|(len, _)| len as u64 > offset)
             || later.any(|offset| Record::parse(&examined.bytes, segment, offset).is_some()))
@@ -95,19 +95,18 @@ impl<'a> Reader<'a> {
         last: u64,
         mut visit: impl FnMut(&Record<'_>) -> Result<()>,
     ) -> Result<Position> {
-        let mut at: Position = from;
+        let mut at = from;
         // Each step raises the number or stops, and there are only so many records.
         while at.number < last {
             let follows =
                 |record: &Record<'_>| record.previous == at.checksum && record.position.number == at.number + 1;
-            let (segment, offset): (SegmentId, u64) =
-                if self.record(at.segment, at.end)?.is_some_and(|record| follows(&record)) {
-                    (at.segment, at.end)
-                } else if let Some(segment) = self.successor(at)? {
-                    (segment, 0)
-                } else {
-                    break;
-                };
+            let (segment, offset) = if self.record(at.segment, at.end)?.is_some_and(|record| follows(&record)) {
+                (at.segment, at.end)
+            } else if let Some(segment) = self.successor(at)? {
+                (segment, 0)
+            } else {
+                break;
+            };
             let Some(record) = self.record(segment, offset)?.filter(follows) else { break };
             visit(&record)?;
             at = record.position;
@@ -150,7 +149,7 @@ impl<'a> Reader<'a> {
 
     /// The newest checkpoint that is whole by the record numbered `last`.
     pub fn newest_chain(&mut self, last: u64) -> Result<Option<Chain>> {
-        let mut begun: Vec<Position> = Vec::new();
+        let mut begun = Vec::new();
         for segment in self.segments.clone().into_iter().rev() {
             if let Head::Record { role: Role::Begins, previous, number } = self.head(segment)? {
                 begun.push(Position {
@@ -164,8 +163,8 @@ impl<'a> Reader<'a> {
         }
         let mut best: Option<Chain> = None;
         for start in begun {
-            let mut is_whole: bool = false;
-            let end: Position = self.follow(start, last, |record| {
+            let mut is_whole = false;
+            let end = self.follow(start, last, |record| {
                 is_whole |= record.role == Role::Ends;
                 Ok(())
             })?;

@@ -62,7 +62,8 @@ impl Meta {
     }
 
     fn is_checkpoint_due(&self, slack: Slack) -> bool {
-        let (estimate, tree) = (self.checkpoint_bytes(), self.tree());
+        let estimate = self.checkpoint_bytes();
+        let tree = self.tree();
         let allowed: u64 = match slack {
             Slack::Loose => 4 * estimate + (1 << 20),
             Slack::Tight => estimate + estimate / 2 + (32 << 10),
@@ -73,7 +74,7 @@ impl Meta {
     /// Roughly what a checkpoint would take.
     fn checkpoint_bytes(&self) -> u64 {
         let Summary { checkpointed: (bytes, rows), totals, .. } = *self.tree().summary();
-        let row_bytes: u64 = if rows > 10_000 { bytes.div_ceil(rows).min(4096) } else { GUESSED_ROW_BYTES };
+        let row_bytes = if rows > 10_000 { bytes.div_ceil(rows).min(4096) } else { GUESSED_ROW_BYTES };
         (totals.rows * row_bytes).max(if rows <= totals.rows { bytes } else { 0 })
     }
 
@@ -124,9 +125,10 @@ impl Meta {
     }
 
     fn next_rows(&self, cursor: &mut Cursor) -> Result<Vec<Change>> {
-        let (mut changes, mut weight): (Vec<Change>, usize) = (Vec::new(), 0);
+        let mut changes = Vec::new();
+        let mut weight = 0;
         while weight < BATCH_WEIGHT {
-            let (rows, then): (Vec<Row>, Cursor) = match *cursor {
+            let (rows, then) = match *cursor {
                 Cursor::Live(after) => (
                     self.tree().index(|index| index.live_rows(after, ROWS_PER_QUERY))?,
                     Cursor::Past(Key::MIN, Epoch(0)),
@@ -157,7 +159,8 @@ impl Committer<'_> {
     /// What a checkpoint would take now, unless that is over `limit`.
     pub(super) fn measure_checkpoint(&self, limit: u64) -> Result<Option<u64>> {
         // The record that ends it is empty.
-        let (mut cursor, mut bytes) = (Cursor::Basis, PAGE_BYTES as u64);
+        let mut cursor = Cursor::Basis;
+        let mut bytes = PAGE_BYTES as u64;
         while bytes <= limit
             && let Some((batch, _)) = self.meta.next_record(&mut cursor)?
         {
@@ -178,7 +181,8 @@ impl Committer<'_> {
     }
 
     fn end_checkpoint(&mut self, keep_old: bool) -> Result<()> {
-        let (meta, shelf) = (self.meta, self.meta.shelf());
+        let meta = self.meta;
+        let shelf = self.meta.shelf();
         let known = BTreeSet::from_iter(meta.tree().summary().segments.iter().map(|(segment, _)| *segment));
         self.restate(&meta.restatement(Vec::new()), Role::Ends)?;
         match self.guard_journal() {

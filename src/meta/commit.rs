@@ -49,18 +49,18 @@ impl Committer<'_> {
     /// Commits a cut, followed by `events`. If it fails, the cut's changes are still pending.
     pub fn commit(&mut self, cut: Cut, written: &Written, events: Vec<Change>) -> Result<()> {
         self.meta.shelf().require_writable()?;
-        let repairs: u64 = self.meta.shelf().uncounted_repairs();
-        let batch: Batch = self.gather(cut.changes, written, events, repairs);
+        let repairs = self.meta.shelf().uncounted_repairs();
+        let batch = self.gather(cut.changes, written, events, repairs);
         if batch.changes.is_empty() {
             return Ok(());
         }
-        let end: Position = self.append(&batch, Role::Plain)?;
+        let end = self.append(&batch, Role::Plain)?;
         self.meta.shelf().repairs_counted(repairs);
         self.meta.state.lock().names.note(&batch, end.number);
         let is_upkeep = |change: &Change| matches!(change, Change::Grow(_) | Change::DropPack(_) | Change::Health(_));
         self.meta.state.lock().is_edited |= !batch.changes.iter().all(is_upkeep);
 
-        let (growth, rest): (&[Change], &[Change]) =
+        let (growth, rest) =
             batch.changes.split_at(batch.changes.iter().take_while(|change| matches!(change, Change::Grow(_))).count());
         // On a full disk the index's log must not take the room that reclaiming needs.
         let has_room = self.meta.reserve().has_room(0) && self.meta.shelf().disk().max_file_bytes() == u64::MAX;
@@ -87,12 +87,13 @@ impl Committer<'_> {
 
     fn gather(&self, tree: Vec<Change>, written: &Written, events: Vec<Change>, repairs: u64) -> Batch {
         let state = self.meta.state.lock();
-        let (index, time): (&Index, Time) = (&state.index, Time::now());
+        let index = &state.index;
+        let time = Time::now();
         let is_news = |growth: &&PackGrowth| growth.len > index.packs.get(&growth.pack).map_or(0, |pack| pack.len);
         let mut changes: Vec<Change> =
             written.growth.iter().filter(is_news).copied().map(Change::Grow).chain(tree).chain(events).collect();
         if repairs > 0 {
-            let health: Health = match changes.pop_if(|change| matches!(change, Change::Health(_))) {
+            let health = match changes.pop_if(|change| matches!(change, Change::Health(_))) {
                 Some(Change::Health(health)) => health,
                 _ => index.summary.health,
             };
@@ -102,8 +103,8 @@ impl Committer<'_> {
                 ..health
             }));
         }
-        let Counters { last_pack, epoch, .. }: Counters = index.summary.next;
-        let last_pack: PackId = written.growth.iter().map(|growth| growth.pack).fold(last_pack, PackId::max);
+        let Counters { last_pack, epoch, .. } = index.summary.next;
+        let last_pack = written.growth.iter().map(|growth| growth.pack).fold(last_pack, PackId::max);
         Batch { time, next: Counters { inode: state.next_inode, chunk: written.next_chunk, last_pack, epoch }, changes }
     }
 
@@ -113,7 +114,8 @@ impl Committer<'_> {
     }
 
     pub(super) fn append(&mut self, batch: &Batch, role: Role) -> Result<Position> {
-        let (parity, mut moves) = (self.parity(), 0..MAX_MOVES);
+        let parity = self.parity();
+        let mut moves = 0..MAX_MOVES;
         let end = loop {
             match self.journal.append(batch, role, parity, self.meta.reserve()) {
                 Err(Error::Full) if moves.next().is_some() => self.make_room(self.journal.room_for(batch)?)?,
@@ -129,7 +131,7 @@ impl Committer<'_> {
     /// Applies part of the batch that ends at `end`, unless a new index has replayed all of it.
     fn apply(&self, end: Position, mut part: impl FnMut(&mut Index) -> Result<()>) -> Result<()> {
         let mut state = self.meta.state.lock();
-        let applied: Result<()> =
+        let applied =
             self.meta.on_index(&mut state, |index, _| if index.summary.position == end { Ok(()) } else { part(index) });
         state.is_broken |= applied.is_err();
         MutexGuard::unlock_fair(state);
@@ -149,20 +151,20 @@ impl Committer<'_> {
 
     /// Puts the whole journal under parity.
     pub fn guard_journal(&mut self) -> Result<()> {
-        let parity: u8 = self.parity();
+        let parity = self.parity();
         self.meta.keep_spares();
         self.meta.reserve().spend(|| self.journal.guard(parity, self.meta.reserve()))
     }
 
     /// Finishes the open segment of the journal.
     pub fn close_segment(&mut self) -> Result<()> {
-        let parity: u8 = self.parity();
+        let parity = self.parity();
         self.meta.reserve().spend(|| self.journal.close(parity, self.meta.reserve()))
     }
 
     /// Saves the index before that takes more than the reserve is sure to have.
     fn save_index_in_time(&self) -> Result<()> {
-        let bytes: u64 = self.meta.tree().index(|index| index.save_bytes())?;
+        let bytes = self.meta.tree().index(|index| index.save_bytes())?;
         if bytes > self.meta.reserve().covers_bytes() { self.save_index() } else { Ok(()) }
     }
 
@@ -185,13 +187,15 @@ impl Committer<'_> {
     }
 
     fn has_room_for(&self, index: &Index) -> Result<bool> {
-        let (log_bytes, limit) = (index.save_bytes()?, self.meta.shelf().disk().max_file_bytes());
+        let log_bytes = index.save_bytes()?;
+        let limit = self.meta.shelf().disk().max_file_bytes();
         Ok(index.file_bytes()?.max(log_bytes) < limit && self.meta.reserve().can_afford(log_bytes))
     }
 
     /// Puts an index that is in the shadow back on the store's disk, once that has room for it.
     fn bring_back(&self, index: &mut Index) -> Result<()> {
-        let (disk, bytes) = (self.meta.shelf().disk(), index.file_bytes()?);
+        let disk = self.meta.shelf().disk();
+        let bytes = index.file_bytes()?;
         if index.is_frozen() || !self.meta.reserve().has_room(bytes) || bytes >= disk.max_file_bytes() {
             return Ok(());
         }

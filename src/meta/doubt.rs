@@ -80,7 +80,8 @@ impl Meta {
     /// Those of `copies` that stand for a chunk which the store may need, and cannot find where it should be.
     pub fn lacking(&self, doubt: &Doubt, copies: &[Placed]) -> Result<Vec<Placed>> {
         let unknown_below = self.tree().index(|index| index.bases_unknown_below())?;
-        let (mut lacking, mut frames) = (Vec::new(), HashMap::new());
+        let mut lacking = Vec::new();
+        let mut frames = HashMap::new();
         for copy in copies {
             let id = copy.entry.id;
             let ChunkRow { home, refs } = self.tree().index(|index| index.chunk(id))?;
@@ -123,7 +124,8 @@ impl Meta {
         attempts.retain(|tried, _| packs.iter().any(|(pack, _)| pack == tried));
         let mut has_found = false;
         for (pack, len) in packs {
-            let (found_len, started) = (self.shelf().len_of(&pack.name())?, Instant::now());
+            let found_len = self.shelf().len_of(&pack.name())?;
+            let started = Instant::now();
             let is_resting = |(old_len, ended, took): &(Option<u64>, Instant, Duration)| {
                 *old_len == found_len && ended.elapsed() < *took * retry as u32
             };

@@ -174,7 +174,7 @@ impl Time {
 
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Self {
-        let nanos: i128 = time
+        let nanos = time
             .duration_since(UNIX_EPOCH)
             .map_or_else(|before| -(before.duration().as_nanos() as i128), |after| after.as_nanos() as i128);
         Self {
@@ -187,8 +187,8 @@ impl From<SystemTime> for Time {
 impl From<Time> for SystemTime {
     fn from(time: Time) -> Self {
         // The very first second has no positive counterpart, which callers may need.
-        let seconds: Duration = Duration::from_secs(time.seconds.max(i64::MIN + 1).unsigned_abs());
-        let whole: SystemTime = if time.seconds < 0 { UNIX_EPOCH - seconds } else { UNIX_EPOCH + seconds };
+        let seconds = Duration::from_secs(time.seconds.max(i64::MIN + 1).unsigned_abs());
+        let whole = if time.seconds < 0 { UNIX_EPOCH - seconds } else { UNIX_EPOCH + seconds };
         whole + Duration::from_nanos(time.nanos.min(NANOS_PER_SECOND - 1).into())
     }
 }

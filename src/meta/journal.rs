@@ -82,10 +82,10 @@ impl Journal {
         if len > 0 && (role == Role::Begins || (len >= SEGMENT_BYTES && tail(&self.shelf, reserve) == Tail::Cut)) {
             self.close(parity, reserve)?;
         }
-        let (segment, file): &(SegmentId, Appender) = match self.open {
+        let (segment, file) = match self.open {
             Some(ref open) => open,
             None => {
-                let open: (SegmentId, Appender) = self.begin()?;
+                let open = self.begin()?;
                 self.open.insert(open)
             }
         };

@@ -68,8 +68,10 @@ impl Meta {
 
     /// Whether what lies beyond the journal's end was committed once, so that no crash explains it.
     pub(super) fn has_gone_further(&self) -> Result<bool> {
-        let (shelf, tree) = (self.shelf(), self.tree());
-        let (end, last_named) = (tree.summary().position, tree.summary().next.last_pack);
+        let shelf = self.shelf();
+        let tree = self.tree();
+        let end = tree.summary().position;
+        let last_named = tree.summary().next.last_pack;
         if self.source.has_committed_after(end) {
             return Ok(true);
         }
@@ -86,7 +88,8 @@ impl Meta {
     /// Deletes the file of a pack that was dropped at this length. Frames beyond that belong to
     /// commits which the journal has lost, so with those it is set aside.
     pub fn remove_pack(&self, pack: PackId, len: u64) -> Result<()> {
-        let (shelf, name) = (self.shelf(), pack.name());
+        let shelf = self.shelf();
+        let name = pack.name();
         let has_more =
             shelf.len_of(&name)? > Some(len) && self.survey_file(pack)?.1.iter().any(|chunk| chunk.place.offset >= len);
         if has_more { shelf.set_aside(&name) } else { shelf.remove(&name) }
@@ -118,8 +121,10 @@ impl Meta {
     /// Makes part of the store each pack beyond the journal's end, or the rest of its last one, that
     /// holds a chunk which the store lacks. A reclaim has then moved the chunk there.
     fn take_in(&self, unwritten: &[PackId]) -> Result<BTreeSet<PackId>> {
-        let (shelf, tree) = (self.shelf(), self.tree());
-        let (next, parity) = (tree.summary().next, tree.summary().settings.parity);
+        let shelf = self.shelf();
+        let tree = self.tree();
+        let next = tree.summary().next;
+        let parity = tree.summary().settings.parity;
         let last = tree.packs().get(&next.last_pack).map(|info| (next.last_pack, info.len));
         drop(tree);
         let mut beyond = Vec::new();

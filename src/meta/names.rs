@@ -42,14 +42,14 @@ impl Meta {
 
     /// Visits, at least once, each committed name that is there from the call until it returns.
     pub fn each_name(&self, mut visit: impl FnMut(&[u8]), go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-        let (reader, new): (Sender<Vec<u8>>, Receiver<Vec<u8>>) = channel::unbounded();
+        let (reader, new) = channel::unbounded();
         let between_commits = self.committer();
         self.state.lock().names.readers.push(reader);
         drop(between_commits);
-        let mut cursor: Option<NameCursor> = Some(NameCursor::START);
+        let mut cursor = Some(NameCursor::START);
         while let Some(after) = cursor {
             go_on()?;
-            let mut page: Vec<Vec<u8>> = Vec::new();
+            let mut page = Vec::new();
             (_, cursor) = self.tree().index(|index| {
                 index.names_after(after, |name| {
                     page.push(name.to_vec());

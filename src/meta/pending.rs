@@ -52,12 +52,12 @@ impl Pending {
         ino: InodeId,
         slots: &RangeInclusive<i64>,
     ) -> impl DoubleEndedIterator<Item = (i64, Option<&Item>)> + use<'_> {
-        let keys: RangeInclusive<Key> = Key { ino, slot: *slots.start() }..=Key { ino, slot: *slots.end() };
+        let keys = Key { ino, slot: *slots.start() }..=Key { ino, slot: *slots.end() };
         self.items.range(keys).map(|(key, version)| (key.slot, version.item.as_ref()))
     }
 
     pub fn entry_named(&self, folder: InodeId, name: &[u8]) -> Option<(i64, Entry)> {
-        let slot: i64 = *self.names.get(&(folder, name.to_vec()))?;
+        let slot = *self.names.get(&(folder, name.to_vec()))?;
         match self.get(Key { ino: folder, slot })?? {
             Item::Entry(entry) => Some((slot, entry.clone())),
             _ => None,
@@ -70,7 +70,7 @@ impl Pending {
             self.names.insert((key.ino, entry.name.clone()), key.slot);
         }
         self.clock += 1;
-        let version: Version = Version { item, made: self.clock };
+        let version = Version { item, made: self.clock };
         self.weight += version.weight();
         self.items.insert(key, version);
     }
@@ -79,7 +79,7 @@ impl Pending {
         let Some(old) = self.items.remove(&key) else { return };
         self.weight -= old.weight();
         if let Some(Item::Entry(entry)) = old.item {
-            let name: (InodeId, Vec<u8>) = (key.ino, entry.name);
+            let name = (key.ino, entry.name);
             if self.names.get(&name) == Some(&key.slot) {
                 self.names.remove(&name);
             }

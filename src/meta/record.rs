@@ -60,16 +60,16 @@ pub fn encode(
     segment: SegmentId,
     offset: u64,
 ) -> Result<(Vec<u8>, Position)> {
-    let plain: Vec<u8> = postcard::to_stdvec(batch).expect("a batch always serialises");
+    let plain = postcard::to_stdvec(batch).expect("a batch always serialises");
     if plain.len() > MAX_BATCH_BYTES {
         return Err(Error::Failed(format!(
             "a batch of {} bytes is too large for the journal; remount the store",
             plain.len()
         )));
     }
-    let packed: Vec<u8> = compress::pack(&plain, Compression::DEFAULT);
-    let number: u64 = after.number + 1;
-    let mut bytes: Vec<u8> = [
+    let packed = compress::pack(&plain, Compression::DEFAULT);
+    let number = after.number + 1;
+    let mut bytes = [
         &[0; 8][..],
         &MAGIC,
         &(role as u32).to_le_bytes(),
@@ -81,24 +81,25 @@ pub fn encode(
         &packed,
     ]
     .concat();
-    let checksum: u64 = xxh3_64_with_seed(&bytes[8..], store.seed(segment.0, offset));
+    let checksum = xxh3_64_with_seed(&bytes[8..], store.seed(segment.0, offset));
     bytes[..8].copy_from_slice(&checksum.to_le_bytes());
-    let end: u64 = offset + bytes.len().next_multiple_of(PAGE_BYTES) as u64;
+    let end = offset + bytes.len().next_multiple_of(PAGE_BYTES) as u64;
     Ok((bytes, Position { segment, start: offset, end, number, checksum }))
 }
 
 impl<'a> Record<'a> {
     /// The record at `offset` of a segment's bytes, if a good one is there.
     pub fn parse(segment_bytes: &'a [u8], segment: SegmentId, offset: u64) -> Option<Self> {
-        let bytes: &[u8] = segment_bytes.get(usize::try_from(offset).ok()?..)?;
+        let bytes = segment_bytes.get(usize::try_from(offset).ok()?..)?;
         let header: &[u8; HEADER_BYTES] = bytes.first_chunk()?;
-        let (words, longs): (&[[u8; 4]], &[[u8; 8]]) = (header.as_chunks().0, header.as_chunks().0);
-        let [role, packed_bytes, batch_bytes]: [usize; 3] = [3, 4, 5].map(|at| u32::from_le_bytes(words[at]) as usize);
-        let [checksum, number, previous]: [u64; 3] = [0, 3, 4].map(|at| u64::from_le_bytes(longs[at]));
-        let store: StoreId = StoreId(*header.last_chunk()?);
-        let len: usize = HEADER_BYTES.checked_add(packed_bytes)?;
+        let words = header.as_chunks().0;
+        let longs = header.as_chunks().0;
+        let [role, packed_bytes, batch_bytes] = [3, 4, 5].map(|at| u32::from_le_bytes(words[at]) as usize);
+        let [checksum, number, previous] = [0, 3, 4].map(|at| u64::from_le_bytes(longs[at]));
+        let store = StoreId(*header.last_chunk()?);
+        let len = HEADER_BYTES.checked_add(packed_bytes)?;
         // One whose padding is cut off was torn, and so never durable.
-        let bytes: &[u8] = bytes
+        let bytes = bytes
             .get(..len.checked_next_multiple_of(PAGE_BYTES)?)?
             .get(..len)
             .filter(|_| words[2] == MAGIC && batch_bytes <= MAX_BATCH_BYTES)?;

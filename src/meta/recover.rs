@@ -49,13 +49,14 @@ pub fn find_store_id(shelf: &Shelf) -> Result<Option<StoreId>> {
 impl Meta {
     /// Writes the journal of an empty store, and its index.
     pub fn create(shelf: &Arc<Shelf>, opening: Opening, settings: Settings, root: Inode) -> Result<()> {
-        let (time, parity): (Time, u8) = (Time::now(), settings.journal_parity());
+        let time = Time::now();
+        let parity = settings.journal_parity();
         let batch = |changes: Vec<Change>| Batch {
             time,
             next: Counters { inode: InodeId::ROOT.0 + 1, chunk: 1, last_pack: PackId(0), epoch: Epoch(1) },
             changes,
         };
-        let mut journal: Journal = Journal::new(
+        let mut journal = Journal::new(
             Arc::clone(shelf),
             opening.store,
             opening.generation,
@@ -63,11 +64,11 @@ impl Meta {
             SegmentId(0),
             false,
         );
-        let basis: Vec<Change> =
+        let basis =
             vec![Change::Settings(settings.into()), Change::Health(Health { created: time, ..Health::default() })];
         let source = source(shelf, opening);
         journal.append(&batch(basis), Role::Begins, parity, &source.reserve)?;
-        let end: Position = journal.append(
+        let end = journal.append(
             &batch(vec![Change::Put(Key::inode(InodeId::ROOT), Item::Inode(root))]),
             Role::Ends,
             parity,
@@ -85,7 +86,7 @@ impl Meta {
     /// Makes the index of a store that has none yet. Nothing else is written.
     pub fn make_index(shelf: &Arc<Shelf>, opening: Opening) -> Result<()> {
         let source = source(shelf, opening);
-        let mut reader: Reader<'_> = source.reader()?;
+        let mut reader = source.reader()?;
         let chain = reader.newest_chain(u64::MAX)?.ok_or_else(|| {
             Error::Failed(
                 "the journal on the volumes is damaged beyond repair; use the store's own folder, or a mirror"
@@ -96,9 +97,9 @@ impl Meta {
     }
 
     pub fn open(shelf: &Arc<Shelf>, opening: Opening) -> Result<Self> {
-        let source: Source = source(shelf, opening);
-        let is_writable: bool = shelf.access() == Access::ReadWrite;
-        let was_left_open: bool = shelf.local_len(WAL_FILE)?.is_some();
+        let source = source(shelf, opening);
+        let is_writable = shelf.access() == Access::ReadWrite;
+        let was_left_open = shelf.local_len(WAL_FILE)?.is_some();
         let newest: SegmentId = shelf.list()?.pop_last().unwrap_or_default();
         if is_writable && was_left_open {
             // A killed writer's last record can be read, and may not be durable yet.
@@ -113,10 +114,11 @@ impl Meta {
                 drop(shelf.disk().remove(WAL_FILE));
             }
         })?;
-        let (end, next_inode): (Position, u64) = (index.summary.position, index.summary.next.inode);
+        let end = index.summary.position;
+        let next_inode = index.summary.next.inode;
         // What may be on volumes never changes.
-        let is_resumable: bool = !findings.is_journal_damaged && shelf.remote().is_none();
-        let meta: Self = Self {
+        let is_resumable = !findings.is_journal_damaged && shelf.remote().is_none();
+        let meta = Self {
             rewriting: Mutex::new(()),
             journal: Mutex::new(Journal::new(
                 Arc::clone(shelf),
@@ -147,7 +149,8 @@ impl Meta {
     }
 
     fn recover(&self, findings: &Findings, was_left_open: bool) -> Result<()> {
-        let (shelf, time) = (self.shelf(), self.tree().summary().time.timestamp());
+        let shelf = self.shelf();
+        let time = self.tree().summary().time.timestamp();
         let is_writable = shelf.access() == Access::ReadWrite;
         let needs_settling = is_writable && (was_left_open || !findings.was_in_step);
         if let Some(why) = &findings.behind {

@@ -16,12 +16,12 @@ impl Meta {
             return Ok(false);
         };
         let _alone = self.rewriting.lock();
-        let (mut packs, is_same_writer): (Vec<(PackId, u64)>, bool) = remote.follow_packs()?;
+        let (mut packs, is_same_writer) = remote.follow_packs()?;
         packs.retain(|(pack, len)| self.tree().packs().get(pack).is_none_or(|known| known.len < *len));
         for &(pack, len) in &packs {
-            let chunks: Vec<Placed> = self.source.survey(pack, 0..len)?.chunks;
+            let chunks = self.source.survey(pack, 0..len)?.chunks;
             let mut tree = self.tree();
-            let parity: u8 = tree.summary().settings.parity;
+            let parity = tree.summary().settings.parity;
             tree.index(|index| {
                 index.apply(&Change::Grow(PackGrowth { pack, len, parity }))?;
                 chunks.iter().try_for_each(|chunk| rehome(index, chunk, is_same_writer))
@@ -32,8 +32,8 @@ impl Meta {
 }
 
 fn rehome(index: &mut Index, chunk: &Placed, is_same_writer: bool) -> Result<()> {
-    let ChunkRow { home, refs }: ChunkRow = index.chunk(chunk.entry.id)?;
+    let ChunkRow { home, refs } = index.chunk(chunk.entry.id)?;
     // A writer that took over may not have seen our journal's end, and so may have reused its ids.
-    let is_same_chunk: bool = home.map_or(is_same_writer, |home| home.hash == chunk.entry.hash);
+    let is_same_chunk = home.map_or(is_same_writer, |home| home.hash == chunk.entry.hash);
     if is_same_chunk && refs.need() != Need::None { index.place_chunk(chunk) } else { Ok(()) }
 }

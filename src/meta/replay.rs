@@ -38,13 +38,12 @@ pub(super) fn replay(
     survey: impl Fn(PackId, Range<u64>) -> Result<Survey>,
 ) -> Result<Position> {
     reader.follow(from, last, |record| {
-        let batch: Batch = record.batch()?;
+        let batch = record.batch()?;
         index.open_batch(&batch);
         for change in &batch.changes {
             let mut found = Survey::default();
             if let Change::Grow(growth) = change {
-                let new: Range<u64> =
-                    index.packs.get(&growth.pack).map_or(0, |pack| pack.len)..growth.len.min(MAX_DATA_LEN as u64);
+                let new = index.packs.get(&growth.pack).map_or(0, |pack| pack.len)..growth.len.min(MAX_DATA_LEN as u64);
                 if !new.is_empty() {
                     found = survey(growth.pack, new)?;
                     index.unindexed.extend(found.has_gaps.then_some(growth.pack));
@@ -64,10 +63,10 @@ impl Source {
     }
 
     pub fn survey(&self, pack: PackId, range: Range<u64>) -> Result<Survey> {
-        let bytes: Vec<u8> = self.shelf.read_at(&pack.name(), range.start, (range.end - range.start) as usize)?;
-        let mut survey: Survey = frame::survey(&bytes, range.clone(), self.store, pack);
+        let bytes = self.shelf.read_at(&pack.name(), range.start, (range.end - range.start) as usize)?;
+        let mut survey = frame::survey(&bytes, range.clone(), self.store, pack);
         if survey.has_gaps {
-            let image: Arc<Vec<u8>> = self.shelf.mended(&pack.name())?;
+            let image = self.shelf.mended(&pack.name())?;
             survey = frame::survey(image.get(range.start as usize..).unwrap_or_default(), range, self.store, pack);
         }
         Ok(survey)
@@ -98,12 +97,12 @@ impl Source {
     pub fn caught_up(&self, reader: &mut Reader<'_>, last: u64, site: Site) -> Result<(Index, Position)> {
         let mut catch_up = |index: Result<Index>| -> Result<(Index, Position)> {
             let mut index = index?;
-            let saved: Position = index.summary.position;
+            let saved = index.summary.position;
             replay(&mut index, reader, saved, last, |pack, range| self.survey(pack, range))?;
             Ok((index, saved))
         };
         if site == Site::Disk && self.is_writable() {
-            let prepare: [fn(Index) -> Result<Index>; 2] = [Ok, Index::for_a_full_disk];
+            let prepare = [Ok, Index::for_a_full_disk];
             for prepare in prepare {
                 match catch_up(self.open_saved(Site::Disk).and_then(prepare)) {
                     Err(Error::Full | Error::FileTooLarge) => {}
@@ -116,7 +115,7 @@ impl Source {
 
     /// The saved index, brought up to `end`.
     pub fn reopen_at(&self, end: Position, site: Site) -> Result<Index> {
-        let (index, _): (Index, Position) = self.caught_up(&mut self.reader()?, end.number, site)?;
+        let (index, _) = self.caught_up(&mut self.reader()?, end.number, site)?;
         if index.summary.position == end {
             Ok(index)
         } else {
@@ -125,7 +124,7 @@ impl Source {
     }
 
     pub fn build(&self, reader: &mut Reader<'_>, chain: Chain, site: Site) -> Result<Index> {
-        let mut draft: Index = Index::draft(&self.disk_at(site), self.store, self.cache_bytes)?;
+        let mut draft = Index::draft(&self.disk_at(site), self.store, self.cache_bytes)?;
         if replay(&mut draft, reader, chain.start, chain.end.number, |pack, range| self.survey(pack, range))?
             != chain.end
         {
@@ -159,7 +158,7 @@ impl Source {
 
     /// A new index that reaches `end`.
     pub fn rebuild_to(&self, end: Position) -> Result<Index> {
-        let mut reader: Reader<'_> = self.reader()?;
+        let mut reader = self.reader()?;
         let chain = self.chain_to(&mut reader, end)?;
         self.rebuild(&mut reader, chain)
     }

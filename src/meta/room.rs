@@ -14,7 +14,8 @@ use crate::pack::FileId;
 impl Committer<'_> {
     /// Moves the journal into room for a record of `bytes`, or fails with [`Error::Full`].
     pub(super) fn make_room(&mut self, bytes: u64) -> Result<()> {
-        let (meta, parity) = (self.meta, self.parity());
+        let meta = self.meta;
+        let parity = self.parity();
         let rewriting = meta.rewriting.try_lock();
         if rewriting.is_none() && meta.shelf().local_len(INDEX_FILE)?.is_none() {
             // The last room is for a checkpoint, and none can be written while the journal is being checked.

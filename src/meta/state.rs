@@ -85,7 +85,9 @@ impl Meta {
             self.reload_index(state, Site::Disk)?;
         }
         // Each remedy is tried once.
-        let (mut may_reload, mut may_move, mut may_rebuild) = (true, true, true);
+        let mut may_reload = true;
+        let mut may_move = true;
+        let mut may_rebuild = true;
         loop {
             let error = match work(&mut state.index, &state.pending) {
                 Err(error @ (Error::Full | Error::FileTooLarge | Error::Index(_) | Error::Io { .. })) => error,
@@ -111,7 +113,7 @@ impl Meta {
     pub(super) fn rebuild_index(&self, state: &mut State, why: &Error) -> Result<()> {
         log::warn!("rebuilding the index from the journal: {why}");
         state.is_broken = true;
-        let index: Index = self.source.rebuild_to(state.durable)?;
+        let index = self.source.rebuild_to(state.durable)?;
         self.source.note_rebuilt(&index);
         (state.index, state.is_broken) = (index, false);
         Ok(())

@@ -27,12 +27,12 @@ impl Meta {
 
     /// Deletes the rows that no snapshot sees any more, a few at a time, while `go_on` says so.
     pub fn purge(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-        let snapshots: BTreeMap<Epoch, Snapshot> = self.tree().snapshots().clone();
-        let mut cursor: Option<(Key, Epoch)> = self.tree().summary().is_purge_due.then_some((Key::MIN, Epoch(0)));
+        let snapshots = self.tree().snapshots().clone();
+        let mut cursor = self.tree().summary().is_purge_due.then_some((Key::MIN, Epoch(0)));
         while let Some(after) = cursor {
             go_on()?;
             cursor = self.tree().index(|index| {
-                let next: Option<(Key, Epoch)> = index.purge_past(after, 1024)?;
+                let next = index.purge_past(after, 1024)?;
                 if next.is_none() && snapshots.keys().all(|epoch| index.snapshots.contains_key(epoch)) {
                     index.summary.is_purge_due = false;
                 }
@@ -90,7 +90,7 @@ impl Tree<'_> {
             return Ok(Vec::new());
         }
         self.meta.on_index(&mut self.state, |index, pending| {
-            let mut found: Vec<(i64, Item)> = Vec::new();
+            let mut found = Vec::new();
             let mut take = |slot: i64, item: Option<Item>| -> bool {
                 let Some(item) = item else { return true };
                 wanted(slot, &item) && {
@@ -105,12 +105,12 @@ impl Tree<'_> {
                 (View::Live, Order::Descending) => range.next_back(),
             })
             .peekable();
-            let mut goes_on: bool = true;
+            let mut goes_on = true;
             if ino.0 < index.summary.next.inode {
                 index.scan(view, ino, &slots, order, |slot, item| {
                     let is_reached =
                         |changed: i64| if order == Order::Ascending { changed <= slot } else { changed >= slot };
-                    let mut is_hidden: bool = false;
+                    let mut is_hidden = false;
                     while goes_on && let Some((changed, item)) = changes.next_if(|&(changed, _)| is_reached(changed)) {
                         is_hidden = changed == slot;
                         goes_on = take(changed, item.cloned());
@@ -129,7 +129,7 @@ impl Tree<'_> {
     /// An entry of a folder, and its slot.
     pub fn entry_named(&mut self, view: View, folder: InodeId, name: &[u8]) -> Result<Option<(i64, Entry)>> {
         self.meta.on_index(&mut self.state, |index, pending| {
-            let is_live: bool = view == View::Live;
+            let is_live = view == View::Live;
             match pending.entry_named(folder, name).filter(|_| is_live) {
                 None if folder.0 < index.summary.next.inode => {
                     let is_current = |slot: i64| !is_live || pending.get(Key { ino: folder, slot }).is_none();
@@ -142,7 +142,7 @@ impl Tree<'_> {
 
     /// Up to `limit` of the ids that bear a mark, from `first` on.
     pub fn marked(&mut self, mark: Mark, first: u64, limit: usize) -> Result<Vec<u64>> {
-        let slots: RangeInclusive<i64> = mark.key(first).slot..=*mark.slots().end();
+        let slots = mark.key(first).slot..=*mark.slots().end();
         Ok(self
             .scan(View::Live, InodeId::MARKS, slots, Order::Ascending, limit, |_, _| true)?
             .iter()
@@ -171,7 +171,7 @@ impl Tree<'_> {
     }
 
     pub fn new_inode_id(&mut self) -> Result<InodeId> {
-        let ino: InodeId = InodeId(self.state.next_inode);
+        let ino = InodeId(self.state.next_inode);
         if ino.0 >> InodeId::BITS > 0 {
             return Err(Error::Refused(libc::ENOSPC));
         }

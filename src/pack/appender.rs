@@ -119,7 +119,8 @@ impl Appender {
     /// be under parity. With [`Tail::Keep`] the caller vouches for it, and what follows is room.
     pub fn resume(shelf: &Arc<Shelf>, name: String, len: u64, tail: Tail) -> Result<Option<Self>> {
         let Examined { mut bytes, data, covered, .. } = shelf.examine(&name, Depth::Data)?;
-        let (len, covered_len) = (len as usize, covered.map_or(0, |(covered, _)| covered));
+        let len = len as usize;
+        let covered_len = covered.map_or(0, |(covered, _)| covered);
         let fits = match tail {
             Tail::Cut => bytes.len() == len && covered_len == len,
             Tail::Keep => bytes.len() >= len && covered_len <= len,
@@ -141,7 +142,7 @@ impl Appender {
         let _mending = shelf.mending.lock();
         let opened = shelf.disk.open(&name, how).doing("open", &name)?;
         let status = opened.status().doing("open", &name)?;
-        let file: Arc<Mutex<OpenFile>> = Arc::new(Mutex::new(OpenFile {
+        let file = Arc::new(Mutex::new(OpenFile {
             file: Some((opened, status.id)),
             name: name.clone(),
             written: image.len(),
@@ -175,7 +176,8 @@ impl Appender {
     /// Whether the file ends in room which is too small for `bytes` more, and the disk lacks the rest.
     pub fn would_overflow(&self, bytes: usize) -> bool {
         let open = self.file.lock();
-        let (room, bytes) = (open.file_len.saturating_sub(open.image.len()), bytes.next_multiple_of(PAGE_BYTES));
+        let room = open.file_len.saturating_sub(open.image.len());
+        let bytes = bytes.next_multiple_of(PAGE_BYTES);
         0 < room && room < bytes && self.shelf.disk.space().is_ok_and(|space| space.free < (bytes - room) as u64)
     }
 
@@ -183,7 +185,7 @@ impl Appender {
     pub fn append(&self, bytes: &[u8]) -> Result<()> {
         let mut open = self.file.lock();
         open.keep_in_place(&self.shelf)?;
-        let start: usize = open.image.len();
+        let start = open.image.len();
         open.image.extend_from_slice(bytes);
         if open.is_on_room {
             open.pad();
@@ -191,7 +193,7 @@ impl Appender {
         open.write(&self.shelf).inspect_err(|_| open.image.truncate(start))?;
         open.last_append = start;
         self.shelf.remote().inspect(|remote| remote.backlog.add(bytes.len() as u64));
-        let step: usize = open.written / WRITEBACK_STEP_BYTES;
+        let step = open.written / WRITEBACK_STEP_BYTES;
         if let Some((file, _)) = open.file.as_ref().filter(|_| step > start / WRITEBACK_STEP_BYTES) {
             file.start_writeback(0, (step * WRITEBACK_STEP_BYTES) as u64);
         }
@@ -202,7 +204,7 @@ impl Appender {
     pub fn append_durably(&self, bytes: &[u8]) -> Result<()> {
         let mut open = self.file.lock();
         open.keep_in_place(&self.shelf)?;
-        let start: usize = open.image.len();
+        let start = open.image.len();
         open.image.extend_from_slice(bytes);
         open.sync(&self.shelf).inspect_err(|_| {
             open.image.truncate(start);
@@ -266,7 +268,8 @@ impl OpenFile {
             let file = self.file(shelf)?;
             let is_ours = self.file.as_ref().is_some_and(|(_, id)| *id == named.id);
             let last = self.image.get(self.last_append..self.written.min(self.last_append + PROBE_BYTES));
-            let (last, mut found) = (last.unwrap_or_default(), [0; PROBE_BYTES]);
+            let last = last.unwrap_or_default();
+            let mut found = [0; PROBE_BYTES];
             let has_last = file.read_at(&mut found, self.last_append as u64).is_ok() && found.starts_with(last);
             if is_ours && named.len >= self.written as u64 && has_last {
                 return if named.links > 1 { self.rewrite(shelf) } else { Ok(()) };
@@ -297,7 +300,7 @@ impl OpenFile {
 
     fn sync(&mut self, shelf: &Shelf) -> Result<()> {
         self.pad();
-        let len: usize = self.image.len();
+        let len = self.image.len();
         if !self.is_name_synced {
             shelf.disk.sync_folder(folder_of(&self.name)).doing("sync the folder of", &self.name)?;
             self.is_name_synced = true;
@@ -322,7 +325,7 @@ impl OpenFile {
 
     /// Judges what the disk holds by the image.
     pub(super) fn compare(&self, on_disk: &Salvaged) -> Examined {
-        let is_sound: bool = on_disk.is_complete() && on_disk.bytes.starts_with(&self.image[..self.written]);
+        let is_sound = on_disk.is_complete() && on_disk.bytes.starts_with(&self.image[..self.written]);
         Examined {
             bytes: self.image.clone(),
             data: if is_sound { Condition::Sound } else { Condition::Repairable },

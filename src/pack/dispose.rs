@@ -12,7 +12,8 @@ pub const ASIDE_FOLDER: &str = "aside";
 
 /// Many may be set aside in one second, and the clock may repeat itself.
 fn name_aside(name: &str) -> Result<String> {
-    let (now, nonce) = (jiff::Timestamp::now().as_second(), super::StoreId::random()?.to_string());
+    let now = jiff::Timestamp::now().as_second();
+    let nonce = super::StoreId::random()?.to_string();
     Ok(format!("{ASIDE_FOLDER}/{now}-{nonce:.8}-{}", name.replace('/', "-")))
 }
 

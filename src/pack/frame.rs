@@ -103,14 +103,14 @@ impl Encoded {
                 compression,
             )
         };
-        let table: Vec<u8> = postcard::to_stdvec(&entries).expect("entries always serialise");
-        let sections: [Vec<u8>; 3] = [table, section(|delta| &delta.instructions), section(|delta| &delta.literals)];
-        let mut bytes: Vec<u8> = Vec::with_capacity(HEADER_BYTES + sections.iter().map(Vec::len).sum::<usize>());
+        let table = postcard::to_stdvec(&entries).expect("entries always serialise");
+        let sections = [table, section(|delta| &delta.instructions), section(|delta| &delta.literals)];
+        let mut bytes = Vec::with_capacity(HEADER_BYTES + sections.iter().map(Vec::len).sum::<usize>());
         bytes.extend(MAGIC);
         sections.iter().for_each(|section| bytes.extend((section.len() as u32).to_le_bytes()));
         bytes.resize(HEADER_BYTES, 0);
         sections.iter().for_each(|section| bytes.extend_from_slice(section));
-        let body_sum: u64 = xxh3_64(&bytes[HEADER_BYTES..]);
+        let body_sum = xxh3_64(&bytes[HEADER_BYTES..]);
         bytes[16..24].copy_from_slice(&body_sum.to_le_bytes());
         Self { bytes, entries }
     }
@@ -121,7 +121,7 @@ impl Encoded {
 
     /// The bytes to write at `place`.
     pub fn bytes_for(&mut self, store: StoreId, place: Place) -> &[u8] {
-        let sum: u64 = header_sum(&self.bytes, store, place);
+        let sum = header_sum(&self.bytes, store, place);
         self.bytes[24..HEADER_BYTES].copy_from_slice(&sum.to_le_bytes());
         &self.bytes
     }
@@ -137,11 +137,12 @@ fn header_sum(header: &[u8], store: StoreId, place: Place) -> u64 {
 
 /// Divides a frame's bytes among its chunks, leaving none over.
 fn share_out(entries: Vec<Entry>, place: Place, frame_bytes: usize) -> Vec<Placed> {
-    let (mut weight_left, mut bytes_left): (u64, u64) = (entries.iter().map(Entry::weight).sum(), frame_bytes as u64);
+    let mut weight_left: u64 = entries.iter().map(Entry::weight).sum();
+    let mut bytes_left = frame_bytes as u64;
     entries
         .into_iter()
         .map(|entry| {
-            let cost: u64 = bytes_left * entry.weight() / weight_left;
+            let cost = bytes_left * entry.weight() / weight_left;
             (weight_left, bytes_left) = (weight_left - entry.weight(), bytes_left - cost);
             Placed { entry, place, cost: cost as u32 }
         })
@@ -158,12 +159,13 @@ pub struct Header {
 impl Header {
     pub fn parse(bytes: &[u8], store: StoreId, place: Place) -> Result<Self, Malformed> {
         let bytes: &[u8; HEADER_BYTES] = bytes.first_chunk().ok_or(Malformed)?;
-        let (words, sums): (&[[u8; 4]], &[[u8; 8]]) = (bytes.as_chunks().0, bytes.as_chunks().0);
+        let words = bytes.as_chunks().0;
+        let sums = bytes.as_chunks().0;
         if words[0] != MAGIC || u64::from_le_bytes(sums[3]) != header_sum(bytes, store, place) {
             return Err(Malformed);
         }
-        let sections: [usize; 3] = [1, 2, 3].map(|at| (u32::from_le_bytes(words[at]) as usize).min(MAX_BYTES));
-        let header: Self = Self { sections, body_sum: u64::from_le_bytes(sums[2]) };
+        let sections = [1, 2, 3].map(|at| (u32::from_le_bytes(words[at]) as usize).min(MAX_BYTES));
+        let header = Self { sections, body_sum: u64::from_le_bytes(sums[2]) };
         if header.body_bytes() < MAX_BYTES { Ok(header) } else { Err(Malformed) }
     }
 
@@ -173,15 +175,14 @@ impl Header {
 
     /// Checks the bytes that follow the header, and splits them into their sections.
     pub fn check<'a>(&self, body: &'a [u8]) -> Result<[&'a [u8]; 3], Malformed> {
-        let mut body: &[u8] =
-            body.get(..self.body_bytes()).filter(|body| xxh3_64(body) == self.body_sum).ok_or(Malformed)?;
+        let mut body = body.get(..self.body_bytes()).filter(|body| xxh3_64(body) == self.body_sum).ok_or(Malformed)?;
         Ok(self.sections.map(|len| body.split_off(..len).unwrap_or_default()))
     }
 }
 
 fn parse_table(table: &[u8]) -> Result<Vec<Entry>, Malformed> {
     let entries: Vec<Entry> = postcard::from_bytes(table).map_err(|_| Malformed)?;
-    let fits: bool = entries.iter().map(Entry::payload_bytes).sum::<u64>() <= MAX_BYTES as u64;
+    let fits = entries.iter().map(Entry::payload_bytes).sum::<u64>() <= MAX_BYTES as u64;
     if fits && entries.iter().all(Entry::is_plausible) { Ok(entries) } else { Err(Malformed) }
 }
 
@@ -196,11 +197,11 @@ pub struct Frame {
 
 impl Frame {
     pub fn decode(header: &Header, body: &[u8]) -> Result<Self, Malformed> {
-        let [table, instructions, literals]: [&[u8]; 3] = header.check(body)?;
-        let mut chunks: HashMap<ChunkId, (Entry, usize, usize)> = HashMap::new();
-        let mut next: (usize, usize) = (0, 0);
+        let [table, instructions, literals] = header.check(body)?;
+        let mut chunks = HashMap::new();
+        let mut next = (0, 0);
         for entry in parse_table(table)? {
-            let start: (usize, usize) = next;
+            let start = next;
             next = (start.0 + entry.instruction_bytes as usize, start.1 + entry.literal_bytes as usize);
             chunks.insert(entry.id, (entry, start.0, start.1));
         }
@@ -213,7 +214,7 @@ impl Frame {
 
     /// A chunk's entry, instructions and literals.
     pub fn chunk(&self, id: ChunkId) -> Option<(&Entry, &[u8], &[u8])> {
-        let (entry, instructions, literals): &(Entry, usize, usize) = self.chunks.get(&id)?;
+        let (entry, instructions, literals) = self.chunks.get(&id)?;
         Some((
             entry,
             &self.instructions[*instructions..][..entry.instruction_bytes as usize],
@@ -257,20 +258,20 @@ pub fn is_whole(bytes: &[u8], len: u64, store: StoreId, pack: PackId) -> bool {
 
 /// Lists the chunks of every good frame in `range` of a pack. `bytes` starts with the range.
 pub fn survey(bytes: &[u8], range: Range<u64>, store: StoreId, pack: PackId) -> Survey {
-    let wanted: usize = range.end.saturating_sub(range.start) as usize;
-    let bytes: &[u8] = &bytes[..wanted.min(bytes.len())];
-    let mut found: Survey = Survey { chunks: Vec::new(), has_gaps: bytes.len() < wanted, end: range.start };
-    let mut at: usize = 0;
+    let wanted = range.end.saturating_sub(range.start) as usize;
+    let bytes = &bytes[..wanted.min(bytes.len())];
+    let mut found = Survey { chunks: Vec::new(), has_gaps: bytes.len() < wanted, end: range.start };
+    let mut at = 0;
     while let Some(padding) = bytes[at..].iter().position(|&byte| byte != 0) {
         found.has_gaps |= padding >= crate::volume::local::PAGE_BYTES;
         at += padding;
-        let place: Place = Place { pack, offset: range.start + at as u64 };
+        let place = Place { pack, offset: range.start + at as u64 };
         let Ok(header) = Header::parse(&bytes[at..], store, place) else {
             found.has_gaps = true;
             at += 1;
             continue;
         };
-        let frame_bytes: usize = HEADER_BYTES + header.body_bytes();
+        let frame_bytes = HEADER_BYTES + header.body_bytes();
         match header.check(&bytes[at + HEADER_BYTES..]).and_then(|[table, ..]| parse_table(table)) {
             Ok(entries) => {
                 found.chunks.extend(share_out(entries, place, frame_bytes));

@@ -68,14 +68,14 @@ impl Head {
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes: Vec<u8> = postcard::to_extend(self, MAGIC.to_vec()).expect("a head always serialises");
+        let mut bytes = postcard::to_extend(self, MAGIC.to_vec()).expect("a head always serialises");
         bytes.extend(xxh3_64(&bytes).to_le_bytes());
         bytes
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let (body, sum): (&[u8], &[u8; 8]) = bytes.split_last_chunk()?;
-        let value: &[u8] = body.strip_prefix(MAGIC).filter(|_| xxh3_64(body) == u64::from_le_bytes(*sum))?;
+        let (body, sum) = bytes.split_last_chunk()?;
+        let value = body.strip_prefix(MAGIC).filter(|_| xxh3_64(body) == u64::from_le_bytes(*sum))?;
         let is_plausible = |head: &Self| head.last_pack.0.max(head.last_segment().0) < 1 << 62;
         postcard::from_bytes(value).ok().filter(is_plausible)
     }

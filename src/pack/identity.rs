@@ -27,7 +27,7 @@ impl Version {
     }
 
     pub fn require_known(&self) -> Result<()> {
-        let unknown: String = match self.features.first() {
+        let unknown = match self.features.first() {
             _ if self.format != FORMAT => format!("format {}", self.format),
             Some(feature) => format!("the feature {feature:?}"),
             None => return Ok(()),
@@ -69,7 +69,7 @@ impl Identity {
 
     /// `None` if both copies are lost. Writes nothing, as the store may be of a newer format.
     pub fn read(shelf: &Shelf) -> Result<Option<(Self, Condition)>> {
-        let examined: Examined = shelf.examine(FILE, Depth::DryScrub)?;
+        let examined = shelf.examine(FILE, Depth::DryScrub)?;
         if examined.data.lacks_bytes() {
             return Ok(None);
         }
@@ -79,13 +79,13 @@ impl Identity {
                 _ => error,
             })?;
         }
-        let condition: Condition = if examined.data == Condition::Sound { examined.parity } else { examined.data };
+        let condition = if examined.data == Condition::Sound { examined.parity } else { examined.data };
         let identity: Option<Self> = serde_json::from_slice(&examined.bytes).ok();
         Ok(identity.filter(|identity| identity.store().is_some()).map(|identity| (identity, condition)))
     }
 
     pub fn write(&self, shelf: &Shelf) -> Result<()> {
-        let text: String = serde_json::to_string_pretty(self).expect("an identity always serialises");
+        let text = serde_json::to_string_pretty(self).expect("an identity always serialises");
         shelf.write(FILE, format!("{text}\n").as_bytes(), PARITY_PERCENT)
     }
 }

@@ -11,7 +11,7 @@ pub struct StoreId(pub [u8; 16]);
 
 impl StoreId {
     pub fn random() -> Result<Self> {
-        let mut bytes: [u8; 16] = [0; 16];
+        let mut bytes = [0; 16];
         rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty()).doing("get", "random bytes")?;
         Ok(Self(bytes))
     }
@@ -69,8 +69,8 @@ pub trait FileId: Copy + Ord {
 
     /// The id in the name, without its folder, of such a file or of its parity.
     fn parse(name: &str) -> Option<Self> {
-        let (digits, suffix): (&str, &str) = name.split_once('.')?;
-        let number: i64 = i64::from_str_radix(digits, 16).ok()?;
+        let (digits, suffix) = name.split_once('.')?;
+        let number = i64::from_str_radix(digits, 16).ok()?;
         (digits.len() == 16 && [Self::SUFFIX, PARITY_SUFFIX].contains(&suffix))
             .then_some(Self::from_number(number.try_into().ok()?))
     }

@@ -64,9 +64,9 @@ pub struct Examined {
 
 impl Shelf {
     pub fn examine(&self, name: &str, depth: Depth) -> Result<Examined> {
-        let may_write: bool = self.access == Access::ReadWrite && depth != Depth::DryScrub;
+        let may_write = self.access == Access::ReadWrite && depth != Depth::DryScrub;
         // A slow volume must not hold up writers, and what a repair brings back there is swept again.
-        let is_remote: bool = self.remote_for(name).is_some();
+        let is_remote = self.remote_for(name).is_some();
         let _mending = (!is_remote).then(|| self.mending.lock());
         if is_remote && depth != Depth::Data {
             [name, &parity_name(name)].into_iter().try_for_each(|name| self.check_fragments(name, may_write))?;
@@ -74,9 +74,9 @@ impl Shelf {
         let growing = self.growing.lock().get(name).and_then(Weak::upgrade);
         let mut growing = growing.as_ref().map(|file| file.lock());
 
-        let data: Salvaged = self.salvage(name, parity::MAX_DATA_LEN)?;
-        let guard: Salvaged = self.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
-        let mut examined: Examined = match &growing {
+        let data = self.salvage(name, parity::MAX_DATA_LEN)?;
+        let guard = self.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
+        let mut examined = match &growing {
             Some(file) => file.compare(&data),
             None => judge(data, &guard.bytes),
         };
@@ -98,9 +98,9 @@ impl Shelf {
                 None => self.replace(name, &examined.bytes),
             });
         }
-        let is_due: bool = depth != Depth::Data || examined.data != Condition::Sound;
+        let is_due = depth != Depth::Data || examined.data != Condition::Sound;
         if let Some((len, percent)) = examined.covered.filter(|_| is_due && !examined.data.lacks_bytes()) {
-            let right: Vec<u8> = parity::encode(&examined.bytes[..len], percent);
+            let right = parity::encode(&examined.bytes[..len], percent);
             if !guard.is_complete() || guard.bytes != right {
                 examined.parity = repair(&parity_name(name), &mut || self.replace(&parity_name(name), &right));
             }
@@ -133,8 +133,8 @@ impl Shelf {
         if let Some((_, image)) = self.images.lock().get(name).filter(|(made, _)| made.elapsed() < IMAGE_LIFE) {
             return Ok(Arc::clone(image));
         }
-        let Examined { bytes, data, is_growing, covered, .. }: Examined = self.examine(name, Depth::Data)?;
-        let image: Arc<Vec<u8>> = Arc::new(bytes);
+        let Examined { bytes, data, is_growing, covered, .. } = self.examine(name, Depth::Data)?;
+        let image = Arc::new(bytes);
         let trouble = match data {
             Condition::Beyond => Some("is damaged beyond its parity"),
             Condition::Unreadable => Some("cannot be read in full"),
@@ -168,7 +168,7 @@ impl Shelf {
         if found == len && self.covered_len(name)? == Some(len) {
             return Ok(());
         }
-        let examined: Examined = self.examine(name, Depth::Data)?;
+        let examined = self.examine(name, Depth::Data)?;
         let is_read = examined.data != Condition::Beyond && examined.unread.is_none_or(|at| at.start as u64 >= len);
         let Some(committed) = examined.bytes.get(..len as usize).filter(|bytes| is_read && is_sound(bytes)) else {
             return Ok(());
@@ -200,7 +200,7 @@ impl Shelf {
 }
 
 fn judge(data: Salvaged, guard: &[u8]) -> Examined {
-    let header: Option<Header> = parity::header(guard);
+    let header = parity::header(guard);
     let verdict = parity::mend(&data.bytes, guard);
     let is_vouched_for = matches!(verdict, Verdict::Intact | Verdict::Repaired(_));
     let vouched = header.filter(|_| is_vouched_for).map_or(0, |header| header.data_len);

@@ -31,14 +31,14 @@ pub struct Parcel {
 impl Shelf {
     /// Whether `to` has a parcel already. It reads no more than the header of a parity file.
     pub fn is_delivered(&self, parcel: &Parcel, to: &Remote) -> Result<bool> {
-        let guard: String = parity_name(&parcel.name);
-        let guard_bytes: u64 = parity::encoded_len(parcel.len as usize, parcel.percent) as u64;
+        let guard = parity_name(&parcel.name);
+        let guard_bytes = parity::encoded_len(parcel.len as usize, parcel.percent) as u64;
         let Some(there) =
             to.whole(&parcel.name).filter(|_| to.whole(&guard).is_some_and(|(size, _)| size == guard_bytes))
         else {
             return Ok(false);
         };
-        let here: Option<(u64, u128)> = match self.remote_for(&parcel.name) {
+        let here = match self.remote_for(&parcel.name) {
             Some(remote) => remote.whole(&parcel.name),
             None => parity::header(&self.read_at(&guard, 0, PAGE_BYTES)?)
                 .map(|header| (header.data_len as u64, header.hash)),
@@ -69,7 +69,7 @@ impl Shelf {
                     let thread = std::thread::Builder::new().name("send".to_owned());
                     thread.spawn_scoped(scope, || work(sender)).doing("start", "a thread")?;
                 }
-                let mut done: u64 = 0;
+                let mut done = 0;
                 loop {
                     match outcomes.recv_timeout(REPORT_EVERY) {
                         Ok(bytes) => done += bytes?,
@@ -85,16 +85,16 @@ impl Shelf {
     }
 
     fn deliver(&self, store: StoreId, parcel: &Parcel, to: &Remote) -> Result<()> {
-        let Parcel { name, len, percent, even_if_damaged }: &Parcel = parcel;
-        let Examined { mut bytes, data, covered, .. }: Examined = self.examine(name, Depth::Data)?;
+        let Parcel { name, len, percent, even_if_damaged } = parcel;
+        let Examined { mut bytes, data, covered, .. } = self.examine(name, Depth::Data)?;
         bytes.truncate(*len as usize);
-        let is_vouched_for: bool = !data.lacks_bytes() && covered.is_some_and(|(covered, _)| covered as u64 >= *len);
-        let is_sound: bool = bytes.len() as u64 == *len
+        let is_vouched_for = !data.lacks_bytes() && covered.is_some_and(|(covered, _)| covered as u64 >= *len);
+        let is_sound = bytes.len() as u64 == *len
             && match PackId::in_path(name) {
                 Some(pack) => is_vouched_for || frame::is_whole(&bytes, *len, store, pack),
                 None => !data.lacks_bytes(),
             };
-        let guard: Vec<u8> = match (is_sound, even_if_damaged) {
+        let guard = match (is_sound, even_if_damaged) {
             (true, _) => parity::encode(&bytes, *percent),
             (false, true) => self.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?.bytes,
             (false, false) => return Err(Error::Damaged(name.clone())),

@@ -34,7 +34,7 @@ impl Drop for Pin<'_> {
     fn drop(&mut self) {
         let mut pins = self.0.pins.lock();
         pins.count -= 1;
-        let deferred: Vec<String> = std::mem::take(&mut pins.deferred);
+        let deferred = std::mem::take(&mut pins.deferred);
         drop(pins);
         for name in deferred {
             if let Err(error) = self.0.remove(&name) {

@@ -128,7 +128,7 @@ impl Shelf {
 
     /// Every file of a kind, also one of which only the parity is left.
     pub fn list<Id: FileId>(&self) -> Result<BTreeSet<Id>> {
-        let mut names: Vec<String> = self.names_in(Id::FOLDER)?;
+        let mut names = self.names_in(Id::FOLDER)?;
         if let Some(remote) = self.remote() {
             names.retain(|name| !remote.covers(name));
             names.extend(remote.file_names());
@@ -168,12 +168,12 @@ impl Shelf {
         if let Some(remote) = self.remote_for(name) {
             return remote.read_at(name, offset, len);
         }
-        let cached: Option<Arc<dyn DiskFile>> = self.descriptors.lock().get(name).cloned();
+        let cached = self.descriptors.lock().get(name).cloned();
         let Some(file) = cached.map_or_else(|| self.open_and_keep(name), |file| Ok(Some(file)))? else {
             return Ok(Vec::new());
         };
-        let mut bytes: Vec<u8> = vec![0; len];
-        let count: usize = file.read_at(&mut bytes, offset).unwrap_or(0);
+        let mut bytes = vec![0; len];
+        let count = file.read_at(&mut bytes, offset).unwrap_or(0);
         bytes.truncate(count);
         Ok(bytes)
     }
@@ -181,7 +181,7 @@ impl Shelf {
     fn open_and_keep(&self, name: &str) -> Result<Option<Arc<dyn DiskFile>>> {
         // Opened under the lock, so that `forget` cannot slip in before the insert.
         let mut descriptors = self.descriptors.lock();
-        let file: Option<Arc<dyn DiskFile>> = self.open(name)?;
+        let file = self.open(name)?;
         if let Some(file) = &file {
             descriptors.insert(name.to_owned(), Arc::clone(file));
         }
@@ -206,7 +206,7 @@ impl Shelf {
         let Some(file) = self.open(name)? else {
             return Ok(Salvaged::default());
         };
-        let mut bytes: Vec<u8> = vec![0; file.len().doing("read", name)?.min(max_bytes as u64) as usize];
+        let mut bytes = vec![0; file.len().doing("read", name)?.min(max_bytes as u64) as usize];
         let mut unread: Option<Range<usize>> = None;
         if file.read_at(&mut bytes, 0).is_err() {
             for (page, start) in bytes.chunks_mut(PAGE_BYTES).zip((0..).step_by(PAGE_BYTES)) {
@@ -254,7 +254,7 @@ impl Shelf {
 
     pub(super) fn replace(&self, name: &str, bytes: &[u8]) -> Result<()> {
         self.require_writable()?;
-        let replaced: Result<()> = match self.remote_for(name) {
+        let replaced = match self.remote_for(name) {
             Some(remote) => remote.put(name, bytes),
             None => self.disk.replace(name, bytes).doing("write", name),
         };
@@ -282,7 +282,7 @@ impl Shelf {
 
     /// As [`Shelf::note_repair`], for a repair that is made in many small steps.
     pub fn note_repair_once(&self, name: &str) {
-        let is_noted: bool = self.findings.lock().get(name) == Some(&true);
+        let is_noted = self.findings.lock().get(name) == Some(&true);
         if !is_noted {
             self.note_repair(name);
         }

@@ -66,7 +66,8 @@ impl Shelf {
             }
             self.disk.settle_space();
         }
-        let (room, free) = (self.room_in(FOR_JOURNAL), self.disk.space()?.free);
+        let room = self.room_in(FOR_JOURNAL);
+        let free = self.disk.space()?.free;
         let bytes = bytes.min(room + free - free % PAGE_BYTES as u64);
         if bytes > room { self.size_spare(FOR_JOURNAL, bytes) } else { Ok(()) }
     }
@@ -84,7 +85,8 @@ impl Shelf {
 
     /// A bad sector in the room of a segment could be taken for records that cannot be read. Writing remaps it.
     fn mend_spare(&self, spare: &str) -> io::Result<()> {
-        let (file, mut page) = (self.disk.open(spare, Open::Write)?, [0; PAGE_BYTES]);
+        let file = self.disk.open(spare, Open::Write)?;
+        let mut page = [0; PAGE_BYTES];
         for offset in (0..file.len()?.min(MAX_DATA_LEN as u64)).step_by(PAGE_BYTES) {
             if file.read_page(&mut page, offset).is_err() {
                 file.write_at(&[0; PAGE_BYTES], offset).and_then(|()| file.sync())?;

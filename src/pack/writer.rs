@@ -47,7 +47,7 @@ pub struct PackWriter {
 impl PackWriter {
     pub fn new(shelf: Arc<Shelf>, store: StoreId, generation: u32, newest: PackId, last: Option<PackGrowth>) -> Self {
         let full_bytes = full_pack_bytes(&shelf);
-        let resumable: Option<PackGrowth> = last.filter(|last| last.len < full_bytes);
+        let resumable = last.filter(|last| last.len < full_bytes);
         Self {
             shelf,
             store,
@@ -94,14 +94,14 @@ impl PackWriter {
         if self.open.as_ref().is_some_and(is_over) {
             self.close()?;
         }
-        let (pack, _, file): &(PackId, u8, Appender) = match self.open {
+        let (pack, _, file) = match self.open {
             Some(ref open) => open,
             None => {
-                let (pack, file): (PackId, Appender) = self.begin(parity, frame.len())?;
+                let (pack, file) = self.begin(parity, frame.len())?;
                 self.open.insert((pack, parity, file))
             }
         };
-        let place: Place = Place { pack: *pack, offset: file.len() };
+        let place = Place { pack: *pack, offset: file.len() };
         file.append(frame.bytes_for(self.store, place))?;
         Ok(place)
     }
@@ -119,7 +119,7 @@ impl PackWriter {
 
     /// Makes every frame durable, and says how far the packs now reach.
     pub fn sync(&mut self) -> Result<Vec<PackGrowth>> {
-        let mut growth: Vec<PackGrowth> = self.closed.clone();
+        let mut growth = self.closed.clone();
         if let Some((pack, parity, file)) = self.open.as_ref().filter(|(.., file)| file.len() > 0) {
             growth.push(PackGrowth { pack: *pack, len: file.sync()?, parity: *parity });
         }

@@ -20,7 +20,7 @@ pub struct Chunker {
 
 impl Chunker {
     pub fn new(average: usize) -> Self {
-        let average: usize = average.clamp(*AVERAGE_SIZES.start(), *AVERAGE_SIZES.end());
+        let average = average.clamp(*AVERAGE_SIZES.start(), *AVERAGE_SIZES.end());
         // FastCDC steps two bytes at a time, so all three sizes must be even.
         Self { average: average - average % (2 * SPREAD) }
     }

@@ -33,9 +33,9 @@ thread_local! {
 /// Compresses `bytes`. They stay raw if that is no longer, or if the codec's output does not
 /// decode to them.
 pub fn pack(bytes: &[u8], compression: Compression) -> Vec<u8> {
-    let compressed: Option<(u8, Vec<u8>)> = match compression {
+    let compressed = match compression {
         Compression::Zstd(level) => {
-            let mut body: Vec<u8> = Vec::with_capacity(zstd::zstd_safe::compress_bound(bytes.len()));
+            let mut body = Vec::with_capacity(zstd::zstd_safe::compress_bound(bytes.len()));
             let outcome = COMPRESSOR.with_borrow_mut(|context| context.compress(&mut body, bytes, level.into()));
             outcome.is_ok().then_some((ZSTD, body))
         }
@@ -47,7 +47,7 @@ pub fn pack(bytes: &[u8], compression: Compression) -> Vec<u8> {
 
 pub(super) fn checked(bytes: &[u8], compressed: Option<(u8, Vec<u8>)>) -> Vec<u8> {
     if let Some((tag, body)) = compressed.filter(|(_, body)| body.len() < bytes.len()) {
-        let packed: Vec<u8> = [&[tag][..], &body].concat();
+        let packed = [&[tag][..], &body].concat();
         if unpack(&packed, bytes.len()).is_ok_and(|unpacked| unpacked == bytes) {
             return packed;
         }
@@ -58,10 +58,10 @@ pub(super) fn checked(bytes: &[u8], compressed: Option<(u8, Vec<u8>)>) -> Vec<u8
 
 /// The `len` bytes that `packed` holds. The caller bounds `len`.
 pub fn unpack(packed: &[u8], len: usize) -> Result<Vec<u8>, Malformed> {
-    let bytes: Vec<u8> = match packed.split_first() {
+    let bytes = match packed.split_first() {
         Some((&RAW, body)) => body.to_vec(),
         Some((&ZSTD, body)) => {
-            let mut bytes: Vec<u8> = Vec::with_capacity(len);
+            let mut bytes = Vec::with_capacity(len);
             DECOMPRESSOR.with_borrow_mut(|context| context.decompress(&mut bytes, body)).map_err(|_| Malformed)?;
             bytes
         }

@@ -81,8 +81,8 @@ impl Encoder {
     /// Encodes `target` against at most `max_bases` of `bases`, which come best first.
     /// `None` if the delta would be longer than `limit`.
     pub fn encode(&mut self, target: &[u8], bases: &[&[u8]], max_bases: usize, limit: usize) -> Option<Encoded> {
-        let mut matches: Vec<Match> = self.find_matches(target, bases, limit)?;
-        let mut shares: Vec<usize> = vec![0; bases.len()];
+        let mut matches = self.find_matches(target, bases, limit)?;
+        let mut shares = vec![0; bases.len()];
         matches.iter().for_each(|found| shares[found.base] += found.len);
         let mut used: Vec<usize> = (0..bases.len()).filter(|&base| shares[base] >= MIN_SHARE_BYTES).collect();
         used.sort_by_key(|&base| std::cmp::Reverse(shares[base]));
@@ -94,8 +94,8 @@ impl Encoder {
             matches.iter_mut().for_each(|found| found.base = used[found.base]);
         }
         matches.retain(|found| used.contains(&found.base));
-        let last_used: usize = matches.last()?.base;
-        let delta: Delta = write_delta(target, bases, &used, &matches);
+        let last_used = matches.last()?.base;
+        let delta = write_delta(target, bases, &used, &matches);
         (delta.len() <= limit).then_some(Encoded { delta, used, last_used })?.checked(target, bases)
     }
 
@@ -112,7 +112,7 @@ impl Encoder {
         // depend on earlier calls.
         self.table.clear();
         self.table.resize((self.joined.len() / 4).next_power_of_two().clamp(256, MAX_TABLE_SLOTS), 0);
-        let mask: usize = self.table.len() - 1;
+        let mask = self.table.len() - 1;
         // Backwards, so that the best base and the earliest place win a slot.
         for (at, key) in self.joined.as_chunks::<KEY_BYTES>().0.iter().enumerate().rev() {
             self.table[slot(u64::from_le_bytes(*key)) & mask] = (at * KEY_BYTES) as u32;
@@ -121,22 +121,26 @@ impl Encoder {
     }
 
     fn find_matches(&mut self, target: &[u8], bases: &[&[u8]], limit: usize) -> Option<Vec<Match>> {
-        let spans: Vec<Range<usize>> = self.index(bases);
-        let (joined, mask): (&[u8], usize) = (&self.joined, self.table.len() - 1);
-        let mut matches: Vec<Match> = Vec::new();
+        let spans = self.index(bases);
+        let joined = &self.joined;
+        let mask = self.table.len() - 1;
+        let mut matches = Vec::new();
         // `target[..done]` is settled, and its last copy ended at `joined[resume]`.
-        let (mut done, mut resume, mut literals, mut at): (usize, usize, usize, usize) = (0, 0, 0, 0);
+        let mut done = 0;
+        let mut resume = 0;
+        let mut literals = 0;
+        let mut at = 0;
         while let Some(key) = key_at(target, at) {
-            let in_step: usize = resume + (at - done);
-            let source: usize =
+            let in_step = resume + (at - done);
+            let source =
                 if key_at(joined, in_step) == Some(key) { in_step } else { self.table[slot(key) & mask] as usize };
             if key_at(joined, source) == Some(key) {
-                let base: usize = spans.partition_point(|span| span.end <= source);
-                let span: &Range<usize> = &spans[base];
-                let ahead: usize = common_prefix(&target[at..], &joined[source..span.end]);
-                let behind: usize = common_suffix(&target[done..at], &joined[span.start..source]);
+                let base = spans.partition_point(|span| span.end <= source);
+                let span = &spans[base];
+                let ahead = common_prefix(&target[at..], &joined[source..span.end]);
+                let behind = common_suffix(&target[done..at], &joined[span.start..source]);
                 if source == in_step || ahead + behind >= MIN_JUMP_BYTES {
-                    let mut found: Match =
+                    let mut found =
                         Match { target: at - behind, base, source: source - behind - span.start, len: ahead + behind };
                     literals += found.target - done;
                     if found.target == done {
@@ -161,7 +165,7 @@ impl Encoder {
 /// the right place was not yet known.
 fn absorb_earlier(matches: &mut Vec<Match>, found: &mut Match, target: &[u8], base: &[u8]) {
     while let Some(earlier) = matches.last() {
-        let reach: usize = found.target - earlier.target;
+        let reach = found.target - earlier.target;
         if reach > found.source || base[found.source - reach..found.source] != target[earlier.target..found.target] {
             return;
         }
@@ -171,19 +175,20 @@ fn absorb_earlier(matches: &mut Vec<Match>, found: &mut Match, target: &[u8], ba
 }
 
 fn write_delta(target: &[u8], bases: &[&[u8]], used: &[usize], matches: &[Match]) -> Delta {
-    let mut starts: Vec<usize> = vec![0; bases.len()];
+    let mut starts = vec![0; bases.len()];
     used.iter().fold(0, |start, &base| {
         starts[base] = start;
         start + bases[base].len()
     });
-    let mut delta: Delta = Delta::default();
-    let (mut done, mut resume): (usize, usize) = (0, 0);
+    let mut delta = Delta::default();
+    let mut done = 0;
+    let mut resume = 0;
     for found in matches {
-        let (inserted, source): (usize, usize) = (found.target - done, starts[found.base] + found.source);
-        let instruction: Instruction =
-            (inserted as u32, found.len as u32, (source as i64 - (resume + inserted) as i64) as i32);
-        let mut buffer: [u8; 15] = [0; 15];
-        let written: &[u8] = postcard::to_slice(&instruction, &mut buffer).expect("three varints fit in 15 bytes");
+        let inserted = found.target - done;
+        let source = starts[found.base] + found.source;
+        let instruction = (inserted as u32, found.len as u32, (source as i64 - (resume + inserted) as i64) as i32);
+        let mut buffer = [0; 15];
+        let written = postcard::to_slice(&instruction, &mut buffer).expect("three varints fit in 15 bytes");
         delta.instructions.extend_from_slice(written);
         delta.literals.extend_from_slice(&target[done..found.target]);
         (done, resume) = (found.target + found.len, source + found.len);
@@ -197,16 +202,17 @@ type Instruction = (u32, u32, i32);
 
 /// Rebuilds a chunk of `len` bytes. The caller bounds `len`.
 pub fn decode(mut instructions: &[u8], mut literals: &[u8], bases: &[&[u8]], len: usize) -> Result<Vec<u8>, Malformed> {
-    let mut chunk: Vec<u8> = Vec::with_capacity(len);
-    let mut resume: usize = 0;
+    let mut chunk = Vec::with_capacity(len);
+    let mut resume = 0;
     while !instructions.is_empty() {
         let ((inserted, copied, jump), rest): (Instruction, &[u8]) =
             postcard::take_from_bytes(instructions).map_err(|_| Malformed)?;
-        let (inserted, copied): (usize, usize) = (inserted as usize, copied as usize);
+        let inserted = inserted as usize;
+        let copied = copied as usize;
         if inserted.saturating_add(copied) > len - chunk.len() {
             return Err(Malformed);
         }
-        let source: usize = (resume + inserted).checked_add_signed(jump as isize).ok_or(Malformed)?;
+        let source = (resume + inserted).checked_add_signed(jump as isize).ok_or(Malformed)?;
         chunk.extend_from_slice(literals.split_off(..inserted).ok_or(Malformed)?);
         chunk.extend_from_slice(locate(bases, source, copied).ok_or(Malformed)?);
         (instructions, resume) = (rest, source + copied);
@@ -241,7 +247,7 @@ fn common_prefix(left: &[u8], right: &[u8]) -> usize {
     // Whole blocks compile to vector compares.
     const BLOCK: usize = 32;
     let blocks = left.as_chunks::<BLOCK>().0.iter().zip(right.as_chunks::<BLOCK>().0);
-    let same: usize = BLOCK * blocks.take_while(|(left, right)| left == right).count();
+    let same = BLOCK * blocks.take_while(|(left, right)| left == right).count();
     same + left[same..].iter().zip(&right[same..]).take_while(|(left, right)| left == right).count()
 }
 

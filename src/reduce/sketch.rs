@@ -27,8 +27,8 @@ const MULTIPLIERS: [u32; FEATURES] = odd_constants(2);
 const ADDENDS: [u32; FEATURES] = odd_constants(3);
 
 const fn odd_constants<const N: usize>(seed: u64) -> [u32; N] {
-    let mut constants: [u32; N] = [0; N];
-    let mut at: usize = 0;
+    let mut constants = [0; N];
+    let mut at = 0;
     while at < N {
         constants[at] = scramble(seed << 32 | at as u64) | 1;
         at += 1;
@@ -37,7 +37,7 @@ const fn odd_constants<const N: usize>(seed: u64) -> [u32; N] {
 }
 
 const fn scramble(value: u64) -> u32 {
-    let value: u64 = (value ^ (value >> 31)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    let value = (value ^ (value >> 31)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     ((value ^ (value >> 29)).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 32) as u32
 }
 
@@ -50,7 +50,7 @@ impl Sketch {
         if chunk.len() < MIN_SKETCHED_BYTES {
             return None;
         }
-        let features: [u32; FEATURES] = features(chunk);
+        let features = features(chunk);
         (features != [u32::MAX; FEATURES]).then(|| {
             Self(std::array::from_fn(|at| {
                 scramble(u64::from(features[2 * at]) << 32 | u64::from(features[2 * at + 1])).to_le_bytes()
@@ -85,12 +85,12 @@ pub(super) fn portable_features(chunk: &[u8]) -> [u32; FEATURES] {
 /// `sampled` gives a bit for each place of a block. What is left after the last whole one is ignored.
 #[inline(always)]
 fn least_samples(chunk: &[u8], sampled: impl Fn(&Block) -> u64) -> [u32; FEATURES] {
-    let mut least: [u32; FEATURES] = [u32::MAX; FEATURES];
+    let mut least = [u32::MAX; FEATURES];
     for block in (0..chunk.len()).step_by(BLOCK_PLACES).map_while(|at| chunk[at..].first_chunk()) {
-        let mut places: u64 = sampled(block);
+        let mut places = sampled(block);
         while places != 0 {
-            let words: &[[u8; 8]] = block[places.trailing_zeros() as usize..][..SHINGLE_BYTES].as_chunks().0;
-            let hash: u32 = scramble(
+            let words = block[places.trailing_zeros() as usize..][..SHINGLE_BYTES].as_chunks().0;
+            let hash = scramble(
                 words.iter().fold(0, |sum: u64, word| sum.rotate_left(23).wrapping_add(u64::from_le_bytes(*word))),
             );
             for at in 0..FEATURES {
@@ -112,11 +112,11 @@ mod avx2 {
     pub fn features(chunk: &[u8]) -> [u32; FEATURES] {
         // The test for every second place from `first` on, in the bits 0, 2, 4 and so on.
         let sixteen = |block: &Block, first: usize| -> u64 {
-            let mut sums: __m256i = _mm256_setzero_si256();
+            let mut sums = _mm256_setzero_si256();
             for (at, weight) in WEIGHTS.into_iter().enumerate() {
-                let bytes: &[u8] = &block[first + 2 * at..][..32];
+                let bytes = &block[first + 2 * at..][..32];
                 // SAFETY: `bytes` has the 32 bytes that are loaded, and the load needs no alignment.
-                let words: __m256i = unsafe { _mm256_loadu_si256(bytes.as_ptr().cast()) };
+                let words = unsafe { _mm256_loadu_si256(bytes.as_ptr().cast()) };
                 sums = _mm256_add_epi16(sums, _mm256_mullo_epi16(words, _mm256_set1_epi16(weight)));
             }
             _mm256_movemask_epi8(_mm256_cmpgt_epi16(_mm256_set1_epi16(SAMPLED_BELOW), sums)) as u64 & 0x5555_5555

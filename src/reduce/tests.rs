@@ -8,7 +8,8 @@ fn edited(rng: &mut Rng, bytes: &[u8], edits: usize) -> Vec<u8> {
     let mut bytes = bytes.to_vec();
     for _ in 0..edits {
         let at = rng.below(bytes.len() - 20);
-        let (removed, added) = (rng.below(20), rng.below(20));
+        let removed = rng.below(20);
+        let added = rng.below(20);
         bytes.splice(at..at + removed, rng.bytes(added));
     }
     bytes
@@ -68,7 +69,8 @@ fn a_delta_across_two_bases_is_small_and_decodes() {
 #[test]
 fn unrelated_bytes_make_no_delta() {
     let mut rng = Rng::new(3);
-    let (base, target) = (rng.bytes(30_000), rng.bytes(30_000));
+    let base = rng.bytes(30_000);
+    let target = rng.bytes(30_000);
     assert!(Encoder::default().encode(&target, &[&base], 3, 10_000).is_none());
 }
 
@@ -93,7 +95,8 @@ fn a_damaged_delta_never_decodes_to_another_length() {
 
 #[test]
 fn every_codec_round_trips_and_leaves_noise_raw() {
-    let (text, noise) = (b"to be or not to be ".repeat(500), Rng::new(5).bytes(9000));
+    let text = b"to be or not to be ".repeat(500);
+    let noise = Rng::new(5).bytes(9000);
     for name in ["zstd", "zstd:19", "lz4", "none"] {
         let compression: Compression = name.parse().unwrap();
         let packed = compress::pack(&text, compression);

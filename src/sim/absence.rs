@@ -46,7 +46,8 @@ impl Trial {
         // Without the lease's files a writer has to wait for its term to end.
         let is_lease = |path: &Path| is_in("lease/", path) || is_in("last-runs", path);
         files.retain(|path, _| !is_lease(path) && (may_take_journal || !is_in("journal/", path)));
-        let (mut paths, mut taken) = (Vec::from_iter(files.keys().cloned()), Files::new());
+        let mut paths = Vec::from_iter(files.keys().cloned());
+        let mut taken = Files::new();
         // Packs count twice, as most of a real store is packs.
         paths.extend(paths.clone().into_iter().filter(|path| is_in("packs/0", path)));
         for _ in 0..1 + self.rng.below(3) {
@@ -94,7 +95,8 @@ impl Trial {
         } else {
             self.close()
         };
-        let (backup, old_model) = (self.copy_files(), self.model.clone());
+        let backup = self.copy_files();
+        let old_model = self.model.clone();
         self.try_open();
         self.work(30);
         self.reclaim();

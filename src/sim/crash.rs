@@ -21,7 +21,7 @@ const MAX_STEPS_PER_CRASH: usize = 60;
 
 /// Random steps with no faults.
 pub fn model_test(seed: u64, steps: usize) {
-    let mut trial: Trial = Trial::new(seed);
+    let mut trial = Trial::new(seed);
     for _ in 0..steps {
         trial.step();
         if trial.rng.one_in(40) {
@@ -36,11 +36,11 @@ pub fn model_test(seed: u64, steps: usize) {
 /// Crashes one store again and again, and counts what each crash interrupted. Every fourth seed's
 /// store is on volumes.
 pub fn crashes(seed: u64, count: u64) -> Tally {
-    let has_volumes: bool = seed % 4 == 3;
-    let mut trial: Trial = if has_volumes { Trial::spread(seed) } else { Trial::new(seed) };
-    let mut tally: Tally = Tally::from_iter(has_volumes.then_some(("on volumes", count)));
+    let has_volumes = seed % 4 == 3;
+    let mut trial = if has_volumes { Trial::spread(seed) } else { Trial::new(seed) };
+    let mut tally = Tally::from_iter(has_volumes.then_some(("on volumes", count)));
     for _ in 0..count {
-        let (interrupted, is_damaged): (&'static str, bool) = trial.work_until_crash();
+        let (interrupted, is_damaged) = trial.work_until_crash();
         *tally.entry(interrupted).or_default() += 1;
         trial.crash();
         while trial.rng.one_in(4) {
@@ -68,12 +68,12 @@ impl Trial {
         for _ in 0..self.rng.below(12) {
             self.step();
         }
-        let is_damaged: bool = self.rng.one_in(5) && self.save("sync", upkeep::sync);
+        let is_damaged = self.rng.one_in(5) && self.save("sync", upkeep::sync);
         if is_damaged {
             self.strike_one_file(&Blow::WITHIN_PARITY);
         }
-        let bound: usize = [4, 20, 60, 150][self.rng.below(4)];
-        let fuse: usize = self.rng.below(bound);
+        let bound = [4, 20, 60, 150][self.rng.below(4)];
+        let fuse = self.rng.below(bound);
         self.disk.crash_after(fuse as u64);
         self.maybe_sabotage(fuse);
         if is_damaged && !self.rng.one_in(4) {
@@ -83,9 +83,9 @@ impl Trial {
             }
         }
         for _ in 0..MAX_STEPS_PER_CRASH {
-            let step: &'static str = self.step();
+            let step = self.step();
             if self.disk.has_crashed() || self.store.is_none() {
-                let is_upkeep: bool = ["sync", "reclaim", "checkpoint", "scrub", "reopen", "snapshot"].contains(&step);
+                let is_upkeep = ["sync", "reclaim", "checkpoint", "scrub", "reopen", "snapshot"].contains(&step);
                 return (if is_upkeep { step } else { "writing" }, is_damaged);
             }
         }
@@ -94,9 +94,12 @@ impl Trial {
 
     /// Now and then fills the disk, or makes some of the next `within` changes fail.
     fn maybe_sabotage(&mut self, within: usize) {
-        let (start, len): (usize, usize) = (self.rng.below(within), [1, 1, 2, 3, 12][self.rng.below(5)]);
-        let (errno, mut calls): (i32, usize) = (if self.rng.one_in(3) { libc::ENOSPC } else { libc::EIO }, 0);
-        let (kind, spare): (usize, u64) = (self.rng.below(10), self.rng.below(100_000) as u64);
+        let start: usize = self.rng.below(within);
+        let len: usize = [1, 1, 2, 3, 12][self.rng.below(5)];
+        let errno = if self.rng.one_in(3) { libc::ENOSPC } else { libc::EIO };
+        let mut calls = 0;
+        let kind = self.rng.below(10);
+        let spare = self.rng.below(100_000) as u64;
         let (is_counted, failing): (fn(Call) -> bool, std::ops::Range<usize>) = match kind {
             0 => (|call| call != Call::Look, start..start + len),
             1 => (|call| call == Call::Sync, start / 6..start / 6 + len),
@@ -111,7 +114,7 @@ impl Trial {
         self.tell(format!("calls {failing:?} of kind {kind} fail with errno {errno}"));
         self.disk.sabotage(move |call, name| {
             calls += usize::from(is_counted(call));
-            let fails: bool = is_counted(call) && failing.contains(&(calls - 1));
+            let fails = is_counted(call) && failing.contains(&(calls - 1));
             fails
                 .then_some(if call == Call::Look { libc::EIO } else { errno })
                 .inspect(|_| log::info!("{call:?} {name} fails"))
@@ -119,7 +122,7 @@ impl Trial {
     }
 
     pub fn crash(&mut self) {
-        let crash: Crash = if self.rng.one_in(4) { Crash::Kill } else { Crash::PowerCut };
+        let crash = if self.rng.one_in(4) { Crash::Kill } else { Crash::PowerCut };
         self.crash_by(crash);
     }
 
@@ -132,7 +135,7 @@ impl Trial {
     }
 
     fn crash_in_recovery(&mut self) {
-        let fuse: usize = self.rng.below(24);
+        let fuse = self.rng.below(24);
         self.tell(format!("open, for {fuse} changes"));
         self.disk.crash_after(fuse as u64);
         self.maybe_sabotage(fuse);
@@ -147,15 +150,15 @@ impl Trial {
             self.check_read_only(may_need_repair);
         }
         self.resume();
-        let store: Arc<Store> = self.store();
+        let store = self.store();
         if may_need_repair {
-            let report: Report = self.must(scrub(&store, false));
+            let report = self.must(scrub(&store, false));
             if !report.lost_files.is_empty() || report.damaged.values().any(|is_repaired| !is_repaired) {
                 self.fail(format!("damage remains: {report:?}"));
             }
         } else {
             // A dry scrub syncs next to nothing, so it hides nothing that recovery left undone.
-            let is_dry: bool = self.rng.one_in(2);
+            let is_dry = self.rng.one_in(2);
             self.require_clean(&store, is_dry);
         }
         self.may_lag = false;
@@ -172,8 +175,8 @@ impl Trial {
 
     fn check_read_only(&mut self, may_need_repair: bool) {
         self.tell("open read-only".to_owned());
-        let before: u64 = self.disk.changes();
-        let store: Store = self.must(self.open(Access::ReadOnly));
+        let before = self.disk.changes();
+        let store = self.must(self.open(Access::ReadOnly));
         self.recognise(&self.read_all(&store));
         if !may_need_repair {
             self.require_clean(&store, true);

@@ -44,8 +44,8 @@ pub fn is_pack(name: &str) -> bool {
 impl Trial {
     /// A closed store that has been worked on. Its history has every state that it ever had.
     pub fn populated(seed: u64, steps: usize) -> Self {
-        let mut trial: Self = Self::new(seed);
-        let mut states: Vec<Model> = vec![trial.model.clone()];
+        let mut trial = Self::new(seed);
+        let mut states = vec![trial.model.clone()];
         for _ in 0..steps {
             trial.step();
             states.push(trial.model.clone());
@@ -63,8 +63,9 @@ impl Trial {
 
     pub fn strike(&mut self, name: &str, blow: Blow) {
         self.tell(format!("{blow:?} in {name}"));
-        let (rng, len): (_, usize) = (&mut self.rng, self.disk.rot(name, |bytes| bytes.len()));
-        let page: usize = rng.below(len.div_ceil(PAGE_BYTES));
+        let rng = &mut self.rng;
+        let len = self.disk.rot(name, |bytes| bytes.len());
+        let page = rng.below(len.div_ceil(PAGE_BYTES));
         match blow {
             Blow::Deleted => self.disk.lose(name),
             Blow::UnreadableSector => self.disk.make_unreadable(name, page),
@@ -82,9 +83,9 @@ impl Trial {
 
     /// Returns the file's name.
     pub fn strike_one_file(&mut self, blows: &[Blow]) -> String {
-        let mut files: Vec<(String, usize)> = self.disk.files();
-        let name: String = files.swap_remove(self.rng.below(files.len())).0;
-        let blow: Blow = blows[self.rng.below(blows.len())];
+        let mut files = self.disk.files();
+        let name = files.swap_remove(self.rng.below(files.len())).0;
+        let blow = blows[self.rng.below(blows.len())];
         self.strike(&name, blow);
         name
     }
@@ -92,11 +93,11 @@ impl Trial {
     /// Reads and scrubs a damaged store, which must be in a state of the history. Returns the files
     /// that are lost.
     pub fn assess(&mut self, store: &Store) -> Vec<String> {
-        let early: Option<Report> = self.rng.one_in(2).then(|| self.must(scrub(store, false)));
-        let seen: Listing = self.must(observe(&store.fs));
+        let early = self.rng.one_in(2).then(|| self.must(scrub(store, false)));
+        let seen = self.must(observe(&store.fs));
         self.model = self.recognise(&seen);
-        let (report, lost): (Report, Vec<String>) =
-            (early.unwrap_or_else(|| self.must(scrub(store, false))), lost_files(&seen));
+        let report = early.unwrap_or_else(|| self.must(scrub(store, false)));
+        let lost = lost_files(&seen);
         if !report.lost_files.iter().eq(lost.iter().map(String::as_bytes)) {
             let named: Vec<_> = report.lost_files.iter().map(|path| String::from_utf8_lossy(path)).collect();
             self.fail(format!("{lost:?} fail, but the scrub names {named:?}"));
@@ -107,29 +108,29 @@ impl Trial {
     /// Requires that all damage has been repaired for good.
     pub fn require_mended(&mut self) {
         self.close();
-        let store: Store = self.must(self.open(Access::ReadOnly));
+        let store = self.must(self.open(Access::ReadOnly));
         self.recognise(&self.read_all(&store));
         self.require_clean(&store, true);
     }
 
     /// Damages a copy of this store at random, and counts how that ended.
     pub fn damage_trial(&self, seed: u64, tally: &mut Tally) {
-        let mut trial: Self = self.fork(seed);
-        let is_within_parity: bool = trial.rng.one_in(3);
-        let struck: Vec<String> = match is_within_parity {
+        let mut trial = self.fork(seed);
+        let is_within_parity = trial.rng.one_in(3);
+        let struck = match is_within_parity {
             true => vec![trial.strike_one_file(&Blow::WITHIN_PARITY)],
             false => {
-                let blows: Vec<Blow> = [&Blow::WITHIN_PARITY[..], &Blow::BEYOND_PARITY].concat();
+                let blows = [&Blow::WITHIN_PARITY[..], &Blow::BEYOND_PARITY].concat();
                 (0..1 + trial.rng.below(5)).map(|_| trial.strike_one_file(&blows)).collect()
             }
         };
-        let has_no_spare: bool = struck.iter().any(|name| name.starts_with(INDEX_FILE))
+        let has_no_spare = struck.iter().any(|name| name.starts_with(INDEX_FILE))
             && struck.iter().any(|name| folder_of(name) == SegmentId::FOLDER);
         if !has_no_spare {
             trial.committed();
         }
-        let access: Access = if trial.rng.one_in(5) { Access::ReadOnly } else { Access::ReadWrite };
-        let outcome: &'static str = match trial.open(access) {
+        let access = if trial.rng.one_in(5) { Access::ReadOnly } else { Access::ReadWrite };
+        let outcome = match trial.open(access) {
             Err(Error::Failed(_) | Error::JournalBehind(_)) if has_no_spare => {
                 "refused, as the journal and the index are both lost"
             }
@@ -153,14 +154,14 @@ impl Trial {
         if has_no_spare && observe(&store.fs).and_then(|_| scrub(&store, true)).map_or(true, are_both_bad) {
             return "gave errors, as the journal and the index are both lost";
         }
-        let newest: Model = self.model.clone();
-        let lost: Vec<String> = self.assess(&store);
-        let is_older: bool = newest.difference(&self.model.listing()).is_some();
+        let newest = self.model.clone();
+        let lost = self.assess(&store);
+        let is_older = newest.difference(&self.model.listing()).is_some();
         if !lost.is_empty() && are_packs_whole && !has_no_spare {
             self.fail(format!("{lost:?} are lost"));
         }
         // A snapshot also holds the files that were open and had no name, which no scrub can name.
-        let is_nameless_lost: bool = !are_packs_whole
+        let is_nameless_lost = !are_packs_whole
             && !self.model.snapshots.is_empty()
             && !self.must(store.meta().tree().marked(Mark::LostChunk, 0, 1)).is_empty();
         if lost.is_empty() && store.is_writable() && !is_nameless_lost {

@@ -154,7 +154,7 @@ impl SimDisk {
     /// Changes the bytes of a file behind the store's back, also under open descriptors.
     pub fn rot<T>(&self, name: &str, edit: impl FnOnce(&mut Vec<u8>) -> T) -> T {
         self.with_contents(name, |contents| {
-            let outcome: T = edit(&mut contents.cached);
+            let outcome = edit(&mut contents.cached);
             contents.sync();
             contents.durable.clone_from(&contents.cached);
             outcome
@@ -205,8 +205,8 @@ impl SimDisk {
         if call != Call::Look {
             (state.changes, state.fuse) = (state.changes + 1, state.fuse.map(|left| left - 1));
         }
-        let errno: Option<i32> = state.saboteur.as_mut().and_then(|saboteur| saboteur(call, name));
-        let verdict: io::Result<()> = errno.map_or(Ok(()), |errno| state.fail(errno));
+        let errno = state.saboteur.as_mut().and_then(|saboteur| saboteur(call, name));
+        let verdict = errno.map_or(Ok(()), |errno| state.fail(errno));
         Ok((state, verdict))
     }
 
@@ -235,7 +235,7 @@ impl Disk for SimDisk {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let mut state = self.admit(Call::Name, from)?;
-        let file: Shared = state.file(from)?;
+        let file = state.file(from)?;
         state.names.change(Some(from), Some((to, file)));
         Ok(())
     }
@@ -293,7 +293,8 @@ struct SimRoom {
 
 impl Room for SimRoom {
     fn name(&self, name: &str) -> io::Result<()> {
-        let (mut state, file) = (self.disk.admit(Call::Name, name)?, Shared::default());
+        let mut state = self.disk.admit(Call::Name, name)?;
+        let file = Shared::default();
         file.lock().set_len(self.bytes.get() as usize);
         state.reserved -= self.bytes.take();
         state.names.change(None, Some((name, file)));
@@ -318,9 +319,10 @@ struct SimFile {
 impl DiskFile for SimFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let _state = self.disk.admit(Call::Look, &self.name)?;
-        let (contents, start) = (self.contents.lock(), offset as usize);
-        let rest: &[u8] = contents.cached.get(start..).unwrap_or_default();
-        let count: usize = buffer.len().min(rest.len());
+        let contents = self.contents.lock();
+        let start = offset as usize;
+        let rest = contents.cached.get(start..).unwrap_or_default();
+        let count = buffer.len().min(rest.len());
         if count > 0 && contents.unreadable.range(start / PAGE_BYTES..(start + count).div_ceil(PAGE_BYTES)).count() > 0
         {
             return Err(io::Error::from_raw_os_error(libc::EIO));
@@ -332,11 +334,11 @@ impl DiskFile for SimFile {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         assert_ne!(self.how, Open::Read, "{} is written through a descriptor for reading", self.name);
         let (mut state, verdict) = self.disk.begin(Call::Write, &self.name)?;
-        let free: u64 = state.free();
+        let free = state.free();
         let mut contents = self.contents.lock();
-        let room: usize = (contents.used() + free - free % PAGE_BYTES as u64).saturating_sub(offset) as usize;
+        let room = (contents.used() + free - free % PAGE_BYTES as u64).saturating_sub(offset) as usize;
         // A write that fails may have been made in part.
-        let count: usize = room.min(if verdict.is_ok() { bytes.len() } else { state.rng.below(bytes.len() + 1) });
+        let count = room.min(if verdict.is_ok() { bytes.len() } else { state.rng.below(bytes.len() + 1) });
         contents.write(offset as usize, &bytes[..count]);
         verdict.and_then(|()| if count < bytes.len() { state.fail(libc::ENOSPC) } else { Ok(()) })
     }

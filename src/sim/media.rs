@@ -60,7 +60,8 @@ impl Contents {
     /// Each unsynced write lands, is dropped, or is torn: some of its sectors land, or turn to noise.
     /// A later write may land without an earlier one, which is what reordering comes to.
     pub fn land_some(&mut self, rng: &mut Rng) {
-        let (lands_in_four, tears): (usize, bool) = (rng.below(5), rng.one_in(2));
+        let lands_in_four = rng.below(5);
+        let tears = rng.one_in(2);
         for edit in self.unsynced.drain(..).collect::<Vec<Edit>>() {
             match edit {
                 _ if rng.below(4) >= lands_in_four => {}
@@ -83,7 +84,7 @@ impl Contents {
     pub fn fail_sync(&mut self, rng: &mut Rng) {
         self.land_some(rng);
         if rng.one_in(2) {
-            let len: usize = self.cached.len();
+            let len = self.cached.len();
             self.cached.clone_from(&self.durable);
             self.cached.resize(len, 0);
         }
@@ -117,7 +118,7 @@ impl Move {
 
 impl Names {
     pub fn change(&mut self, from: Option<&str>, to: Option<(&str, Shared)>) {
-        let step: Move = Move { from: from.map(str::to_owned), to: to.map(|(name, file)| (name.to_owned(), file)) };
+        let step = Move { from: from.map(str::to_owned), to: to.map(|(name, file)| (name.to_owned(), file)) };
         step.apply(&mut self.cached);
         self.unsynced.push(step);
     }
@@ -130,7 +131,7 @@ impl Names {
     }
 
     pub fn cut_power(&mut self, rng: &mut Rng) {
-        let lands_in_four: usize = rng.below(5);
+        let lands_in_four = rng.below(5);
         self.unsynced.drain(..).filter(|_| rng.below(4) < lands_in_four).for_each(|step| step.apply(&mut self.durable));
         for file in self.durable.values() {
             let contents: &mut Contents = &mut file.lock();
@@ -143,7 +144,7 @@ impl Names {
     /// A copy that shares nothing, and in which all is durable.
     pub fn copy(&self) -> Self {
         let copy = |(name, file): (&String, &Shared)| {
-            let cached: Vec<u8> = file.lock().cached.clone();
+            let cached = file.lock().cached.clone();
             (name.clone(), Arc::new(Mutex::new(Contents { durable: cached.clone(), cached, ..Contents::default() })))
         };
         let cached: BTreeMap<String, Shared> = self.cached.iter().map(copy).collect();

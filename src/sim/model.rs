@@ -99,7 +99,7 @@ impl Model {
 
     pub fn write(&mut self, ino: InodeId, offset: usize, bytes: &[u8]) {
         if !bytes.is_empty() {
-            let file: &mut Vec<u8> = self.bytes(ino);
+            let file = self.bytes(ino);
             file.resize(file.len().max(offset + bytes.len()), 0);
             file[offset..][..bytes.len()].copy_from_slice(bytes);
         }
@@ -111,7 +111,7 @@ impl Model {
 
     fn live(&self) -> impl Iterator<Item = (String, Thing)> {
         self.names.iter().map(|(path, ino)| {
-            let mut thing: Thing = self.things[ino].clone();
+            let mut thing = self.things[ino].clone();
             let is_subfolder = |other: &&String| !other.is_empty() && split(other).0 == path && self.is_folder(other);
             thing.facts.links = match thing.facts.kind {
                 Kind::Folder => 2 + self.names.keys().filter(is_subfolder).count(),
@@ -130,12 +130,12 @@ impl Model {
 
     /// The first way in which a store differs. Bytes that it could not read do not count.
     pub fn difference(&self, seen: &Listing) -> Option<String> {
-        let wanted: Listing = self.listing();
+        let wanted = self.listing();
         if let Some(path) = seen.keys().find(|path| !wanted.contains_key(*path)) {
             return Some(format!("{path} should not exist"));
         }
         wanted.iter().find_map(|(path, wanted)| {
-            let why: String = seen.get(path).map_or(Some("is missing".to_owned()), |seen| wanted.difference(seen))?;
+            let why = seen.get(path).map_or(Some("is missing".to_owned()), |seen| wanted.difference(seen))?;
             Some(format!("{path} {why}"))
         })
     }
@@ -143,14 +143,14 @@ impl Model {
 
 impl Thing {
     pub fn read(fs: &Fs, node: Node) -> Result<Self> {
-        let Inode { kind, permissions, uid, atime, links, size, .. }: Inode = fs.attr(node)?.inode;
-        let mut lost: Vec<Range<usize>> = Vec::new();
-        let bytes: Vec<u8> = match kind {
+        let Inode { kind, permissions, uid, atime, links, size, .. } = fs.attr(node)?.inode;
+        let mut lost = Vec::new();
+        let bytes = match kind {
             Kind::Symlink => fs.read_link(node)?,
             Kind::File => read_around_losses(fs, node, 0..size as usize, &mut lost)?,
             _ => Vec::new(),
         };
-        let facts: Facts = Facts { ino: node.ino, kind, permissions, uid, atime, links, xattrs: fs.xattrs(node)? };
+        let facts = Facts { ino: node.ino, kind, permissions, uid, atime, links, xattrs: fs.xattrs(node)? };
         Ok(Self { facts, bytes: Arc::new(bytes), lost })
     }
 
@@ -172,8 +172,8 @@ impl Thing {
 fn read_around_losses(fs: &Fs, node: Node, range: Range<usize>, lost: &mut Vec<Range<usize>>) -> Result<Vec<u8>> {
     match fs.read(node, range.start as u64, range.len()) {
         Err(Error::Damaged(_)) if range.len() > 4 * PAGE_BYTES => {
-            let middle: usize = range.start.midpoint(range.end);
-            let front: Vec<u8> = read_around_losses(fs, node, range.start..middle, lost)?;
+            let middle = range.start.midpoint(range.end);
+            let front = read_around_losses(fs, node, range.start..middle, lost)?;
             Ok([front, read_around_losses(fs, node, middle..range.end, lost)?].concat())
         }
         Err(Error::Damaged(_)) => {
@@ -186,14 +186,13 @@ fn read_around_losses(fs: &Fs, node: Node, range: Range<usize>, lost: &mut Vec<R
 
 /// Reads all of a store, its snapshots too, finding each name both by listing and by looking up.
 pub fn observe(fs: &Fs) -> Result<Listing> {
-    let mut seen: Listing = Listing::from([(String::new(), Thing::read(fs, Node::ROOT)?)]);
-    let mut folders: Vec<(String, Node)> =
-        vec![(String::new(), Node::ROOT), (format!("/{SNAPSHOTS_NAME}"), Node::SNAPSHOTS)];
+    let mut seen = Listing::from([(String::new(), Thing::read(fs, Node::ROOT)?)]);
+    let mut folders = vec![(String::new(), Node::ROOT), (format!("/{SNAPSHOTS_NAME}"), Node::SNAPSHOTS)];
     while let Some((above, folder)) = folders.pop() {
         for entry in fs.entries(folder) {
-            let Listed { name, node, kind, .. }: Listed = entry?;
-            let (path, thing): (String, Thing) =
-                (format!("{above}/{}", String::from_utf8_lossy(&name)), Thing::read(fs, node)?);
+            let Listed { name, node, kind, .. } = entry?;
+            let path = format!("{above}/{}", String::from_utf8_lossy(&name));
+            let thing = Thing::read(fs, node)?;
             assert_eq!((fs.lookup(folder, &name)?.node, thing.facts.kind), (node, kind), "{path}");
             if kind == Kind::Folder {
                 assert_eq!(fs.list(node, fs.positions(node)?, 1)?[1].node, folder, "the parent of {path}");

@@ -26,7 +26,7 @@ pub fn episodes(seed: u64) -> Tally {
     let has_volumes = seed % 4 == 3;
     let mut trial = if has_volumes { Trial::spread(seed) } else { Trial::new(seed) };
     let mut tally = Tally::from_iter(has_volumes.then_some(("stores on volumes", 1)));
-    let mut kinds: Vec<Episode> =
+    let mut kinds =
         vec![Trial::files_go_away, Trial::files_go_away, Trial::older_copy, Trial::older_copy, Trial::disk_stays_full];
     kinds.extend(has_volumes.then_some(Trial::clone_writes_too as Episode));
     for _ in 0..EPISODES {
@@ -132,16 +132,19 @@ impl Trial {
 
     /// One snapshot is taken under a wrong clock, which may still be wrong when they are pruned.
     fn clock_jumps(&mut self) -> &'static str {
-        let (today, store) = (Time::now().seconds, self.store());
+        let today = Time::now().seconds;
+        let store = self.store();
         let error = [40, 400, 4000, -40, -20_000][self.rng.below(5)] * DAY;
-        let (wrong_one, names) = (self.rng.below(5), Vec::from_iter((0..5).map(|day| format!("auto-{day}"))));
+        let wrong_one = self.rng.below(5);
+        let names = Vec::from_iter((0..5).map(|day| format!("auto-{day}")));
         for (day, name) in names.iter().enumerate() {
             let error = if day == wrong_one { error } else { 0 };
             self.tell(format!("take {name}, with the clock {} days off", error / DAY));
             self.volumes.iter().for_each(|volumes| volumes.clock_error.store(error, Ordering::Relaxed));
             let created = Time { seconds: today + (day as i64 - 4) * DAY + error, nanos: 0 };
             self.must(store.fs.commit_with(|tree| {
-                let (epoch, name) = (tree.summary().next.epoch, name.clone());
+                let epoch = tree.summary().next.epoch;
+                let name = name.clone();
                 Ok(vec![Change::AddSnapshot(Snapshot { epoch, name, created, is_named: false })])
             }));
             self.write();

@@ -50,7 +50,7 @@ impl Trial {
     /// Takes one step on the open store, and returns its name. Only faults leave the store closed.
     pub fn step(&mut self) -> &'static str {
         let mut all = STEPS.iter().flat_map(|&(weight, step)| std::iter::repeat_n(step, weight));
-        let (name, step): Step = all.nth(self.rng.below(all.clone().count())).expect("it is below the count");
+        let (name, step) = all.nth(self.rng.below(all.clone().count())).expect("it is below the count");
         step(self);
         name
     }
@@ -66,20 +66,20 @@ impl Trial {
 
     /// A file, and an offset that is mostly in it or at its end.
     fn pick_place(&mut self) -> Option<(InodeId, usize)> {
-        let ino: InodeId = self.pick_thing(|kind| kind == Kind::File)?;
-        let len: usize = self.model.things[&ino].bytes.len();
+        let ino = self.pick_thing(|kind| kind == Kind::File)?;
+        let len = self.model.things[&ino].bytes.len();
         Some((ino, [0, len.min(300_000), self.rng.below(len), self.rng.below(len + 30_000)][self.rng.below(4)]))
     }
 
     fn pick_len(&mut self) -> usize {
-        let bound: usize = [100, 5_000, 40_000, 120_000][self.rng.below(4)];
+        let bound = [100, 5_000, 40_000, 120_000][self.rng.below(4)];
         1 + self.rng.below(bound)
     }
 
     /// A path in a folder that exists.
     fn pick_path(&mut self, is_taken_in_four: usize) -> String {
         let taken: Vec<String> = self.model.names.keys().skip(1).cloned().collect();
-        let mut folders: Vec<String> = taken.clone();
+        let mut folders = taken.clone();
         folders.retain(|path| self.model.things[&self.model.names[path]].facts.kind == Kind::Folder);
         folders.push(String::new());
         match self.pick(&taken).filter(|_| self.rng.below(4) < is_taken_in_four) {
@@ -93,13 +93,13 @@ impl Trial {
     }
 
     fn pick_bytes(&mut self) -> Vec<u8> {
-        let len: usize = if self.rng.one_in(400) { 1_200_000 } else { self.pick_len() };
-        let old: Vec<u8> = self.recent.get(self.rng.below(self.recent.len())).cloned().unwrap_or_default();
-        let bytes: Vec<u8> = match self.rng.below(10) {
+        let len = if self.rng.one_in(400) { 1_200_000 } else { self.pick_len() };
+        let old = self.recent.get(self.rng.below(self.recent.len())).cloned().unwrap_or_default();
+        let bytes = match self.rng.below(10) {
             0 => vec![0; len],
             1 | 2 if !old.is_empty() => old,
             3..=5 if !old.is_empty() => {
-                let mut similar: Vec<u8> = old;
+                let mut similar = old;
                 similar
                     .iter_mut()
                     .skip(self.rng.below(999))
@@ -125,14 +125,14 @@ impl Trial {
         model: impl FnOnce(&mut Model, Option<T>) -> Answer,
     ) {
         self.tell(event);
-        let (answer, value): (Answer, Option<T>) = match real(&self.store().fs) {
+        let (answer, value) = match real(&self.store().fs) {
             Err(Error::Refused(errno)) => (Err(errno), None),
             outcome => match self.excuse(outcome) {
                 None => return,
                 value => (Ok(()), value),
             },
         };
-        let mut next: Model = self.model.clone();
+        let mut next = self.model.clone();
         match model(&mut next, value) {
             wanted if wanted != answer => self.fail(format!("the answer is {answer:?}, not {wanted:?}")),
             Ok(()) => self.advance(next),
@@ -151,7 +151,7 @@ impl Trial {
 
     /// Does as the kernel does with what has no name and is not open.
     pub(super) fn forget_nameless(&mut self) {
-        let Model { names, things, .. }: &mut Model = &mut self.model;
+        let Model { names, things, .. } = &mut self.model;
         let is_gone =
             |ino: &InodeId, _: &mut Thing| !self.open_files.contains(ino) && !names.values().any(|of| of == ino);
         for (ino, _) in things.extract_if(.., is_gone) {
@@ -163,14 +163,16 @@ impl Trial {
         if self.model.names.len() > MAX_NAMES {
             return self.remove();
         }
-        let kind: Kind =
+        let kind =
             *[Kind::Folder, Kind::Folder, Kind::Symlink, Kind::Fifo].get(self.rng.below(10)).unwrap_or(&Kind::File);
-        let (path, is_named): (String, bool) = (self.pick_path(0), kind != Kind::File || !self.rng.one_in(10));
-        let (folder, name): (Node, &[u8]) = self.locate(&path);
-        let target: &[u8] = if kind == Kind::Symlink { path.as_bytes() } else { b"" };
-        let new: New<'_> = New { kind, permissions: 0o777, umask: 0, uid: 7, gid: 7, device: 0, target };
-        let (store, known): (Arc<Store>, Model) = (self.store(), self.model.clone());
-        let made: Result<Attr> = store.fs.create(folder, is_named.then_some(name), &new);
+        let path = self.pick_path(0);
+        let is_named = kind != Kind::File || !self.rng.one_in(10);
+        let (folder, name) = self.locate(&path);
+        let target = if kind == Kind::Symlink { path.as_bytes() } else { b"" };
+        let new = New { kind, permissions: 0o777, umask: 0, uid: 7, gid: 7, device: 0, target };
+        let store = self.store();
+        let known = self.model.clone();
+        let made = store.fs.create(folder, is_named.then_some(name), &new);
         if let Some(Attr { node, .. }) = made.as_ref().ok().filter(|_| !is_named) {
             self.must(store.fs.open(*node, Intent::ReadWrite));
             self.open_files.insert(node.ino);
@@ -179,10 +181,9 @@ impl Trial {
             format!("create {path} {kind:?}, named {is_named}: {:?}", made.as_ref().ok().map(|attr| attr.node.ino)),
             |_| made,
             |next, attr| {
-                let (ino, atime): (InodeId, Time) =
-                    attr.map(|attr| (attr.node.ino, attr.inode.atime)).unwrap_or_default();
+                let (ino, atime) = attr.map(|attr| (attr.node.ino, attr.inode.atime)).unwrap_or_default();
                 assert!(!known.things.contains_key(&ino), "{ino:?} is given out twice");
-                let facts: Facts = Facts { ino, kind, permissions: 0o777, uid: 7, atime, links: 0, xattrs: Vec::new() };
+                let facts = Facts { ino, kind, permissions: 0o777, uid: 7, atime, links: 0, xattrs: Vec::new() };
                 next.things.insert(ino, Thing { facts, bytes: Arc::new(target.to_vec()), lost: Vec::new() });
                 if is_named { next.link(&path, ino) } else { Ok(()) }
             },
@@ -191,7 +192,7 @@ impl Trial {
 
     fn link(&mut self) {
         let (Some(ino), path) = (self.pick_thing(|kind| kind != Kind::Folder), self.pick_path(0)) else { return };
-        let (folder, name): (Node, &[u8]) = self.locate(&path);
+        let (folder, name) = self.locate(&path);
         self.change(
             format!("link {ino:?} {path}"),
             |fs| fs.link(Node::live(ino), folder, name),
@@ -200,20 +201,22 @@ impl Trial {
     }
 
     fn remove(&mut self) {
-        let (path, how): (String, Removal) =
-            (self.pick_path(3), if self.rng.one_in(4) { Removal::Rmdir } else { Removal::Unlink });
+        let path = self.pick_path(3);
+        let how = if self.rng.one_in(4) { Removal::Rmdir } else { Removal::Unlink };
         self.remove_path(&path, how);
     }
 
     pub(super) fn remove_path(&mut self, path: &str, how: Removal) {
-        let (folder, name): (Node, &[u8]) = self.locate(path);
+        let (folder, name) = self.locate(path);
         self.change(format!("{how:?} {path}"), |fs| fs.remove(folder, name, how), |next, _| next.remove(path, how));
     }
 
     fn rename(&mut self) {
-        let (from, to): (String, String) = (self.pick_path(3), self.pick_path(2));
-        let how: Rename = *[Rename::NoReplace, Rename::Exchange].get(self.rng.below(5)).unwrap_or(&Rename::Replace);
-        let (source, target) = (self.locate(&from), self.locate(&to));
+        let from = self.pick_path(3);
+        let to = self.pick_path(2);
+        let how = *[Rename::NoReplace, Rename::Exchange].get(self.rng.below(5)).unwrap_or(&Rename::Replace);
+        let source = self.locate(&from);
+        let target = self.locate(&to);
         self.change(
             format!("rename {from} {to} {how:?}"),
             |fs| fs.rename(source, target, how),
@@ -223,7 +226,7 @@ impl Trial {
 
     pub(super) fn write(&mut self) {
         let Some((ino, offset)) = self.pick_place() else { return self.create() };
-        let bytes: Vec<u8> = self.pick_bytes();
+        let bytes = self.pick_bytes();
         self.write_at(ino, offset, &bytes);
     }
 
@@ -259,12 +262,12 @@ impl Trial {
 
     fn allocate(&mut self) {
         let (Some((ino, offset)), len) = (self.pick_place(), self.pick_len()) else { return };
-        let how: Allocation = Allocation { zeroes: !self.rng.one_in(4), extends: self.rng.one_in(3) };
+        let how = Allocation { zeroes: !self.rng.one_in(4), extends: self.rng.one_in(3) };
         self.edit(
             format!("allocate {ino:?} at {offset}, {len} bytes, {how:?}"),
             |fs| fs.allocate(Node::live(ino), offset as u64, len as u64, how, KEEP),
             |next| {
-                let file: &mut Vec<u8> = next.bytes(ino);
+                let file = next.bytes(ino);
                 file.resize(file.len().max(if how.extends { offset + len } else { 0 }), 0);
                 file.iter_mut().skip(offset).take(if how.zeroes { len } else { 0 }).for_each(|byte| *byte = 0);
             },
@@ -273,9 +276,9 @@ impl Trial {
 
     /// A file of the live tree or of a snapshot, its bytes, and an offset.
     fn pick_source(&mut self) -> Option<(Node, Arc<Vec<u8>>, usize)> {
-        let (ino, offset): (InodeId, usize) = self.pick_place()?;
+        let (ino, offset) = self.pick_place()?;
         let snapshot = self.model.snapshots.iter().nth(self.rng.below(3 * MAX_SNAPSHOTS));
-        let past: Option<(String, Thing)> = snapshot.and_then(|(name, listing)| {
+        let past = snapshot.and_then(|(name, listing)| {
             let (path, thing) = listing.iter().rfind(|(_, thing)| thing.facts.kind == Kind::File)?;
             Some((format!("/{SNAPSHOTS_NAME}/{name}{path}"), thing.clone()))
         });
@@ -288,8 +291,8 @@ impl Trial {
     fn copy(&mut self) {
         let (Some((from, bytes, offset)), Some((to, at))) = (self.pick_source(), self.pick_place()) else { return };
         // The kernel refuses ranges that overlap.
-        let len: usize = self.pick_len().min(if from == Node::live(to) { offset.abs_diff(at) } else { usize::MAX });
-        let copied: &[u8] = part(&bytes, offset, len);
+        let len = self.pick_len().min(if from == Node::live(to) { offset.abs_diff(at) } else { usize::MAX });
+        let copied = part(&bytes, offset, len);
         self.edit(
             format!("copy {from:?} at {offset} to {to:?} at {at}, {len} bytes"),
             |fs| match fs.copy_range((from, offset as u64), (Node::live(to), at as u64), len as u64, KEEP) {
@@ -303,7 +306,7 @@ impl Trial {
     fn read(&mut self) {
         let (Some((node, bytes, offset)), len) = (self.pick_source(), self.pick_len()) else { return };
         self.tell(format!("read {node:?} at {offset}, {len} bytes"));
-        let read: Option<Vec<u8>> = self.excuse(self.store().fs.read(node, offset as u64, len).map(|all| all.concat()));
+        let read = self.excuse(self.store().fs.read(node, offset as u64, len).map(|all| all.concat()));
         if read.is_some_and(|read| read != part(&bytes, offset, len)) {
             self.fail("the read gave wrong bytes");
         }
@@ -311,9 +314,9 @@ impl Trial {
 
     fn seek(&mut self) {
         let Some((node, bytes, offset)) = self.pick_source() else { return };
-        let target: Seek = if self.rng.one_in(2) { Seek::Data } else { Seek::Hole };
+        let target = if self.rng.one_in(2) { Seek::Data } else { Seek::Hole };
         self.tell(format!("seek {target:?} in {node:?} from {offset}"));
-        let found: Option<usize> = match self.store().fs.seek(node, offset as u64, target) {
+        let found = match self.store().fs.seek(node, offset as u64, target) {
             Err(Error::Refused(libc::ENXIO)) => None,
             outcome => match self.excuse(outcome) {
                 Some(found) => Some(found as usize),
@@ -322,7 +325,7 @@ impl Trial {
         };
         // Zeros may count as data, but nothing else may count as a hole.
         let is_zero = |from: usize, len: usize| part(&bytes, from, len).iter().all(|&byte| byte == 0);
-        let is_right: bool = match (target, found) {
+        let is_right = match (target, found) {
             (Seek::Data, Some(at)) => (offset..bytes.len()).contains(&at) && is_zero(offset, at - offset),
             (Seek::Data, None) => is_zero(offset, bytes.len()),
             (Seek::Hole, Some(at)) => (offset..=bytes.len()).contains(&at) && is_zero(at, 1),
@@ -335,9 +338,9 @@ impl Trial {
 
     fn set_xattr(&mut self) {
         let Some(ino) = self.pick_thing(|kind| matches!(kind, Kind::File | Kind::Folder)) else { return };
-        let (name, len): (Vec<u8>, usize) =
-            (format!("user.{}", self.rng.below(3)).into_bytes(), self.pick_len() % 6000);
-        let (presence, value): (Presence, Option<Vec<u8>>) = match self.rng.below(5) {
+        let name = format!("user.{}", self.rng.below(3)).into_bytes();
+        let len = self.pick_len() % 6000;
+        let (presence, value) = match self.rng.below(5) {
             0 => (Presence::MustExist, None),
             other => (
                 *[Presence::MustExist, Presence::MustBeNew].get(other - 1).unwrap_or(&Presence::Any),
@@ -349,7 +352,7 @@ impl Trial {
             |fs| fs.set_xattr(Node::live(ino), &name, value.as_deref(), presence, KEEP),
             |next, _| {
                 let xattrs = &mut next.thing(ino).facts.xattrs;
-                let existed: bool = xattrs.extract_if(.., |(known, _)| *known == name).count() > 0;
+                let existed = xattrs.extract_if(.., |(known, _)| *known == name).count() > 0;
                 xattrs.extend(value.clone().map(|value| (name.clone(), value)));
                 xattrs.sort();
                 match (presence, existed) {
@@ -363,15 +366,16 @@ impl Trial {
 
     fn set_attr(&mut self) {
         let Some(ino) = self.pick_thing(|_| true) else { return };
-        let (permissions, uid): (u16, u32) = (self.rng.below(0o1000) as u16, self.rng.next() as u32);
-        let atime: Time = Time { seconds: i64::from(self.rng.next() as i32), nanos: uid % 1_000_000_000 };
-        let change: AttrChange =
+        let permissions = self.rng.below(0o1000) as u16;
+        let uid = self.rng.next() as u32;
+        let atime = Time { seconds: i64::from(self.rng.next() as i32), nanos: uid % 1_000_000_000 };
+        let change =
             AttrChange { permissions: Some(permissions), uid: Some(uid), atime: Some(atime), ..AttrChange::default() };
         self.edit(
             format!("attributes of {ino:?}"),
             |fs| fs.set_attr(Node::live(ino), change, KEEP).map(drop),
             |next| {
-                let facts: &mut Facts = &mut next.thing(ino).facts;
+                let facts = &mut next.thing(ino).facts;
                 (facts.permissions, facts.uid, facts.atime) = (permissions, uid, atime);
             },
         );
@@ -392,11 +396,12 @@ impl Trial {
 
     /// Takes or deletes one. If that fails it may still have happened, now or after a crash.
     fn snapshot(&mut self) {
-        let (name, store): (String, Arc<Store>) = (format!("s{}", self.rng.below(MAX_SNAPSHOTS)), self.store());
-        let mut next: Model = self.model.clone();
-        let existed: bool = next.snapshots.remove(&name).is_some();
+        let name = format!("s{}", self.rng.below(MAX_SNAPSHOTS));
+        let store = self.store();
+        let mut next = self.model.clone();
+        let existed = next.snapshots.remove(&name).is_some();
         self.tell(format!("{} snapshot {name}", if existed { "delete" } else { "take" }));
-        let outcome: Result<()> = if existed {
+        let outcome = if existed {
             store.fs.delete_snapshots(std::slice::from_ref(&name))
         } else {
             next.take_snapshot(&name);
@@ -410,7 +415,7 @@ impl Trial {
         if !self.is_disturbed {
             self.disk.relent();
         }
-        let exists: Result<bool> =
+        let exists =
             store.meta().tree().index(|index| Ok(index.snapshots.values().any(|snapshot| snapshot.name == name)));
         if self.excuse(exists) == Some(!existed) {
             self.model = next;
@@ -425,7 +430,7 @@ impl Trial {
 
     /// As [`Trial::maintain`], for work that makes everything durable.
     pub(super) fn save(&mut self, event: &str, work: impl FnOnce(&Store) -> Result<()>) -> bool {
-        let is_saved: bool = self.maintain(event, work);
+        let is_saved = self.maintain(event, work);
         if is_saved {
             self.committed();
         }
@@ -443,7 +448,7 @@ impl Trial {
     }
 
     pub(super) fn reclaim(&mut self) {
-        let effort: Effort = if self.rng.one_in(2) { Effort::Full } else { Effort::Routine };
+        let effort = if self.rng.one_in(2) { Effort::Full } else { Effort::Routine };
         self.save(&format!("reclaim {effort:?}"), |store| reclaim::reclaim(store, effort, &mut |_| Ok(())).map(drop));
     }
 
@@ -456,7 +461,7 @@ impl Trial {
     }
 
     fn configure(&mut self) {
-        let parity: u8 = [2, 5, 20][self.rng.below(3)];
+        let parity = [2, 5, 20][self.rng.below(3)];
         self.save(&format!("set parity {parity}"), |store| {
             configure::configure(store, |old| crate::meta::Settings { parity, ..old }).map(drop)
         });
@@ -464,7 +469,7 @@ impl Trial {
 
     /// Returns whether it closed in good order.
     pub fn close(&mut self) -> bool {
-        let is_closed: bool = self.save("close", upkeep::close);
+        let is_closed = self.save("close", upkeep::close);
         if is_closed {
             self.unsent.clear();
         }

@@ -69,19 +69,19 @@ impl Trial {
     }
 
     fn with(seed: u64, volumes: Option<Volumes>) -> Self {
-        let mut rng: Rng = Rng::new(seed);
-        let settings: Settings = Settings {
+        let mut rng = Rng::new(seed);
+        let settings = Settings {
             compress: [Compression::DEFAULT, Compression::Lz4, Compression::None][rng.below(3)],
             chunk_size: 4 << (10 + rng.below(3)),
             delta: !rng.one_in(8),
             ..Settings::default()
         };
-        let disk: SimDisk = SimDisk::new(seed, SMALL_DISK_BYTES);
+        let disk = SimDisk::new(seed, SMALL_DISK_BYTES);
         Store::create(Arc::new(disk.clone()), settings, (0, 0)).expect("a disk without faults");
         if let Some(volumes) = &volumes {
             Store::spread(Arc::new(disk.clone()), &volumes.scheme, &volumes.reach_from(&disk)).expect("no faults");
         }
-        let mut trial: Self = Self { volumes, ..Self::around(disk, seed) };
+        let mut trial = Self { volumes, ..Self::around(disk, seed) };
         let store: Arc<Store> = trial.must(trial.open(Access::ReadWrite)).into();
         trial.model.names.insert(String::new(), InodeId::ROOT);
         trial.model.things.insert(InodeId::ROOT, trial.must(Thing::read(&store.fs, Node::ROOT)));
@@ -91,7 +91,7 @@ impl Trial {
     }
 
     fn around(disk: SimDisk, seed: u64) -> Self {
-        let mut rng: Rng = Rng::new(seed.rotate_left(32));
+        let mut rng = Rng::new(seed.rotate_left(32));
         Self {
             // With next to no cache, every read goes to the disk and the index spills before it is saved.
             cache_bytes: if rng.one_in(2) { 128 << 10 } else { 32 << 20 },
@@ -123,8 +123,8 @@ impl Trial {
     }
 
     pub fn open(&self, access: Access) -> Result<Store> {
-        let reach: Reach = self.volumes.as_ref().map(|volumes| volumes.reach_from(&self.disk)).unwrap_or_default();
-        let options: Options = Options { cache_bytes: self.cache_bytes, ..Options::new(access) };
+        let reach = self.volumes.as_ref().map(|volumes| volumes.reach_from(&self.disk)).unwrap_or_default();
+        let options = Options { cache_bytes: self.cache_bytes, ..Options::new(access) };
         Store::open_by(Arc::new(self.disk.clone()), options, &reach)
     }
 
@@ -143,7 +143,7 @@ impl Trial {
     }
 
     pub fn fail(&self, why: impl Display) -> ! {
-        let told: &[String] = &self.story[self.story.len().saturating_sub(TOLD_EVENTS)..];
+        let told = &self.story[self.story.len().saturating_sub(TOLD_EVENTS)..];
         panic!("seed {}: {why}\nafter: {}\nfiles: {:?}", self.seed, told.join("\n  "), self.disk.files())
     }
 
@@ -175,7 +175,7 @@ impl Trial {
 
     /// Says that the current state is durable.
     pub fn committed(&mut self) {
-        let earlier: Vec<Model> = std::mem::replace(&mut self.history, vec![self.model.clone()]);
+        let earlier = std::mem::replace(&mut self.history, vec![self.model.clone()]);
         self.unsent.extend(earlier.into_iter().filter(|_| self.volumes.is_some()));
     }
 
@@ -185,7 +185,7 @@ impl Trial {
     }
 
     pub(super) fn recognise_among(&self, states: &[Model], seen: &Listing) -> Model {
-        let found: Option<&Model> = states.iter().rfind(|state| state.difference(seen).is_none());
+        let found = states.iter().rfind(|state| state.difference(seen).is_none());
         found.cloned().unwrap_or_else(|| {
             let all: BTreeSet<String> = states.iter().filter_map(|state| state.difference(seen)).collect();
             self.fail(format!("the store is in none of the {} states that it may be in: {all:#?}", states.len()))
@@ -194,7 +194,7 @@ impl Trial {
 
     /// Reads everything, of which nothing may be lost.
     pub fn read_all(&self, store: &Store) -> Listing {
-        let seen: Listing = self.must(observe(&store.fs));
+        let seen = self.must(observe(&store.fs));
         match lost_files(&seen)[..] {
             [] => seen,
             ref lost => self.fail(format!("{lost:?} cannot be read")),
@@ -210,7 +210,7 @@ impl Trial {
 
     /// Requires a scrub to find nothing wrong.
     pub fn require_clean(&self, store: &Store, is_dry: bool) {
-        let report: Report = self.must(scrub(store, is_dry));
+        let report = self.must(scrub(store, is_dry));
         if !(report.is_complete && report.damaged.is_empty() && report.lost_files.is_empty()) {
             self.fail(format!("a scrub is not clean: {report:?}"));
         }

@@ -26,8 +26,8 @@ pub struct Volumes {
 
 impl Volumes {
     pub fn choose(rng: &mut Rng) -> Self {
-        let (count, tolerate): (u64, usize) = [(1, 0), (2, 1), (3, 1), (3, 1), (6, 2)][rng.below(5)];
-        let code: Code = if count == 6 && rng.one_in(2) { Code::Lec } else { Code::Rs };
+        let (count, tolerate) = [(1, 0), (2, 1), (3, 1), (3, 1), (6, 2)][rng.below(5)];
+        let code = if count == 6 && rng.one_in(2) { Code::Lec } else { Code::Rs };
         let twin = |number: u64| (Address::Folder(format!("/twins/{number}").into()), Twin::new(number));
         let twins: Vec<(Address, Arc<Twin>)> = (0..count).map(twin).collect();
         let volumes: Vec<Address> = twins.iter().map(|(address, _)| address.clone()).collect();
@@ -40,12 +40,14 @@ impl Volumes {
 
     /// The way to them from the machine that has this disk.
     pub fn reach_from(&self, disk: &SimDisk) -> Reach {
-        let (twins, disk): (Vec<(Address, Arc<Twin>)>, SimDisk) = (self.twins.clone(), disk.clone());
+        let twins = self.twins.clone();
+        let disk = disk.clone();
         let connect = move |wanted: &Address| -> Arc<dyn Volume> {
             let (_, twin) = twins.iter().find(|(address, _)| address == wanted).expect("one of the twins");
             Arc::new(Wired { disk: disk.clone(), twin: Arc::clone(twin) })
         };
-        let (error, usual) = (Arc::clone(&self.clock_error), Timing::default());
+        let error = Arc::clone(&self.clock_error);
+        let usual = Timing::default();
         let clock = move || {
             Duration::from_secs_f64(((usual.clock)().as_secs_f64() + error.load(Ordering::Relaxed) as f64).max(0.0))
         };
@@ -60,7 +62,7 @@ impl Trial {
     /// volume has missed a write through a fault, that must hold without as many as may be lost.
     pub fn check_volumes_alone(&mut self) {
         let Some(volumes) = &self.volumes else { return };
-        let mut given: Vec<Address> = volumes.scheme.volumes.clone();
+        let mut given = volumes.scheme.volumes.clone();
         for _ in 0..volumes.scheme.tolerate.filter(|_| !self.may_lag).unwrap_or(0) {
             given.swap_remove(self.rng.below(given.len()));
         }
@@ -71,8 +73,8 @@ impl Trial {
     /// All that another machine reads from these volumes.
     pub(super) fn read_attached(&mut self, given: &[Address]) -> Listing {
         self.tell(format!("attach {given:?}"));
-        let disk: SimDisk = SimDisk::new(0, SMALL_DISK_BYTES);
-        let reach: Reach = self.volumes.as_ref().expect("the store is on volumes").reach_from(&disk);
+        let disk = SimDisk::new(0, SMALL_DISK_BYTES);
+        let reach = self.volumes.as_ref().expect("the store is on volumes").reach_from(&disk);
         self.must(Store::attach(Arc::new(disk.clone()), given, false, &reach));
         self.read_all(&self.must(Store::open_by(Arc::new(disk), Options::new(Access::ReadOnly), &reach)))
     }

@@ -25,7 +25,7 @@ pub enum Contents {
 }
 
 pub fn inspect(path: &Path) -> Result<Contents> {
-    let disk: LocalDisk = match LocalDisk::new(path) {
+    let disk = match LocalDisk::new(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Contents::Missing),
         Err(error) if error.kind() == ErrorKind::NotADirectory => return Ok(Contents::Other),
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
@@ -36,7 +36,7 @@ pub fn inspect(path: &Path) -> Result<Contents> {
         }
         opened => opened.doing("open", path.display())?,
     };
-    let names: Vec<String> = disk.list("").doing("list", path.display())?;
+    let names = disk.list("").doing("list", path.display())?;
     let has = |name: &str| names.iter().any(|known| known == name);
     let has_journal =
         || disk.list(SegmentId::FOLDER).is_ok_and(|names| names.iter().any(|name| SegmentId::parse(name).is_some()));
@@ -56,7 +56,7 @@ pub fn inspect(path: &Path) -> Result<Contents> {
 }
 
 pub fn no_store(path: &Path, contents: Contents) -> Error {
-    let why: &str = match contents {
+    let why = match contents {
         Contents::Missing => {
             "does not exist; check the path and that its disk is mounted, or make a store with `mendfs init`"
         }
@@ -83,7 +83,7 @@ impl Folder {
     }
 
     fn at(path: &Path) -> Result<Self> {
-        let path: PathBuf = path.canonicalize().doing("find", path.display())?;
+        let path = path.canonicalize().doing("find", path.display())?;
         Ok(Self { disk: Arc::new(LocalDisk::new(&path).doing("open", path.display())?), path })
     }
 
@@ -129,7 +129,7 @@ impl NewFolder {
     /// `path` is empty, or missing from a folder that exists.
     pub fn claim(path: &Path) -> Result<Self> {
         let shown = path.display();
-        let permissions: Option<Permissions> = match inspect(path)? {
+        let permissions = match inspect(path)? {
             Contents::Store => {
                 return Err(Error::Failed(format!("{shown} is a store already; `mendfs set` changes its settings")));
             }
@@ -146,11 +146,11 @@ impl NewFolder {
                 made => made.map(|()| None).doing("create", &shown)?,
             },
         };
-        let folder: Folder = Folder::at(path)?;
+        let folder = Folder::at(path)?;
         if !folder.try_lock(Sharing::Alone)? || inspect(path)? != Contents::Empty {
             return Err(Error::InUse(format!("another mendfs is making a store in {shown}; wait for it")));
         }
-        let new: Self = Self { folder, undo: Some(permissions) };
+        let new = Self { folder, undo: Some(permissions) };
         if let Err(error) = fs::set_permissions(path, Permissions::from_mode(0o700)) {
             log::warn!("other users may be able to list {shown}, as its mode cannot be changed: {error}");
         }

@@ -71,9 +71,10 @@ pub struct Store {
 impl Store {
     /// Makes an empty store, whose root belongs to the user and the group in `owner`.
     pub fn create(disk: Arc<dyn Disk>, settings: Settings, (uid, gid): (u32, u32)) -> Result<()> {
-        let shelf: Arc<Shelf> = Arc::new(Shelf::new(disk, Access::ReadWrite));
-        let (store, now): (StoreId, Time) = (StoreId::random()?, Time::now());
-        let root: Inode = Inode {
+        let shelf = Arc::new(Shelf::new(disk, Access::ReadWrite));
+        let store = StoreId::random()?;
+        let now = Time::now();
+        let root = Inode {
             kind: Kind::Folder,
             permissions: 0o755,
             uid,
@@ -96,12 +97,12 @@ impl Store {
 
     /// As [`Store::open`], with another way to its volumes.
     pub fn open_by(disk: Arc<dyn Disk>, options: Options, reach: &Reach) -> Result<Self> {
-        let (store, identity): (StoreId, Identity) = identify(&Shelf::new(Arc::clone(&disk), options.access))?;
+        let (store, identity) = identify(&Shelf::new(Arc::clone(&disk), options.access))?;
         let reach = &places::reach_of(&*disk, &identity, reach);
         until_volumes_hold_still(|| {
-            let (shelf, is_overtaken): (Shelf, bool) = volumes::open_shelf(&disk, &identity, options, reach)?;
-            let shelf: Arc<Shelf> = Arc::new(shelf);
-            let opened: Result<Self> = Self::on_shelf(&shelf, store, identity.clone(), options, reach);
+            let (shelf, is_overtaken) = volumes::open_shelf(&disk, &identity, options, reach)?;
+            let shelf = Arc::new(shelf);
+            let opened = Self::on_shelf(&shelf, store, identity.clone(), options, reach);
             match (&opened, shelf.remote()) {
                 (Ok(store), _) if is_overtaken => {
                     store.shipping.lock().trouble = Some(VolumeError::Overtaken.to_string())
@@ -121,16 +122,15 @@ impl Store {
         options: Options,
         reach: &Reach,
     ) -> Result<Self> {
-        let (generation, block_cache_bytes): (u32, usize) =
+        let (generation, block_cache_bytes) =
             shelf.remote().map_or((0, 0), |remote| (remote.generation, options.block_cache_bytes()));
-        let had_tail: bool = shelf.remote().is_some()
+        let had_tail = shelf.remote().is_some()
             && shelf.list::<SegmentId>()?.last().is_some_and(|last| shelf.remote_for(&last.name()).is_none());
-        let opening: Opening =
-            Opening { store, generation, cache_bytes: options.index_cache_bytes(), loss: options.loss };
-        let meta: Arc<Meta> = Arc::new(Meta::open(shelf, opening)?);
-        let writer: PackWriter = pack_writer(&meta.tree(), shelf, opening);
-        let chunks: Chunks = Chunks::new(&meta, writer, options.cache_bytes - opening.cache_bytes - block_cache_bytes)?;
-        let store: Self = Self {
+        let opening = Opening { store, generation, cache_bytes: options.index_cache_bytes(), loss: options.loss };
+        let meta = Arc::new(Meta::open(shelf, opening)?);
+        let writer = pack_writer(&meta.tree(), shelf, opening);
+        let chunks = Chunks::new(&meta, writer, options.cache_bytes - opening.cache_bytes - block_cache_bytes)?;
+        let store = Self {
             fs: Fs::new(meta, chunks),
             moving: Mutex::new(()),
             scrubbing: Mutex::new(()),
@@ -214,8 +214,8 @@ impl Store {
         // Nothing more can be accepted, and the spares keep what the next opening needs.
         self.meta().reserve().release_all();
         self.meta().keep_spares();
-        let trimmed: Result<()> = self.meta().trim_journal(Slack::Tight);
-        let mut committer: Committer<'_> = self.meta().committer();
+        let trimmed = self.meta().trim_journal(Slack::Tight);
+        let mut committer = self.meta().committer();
         let guarded = match self.fs.chunks.packer().guard().and(committer.guard_journal()) {
             guarded @ (Ok(()) | Err(Error::Full)) => guarded,
             Err(error) => return Err(error),
@@ -237,7 +237,7 @@ impl Store {
 }
 
 fn identify(shelf: &Shelf) -> Result<(StoreId, Identity)> {
-    let has_volumes: bool = shelf.local_len(volumes::MARKER_FILE)?.is_some();
+    let has_volumes = shelf.local_len(volumes::MARKER_FILE)?.is_some();
     // Without its copy, nothing tells whether it has rotted, and the journal knows better.
     if let Some((identity, condition)) = Identity::read(shelf)?
         && let Some(store) = identity.store()
@@ -251,7 +251,7 @@ fn identify(shelf: &Shelf) -> Result<(StoreId, Identity)> {
             identity::FILE
         )));
     }
-    let store: StoreId = find_store_id(shelf)?.ok_or_else(|| {
+    let store          = find_store_id(shelf)?.ok_or_else(|| {
         Error::Failed(format!(
             "the store's {}, journal and index are all damaged or missing; nothing was changed; restore one from a copy",
             identity::FILE
@@ -271,10 +271,9 @@ fn until_volumes_hold_still<T>(mut open: impl FnMut() -> Result<T>) -> Result<T>
 }
 
 fn pack_writer(tree: &Tree<'_>, shelf: &Arc<Shelf>, opening: Opening) -> PackWriter {
-    let on_volumes: PackId = shelf.remote().map(|remote| remote.head().last_pack).unwrap_or_default();
-    let newest: PackId = tree.summary().next.last_pack.max(on_volumes);
-    let may_grow: bool = shelf.remote().is_none() && newest > tree.summary().health.sealed_through;
-    let last: Option<PackGrowth> =
-        tree.packs().get(&newest).map(|info| PackGrowth { pack: newest, len: info.len, parity: info.parity });
+    let on_volumes = shelf.remote().map(|remote| remote.head().last_pack).unwrap_or_default();
+    let newest = tree.summary().next.last_pack.max(on_volumes);
+    let may_grow = shelf.remote().is_none() && newest > tree.summary().health.sealed_through;
+    let last = tree.packs().get(&newest).map(|info| PackGrowth { pack: newest, len: info.len, parity: info.parity });
     PackWriter::new(Arc::clone(shelf), opening.store, opening.generation, newest, last.filter(|_| may_grow))
 }

@@ -45,16 +45,16 @@ pub struct Manifest<'a> {
 
 impl Store {
     pub fn manifest(&self) -> Result<Manifest<'_>> {
-        let pin: Pin<'_> = self.shelf().pin();
+        let pin = self.shelf().pin();
         self.fs.commit()?;
-        let mut committer: Committer<'_> = self.meta().committer();
+        let mut committer = self.meta().committer();
         committer.require_index()?;
         if self.is_writable() {
             self.fs.chunks.packer().finish_open()?;
             committer.close_segment()?;
         }
         let tree = self.meta().tree();
-        let Summary { segments, settings, next, position, .. }: &Summary = tree.summary();
+        let Summary { segments, settings, next, position, .. } = tree.summary();
         let parcel = |name: String, len: u64, percent: u8| Parcel { name, len, percent, even_if_damaged: false };
         let packs = tree.packs().iter().map(|(pack, info)| parcel(pack.name(), info.len, info.parity));
         let journal = segments.iter().map(|(segment, len)| parcel(segment.name(), *len, settings.journal_parity()));
@@ -74,12 +74,12 @@ impl Store {
     pub fn ship_if_due(&self) -> Result<()> {
         let Some(remote) = self.shelf().remote() else { return Ok(()) };
         let shipping = self.shipping.lock();
-        let pause: Duration = match shipping.trouble {
+        let pause = match shipping.trouble {
             Some(_) => RETRY_AFTER,
             None if remote.backlog.bytes() > self.backlog_limit() / SHARE => Duration::ZERO,
             None => ROUND_EVERY,
         };
-        let is_due: bool = shipping.ended.is_none_or(|ended| ended.elapsed() >= pause);
+        let is_due = shipping.ended.is_none_or(|ended| ended.elapsed() >= pause);
         drop(shipping);
         if is_due {
             self.mend_volumes();
@@ -91,8 +91,8 @@ impl Store {
 
     /// Runs a round if the volumes are nearly full, as they free what was dropped only then.
     pub fn ship_if_cramped(&self) -> Result<()> {
-        let wanted: u64 = CRAMPED_PACKS * self.fs.chunks.packer().full_pack_bytes();
-        let space: Option<Space> = self.shelf().remote().and_then(|remote| remote.space());
+        let wanted = CRAMPED_PACKS * self.fs.chunks.packer().full_pack_bytes();
+        let space = self.shelf().remote().and_then(|remote| remote.space());
         if space.is_some_and(|space| space.free < wanted) { self.ship() } else { Ok(()) }
     }
 
@@ -120,7 +120,7 @@ impl Store {
     pub(super) fn ship(&self) -> Result<()> {
         let Some(remote) = self.shelf().remote().filter(|_| self.is_writable()) else { return Ok(()) };
         let _alone = self.round.lock();
-        let outcome: Result<()> = match self.run_round(remote) {
+        let outcome = match self.run_round(remote) {
             Err(Error::Damaged(_)) => self.meta().replace_journal().and_then(|()| self.run_round(remote)),
             Err(why @ Error::Volumes(_)) => match self.free_full_volumes(remote) {
                 Ok(true) => self.run_round(remote),
@@ -159,9 +159,11 @@ impl Store {
     fn run_round(&self, remote: &Remote) -> Result<()> {
         remote.renew()?;
         remote.notice_volumes()?;
-        let (shelf, backlog): (_, u64) = (self.shelf(), remote.backlog.bytes());
-        let (mut manifest, old): (Manifest<'_>, Head) = (self.manifest()?, remote.head());
-        let is_changed: bool = manifest.head.segments != old.segments;
+        let shelf = self.shelf();
+        let backlog = remote.backlog.bytes();
+        let mut manifest = self.manifest()?;
+        let old = remote.head();
+        let is_changed = manifest.head.segments != old.segments;
         manifest.head.last_pack = manifest.head.last_pack.max(old.last_pack);
         manifest.head.changed_by = if is_changed { remote.generation } else { old.changed_by };
         manifest.head.mirrored = old.mirrored.filter(|_| !self.had_tail && !self.meta().is_edited());
@@ -184,7 +186,7 @@ impl Store {
             remote.sweep(|name| remote.may_be_needed(name) || shelf.pin_count() > 0)?;
             self.evict()?;
             // The round has also taken some of what came after it began.
-            let sent: u64 = backlog.max(remote.backlog.bytes().saturating_sub(self.unsent_bytes()?));
+            let sent = backlog.max(remote.backlog.bytes().saturating_sub(self.unsent_bytes()?));
             // Last, as from here until the backlog shrinks, what was sent counts twice.
             remote.measure_space();
             Ok(sent)
@@ -217,7 +219,8 @@ impl Store {
         if space.free >= 2 * unsent + HEAD_ROOM_BYTES || self.shelf().pin_count() > 0 {
             return Ok(false);
         }
-        let (mut dead, mut room) = (Vec::new(), space.free);
+        let mut dead = Vec::new();
+        let mut room = space.free;
         for pack in self.meta().strays()?.0 {
             if !remote.may_be_needed(&pack.name()) && !self.meta().has_needed_chunks(pack)? {
                 room += self.shelf().len_of(&pack.name())?.unwrap_or(0);
@@ -231,7 +234,7 @@ impl Store {
 
     /// The bytes of packs and journal that only the store's folder has.
     pub fn unsent_bytes(&self) -> Result<u64> {
-        let names: Vec<String> = self.shelf().local_names()?;
+        let names = self.shelf().local_names()?;
         let unsent = names.iter().filter(|name| self.shelf().remote_for(name).is_none());
         unsent.map(|name| Ok(self.shelf().local_len(name)?.unwrap_or(0))).sum()
     }

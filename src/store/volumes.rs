@@ -24,10 +24,10 @@ const MIRROR_LEAD: u32 = 1 << 16;
 impl Store {
     /// Moves a store that has just been made onto empty volumes.
     pub fn spread(disk: Arc<dyn Disk>, scheme: &Scheme, reach: &Reach) -> Result<(Description, Vec<Warning>)> {
-        let shelf: Shelf = Shelf::new(Arc::clone(&disk), Access::ReadWrite);
+        let shelf = Shelf::new(Arc::clone(&disk), Access::ReadWrite);
         let (store, identity) = super::identify(&shelf)?;
         let reach = &reach_of(&*disk, &identity, reach);
-        let (stripe, warnings): (Stripe, Vec<Warning>) = reach.create(scheme, store.0)?;
+        let (stripe, warnings) = reach.create(scheme, store.0)?;
         adopt(&shelf, &stripe)?;
         Self::open_by(disk, Options::new(Access::ReadWrite), reach)?.close()?;
         Ok((Description::of(&stripe), warnings))
@@ -36,14 +36,15 @@ impl Store {
     /// Makes an empty folder the STORE of existing volumes. Only `take_over` writes to them.
     pub fn attach(disk: Arc<dyn Disk>, volumes: &[Address], take_over: bool, reach: &Reach) -> Result<()> {
         let reach = &Reach { owner: disk.owner(), ..reach.clone() };
-        let stripe: Stripe = reach.open(volumes, None)?;
-        let (store, options): (StoreId, Options) = (StoreId(stripe.store_id()), Options::new(Access::ReadOnly));
-        let identity: Identity = adopt(&Shelf::new(Arc::clone(&disk), Access::ReadWrite), &stripe)?;
+        let stripe = reach.open(volumes, None)?;
+        let store = StoreId(stripe.store_id());
+        let options = Options::new(Access::ReadOnly);
+        let identity = adopt(&Shelf::new(Arc::clone(&disk), Access::ReadWrite), &stripe)?;
         if take_over {
             stripe.end_lease(&claimant(&*disk, &identity, "a mount")?)?;
         }
         super::until_volumes_hold_still(|| {
-            let shelf: Arc<Shelf> = Arc::new(open_shelf(&disk, &identity, options, reach)?.0);
+            let shelf = Arc::new(open_shelf(&disk, &identity, options, reach)?.0);
             Meta::make_index(&shelf, Opening::new(store, options.index_cache_bytes()))
         })
     }
@@ -74,7 +75,7 @@ impl Description {
 }
 
 fn adopt(shelf: &Shelf, stripe: &Stripe) -> Result<Identity> {
-    let volumes: Volumes = Volumes {
+    let volumes = Volumes {
         addresses: stripe.addresses(),
         set: StoreId(stripe.set_id()).to_string(),
         holder: StoreId::random()?.to_string(),
@@ -92,24 +93,24 @@ pub(super) fn open_shelf(
     options: Options,
     reach: &Reach,
 ) -> Result<(Shelf, bool)> {
-    let local: Shelf = Shelf::new(Arc::clone(disk), options.access);
+    let local = Shelf::new(Arc::clone(disk), options.access);
     let Some(volumes) = &identity.volumes else { return Ok((local, false)) };
-    let mut tail: Vec<SegmentId> = Vec::new();
+    let mut tail = Vec::new();
     for segment in local.list::<SegmentId>()? {
         tail.extend(local.local_len(&segment.name())?.filter(|&len| len > 0).map(|_| segment));
     }
-    let first_local: (Option<PackId>, Option<SegmentId>) = (local.list()?.pop_first(), tail.first().copied());
+    let first_local = (local.list()?.pop_first(), tail.first().copied());
     let open = |access: Access| -> Result<(Remote, bool)> {
-        let stripe: Stripe = reach.open(&volumes.addresses, identity.store().map(|store| store.0))?;
+        let stripe = reach.open(&volumes.addresses, identity.store().map(|store| store.0))?;
         if StoreId(stripe.set_id()).to_string() != volumes.set {
             return Err(VolumeError::Foreign(volumes.addresses[0].to_string()).into());
         }
-        let generation: u32 = match access {
+        let generation = match access {
             Access::ReadWrite => take_lease(&stripe, &**disk, identity, options.degraded)?,
             Access::ReadOnly => 0,
         };
-        let remote: Remote = Remote::open(stripe, generation, options.block_cache_bytes(), first_local)?;
-        let is_overtaken: bool = tail.last().map_or(Ok(false), |&last| is_overtaken(&local, &remote, last))?;
+        let remote = Remote::open(stripe, generation, options.block_cache_bytes(), first_local)?;
+        let is_overtaken = tail.last().map_or(Ok(false), |&last| is_overtaken(&local, &remote, last))?;
         Ok((remote, is_overtaken))
     };
     // Taking the lease only to be refused could fence the machine that this one is a clone of.
@@ -117,7 +118,7 @@ pub(super) fn open_shelf(
         return Err(VolumeError::Overtaken.into());
     }
     let (remote, is_overtaken) = open(options.access)?;
-    let refusal: Option<Error> = match options.access {
+    let refusal = match options.access {
         Access::ReadWrite if is_overtaken => Some(VolumeError::Overtaken.into()),
         _ if tail.is_empty() && remote.head().segments.is_empty() => Some(VolumeError::Unfinished.into()),
         _ => None,
@@ -139,13 +140,14 @@ fn is_overtaken(local: &Shelf, remote: &Remote, last: SegmentId) -> Result<bool>
     if remote.head_number().is_some_and(|head| Some(head) == last_head(local, StoreId(remote.stripe.store_id()))) {
         return Ok(false);
     }
-    let (head, name): (Head, String) = (remote.head(), last.name());
+    let head = remote.head();
+    let name = last.name();
     // It is either not sent yet, or one that a checkpoint has replaced and a crash has left here.
     let Some(&(_, len)) = head.segments.iter().find(|(segment, _)| *segment == last) else {
         return Ok(last.generation() < head.changed_by);
     };
     // A crash may have come between sending it and removing it here. Or a clone has sent its start.
-    let bytes: Vec<u8> = local.examine(&name, Depth::DryScrub)?.bytes;
+    let bytes = local.examine(&name, Depth::DryScrub)?.bytes;
     let is_same = |sent: &[u8]| remote.whole(&name).is_none_or(|(_, hash)| hash == xxhash_rust::xxh3::xxh3_128(sent));
     Ok(!bytes.get(..len as usize).is_some_and(is_same) || Record::parse(&bytes, last, len).is_some())
 }

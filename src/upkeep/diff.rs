@@ -26,14 +26,14 @@ pub fn diff(fs: &Fs, old: &str, new: Option<&str>, go_on: GoOn<'_>) -> Result<Di
     let root = |name: &str| {
         snapshot_named(&fs.meta.tree(), name).map(|epoch| Node { view: View::Snapshot(epoch), ino: InodeId::ROOT })
     };
-    let roots: [Node; 2] = [root(old)?, new.map_or(Ok(Node::ROOT), root)?];
-    let mut folders: Vec<(TreePath, [Option<Node>; 2])> = vec![(Vec::new(), roots.map(Some))];
-    let mut diff: Diff = Diff::default();
+    let roots = [root(old)?, new.map_or(Ok(Node::ROOT), root)?];
+    let mut folders = vec![(Vec::new(), roots.map(Some))];
+    let mut diff = Diff::default();
     diff.changed.extend((!is_same(fs, roots[0], roots[1])?).then(|| b"/".to_vec()));
     while let Some((folder, sides)) = folders.pop() {
         for (name, pair) in entries_by_name(fs, sides)? {
             go_on()?;
-            let path: TreePath = join(&folder, &name);
+            let path = join(&folder, &name);
             match pair {
                 [Some((old, _)), Some((new, _))] => match unless_gone(is_same(fs, old, new))? {
                     Some(true) => {}
@@ -43,8 +43,7 @@ pub fn diff(fs: &Fs, old: &str, new: Option<&str>, go_on: GoOn<'_>) -> Result<Di
                 [Some(_), None] => diff.removed.push(path.clone()),
                 [None, _] => diff.added.push(path.clone()),
             }
-            let subfolders: [Option<Node>; 2] =
-                pair.map(|side| side.filter(|(_, kind)| *kind == Kind::Folder).map(|(node, _)| node));
+            let subfolders = pair.map(|side| side.filter(|(_, kind)| *kind == Kind::Folder).map(|(node, _)| node));
             folders.extend((subfolders != [None, None]).then_some((path, subfolders)));
         }
     }
@@ -79,11 +78,12 @@ fn entries_by_name(fs: &Fs, folders: [Option<Node>; 2]) -> Result<BTreeMap<Vec<u
 
 /// A folder counts as changed by its own attributes only, and nothing does by its ctime or atime.
 fn is_same(fs: &Fs, old: Node, new: Node) -> Result<bool> {
-    let (before, after): (Inode, Inode) = (fs.attr(old)?.inode, fs.attr(new)?.inode);
+    let before = fs.attr(old)?.inode;
+    let after = fs.attr(new)?.inode;
     if old.ino == new.ino && before == after {
         return Ok(true);
     }
-    let is_folder: bool = before.kind == Kind::Folder;
+    let is_folder = before.kind == Kind::Folder;
     let face = |inode: Inode| {
         (
             inode.kind,
@@ -103,7 +103,7 @@ fn has_same_items(fs: &Fs, old: Node, new: Node, mut first: i64, last: i64) -> R
         let page = |node: Node| {
             fs.meta.tree().scan(node.view, node.ino, first..=last, Order::Ascending, PAGE_ITEMS, |_, _| true)
         };
-        let items: Vec<(i64, Item)> = page(old)?;
+        let items = page(old)?;
         match (items == page(new)?, items.get(PAGE_ITEMS - 1)) {
             (true, Some((slot, _))) if *slot < last => first = slot + 1,
             (is_same, _) => return Ok(is_same),

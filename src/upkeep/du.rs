@@ -45,7 +45,7 @@ pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage
     if store.is_writable() {
         store.meta().purge(go_on)?;
     }
-    let mut tally: Tally<'_> = Tally {
+    let mut tally = Tally {
         store,
         logical_bytes: 0,
         snapshots: BTreeSet::new(),
@@ -53,9 +53,9 @@ pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage
         rows: 0,
         released: BTreeMap::new(),
     };
-    let mut tops: Vec<Node> = Vec::new();
+    let mut tops = Vec::new();
     for path in outermost(paths) {
-        let top: Node = store
+        let top = store
             .fs
             .resolve(path)
             .map_err(|error| Error::Failed(format!("{}: {error}", String::from_utf8_lossy(path))))?
@@ -81,7 +81,7 @@ pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage
 fn outermost(paths: &[TreePath]) -> Vec<&[u8]> {
     let paths: BTreeSet<&[u8]> = paths.iter().map(|path| path.strip_suffix(b"/").unwrap_or(path)).collect();
     let is_inner = |path: &[u8]| {
-        let in_snapshots: bool = path.split(|&byte| byte == b'/').nth(1) == Some(crate::fs::SNAPSHOTS_NAME.as_bytes());
+        let in_snapshots = path.split(|&byte| byte == b'/').nth(1) == Some(crate::fs::SNAPSHOTS_NAME.as_bytes());
         (usize::from(in_snapshots)..path.len()).any(|at| path[at] == b'/' && paths.contains(&path[..at]))
     };
     paths.iter().copied().filter(|path| !is_inner(path)).collect()
@@ -89,7 +89,7 @@ fn outermost(paths: &[TreePath]) -> Vec<&[u8]> {
 
 impl Tally<'_> {
     fn add_tree(&mut self, top: Node, go_on: GoOn<'_>) -> Result<()> {
-        let mut folders: Vec<Node> = Vec::from_iter(self.add_node(top)?);
+        let mut folders = Vec::from_iter(self.add_node(top)?);
         while let Some(folder) = folders.pop() {
             for entry in self.store.fs.entries(folder) {
                 go_on()?;
@@ -105,11 +105,11 @@ impl Tally<'_> {
 
     /// Returns the node if it is a folder.
     fn add_node(&mut self, node: Node) -> Result<Option<Node>> {
-        let Attr { inode: Inode { kind, links, size, .. }, .. }: Attr = self.store.fs.attr(node)?;
-        let (is_first, is_last): (bool, bool) = if kind == Kind::Folder || links <= 1 {
+        let Attr { inode: Inode { kind, links, size, .. }, .. } = self.store.fs.attr(node)?;
+        let (is_first, is_last) = if kind == Kind::Folder || links <= 1 {
             (true, true)
         } else {
-            let met: &mut u32 = self.names_met.entry(node).or_default();
+            let met = self.names_met.entry(node).or_default();
             *met += 1;
             (*met == 1, *met == links)
         };
@@ -117,10 +117,10 @@ impl Tally<'_> {
             self.logical_bytes += u128::from(size);
         }
         if is_last && node.view == View::Live {
-            let mut after: Key = Key { ino: node.ino, slot: i64::MIN };
+            let mut after = Key { ino: node.ino, slot: i64::MIN };
             // Most inodes have a few rows, so the pages start small.
             for limit in (2..).map(|doublings: u32| 1 << doublings.min(9)) {
-                let rows: Vec<Row> = self.store.meta().tree().index(|index| index.live_rows(after, limit))?;
+                let rows = self.store.meta().tree().index(|index| index.live_rows(after, limit))?;
                 rows.iter().take_while(|row| row.key.ino == node.ino).try_for_each(|row| self.add_row(row))?;
                 let Some(last) = rows.last().filter(|last| last.key.ino == node.ino) else { break };
                 after = last.key;
@@ -146,13 +146,13 @@ impl Tally<'_> {
 }
 
 fn freed_by(meta: &Meta, mut released: BTreeMap<ChunkId, u64>) -> Result<u64> {
-    let mut bytes: u64 = 0;
+    let mut bytes = 0;
     // From the top, as a delta's id is above those of its bases.
     while let Some((id, count)) = released.pop_last() {
         let mut tree = meta.tree();
-        let ChunkRow { home, refs }: ChunkRow = tree.index(|index| index.chunk(id))?;
+        let ChunkRow { home, refs } = tree.index(|index| index.chunk(id))?;
         if let Some(home) = home.filter(|_| count >= refs.extents().saturating_add(refs.deltas())) {
-            let parity: u64 = tree.packs().get(&home.place.pack).map_or(0, |pack| pack.parity.into());
+            let parity = tree.packs().get(&home.place.pack).map_or(0, |pack| pack.parity.into());
             bytes += u64::from(home.cost) * (100 + parity) / 100 + CHUNK_BYTES;
             home.bases.iter().for_each(|&base| *released.entry(base).or_default() += 1);
         }

@@ -24,7 +24,7 @@ pub enum Level {
 /// How bad it is, and for each concern what it is and what to do.
 pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
     let days_since = |time: Timestamp| now.duration_since(time).as_secs() / DAY.as_secs();
-    let mut concerns: Vec<String> = Vec::new();
+    let mut concerns = Vec::new();
     if stats.lost_file_count > 0 {
         concerns.push(format!("lost files: {} (`mendfs scrub` names them)", stats.lost_file_count));
     }
@@ -43,7 +43,7 @@ pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
     if stats.last_repair.is_some_and(|time| days_since(time) < RECENT_DAYS.into()) {
         concerns.push(format!("damage was repaired in the last {RECENT_DAYS} days (check the disk)"));
     }
-    let unscrubbed_days: i64 = days_since(stats.last_scrub.unwrap_or(stats.created));
+    let unscrubbed_days = days_since(stats.last_scrub.unwrap_or(stats.created));
     if unscrubbed_days >= OVERDUE_DAYS.into() {
         concerns.push(format!("no scrub for {unscrubbed_days} days (run `mendfs scrub`)"));
     }
@@ -54,7 +54,7 @@ pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
     if stats.free_bytes < (stats.disk_bytes / LITTLE_SPACE_SHARE).min(PLENTY_BYTES) {
         concerns.push("little space is left (delete files or snapshots, and run `mendfs reclaim`)".to_owned());
     }
-    let level: Level = match concerns.len() {
+    let level = match concerns.len() {
         0 => Level::Well,
         _ if is_lost => Level::Lost,
         _ => Level::NeedsALook,

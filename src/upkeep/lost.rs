@@ -42,9 +42,9 @@ fn files_needing(store: &Store, chunks: &BTreeSet<ChunkId>) -> Result<(BTreeSet<
     if chunks.is_empty() {
         return Ok((inodes, found));
     }
-    let mut nodes: HashSet<Node> = HashSet::new();
+    let mut nodes = HashSet::new();
     for row in walk::all_rows(store.meta()) {
-        let row: Row = row?;
+        let row = row?;
         if matches!(row.item, Item::Extent(extent) if chunks.contains(&extent.chunk)) {
             nodes.extend(
                 views_of(&mut store.meta().tree(), &row)?.into_iter().map(|view| Node { view, ino: row.key.ino }),
@@ -52,13 +52,13 @@ fn files_needing(store: &Store, chunks: &BTreeSet<ChunkId>) -> Result<(BTreeSet<
         }
     }
     let suspects: HashSet<InodeId> = nodes.iter().map(|node| node.ino).collect();
-    let mut paths: Paths<'_> = Paths::new(&store.fs);
+    let mut paths = Paths::new(&store.fs);
     for row in walk::all_rows(store.meta()) {
-        let row: Row = row?;
+        let row = row?;
         if let Item::Entry(entry) = &row.item
             && suspects.contains(&entry.ino)
         {
-            let views: Vec<View> = views_of(&mut store.meta().tree(), &row)?;
+            let views = views_of(&mut store.meta().tree(), &row)?;
             for view in views.into_iter().filter(|&view| nodes.contains(&Node { view, ino: entry.ino })) {
                 inodes.insert(entry.ino);
                 found.extend(paths.of_entry(view, &row)?);
@@ -78,15 +78,18 @@ fn doomed_chunks(
     repairs: Repairs,
     go_on: GoOn<'_>,
 ) -> Result<BTreeSet<ChunkId>> {
-    let (meta, reader) = (store.meta(), store.fs.chunks.cold_reader(repairs));
+    let meta = store.meta();
+    let reader = store.fs.chunks.cold_reader(repairs);
     store.shelf().reopen_files();
     meta.reindex(Retry::Now)?;
-    let (doubt, mut doomed) = (meta.doubt()?, BTreeSet::new());
+    let doubt = meta.doubt()?;
+    let mut doomed = BTreeSet::new();
     if !doubt.exists() && known.is_empty() {
         return Ok(doomed);
     }
     // Any chunk of a pack in which one is lost may be lost too. What a delta lacks may be one of its bases.
-    let (mut suspect_packs, mut suspects) = (doubt.absent, known.clone());
+    let mut suspect_packs = doubt.absent;
+    let mut suspects = known.clone();
     while let Some(id) = suspects.pop_last() {
         let home = meta.tree().index(|index| index.chunk(id))?.home;
         if let Some(home) = home {
@@ -171,11 +174,12 @@ pub(super) fn spoilt_packs(store: &Store, reader: &Reader) -> Result<BTreeSet<Pa
 
 /// Takes the mark off each lost file that has since been healed, overwritten or deleted.
 pub fn recheck(store: &Store) -> Result<()> {
-    let (chunks, files) = (marked(store.meta(), Mark::LostChunk)?, marked(store.meta(), Mark::LostFile)?);
-    let reader: Reader = store.fs.chunks.cold_reader(Repairs::Saved);
-    let mut are_all_found: bool = !files.is_empty();
+    let chunks = marked(store.meta(), Mark::LostChunk)?;
+    let files = marked(store.meta(), Mark::LostFile)?;
+    let reader = store.fs.chunks.cold_reader(Repairs::Saved);
+    let mut are_all_found = !files.is_empty();
     for ino in files {
-        let is_lost: bool = needs_lost_chunk(store.meta(), &reader, InodeId(ino))?;
+        let is_lost = needs_lost_chunk(store.meta(), &reader, InodeId(ino))?;
         store.meta().tree().set_mark(Mark::LostFile, ino, is_lost)?;
         are_all_found &= !is_lost;
     }
@@ -185,14 +189,13 @@ pub fn recheck(store: &Store) -> Result<()> {
 /// Tries the chunks that are marked as lost. A file with none of those that fail is well again.
 fn needs_lost_chunk(meta: &Meta, reader: &Reader, ino: InodeId) -> Result<bool> {
     let of_file = |row: &Result<Row>| !row.as_ref().is_ok_and(|row| row.key.ino != ino);
-    let first: Key = Key::inode(ino);
+    let first = Key::inode(ino);
     for row in walk::live_rows(meta, first).take_while(of_file).chain(walk::past_rows(meta, first).take_while(of_file))
     {
-        let row: Row = row?;
+        let row = row?;
         let Item::Extent(extent) = row.item else { continue };
-        let mut tree: Tree<'_> = meta.tree();
-        let is_suspect: bool =
-            tree.is_marked(Mark::LostChunk, extent.chunk.0)? && !views_of(&mut tree, &row)?.is_empty();
+        let mut tree = meta.tree();
+        let is_suspect = tree.is_marked(Mark::LostChunk, extent.chunk.0)? && !views_of(&mut tree, &row)?.is_empty();
         drop(tree);
         if is_suspect && reader.read_unless_lost(extent.chunk)?.is_none() {
             return Ok(true);

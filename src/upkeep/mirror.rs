@@ -42,12 +42,13 @@ pub fn mirror(
         .try_lock()
         .ok_or_else(|| Error::InUse("this store is being mirrored already; wait for it".to_owned()))?;
     store.meta().require_latest()?;
-    let (stripe, warnings): (Stripe, Vec<Warning>) = open_or_create(store, scheme, if_absent, reach)?;
+    let (stripe, warnings) = open_or_create(store, scheme, if_absent, reach)?;
     store.remember_sites(&stripe, |_| true);
-    let generation: u32 = stripe.acquire(&store.mirror_claimant()?)?;
-    let target: Remote = Remote::open(stripe, generation, 0, (None, None))?;
-    let (copied, released) = (copy(store, &target, watch), target.stripe.release());
-    let (sent_bytes, total_bytes): (u64, u64) = copied?;
+    let generation = stripe.acquire(&store.mirror_claimant()?)?;
+    let target = Remote::open(stripe, generation, 0, (None, None))?;
+    let copied = copy(store, &target, watch);
+    let released = target.stripe.release();
+    let (sent_bytes, total_bytes) = copied?;
     released?;
     let absent = target.stripe.status().into_iter().filter(|volume| volume.state != State::Online).map(|volume| {
         format!("{} is left out ({}); mirror again when it is back", volume.name(), volume.reason.unwrap_or_default())
@@ -62,8 +63,8 @@ fn open_or_create(
     if_absent: IfAbsent,
     reach: &Reach,
 ) -> Result<(Stripe, Vec<Warning>)> {
-    let id: StoreId = store.meta().store_id();
-    let stripe: Stripe = match reach.open(&scheme.volumes, Some(id.0)) {
+    let id = store.meta().store_id();
+    let stripe = match reach.open(&scheme.volumes, Some(id.0)) {
         Err(VolumeError::NoStripe(why)) if if_absent == IfAbsent::Fail => return Err(VolumeError::NoMirror(why).into()),
         Err(VolumeError::NoStripe(_)) => return Ok(reach.create(scheme, id.0)?),
         opened => opened?,
@@ -75,8 +76,8 @@ fn open_or_create(
     for (address, _) in stripe.sites() {
         reach.require_mounted(&address, Expect::Known)?;
     }
-    let Description { code, tolerate, .. }: Description = Description::of(&stripe);
-    let is_other_code: bool = tolerate > 0 && scheme.code.is_some_and(|wanted| wanted != code);
+    let Description { code, tolerate, .. } = Description::of(&stripe);
+    let is_other_code = tolerate > 0 && scheme.code.is_some_and(|wanted| wanted != code);
     if is_other_code || scheme.tolerate.is_some_and(|wanted| wanted != tolerate) {
         return Err(Error::Usage(format!(
             "this mirror has the {code} code and --tolerate {tolerate}, which cannot change; leave the flags out, or give empty volumes"
@@ -88,8 +89,8 @@ fn open_or_create(
 
 /// Returns the bytes sent, and those of the whole copy.
 fn copy(store: &Store, target: &Remote, watch: Watch<'_>) -> Result<(u64, u64)> {
-    let old: Head = target.head();
-    let mut manifest: Manifest<'_> = store.manifest()?;
+    let old = target.head();
+    let mut manifest = store.manifest()?;
     if old.segments.is_empty() {
         // An empty head, so that the files of a first run that is cut short are not taken for a store.
         target.publish(old)?;
@@ -99,7 +100,7 @@ fn copy(store: &Store, target: &Remote, watch: Watch<'_>) -> Result<(u64, u64)> 
     seal(store, &manifest.head)?;
     (manifest.head.mirrored, manifest.head.changed_by) = (Some(manifest.record), target.generation);
 
-    let mut due: Vec<Parcel> = Vec::new();
+    let mut due = Vec::new();
     for parcel in &manifest.parcels {
         watch(Progress::default())?;
         target.keep_lease()?;
@@ -108,7 +109,7 @@ fn copy(store: &Store, target: &Remote, watch: Watch<'_>) -> Result<(u64, u64)> 
         }
     }
     let bytes = |parcels: &[Parcel]| parcels.iter().map(|parcel| parcel.len).sum::<u64>();
-    let total: u64 = bytes(&due);
+    let total = bytes(&due);
     target.sweep(|name| manifest.head.names(name))?;
     store.shelf().send(store.meta().store_id(), &due, target, &mut |done| watch(Progress { done, total }))?;
     target.publish(manifest.head.clone())?;

@@ -50,7 +50,7 @@ pub fn sync(store: &Store) -> Result<()> {
 /// Returns the snapshot's name.
 pub fn take_snapshot(store: &Store, name: Option<&str>) -> Result<String> {
     // Files that are deleted but still there would take space in it. A huge one must not delay it.
-    let deadline: Instant = Instant::now() + Duration::from_millis(200);
+    let deadline = Instant::now() + Duration::from_millis(200);
     match store.fs.sweep(&mut || if Instant::now() < deadline { Ok(()) } else { Err(Error::Stopped) }) {
         Ok(()) | Err(Error::Stopped) => store.fs.create_snapshot(name),
         Err(error) => Err(error),

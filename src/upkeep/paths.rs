@@ -18,7 +18,7 @@ pub fn join(folder: &[u8], name: &[u8]) -> TreePath {
 
 /// The views that show a row.
 pub fn views_of(tree: &mut Tree<'_>, row: &Row) -> Result<Vec<View>> {
-    let live: Option<View> = row.died.is_none().then_some(View::Live);
+    let live = row.died.is_none().then_some(View::Live);
     tree.index(|index| Ok(live.into_iter().chain(index.seen_by(row).map(View::Snapshot)).collect()))
 }
 
@@ -36,9 +36,10 @@ impl<'a> Paths<'a> {
     /// The path of the entry in `row`, or `None` if its folder has just been deleted.
     pub fn of_entry(&mut self, view: View, row: &Row) -> Result<Option<TreePath>> {
         let Item::Entry(entry) = &row.item else { return Ok(None) };
-        let (mut names, mut folder): (Vec<Vec<u8>>, Node) = (vec![entry.name.clone()], Node { view, ino: row.key.ino });
+        let mut names = vec![entry.name.clone()];
+        let mut folder = Node { view, ino: row.key.ino };
         while folder.ino != InodeId::ROOT {
-            let (parent, name): (InodeId, Vec<u8>) = match self.place_of(folder) {
+            let (parent, name) = match self.place_of(folder) {
                 Ok(Some(place)) if names.len() < MAX_FOLDERS => place,
                 Ok(_) | Err(Error::Refused(_)) => return Ok(None),
                 Err(error) => return Err(error),
@@ -58,7 +59,7 @@ impl<'a> Paths<'a> {
             if self.folders.len() > MAX_FOLDERS {
                 self.folders.clear();
             }
-            let parent: InodeId = InodeId(self.fs.attr(folder)?.inode.detail);
+            let parent = InodeId(self.fs.attr(folder)?.inode.detail);
             for listed in self.fs.entries(folder.with(parent)) {
                 if let Listed { name, node, kind: Kind::Folder, .. } = listed? {
                     self.folders.insert(node, (parent, name));

@@ -26,7 +26,8 @@ enum Expected {
 }
 
 pub(super) fn absent(store: &Store) -> Result<Absent> {
-    let (shelf, mut absent) = (store.shelf(), Absent::default());
+    let shelf = store.shelf();
+    let mut absent = Absent::default();
     let mut others = BTreeSet::from_iter(shelf.unrepaired());
     let mut suspects = Vec::new();
     for (name, expected) in expected(store) {
@@ -77,7 +78,8 @@ fn is_cut_parity(shelf: &Shelf, name: &str) -> bool {
 
 fn expected(store: &Store) -> BTreeMap<String, Expected> {
     let tree = store.meta().tree();
-    let (summary, packs) = (tree.summary().clone(), tree.packs().clone());
+    let summary = tree.summary().clone();
+    let packs = tree.packs().clone();
     drop(tree);
     let mut files = BTreeMap::new();
     // A reader has made an index of its own if this one was of no use, and has noted that.

@@ -58,12 +58,11 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resul
         Scope::Unnamed => snapshots.retain(|snapshot| !snapshot.is_named),
         Scope::Auto => snapshots.retain(|snapshot| snapshot.name.starts_with(AUTO_PREFIX)),
         Scope::Matching(glob) => {
-            let pattern: Pattern =
-                Pattern::new(glob.as_bytes(), false).map_err(|error| Error::Usage(error.to_string()))?;
+            let pattern = Pattern::new(glob.as_bytes(), false).map_err(|error| Error::Usage(error.to_string()))?;
             snapshots.retain(|snapshot| pattern.matches(snapshot.name.as_bytes()));
         }
     }
-    let mut verdicts: Vec<Verdict> = judge(snapshots, keep, now, zone);
+    let mut verdicts = judge(snapshots, keep, now, zone);
     for verdict in
         verdicts.iter_mut().filter(|verdict| verdict.kept_by.is_empty() && fs.has_open_files(verdict.snapshot.epoch))
     {
@@ -73,7 +72,7 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resul
 }
 
 pub fn prune(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Result<Vec<Verdict>> {
-    let verdicts: Vec<Verdict> = plan(fs, keep, scope, now, zone)?;
+    let verdicts = plan(fs, keep, scope, now, zone)?;
     let names: Vec<String> = verdicts
         .iter()
         .filter(|verdict| verdict.kept_by.is_empty())
@@ -170,7 +169,8 @@ mod tests {
 
     #[test]
     fn each_rule_keeps_the_newest_of_its_periods() {
-        let (none, utc) = (Keep::default(), TimeZone::UTC);
+        let none = Keep::default();
+        let utc = TimeZone::UTC;
         assert_eq!(kept(Keep { last: 3, ..none }, &utc), ["02-03 18", "02-03 06", "02-02 18"]);
         assert_eq!(kept(Keep { hourly: 2, ..none }, &utc), ["02-03 18", "02-03 06"]);
         assert_eq!(kept(Keep { daily: 2, ..none }, &utc), ["02-03 18", "02-02 18"]);

@@ -70,13 +70,14 @@ impl Publisher {
         go_on: GoOn<'_>,
     ) -> Result<(Publication, Published)> {
         store.fs.commit()?;
-        let (publications, record): (Vec<Publication>, u64) = current(store);
-        let old: Option<Publication> = publications.into_iter().find(|old| old.catalog == catalog);
-        let (old_label, old_group): (String, Option<String>) =
+        let (publications, record) = current(store);
+        let old = publications.into_iter().find(|old| old.catalog == catalog);
+        let (old_label, old_group) =
             old.map_or_else(|| (self.location.display().to_string(), None), |old| (old.label, old.group));
-        let group: Option<String> = group.or(old_group).filter(|group| !group.is_empty());
-        let new: Publication = Publication { catalog, label: label.unwrap_or(old_label), group };
-        let (member, names): (Member, Names) = (self.member(store, &new), names(store, go_on)?);
+        let group = group.or(old_group).filter(|group| !group.is_empty());
+        let new = Publication { catalog, label: label.unwrap_or(old_label), group };
+        let member = self.member(store, &new);
+        let names = names(store, go_on)?;
         let umask = caller.variables.umask;
         let news = Told { publication: Some(new.clone()), record };
         let call = self.call(store, &new.catalog, Occasion::Named(caller), news, move |catalog| {
@@ -101,8 +102,8 @@ impl Publisher {
             remember(store, catalog, None)?;
             store.remember(|places| places.umasks.retain(|known, _| known != catalog));
         }
-        let id: [u8; 16] = store.meta().store_id().0;
-        let told: Told = Told { publication: None, record: current(store).1 };
+        let id = store.meta().store_id().0;
+        let told = Told { publication: None, record: current(store).1 };
         self.call(store, catalog, Occasion::Named(caller), told, move |catalog| {
             Ok(catalog.withdraw(id, Timestamp::now())?)
         })
@@ -128,24 +129,24 @@ impl Publisher {
     }
 
     fn try_refresh(&self, store: &Store, occasion: &Occasion, go_on: GoOn<'_>) -> Result<Vec<String>> {
-        let (mut behind, record): (Vec<Publication>, u64) = current(store);
+        let (mut behind, record) = current(store);
         behind.retain(|publication| store.is_writable() && self.is_behind(store, publication));
         if behind.is_empty() {
             return Ok(Vec::new());
         }
         let copies = std::iter::repeat_n(names(store, go_on)?, behind.len());
         let send = |(publication, names): (&Publication, Names)| {
-            let (member, told): (Member, Told) =
-                (self.member(store, publication), Told { publication: Some(publication.clone()), record });
+            let member = self.member(store, publication);
+            let told = Told { publication: Some(publication.clone()), record };
             self.call(store, &publication.catalog, occasion.clone(), told, move |catalog| {
                 Ok(catalog.publish(&member, Timestamp::now(), names)?)
             })
         };
         let calls: Vec<Call<Published>> = behind.iter().zip(copies).map(send).collect::<Result<_>>()?;
-        let deadline: Instant = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + PATIENCE;
         let mut in_time = || if Instant::now() < deadline { go_on() } else { Err(too_slow()) };
         let warning = |(Publication { catalog, .. }, call): (&Publication, Call<Published>)| {
-            let error: Error = self.wait(store, call, &mut in_time).err()?;
+            let error = self.wait(store, call, &mut in_time).err()?;
             Some(format!("the catalog {catalog} may lack new names until the next mount or `mendfs sync`: {error}"))
         };
         Ok(behind.iter().zip(calls).filter_map(warning).collect())
@@ -162,7 +163,7 @@ impl Publisher {
     }
 
     fn member(&self, store: &Store, publication: &Publication) -> Member {
-        let Publication { label, group, .. }: Publication = publication.clone();
+        let Publication { label, group, .. } = publication.clone();
         Member { id: store.meta().store_id().0, label, group, location: self.location.as_os_str().as_bytes().to_vec() }
     }
 
@@ -269,7 +270,7 @@ fn current(store: &Store) -> (Vec<Publication>, u64) {
 }
 
 fn names(store: &Store, go_on: GoOn<'_>) -> Result<Names> {
-    let mut names: Names = Names::default();
+    let mut names = Names::default();
     store.meta().each_name(|name| names.add(name), go_on)?;
     Ok(names)
 }

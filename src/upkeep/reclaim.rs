@@ -124,10 +124,11 @@ impl<'a> Pass<'a> {
     }
 
     fn run(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
-        let (store, meta) = (self.store, self.store.meta());
+        let store = self.store;
+        let meta = self.store.meta();
         store.shelf().require_writable()?;
         let before = stats::stored_bytes(store)?;
-        let go_on: GoOn<'_> = &mut || watch(Progress::default());
+        let go_on = &mut || watch(Progress::default());
         meta.reindex(if effort == Effort::Full { Retry::Now } else { Retry::Seldom })?;
         sweep(store, go_on)?;
         store.fs.commit()?;
@@ -164,7 +165,7 @@ impl<'a> Pass<'a> {
     /// False if the time or the room for it ran out.
     fn recode(&self, go_on: GoOn<'_>) -> Result<bool> {
         let is_late = || self.recode_until.is_some_and(|until| Instant::now() > until);
-        let go_on: GoOn<'_> = &mut || if is_late() { Err(Error::Stopped) } else { go_on() };
+        let go_on = &mut || if is_late() { Err(Error::Stopped) } else { go_on() };
         let mut recode = || -> Result<()> {
             recode::rechunk(self.store, go_on)?;
             self.store.fs.commit()?;
@@ -187,7 +188,8 @@ impl<'a> Pass<'a> {
     /// Returns what has to stay. On a full disk it goes round again, as what was freed makes room.
     fn repack(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
         loop {
-            let (before, left) = (needed_and_waste(self.store).1, self.repack_once(effort, watch)?);
+            let before = needed_and_waste(self.store).1;
+            let left = self.repack_once(effort, watch)?;
             if left.stuck_bytes == 0 || needed_and_waste(self.store).1 >= before {
                 return Ok(left);
             }
@@ -195,7 +197,9 @@ impl<'a> Pass<'a> {
     }
 
     fn repack_once(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
-        let (store, meta, packer) = (self.store, self.store.meta(), self.store.fs.chunks.packer());
+        let store = self.store;
+        let meta = self.store.meta();
+        let packer = self.store.fs.chunks.packer();
         let mut left = Reclaimed::default();
         let judge = Judge::new(store, effort);
         let mut packs = Vec::from_iter(meta.tree().packs().iter().map(|(&pack, &info)| (pack, info)));
@@ -253,7 +257,8 @@ impl<'a> Pass<'a> {
         packs: Vec<(PackId, PackInfo)>,
         held_bytes: &mut u64,
     ) -> Result<Vec<(PackId, PackInfo)>> {
-        let (meta, mut chosen) = (self.store.meta(), Vec::new());
+        let meta = self.store.meta();
+        let mut chosen = Vec::new();
         for (pack, info) in packs {
             let kept = repacker.kept(pack)?;
             let may_hide_chunks = repacker.may_hide_chunks(pack)?;
@@ -275,8 +280,8 @@ impl<'a> Pass<'a> {
 
     /// Remembers the waste that no reclaim frees, so that it does not make the next one overdue.
     fn note_waste(&self, is_thorough: bool) -> Result<()> {
-        let (waste_left, known) =
-            (needed_and_waste(self.store).1, self.store.meta().tree().summary().health.waste_left);
+        let waste_left = needed_and_waste(self.store).1;
+        let known = self.store.meta().tree().summary().health.waste_left;
         if waste_left.abs_diff(known) < MIN_OVERDUE_BYTES / 2 || !(is_thorough || waste_left < known / 2) {
             return Ok(());
         }
@@ -335,8 +340,9 @@ impl Judge {
     }
 
     fn is_worth_it(&self, pack: PackId, info: &PackInfo) -> bool {
-        let (dead, is_open) = (info.len.saturating_sub(info.needed), self.open == Some(pack));
-        let is_mostly_dead: bool = dead > info.len / 2 && (dead > self.full_bytes / 16 || !is_open);
+        let dead = info.len.saturating_sub(info.needed);
+        let is_open = self.open == Some(pack);
+        let is_mostly_dead = dead > info.len / 2 && (dead > self.full_bytes / 16 || !is_open);
         match self.effort {
             Effort::Closing => is_mostly_dead && info.needed < self.full_bytes / 16 && (info.needed == 0 || is_open),
             Effort::Routine => {
@@ -360,7 +366,7 @@ fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     }
     store.fs.commit()?;
     store.meta().trim_journal(Slack::Tight)?;
-    let committer: Committer<'_> = store.meta().committer();
+    let committer = store.meta().committer();
     committer.pack_index()?;
     drop(committer);
     store.sync_what_fits()

@@ -33,8 +33,8 @@ struct Stretch {
 /// is left alone, as it would then be stored twice.
 pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     let tree = store.meta().tree();
-    let (average, newest_snapshot): (u64, Option<Epoch>) =
-        (tree.summary().settings.chunk_size as u64, tree.snapshots().keys().next_back().copied());
+    let average = tree.summary().settings.chunk_size as u64;
+    let newest_snapshot = tree.snapshots().keys().next_back().copied();
     drop(tree);
     let finish = |stretch: Option<Stretch>| -> Result<()> {
         let is_shredded =
@@ -44,9 +44,9 @@ pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
             outcome => outcome,
         }
     };
-    let mut open: Option<Stretch> = None;
+    let mut open = None;
     for row in walk::live_rows(store.meta(), Key::MIN) {
-        let Row { key, born, item, .. }: Row = row?;
+        let Row { key, born, item, .. } = row?;
         go_on()?;
         let Some(span) = Span::from_item(key.slot, &item).filter(|_| Some(born) > newest_snapshot) else { continue };
         let ends_here = |stretch: &mut Stretch| {
@@ -55,8 +55,7 @@ pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
                 || span.start - stretch.range.start >= STRETCH_BYTES
         };
         finish(open.take_if(ends_here))?;
-        let stretch: &mut Stretch =
-            open.get_or_insert(Stretch { ino: key.ino, range: span.start..span.start, extents: 0 });
+        let stretch = open.get_or_insert(Stretch { ino: key.ino, range: span.start..span.start, extents: 0 });
         (stretch.range.end, stretch.extents) = (span.end(), stretch.extents + 1);
     }
     finish(open)
@@ -64,13 +63,14 @@ pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
 
 /// Stores whole each delta that keeps more old data alive than it saves, and returns how many.
 pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
-    let meta: &Meta = store.meta();
+    let meta = store.meta();
     if meta.tree().summary().totals.base_cost == 0 {
         return Ok(0);
     }
-    let (mut frame, mut count): (Gathering, u64) = (Gathering::default(), 0);
+    let mut frame = Gathering::default();
+    let mut count = 0;
     for chunk in walk::chunks(meta) {
-        let (id, row): (ChunkId, ChunkRow) = chunk?;
+        let (id, row) = chunk?;
         go_on()?;
         if row.refs.extents() == 0
             || row.bases().is_empty()
@@ -84,7 +84,7 @@ pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
         if meta.reserve().admit(bytes.len() as u64).is_err() {
             break;
         }
-        let entry: Entry = Entry { bases: Vec::new(), instruction_bytes: 0, literal_bytes: entry.len, ..entry };
+        let entry = Entry { bases: Vec::new(), instruction_bytes: 0, literal_bytes: entry.len, ..entry };
         frame
             .add(Arc::new(Stored { entry, delta: Delta::whole(&bytes) }))
             .map_or(Ok(()), |full| store.fs.chunks.packer().add_copies(&full))?;
@@ -96,24 +96,24 @@ pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
 
 fn is_burdensome(index: &Index, row: &ChunkRow) -> Result<bool> {
     let Some(home) = &row.home else { return Ok(false) };
-    let kept_alive: f64 = burden(index, row, &mut { MAX_VISITS })?;
+    let kept_alive = burden(index, row, &mut { MAX_VISITS })?;
     if kept_alive == 0.0 {
         return Ok(false);
     }
     // Whole, it would compress about as well as the chunk at the root of its chain.
-    let mut root: ChunkRow = row.clone();
+    let mut root = row.clone();
     while let Some(&parent) = root.bases().first() {
         root = index.chunk(parent)?;
     }
-    let ratio: f64 = root.home.map_or(1.0, |root| f64::from(root.cost) / f64::from(root.len.max(1)));
+    let ratio = root.home.map_or(1.0, |root| f64::from(root.cost) / f64::from(root.len.max(1)));
     Ok(f64::from(home.cost) + kept_alive > MIN_EXCESS * ratio * f64::from(home.len))
 }
 
 /// A delta's share of the stored bytes that only deltas need.
 fn burden(index: &Index, delta: &ChunkRow, visits_left: &mut u32) -> Result<f64> {
-    let mut bytes: f64 = 0.0;
+    let mut bytes = 0.0;
     for &base in delta.bases() {
-        let base: ChunkRow = index.chunk(base)?;
+        let base = index.chunk(base)?;
         if let Some(home) = base.home.as_ref().filter(|_| base.refs.extents() == 0 && *visits_left > 0) {
             *visits_left -= 1;
             bytes += (f64::from(home.cost) + burden(index, &base, visits_left)?) / base.refs.deltas().max(1) as f64;

@@ -82,7 +82,8 @@ impl<'a> Repacker<'a> {
     /// Returns how many there were.
     fn copy(&self, chunks: impl Iterator<Item = Result<Option<Stored>>>) -> Result<usize> {
         let packer = self.store.fs.chunks.packer();
-        let (mut frame, mut count) = (Gathering::default(), 0);
+        let mut frame = Gathering::default();
+        let mut count = 0;
         for stored in chunks.filter_map(Result::transpose) {
             frame.add(Arc::new(stored?)).map_or(Ok(()), |full| packer.add_copies(&full))?;
             count += 1;
@@ -92,7 +93,8 @@ impl<'a> Repacker<'a> {
 
     /// Drops those of these finished packs that nothing needs, in one commit, and returns how many.
     pub fn drop_packs(&self, packs: &[PackId]) -> Result<usize> {
-        let (meta, fs) = (self.store.meta(), &self.store.fs);
+        let meta = self.store.meta();
+        let fs = &self.store.fs;
         let mut spent = Vec::new();
         for &pack in packs {
             // It may hold an older copy of a chunk whose newer one is missing.
@@ -147,7 +149,8 @@ impl<'a> Repacker<'a> {
     /// Those of `packs` that can go: copies get their parity before the originals lose theirs. The
     /// store is paused, with everything committed.
     fn with_guarded_copies(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
-        let (meta, packer) = (self.store.meta(), self.store.fs.chunks.packer());
+        let meta = self.store.meta();
+        let packer = self.store.fs.chunks.packer();
         match packer.guard() {
             Err(Error::Full) => {}
             guarded => return guarded.map(|()| packs),
@@ -183,7 +186,8 @@ impl<'a> Repacker<'a> {
 
     /// Only the hash in the index, or the journal's word for the frame, shows that an id means this chunk.
     fn spare_copy(&self, pack_bytes: &[u8], chunk: &Placed) -> Result<Option<Stored>> {
-        let (meta, id) = (self.store.meta(), chunk.entry.id);
+        let meta = self.store.meta();
+        let id = chunk.entry.id;
         let is_committed = meta.tree().packs().get(&chunk.place.pack).is_some_and(|info| chunk.place.offset < info.len);
         if !is_committed && meta.tree().index(|index| index.chunk(id))?.home.is_none() {
             return Ok(None);

@@ -68,24 +68,27 @@ struct Usage {
 pub fn stats(store: &Store) -> Result<Stats> {
     // A failure shows as `trouble`, and the figures are then those of the last commit.
     drop(store.fs.commit());
-    let (usage, space): (Usage, Space) = (usage(store)?, store.meta().reserve().space()?);
+    let usage = usage(store)?;
+    let space = store.meta().reserve().space()?;
     let tree = store.meta().tree();
-    let (&Summary { totals, health, .. }, snapshot_count): (&Summary, usize) = (tree.summary(), tree.snapshots().len());
+    let &Summary { totals, health, .. } = tree.summary();
+    let snapshot_count = tree.snapshots().len();
     drop(tree);
-    let Totals { logical_bytes, live_cost, past_cost, .. }: Totals = totals;
+    let Totals { logical_bytes, live_cost, past_cost, .. } = totals;
     // A step can also cost: slices keep whole chunks alive, and frames have tables.
-    let mapped: u64 = logical_bytes.min(totals.mapped_bytes.into()) as u64;
-    let unique: u64 = mapped.min(totals.unique_bytes);
-    let payload: u64 = unique.min(totals.payload_bytes);
-    let data: u64 = payload.min(live_cost);
-    let overhead: Overhead = Overhead {
+    let mapped = logical_bytes.min(totals.mapped_bytes.into()) as u64;
+    let unique = mapped.min(totals.unique_bytes);
+    let payload = unique.min(totals.payload_bytes);
+    let data = payload.min(live_cost);
+    let overhead = Overhead {
         parity: usage.parity,
         metadata: usage.rest + live_cost - data,
         snapshots: past_cost,
         reclaimable: usage.packs.saturating_sub(live_cost + past_cost),
     };
-    let Health { repairs, last_repair, last_scrub, created, damage_left_at, .. }: Health = health;
-    let (volumes, absent) = (volumes::report(store)?, presence::absent(store)?);
+    let Health { repairs, last_repair, last_scrub, created, damage_left_at, .. } = health;
+    let volumes = volumes::report(store)?;
+    let absent = presence::absent(store)?;
     Ok(Stats {
         store_id: store.meta().store_id().to_string(),
         files: totals.files,
@@ -126,10 +129,10 @@ pub(super) fn stored_bytes(store: &Store) -> Result<u64> {
 }
 
 fn usage(store: &Store) -> Result<Usage> {
-    let disk: &dyn Disk = store.shelf().disk().as_ref();
+    let disk = store.shelf().disk().as_ref();
     let mut packs: Vec<(PackId, PackInfo)> =
         store.meta().tree().packs().iter().map(|(&pack, &info)| (pack, info)).collect();
-    let mut usage: Usage = Usage { rest: disk.used(""), ..Usage::default() };
+    let mut usage = Usage { rest: disk.used(""), ..Usage::default() };
     // The newest pack may be ahead of its parity or of the journal. The others need no look.
     if let Some((newest, _)) = packs.pop_if(|(newest, _)| store.shelf().remote_for(&newest.name()).is_none()) {
         (usage.packs, usage.parity) = (disk.used(&newest.name()), disk.used(&parity_name(&newest.name())));
@@ -139,12 +142,12 @@ fn usage(store: &Store) -> Result<Usage> {
         usage.parity += parity::encoded_len(info.len as usize, info.parity).next_multiple_of(PAGE_BYTES) as u64;
     }
     for folder in ["", SegmentId::FOLDER, ASIDE_FOLDER] {
-        let names: Vec<String> = disk.list(folder).doing("list", folder)?;
+        let names = disk.list(folder).doing("list", folder)?;
         usage.rest +=
             names.iter().map(|name| disk.used(format!("{folder}/{name}").trim_start_matches('/'))).sum::<u64>();
     }
     if let Some(remote) = store.shelf().remote() {
-        let all: u64 = remote.bytes_under("");
+        let all = remote.bytes_under("");
         usage.rest += all - remote.bytes_under(PackId::FOLDER).min(all);
         usage.parity += (all as f64 * remote.stripe.overhead()) as u64;
     }

@@ -30,7 +30,8 @@ impl Report {
     pub fn concerns(&self) -> Vec<String> {
         let mut concerns: Vec<String> = self.volumes.iter().filter_map(absence).collect();
         if !concerns.is_empty() {
-            let (away, tolerate): (usize, usize) = (concerns.len(), self.description.tolerate);
+            let away = concerns.len();
+            let tolerate = self.description.tolerate;
             concerns.push(format!("degraded: {away} of the {} volumes are out, and {tolerate} may be (bring them back, or run `mendfs volume replace`)", self.description.count));
         }
         if self.lagging_files > 0 {
@@ -70,8 +71,8 @@ pub fn report(store: &Store) -> Result<Option<Report>> {
     remote.stripe.probe();
     // If too few answer, their states say so.
     drop(store.look_at_volumes());
-    let unsent_bytes: u64 = store.unsent_bytes()?;
-    let is_stranded: bool = !store.is_writable() && unsent_bytes > 0;
+    let unsent_bytes = store.unsent_bytes()?;
+    let is_stranded = !store.is_writable() && unsent_bytes > 0;
     let stranded = || is_stranded.then(|| "they wait in the store's folder; run `mendfs sync`".to_owned());
     Ok(Some(Report {
         description: Description::of(&remote.stripe),
@@ -83,7 +84,7 @@ pub fn report(store: &Store) -> Result<Option<Report>> {
 }
 
 fn remote(store: &Store) -> Result<&Remote> {
-    let remote: Option<&Remote> = store.shelf().remote().map(|remote| &**remote);
+    let remote = store.shelf().remote().map(|remote| &**remote);
     remote.ok_or_else(|| Error::Failed("this store has no volumes; `mendfs mirror` copies it to some".to_owned()))
 }
 
@@ -94,7 +95,7 @@ pub fn list(store: &Store) -> Result<Option<Report>> {
 /// The start of a scrub: the labels, the head, and the files that a volume missed while it was away.
 pub(super) fn check(store: &Store, repair: bool, go_on: GoOn<'_>) -> Result<()> {
     let Some(remote) = store.shelf().remote() else { return Ok(()) };
-    let labels: Checked = remote.stripe.check_labels(repair);
+    let labels = remote.stripe.check_labels(repair);
     store.shelf().note_checked("label", &labels);
     remote.relist()?;
     for name in remote.lagging().into_iter().chain([remote.head_name()]) {
@@ -117,17 +118,17 @@ pub fn replace(
     reach: &Reach,
     watch: Watch<'_>,
 ) -> Result<Warned<Replaced>> {
-    let remote: &Remote = remote(store)?;
+    let remote = remote(store)?;
     store.shelf().require_writable()?;
     if !matches!(Label::read(&*reach.connect(new)), Ok(Some(_))) {
         reach.require_mounted(new, Expect::KnownAndListed)?;
     }
-    let mut failure: Option<Error> = None;
+    let mut failure = None;
     let replaced = remote.stripe.replace(old, reach.place(new), &mut |stripe::Progress { done, total }| {
         failure = watch(Progress { done, total }).and_then(|()| remote.keep_lease()).err();
         if failure.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });
-    let replaced: Replaced = failure.map_or(replaced.map_err(Error::from), Err)?;
+    let replaced = failure.map_or(replaced.map_err(Error::from), Err)?;
     store.note_volumes(&remote.stripe, new)?;
     match remote.relist() {
         Err(Error::Volumes(VolumeError::TooFew { .. })) if replaced.adopted => {

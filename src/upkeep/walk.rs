@@ -14,10 +14,10 @@ fn paged<'a, T: 'a, Cursor: Copy + 'a>(
     fetch: impl Fn(&Index, Cursor) -> Result<Vec<T>> + 'a,
     after: impl Fn(&T) -> Cursor + 'a,
 ) -> impl Iterator<Item = Result<T>> + 'a {
-    let mut cursor: Option<Cursor> = Some(start);
+    let mut cursor = Some(start);
     let pages = std::iter::from_fn(move || {
-        let from: Cursor = cursor?;
-        let page: Result<Vec<T>> = meta.tree().index(|index| fetch(index, from));
+        let from = cursor?;
+        let page = meta.tree().index(|index| fetch(index, from));
         cursor = page.as_ref().ok().and_then(|page| page.last()).map(&after);
         Some(page)
     });

@@ -24,8 +24,8 @@ impl FromStr for Address {
         let bad = |why: &str| VolumeError::BadAddress(why.to_owned());
         match text.split_once("://") {
             Some((scheme, rest)) if scheme.eq_ignore_ascii_case("s3") => {
-                let (bucket, prefix): (&str, &str) = rest.split_once('/').unwrap_or((rest, ""));
-                let prefix: &str = prefix.trim_matches('/');
+                let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+                let prefix = prefix.trim_matches('/');
                 let plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_');
                 if rest.contains('@') && bucket.contains(['@', ':']) {
                     return Err(bad("keys go in the AWS_* variables, not in the address"));
@@ -43,7 +43,7 @@ impl FromStr for Address {
             Some((scheme, _)) if !scheme.contains('/') => Err(bad("only s3:// URLs are supported")),
             _ if text.starts_with("s3:") => Err(bad("`s3:` must be followed by two slashes")),
             _ => {
-                let root: PathBuf = path::absolute(text).map_err(|cause| bad(&cause.to_string()))?;
+                let root = path::absolute(text).map_err(|cause| bad(&cause.to_string()))?;
                 if root.to_str().is_none() {
                     return Err(bad("the folder's full path is not UTF-8"));
                 }

@@ -71,7 +71,7 @@ fn a_name_cannot_leave_the_volume(volume: &dyn Volume) {
 
 /// Runs every promise on an empty volume of its own.
 pub(super) fn check(mut fresh: impl FnMut(usize) -> Arc<dyn Volume>) {
-    let promises: [fn(&dyn Volume); 6] = [
+    let promises = [
         what_was_put_comes_back,
         a_range_is_short_only_at_the_end,
         a_deleted_object_is_not_found,

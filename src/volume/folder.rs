@@ -73,7 +73,7 @@ impl Folder {
     fn make_parents(&self, name: &str, heir: (u32, u32)) -> io::Result<PathBuf> {
         // Held throughout, so that nobody relies on a new folder before it is synced.
         let mut swept = self.swept.lock();
-        let mut folder: PathBuf = self.root.clone();
+        let mut folder = self.root.clone();
         for (slash, _) in name.match_indices('/') {
             folder = self.root.join(&name[..slash]);
             // A listing follows no link, and one could lead root's writes out of the volume.
@@ -90,15 +90,15 @@ impl Folder {
     /// Adds what lies in `folder`, which is empty or ends in a slash, to `found`.
     fn walk(&self, folder: &str, prefix: &str, found: &mut Vec<Object>) -> io::Result<()> {
         for entry in fs::read_dir(self.root.join(folder))? {
-            let entry: DirEntry = entry?;
-            let name: String = format!("{folder}{}", entry.file_name().to_string_lossy());
-            let below: String = format!("{name}/");
-            let wanted: bool = name.starts_with(prefix) || prefix.starts_with(&below);
+            let entry = entry?;
+            let name = format!("{folder}{}", entry.file_name().to_string_lossy());
+            let below = format!("{name}/");
+            let wanted = name.starts_with(prefix) || prefix.starts_with(&below);
             if !wanted || name == "lost+found" || is_unfinished(&entry) {
                 continue;
             }
             let mut visit = || -> io::Result<()> {
-                let about: Metadata = entry.metadata()?;
+                let about = entry.metadata()?;
                 if about.is_dir() {
                     self.walk(&below, prefix, found)?;
                 } else if name.starts_with(prefix) {
@@ -126,11 +126,11 @@ impl Volume for Folder {
     }
 
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
-        let path: PathBuf = self.path(name)?;
+        let path = self.path(name)?;
         let attempt = || -> io::Result<()> {
             let heir = ownership::heir(&self.root.metadata()?, self.owner);
             let folder = self.make_parents(name, heir)?;
-            let mut file: NamedTempFile = tempfile::Builder::new()
+            let mut file = tempfile::Builder::new()
                 .prefix(UNFINISHED_PREFIX)
                 .permissions(Permissions::from_mode(self.access.widest_mode() & 0o666))
                 .tempfile_in(&folder)?;
@@ -144,31 +144,30 @@ impl Volume for Folder {
     }
 
     fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, VolumeError> {
-        let path: PathBuf = self.path(name)?;
+        let path = self.path(name)?;
         let attempt = || -> io::Result<Vec<u8>> {
             // Someone may have left a FIFO or a link in a shared folder.
-            let file: File =
-                OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOFOLLOW).open(&path)?;
-            let about: Metadata = file.metadata()?;
+            let file = OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOFOLLOW).open(&path)?;
+            let about = file.metadata()?;
             if !about.is_file() {
                 return Err(io::Error::other("not a regular file"));
             }
-            let len: usize = about.len().saturating_sub(offset).min(len as u64) as usize;
+            let len = about.len().saturating_sub(offset).min(len as u64) as usize;
             read_around_bad_sectors(offset, len, |bytes, at| file.read_exact_at(bytes, at))
         };
         attempt().map_err(|cause| self.explain(name, cause))
     }
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>, VolumeError> {
-        let mut found: Vec<Object> = Vec::new();
+        let mut found = Vec::new();
         self.walk("", prefix, &mut found).map_err(|cause| self.explain("", cause))?;
         found.sort_unstable();
         Ok(found)
     }
 
     fn delete(&self, name: &str) -> Result<(), VolumeError> {
-        let path: PathBuf = self.path(name)?;
-        let removed: io::Result<()> = fs::remove_file(&path).and_then(|()| sync_parent(&path));
+        let path = self.path(name)?;
+        let removed = fs::remove_file(&path).and_then(|()| sync_parent(&path));
         match removed.map_err(|cause| self.explain(name, cause)) {
             Err(VolumeError::NotFound(_)) => Ok(()),
             other => other,
@@ -184,15 +183,15 @@ fn read_around_bad_sectors(
     // Filesystems with checksums of their own say EBADMSG or EUCLEAN.
     let is_bad_sector =
         |cause: &io::Error| matches!(cause.raw_os_error(), Some(libc::EIO | libc::EBADMSG | libc::EUCLEAN));
-    let mut bytes: Vec<u8> = vec![0; len];
+    let mut bytes = vec![0; len];
     match read(&mut bytes, offset) {
         Err(cause) if is_bad_sector(&cause) => {}
         other => return other.map(|()| bytes),
     }
-    let mut done: usize = 0;
+    let mut done = 0;
     while done < len {
-        let at: u64 = offset + done as u64;
-        let end: usize = len.min(done + (SECTOR_BYTES - at % SECTOR_BYTES) as usize);
+        let at = offset + done as u64;
+        let end = len.min(done + (SECTOR_BYTES - at % SECTOR_BYTES) as usize);
         match read(&mut bytes[done..end], at) {
             Err(cause) if is_bad_sector(&cause) => bytes[done..end].fill(0),
             other => other?,
@@ -220,8 +219,7 @@ fn is_unfinished(entry: &DirEntry) -> bool {
 /// Removes what crashed writers left in `folder`.
 fn sweep(folder: &Path) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten().filter(is_unfinished) {
-        let age: Option<Duration> =
-            entry.metadata().and_then(|about| about.modified()).ok().and_then(|at| at.elapsed().ok());
+        let age = entry.metadata().and_then(|about| about.modified()).ok().and_then(|at| at.elapsed().ok());
         if age > Some(ABANDONED_AFTER)
             && let Err(cause) = fs::remove_file(entry.path())
         {

@@ -53,7 +53,7 @@ pub(super) fn listed_in_fstab(folder: &Path) -> Vec<PathBuf> {
 /// A table of mounts writes a space, a tab, a newline and a backslash in octal.
 pub fn unescape(field: &[u8]) -> PathBuf {
     let mut parts = field.split(|&byte| byte == b'\\');
-    let mut path: Vec<u8> = parts.next().unwrap_or_default().to_vec();
+    let mut path = parts.next().unwrap_or_default().to_vec();
     for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
         path.extend(u8::from_str_radix(&String::from_utf8_lossy(digits), 8));
         path.extend(rest);

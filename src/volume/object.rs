@@ -57,7 +57,7 @@ pub trait Volume: Send + Sync {
 
     /// A whole object, or [`VolumeError::TooLarge`] if it has more than `limit` bytes.
     fn get(&self, name: &str, limit: usize) -> Result<Vec<u8>, VolumeError> {
-        let bytes: Vec<u8> = self.read_at(name, 0, limit.saturating_add(1))?;
+        let bytes = self.read_at(name, 0, limit.saturating_add(1))?;
         if bytes.len() > limit {
             return Err(VolumeError::TooLarge { name: name.to_owned(), limit });
         }
@@ -76,7 +76,7 @@ pub trait Volume: Send + Sync {
 
 /// Refuses names that could leave the volume, or that not every kind of volume can hold.
 pub(super) fn check_name(name: &str) -> Result<(), VolumeError> {
-    let fits: bool = name.len() <= MAX_NAME_BYTES
+    let fits = name.len() <= MAX_NAME_BYTES
         && !name.contains(char::is_control)
         && name.split('/').all(|part: &str| !matches!(part, "" | "." | ".."));
     if fits { Ok(()) } else { Err(VolumeError::BadName(name.to_owned())) }

@@ -178,7 +178,8 @@ impl Reach {
 
     /// Goes on with the connections of `stripe`, whatever has become of the settings that made them.
     pub fn through(&self, stripe: &Stripe) -> Self {
-        let (open, usual) = (BTreeMap::from_iter(stripe.volumes()), self.clone());
+        let open = BTreeMap::from_iter(stripe.volumes());
+        let usual = self.clone();
         let connect = move |address: &Address| open.get(address).cloned().unwrap_or_else(|| usual.connect(address));
         Self { twins: Some(Arc::new(connect)), ..self.clone() }
     }
@@ -193,7 +194,7 @@ impl Reach {
     pub fn create(&self, scheme: &Scheme, store: [u8; 16]) -> Result<(Stripe, Vec<Warning>), VolumeError> {
         scheme.volumes.iter().try_for_each(|address| self.require_mounted(address, Expect::KnownAndListed))?;
         let volumes: Vec<Placed> = scheme.volumes.iter().map(|address| self.place(address)).collect();
-        let tolerate: usize = scheme.tolerate.unwrap_or(usize::from(volumes.len() > 1));
+        let tolerate = scheme.tolerate.unwrap_or(usize::from(volumes.len() > 1));
         Stripe::create(volumes, store, tolerate, scheme.code.unwrap_or_default(), self.timing.clone())
     }
 

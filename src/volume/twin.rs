@@ -40,7 +40,7 @@ impl Crash {
     }
 
     fn strikes(&self) -> bool {
-        let mut left: MutexGuard<'_, usize> = self.0.lock();
+        let mut left = self.0.lock();
         left.checked_sub(1).map(|fewer: usize| *left = fewer).is_none()
     }
 }
@@ -68,7 +68,7 @@ pub struct Twin {
 
 impl Twin {
     pub fn new(seed: u64) -> Arc<Self> {
-        let state: State = State {
+        let state = State {
             objects: Objects::new(),
             faults: Faults::default(),
             counts: Counts::default(),
@@ -99,11 +99,11 @@ impl Twin {
     /// Flips `each` random bits in every object under `prefix`, and returns how many in all.
     pub fn flip_bits(&self, prefix: &str, each: usize) -> usize {
         let State { objects, rng, .. } = &mut *self.state.lock();
-        let mut flipped: usize = 0;
+        let mut flipped = 0;
         for (name, bytes) in objects {
             if name.starts_with(prefix) && !bytes.is_empty() {
                 for _ in 0..each {
-                    let at: usize = rng.below(bytes.len());
+                    let at = rng.below(bytes.len());
                     bytes[at] ^= 1 << rng.below(8);
                 }
                 flipped += each;
@@ -113,14 +113,14 @@ impl Twin {
     }
 
     fn call<T>(&self, act: impl FnOnce(&mut State) -> Result<T, VolumeError>) -> Result<T, VolumeError> {
-        let delay: Duration = self.state.lock().faults.delay;
+        let delay = self.state.lock().faults.delay;
         std::thread::sleep(delay);
-        let mut state: MutexGuard<'_, State> = self.state.lock();
+        let mut state = self.state.lock();
         state.counts.calls += 1;
         while state.faults.stalled {
             self.changed.wait(&mut state);
         }
-        let reason: &str = if state.faults.crash.as_ref().is_some_and(Crash::strikes) {
+        let reason = if state.faults.crash.as_ref().is_some_and(Crash::strikes) {
             "crashed"
         } else if state.faults.away {
             "away"
@@ -153,9 +153,9 @@ impl Volume for Twin {
     fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, VolumeError> {
         check_name(name)?;
         self.call(|state: &mut State| {
-            let whole: &[u8] = state.objects.get(name).ok_or_else(|| VolumeError::NotFound(name.to_owned()))?;
-            let rest: &[u8] = whole.get(offset as usize..).unwrap_or_default();
-            let bytes: Vec<u8> = rest[..len.min(rest.len())].to_vec();
+            let whole = state.objects.get(name).ok_or_else(|| VolumeError::NotFound(name.to_owned()))?;
+            let rest = whole.get(offset as usize..).unwrap_or_default();
+            let bytes = rest[..len.min(rest.len())].to_vec();
             state.counts.bytes_read += bytes.len();
             Ok(bytes)
         })

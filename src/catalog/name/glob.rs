@@ -19,7 +19,7 @@ enum Unit {
 
 impl Unit {
     fn all(bytes: &[u8]) -> Vec<Self> {
-        let mut units: Vec<Self> = Vec::with_capacity(bytes.len());
+        let mut units = Vec::with_capacity(bytes.len());
         for chunk in bytes.utf8_chunks() {
             units.extend(chunk.valid().chars().map(Self::Char));
             units.extend(chunk.invalid().iter().copied().map(Self::Stray));
@@ -33,7 +33,7 @@ impl Unit {
         match self {
             Self::Char(c) if ignore_case && c.is_ascii() => Self::Char(c.to_ascii_lowercase()),
             Self::Char(c) if ignore_case => {
-                let folded: Option<char> = [c].into_iter().default_case_fold().exactly_one().ok();
+                let folded = [c].into_iter().default_case_fold().exactly_one().ok();
                 Self::Char(folded.or(c.to_lowercase().exactly_one().ok()).unwrap_or(c))
             }
             _ => self,
@@ -84,8 +84,8 @@ impl Glob {
     pub fn new(typed: &[u8], ignore_case: bool) -> Result<Self, PatternError> {
         let units: Vec<Unit> = Unit::all(typed).into_iter().map(|unit: Unit| unit.folded(ignore_case)).collect();
         let mut rest: &[Unit] = &units;
-        let mut pieces: Vec<Vec<Token>> = Vec::new();
-        let mut tokens: Vec<Token> = Vec::new();
+        let mut pieces = Vec::new();
+        let mut tokens = Vec::new();
         while let Some((plain, after_plain)) = take_plain(rest) {
             let (token, after): (Token, &[Unit]) = match rest[0] {
                 Unit::Char('*') => {
@@ -112,7 +112,7 @@ impl Glob {
         if name.is_ascii() {
             self.run(name.len(), |at: usize| Unit::Char(char::from(name[at])))
         } else {
-            let units: Vec<Unit> = Unit::all(name);
+            let units = Unit::all(name);
             self.run(units.len(), |at: usize| units[at])
         }
     }
@@ -132,12 +132,11 @@ impl Glob {
         if first.len() + last.len() > len || !fits(first, 0) || !fits(last, len - last.len()) {
             return false;
         }
-        let end: usize = len - last.len();
+        let end = len - last.len();
         between
             .iter()
             .try_fold(first.len(), |from: usize, piece: &Vec<Token>| {
-                let start: usize =
-                    (from..(end + 1).saturating_sub(piece.len())).find(|start: &usize| fits(piece, *start))?;
+                let start = (from..(end + 1).saturating_sub(piece.len())).find(|start: &usize| fits(piece, *start))?;
                 Some(start + piece.len())
             })
             .is_some()
@@ -146,7 +145,7 @@ impl Glob {
 
 /// The name that a pattern without wildcards stands for.
 pub fn unescape(typed: &[u8]) -> Vec<u8> {
-    let mut name: Vec<u8> = Vec::new();
+    let mut name = Vec::new();
     let mut rest: &[Unit] = &Unit::all(typed);
     while let Some((unit, after)) = take_plain(rest) {
         match unit {
@@ -170,14 +169,14 @@ fn take_plain(units: &[Unit]) -> Option<(Unit, &[Unit])> {
 
 /// Reads what follows a `[`. If it is never closed, it is no set.
 fn take_set(units: &[Unit], ignore_case: bool) -> Result<Option<(Token, &[Unit])>, PatternError> {
-    let negated: bool = matches!(units.first(), Some(Unit::Char('!' | '^')));
-    let mut rest: &[Unit] = &units[usize::from(negated)..];
-    let mut choices: Vec<Choice> = Vec::new();
+    let negated = matches!(units.first(), Some(Unit::Char('!' | '^')));
+    let mut rest = &units[usize::from(negated)..];
+    let mut choices = Vec::new();
     while let Some((first, after)) = take_plain(rest) {
         if rest[0] == Unit::Char(']') && !choices.is_empty() {
             return Ok(Some((Token::OneOf { negated, choices }, after)));
         }
-        let (choice, after): (Choice, &[Unit]) = if let Some((name, after)) = take_class_name(rest) {
+        let (choice, after) = if let Some((name, after)) = take_class_name(rest) {
             (Choice::Class(class(name, ignore_case)?), after)
         } else if let [Unit::Char('-'), end @ ..] = after
             && end.first() != Some(&Unit::Char(']'))
@@ -195,7 +194,7 @@ fn take_set(units: &[Unit], ignore_case: bool) -> Result<Option<(Token, &[Unit])
 
 /// Reads `[:name:]`.
 fn take_class_name(units: &[Unit]) -> Option<(String, &[Unit])> {
-    let rest: &[Unit] = units.strip_prefix(&[Unit::Char('['), Unit::Char(':')])?;
+    let rest = units.strip_prefix(&[Unit::Char('['), Unit::Char(':')])?;
     let name: String = rest
         .iter()
         .map_while(|unit: &Unit| match *unit {
@@ -203,7 +202,7 @@ fn take_class_name(units: &[Unit]) -> Option<(String, &[Unit])> {
             _ => None,
         })
         .collect();
-    let after: &[Unit] = rest[name.len()..].strip_prefix(&[Unit::Char(':'), Unit::Char(']')])?;
+    let after = rest[name.len()..].strip_prefix(&[Unit::Char(':'), Unit::Char(']')])?;
     Some((name, after))
 }
 

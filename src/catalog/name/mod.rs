@@ -50,8 +50,8 @@ impl Pattern {
         if typed.contains(&b'/') {
             return Err(PatternError::Slash);
         }
-        let glob: Glob = Glob::new(&fold(typed, false), ignore_case)?;
-        let (text, glob): (Vec<u8>, Option<Glob>) =
+        let glob = Glob::new(&fold(typed, false), ignore_case)?;
+        let (text, glob) =
             if glob.has_wildcards() { (typed.to_vec(), Some(glob)) } else { (glob::unescape(typed), None) };
         Ok(Self { text: fold(&text, ignore_case).into_owned(), glob, ignore_case })
     }
@@ -61,7 +61,7 @@ impl Pattern {
     }
 
     pub fn matches(&self, name: &[u8]) -> bool {
-        let same: bool = match (name.is_ascii(), self.ignore_case) {
+        let same = match (name.is_ascii(), self.ignore_case) {
             (true, true) => name.eq_ignore_ascii_case(&self.text),
             (true, false) => name == self.text,
             (false, _) => fold(name, self.ignore_case) == self.text,
@@ -83,14 +83,14 @@ pub(super) fn hash(name: &[u8]) -> u64 {
 /// The name in Unicode form C, and with its case folded if that is to be ignored.
 fn fold(name: &[u8], ignore_case: bool) -> Cow<'_, [u8]> {
     if name.is_ascii() {
-        let lower: bool = ignore_case && name.iter().any(u8::is_ascii_uppercase);
+        let lower = ignore_case && name.iter().any(u8::is_ascii_uppercase);
         return if lower { Cow::Owned(name.to_ascii_lowercase()) } else { Cow::Borrowed(name) };
     }
     let composed = |text: &str| is_nfc_quick(text.chars()) == IsNormalized::Yes;
     if !ignore_case && str::from_utf8(name).is_ok_and(composed) {
         return Cow::Borrowed(name);
     }
-    let mut folded: Vec<u8> = Vec::with_capacity(name.len());
+    let mut folded = Vec::with_capacity(name.len());
     for chunk in name.utf8_chunks() {
         let text: String = if ignore_case {
             chunk.valid().nfd().default_case_fold().nfc().collect()

@@ -50,7 +50,7 @@ impl Shape {
     /// of damage in the table takes few of any pair's cells.
     fn cells_of(self, key: Key) -> impl Iterator<Item = usize> {
         (0..self.subtables).map(move |subtable: usize| {
-            let draw: u64 = mix(key.0.wrapping_add(GOLDEN_RATIO.wrapping_mul(subtable as u64 + 1)));
+            let draw = mix(key.0.wrapping_add(GOLDEN_RATIO.wrapping_mul(subtable as u64 + 1)));
             let cell: u64 = ((draw >> 32) * self.subtable_cells as u64) >> 32;
             subtable * self.subtable_cells + cell as usize
         })
@@ -83,8 +83,8 @@ impl Key {
 
 /// The finaliser of SplitMix64.
 fn mix(value: u64) -> u64 {
-    let value: u64 = (value ^ (value >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
-    let value: u64 = (value ^ (value >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB);
+    let value = (value ^ (value >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+    let value = (value ^ (value >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB);
     value ^ (value >> 31)
 }
 
@@ -108,13 +108,13 @@ impl Table {
 
     /// The share of a table that comes from `data`, whose first symbol has the position `first`.
     pub fn encode_from(shape: Shape, first: usize, data: &[u8]) -> Self {
-        let mut table: Self = Self::from_bytes(shape, Vec::new());
-        let (whole, rest): (&[u8], &[u8]) = data.split_at(data.len() - data.len() % shape.symbol_len);
+        let mut table = Self::from_bytes(shape, Vec::new());
+        let (whole, rest) = data.split_at(data.len() - data.len() % shape.symbol_len);
         for (position, symbol) in (first..).zip(whole.chunks_exact(shape.symbol_len)) {
             table.toggle(position, symbol);
         }
         if !rest.is_empty() {
-            let mut last: Vec<u8> = rest.to_vec();
+            let mut last = rest.to_vec();
             last.resize(shape.symbol_len, 0);
             table.toggle(first + whole.len() / shape.symbol_len, &last);
         }
@@ -136,20 +136,20 @@ impl Table {
     /// `data` holds one whole symbol for each entry of `trust`. A position only moves from
     /// doubtful to erased to sound, which is why no damage to the table can make this loop.
     pub fn decode(mut self, data: &mut [u8], trust: &mut [Trust]) -> usize {
-        let len: usize = self.shape.symbol_len;
+        let len = self.shape.symbol_len;
         for (position, symbol) in data.chunks_exact(len).enumerate() {
             if trust[position] != Trust::Erased {
                 self.toggle(position, symbol);
             }
         }
-        let mut peeler: Peeler = Peeler::new(self);
-        let mut found: Vec<u8> = vec![0; len];
-        let mut settled: usize = 0;
+        let mut peeler = Peeler::new(self);
+        let mut found = vec![0; len];
+        let mut settled = 0;
         while let Some(position) = peeler.next_lone(&mut found) {
             let Some(known @ (Trust::Doubtful | Trust::Erased)) = trust.get_mut(position) else {
                 continue;
             };
-            let held: &mut [u8] = &mut data[position * len..][..len];
+            let held = &mut data[position * len..][..len];
             peeler.remove(position, &found);
             if *known == Trust::Doubtful {
                 if *held == *found {
@@ -169,12 +169,11 @@ impl Table {
     /// Adds a pair, or takes it out again.
     #[inline]
     fn toggle(&mut self, position: usize, symbol: &[u8]) -> Key {
-        let key: Key = Key::new(position, symbol);
-        let tag: [u8; TAG_LEN] = key.tag(position).to_le_bytes();
-        let cell_len: usize = self.shape.cell_len();
+        let key = Key::new(position, symbol);
+        let tag = key.tag(position).to_le_bytes();
+        let cell_len = self.shape.cell_len();
         for cell in self.shape.cells_of(key) {
-            let (symbols, tags): (&mut [u8], &mut [u8]) =
-                self.bytes[cell * cell_len..][..cell_len].split_at_mut(symbol.len());
+            let (symbols, tags) = self.bytes[cell * cell_len..][..cell_len].split_at_mut(symbol.len());
             xor(symbols, symbol);
             xor(&mut tags[..TAG_LEN], &tag);
         }
@@ -183,11 +182,11 @@ impl Table {
 
     /// The pair in a cell, if it holds exactly one.
     fn lone(&self, cell: usize) -> Option<(usize, &[u8])> {
-        let cell_len: usize = self.shape.cell_len();
-        let (symbol, tag): (&[u8], &[u8; TAG_LEN]) = self.bytes[cell * cell_len..][..cell_len].split_last_chunk()?;
-        let tag: u64 = u64::from_le_bytes(*tag);
-        let position: usize = (tag & POSITION_MASK) as usize;
-        let key: Key = Key::new(position, symbol);
+        let cell_len = self.shape.cell_len();
+        let (symbol, tag) = self.bytes[cell * cell_len..][..cell_len].split_last_chunk()?;
+        let tag = u64::from_le_bytes(*tag);
+        let position = (tag & POSITION_MASK) as usize;
+        let key = Key::new(position, symbol);
         (key.tag(position) == tag && self.shape.cells_of(key).any(|own: usize| own == cell))
             .then_some((position, symbol))
     }
@@ -216,7 +215,7 @@ impl Peeler {
     }
 
     fn remove(&mut self, position: usize, symbol: &[u8]) {
-        let key: Key = self.table.toggle(position, symbol);
+        let key = self.table.toggle(position, symbol);
         self.pending.extend(self.table.shape.cells_of(key));
     }
 }

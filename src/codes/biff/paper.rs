@@ -28,16 +28,16 @@ impl Experiment {
 
     /// How many symbols are still wrong after decoding.
     pub fn trial(&self, seed: u64, damaged_cells: usize) -> usize {
-        let mut rng: Rng = Rng::new(seed);
-        let mut errors: Errors = Self::errors(&mut rng);
-        let mut table: Table = self.difference(&errors);
-        let cell_len: usize = self.shape.cell_len();
+        let mut rng = Rng::new(seed);
+        let mut errors = Self::errors(&mut rng);
+        let mut table = self.difference(&errors);
+        let cell_len = self.shape.cell_len();
         for cell in rng.distinct(damaged_cells, self.shape.cells()) {
             table.bytes[cell * cell_len..][..cell_len].copy_from_slice(&rng.bytes(cell_len));
         }
 
-        let mut peeler: Peeler = Peeler::new(table);
-        let mut found: [u8; SYMBOL_LEN] = [0; SYMBOL_LEN];
+        let mut peeler = Peeler::new(table);
+        let mut found = [0; SYMBOL_LEN];
         while let Some(position) = peeler.next_lone(&mut found) {
             peeler.remove(position, &found);
             if found == self.sent(position) {
@@ -50,14 +50,14 @@ impl Experiment {
     }
 
     pub(super) fn errors(rng: &mut Rng) -> Errors {
-        let positions: Vec<usize> = rng.distinct(ERRORS, SYMBOLS);
+        let positions = rng.distinct(ERRORS, SYMBOLS);
         positions.into_iter().map(|position: usize| (position, rng.next().to_le_bytes())).collect()
     }
 
     /// The sender's table after the receiver has XORed in all that it got. The symbols that
     /// arrived intact cancel, so leaving them out changes no byte and saves 99% of the time.
     pub(super) fn difference(&self, errors: &Errors) -> Table {
-        let mut table: Table = Table::encode(self.shape, &[]);
+        let mut table = Table::encode(self.shape, &[]);
         for (&position, wrong) in errors {
             table.toggle(position, self.sent(position));
             table.toggle(position, wrong);

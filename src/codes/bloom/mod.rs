@@ -73,9 +73,9 @@ impl Filter {
     }
 
     pub fn contains(&self, hash: u64) -> bool {
-        let bit: u64 = hash >> (64 - self.width);
-        let bucket: usize = (bit >> self.offset_bits()) as usize;
-        let start: usize = self.bucket_start(bucket);
+        let bit = hash >> (64 - self.width);
+        let bucket = (bit >> self.offset_bits()) as usize;
+        let start = self.bucket_start(bucket);
         (start..self.buckets.len() * 64)
             .take_while(|at: &usize| self.buckets[at / 64] >> (at % 64) & 1 == 1)
             .any(|at: usize| self.bit(at - bucket, bucket) == bit)
@@ -94,15 +94,16 @@ impl Filter {
     /// Checks what it takes to use a filter safely. Finding damage takes a checksum.
     pub fn read(bytes: &[u8]) -> Option<Self> {
         let (&[width, count @ ..], rest): (&[u8; HEADER_LEN], &[u8]) = bytes.split_first_chunk()?;
-        let (width, count): (u32, usize) = (u32::from(width), u32::from_le_bytes(count) as usize);
+        let width = u32::from(width);
+        let count = u32::from_le_bytes(count) as usize;
         if !(1..=MAX_WIDTH).contains(&width) || count as u64 > 1 << width {
             return None;
         }
-        let (bucket_words, offset_words): (usize, usize) = words(width, count);
+        let (bucket_words, offset_words) = words(width, count);
         if rest.len() != 8 * (bucket_words + offset_words) {
             return None;
         }
-        let (buckets, offsets): (&[[u8; 8]], &[[u8; 8]]) = rest.as_chunks().0.split_at(bucket_words);
+        let (buckets, offsets) = rest.as_chunks().0.split_at(bucket_words);
         let [buckets, offsets]: [Vec<u64>; 2] =
             [buckets, offsets].map(|words: &[[u8; 8]]| words.iter().copied().map(u64::from_le_bytes).collect());
         let ones: usize = buckets.iter().map(|word: &u64| word.count_ones() as usize).sum();
@@ -113,21 +114,22 @@ impl Filter {
     fn build<Bits: Iterator<Item = u64>>(width: u32, bits: impl Fn() -> Bits) -> Self {
         // Drops repeats, and whatever a forged filter has out of order.
         let rising = || {
-            let mut least: u64 = 0;
+            let mut least = 0;
             bits().filter(move |&bit: &u64| {
-                let rises: bool = bit >= least;
+                let rises = bit >= least;
                 least = least.max(bit + 1);
                 rises
             })
         };
-        let count: usize = rising().count();
-        let (bucket_words, offset_words): (usize, usize) = words(width, count);
-        let (mut buckets, mut offsets): (Vec<u64>, Vec<u64>) = (vec![0; bucket_words], vec![0; offset_words]);
-        let low: usize = offset_bits(width, count);
+        let count = rising().count();
+        let (bucket_words, offset_words) = words(width, count);
+        let mut buckets = vec![0; bucket_words];
+        let mut offsets = vec![0; offset_words];
+        let low = offset_bits(width, count);
         for (index, bit) in rising().enumerate() {
-            let at: usize = index + (bit >> low) as usize;
+            let at = index + (bit >> low) as usize;
             buckets[at / 64] |= 1 << (at % 64);
-            let spread: u128 = u128::from(bit & ((1 << low) - 1)) << (index * low % 64);
+            let spread = u128::from(bit & ((1 << low) - 1)) << (index * low % 64);
             let halves: [u64; 2] = [spread as u64, (spread >> 64) as u64];
             for (word, half) in offsets[index * low / 64..].iter_mut().zip(halves) {
                 *word |= half;
@@ -142,7 +144,7 @@ impl Filter {
 
     /// The `index`-th set bit, which is in `bucket`.
     fn bit(&self, index: usize, bucket: usize) -> u64 {
-        let low: usize = self.offset_bits();
+        let low = self.offset_bits();
         let word = |at: usize| u128::from(self.offsets.get(at).copied().unwrap_or(0));
         let pair: u128 = word(index * low / 64) | word(index * low / 64 + 1) << 64;
         (bucket as u64) << low | (pair >> (index * low % 64)) as u64 & ((1 << low) - 1)
@@ -150,7 +152,7 @@ impl Filter {
 
     /// The place in `buckets` that follows this many zeros.
     fn bucket_start(&self, mut zeros: usize) -> usize {
-        let mut at: usize = 0;
+        let mut at = 0;
         for word in &self.buckets {
             if word.count_zeros() as usize >= zeros {
                 break;
@@ -167,14 +169,16 @@ impl Filter {
 
     /// The set bits, in ascending order.
     fn bits(&self) -> impl Iterator<Item = u64> {
-        let (mut words_read, mut word, mut index): (usize, u64, usize) = (0, 0, 0);
+        let mut words_read = 0;
+        let mut word = 0;
+        let mut index = 0;
         iter::from_fn(move || {
             while word == 0 {
                 word = *self.buckets.get(words_read)?;
                 words_read += 1;
             }
-            let at: usize = (words_read - 1) * 64 + word.trailing_zeros() as usize;
-            let bit: u64 = self.bit(index, at - index);
+            let at = (words_read - 1) * 64 + word.trailing_zeros() as usize;
+            let bit = self.bit(index, at - index);
             word &= word - 1;
             index += 1;
             (bit >> self.width == 0).then_some(bit)
@@ -183,7 +187,8 @@ impl Filter {
 
     /// The bits that this filter's keys may have at another width.
     fn scaled(&self, width: u32) -> impl Iterator<Item = u64> {
-        let (down, up): (u32, u32) = (self.width.saturating_sub(width), width.saturating_sub(self.width));
+        let down = self.width.saturating_sub(width);
+        let up = width.saturating_sub(self.width);
         self.bits().flat_map(move |bit: u64| (bit >> down) << up..((bit >> down) + 1) << up)
     }
 

@@ -35,12 +35,12 @@ impl Recipe {
     /// Each degree, and the paper's N_j / s summed up to it, in millionths of millionths.
     fn running_totals(&self) -> impl Iterator<Item = (usize, i128)> {
         let one: i128 = ONE.into();
-        let lost: i128 = i128::from(self.loss) * i128::from(self.data);
-        let first: i128 = lost * one;
-        let second: i128 = first + one * one - i128::from(self.spread) * (lost * one).isqrt();
+        let lost = i128::from(self.loss) * i128::from(self.data);
+        let first = lost * one;
+        let second = first + one * one - i128::from(self.spread) * (lost * one).isqrt();
         let shift: usize = self.shift.into();
         (shift + 2..=self.max_degree.into()).scan(0, move |total: &mut i128, degree: usize| {
-            let step: i128 = (degree - shift) as i128;
+            let step = (degree - shift) as i128;
             *total += first / (step - 1) - second / step;
             Some((degree, *total))
         })
@@ -48,9 +48,9 @@ impl Recipe {
 
     /// The degree of each parity element, lowest first. Fractions are carried to the next degree.
     fn degrees(&self) -> Option<Vec<usize>> {
-        let mut degrees: Vec<usize> = Vec::new();
+        let mut degrees = Vec::new();
         for (degree, total) in self.running_totals() {
-            let due: i128 = (total * i128::from(self.scale) / i128::from(ONE).pow(3)).max(degrees.len() as i128);
+            let due = (total * i128::from(self.scale) / i128::from(ONE).pow(3)).max(degrees.len() as i128);
             if due + i128::from(self.data) > MAX_ELEMENTS as i128 {
                 return None;
             }
@@ -61,7 +61,7 @@ impl Recipe {
 
     /// This recipe with the least scale that gives `parity` elements.
     pub fn scaled_to(self, parity: usize) -> Option<Self> {
-        let total: u128 = self.running_totals().last()?.1.try_into().ok().filter(|&total| total > 0)?;
+        let total = self.running_totals().last()?.1.try_into().ok().filter(|&total| total > 0)?;
         let scale: u32 = (parity as u128 * u128::from(ONE).pow(3)).div_ceil(total).try_into().ok()?;
         Some(Self { scale, ..self }).filter(|scaled: &Self| scaled.degrees().is_some_and(|all| all.len() == parity))
     }
@@ -104,18 +104,18 @@ impl Graph {
         if recipe.loss >= ONE || recipe.max_degree > recipe.data {
             return None;
         }
-        let degrees: Vec<usize> = recipe.degrees()?;
+        let degrees = recipe.degrees()?;
         if degrees.iter().sum::<usize>() > MAX_EDGES {
             return None;
         }
-        let mut users: Vec<Vec<u16>> = vec![Vec::new(); recipe.data.into()];
+        let mut users = vec![Vec::new(); recipe.data.into()];
         let mut deck: Vec<u16> = (0..recipe.data).collect();
         let mut draws: u64 = 0;
         for (parity, &degree) in degrees.iter().enumerate() {
             for place in 0..degree {
                 let random: u64 = xxh3_64_with_seed(&draws.to_le_bytes(), recipe.seed.into());
                 draws += 1;
-                let pick: usize = place + (random % (deck.len() - place) as u64) as usize;
+                let pick = place + (random % (deck.len() - place) as u64) as usize;
                 deck.swap(place, pick);
                 users[usize::from(deck[place])].push(parity as u16);
             }
@@ -141,14 +141,14 @@ impl Graph {
 
     /// The order in which to solve the data elements that are lost, if all can be.
     pub fn peel(&self, is_lost: impl Fn(usize) -> bool) -> Option<Vec<Step>> {
-        let data: usize = self.users.len();
+        let data = self.users.len();
         // For each parity element: how many of its sources are unknown, and the XOR of their numbers.
         let mut unknown: Vec<(u16, u16)> = vec![(0, 0); self.sources.len()];
-        let mut lost: usize = 0;
+        let mut lost = 0;
         for element in (0..data).filter(|&element: &usize| is_lost(element)) {
             lost += 1;
             for &parity in &self.users[element] {
-                let (count, numbers): &mut (u16, u16) = &mut unknown[usize::from(parity)];
+                let (count, numbers) = &mut unknown[usize::from(parity)];
                 *count += 1;
                 *numbers ^= element as u16;
             }
@@ -156,15 +156,15 @@ impl Graph {
         // Lowest degree first: those steps cost the fewest XORs.
         let mut ready: BinaryHeap<Reverse<u16>> =
             (0..unknown.len()).filter(|&parity| unknown[parity].0 == 1).map(|parity| Reverse(parity as u16)).collect();
-        let mut steps: Vec<Step> = Vec::with_capacity(lost);
+        let mut steps = Vec::with_capacity(lost);
         while let Some(Reverse(parity)) = ready.pop() {
-            let (count, solved): (u16, u16) = unknown[usize::from(parity)];
+            let (count, solved) = unknown[usize::from(parity)];
             if count != 1 || is_lost(data + usize::from(parity)) {
                 continue;
             }
             steps.push(Step { data: solved, parity });
             for &user in &self.users[usize::from(solved)] {
-                let (count, numbers): &mut (u16, u16) = &mut unknown[usize::from(user)];
+                let (count, numbers) = &mut unknown[usize::from(user)];
                 *count -= 1;
                 *numbers ^= solved;
                 if *count == 1 {
@@ -192,7 +192,8 @@ impl Graph {
 
     fn solve_elements<const SIZE: usize>(&self, row: &mut [[u8; SIZE]], steps: &[Step]) {
         for step in steps {
-            let (data, parity): (usize, usize) = (step.data.into(), step.parity.into());
+            let data: usize = step.data.into();
+            let parity: usize = step.parity.into();
             row[data] = [0; SIZE];
             row[data] = xor(row[self.users.len() + parity], row, &self.sources[parity]);
         }
@@ -201,7 +202,7 @@ impl Graph {
 
 fn xor<const SIZE: usize>(mut sum: [u8; SIZE], row: &[[u8; SIZE]], sources: &[u16]) -> [u8; SIZE] {
     for &source in sources {
-        let element: &[u8; SIZE] = &row[usize::from(source)];
+        let element = &row[usize::from(source)];
         sum = std::array::from_fn(|at: usize| sum[at] ^ element[at]);
     }
     sum

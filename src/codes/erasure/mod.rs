@@ -75,10 +75,10 @@ pub struct Layout {
 impl Layout {
     /// A layout that outlives every loss of `tolerate` volumes. Without parity the codes are alike.
     pub fn choose(volumes: usize, tolerate: usize, code: Code) -> Result<Self, LayoutError> {
-        let mut layout: Self = Self { volumes, tolerate, lincoln: None };
+        let mut layout = Self { volumes, tolerate, lincoln: None };
         layout.check_counts()?;
         if code == Code::Lec && tolerate > 0 {
-            let found: Option<Recipe> = search::for_volumes(volumes, tolerate, LINCOLN_DATA_BLOCKS, ELEMENTS_PER_BLOCK);
+            let found = search::for_volumes(volumes, tolerate, LINCOLN_DATA_BLOCKS, ELEMENTS_PER_BLOCK);
             layout.lincoln = Some(found.ok_or(LayoutError::BeyondLincoln)?);
         }
         Ok(layout)
@@ -126,18 +126,18 @@ impl Codec {
     pub fn new(layout: Layout) -> Result<Self, LayoutError> {
         layout.check_counts()?;
         let Some(recipe) = layout.lincoln else {
-            let code: ReedSolomon = ReedSolomon::new(layout.needed(), layout.tolerate)?;
-            let kind: Kind = Kind::ReedSolomon(code, Cache::new(CACHED_SCHEDULES));
+            let code = ReedSolomon::new(layout.needed(), layout.tolerate)?;
+            let kind = Kind::ReedSolomon(code, Cache::new(CACHED_SCHEDULES));
             return Ok(Self { layout, data_blocks: layout.needed(), row_blocks: layout.volumes, kind });
         };
-        let graph: Graph = Graph::new(&recipe).ok_or(LayoutError::Recipe)?;
+        let graph = Graph::new(&recipe).ok_or(LayoutError::Recipe)?;
         if usize::from(recipe.data) != LINCOLN_DATA_BLOCKS * ELEMENTS_PER_BLOCK
             || !graph.elements().is_multiple_of(layout.volumes * ELEMENTS_PER_BLOCK)
         {
             return Err(LayoutError::Recipe);
         }
-        let row_blocks: usize = graph.elements() / ELEMENTS_PER_BLOCK;
-        let kind: Kind = Kind::Lincoln(graph, Cache::new(CACHED_SCHEDULES));
+        let row_blocks = graph.elements() / ELEMENTS_PER_BLOCK;
+        let kind = Kind::Lincoln(graph, Cache::new(CACHED_SCHEDULES));
         Ok(Self { layout, data_blocks: LINCOLN_DATA_BLOCKS, row_blocks, kind })
     }
 
@@ -178,7 +178,7 @@ fn cached<Step>(
     work_out: impl FnOnce() -> Option<Vec<Step>>,
 ) -> Option<Arc<[Step]>> {
     schedules.get(lost).unwrap_or_else(|| {
-        let steps: Option<Arc<[Step]>> = work_out().map(Arc::from);
+        let steps = work_out().map(Arc::from);
         schedules.insert(lost.to_vec(), steps.clone());
         steps
     })

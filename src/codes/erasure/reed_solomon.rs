@@ -42,7 +42,7 @@ pub(super) struct ReedSolomon {
 
 impl ReedSolomon {
     pub(super) fn new(data: usize, parity: usize) -> Result<Self, reed_solomon_simd::Error> {
-        let weights: Vec<Vec<u8>> = match parity {
+        let weights = match parity {
             0 => Vec::new(),
             _ => reed_solomon_simd::encode(data, parity, (0..data).map(unit))?,
         };
@@ -59,7 +59,7 @@ impl ReedSolomon {
             .filter(|&block: &usize| !lost[block])
             .take(self.data)
             .partition(|&block: &usize| block < self.data);
-        let restored: BTreeMap<usize, Vec<u8>> = reed_solomon_simd::decode(
+        let restored = reed_solomon_simd::decode(
             self.data,
             self.parity.len(),
             data.into_iter().map(|block: usize| (block, unit(block))),
@@ -70,9 +70,9 @@ impl ReedSolomon {
     }
 
     pub(super) fn run(&self, row: &mut [u8], steps: &[Step]) {
-        let row: &mut [Lanes] = row.as_chunks_mut().0;
-        let size: usize = row.len() / (self.data + self.parity.len());
-        let product: &mut [Lanes] = &mut [[0; 64]; MAX_BLOCK_BYTES / 64][..size];
+        let row = row.as_chunks_mut().0;
+        let size = row.len() / (self.data + self.parity.len());
+        let product = &mut [[0; 64]; MAX_BLOCK_BYTES / 64][..size];
         for step in steps {
             row[step.target * size..][..size].fill([0; 64]);
             for &(block, weight) in &step.terms {
@@ -85,7 +85,7 @@ impl ReedSolomon {
 }
 
 fn unit(lane: usize) -> Lanes {
-    let mut lanes: Lanes = [0; 64];
+    let mut lanes = [0; 64];
     lanes[lane] = 1;
     lanes
 }

@@ -33,8 +33,10 @@ impl Balance {
 
     /// Adds the bytes of [`Balance::next_ranges`].
     pub fn add(&mut self, header: Header, data: &[u8], parity: &[u8]) {
-        let ([at, parity_at], layout) = (self.next_ranges(header, 0).map(|range| range.start), header.layout());
-        let (mut sums, mut body) = (Vec::new(), Vec::new());
+        let [at, parity_at] = self.next_ranges(header, 0).map(|range| range.start);
+        let layout = header.layout();
+        let mut sums = Vec::new();
+        let mut body = Vec::new();
         if layout.scheme != Scheme::Detect {
             let own = Vec::from_iter(data.chunks(BLOCK_LEN).flat_map(repair::block_sum));
             sums = placed(&own, at / BLOCK_LEN * SUM_LEN, header.data_len.div_ceil(BLOCK_LEN) * SUM_LEN);
@@ -92,10 +94,12 @@ mod tests {
     fn pieces_of_any_size_balance_unless_a_bit_of_either_file_is_wrong() {
         for seed in 0..200 {
             let mut rng = Rng::new(seed);
-            let (len, percent) = (1 + rng.below(400_000), 1 + rng.below(100) as u8);
+            let len = 1 + rng.below(400_000);
+            let percent = 1 + rng.below(100) as u8;
             let data = rng.bytes(len);
             let guard = parity::encode(&data, percent);
-            let (header, mut files) = (parity::header(&guard).unwrap(), [data, guard]);
+            let header = parity::header(&guard).unwrap();
+            let mut files = [data, guard];
             assert!(agree(header, &files, &mut rng), "seed {seed}");
             let file = &mut files[seed as usize % 2];
             let at = if seed % 8 < 2 { file.len() - 1 } else { rng.below(file.len()) };

@@ -34,7 +34,7 @@ pub enum Damage {
 
 impl Damage {
     pub fn strike(self, data: &mut Vec<u8>, parity: &mut [u8], rng: &mut Rng) {
-        let len: usize = data.len();
+        let len = data.len();
         match self {
             Self::Flips(count) => {
                 for at in rng.distinct(count, len) {
@@ -47,7 +47,7 @@ impl Damage {
             }
             Self::Sectors(count) => {
                 for sector in rng.distinct(count, len.div_ceil(BLOCK_LEN)) {
-                    let sector: &mut [u8] = &mut data[sector * BLOCK_LEN..len.min((sector + 1) * BLOCK_LEN)];
+                    let sector = &mut data[sector * BLOCK_LEN..len.min((sector + 1) * BLOCK_LEN)];
                     if rng.one_in(2) {
                         sector.fill(0);
                     } else {
@@ -64,7 +64,7 @@ impl Damage {
                     }
                 }
                 for at in rng.distinct(count, len + parity.len()) {
-                    let byte: &mut u8 = if at < len { &mut data[at] } else { &mut parity[at - len] };
+                    let byte = if at < len { &mut data[at] } else { &mut parity[at - len] };
                     *byte ^= 1 << rng.below(8);
                 }
             }
@@ -73,7 +73,8 @@ impl Damage {
 
     /// Strikes copies of the two, and says whether the data came back.
     pub fn is_repaired(self, data: &[u8], parity: &[u8], rng: &mut Rng) -> bool {
-        let (mut damaged, mut parity): (Vec<u8>, Vec<u8>) = (data.to_vec(), parity.to_vec());
+        let mut damaged = data.to_vec();
+        let mut parity = parity.to_vec();
         self.strike(&mut damaged, &mut parity, rng);
         match mend(&damaged, &parity) {
             Verdict::Repaired(repaired) => {

@@ -34,16 +34,16 @@ pub struct Layout {
 
 impl Layout {
     pub fn new(data_len: usize, percent: u8) -> Self {
-        let sums_len: usize = data_len.div_ceil(BLOCK_LEN) * SUM_LEN;
+        let sums_len = data_len.div_ceil(BLOCK_LEN) * SUM_LEN;
         if percent == 0 {
             return Self { scheme: Scheme::Detect, sums_len: 0, body_len: 0 };
         }
         if data_len < COPY_BELOW {
             return Self { scheme: Scheme::Copy, sums_len, body_len: data_len };
         }
-        let budget: usize = (data_len as u64 * u64::from(percent) / 100) as usize;
-        let room: usize = budget.saturating_sub(3 * HEADER_LEN + 2 * sums_len).max(SMALLEST_TABLE.table_len());
-        let shape: Shape = [Shape::within(room, 128, 4), Shape::within(room, 64, 4)]
+        let budget = (data_len as u64 * u64::from(percent) / 100) as usize;
+        let room = budget.saturating_sub(3 * HEADER_LEN + 2 * sums_len).max(SMALLEST_TABLE.table_len());
+        let shape = [Shape::within(room, 128, 4), Shape::within(room, 64, 4)]
             .into_iter()
             .find(|shape: &Shape| shape.cells() >= MIN_CELLS)
             .unwrap_or(Shape::within(room, SMALLEST_TABLE.symbol_len, SMALLEST_TABLE.subtables));
@@ -59,25 +59,24 @@ impl Layout {
     }
 
     pub fn join(header: &[u8], sums: &[u8], body: &[u8]) -> Vec<u8> {
-        let (front, back): (&[u8], &[u8]) = body.split_at(body.len() / 2);
+        let (front, back) = body.split_at(body.len() / 2);
         [header, sums, front, header, back, sums, header].concat()
     }
 
     /// Both lists of block sums, and the body, each at its full length.
     pub fn split(self, parity: &[u8]) -> ([Vec<u8>; 2], Vec<u8>) {
-        let [_, middle, last]: [usize; 3] = self.header_offsets();
-        let mut body: Vec<u8> = padded(parity, HEADER_LEN + self.sums_len, self.body_len / 2);
+        let [_, middle, last] = self.header_offsets();
+        let mut body = padded(parity, HEADER_LEN + self.sums_len, self.body_len / 2);
         body.extend(padded(parity, middle + HEADER_LEN, self.body_len.div_ceil(2)));
-        let sums: [Vec<u8>; 2] =
-            [HEADER_LEN, last - self.sums_len].map(|offset: usize| padded(parity, offset, self.sums_len));
+        let sums = [HEADER_LEN, last - self.sums_len].map(|offset: usize| padded(parity, offset, self.sums_len));
         (sums, body)
     }
 }
 
 /// `len` bytes from `offset` on, with zeros for those past the end.
 pub fn padded(bytes: &[u8], offset: usize, len: usize) -> Vec<u8> {
-    let rest: &[u8] = bytes.get(offset..).unwrap_or_default();
-    let mut part: Vec<u8> = rest[..len.min(rest.len())].to_vec();
+    let rest = bytes.get(offset..).unwrap_or_default();
+    let mut part = rest[..len.min(rest.len())].to_vec();
     part.resize(len, 0);
     part
 }

@@ -39,7 +39,7 @@ pub struct Header {
 
 impl Header {
     fn to_bytes(self) -> Vec<u8> {
-        let mut bytes: Vec<u8> = MAGIC.to_vec();
+        let mut bytes = MAGIC.to_vec();
         bytes.extend((self.data_len as u32).to_le_bytes());
         bytes.push(self.percent);
         bytes.extend(self.hash.to_le_bytes());
@@ -50,10 +50,10 @@ impl Header {
     /// The header that `bytes` start with, if it is whole and belongs at `offset`: a copy of the data
     /// may hold the headers of other files.
     fn parse(bytes: &[u8], offset: usize) -> Option<Self> {
-        let bytes: &[u8] = bytes.get(..HEADER_LEN)?;
-        let (data_len, rest): (&[u8; 4], &[u8]) = bytes.strip_prefix(&MAGIC)?.split_first_chunk()?;
-        let (&percent, rest): (&u8, &[u8]) = rest.split_first()?;
-        let header: Self = Self {
+        let bytes = bytes.get(..HEADER_LEN)?;
+        let (data_len, rest) = bytes.strip_prefix(&MAGIC)?.split_first_chunk()?;
+        let (&percent, rest) = rest.split_first()?;
+        let header = Self {
             data_len: u32::from_le_bytes(*data_len) as usize,
             percent,
             hash: u128::from_le_bytes(*rest.first_chunk()?),
@@ -94,10 +94,10 @@ pub enum Verdict {
 /// If `data` is longer than [`MAX_DATA_LEN`].
 pub fn encode(data: &[u8], percent: u8) -> Vec<u8> {
     assert!(data.len() <= MAX_DATA_LEN, "a file outgrew what parity can guard");
-    let header: Header = Header { data_len: data.len(), percent: percent.min(MAX_PERCENT), hash: xxh3_128(data) };
-    let layout: Layout = header.layout();
+    let header = Header { data_len: data.len(), percent: percent.min(MAX_PERCENT), hash: xxh3_128(data) };
+    let layout = header.layout();
     let sums = || -> Vec<u8> { data.chunks(BLOCK_LEN).flat_map(repair::block_sum).collect() };
-    let (sums, body): (Vec<u8>, Vec<u8>) = match layout.scheme {
+    let (sums, body) = match layout.scheme {
         Scheme::Detect => (Vec::new(), Vec::new()),
         Scheme::Copy => (sums(), data.to_vec()),
         Scheme::Biff(shape) => (sums(), Table::encode(shape, data).into_bytes()),
@@ -113,11 +113,11 @@ pub fn encoded_len(data_len: usize, percent: u8) -> usize {
 /// The header, from any copy that survives, or else by a vote of all three on each bit.
 pub fn header(parity: &[u8]) -> Option<Header> {
     // Where the other copies are depends on what they say, and the file may have been cut.
-    let last: usize = parity.len().min(MAX_ENCODED_LEN).checked_sub(HEADER_LEN)?;
+    let last = parity.len().min(MAX_ENCODED_LEN).checked_sub(HEADER_LEN)?;
     [0, last].into_iter().chain(1..last).find_map(|offset: usize| Header::parse(&parity[offset..], offset)).or_else(
         || {
             let majority = |at: usize| -> u8 {
-                let [first, middle, end]: [u8; 3] = [0, last / 2, last].map(|offset: usize| parity[offset + at]);
+                let [first, middle, end] = [0, last / 2, last].map(|offset: usize| parity[offset + at]);
                 (first & middle) | (first & end) | (middle & end)
             };
             Header::parse(&std::array::from_fn::<u8, HEADER_LEN, _>(majority), 0)
@@ -135,10 +135,10 @@ pub fn mend(data: &[u8], parity: &[u8]) -> Verdict {
     if header.vouches_for(data) {
         return Verdict::Intact;
     }
-    let layout: Layout = header.layout();
-    let (sums, body): ([Vec<u8>; 2], Vec<u8>) = layout.split(parity);
-    let sums: BlockSums = BlockSums(sums);
-    let mut data: Vec<u8> = layout::padded(data, 0, header.data_len);
+    let layout = header.layout();
+    let (sums, body) = layout.split(parity);
+    let sums = BlockSums(sums);
+    let mut data = layout::padded(data, 0, header.data_len);
     match layout.scheme {
         Scheme::Detect => return Verdict::Beyond,
         Scheme::Copy if header.vouches_for(&body) => return Verdict::Repaired(body),

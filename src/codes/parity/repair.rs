@@ -22,7 +22,7 @@ pub struct BlockSums(pub [Vec<u8>; 2]);
 
 impl BlockSums {
     fn accept(&self, index: usize, block: &[u8]) -> bool {
-        let sum: [u8; SUM_LEN] = block_sum(block);
+        let sum = block_sum(block);
         self.0.iter().any(|sums: &Vec<u8>| sums.as_chunks().0.get(index) == Some(&sum))
     }
 }
@@ -38,9 +38,9 @@ pub fn from_copy(data: &mut [u8], copy: &[u8], sums: &BlockSums) {
             .filter(|&(_, difference): &(usize, u8)| difference != 0)
             .collect();
         // In Gray code order each step swaps one byte, and every mixture comes up once.
-        let mixed: bool = disputed.len() <= MAX_DISPUTED_BYTES
+        let mixed = disputed.len() <= MAX_DISPUTED_BYTES
             && (1..1_usize << disputed.len()).any(|step: usize| {
-                let (at, difference): (usize, u8) = disputed[step.trailing_zeros() as usize];
+                let (at, difference) = disputed[step.trailing_zeros() as usize];
                 block[at] ^= difference;
                 sums.accept(index, block)
             });
@@ -62,16 +62,16 @@ enum Erase {
 
 /// Mends `data` from its Biff table, trying each way to decode while one of them gets further.
 pub fn from_table(data: &mut Vec<u8>, shape: Shape, table: Vec<u8>, sums: &BlockSums, header: Header) {
-    let table: Table = Table::from_bytes(shape, table);
-    let symbols: usize = header.data_len.div_ceil(shape.symbol_len);
+    let table = Table::from_bytes(shape, table);
+    let symbols = header.data_len.div_ceil(shape.symbol_len);
     data.resize(symbols * shape.symbol_len, 0);
-    let mut trust: Vec<Trust> = vec![Trust::Doubtful; symbols];
-    let mut last_tried: Vec<Trust> = Vec::new();
+    let mut trust = vec![Trust::Doubtful; symbols];
+    let mut last_tried = Vec::new();
     'rounds: for _ in 0..MAX_ROUNDS {
-        let mut settled: usize = 0;
+        let mut settled = 0;
         for erase in [Erase::All, Erase::Blank, Erase::None] {
             weigh(&data[..header.data_len], &mut trust, shape, sums, erase);
-            let erased: usize = trust.iter().filter(|known: &&Trust| **known == Trust::Erased).count();
+            let erased = trust.iter().filter(|known: &&Trust| **known == Trust::Erased).count();
             if erased > shape.cells() || trust == last_tried {
                 continue;
             }
@@ -90,19 +90,19 @@ pub fn from_table(data: &mut Vec<u8>, shape: Shape, table: Vec<u8>, sums: &Block
 
 /// Decides anew how far to trust each symbol that is not yet known to be sound.
 fn weigh(data: &[u8], trust: &mut [Trust], shape: Shape, sums: &BlockSums, erase: Erase) {
-    let per_block: usize = BLOCK_LEN / shape.symbol_len;
+    let per_block = BLOCK_LEN / shape.symbol_len;
     for (index, (block, trust)) in data.chunks(BLOCK_LEN).zip(trust.chunks_mut(per_block)).enumerate() {
         if trust.iter().all(|known: &Trust| *known == Trust::Sound) {
             continue;
         }
-        let sound: bool = sums.accept(index, block);
+        let sound = sums.accept(index, block);
         // Symbols that were put right already do not count against a block being blank.
         let blank = || -> bool {
             block.chunks(shape.symbol_len).zip(&*trust).all(|(symbol, known): (&[u8], &Trust)| {
                 *known == Trust::Sound || symbol.iter().all(|byte: &u8| *byte == 0)
             })
         };
-        let verdict: Trust = match erase {
+        let verdict = match erase {
             _ if sound => Trust::Sound,
             Erase::All => Trust::Erased,
             Erase::Blank if blank() => Trust::Erased,

@@ -26,7 +26,8 @@ fn a_full_pack_survives_each_promised_kind_of_damage() {
 fn flips_and_a_blank_run_are_repaired_together() {
     // Too many wrong symbols to peel in pairs, and too many bad blocks to leave out.
     let (data, mut parity) = guarded(FULL_PACK_LEN, DEFAULT_PERCENT);
-    let (mut damaged, mut rng) = (data.clone(), Rng::new(1));
+    let mut damaged = data.clone();
+    let mut rng = Rng::new(1);
     Damage::Flips(500).strike(&mut damaged, &mut parity, &mut rng);
     Damage::ZeroedRun(380 << 10).strike(&mut damaged, &mut parity, &mut rng);
     assert!(restores(&damaged, &parity, &data));

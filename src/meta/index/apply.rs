@@ -16,7 +16,7 @@ impl Index {
     }
 
     pub fn apply(&mut self, change: &Change) -> Result<()> {
-        let epoch: Epoch = self.summary.next.epoch;
+        let epoch = self.summary.next.epoch;
         match change {
             Change::Put(key, item) => self.change_tree(*key, Some(item), epoch)?,
             Change::Remove(key) => self.change_tree(*key, None, epoch)?,
@@ -27,7 +27,7 @@ impl Index {
                 self.add_past_row(row)?;
             }
             Change::Grow(growth) => {
-                let pack: &mut PackInfo = self.packs.entry(growth.pack).or_default();
+                let pack = self.packs.entry(growth.pack).or_default();
                 (pack.len, pack.parity) = (pack.len.max(growth.len), growth.parity);
                 self.changed_packs.insert(growth.pack);
             }
@@ -53,7 +53,7 @@ impl Index {
 
     pub fn close_batch(&mut self, batch: &Batch, role: Role, position: Position) {
         self.unsaved_rows += 1;
-        let summary: &mut Summary = &mut self.summary;
+        let summary = &mut self.summary;
         (summary.position, summary.time) = (position, batch.time);
         summary.next = Counters { epoch: summary.next.epoch, ..batch.next };
         summary.segments.pop_if(|(segment, _)| *segment == position.segment);

@@ -84,7 +84,7 @@ type Facts = (Refs, Option<(u64, u32, u32, u32, Vec<u64>)>);
 fn chunk_from(row: &rusqlite::Row<'_>) -> Result<(ChunkId, ChunkRow)> {
     let id: u64 = row.get(0)?;
     let (refs, stored): Facts = from_blob(row, 3)?;
-    let mut home: Option<Home> = None;
+    let mut home = None;
     if let Some((offset, len, payload, cost, distances)) = stored {
         let bases: Vec<ChunkId> =
             distances.iter().filter_map(|&distance| id.checked_sub(distance.max(1)).map(ChunkId)).collect();
@@ -181,7 +181,7 @@ impl Index {
 
     /// Forgets the hints in a range of super-fingerprints that lead to chunks which are gone.
     pub fn sweep_sketches(&mut self, prints: std::ops::Range<u64>) -> Result<()> {
-        let sql: &str = "DELETE FROM sketches WHERE print >= ? AND print < ? AND NOT EXISTS (SELECT 1 FROM chunks WHERE id = chunk)";
+        let sql = "DELETE FROM sketches WHERE print >= ? AND print < ? AND NOT EXISTS (SELECT 1 FROM chunks WHERE id = chunk)";
         self.summary.churn += self.change(sql, (prints.start, prints.end))? as u64;
         Ok(())
     }
@@ -192,7 +192,7 @@ impl Index {
 
     fn update_chunk(&mut self, id: ChunkId, edit: impl FnOnce(&mut ChunkRow)) -> Result<()> {
         // Each step goes to a lower id, so this ends.
-        let mut steps: Vec<Step> = self.rewrite_chunk(id, edit)?;
+        let mut steps = self.rewrite_chunk(id, edit)?;
         while let Some((base, from, to)) = steps.pop() {
             steps.extend(self.rewrite_chunk(base, |row| {
                 for (need, sign) in [(to, 1), (from, -1)] {
@@ -209,8 +209,8 @@ impl Index {
 
     /// Changes one row, and returns what follows for its bases.
     fn rewrite_chunk(&mut self, id: ChunkId, edit: impl FnOnce(&mut ChunkRow)) -> Result<Vec<Step>> {
-        let old: ChunkRow = self.chunk(id)?;
-        let mut new: ChunkRow = old.clone();
+        let old = self.chunk(id)?;
+        let mut new = old.clone();
         edit(&mut new);
         self.count_chunk(&old, -1);
         self.count_chunk(&new, 1);
@@ -219,14 +219,15 @@ impl Index {
         } else if new.home == old.home && old != ChunkRow::default() {
             self.change("UPDATE chunks SET facts = ? WHERE id = ?", (new.facts(id), id.0))?;
         } else {
-            let home: Option<&Home> = new.home.as_ref();
+            let home = new.home.as_ref();
             self.change(
                 "REPLACE INTO chunks VALUES (?, ?, ?, ?)",
                 (id.0, home.map(|home| home.hash.0), home.map(|home| home.place.pack.0), new.facts(id)),
             )?;
         }
-        let (from, to): (Need, Need) = (old.refs.need(), new.refs.need());
-        let mut steps: Vec<Step> = Vec::new();
+        let from = old.refs.need();
+        let to = new.refs.need();
+        let mut steps = Vec::new();
         if old.bases() == new.bases() {
             steps.extend(new.bases().iter().map(|&base| (base, from, to)));
         } else {
@@ -241,7 +242,8 @@ impl Index {
         let Some(home) = &row.home else {
             return count(&mut self.summary.totals.homeless, (row.refs.need() != Need::None).into(), sign);
         };
-        let (totals, cost): (&mut Totals, u64) = (&mut self.summary.totals, home.cost.into());
+        let totals = &mut self.summary.totals;
+        let cost: u64 = home.cost.into();
         count(&mut totals.chunks, 1, sign);
         match row.refs.need() {
             Need::None => return,

@@ -61,15 +61,14 @@ pub(super) struct Database {
 
 impl Database {
     fn open(disk: &Arc<dyn Disk>, name: &str, cache_bytes: usize) -> Result<Self> {
-        let vfs: Vfs = Vfs::register(Arc::clone(disk))?;
-        let flags: OpenFlags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        let vfs = Vfs::register(Arc::clone(disk))?;
+        let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         // VACUUM INTO creates its file only if the connection may create.
         let file = match disk.open(name, Open::Write).doing("open", name) {
             Err(Error::Io { source, .. }) => return Err(Error::Index(format!("{name}: {source}"))),
             opened => opened?,
         };
-        let sql: Connection =
-            Connection::open_with_flags_and_vfs(name, flags | OpenFlags::SQLITE_OPEN_CREATE, vfs.name())?;
+        let sql = Connection::open_with_flags_and_vfs(name, flags | OpenFlags::SQLITE_OPEN_CREATE, vfs.name())?;
         // Closing must not write: by then the names may belong to this index's replacement.
         sql.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         sql.set_prepared_statement_cache_capacity(64);
@@ -97,7 +96,8 @@ impl Database {
 
     /// The size of the pages that are in memory, changed or not.
     fn cached_bytes(&self) -> u64 {
-        let (mut now, mut peak): (ffi::sqlite3_int64, ffi::sqlite3_int64) = (0, 0);
+        let mut now = 0;
+        let mut peak = 0;
         // SAFETY: the connection is open, and both pointers are to writable integers.
         unsafe { ffi::sqlite3_db_status64(self.sql.handle(), ffi::SQLITE_DBSTATUS_CACHE_USED, &mut now, &mut peak, 0) };
         now as u64
@@ -106,7 +106,7 @@ impl Database {
     /// Closes a draft so that it opens later without a write.
     fn finish_draft(self) -> Result<()> {
         self.sql.execute_batch("PRAGMA journal_mode = OFF; PRAGMA journal_mode = WAL")?;
-        let disk: Arc<dyn Disk> = Arc::clone(&self.disk);
+        let disk = Arc::clone(&self.disk);
         drop(self);
         disk.remove(&format!("{DRAFT_FILE}-wal"))
             .and_then(|()| disk.open(DRAFT_FILE, Open::Write)?.sync())
@@ -124,15 +124,15 @@ impl Frozen {
     /// Opens it, and checks every page and the structure that they form.
     pub fn open_checked(&self, cache_bytes: usize) -> Result<Index> {
         let unreadable = |error: std::io::Error| Error::Index(error.to_string());
-        let file: Arc<dyn DiskFile> = self.disk.open(INDEX_FILE, Open::Read).map_err(unreadable)?;
-        let mut page: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
+        let file = self.disk.open(INDEX_FILE, Open::Read).map_err(unreadable)?;
+        let mut page = [0; PAGE_BYTES];
         for offset in (0..file.len().map_err(unreadable)?).step_by(PAGE_BYTES).filter(|&at| at != LOCK_PAGE_OFFSET) {
-            let count: usize = file.read_at(&mut page, offset).map_err(unreadable)?;
+            let count = file.read_at(&mut page, offset).map_err(unreadable)?;
             if !vfs::is_stamped(&page[..count], offset) {
                 return Err(Error::Index(format!("the page at {offset} fails its checksum")));
             }
         }
-        let index: Index = Index::open(&self.disk, cache_bytes)?;
+        let index = Index::open(&self.disk, cache_bytes)?;
         match index.db.sql.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))? {
             verdict if verdict == "ok" => Ok(index),
             verdict => Err(Error::Index(verdict)),
@@ -142,8 +142,8 @@ impl Frozen {
 
 impl Index {
     pub fn open(disk: &Arc<dyn Disk>, cache_bytes: usize) -> Result<Self> {
-        let db: Database = Database::open(disk, INDEX_FILE, cache_bytes)?;
-        let mut index: Self = Self::around(db, StoreId([0; 16]))?;
+        let db = Database::open(disk, INDEX_FILE, cache_bytes)?;
+        let mut index = Self::around(db, StoreId([0; 16]))?;
         index.summary = index
             .one("SELECT summary FROM summary WHERE layout = ?", [LAYOUT], |row| from_blob(row, 0))?
             .ok_or_else(|| Error::Index("it was made by another version".to_owned()))?;
@@ -177,7 +177,7 @@ impl Index {
     /// An empty index beside the real one, to be filled and then installed.
     pub fn draft(disk: &Arc<dyn Disk>, store: StoreId, cache_bytes: usize) -> Result<Self> {
         disk.open(DRAFT_FILE, Open::Create).doing("create", DRAFT_FILE)?;
-        let db: Database = Database::open(disk, DRAFT_FILE, cache_bytes)?;
+        let db = Database::open(disk, DRAFT_FILE, cache_bytes)?;
         let mut reserved: std::ffi::c_int = vfs::STAMP_BYTES as _;
         // SAFETY: the connection is open, and this operation takes a pointer to an int.
         unsafe {
@@ -196,7 +196,8 @@ impl Index {
     /// Makes this draft the real index.
     pub fn install(mut self) -> Result<Self> {
         self.commit()?;
-        let (disk, cache_bytes): (Arc<dyn Disk>, usize) = (Arc::clone(&self.db.disk), self.db.cache_bytes);
+        let disk = Arc::clone(&self.db.disk);
+        let cache_bytes = self.db.cache_bytes;
         self.db.finish_draft()?;
         Self::replace_by_draft(&disk, cache_bytes)
     }
@@ -303,14 +304,14 @@ impl Index {
     /// The disk space that a save may need: for the log, and for the main file to grow.
     pub fn save_bytes(&self) -> Result<u64> {
         let bytes = self.file_bytes()?;
-        let changed: u64 = self.db.cached_bytes().min((8 + self.unsaved_rows) * PAGE_BYTES as u64);
+        let changed = self.db.cached_bytes().min((8 + self.unsaved_rows) * PAGE_BYTES as u64);
         Ok(changed + bytes.saturating_sub(self.db.disk.used(INDEX_FILE)))
     }
 
     /// Saves the index. The main file then stays as it is until the result is dropped.
     pub fn freeze(&mut self) -> Result<Frozen> {
         self.fold_all()?;
-        let disk: ShadowDisk = ShadowDisk::new(Arc::clone(&self.db.disk));
+        let disk = ShadowDisk::new(Arc::clone(&self.db.disk));
         disk.remove(WAL_FILE).doing("hide", WAL_FILE)?;
         disk.open(INDEX_FILE, Open::Read).map_err(|error| Error::Index(error.to_string()))?;
         Ok(Frozen { disk: Arc::new(disk), _hold: Arc::clone(&self.db.freeze) })
@@ -318,11 +319,11 @@ impl Index {
 
     /// The space that packing needs, if it would free enough to be worth it.
     pub fn worth_packing(&self) -> Result<Option<u64>> {
-        let pages: u64 = self.db.pragma("page_count")?;
-        let used: u64 = pages - self.db.pragma("freelist_count")?;
-        let bytes: u64 = used * PAGE_BYTES as u64;
-        let is_loose: bool = self.summary.churn > 100 + (self.summary.totals.rows + self.summary.totals.chunks) / 8;
-        let is_worth_it: bool = (is_loose && bytes < QUICK_TO_PACK_BYTES) || used < pages / 2;
+        let pages = self.db.pragma("page_count")?;
+        let used = pages - self.db.pragma("freelist_count")?;
+        let bytes = used * PAGE_BYTES as u64;
+        let is_loose = self.summary.churn > 100 + (self.summary.totals.rows + self.summary.totals.chunks) / 8;
+        let is_worth_it = (is_loose && bytes < QUICK_TO_PACK_BYTES) || used < pages / 2;
         Ok((is_worth_it && !self.is_frozen() && !self.is_shadow).then_some(bytes))
     }
 
@@ -332,7 +333,8 @@ impl Index {
         self.db.require_own_files()?;
         self.commit()?;
         self.fold_log()?;
-        let (disk, cache_bytes): (Arc<dyn Disk>, usize) = (Arc::clone(&self.db.disk), self.db.cache_bytes);
+        let disk = Arc::clone(&self.db.disk);
+        let cache_bytes = self.db.cache_bytes;
         disk.remove(DRAFT_FILE).doing("remove", DRAFT_FILE)?;
         self.db.sql.execute("VACUUM INTO ?", [DRAFT_FILE])?;
         Database::open(&disk, DRAFT_FILE, cache_bytes)?.finish_draft()?;
@@ -342,8 +344,7 @@ impl Index {
 
     /// Removes the log if it is empty. Nothing may be saved afterwards.
     pub fn tidy(&self) -> Result<()> {
-        let is_empty: bool =
-            self.db.disk.open(WAL_FILE, Open::Read).and_then(|file| file.len()).is_ok_and(|len| len == 0);
+        let is_empty = self.db.disk.open(WAL_FILE, Open::Read).and_then(|file| file.len()).is_ok_and(|len| len == 0);
         if is_empty { self.db.disk.remove(WAL_FILE).doing("remove", WAL_FILE) } else { Ok(()) }
     }
 }

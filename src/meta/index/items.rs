@@ -59,7 +59,7 @@ impl Index {
         let visit = |row: &rusqlite::Row<'_>| Ok(visit(row.get(0)?, from_blob(row, 1)?));
         match view {
             View::Live => {
-                let sql: &str = match order {
+                let sql = match order {
                     Order::Ascending => {
                         "SELECT slot, item FROM items WHERE ino = ? AND slot BETWEEN ? AND ? ORDER BY slot"
                     }
@@ -70,7 +70,7 @@ impl Index {
                 self.each(sql, (ino.0, slots.start(), slots.end()), visit)
             }
             View::Snapshot(epoch) => {
-                let sql: &str = match order {
+                let sql = match order {
                     Order::Ascending => seen_in_snapshot!("", "", "slot BETWEEN ?2 AND ?4", " ORDER BY slot"),
                     Order::Descending => seen_in_snapshot!("", "", "slot BETWEEN ?2 AND ?4", " ORDER BY slot DESC"),
                 };
@@ -87,7 +87,7 @@ impl Index {
         name: &[u8],
         is_current: impl Fn(i64) -> bool,
     ) -> Result<Option<(i64, Entry)>> {
-        let mut found: Option<(i64, Entry)> = None;
+        let mut found = None;
         let mut visit = |slot: i64, item: Item| -> bool {
             match item {
                 Item::Entry(entry) if entry.name == name && is_current(slot) => found = Some((slot, entry)),
@@ -95,12 +95,12 @@ impl Index {
             }
             found.is_none()
         };
-        let mut goes_on: bool = true;
+        let mut goes_on = true;
         let visit_row = |row: &rusqlite::Row<'_>| -> Result<bool> {
             goes_on = visit(row.get(0)?, from_blob(row, 1)?);
             Ok(goes_on)
         };
-        let hash: i32 = self.name_hash(name);
+        let hash = self.name_hash(name);
         match view {
             View::Live => self.each(
                 "SELECT slot, item FROM items INDEXED BY items_by_name WHERE ino = ? AND name = ?",
@@ -108,8 +108,7 @@ impl Index {
                 visit_row,
             )?,
             View::Snapshot(epoch) => {
-                let sql: &str =
-                    seen_in_snapshot!("INDEXED BY items_by_name", "INDEXED BY past_by_name", "name = ?2", "");
+                let sql = seen_in_snapshot!("INDEXED BY items_by_name", "INDEXED BY past_by_name", "name = ?2", "");
                 self.each(sql, (folder.0, hash, epoch.0), visit_row)?;
             }
         }
@@ -133,14 +132,13 @@ impl Index {
 
     /// Up to `limit` rows of the live tree after `after`, in order.
     pub fn live_rows(&self, after: Key, limit: usize) -> Result<Vec<Row>> {
-        let sql: &str =
-            "SELECT ino, slot, born, NULL, item FROM items WHERE (ino, slot) > (?, ?) ORDER BY ino, slot LIMIT ?";
+        let sql = "SELECT ino, slot, born, NULL, item FROM items WHERE (ino, slot) > (?, ?) ORDER BY ino, slot LIMIT ?";
         self.all(sql, (after.ino.0, after.slot, limit), row_from)
     }
 
     /// Up to `limit` rows of the past after the one with this key and death, in order.
     pub fn past_rows(&self, (after, died): (Key, Epoch), limit: usize) -> Result<Vec<Row>> {
-        let sql: &str = "SELECT ino, slot, born, died, item FROM past WHERE (ino, slot, died) > (?, ?, ?) ORDER BY ino, slot, died LIMIT ?";
+        let sql = "SELECT ino, slot, born, died, item FROM past WHERE (ino, slot, died) > (?, ?, ?) ORDER BY ino, slot, died LIMIT ?";
         self.all(sql, (after.ino.0, after.slot, died.0, limit), row_from)
     }
 
@@ -154,15 +152,15 @@ impl Index {
 
     /// The epochs of the snapshots that see a row.
     pub fn seen_by(&self, row: &Row) -> impl Iterator<Item = Epoch> {
-        let end: Epoch = if row.key.ino == InodeId::MARKS { row.born } else { row.died.unwrap_or(Epoch(u32::MAX)) };
+        let end = if row.key.ino == InodeId::MARKS { row.born } else { row.died.unwrap_or(Epoch(u32::MAX)) };
         self.snapshots.range(row.born..end.max(row.born)).map(|(&epoch, _)| epoch)
     }
 
     /// Sets or removes an item of the live tree, in the epoch `born`.
     pub(super) fn set_item(&mut self, key: Key, item: Option<&Item>, born: Epoch) -> Result<()> {
-        let old: Option<Row> = self.live_row(key)?;
+        let old = self.live_row(key)?;
         if let Some(item) = item {
-            let row: Row = Row { key, born, died: None, item: item.clone() };
+            let row = Row { key, born, died: None, item: item.clone() };
             self.change(
                 "REPLACE INTO items VALUES (?, ?, ?, ?, ?)",
                 (key.ino.0, key.slot, born.0, self.name_column(&row), to_blob(item)),
@@ -173,7 +171,7 @@ impl Index {
         }
         self.summary.churn += u64::from(old.is_some() != item.is_some());
         if let Some(old) = old {
-            let ended: Row = Row { died: Some(born), ..old.clone() };
+            let ended = Row { died: Some(born), ..old.clone() };
             if self.seen_by(&ended).next().is_some() {
                 self.add_past_row(&ended)?;
             }
@@ -183,7 +181,7 @@ impl Index {
     }
 
     pub(super) fn add_past_row(&mut self, row: &Row) -> Result<()> {
-        let died: Option<u32> = row.died.map(|died| died.0);
+        let died = row.died.map(|died| died.0);
         let values = (row.key.ino.0, row.key.slot, died, row.born.0, self.name_column(row), to_blob(&row.item));
         if self.change("INSERT OR IGNORE INTO past VALUES (?, ?, ?, ?, ?, ?)", values)? > 0 {
             self.summary.churn += 1;
@@ -194,9 +192,9 @@ impl Index {
 
     /// Deletes some rows after `after` that no snapshot sees, and says where to go on.
     pub fn purge_past(&mut self, after: (Key, Epoch), limit: usize) -> Result<Option<(Key, Epoch)>> {
-        let mut last: Option<(Key, Epoch)> = None;
+        let mut last = None;
         for row in self.past_rows(after, limit)? {
-            let died: Epoch = row.died.unwrap_or_default();
+            let died = row.died.unwrap_or_default();
             if self.seen_by(&row).next().is_none() {
                 self.change(
                     "DELETE FROM past WHERE ino = ? AND slot = ? AND died = ?",
@@ -212,7 +210,7 @@ impl Index {
 
     /// Counts a row into the totals and the references, or out of them if `sign` is -1.
     fn count_row(&mut self, row: &Row, sign: i64) -> Result<()> {
-        let totals: &mut super::Totals = &mut self.summary.totals;
+        let totals = &mut self.summary.totals;
         count(&mut totals.rows, 1, sign);
         match (&row.item, row.died) {
             (Item::Extent(extent), None) => {

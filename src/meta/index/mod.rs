@@ -61,8 +61,8 @@ impl Index {
         parameters: impl rusqlite::Params,
         mut visit: impl FnMut(&rusqlite::Row<'_>) -> Result<bool>,
     ) -> Result<()> {
-        let mut statement: rusqlite::CachedStatement<'_> = self.db.sql.prepare_cached(sql)?;
-        let mut rows: rusqlite::Rows<'_> = statement.query(parameters)?;
+        let mut statement = self.db.sql.prepare_cached(sql)?;
+        let mut rows = statement.query(parameters)?;
         while let Some(row) = rows.next()?
             && visit(row)?
         {}
@@ -75,7 +75,7 @@ impl Index {
         parameters: impl rusqlite::Params,
         mut convert: impl FnMut(&rusqlite::Row<'_>) -> Result<T>,
     ) -> Result<Vec<T>> {
-        let mut values: Vec<T> = Vec::new();
+        let mut values = Vec::new();
         self.each(sql, parameters, |row| {
             values.push(convert(row)?);
             Ok(true)

@@ -41,9 +41,10 @@ impl Index {
         NameCursor(key, died): NameCursor,
         mut is_wanted: impl FnMut(&[u8]) -> bool,
     ) -> Result<(Vec<Row>, Option<NameCursor>)> {
-        let (mut wanted, mut count): (Vec<Row>, usize) = (Vec::new(), 0);
-        let mut next: Option<NameCursor> = died.is_none().then_some(NameCursor(Key::MIN, Some(Epoch(0))));
-        let sql: &str = if died.is_none() { LIVE } else { PAST };
+        let mut wanted = Vec::new();
+        let mut count = 0;
+        let mut next = died.is_none().then_some(NameCursor(Key::MIN, Some(Epoch(0))));
+        let sql = if died.is_none() { LIVE } else { PAST };
         self.each(sql, (key.ino.0, key.slot, died.map(|died| died.0)), |row| {
             if let Some(Named::Entry(name)) =
                 row.get_ref(4)?.as_blob().ok().and_then(|blob| postcard::from_bytes(blob).ok())

@@ -51,13 +51,12 @@ unsafe impl Send for Vfs {}
 impl Vfs {
     pub fn register(disk: Arc<dyn Disk>) -> Result<Self> {
         static COUNT: AtomicU64 = AtomicU64::new(0);
-        let name: CString =
-            CString::new(format!("mendfs-{}", COUNT.fetch_add(1, Ordering::Relaxed))).unwrap_or_default();
+        let name = CString::new(format!("mendfs-{}", COUNT.fetch_add(1, Ordering::Relaxed))).unwrap_or_default();
         // SAFETY: a null name asks for the default VFS, which is static. Only its functions for time
         // and randomness are kept, and they ignore the VFS that they are given.
-        let default: &sqlite3_vfs = unsafe { ffi::sqlite3_vfs_find(std::ptr::null()).as_ref() }
+        let default = unsafe { ffi::sqlite3_vfs_find(std::ptr::null()).as_ref() }
             .ok_or_else(|| Error::Index("SQLite did not start".to_owned()))?;
-        let raw: *mut sqlite3_vfs = Box::into_raw(Box::new(sqlite3_vfs {
+        let raw = Box::into_raw(Box::new(sqlite3_vfs {
             iVersion: 2,
             szOsFile: size_of::<RawFile>() as c_int,
             mxPathname: 255,
@@ -152,9 +151,10 @@ impl CheckedFile {
     fn read(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<c_int> {
         if let Check::Stamps = self.check {
             self.require_untouched()?;
-            let within: usize = offset as usize % PAGE_BYTES;
-            let (mut page, start): ([u8; PAGE_BYTES], u64) = ([0; PAGE_BYTES], offset - within as u64);
-            let count: usize = self.file.read_at(&mut page, start)?;
+            let within = offset as usize % PAGE_BYTES;
+            let mut page = [0; PAGE_BYTES];
+            let start = offset - within as u64;
+            let count = self.file.read_at(&mut page, start)?;
             buffer.copy_from_slice(page.get(within..within + buffer.len()).ok_or(io::ErrorKind::InvalidInput)?);
             return Ok(match count {
                 0 if start == 0 => ffi::SQLITE_IOERR_SHORT_READ,
@@ -167,13 +167,13 @@ impl CheckedFile {
                 _ => ffi::SQLITE_IOERR_DATA,
             });
         }
-        let count: usize = self.file.read_at(buffer, offset)?;
+        let count = self.file.read_at(buffer, offset)?;
         buffer[count..].fill(0);
         // SQLite reads a page with its frame header at recovery, when it checks the frame itself.
         if let (Check::Hashes(hashes), Some(header @ (0 | WAL_FRAME_HEADER_BYTES))) =
             (&mut self.check, buffer.len().checked_sub(PAGE_BYTES))
         {
-            let hash: u64 = xxh3_64_with_seed(&buffer[header..], 0);
+            let hash = xxh3_64_with_seed(&buffer[header..], 0);
             if *hashes.entry(offset + header as u64).or_insert(hash) != hash {
                 return Ok(ffi::SQLITE_IOERR_DATA);
             }
@@ -263,20 +263,20 @@ unsafe extern "C" fn open(
         return ffi::SQLITE_CANTOPEN;
     }
     // SAFETY: SQLite passes the VFS that it found by our name, and a C string.
-    let (disk, name): (&Arc<dyn Disk>, &str) = unsafe { disk_and_name(vfs, name) };
-    let opened: io::Result<Arc<dyn DiskFile>> = match disk.open(name, Open::Write) {
+    let (disk, name) = unsafe { disk_and_name(vfs, name) };
+    let opened = match disk.open(name, Open::Write) {
         Err(error) if error.kind() == io::ErrorKind::NotFound && flags & ffi::SQLITE_OPEN_CREATE != 0 => {
             disk.open(name, Open::Create)
         }
         opened => opened,
     };
-    let check: Check = match flags & (ffi::SQLITE_OPEN_MAIN_DB | ffi::SQLITE_OPEN_WAL) {
+    let check = match flags & (ffi::SQLITE_OPEN_MAIN_DB | ffi::SQLITE_OPEN_WAL) {
         ffi::SQLITE_OPEN_MAIN_DB => Check::Stamps,
         ffi::SQLITE_OPEN_WAL => Check::Hashes(HashMap::new()),
         _ => Check::None,
     };
     let install = |file: Arc<dyn DiskFile>| {
-        let checked: *mut CheckedFile = Box::into_raw(Box::new(CheckedFile {
+        let checked = Box::into_raw(Box::new(CheckedFile {
             file,
             check,
             summary_stamp: None,
@@ -298,14 +298,14 @@ unsafe extern "C" fn open(
 
 unsafe extern "C" fn delete(vfs: *mut sqlite3_vfs, name: *const c_char, _sync: c_int) -> c_int {
     // SAFETY: SQLite passes our VFS and a C string.
-    let (disk, name): (&Arc<dyn Disk>, &str) = unsafe { disk_and_name(vfs, name) };
+    let (disk, name) = unsafe { disk_and_name(vfs, name) };
     code(disk.remove(name), ffi::SQLITE_IOERR_DELETE)
 }
 
 unsafe extern "C" fn access(vfs: *mut sqlite3_vfs, name: *const c_char, _flags: c_int, exists: *mut c_int) -> c_int {
     // SAFETY: SQLite passes our VFS and a C string.
-    let (disk, name): (&Arc<dyn Disk>, &str) = unsafe { disk_and_name(vfs, name) };
-    let len: io::Result<u64> = match disk.open(name, Open::Read) {
+    let (disk, name) = unsafe { disk_and_name(vfs, name) };
+    let len = match disk.open(name, Open::Read) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
         opened => opened.and_then(|file| file.len()),
     };
@@ -321,7 +321,7 @@ unsafe extern "C" fn full_pathname(
 ) -> c_int {
     // SAFETY: `name` is a C string, and `out` has `room` bytes, which is checked to be enough.
     unsafe {
-        let len: usize = CStr::from_ptr(name).count_bytes() + 1;
+        let len = CStr::from_ptr(name).count_bytes() + 1;
         if len > room as usize {
             return ffi::SQLITE_CANTOPEN;
         }
@@ -362,7 +362,7 @@ unsafe extern "C" fn close(file: *mut sqlite3_file) -> c_int {
 unsafe extern "C" fn read(file: *mut sqlite3_file, buffer: *mut c_void, len: c_int, offset: i64) -> c_int {
     // SAFETY: the file is open, and `buffer` has `len` writable bytes, which are zeroed first as
     // they may be uninitialised.
-    let (file, buffer): (&mut CheckedFile, &mut [u8]) = unsafe {
+    let (file, buffer) = unsafe {
         buffer.cast::<u8>().write_bytes(0, len as usize);
         (checked(file), std::slice::from_raw_parts_mut(buffer.cast(), len as usize))
     };
@@ -371,14 +371,13 @@ unsafe extern "C" fn read(file: *mut sqlite3_file, buffer: *mut c_void, len: c_i
 
 unsafe extern "C" fn write(file: *mut sqlite3_file, bytes: *const c_void, len: c_int, offset: i64) -> c_int {
     // SAFETY: the file is open, and `bytes` has `len` readable bytes.
-    let (file, bytes): (&mut CheckedFile, &[u8]) =
-        unsafe { (checked(file), std::slice::from_raw_parts(bytes.cast(), len as usize)) };
+    let (file, bytes) = unsafe { (checked(file), std::slice::from_raw_parts(bytes.cast(), len as usize)) };
     code(file.write(bytes, offset as u64), ffi::SQLITE_IOERR_WRITE)
 }
 
 unsafe extern "C" fn truncate(file: *mut sqlite3_file, len: i64) -> c_int {
     // SAFETY: the file is open.
-    let file: &mut CheckedFile = unsafe { checked(file) };
+    let file = unsafe { checked(file) };
     if let Check::Hashes(hashes) = &mut file.check {
         hashes.retain(|&offset, _| offset < len as u64);
     }

@@ -30,7 +30,7 @@ impl Backlog {
     /// Runs an upload, which returns how much of the backlog no longer waits.
     pub fn drain<E>(&self, limit: u64, upload: impl FnOnce() -> Result<u64, E>) -> Result<(), E> {
         self.state.lock().limit = Some(limit);
-        let outcome: Result<u64, E> = upload();
+        let outcome = upload();
         let mut state = self.state.lock();
         *state = State { bytes: state.bytes - outcome.as_ref().unwrap_or(&0), limit: None };
         self.eased.notify_all();

@@ -56,7 +56,7 @@ pub type FirstLocal = (Option<PackId>, Option<SegmentId>);
 impl Remote {
     /// Finds the store's files. A writer has taken the lease before.
     pub fn open(stripe: Stripe, generation: u32, cache_bytes: usize, first_local: FirstLocal) -> Result<Self> {
-        let remote: Self = Self {
+        let remote = Self {
             backlog: Backlog::default(),
             generation,
             view: RwLock::default(),
@@ -65,7 +65,7 @@ impl Remote {
             space: Mutex::new(stripe.space()),
             stripe,
         };
-        let found: Option<(HeadId, Head)> = remote.newest_head()?;
+        let found = remote.newest_head()?;
         remote.relist()?;
         let Some((id, head)) = found else {
             remote.guess_head(first_local);
@@ -81,9 +81,9 @@ impl Remote {
     }
 
     fn newest_head(&self) -> Result<Option<(HeadId, Head)>> {
-        let mut out_of_reach: Option<String> = None;
+        let mut out_of_reach = None;
         for _ in 0..LOOKS_FOR_A_HEAD {
-            let heads: Vec<Entry> = self.stripe.list(&format!("{}/", HeadId::FOLDER))?;
+            let heads = self.stripe.list(&format!("{}/", HeadId::FOLDER))?;
             out_of_reach =
                 heads.iter().rfind(|head| head.presence == Presence::Unreachable).map(|head| head.name.clone());
             let Some(newest) = heads.iter().rfind(|head| head.presence == Presence::Whole) else { continue };
@@ -98,9 +98,9 @@ impl Remote {
 
     /// Takes every file on the volumes that is older than those in the store's folder for its own.
     pub fn guess_head(&self, (first_pack, first_segment): FirstLocal) {
-        let view: &mut View = &mut self.view.write();
+        let view = &mut self.view.write();
         let packs: Vec<PackId> = view.before(first_pack).map(|(pack, _)| pack).collect();
-        let last_pack: PackId = packs.last().copied().unwrap_or_default();
+        let last_pack = packs.last().copied().unwrap_or_default();
         view.head = Head::new(view.before(first_segment).collect(), packs.into_iter(), last_pack);
     }
 
@@ -112,15 +112,15 @@ impl Remote {
         };
         self.relist()?;
         self.blocks.clear();
-        let view: &mut View = &mut self.view.write();
+        let view = &mut self.view.write();
         view.head = view.head.with_packs_of(head);
         let packs = view.before::<PackId>(None).filter(|(pack, _)| view.head.names(&pack.name()));
         Ok((packs.collect(), id.generation() == view.head_id.generation()))
     }
 
     pub fn relist(&self) -> Result<()> {
-        let files: Vec<Entry> = self.stripe.list("")?;
-        let view: &mut View = &mut self.view.write();
+        let files = self.stripe.list("")?;
+        let view = &mut self.view.write();
         view.last_head_id =
             files.iter().filter_map(|file| HeadId::in_path(&file.name)).fold(view.last_head_id, HeadId::max);
         view.files = files.into_iter().map(|file| (file.name.clone(), file)).collect();
@@ -140,7 +140,7 @@ impl Remote {
 
     /// Fails if enough volumes are away to hold a file that the others know nothing of.
     pub fn require_overview(&self, name: &str) -> Result<()> {
-        let away: usize = self.stripe.layout().volumes - self.online().len();
+        let away = self.stripe.layout().volumes - self.online().len();
         if away >= self.stripe.layout().needed() { Err(self.stripe.out_of_reach(name).into()) } else { Ok(()) }
     }
 
@@ -234,7 +234,7 @@ impl Remote {
 
     /// The volumes' size, and what is left of it once the backlog is there too.
     pub fn space(&self) -> Option<Space> {
-        let waiting: u64 = self.backlog.bytes();
+        let waiting = self.backlog.bytes();
         self.space.lock().map(|space| Space { free: space.free.saturating_sub(waiting + waiting / 8), ..space })
     }
 }
@@ -243,7 +243,7 @@ impl View {
     /// The files of a kind that may be whole, with their sizes.
     fn before<Id: FileId>(&self, end: Option<Id>) -> impl Iterator<Item = (Id, u64)> {
         self.files.values().filter(|file| file.presence >= Presence::Unreachable).filter_map(move |file| {
-            let id: Id = Id::in_path(&file.name).filter(|id| id.name() == file.name)?;
+            let id = Id::in_path(&file.name).filter(|id| id.name() == file.name)?;
             end.is_none_or(|end| id < end).then_some((id, file.size))
         })
     }

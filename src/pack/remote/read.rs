@@ -27,9 +27,10 @@ impl Blocks {
     }
 
     fn at(&self, name: &str, start: u64) -> Block {
-        let (mut cache, key) = (self.0.lock(), (name.to_owned(), start));
+        let mut cache = self.0.lock();
+        let key = (name.to_owned(), start);
         cache.get(&key).cloned().unwrap_or_else(|| {
-            let block: Block = Block::default();
+            let block = Block::default();
             cache.insert(key, Arc::clone(&block));
             block
         })
@@ -46,11 +47,11 @@ impl Remote {
         if len > 2 * BLOCK_BYTES {
             return Ok(self.fetch_range(name, offset, len)?.unwrap_or_default());
         }
-        let mut bytes: Vec<u8> = Vec::with_capacity(len);
+        let mut bytes = Vec::with_capacity(len);
         while bytes.len() < len {
-            let at: u64 = offset + bytes.len() as u64;
-            let skip: usize = (at % BLOCK_BYTES as u64) as usize;
-            let block: Block = self.blocks.at(name, at - skip as u64);
+            let at = offset + bytes.len() as u64;
+            let skip = (at % BLOCK_BYTES as u64) as usize;
+            let block = self.blocks.at(name, at - skip as u64);
             let mut block = block.lock();
             if block.is_none() {
                 *block = self.fetch_range(name, at - skip as u64, BLOCK_BYTES)?;
@@ -89,7 +90,7 @@ impl Remote {
 
     /// Compares every fragment of a file with what it should be. `None` if the file is missing.
     pub fn check(&self, name: &str, repair: bool) -> Result<Option<Checked>> {
-        let checked: Option<Checked> = self.if_there(name, || self.stripe.check(name, repair))?;
+        let checked = self.if_there(name, || self.stripe.check(name, repair))?;
         match &checked {
             None => self.require_same_head()?,
             Some(Checked { bad, missing, repaired, .. }) => {
@@ -123,14 +124,15 @@ impl Remote {
     /// Fails if a file may be missing only because another machine has deleted it.
     fn require_same_head(&self) -> Result<()> {
         let newest = self.newest_head()?.map(|(id, _)| id);
-        let (is_reader, view) = (self.generation == 0, self.view.read());
+        let is_reader = self.generation == 0;
+        let view = self.view.read();
         let known = if is_reader { view.head_id } else { view.last_head_id };
         if newest > Some(known) { Err(VolumeError::MovedOn.into()) } else { Ok(()) }
     }
 
     /// Whether a pack can be relied on, if that is better told without reading it.
     pub(in crate::pack) fn vouches_for(&self, name: &str) -> Option<bool> {
-        let online: Vec<Address> = self.online();
+        let online = self.online();
         if online.len() < self.stripe.layout().needed() {
             return Some(false);
         }

@@ -26,7 +26,7 @@ impl Remote {
 
     /// To be called often during long work.
     pub fn keep_lease(&self) -> Result<()> {
-        let is_due: bool = self.renewed.lock().elapsed() > RENEW_EVERY;
+        let is_due = self.renewed.lock().elapsed() > RENEW_EVERY;
         if is_due { self.renew() } else { Ok(()) }
     }
 
@@ -36,8 +36,9 @@ impl Remote {
     }
 
     pub(in crate::pack) fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let (size, hash): (u64, u128) = (bytes.len() as u64, xxh3_128(bytes));
-        let mut entry: Entry =
+        let size = bytes.len() as u64;
+        let hash = xxh3_128(bytes);
+        let mut entry =
             Entry { name: name.to_owned(), size, hash, presence: Presence::Partial, lagging: false, cut_to: None };
         // Known beforehand, so that what a failure leaves is swept.
         self.view.write().files.entry(name.to_owned()).or_insert_with(|| entry.clone());
@@ -76,14 +77,14 @@ impl Remote {
     /// Whether the newest head that anyone may find is the one that we go by, bears our generation,
     /// and is on every volume that is online.
     pub fn is_fenced(&self) -> bool {
-        let is_complete: bool = self.complete(&self.head_name()).is_some();
+        let is_complete = self.complete(&self.head_name()).is_some();
         let view = self.view.read();
         is_complete && view.head_id == view.last_head_id && view.head_id.generation() == self.generation
     }
 
     /// Makes `head` the state of the store. Every file that it names is on the volumes.
     pub fn publish(&self, head: Head) -> Result<()> {
-        let id: HeadId = {
+        let id = {
             let mut view = self.view.write();
             view.last_head_id = view.last_head_id.next(self.generation);
             view.last_head_id
@@ -105,10 +106,10 @@ impl Remote {
         let unwanted: HashSet<String> = unnamed.into_iter().filter(|name| !is_wanted(name)).collect();
         let view = self.view.read();
         let is_garbage = |file: &&Entry| -> bool {
-            let name: &str = &file.name;
-            let is_data: bool = PackId::in_path(name).is_some() || SegmentId::in_path(name).is_some();
+            let name = &file.name;
+            let is_data = PackId::in_path(name).is_some() || SegmentId::in_path(name).is_some();
             let is_left_over = file.presence == Presence::Deleted;
-            let is_unused: bool = is_data && !view.head.names(name) && (is_left_over || unwanted.contains(name));
+            let is_unused = is_data && !view.head.names(name) && (is_left_over || unwanted.contains(name));
             (!is_left_over || file.lagging) && (is_unused || HeadId::in_path(name).is_some_and(|id| id < view.head_id))
         };
         let garbage: Vec<String> = view.files.values().filter(is_garbage).map(|file| file.name.clone()).collect();

@@ -39,7 +39,8 @@ fn each_file_in_turn_can_be_damaged_or_lost_and_only_a_pack_is_missed() {
 
 #[test]
 fn a_lost_pack_takes_the_files_that_need_it_and_no_others() {
-    let (rig, first) = (Rig::new(), noise(1, 100 * KIB));
+    let rig = Rig::new();
+    let first = noise(1, 100 * KIB);
     let mut similar = first.clone();
     similar[50_000] ^= 1;
     rig.save("first", &first);
@@ -61,7 +62,8 @@ fn a_lost_pack_takes_the_files_that_need_it_and_no_others() {
 fn a_control_file_that_rots_without_its_copy_is_not_believed() {
     let rig = Rig::new();
     rig.save("file", &noise(1, KIB));
-    let (id, disk) = (rig.store.meta().store_id().to_string(), rig.close());
+    let id = rig.store.meta().store_id().to_string();
+    let disk = rig.close();
     disk.lose("mendfs.biff");
     disk.rot("mendfs.json", |bytes| *bytes = String::from_utf8_lossy(bytes).replace(&id, &"7".repeat(32)).into());
     let rig = Rig::on(disk);
@@ -94,7 +96,8 @@ fn a_small_pack_survives_any_one_lost_sector() {
         rig.save("file", &noise(1, len));
         let whole = rig.close();
         for page in 0..whole.rot(PACK, |bytes| bytes.len() / PAGE_BYTES) {
-            let (zeroed, unreadable) = (whole.copy(0), whole.copy(0));
+            let zeroed = whole.copy(0);
+            let unreadable = whole.copy(0);
             zeroed.rot(PACK, |bytes| bytes[page * PAGE_BYTES..][..PAGE_BYTES].fill(0));
             unreadable.make_unreadable(PACK, page);
             for rig in [zeroed, unreadable].map(Rig::on) {
@@ -111,7 +114,8 @@ fn parity_that_was_made_anew_repairs_later_damage() {
     let rig = Rig::new();
     rig.save("file", &noise(1, 200 * KIB));
     let whole = rig.close();
-    let (flipped, deleted) = (whole.copy(0), whole.copy(0));
+    let flipped = whole.copy(0);
+    let deleted = whole.copy(0);
     flipped.rot(PARITY, |bytes| bytes.iter_mut().step_by(7).for_each(|byte| *byte ^= 1));
     deleted.lose(PARITY);
     for rig in [flipped, deleted].map(Rig::on) {

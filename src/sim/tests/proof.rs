@@ -196,7 +196,8 @@ fn a_pack_from_a_copy_that_went_its_own_way_gives_no_wrong_byte() {
     let theirs = Rig::on(ours.disk.copy(0));
     ours.save("file", &noise(1, 2 * KIB));
     theirs.save("file", &noise(2, 2 * KIB));
-    let (disk, theirs) = (ours.close(), theirs.close().contents());
+    let disk = ours.close();
+    let theirs = theirs.close().contents();
     theirs.iter().filter(|(name, _)| name.starts_with("packs/0")).for_each(|(name, bytes)| disk.plant(name, bytes));
     let rig = Rig::on(disk);
     assert_eq!(rig.scrub().lost_files, [b"/file"]);

@@ -55,7 +55,8 @@ fn on_a_disk_that_others_filled_reading_deleting_and_reclaiming_work() {
 
 #[test]
 fn reclaiming_and_scrubbing_beside_writers_take_nothing_that_is_needed() {
-    let (rig, is_over) = (Rig::sized(32 << 20), AtomicBool::new(false));
+    let rig = Rig::sized(32 << 20);
+    let is_over = AtomicBool::new(false);
     let image = |family: u64, edit: usize| {
         let mut bytes = noise(family, 300 * KIB);
         bytes.iter_mut().skip(edit).step_by(5_000).for_each(|byte| *byte ^= 1);
@@ -109,8 +110,10 @@ fn what_a_round_has_sent_no_longer_counts_against_the_volumes() {
 #[test]
 fn deletions_that_free_nothing_never_use_up_the_room_for_one_that_does() {
     for seed in 0..12 {
-        let (mut rng, is_taken_at_once) = (Rng::new(seed), seed % 2 == 1);
-        let (files, reopen_every) = ([1_000, 300, 3_000][seed as usize / 2 % 3], [1_000, 100, 7, 33][rng.below(4)]);
+        let mut rng = Rng::new(seed);
+        let is_taken_at_once = seed % 2 == 1;
+        let files = [1_000, 300, 3_000][seed as usize / 2 % 3];
+        let reopen_every = [1_000, 100, 7, 33][rng.below(4)];
         let mut rig = Rig::sized([16, 64, 1_000][rng.below(3)] << 20);
         (0..files).for_each(|seed| rig.write(&seed.to_string(), &noise(seed, 100)).unwrap());
         rig.save("large", &noise(1, 3 * MIB));
@@ -174,7 +177,8 @@ fn a_closed_store_on_a_disk_that_others_filled_reclaims_packs_that_are_half_dead
 
 #[test]
 fn synced_deletions_go_on_for_ever_in_a_store_whose_checkpoint_outgrows_its_spare() {
-    let (rig, name) = (Rig::sized(1 << 30), |seed: u64| blake3::hash(&seed.to_le_bytes()).to_string());
+    let rig = Rig::sized(1 << 30);
+    let name = |seed: u64| blake3::hash(&seed.to_le_bytes()).to_string();
     (0..4_000).for_each(|seed| rig.write(&name(seed), b"").unwrap());
     rig.save("kept", &noise(1, 20 * KIB));
     rig.save("large", &noise(2, 3 * MIB));

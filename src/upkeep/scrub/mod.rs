@@ -65,7 +65,8 @@ struct Scrub<'a> {
 /// unless it gets to the end.
 pub fn afresh<T>(store: &Store, scrub: impl FnOnce() -> T) -> T {
     let last_scrub = || store.meta().tree().summary().health.last_scrub;
-    let (before, unrepaired) = (last_scrub(), store.shelf().unrepaired());
+    let before = last_scrub();
+    let unrepaired = store.shelf().unrepaired();
     store.shelf().take_findings();
     let outcome = scrub();
     if last_scrub() == before {
@@ -80,14 +81,14 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
         .scrubbing
         .try_lock()
         .ok_or_else(|| Error::InUse("a scrub of this store is running already; wait for it".to_owned()))?;
-    let is_dry: bool = plan.is_dry || !store.is_writable();
+    let is_dry = plan.is_dry || !store.is_writable();
     if !is_dry {
         store.fs.sweep(&mut || watch(Progress::default()))?;
         store.fs.commit()?;
     }
-    let start: Health = if is_dry { Health::default() } else { store.meta().tree().summary().health };
+    let start = if is_dry { Health::default() } else { store.meta().tree().summary().health };
     let repairs = if is_dry { Repairs::Dry } else { Repairs::Saved };
-    let mut scrub: Scrub<'_> = Scrub {
+    let mut scrub = Scrub {
         store,
         depth: if is_dry { Depth::DryScrub } else { Depth::Scrub },
         reader: store.fs.chunks.cold_reader(repairs),
@@ -101,7 +102,7 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
         part: start.scrubbed_part,
         lost: lost::marked(store.meta(), Mark::LostChunk)?.into_iter().map(ChunkId).collect(),
     };
-    let is_complete: bool = match scrub.check_all() {
+    let is_complete = match scrub.check_all() {
         Err(Error::Stopped) => false,
         outcome => outcome.map(|()| true)?,
     };
@@ -112,7 +113,7 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
         store.sync_what_fits()?;
         scrub.record_damage(&start, is_complete, lost_files.is_empty())?;
     }
-    let mut damaged: BTreeMap<String, bool> = store.shelf().take_findings();
+    let mut damaged = store.shelf().take_findings();
     damaged.extend(volumes::absent(store).map(|volume| (volume, false)));
     Ok(Report { checked_bytes: scrub.checked_bytes, is_complete, damaged, lost_files })
 }
@@ -123,11 +124,10 @@ impl Scrub<'_> {
     }
 
     fn check_all(&mut self) -> Result<()> {
-        let meta: &Meta = self.store.meta();
+        let meta = self.store.meta();
         self.store.shelf().reopen_files();
         let packs: Vec<(PackId, u64)> = meta.tree().packs().iter().map(|(&pack, info)| (pack, info.len)).collect();
-        let (done, left): (&[(PackId, u64)], &[_]) =
-            packs.split_at(packs.partition_point(|&(pack, _)| Some(pack) <= self.through));
+        let (done, left) = packs.split_at(packs.partition_point(|&(pack, _)| Some(pack) <= self.through));
         self.progress =
             Progress { done: done.iter().map(|(_, len)| len).sum(), total: packs.iter().map(|(_, len)| len).sum() };
         volumes::check(self.store, !self.is_dry(), &mut || (self.watch)(self.progress))?;
@@ -207,7 +207,7 @@ impl Scrub<'_> {
         }
         self.mark_lost_chunks()?;
         self.store.fs.commit_with(|tree| {
-            let health: Health = tree.summary().health;
+            let health = tree.summary().health;
             // What has been added up of a pack is of no use once that grows.
             let sealed_through = health.sealed_through.max(self.part.map(|(pack, _)| pack).unwrap_or_default());
             let health = Health { sealed_through, ..health };

@@ -73,7 +73,8 @@ impl Pace {
             );
             return Ok(());
         }
-        let (mut buffer, mut bytes) = (vec![0; piece as usize], 0);
+        let mut buffer = vec![0; piece as usize];
+        let mut bytes = 0;
         // What cannot be read is for the comparison to report.
         for file in names.iter().filter_map(|name| disk.open(name, Open::Read).ok()) {
             for offset in (0..file.len().unwrap_or(0)).step_by(buffer.len()) {

@@ -13,13 +13,14 @@ use crate::upkeep::walk;
 
 impl Scrub<'_> {
     pub(super) fn check_pack(&mut self, pack: PackId) -> Result<()> {
-        let (store, name): (&Store, String) = (self.store, pack.name());
+        let store = self.store;
+        let name = pack.name();
         let _moving = store.moving.lock();
         let Some(info) = store.meta().tree().packs().get(&pack).copied() else { return Ok(()) };
-        let examined: Examined = store.shelf().examine(&name, self.depth)?;
-        let survey: Survey = frame::survey(&examined.bytes, 0..info.len, store.meta().store_id(), pack);
+        let examined = store.shelf().examine(&name, self.depth)?;
+        let survey = frame::survey(&examined.bytes, 0..info.len, store.meta().store_id(), pack);
         self.checked_bytes += info.len + store.shelf().len_of(&parity_name(&name))?.unwrap_or(0);
-        let is_beyond: bool = survey.has_gaps || examined.data.lacks_bytes();
+        let is_beyond = survey.has_gaps || examined.data.lacks_bytes();
         if is_beyond {
             store.shelf().note_damage(&name);
         } else {
@@ -50,13 +51,15 @@ impl Scrub<'_> {
 
     /// Gives a sound pack the parity that it should have.
     fn check_parity(&self, pack: PackId, info: PackInfo, examined: &Examined) -> Result<()> {
-        let (shelf, name): (&Shelf, String) = (self.store.shelf(), pack.name());
+        let shelf = self.store.shelf();
+        let name = pack.name();
         let tree = self.store.meta().tree();
-        let (wanted, is_newest): (u8, bool) = (tree.summary().settings.parity, tree.summary().next.last_pack == pack);
+        let wanted = tree.summary().settings.parity;
+        let is_newest = tree.summary().next.last_pack == pack;
         drop(tree);
-        let is_excused: bool = examined.is_growing || (is_newest && self.store.meta().is_unsettled());
-        let is_missing: bool = !is_excused && examined.covered.is_none_or(|(len, _)| (len as u64) < info.len);
-        let is_outdated: bool = info.parity != wanted || examined.covered.is_some_and(|(_, percent)| percent != wanted);
+        let is_excused = examined.is_growing || (is_newest && self.store.meta().is_unsettled());
+        let is_missing = !is_excused && examined.covered.is_none_or(|(len, _)| (len as u64) < info.len);
+        let is_outdated = info.parity != wanted || examined.covered.is_some_and(|(_, percent)| percent != wanted);
         if self.is_dry() {
             if is_missing {
                 shelf.note_damage(&parity_name(&name));
@@ -67,9 +70,9 @@ impl Scrub<'_> {
             // Once finished it cannot grow, so the new parity covers all of it.
             self.store.fs.chunks.packer().finish(pack)?;
             self.store.fs.commit()?;
-            let len: u64 = self.store.meta().tree().packs().get(&pack).map_or(info.len, |info| info.len);
-            let grown: Option<Examined> = (len > info.len).then(|| shelf.examine(&name, Depth::Data)).transpose()?;
-            let bytes: &[u8] = &grown.as_ref().unwrap_or(examined).bytes;
+            let len = self.store.meta().tree().packs().get(&pack).map_or(info.len, |info| info.len);
+            let grown = (len > info.len).then(|| shelf.examine(&name, Depth::Data)).transpose()?;
+            let bytes = &grown.as_ref().unwrap_or(examined).bytes;
             // Parity over bytes that were misread would later "repair" the right ones.
             let is_sound = grown.is_none() || frame::is_whole(bytes, len, self.store.meta().store_id(), pack);
             let guard = || shelf.guard(&name, &bytes[..bytes.len().min(len as usize)], wanted);
@@ -95,7 +98,7 @@ impl Scrub<'_> {
         for (id, chunk) in newest_copies {
             let mut tree = self.store.meta().tree();
             let row = tree.index(|index| index.chunk(id))?;
-            let is_wrong: bool = match &row.home {
+            let is_wrong = match &row.home {
                 None => row.refs.need() != Need::None,
                 Some(home) => {
                     // With another hash, the pack is from a copy of the store that went its own way.

@@ -23,7 +23,9 @@ impl Scrub<'_> {
     }
 
     fn is_sound_by_pieces(&mut self, pack: PackId, header: Header, piece_bytes: usize) -> Result<bool> {
-        let (store, names, before) = (self.store, [pack.name(), parity_name(&pack.name())], self.progress.done);
+        let store = self.store;
+        let names = [pack.name(), parity_name(&pack.name())];
+        let before = self.progress.done;
         let mut balance = self.part.filter(|(begun, _)| *begun == pack).map_or(Balance::default(), |(_, it)| it);
         let mut chunks = self.chunks_from(pack, balance.offset())?;
         loop {
@@ -34,7 +36,8 @@ impl Scrub<'_> {
             self.rest_before((ranges[0].len() + ranges[1].len()) as u64)?;
             let [data, guard] =
                 [0, 1].map(|at| store.shelf().read_at(&names[at], ranges[at].start as u64, ranges[at].len()));
-            let (data, guard) = (data?, guard?);
+            let data = data?;
+            let guard = guard?;
             if [data.len(), guard.len()] != [ranges[0].len(), ranges[1].len()] {
                 return Ok(false);
             }
@@ -54,7 +57,8 @@ impl Scrub<'_> {
 
     /// Its parity's header and the size of a piece, if the pack is long, local, and has the parity that it should.
     fn ready_for_pieces(&self, pack: PackId) -> Result<Option<(Header, usize)>> {
-        let (store, name) = (self.store, pack.name());
+        let store = self.store;
+        let name = pack.name();
         let info = || store.meta().tree().packs().get(&pack).copied();
         let piece_bytes = info().and_then(|info| self.pace.piece_bytes(info.len));
         let Some(piece_bytes) = piece_bytes.filter(|_| store.shelf().remote_for(&name).is_none()) else {
@@ -64,8 +68,10 @@ impl Scrub<'_> {
             store.fs.chunks.packer().finish(pack)?;
             store.fs.commit()?;
         }
-        let (info, summary) = (info().unwrap_or_default(), store.meta().tree().summary().clone());
-        let (wanted, parity_len) = (summary.settings.parity, store.shelf().local_len(&parity_name(&name))?);
+        let info = info().unwrap_or_default();
+        let summary = store.meta().tree().summary().clone();
+        let wanted = summary.settings.parity;
+        let parity_len = store.shelf().local_len(&parity_name(&name))?;
         let is_usual = info.parity == wanted
             && summary.totals.homeless == 0
             && parity_len == Some(parity::encoded_len(info.len as usize, wanted) as u64);

@@ -26,7 +26,7 @@ pub struct LocalDisk {
 
 impl LocalDisk {
     pub fn new(path: &Path) -> io::Result<Self> {
-        let root: File = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
+        let root = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
         Ok(Self { root, lock: Mutex::new(None) })
     }
 
@@ -36,7 +36,7 @@ impl LocalDisk {
 
     pub(super) fn open_at(&self, name: &str, flags: OFlags) -> io::Result<File> {
         // Without NONBLOCK, a FIFO in a file's place would hang the open.
-        let flags: OFlags = flags | OFlags::CLOEXEC | OFlags::NONBLOCK;
+        let flags = flags | OFlags::CLOEXEC | OFlags::NONBLOCK;
         Ok(rustix::fs::openat(&self.root, or_top(name), flags, Mode::RUSR | Mode::WUSR)?.into())
     }
 
@@ -44,7 +44,7 @@ impl LocalDisk {
         self.make_folder(folder_of(name))?;
         // Emptying the old file would also empty it in a copy of the store that is made of hard links.
         self.remove(name)?;
-        let file: File = self.open_at(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)?;
+        let file = self.open_at(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)?;
         self.hand_to_owner(&file)?;
         Ok(file)
     }
@@ -75,7 +75,7 @@ impl LocalDisk {
     }
 
     pub(super) fn hand_to_owner(&self, file: &File) -> io::Result<()> {
-        let store: std::fs::Metadata = self.root.metadata()?;
+        let store = self.root.metadata()?;
         if store.uid() != 0 && file.metadata()?.uid() == 0 {
             std::os::unix::fs::fchown(file, Some(store.uid()), Some(store.gid()))?;
         }
@@ -133,11 +133,11 @@ impl Disk for LocalDisk {
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        let entries: Dir = match self.open_at(folder, OFlags::DIRECTORY) {
+        let entries = match self.open_at(folder, OFlags::DIRECTORY) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
             opened => Dir::new(opened?)?,
         };
-        let mut names: Vec<String> = Vec::new();
+        let mut names = Vec::new();
         for entry in entries {
             names.push(entry?.file_name().to_string_lossy().into_owned());
         }
@@ -157,13 +157,13 @@ impl Disk for LocalDisk {
     }
 
     fn space(&self) -> io::Result<Space> {
-        let disk: StatVfs = rustix::fs::fstatvfs(&self.root)?;
+        let disk = rustix::fs::fstatvfs(&self.root)?;
         if disk.f_blocks == 0 {
             // It does not say, as ramfs and some network filesystems do not.
             return Ok(Space { total: 1 << 50, free: 1 << 50 });
         }
-        let has_inodes: bool = disk.f_files == 0 || disk.f_favail > 0;
-        let free: u64 = if has_inodes { disk.f_bavail.saturating_mul(disk.f_frsize) } else { 0 };
+        let has_inodes = disk.f_files == 0 || disk.f_favail > 0;
+        let free = if has_inodes { disk.f_bavail.saturating_mul(disk.f_frsize) } else { 0 };
         Ok(Space { total: disk.f_blocks.saturating_mul(disk.f_frsize), free })
     }
 
@@ -185,10 +185,9 @@ impl Disk for LocalDisk {
 
     fn whereabouts(&self) -> Whereabouts {
         let path = std::fs::read_link(path_of(&self.root)).unwrap_or_default();
-        let machine: String = std::fs::read_to_string("/etc/machine-id").unwrap_or_default();
+        let machine = std::fs::read_to_string("/etc/machine-id").unwrap_or_default();
         let (inode, born) = self.root.metadata().map_or((0, None), |folder| (folder.ino(), folder.created().ok()));
-        let born: u128 =
-            born.and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok()).unwrap_or_default().as_nanos();
+        let born = born.and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok()).unwrap_or_default().as_nanos();
         // Where the id is the device's number, as on xfs, it may change at a boot.
         let is_lasting = |id: &u64| self.root.metadata().is_ok_and(|folder| folder.dev() != *id);
         Whereabouts {
@@ -232,7 +231,7 @@ impl Disk for LocalDisk {
 
 impl DiskFile for File {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        let mut filled: usize = 0;
+        let mut filled = 0;
         while filled < buffer.len() {
             match FileExt::read_at(self, &mut buffer[filled..], offset + filled as u64) {
                 Ok(0) => break,
@@ -273,9 +272,9 @@ impl DiskFile for File {
 
         // Through the page cache, one bad sector fails everything that was read ahead with it.
         DiskFile::read_at(self, buffer, offset).or_else(|_| {
-            let direct: File = File::options().read(true).custom_flags(libc::O_DIRECT).open(path_of(self))?;
-            let mut page: Aligned = Aligned([0; PAGE_BYTES]);
-            let count: usize = FileExt::read_at(&direct, &mut page.0, offset)?.min(buffer.len());
+            let direct = File::options().read(true).custom_flags(libc::O_DIRECT).open(path_of(self))?;
+            let mut page = Aligned([0; PAGE_BYTES]);
+            let count = FileExt::read_at(&direct, &mut page.0, offset)?.min(buffer.len());
             buffer[..count].copy_from_slice(&page.0[..count]);
             Ok(count)
         })

@@ -115,8 +115,8 @@ pub trait Disk: Send + Sync {
 
     /// As [`Disk::replace`], with what `fill` writes.
     fn replace_with(&self, name: &str, fill: &dyn Fn(&dyn DiskFile) -> io::Result<()>) -> io::Result<()> {
-        let draft: String = format!("{name}{DRAFT_SUFFIX}");
-        let written: io::Result<()> = self.open(&draft, Open::Create).and_then(|file| {
+        let draft = format!("{name}{DRAFT_SUFFIX}");
+        let written = self.open(&draft, Open::Create).and_then(|file| {
             fill(&*file)?;
             file.sync()?;
             self.rename(&draft, name)

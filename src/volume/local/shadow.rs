@@ -41,7 +41,7 @@ impl ShadowDisk {
 impl Disk for ShadowDisk {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn DiskFile>> {
         let mut files = self.files.lock();
-        let original: Option<Arc<dyn DiskFile>> = match (how, files.get(name)) {
+        let original = match (how, files.get(name)) {
             (Open::Create, _) => None,
             (_, Some(known)) => return known.clone().ok_or_else(|| io::ErrorKind::NotFound.into()),
             (_, None) => Some(self.base.open(name, Open::Read)?),
@@ -53,7 +53,7 @@ impl Disk for ShadowDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let file: Arc<dyn DiskFile> = self.open(from, Open::Read)?;
+        let file = self.open(from, Open::Read)?;
         self.files.lock().insert(to.to_owned(), Some(file));
         self.remove(from)
     }

@@ -8,9 +8,9 @@ pub type Section = HashMap<String, String>;
 /// The sections by their headers, which are spelt as in `profile my name`.
 pub fn parse(file: &[u8]) -> HashMap<String, Section> {
     let mut sections: HashMap<String, Section> = HashMap::new();
-    let mut header: Option<String> = None;
+    let mut header = None;
     // A key with no value, and its indentation. The lines that are indented further are its block.
-    let mut block: Option<(String, usize)> = None;
+    let mut block = None;
     for line in decode(file).split(['\n', '\r']) {
         let indent = line.len() - line.trim_start().len();
         let line = without_comment(line);
@@ -64,12 +64,12 @@ fn decode(file: &[u8]) -> String {
 /// A comment starts a line or follows white space; a secret may hold `#` or `;`.
 fn without_comment(line: &str) -> &str {
     let starts = |&at: &usize| at == 0 || line[..at].ends_with(char::is_whitespace);
-    let comment: Option<usize> = line.match_indices(['#', ';']).map(|(at, _)| at).find(starts);
+    let comment = line.match_indices(['#', ';']).map(|(at, _)| at).find(starts);
     line[..comment.unwrap_or(line.len())].trim()
 }
 
 fn unquoted(text: &str) -> &str {
-    let text: &str = text.trim();
+    let text = text.trim();
     ['"', '\''].into_iter().find_map(|quote: char| text.strip_prefix(quote)?.strip_suffix(quote)).unwrap_or(text)
 }
 

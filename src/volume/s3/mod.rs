@@ -95,19 +95,19 @@ impl S3 {
         if let Some(session) = slot {
             return Ok(Arc::clone(session));
         }
-        let session: Session = Settings::find(&self.variables, &self.memory)
+        let session = Settings::find(&self.variables, &self.memory)
             .and_then(|settings| Session::new(settings, &self.variables, &self.bucket, self.stall))
             .map_err(|reason: String| self.refused(reason))?;
         Ok(Arc::clone(slot.insert(Arc::new(session))))
     }
 
     fn retry<T>(&self, mut attempt: impl FnMut(&Session) -> Result<T, Failure>) -> Result<T, VolumeError> {
-        let started: Instant = Instant::now();
-        let mut tries: u32 = 0;
+        let started = Instant::now();
+        let mut tries = 0;
         loop {
-            let session: Arc<Session> = self.session()?;
+            let session = self.session()?;
             tries += 1;
-            let (reason, allowed): (String, u32) = match attempt(&session) {
+            let (reason, allowed) = match attempt(&session) {
                 Ok(value) => return Ok(value),
                 Err(Failure::NoSuchKey | Failure::Unexplained404) => return Err(self.refused(refusal::not_s3(404))),
                 Err(Failure::PastEnd) => return Err(self.refused(refusal::not_s3(416))),
@@ -124,13 +124,13 @@ impl S3 {
                 Err(Failure::Dead(reason)) => (reason, ATTEMPTS_WHEN_DEAD),
                 Err(Failure::Passing(reason)) => (reason, ATTEMPTS),
             };
-            let volume: String = format!("{} at {}", self.address(), session.origin());
+            let volume = format!("{} at {}", self.address(), session.origin());
             if tries >= allowed || started.elapsed() > RETRY_WINDOW {
                 return Err(VolumeError::Unreachable { volume, reason });
             }
             log::debug!("{volume}: {reason}; trying again");
             // The clock's low digits keep callers that failed together from returning together.
-            let jitter: f64 = 0.5 + f64::from(started.elapsed().subsec_nanos() % 1000) / 2000.0;
+            let jitter = 0.5 + f64::from(started.elapsed().subsec_nanos() % 1000) / 2000.0;
             std::thread::sleep((self.first_pause * (1 << (tries - 1))).mul_f64(jitter));
         }
     }
@@ -208,7 +208,7 @@ impl Volume for S3 {
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>, VolumeError> {
         let full = format!("{}{prefix}", self.prefix);
-        let mut found: Vec<Object> = Vec::new();
+        let mut found = Vec::new();
         let mut paging = Paging::default();
         let mut next = Some(Cursor::Start);
         while let Some(cursor) = next {

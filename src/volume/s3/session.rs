@@ -123,11 +123,11 @@ impl Session {
             _ => RootCerts::WebPki,
         };
         #[allow(deprecated, reason = "ring builds without cmake or a system library")]
-        let tls: TlsConfig = TlsConfig::builder()
+        let tls = TlsConfig::builder()
             .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
             .root_certs(roots)
             .build();
-        let agent: Agent = Agent::config_builder()
+        let agent = Agent::config_builder()
             .tls_config(tls)
             .proxy(proxy::choose(variables, bucket.base_url())?)
             .http_status_as_error(false)
@@ -171,7 +171,7 @@ impl Session {
             request = request.header(name, value);
         }
         let unfit = |_| Failure::Lasting("the request's URL is too long".to_owned());
-        let reply: Response<Body> = match call.body {
+        let reply = match call.body {
             Some(bytes) => self.agent.run(request.body(bytes).map_err(unfit)?)?,
             None => self.agent.run(request.body(()).map_err(unfit)?)?,
         };
@@ -210,7 +210,7 @@ pub(super) fn header<'a>(head: &'a Parts, name: &str) -> Option<&'a str> {
 
 /// The body, or its first `limit` bytes.
 pub(super) fn read_body(body: Body, limit: u64) -> io::Result<Vec<u8>> {
-    let mut bytes: Vec<u8> = Vec::new();
+    let mut bytes = Vec::new();
     // Asking for a byte more meets the body's end, which frees the connection for another request.
     body.into_reader().take(limit.saturating_add(1)).read_to_end(&mut bytes)?;
     bytes.truncate(limit as usize);
@@ -218,7 +218,7 @@ pub(super) fn read_body(body: Body, limit: u64) -> io::Result<Vec<u8>> {
 }
 
 fn read_roots(variables: &Variables, path: &Path) -> Result<RootCerts, String> {
-    let pem: Vec<u8> = read_small_file(variables, path)
+    let pem = read_small_file(variables, path)
         .map_err(|cause| format!("cannot read AWS_CA_BUNDLE, {}: {cause}", path.display()))?;
     let roots: Vec<Certificate<'static>> = ureq::tls::parse_pem(&pem)
         .map_while(Result::ok)

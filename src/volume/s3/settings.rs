@@ -232,7 +232,8 @@ mod tests {
 
     #[test]
     fn the_url_follows_the_region_the_style_and_the_name_of_the_bucket() {
-        let (by_host, by_path) = ("s3 =\n addressing_style = virtual", "s3 =\n addressing_style = path");
+        let by_host = "s3 =\n addressing_style = virtual";
+        let by_path = "s3 =\n addressing_style = path";
         for (name, config, url) in [
             ("b", String::new(), "https://b.s3.eu-west-1.amazonaws.com/"),
             ("b.c", String::new(), "https://s3.eu-west-1.amazonaws.com/b.c/"),

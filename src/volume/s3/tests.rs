@@ -53,7 +53,8 @@ fn refusal(status: u16, code: &str) -> String {
 /// A client whose server gives these replies in turn and then repeats the last; and the requests.
 fn scripted(replies: &[String]) -> (S3, Arc<Mutex<Vec<String>>>) {
     let requests = Arc::new(Mutex::new(Vec::new()));
-    let (seen, replies) = (Arc::clone(&requests), replies.to_vec());
+    let seen = Arc::clone(&requests);
+    let replies = replies.to_vec();
     let url = serve(move |mut peer| {
         let (head, _) = read_request(&peer).unwrap();
         let mut seen = seen.lock();
@@ -220,7 +221,10 @@ fn a_real_server_refuses_bad_keys_and_a_missing_bucket_in_clear_words() {
 fn a_proxy_that_stalls_cuts_garbles_and_answers_503_loses_nothing() {
     let server = from_script("AWS_ENDPOINT_URL").replace("http://", "");
     let struck = Arc::new(Mutex::new([0; 4]));
-    let (counts, mut rng, mut held, mut in_a_row) = (Arc::clone(&struck), Rng::new(1), Vec::new(), 0);
+    let counts = Arc::clone(&struck);
+    let mut rng = Rng::new(1);
+    let mut held = Vec::new();
+    let mut in_a_row = 0;
     let url = serve(move |mut peer| {
         let Some((head, mut body)) = read_request(&peer) else {
             return;
@@ -250,7 +254,8 @@ fn a_proxy_that_stalls_cuts_garbles_and_answers_503_loses_nothing() {
     // The pauses let a busy server catch up, as the proxy serves one request at a time.
     let s3 = S3 { stall: Duration::from_secs(1), first_pause: Duration::from_millis(200), ..real(&url, "proxy") };
     for number in 0..25 {
-        let (name, bytes) = (format!("{number:02}"), Rng::new(number).bytes(200_000));
+        let name = format!("{number:02}");
+        let bytes = Rng::new(number).bytes(200_000);
         s3.put(&name, &bytes).unwrap();
         assert!(s3.get(&name, bytes.len()).unwrap() == bytes);
         assert!(s3.read_at(&name, 1000, 90_000).unwrap() == bytes[1000..91_000]);

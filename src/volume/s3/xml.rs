@@ -22,7 +22,7 @@ impl Element {
         let text = String::from_utf8_lossy(document);
         let mut reader = Reader::from_str(text.trim_start_matches('\u{feff}').trim_start());
         reader.config_mut().expand_empty_elements = true;
-        let mut open: Vec<Self> = Vec::new();
+        let mut open = Vec::new();
         let mut count = 0;
         while open.len() <= MAX_DEPTH && count <= MAX_ELEMENTS {
             match (reader.read_event().ok()?, open.last_mut()) {

@@ -38,15 +38,15 @@ impl Stripe {
     /// Checks every fragment of a file. With `repair`, rewrites those that are bad or missing and
     /// clears away what is left of other versions, or of the file if it was deleted.
     pub fn check(&self, name: &str, repair: bool) -> Result<Checked, VolumeError> {
-        let _turn: (MutexGuard<'_, ()>, Option<RwLockReadGuard<'_, ()>>) = match repair {
+        let _turn = match repair {
             true => self.turn_to_write(name).map(|(turn, gate)| (turn, Some(gate)))?,
             false => (self.name_lock(name), None),
         };
-        let survey: Survey = self.survey_to_read(name)?;
-        let mut checked: Checked = Checked::default();
-        let mut kept: Option<Version> = None;
+        let survey = self.survey_to_read(name)?;
+        let mut checked = Checked::default();
+        let mut kept = None;
         if !matches!(survey.current(name), Some((Presence::Deleted, _))) {
-            let cut: Cut<'_> = self.cut(name, self.readable(&survey, name)?);
+            let cut = self.cut(name, self.readable(&survey, name)?);
             let Inspection { stored, right } = self.inspect(&cut, &survey.seats)?;
             match right {
                 Some(right) => self.compare(&cut.object, stored, right, repair, &mut checked),
@@ -72,9 +72,9 @@ impl Stripe {
     pub fn check_labels(&self, repair: bool) -> Checked {
         self.probe();
         let label = |position: usize| super::label::Label { position, ..self.roster.label }.to_file();
-        let mut checked: Checked = Checked::default();
+        let mut checked = Checked::default();
         for name in COPIES {
-            let stored: Vec<(Seat, Option<Vec<u8>>)> =
+            let stored =
                 self.roster.run(&self.roster.seats(0), 1, 0, move |seat: &Seat| seat.read(name, 0, FILE_BYTES + 1));
             self.compare(name, stored, (0..self.layout().volumes).map(label).collect(), repair, &mut checked);
         }
@@ -82,17 +82,17 @@ impl Stripe {
     }
 
     pub(super) fn inspect(&self, cut: &Cut<'_>, seats: &[Seat]) -> Result<Inspection, VolumeError> {
-        let needed: usize = self.layout().needed();
-        let all: Range<usize> = 0..cut.version.len;
-        let span: Range<usize> = cut.span(&all);
+        let needed = self.layout().needed();
+        let all = 0..cut.version.len;
+        let span = cut.span(&all);
         // One byte more shows a fragment that has grown.
-        let stored: Vec<(Seat, Option<Vec<u8>>)> = self.fetch(cut, seats, needed, 0..span.end + 1);
-        let mut pieces: Pieces = vec![Vec::new(); self.layout().volumes];
+        let stored = self.fetch(cut, seats, needed, 0..span.end + 1);
+        let mut pieces = vec![Vec::new(); self.layout().volumes];
         for (seat, bytes) in &stored {
             pieces[seat.position()] =
                 bytes.as_ref().and_then(|bytes| bytes.get(span.start..)).unwrap_or_default().to_vec();
         }
-        let file: Fetched = Fetched::verify(cut.assemble(&all, &pieces, true), cut.version);
+        let file = Fetched::verify(cut.assemble(&all, &pieces, true), cut.version);
         drop(pieces);
         if !file.doubtful.is_empty() && stored.len() < seats.len() {
             // A volume failed just now, which says nothing about the file.
@@ -109,7 +109,7 @@ impl Stripe {
         repair: bool,
         checked: &mut Checked,
     ) {
-        let mut wrong: Vec<Seat> = Vec::new();
+        let mut wrong = Vec::new();
         for (seat, bytes) in stored {
             checked.bytes_read += bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
             match bytes {
@@ -120,9 +120,10 @@ impl Stripe {
             wrong.push(seat);
         }
         if repair {
-            let (object, size): (String, usize) = (object.to_owned(), right[0].len());
+            let object = object.to_owned();
+            let size = right[0].len();
             let job = move |seat: &Seat| seat.confirmed()?.put(&object, &right[seat.position()]);
-            let mended: Vec<(Seat, ())> = self.roster.run(&wrong, 1, size, job);
+            let mended = self.roster.run(&wrong, 1, size, job);
             checked.repaired.extend(mended.into_iter().map(|(seat, ())| seat.member.address.clone()));
         }
     }

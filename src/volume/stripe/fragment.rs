@@ -58,9 +58,9 @@ pub struct Cut<'a> {
 
 impl<'a> Cut<'a> {
     pub fn new(codec: &'a Codec, label: &'a Label, name: &str, version: Version) -> Self {
-        let object: String = version.fragment(name);
-        let file: u64 = xxh3_64(&[&label.set, object.as_bytes()].concat());
-        let even: usize = (version.len / (codec.data_blocks * MIN_ROWS)).clamp(MIN_BLOCK_BYTES, MAX_BLOCK_BYTES);
+        let object = version.fragment(name);
+        let file = xxh3_64(&[&label.set, object.as_bytes()].concat());
+        let even = (version.len / (codec.data_blocks * MIN_ROWS)).clamp(MIN_BLOCK_BYTES, MAX_BLOCK_BYTES);
         Self { codec, label, version, object, file, block: 1 << even.ilog2() }
     }
 
@@ -89,7 +89,7 @@ impl<'a> Cut<'a> {
 
     /// Where in each fragment the rows lie that hold `range` of the file.
     pub fn span(&self, range: &Range<usize>) -> Range<usize> {
-        let rows: Range<usize> = self.rows(range);
+        let rows = self.rows(range);
         let at = |row: usize| Header::SLOT_BYTES + row * self.row_stored_bytes();
         at(rows.start)..at(rows.end)
     }
@@ -114,13 +114,13 @@ impl<'a> Cut<'a> {
         for fragment in &mut fragments {
             fragment.reserve_exact(self.span(&(0..bytes.len())).len());
         }
-        let mut buffer: Vec<u8> = vec![0; self.codec.row_blocks * self.block];
+        let mut buffer = vec![0; self.codec.row_blocks * self.block];
         for (row, data) in bytes.chunks(self.row_data_bytes()).enumerate() {
             buffer[..data.len()].copy_from_slice(data);
             buffer[data.len()..self.row_data_bytes()].fill(0);
             self.codec.encode(&mut buffer);
             for (index, block) in buffer.chunks(self.block).enumerate() {
-                let fragment: &mut Vec<u8> = &mut fragments[index % self.volumes()];
+                let fragment = &mut fragments[index % self.volumes()];
                 fragment.extend_from_slice(block);
                 fragment.extend_from_slice(&xxh3_64_with_seed(block, self.seed(row, index)).to_le_bytes());
             }
@@ -131,9 +131,8 @@ impl<'a> Cut<'a> {
     /// Puts `range` of the file together from `pieces` of its [`Cut::span`]. Unless this is the
     /// `last_try`, it stops at the first row that needs more pieces.
     pub fn assemble(&self, range: &Range<usize>, pieces: &Pieces, last_try: bool) -> Assembled {
-        let mut out: Assembled =
-            Assembled { bytes: Vec::with_capacity(range.len()), doubtful: Vec::new(), met_damage: false };
-        let mut row: Row<'_> = Row {
+        let mut out = Assembled { bytes: Vec::with_capacity(range.len()), doubtful: Vec::new(), met_damage: false };
+        let mut row = Row {
             cut: self,
             pieces,
             first: self.rows(range).start,
@@ -144,9 +143,9 @@ impl<'a> Cut<'a> {
         };
         for number in self.rows(range) {
             row.number = number;
-            let start: usize = number * self.row_data_bytes();
-            let part: Range<usize> = range.start.max(start) - start..self.row_data_bytes().min(range.end - start);
-            let wanted: Range<usize> = part.start / self.block..part.end.div_ceil(self.block);
+            let start = number * self.row_data_bytes();
+            let part = range.start.max(start) - start..self.row_data_bytes().min(range.end - start);
+            let wanted = part.start / self.block..part.end.div_ceil(self.block);
             out.met_damage |= row.load(wanted.clone());
             if row.lost[wanted.clone()].contains(&true) {
                 out.met_damage |= row.load((0..wanted.start).chain(wanted.end..self.codec.row_blocks));
@@ -179,10 +178,9 @@ struct Row<'a> {
 impl<'a> Row<'a> {
     /// A block and its checksum as they were fetched.
     fn stored(&self, index: usize) -> Option<(&'a [u8], u64)> {
-        let size: usize = self.cut.block + SUM_BYTES;
-        let at: usize = (self.number - self.first) * self.cut.row_stored_bytes() + index / self.cut.volumes() * size;
-        let (block, sum): (&[u8], &[u8; SUM_BYTES]) =
-            self.pieces[index % self.cut.volumes()].get(at..at + size)?.split_last_chunk()?;
+        let size = self.cut.block + SUM_BYTES;
+        let at = (self.number - self.first) * self.cut.row_stored_bytes() + index / self.cut.volumes() * size;
+        let (block, sum) = self.pieces[index % self.cut.volumes()].get(at..at + size)?.split_last_chunk()?;
         Some((block, u64::from_le_bytes(*sum)))
     }
 
@@ -192,7 +190,7 @@ impl<'a> Row<'a> {
 
     /// Copies blocks in and checks them. Returns whether one that was fetched is bad.
     fn load(&mut self, blocks: impl Iterator<Item = usize>) -> bool {
-        let mut met_damage: bool = false;
+        let mut met_damage = false;
         for index in blocks {
             self.lost[index] = true;
             if let Some((block, sum)) = self.stored(index) {
@@ -217,7 +215,7 @@ impl<'a> Row<'a> {
             if self.vain_searches >= MAX_VAIN_SEARCHES {
                 break;
             }
-            let seed: u64 = self.cut.seed(self.number, index);
+            let seed = self.cut.seed(self.number, index);
             // A sector that could not be read is all zeros.
             if sum != 0 && mend_one_bit(self.block(index), seed, sum) {
                 self.lost[index] = false;
@@ -249,7 +247,7 @@ fn mend_one_bit(block: &mut [u8], seed: u64, sum: u64) -> bool {
     (xxh3_64_with_seed(block, seed) ^ sum).count_ones() == 1
         || (0..block.len() * 8).any(|bit: usize| {
             block[bit / 8] ^= 1 << (bit % 8);
-            let found: bool = xxh3_64_with_seed(block, seed) == sum;
+            let found = xxh3_64_with_seed(block, seed) == sum;
             block[bit / 8] ^= u8::from(!found) << (bit % 8);
             found
         })

@@ -25,7 +25,7 @@ impl Record for Label {
 impl Label {
     /// `None` if the volume answers, but has no label that can be read.
     pub fn read(volume: &dyn Volume) -> Result<Option<Self>, VolumeError> {
-        let mut failure: Option<VolumeError> = None;
+        let mut failure = None;
         for name in COPIES {
             match volume.read_at(name, 0, FILE_BYTES).map(|file: Vec<u8>| Self::from_file(&file)) {
                 Ok(Some(found)) => return found.map(Some).map_err(VolumeError::UnknownFormat),

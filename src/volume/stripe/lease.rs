@@ -77,8 +77,8 @@ impl Claim {
 
     /// What a name alone tells: enough to fence, if the record is rotten.
     fn from_name(name: &str) -> Option<Self> {
-        let (generation, holder): (&str, &str) = name.strip_prefix(PREFIX)?.split_once('-')?;
-        let claim: Self = Self {
+        let (generation, holder) = name.strip_prefix(PREFIX)?.split_once('-')?;
+        let claim = Self {
             generation: u32::from_str_radix(generation, 16).ok()?,
             holder: u128::from_str_radix(holder, 16).ok()?.to_be_bytes(),
             serial: 0,
@@ -123,13 +123,13 @@ fn read_claims(seat: &Seat, own: Option<&str>) -> Result<Vec<Claim>, VolumeError
         .take(MAX_CLAIMS)
         .collect();
     let read = |listed: Claim| -> Result<Claim, VolumeError> {
-        let file: Vec<u8> = seat.read(&listed.name(), 0, FILE_BYTES)?.unwrap_or_default();
+        let file = seat.read(&listed.name(), 0, FILE_BYTES)?.unwrap_or_default();
         let is_sound = |claim: &Claim| {
             claim.name() == listed.name() && claim.description.len() <= MAX_DESCRIPTION_BYTES && claim.serial < 1 << 62
         };
         Ok(Claim::from_file(&file).and_then(Result::ok).filter(is_sound).unwrap_or(listed))
     };
-    let claims: Vec<Claim> = listed.into_iter().map(read).collect::<Result<_, _>>()?;
+    let claims = listed.into_iter().map(read).collect::<Result<_, _>>()?;
     seat.confirmed().map(|_| claims)
 }
 
@@ -150,7 +150,7 @@ impl Stripe {
     /// and else higher than any before. List the stripe only afterwards.
     pub fn acquire(&self, claimant: &Claimant) -> Result<u32, VolumeError> {
         let tenure: &mut Tenure = &mut self.tenure.lock();
-        let mut need: usize = self.layout().needed();
+        let mut need = self.layout().needed();
         if !claimant.degraded {
             need = need.max(self.layout().volumes / 2 + 1);
         }
@@ -160,8 +160,8 @@ impl Stripe {
             }
             other => other,
         };
-        let before: Vec<Claim> = self.exchange(None, false, need).map_err(explain)?;
-        let last: Option<&Claim> = highest(&before);
+        let before = self.exchange(None, false, need).map_err(explain)?;
+        let last = highest(&before);
         self.refuse_if_live(last, claimant)?;
         if !claimant.degraded && last.is_some_and(|last| !claimant.succeeds(last) && last.phase == Phase::Held) {
             // That holder may be going on with any N - M volumes, and must meet the claim on one.
@@ -170,7 +170,7 @@ impl Stripe {
         // Full volumes must still be opened to be emptied, so there a predecessor's claim is carried on.
         let is_full = || self.space().is_some_and(|space| space.free < FULL_BELOW_BYTES);
         let carried_on = last.filter(|last| claimant.succeeds(last) && last.is_won() && is_full());
-        let description: &str = &claimant.description;
+        let description = &claimant.description;
         let mut mine: Claim = Claim {
             generation: last.map_or(0, |last: &Claim| last.generation),
             holder: carried_on.map_or(claimant.holder, |last| last.holder),
@@ -179,7 +179,7 @@ impl Stripe {
             expires: 0,
             description: description[..description.floor_char_boundary(MAX_DESCRIPTION_BYTES)].to_owned(),
         };
-        let is_contested: bool = before.iter().any(|other: &Claim| other.deposes(&mine));
+        let is_contested = before.iter().any(|other: &Claim| other.deposes(&mine));
         if is_contested
             || mine.generation < claimant.floor
             || !last.is_some_and(|last: &Claim| last.holder == mine.holder && last.is_won())
@@ -192,13 +192,13 @@ impl Stripe {
             }
         }
         self.extend(&mut mine, Phase::Held);
-        let others: Vec<Claim> = self.exchange(Some(&mine), true, need).map_err(explain)?;
+        let others = self.exchange(Some(&mine), true, need).map_err(explain)?;
         if let Some(rival) = others.iter().find(|other: &&Claim| other.deposes(&mine)) {
             return Err(self.held_by(rival));
         }
         self.discard_below(&mine, &others);
         self.current.clear();
-        let generation: u32 = mine.generation;
+        let generation = mine.generation;
         *tenure = Tenure::Held(mine);
         Ok(generation)
     }
@@ -221,7 +221,7 @@ impl Stripe {
     /// Lets the next writer in at once. It fails as [`Stripe::renew`] does.
     pub fn release(&self) -> Result<(), VolumeError> {
         let tenure: &mut Tenure = &mut self.tenure.lock();
-        let released: Result<(), VolumeError> = self.settle(tenure, Phase::Released);
+        let released = self.settle(tenure, Phase::Released);
         if let Tenure::Held(_) = tenure {
             *tenure = Tenure::None;
         }
@@ -247,8 +247,8 @@ impl Stripe {
         target: &Seat,
         join: impl FnOnce() -> Result<(), VolumeError>,
     ) -> Result<(), VolumeError> {
-        let _still: MutexGuard<'_, Tenure> = self.tenure.lock();
-        let mut claims: Vec<Claim> = self.exchange(None, false, self.layout().needed())?;
+        let _still = self.tenure.lock();
+        let mut claims = self.exchange(None, false, self.layout().needed())?;
         claims.extend(read_claims(target, None)?);
         if let Some(claim) = highest(&claims) {
             target.confirmed()?.put(&claim.name(), &claim.to_file())?;
@@ -257,16 +257,16 @@ impl Stripe {
     }
 
     fn settle(&self, tenure: &mut Tenure, phase: Phase) -> Result<(), VolumeError> {
-        let mut mine: Claim = match tenure {
+        let mut mine = match tenure {
             Tenure::Held(mine) => mine.clone(),
             Tenure::Lost(taker) => return Err(VolumeError::LeaseLost(taker.clone())),
             Tenure::None => return Err(VolumeError::NoLease),
         };
-        let is_due: bool = phase != Phase::Held || self.time_left(&mine) <= self.roster.timing.lease_term * 3 / 4;
+        let is_due = phase != Phase::Held || self.time_left(&mine) <= self.roster.timing.lease_term * 3 / 4;
         if is_due {
             self.extend(&mut mine, phase);
         }
-        let others: Vec<Claim> = self.exchange(Some(&mine), is_due, self.layout().needed())?;
+        let others = self.exchange(Some(&mine), is_due, self.layout().needed())?;
         if let Some(taker) = highest(&others).filter(|other: &&Claim| other.deposes(&mine)) {
             *tenure = Tenure::Lost(taker.who());
             return Err(VolumeError::LeaseLost(taker.who()));
@@ -281,7 +281,7 @@ impl Stripe {
 
     /// Stakes a claim to a new generation, and fails if anyone else has one.
     fn contend(&self, mine: &Claim, claimant: &Claimant, need: usize) -> Result<(), VolumeError> {
-        let others: Vec<Claim> = self.exchange(Some(mine), true, need)?;
+        let others = self.exchange(Some(mine), true, need)?;
         match highest(&others) {
             Some(rival) if rival.generation >= mine.generation => Err(self.held_by(rival)),
             last => self.refuse_if_live(last, claimant),
@@ -290,10 +290,10 @@ impl Stripe {
 
     /// On at least `need` volumes: writes `mine` if told to, and then reads the other claims.
     fn exchange(&self, mine: Option<&Claim>, write: bool, need: usize) -> Result<Vec<Claim>, VolumeError> {
-        let (name, file): (Option<String>, Option<Vec<u8>>) =
-            (mine.map(Claim::name), mine.filter(|_| write).map(Claim::to_file));
-        let is_won: bool = mine.is_some_and(Claim::is_won);
-        let answers: Vec<(Seat, Vec<Claim>)> = self.roster.quorum(need, 0, move |seat: &Seat| {
+        let name = mine.map(Claim::name);
+        let file = mine.filter(|_| write).map(Claim::to_file);
+        let is_won = mine.is_some_and(Claim::is_won);
+        let answers = self.roster.quorum(need, 0, move |seat: &Seat| {
             if let (Some(name), Some(file)) = (&name, &file) {
                 match seat.confirmed()?.put(name, file) {
                     // The earlier record still fences, and only its holder can free the space.

@@ -104,8 +104,8 @@ pub(super) struct Member {
 
 impl Member {
     pub(super) fn new((address, volume): Placed, label: Option<Label>) -> Arc<Self> {
-        let trouble: Option<(State, String)> = label.is_none().then(|| (State::Missing, "not seen yet".to_owned()));
-        let health: Health = Health { label, trouble, strikes: 0, probe_at: Duration::ZERO };
+        let trouble = label.is_none().then(|| (State::Missing, "not seen yet".to_owned()));
+        let health = Health { label, trouble, strikes: 0, probe_at: Duration::ZERO };
         Arc::new(Self { address, volume, health: Mutex::new(health), hung: AtomicUsize::new(0) })
     }
 
@@ -114,8 +114,8 @@ impl Member {
     }
 
     pub(super) fn online(self: &Arc<Self>) -> Option<Seat> {
-        let health: MutexGuard<'_, Health> = self.health.lock();
-        let label: Label = health.label.filter(|_| health.trouble.is_none())?;
+        let health = self.health.lock();
+        let label = health.label.filter(|_| health.trouble.is_none())?;
         Some(Seat { member: Arc::clone(self), label })
     }
 
@@ -130,13 +130,13 @@ impl Member {
     }
 
     pub(super) fn mark(&self, error: &VolumeError, timing: &Timing) {
-        let state: State = match error {
+        let state = match error {
             VolumeError::NoLabel | VolumeError::NoFolder(_) => State::Missing,
             VolumeError::WrongLabel | VolumeError::UnknownFormat(_) => State::Foreign,
             VolumeError::Rebuilding => State::Rebuilding,
             _ => State::Away,
         };
-        let mut health: MutexGuard<'_, Health> = self.health.lock();
+        let mut health = self.health.lock();
         if health.trouble.replace((state, error.to_string())).is_none() {
             log::warn!("going on without the volume {}: {error}", self.address);
         }
@@ -150,9 +150,9 @@ impl Member {
 
     /// Whether it is time for a probe, which the caller then owes.
     pub(super) fn take_probe(&self, timing: &Timing) -> bool {
-        let now: Duration = (timing.clock)();
-        let mut health: MutexGuard<'_, Health> = self.health.lock();
-        let due: bool = health.trouble.is_some() && now >= health.probe_at && self.hung.load(Ordering::SeqCst) == 0;
+        let now = (timing.clock)();
+        let mut health = self.health.lock();
+        let due = health.trouble.is_some() && now >= health.probe_at && self.hung.load(Ordering::SeqCst) == 0;
         if due {
             health.probe_at = now + timing.rest + timing.patience * LAST_RESORT_PATIENCE;
         }
@@ -201,19 +201,19 @@ where
     T: Send + 'static,
     Job: FnOnce() -> Outcome<T> + Send + 'static,
 {
-    let (sender, receiver): (Sender<(usize, Outcome<T>)>, Receiver<_>) = mpsc::channel();
+    let (sender, receiver) = mpsc::channel();
     let mut outcomes: Vec<Outcome<T>> = jobs.iter().map(|_| Err(VolumeError::TooSlow)).collect();
     // True while a job runs and is waited for.
-    let mut awaited: Vec<(Arc<Member>, Arc<Mutex<bool>>)> = Vec::new();
+    let mut awaited = Vec::new();
     for (index, (member, job)) in jobs.into_iter().enumerate() {
         if member.hung.load(Ordering::SeqCst) >= MAX_HUNG_CALLS {
             continue;
         }
-        let flag: Arc<Mutex<bool>> = Arc::new(Mutex::new(true));
-        let watch: (Arc<Member>, Arc<Mutex<bool>>) = (Arc::clone(&member), Arc::clone(&flag));
-        let sender: Sender<(usize, Outcome<T>)> = sender.clone();
+        let flag = Arc::new(Mutex::new(true));
+        let watch = (Arc::clone(&member), Arc::clone(&flag));
+        let sender = sender.clone();
         let work = move || {
-            let outcome: Outcome<T> = job();
+            let outcome = job();
             if !std::mem::take(&mut *flag.lock()) {
                 member.hung.fetch_sub(1, Ordering::SeqCst);
             }
@@ -226,10 +226,10 @@ where
     }
     drop(sender);
 
-    let patience: Duration = timing.patience * (1 + (bytes >> 20) as u32);
-    let started: Instant = Instant::now();
-    let mut deadline: Instant = started + patience * if need == 0 { 1 } else { LAST_RESORT_PATIENCE };
-    let mut succeeded: usize = 0;
+    let patience = timing.patience * (1 + (bytes >> 20) as u32);
+    let started = Instant::now();
+    let mut deadline = started + patience * if need == 0 { 1 } else { LAST_RESORT_PATIENCE };
+    let mut succeeded = 0;
     for _ in 0..awaited.len() {
         let Ok((index, outcome)) = receiver.recv_timeout(deadline.saturating_duration_since(Instant::now())) else {
             break;
@@ -242,7 +242,7 @@ where
         outcomes[index] = outcome;
     }
     for (member, flag) in awaited {
-        let mut is_running: MutexGuard<'_, bool> = flag.lock();
+        let mut is_running = flag.lock();
         if std::mem::take(&mut *is_running) {
             member.hung.fetch_add(1, Ordering::SeqCst);
         }

@@ -156,7 +156,7 @@ impl Stripe {
     pub fn space(&self) -> Option<Space> {
         let measured = self.roster.run(&self.roster.seats(0), 0, 0, |seat: &Seat| Ok(seat.member.volume.space()));
         let least = |a: Space, b: Space| Space { total: a.total.min(b.total), free: a.free.min(b.free) };
-        let each: Space = measured.into_iter().filter_map(|(_, space)| space).reduce(least)?;
+        let each = measured.into_iter().filter_map(|(_, space)| space).reduce(least)?;
         let of_files = |bytes: u64| (bytes as f64 * self.layout().volumes as f64 / (1.0 + self.overhead())) as u64;
         Some(Space { total: of_files(each.total), free: of_files(each.free) })
     }
@@ -172,14 +172,14 @@ impl Stripe {
         let listings = self.listings(prefix)?;
         let short = self.short_fragments(&listings);
         let survey = Survey::new(listings, self.layout());
-        let online: u64 = mask(&survey.seats);
+        let online = mask(&survey.seats);
         let entry = |name: &String| -> Option<Entry> {
-            let (presence, version): (Presence, Version) = survey.current(name)?;
+            let (presence, version) = survey.current(name)?;
             match presence {
                 Presence::Whole => self.current.insert(name.clone(), version),
                 _ => drop(self.current.remove(name)),
             }
-            let lagging: bool = survey.versions(name).any(|(other, holders)| match other {
+            let lagging = survey.versions(name).any(|(other, holders)| match other {
                 _ if other == version && presence != Presence::Deleted => holders.fragments != online,
                 _ => holders.fragments != 0 || survey.seats.len() == self.layout().volumes,
             });
@@ -205,10 +205,10 @@ impl Stripe {
     }
 
     fn listings(&self, prefix: &str) -> Result<Vec<(Seat, Vec<Object>)>, VolumeError> {
-        let bytes: usize = if prefix.ends_with('@') { 0 } else { LISTING_BYTES };
-        let prefix: String = prefix.to_owned();
+        let bytes = if prefix.ends_with('@') { 0 } else { LISTING_BYTES };
+        let prefix = prefix.to_owned();
         self.roster.quorum(self.layout().needed(), bytes, move |seat: &Seat| {
-            let objects: Vec<Object> = seat.member.volume.list(&prefix)?;
+            let objects = seat.member.volume.list(&prefix)?;
             // Afterwards, or a disk that went just now would seem to have lost everything.
             seat.confirmed().map(|_| objects)
         })

@@ -40,13 +40,13 @@ impl Stripe {
     /// `len` checked bytes from `offset` on; fewer only where the file ends.
     /// [`VolumeError::Damaged`] means that [`Stripe::get`] is the next thing to try.
     pub fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, VolumeError> {
-        let (assembled, _): (Assembled, Version) = self.read(name, offset as usize, len)?;
+        let (assembled, _) = self.read(name, offset as usize, len)?;
         if assembled.doubtful.is_empty() { Ok(assembled.bytes) } else { Err(VolumeError::Damaged(name.to_owned())) }
     }
 
     /// The whole file, with a best guess where it is damaged beyond what the stripe can mend.
     pub fn get(&self, name: &str) -> Result<Fetched, VolumeError> {
-        let (assembled, version): (Assembled, Version) = self.read(name, 0, usize::MAX)?;
+        let (assembled, version) = self.read(name, 0, usize::MAX)?;
         Ok(Fetched::verify(assembled, version))
     }
 
@@ -57,7 +57,7 @@ impl Stripe {
     }
 
     pub(super) fn readable(&self, survey: &Survey, name: &str) -> Result<Version, VolumeError> {
-        let name_owned: String = name.to_owned();
+        let name_owned = name.to_owned();
         match survey.current(name) {
             Some((Presence::Whole, version)) => Ok(version),
             Some((Presence::Unreachable, _)) => Err(self.out_of_reach(name)),
@@ -68,9 +68,9 @@ impl Stripe {
 
     /// Surveys a file, and again with every volume that can be had if that might complete it.
     pub(super) fn survey_to_read(&self, name: &str) -> Result<Survey, VolumeError> {
-        let survey: Survey = self.survey_file(name)?;
-        let unseen: usize = self.layout().volumes - survey.seats.len();
-        let in_doubt: bool = match survey.current(name) {
+        let survey = self.survey_file(name)?;
+        let unseen = self.layout().volumes - survey.seats.len();
+        let in_doubt = match survey.current(name) {
             Some((presence, _)) => presence == Presence::Unreachable,
             None => unseen >= self.layout().needed(),
         };
@@ -82,7 +82,7 @@ impl Stripe {
 
     /// Probes the volumes that are not online, and returns whether one is back.
     fn recall_the_absent(&self) -> bool {
-        let mut absent: Vec<_> = self.roster.all();
+        let mut absent = self.roster.all();
         absent.retain(|member| member.online().is_none());
         self.roster.probe(&absent, 0);
         absent.iter().any(|member| member.online().is_some())
@@ -90,11 +90,10 @@ impl Stripe {
 
     fn read(&self, name: &str, offset: usize, len: usize) -> Result<(Assembled, Version), VolumeError> {
         let attempt = |version: Version| -> (Assembled, usize) {
-            let range: Range<usize> = offset.min(version.len)..offset.saturating_add(len).min(version.len);
+            let range = offset.min(version.len)..offset.saturating_add(len).min(version.len);
             self.gather(&self.cut(name, version), &range)
         };
-        let mut best: Option<(Assembled, Version)> =
-            self.current.get(name).map(|version| (attempt(version).0, version));
+        let mut best = self.current.get(name).map(|version| (attempt(version).0, version));
         // The version may have been replaced or deleted since it was looked up, or even meanwhile.
         for _ in 0..3 {
             if best.as_ref().is_some_and(|(assembled, _)| assembled.doubtful.is_empty()) {
@@ -104,17 +103,17 @@ impl Stripe {
             if best.is_some() {
                 self.recall_the_absent();
             }
-            let version: Version = self.readable(&self.survey_to_read(name)?, name)?;
+            let version = self.readable(&self.survey_to_read(name)?, name)?;
             self.current.insert(name.to_owned(), version);
-            let (assembled, fragments): (Assembled, usize) = attempt(version);
-            let is_final: bool = fragments >= self.layout().needed();
+            let (assembled, fragments) = attempt(version);
+            let is_final = fragments >= self.layout().needed();
             best = (is_final || assembled.doubtful.is_empty()).then_some((assembled, version));
             if is_final {
                 break;
             }
         }
-        let (assembled, version): (Assembled, Version) = best.ok_or_else(|| self.out_of_reach(name))?;
-        let mut damaged: MutexGuard<'_, BTreeSet<String>> = self.damaged.lock();
+        let (assembled, version) = best.ok_or_else(|| self.out_of_reach(name))?;
+        let mut damaged = self.damaged.lock();
         if assembled.met_damage && damaged.len() < MAX_NOTED {
             damaged.insert(name.to_owned());
         }
@@ -123,15 +122,17 @@ impl Stripe {
 
     /// Assembles `range`, and counts the fragments that it was made from.
     fn gather(&self, cut: &Cut<'_>, range: &Range<usize>) -> (Assembled, usize) {
-        let needed: usize = self.layout().needed();
-        let span: Range<usize> = cut.span(range);
-        let mut pieces: Pieces = vec![Vec::new(); self.layout().volumes];
+        let needed = self.layout().needed();
+        let span = cut.span(range);
+        let mut pieces = vec![Vec::new(); self.layout().volumes];
         if range.is_empty() {
             return (cut.assemble(&(0..0), &pieces, true), needed);
         }
-        let (mut asked, mut fragments, mut cut_short): (u64, usize, bool) = (0, 0, false);
-        let mut seats: Vec<Seat> = self.roster.seats(needed);
-        let homes: u64 = cut.homes(range);
+        let mut asked = 0;
+        let mut fragments = 0;
+        let mut cut_short = false;
+        let mut seats = self.roster.seats(needed);
+        let homes = cut.homes(range);
         let mut turn: Vec<Seat> = match homes & !mask(&seats) {
             0 => seats.iter().filter(|seat| homes >> seat.position() & 1 == 1).cloned().collect(),
             _ => seats.iter().take(needed).cloned().collect(),
@@ -140,14 +141,14 @@ impl Stripe {
             asked |= mask(&turn);
             seats.retain(|seat: &Seat| asked >> seat.position() & 1 == 0);
             // Those that the rest cannot stand in for are worth a long wait.
-            let vital: usize = needed.saturating_sub(fragments + seats.len());
+            let vital = needed.saturating_sub(fragments + seats.len());
             for (seat, piece) in self.fetch(cut, &turn, vital, span.clone()) {
                 fragments += usize::from(piece.is_some());
-                let piece: Vec<u8> = piece.unwrap_or_default();
+                let piece = piece.unwrap_or_default();
                 cut_short |= piece.len() < span.len();
                 pieces[seat.position()] = piece;
             }
-            let mut assembled: Assembled = cut.assemble(range, &pieces, turn.is_empty());
+            let mut assembled = cut.assemble(range, &pieces, turn.is_empty());
             if assembled.doubtful.is_empty() || turn.is_empty() {
                 assembled.met_damage |= cut_short;
                 return (assembled, fragments);
@@ -165,7 +166,7 @@ impl Stripe {
         need: usize,
         span: Range<usize>,
     ) -> Vec<(Seat, Option<Vec<u8>>)> {
-        let object: String = cut.object.clone();
+        let object = cut.object.clone();
         self.roster.run(seats, need, span.len(), move |seat: &Seat| seat.read(&object, span.start as u64, span.len()))
     }
 }

@@ -16,13 +16,13 @@ pub trait Record: Serialize + DeserializeOwned {
     const SLOT_BYTES: usize;
 
     fn to_slot(&self) -> Vec<u8> {
-        let value: Vec<u8> = postcard::to_stdvec(self).unwrap_or_default();
+        let value = postcard::to_stdvec(self).unwrap_or_default();
         assert!((1..=Self::SLOT_BYTES - 20).contains(&value.len()), "a record outgrew its slot");
         Self::seal(FORMAT, &value)
     }
 
     fn seal(format: u32, value: &[u8]) -> Vec<u8> {
-        let mut slot: Vec<u8> = [Self::MAGIC, &format.to_le_bytes()[..], value].concat();
+        let mut slot = [Self::MAGIC, &format.to_le_bytes()[..], value].concat();
         slot.resize(Self::SLOT_BYTES - 8, 0);
         slot.extend_from_slice(&xxh3_64(&slot).to_le_bytes());
         slot
@@ -35,8 +35,8 @@ pub trait Record: Serialize + DeserializeOwned {
     /// The first sound slot's value, or its format if that is not ours.
     fn from_file(file: &[u8]) -> Option<Result<Self, u32>> {
         file.chunks_exact(Self::SLOT_BYTES).find_map(|slot: &[u8]| {
-            let (body, sum): (&[u8], &[u8; 8]) = slot.split_last_chunk()?;
-            let (format, value): (&[u8; 4], &[u8]) = body.strip_prefix(Self::MAGIC)?.split_first_chunk()?;
+            let (body, sum) = slot.split_last_chunk()?;
+            let (format, value) = body.strip_prefix(Self::MAGIC)?.split_first_chunk()?;
             match u32::from_le_bytes(*format) {
                 _ if xxh3_64(body) != u64::from_le_bytes(*sum) => None,
                 FORMAT => postcard::from_bytes(value).ok().map(Ok),

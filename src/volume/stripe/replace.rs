@@ -56,11 +56,11 @@ impl Stripe {
         new: Placed,
         report: &mut dyn FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<Replaced, VolumeError> {
-        let _alone: MutexGuard<'_, ()> = self.replacing.lock();
+        let _alone = self.replacing.lock();
         self.refuse_if_deposed()?;
         self.probe();
-        let members: Vec<Arc<Member>> = self.roster.all();
-        let index: Option<usize> = members.iter().position(|member| member.address == *old);
+        let members = self.roster.all();
+        let index = members.iter().position(|member| member.address == *old);
         if index.is_none() && members.len() == self.layout().volumes {
             return Err(VolumeError::NotAMember(old.to_string()));
         }
@@ -69,27 +69,27 @@ impl Stripe {
                 if member.address == *old && member.online().is_none() { Ok(()) } else { Err(error) }
             })?;
         }
-        let known: Option<usize> = index.and_then(|index: usize| members[index].position());
-        let label: Label = self.label_for(&new, known, index)?;
-        let target: Seat = Seat { member: Member::new(new.clone(), Some(label)), label };
-        let result: Replaced = Replaced { adopted: !label.rebuilding, ..Replaced::default() };
+        let known = index.and_then(|index: usize| members[index].position());
+        let label = self.label_for(&new, known, index)?;
+        let target = Seat { member: Member::new(new.clone(), Some(label)), label };
+        let result = Replaced { adopted: !label.rebuilding, ..Replaced::default() };
         let online = members.iter().filter_map(Member::online).count();
         if let Some(index) = index.filter(|_| result.adopted && online < self.layout().needed()) {
             // Too few are here to catch it up from, as when all have moved. That is left to a scrub.
             self.roster.members.write()[index] = target.member;
             return Ok(result);
         }
-        let mut rebuild: Rebuild<'_> = Rebuild { stripe: self, target, progress: Progress::default(), report, result };
+        let mut rebuild = Rebuild { stripe: self, target, progress: Progress::default(), report, result };
         for _ in 0..OPEN_PASSES {
             rebuild.pass()?;
         }
-        let _writers_wait: RwLockWriteGuard<'_, ()> = self.gate.write();
+        let _writers_wait = self.gate.write();
         rebuild.pass()?;
-        let label: Label = Label { rebuilding: false, ..label };
+        let label = Label { rebuilding: false, ..label };
         self.with_lease_copied_to(&rebuild.target, || {
             label.write(rebuild.target.confirmed()?)?;
-            let member: Arc<Member> = Member::new(new, Some(label));
-            let members: &mut Vec<Arc<Member>> = &mut self.roster.members.write();
+            let member = Member::new(new, Some(label));
+            let members = &mut self.roster.members.write();
             let taken = |other: &Arc<Member>| other.address != *old && other.position() == Some(label.position);
             if let Some(other) = members.iter().find(|other| taken(other)) {
                 return Err(VolumeError::Twice(other.address.to_string(), member.address.to_string()));
@@ -105,8 +105,8 @@ impl Stripe {
 
     /// The label that `new` has, or is given now.
     fn label_for(&self, new: &Placed, known: Option<usize>, index: Option<usize>) -> Result<Label, VolumeError> {
-        let (address, volume): &Placed = new;
-        let free: Vec<usize> = known.map_or_else(|| self.roster.vacancies(), |position| vec![position]);
+        let (address, volume) = new;
+        let free = known.map_or_else(|| self.roster.vacancies(), |position| vec![position]);
         match Label::read(&**volume) {
             Ok(Some(label)) if !label.is_sibling_of(&self.roster.label) => Err(foreign(address)),
             Ok(Some(label)) if free.contains(&label.position) => Ok(label),
@@ -114,9 +114,9 @@ impl Stripe {
             Ok(None) | Err(VolumeError::NoFolder(_)) => {
                 refuse_unless_empty(new)?;
                 // Volumes are given in the order of their positions, as a rule.
-                let position: Option<usize> = index.filter(|index| free.contains(index)).or(free.first().copied());
-                let position: usize = position.ok_or_else(|| VolumeError::OtherPosition(address.to_string()))?;
-                let label: Label = Label { position, rebuilding: true, ..self.roster.label };
+                let position = index.filter(|index| free.contains(index)).or(free.first().copied());
+                let position = position.ok_or_else(|| VolumeError::OtherPosition(address.to_string()))?;
+                let label = Label { position, rebuilding: true, ..self.roster.label };
                 self.listings("label")?;
                 volume.prepare()?;
                 label.write(&**volume)?;
@@ -130,11 +130,11 @@ impl Stripe {
 impl Rebuild<'_> {
     /// Makes the target match the stripe as it is now.
     fn pass(&mut self) -> Result<(), VolumeError> {
-        let survey: Survey = self.stripe.survey("")?;
+        let survey = self.stripe.survey("")?;
         let mut surplus: HashSet<String> =
             self.target.confirmed()?.list("")?.into_iter().map(|object| object.name).collect();
-        let mut due: Vec<(&str, Version)> = Vec::new();
-        let mut had: u64 = 0;
+        let mut due = Vec::new();
+        let mut had = 0;
         for name in survey.files.keys() {
             for (version, holders) in survey.versions(name) {
                 if survey.presence(holders) == Presence::Deleted {
@@ -172,18 +172,18 @@ impl Rebuild<'_> {
     }
 
     fn copy(&mut self, name: &str, version: Version) -> Result<(), VolumeError> {
-        let cut: Cut<'_> = self.stripe.cut(name, version);
-        let seats: Vec<Seat> = self.stripe.roster.seats(self.stripe.layout().needed());
-        let position: usize = self.target.position();
+        let cut = self.stripe.cut(name, version);
+        let seats = self.stripe.roster.seats(self.stripe.layout().needed());
+        let position = self.target.position();
         let Inspection { stored, right } = self.stripe.inspect(&cut, &seats)?;
         // What the old volume has of a file that is beyond the stripe may still help Biff.
-        let fragment: Option<Vec<u8>> = match right {
+        let fragment = match right {
             Some(mut right) => Some(right.swap_remove(position)),
             None => stored.into_iter().find(|(seat, _)| seat.position() == position).and_then(|(_, bytes)| bytes),
         };
         match fragment {
             Some(fragment) => {
-                let volume: &dyn Volume = self.target.confirmed()?;
+                let volume = self.target.confirmed()?;
                 volume.put(&cut.object, &fragment)?;
                 self.result.fragments_written += 1;
             }

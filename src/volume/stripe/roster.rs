@@ -17,7 +17,7 @@ pub(super) struct Roster {
 
 pub(super) fn read_labels(members: &[Arc<Member>], need: usize, timing: &Timing) -> Vec<Result<Label, VolumeError>> {
     let job = |member: &Arc<Member>| {
-        let owned: Arc<Member> = Arc::clone(member);
+        let owned = Arc::clone(member);
         (Arc::clone(member), move || Label::read(&*owned.volume)?.ok_or(VolumeError::NoLabel))
     };
     run_all(members.iter().map(job).collect(), need, 0, timing)
@@ -27,8 +27,8 @@ impl Roster {
     /// Puts a member online or marks it, by what was found in place of its label.
     pub(super) fn admit(&self, member: &Arc<Member>, found: Result<Label, VolumeError>) {
         let members = self.members.write();
-        let verdict: Result<Label, VolumeError> = found.and_then(|label: Label| {
-            let fits: bool = match member.position() {
+        let verdict = found.and_then(|label: Label| {
+            let fits = match member.position() {
                 Some(position) => position == label.position,
                 None => members.iter().all(|other| other.position() != Some(label.position)),
             };
@@ -41,7 +41,7 @@ impl Roster {
         });
         match verdict {
             Ok(label) => {
-                let mut health: MutexGuard<'_, Health> = member.health.lock();
+                let mut health = member.health.lock();
                 if health.trouble.take().is_some() && health.label.is_some() {
                     log::info!("the volume {} is back", member.address);
                 }
@@ -65,14 +65,14 @@ impl Roster {
     /// The members that are online, by position. The others are probed: now if that leaves fewer
     /// than `want`, and else in the background when their rest is over.
     pub(super) fn seats(self: &Arc<Self>, want: usize) -> Vec<Seat> {
-        let members: Vec<Arc<Member>> = self.all();
+        let members = self.all();
         let mut absent: Vec<Arc<Member>> = members.iter().filter(|member| member.online().is_none()).cloned().collect();
-        let short: usize = want.saturating_sub(members.len() - absent.len());
+        let short = want.saturating_sub(members.len() - absent.len());
         if short > 0 {
             self.probe(&absent, short);
         } else {
             absent.retain(|member: &Arc<Member>| member.take_probe(&self.timing));
-            let roster: Arc<Self> = Arc::clone(self);
+            let roster = Arc::clone(self);
             if !absent.is_empty()
                 && let Err(cause) = std::thread::Builder::new().spawn(move || roster.probe(&absent, 0))
             {
@@ -94,13 +94,13 @@ impl Roster {
     ) -> Vec<(Seat, T)> {
         let job = Arc::new(job);
         let bind = |seat: &Seat| {
-            let (job, owned): (Arc<_>, Seat) = (Arc::clone(&job), seat.clone());
+            let job = Arc::clone(&job);
+            let owned = seat.clone();
             (Arc::clone(&seat.member), move || job(&owned))
         };
-        let outcomes: Vec<Result<T, VolumeError>> =
-            run_all(seats.iter().map(bind).collect(), need, bytes, &self.timing);
+        let outcomes = run_all(seats.iter().map(bind).collect(), need, bytes, &self.timing);
         let keep = |(seat, outcome): (&Seat, Result<T, VolumeError>)| -> Option<(Seat, T)> {
-            let value: T = outcome.inspect_err(|error| seat.member.mark(error, &self.timing)).ok()?;
+            let value = outcome.inspect_err(|error| seat.member.mark(error, &self.timing)).ok()?;
             Some((seat.clone(), value))
         };
         seats.iter().zip(outcomes).filter_map(keep).collect()
@@ -116,16 +116,16 @@ impl Roster {
     ) -> Result<Vec<(Seat, T)>, VolumeError> {
         let job = Arc::new(job);
         let run = |seats: &[Seat], need: usize| -> Vec<(Seat, T)> {
-            let job: Arc<_> = Arc::clone(&job);
+            let job = Arc::clone(&job);
             self.run(seats, need, bytes, move |seat: &Seat| job(seat))
         };
-        let seats: Vec<Seat> = self.seats(need);
+        let seats = self.seats(need);
         if seats.len() < need {
             return Err(self.too_few(need));
         }
-        let mut done: Vec<(Seat, T)> = run(&seats, need);
+        let mut done = run(&seats, need);
         if done.len() < need {
-            let mut others: Vec<Arc<Member>> = self.all();
+            let mut others = self.all();
             others.retain(|member| !seats.iter().any(|seat: &Seat| Arc::ptr_eq(&seat.member, member)));
             self.probe(&others, need - done.len());
             let returned: Vec<Seat> = others.iter().filter_map(Member::online).collect();
@@ -142,10 +142,10 @@ impl Roster {
 
     pub(super) fn status(&self) -> Vec<VolumeStatus> {
         let mut all: Vec<VolumeStatus> = self.all().iter().map(|member| member.status()).collect();
-        let vacancies: Vec<usize> = self.vacancies();
-        let all_placed: bool = all.iter().all(|status| status.position.is_some());
+        let vacancies = self.vacancies();
+        let all_placed = all.iter().all(|status| status.position.is_some());
         for index in 0..self.label.layout.volumes - all.len() {
-            let position: Option<usize> = vacancies.get(index).copied().filter(|_| all_placed);
+            let position = vacancies.get(index).copied().filter(|_| all_placed);
             all.push(VolumeStatus {
                 address: None,
                 position,

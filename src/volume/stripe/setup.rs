@@ -51,10 +51,10 @@ impl Stripe {
         code: Code,
         timing: Timing,
     ) -> Result<(Self, Vec<Warning>), VolumeError> {
-        let layout: Layout = Layout::choose(volumes.len(), tolerate, code)?;
+        let layout = Layout::choose(volumes.len(), tolerate, code)?;
         refuse_overlap(&volumes)?;
         volumes.iter().try_for_each(refuse_unless_empty)?;
-        let mut set: [u8; 16] = [0; 16];
+        let mut set = [0; 16];
         getrandom(&mut set, GetRandomFlags::empty()).map_err(|errno| VolumeError::System(errno.into()))?;
         let label = |position: usize| Label { store, set, position, rebuilding: false, layout };
 
@@ -90,18 +90,18 @@ impl Stripe {
     /// Finds the stripe on `volumes`, which may be in any order, and up to M short. It writes nothing.
     pub fn open(volumes: Vec<Placed>, store: Option<[u8; 16]>, timing: Timing) -> Result<Self, VolumeError> {
         let members: Vec<Arc<Member>> = volumes.into_iter().map(|placed: Placed| Member::new(placed, None)).collect();
-        let found: Vec<Result<Label, VolumeError>> = read_labels(&members, 1, &timing);
-        let label: Label = agree(&members, &found, store)?;
-        let stripe: Self = Self::new(Roster { label, timing, members: RwLock::new(members.clone()) })?;
+        let found = read_labels(&members, 1, &timing);
+        let label = agree(&members, &found, store)?;
+        let stripe = Self::new(Roster { label, timing, members: RwLock::new(members.clone()) })?;
         if members.len() > label.layout.volumes {
             return Err(VolumeError::TooMany { given: members.len(), of: label.layout.volumes });
         }
-        let some_lag: bool = found.iter().any(|found| matches!(found, Err(VolumeError::TooSlow)));
+        let some_lag = found.iter().any(|found| matches!(found, Err(VolumeError::TooSlow)));
         for (member, found) in members.iter().zip(found) {
             stripe.roster.admit(member, found);
         }
-        let needed: usize = label.layout.needed();
-        let online: usize = members.iter().filter_map(Member::online).count();
+        let needed = label.layout.needed();
+        let online = members.iter().filter_map(Member::online).count();
         if online < needed && (!some_lag || stripe.roster.seats(needed).len() < needed) {
             return Err(stripe.roster.too_few(needed));
         }
@@ -115,8 +115,8 @@ fn agree(
     found: &[Result<Label, VolumeError>],
     store: Option<[u8; 16]>,
 ) -> Result<Label, VolumeError> {
-    let mut labelled: Vec<(&Address, Label)> = Vec::new();
-    let mut reasons: Vec<String> = Vec::new();
+    let mut labelled = Vec::new();
+    let mut reasons = Vec::new();
     for (member, found) in members.iter().zip(found) {
         match found {
             Ok(label) if store.is_some_and(|store| store != label.store) => {
@@ -131,9 +131,9 @@ fn agree(
     }
     let votes = |label: &Label| labelled.iter().filter(|(_, other)| other.is_sibling_of(label)).count();
     let Some(common) = labelled.iter().rev().map(|&(_, label)| label).max_by_key(votes) else {
-        let all_answered: bool =
+        let all_answered =
             found.iter().all(|found| matches!(found, Err(VolumeError::NoLabel | VolumeError::NoFolder(_))));
-        let reasons: String = reasons.join(", ");
+        let reasons = reasons.join(", ");
         return Err(if all_answered { VolumeError::NoStripe(reasons) } else { VolumeError::NoneAnswers(reasons) });
     };
     if let Some((address, _)) = labelled.iter().find(|(_, label)| !label.is_sibling_of(&common)) {
@@ -191,7 +191,7 @@ pub(super) fn refuse_unless_empty((address, volume): &(Address, Arc<dyn Volume>)
 
 fn warnings(volumes: &[Placed]) -> Vec<Warning> {
     let device = |address: &Address| Some(fs::metadata(folder(address)?).ok()?.dev());
-    let mut warnings: Vec<Warning> = Vec::new();
+    let mut warnings = Vec::new();
     for (address, _) in volumes {
         let sharers: Vec<Address> =
             volumes.iter().map(|(other, _)| other.clone()).filter(|other| device(other) == device(address)).collect();

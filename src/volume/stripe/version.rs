@@ -32,11 +32,11 @@ impl Version {
 
     /// The file and version that an object is about, and whether it is a tombstone.
     pub fn parse(object: &str) -> Option<(&str, Self, bool)> {
-        let fragment: &str = object.strip_suffix(TOMBSTONE).unwrap_or(object);
-        let (name, rest): (&str, &str) = fragment.rsplit_once('@')?;
-        let (stamp, rest): (&str, &str) = rest.split_once('-')?;
-        let (len, hash): (&str, &str) = rest.split_once('-')?;
-        let version: Self = Self {
+        let fragment = object.strip_suffix(TOMBSTONE).unwrap_or(object);
+        let (name, rest) = fragment.rsplit_once('@')?;
+        let (stamp, rest) = rest.split_once('-')?;
+        let (len, hash) = rest.split_once('-')?;
+        let version = Self {
             stamp: u64::from_str_radix(stamp, 16).ok().filter(|&stamp| stamp < u64::MAX)?,
             len: usize::from_str_radix(len, 16).ok().filter(|&len| len <= MAX_FILE_BYTES)?,
             hash: u128::from_str_radix(hash, 16).ok()?,
@@ -74,11 +74,10 @@ pub(super) struct Survey {
 
 impl Survey {
     pub(super) fn new(listings: Vec<(Seat, Vec<Object>)>, layout: Layout) -> Self {
-        let mut survey: Self = Self { seats: Vec::new(), files: BTreeMap::new(), layout };
+        let mut survey = Self { seats: Vec::new(), files: BTreeMap::new(), layout };
         for (seat, objects) in listings {
             for (name, version, is_tombstone) in objects.iter().filter_map(|object| Version::parse(&object.name)) {
-                let holders: &mut Holders =
-                    survey.files.entry(name.to_owned()).or_default().entry(version).or_default();
+                let holders = survey.files.entry(name.to_owned()).or_default().entry(version).or_default();
                 *(if is_tombstone { &mut holders.tombstones } else { &mut holders.fragments }) |= 1 << seat.position();
             }
             survey.seats.push(seat);
@@ -87,8 +86,8 @@ impl Survey {
     }
 
     pub(super) fn presence(&self, holders: Holders) -> Presence {
-        let seen: usize = holders.fragments.count_ones() as usize;
-        let away: usize = self.layout.volumes - self.seats.len();
+        let seen = holders.fragments.count_ones() as usize;
+        let away = self.layout.volumes - self.seats.len();
         match self.layout.needed() {
             _ if holders.tombstones != 0 => Presence::Deleted,
             needed if seen >= needed => Presence::Whole,

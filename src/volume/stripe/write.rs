@@ -19,18 +19,18 @@ impl Stripe {
             return Err(VolumeError::TooLarge { name: name.to_owned(), limit: MAX_FILE_BYTES });
         }
         let _turn = self.turn_to_write(name)?;
-        let survey: Survey = self.survey_file(name)?;
+        let survey = self.survey_file(name)?;
         let older: Vec<(Version, Holders)> = survey.versions(name).collect();
-        let now: u64 = (self.roster.timing.clock)().as_micros() as u64;
-        let stamp: u64 = older.last().map_or(now, |(latest, _)| now.max(latest.stamp + 1));
-        let cut: Cut<'_> = self.cut(name, Version { stamp, len: bytes.len(), hash: xxh3_128(bytes) });
+        let now = (self.roster.timing.clock)().as_micros() as u64;
+        let stamp = older.last().map_or(now, |(latest, _)| now.max(latest.stamp + 1));
+        let cut = self.cut(name, Version { stamp, len: bytes.len(), hash: xxh3_128(bytes) });
 
-        let (object, fragments): (String, Vec<Vec<u8>>) = (cut.object.clone(), cut.fragments(bytes));
-        let size: usize = fragments[0].len();
-        let written: Result<Vec<(Seat, ())>, VolumeError> =
-            self.roster.quorum(self.layout().needed(), size, move |seat: &Seat| {
-                seat.confirmed()?.put(&object, &fragments[seat.position()])
-            });
+        let object = cut.object.clone();
+        let fragments = cut.fragments(bytes);
+        let size = fragments[0].len();
+        let written = self.roster.quorum(self.layout().needed(), size, move |seat: &Seat| {
+            seat.confirmed()?.put(&object, &fragments[seat.position()])
+        });
         match written {
             Ok(written) => written.iter().for_each(|(seat, ())| seat.member.forgive()),
             Err(error) => {
@@ -47,7 +47,7 @@ impl Stripe {
     pub fn delete(&self, name: &str) -> Result<(), VolumeError> {
         let _turn = self.turn_to_write(name)?;
         let versions: Vec<(Version, Holders)> = self.survey_to_read(name)?.versions(name).collect();
-        let retired: Result<(), VolumeError> = self.retire(name, &versions);
+        let retired = self.retire(name, &versions);
         self.current.remove(name);
         retired
     }
@@ -56,7 +56,7 @@ impl Stripe {
         &self,
         name: &str,
     ) -> Result<(MutexGuard<'_, ()>, RwLockReadGuard<'_, ()>), VolumeError> {
-        let turn: MutexGuard<'_, ()> = self.name_lock(name);
+        let turn = self.name_lock(name);
         self.refuse_if_deposed()?;
         Ok((turn, self.gate.read()))
     }
@@ -71,11 +71,12 @@ impl Stripe {
         if versions.is_empty() {
             return Ok(());
         }
-        let (owned, versions): (String, Arc<[(Version, Holders)]>) = (name.to_owned(), versions.into());
+        let owned = name.to_owned();
+        let versions: Arc<[(Version, Holders)]> = versions.into();
         let fragments: Vec<String> = versions.iter().map(|(version, _)| version.fragment(name)).collect();
         let tombstones: Vec<String> = versions.iter().map(|(version, _)| version.tombstone(name)).collect();
-        let marked: Vec<(Seat, ())> = self.roster.quorum(self.layout().needed(), 0, move |seat: &Seat| {
-            let volume: &dyn Volume = seat.confirmed()?;
+        let marked = self.roster.quorum(self.layout().needed(), 0, move |seat: &Seat| {
+            let volume = seat.confirmed()?;
             for (version, _) in versions.iter().filter(|(_, holders)| holders.tombstones >> seat.position() & 1 == 0) {
                 match volume.put(&version.tombstone(&owned), &[]) {
                     // Deleting is the way out of a full disk, so it must work on one.
@@ -95,7 +96,7 @@ impl Stripe {
     /// Deletes objects, and returns on how many volumes that worked.
     pub(super) fn remove(&self, seats: &[Seat], objects: Vec<String>) -> usize {
         let job = move |seat: &Seat| {
-            let volume: &dyn Volume = seat.confirmed()?;
+            let volume = seat.confirmed()?;
             objects.iter().try_for_each(|object: &String| volume.delete(object))
         };
         self.roster.run(seats, 1, 0, job).len()

@@ -14,10 +14,12 @@ fn fill(stripe: &Stripe) {
 fn assert_all_there(stripe: &Stripe) {
     let mut rng = Rng::new(3);
     for len in SIZES {
-        let (name, bytes) = (format!("f/{len}"), noise(len));
+        let name = format!("f/{len}");
+        let bytes = noise(len);
         assert!(exact(stripe, &name) == bytes, "{name}");
         for _ in 0..4 {
-            let (at, more) = (rng.below(len + 2), rng.below(len + 2) >> rng.below(12));
+            let at = rng.below(len + 2);
+            let more = rng.below(len + 2) >> rng.below(12);
             let read = stripe.read_at(&name, at as u64, more).unwrap();
             assert!(read == bytes[at.min(len)..len.min(at + more)], "{name} {at} {more}");
         }
