@@ -12,18 +12,13 @@ mod codes;
 mod daemon;
 mod error;
 mod fs;
-#[cfg(any(test, feature = "fuzz"))]
-mod fuzz;
-#[cfg(feature = "lab")]
-mod lab;
+
 mod meta;
 mod pack;
 mod reduce;
-#[cfg(any(test, feature = "lab"))]
-mod seeded;
-#[cfg(any(test, feature = "lab"))]
-mod sim;
 mod store;
+#[cfg(any(test, feature = "lab"))]
+mod testing;
 mod upkeep;
 mod volume;
 
@@ -34,7 +29,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 fn main() -> std::process::ExitCode {
     #[cfg(feature = "lab")]
     if std::env::args_os().nth(1).is_some_and(|command| command == "lab") {
-        lab::run(clap::Parser::parse_from(std::env::args_os().skip(1)));
+        testing::lab::run(clap::Parser::parse_from(std::env::args_os().skip(1)));
         return std::process::ExitCode::SUCCESS;
     }
     cli::run(std::env::args_os().collect()).into()

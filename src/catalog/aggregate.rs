@@ -7,7 +7,7 @@
 use jiff::Timestamp;
 
 use super::chain::{Chain, Cover};
-use super::listing::{Entry, GroupId, Listing, Members, Owner};
+use super::listing::{GroupId, Listing, Members, Owner};
 use super::objects::{Catalog, CatalogError, MAX_NAMES, Source};
 use super::sizing::{GROUP, MIN_NAMES, STORE};
 use crate::codes::bloom::Filter;

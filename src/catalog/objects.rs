@@ -5,14 +5,14 @@
 
 use std::collections::HashSet;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::listing::{FAMILY, Listing, ROOT};
 use crate::error::Error;
-use crate::volume::{Address, Object, Reach, Volume, VolumeError};
+use crate::volume::{Address, Connector, Object, Volume, VolumeError};
 
 /// The most distinct names in a store, or in a group that has an aggregate.
 pub const MAX_NAMES: usize = 1 << 26;
@@ -70,7 +70,7 @@ impl Catalog {
             let cache = Address::Folder(own).connect();
             (fs::create_dir_all(shared).is_ok() && cache.prepare().is_ok()).then_some(cache)
         });
-        Self::new(Reach::default().connect_shared(address), cache)
+        Self::new(Connector::default().connect_shared(address), cache)
     }
 
     pub fn new(volume: Arc<dyn Volume>, cache: Option<Arc<dyn Volume>>) -> Self {

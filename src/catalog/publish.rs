@@ -7,7 +7,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::card::Member;
 use super::chain::Chain;
-use super::listing::{Entry, GroupId, Head, Listing, Owner};
+use super::listing::{GroupId, Head, Owner};
 use super::name;
 use super::objects::{Catalog, CatalogError, MAX_NAMES, Source};
 use super::sizing::STORE;

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use jiff::Timestamp;
 
 use super::chain::Chain;
-use super::listing::{Entry, Head, Listing, Owner};
+use super::listing::{Head, Listing, Owner};
 use super::name::Pattern;
 use super::objects::{Catalog, CatalogError, Fetched, Flaw, Source};
 

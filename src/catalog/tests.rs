@@ -10,7 +10,7 @@ use super::chain::MAX_LINKS;
 use super::name::Pattern;
 use super::objects::CatalogError;
 use super::*;
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 use crate::volume::twin::{Crash, Faults, Twin};
 use crate::volume::{Address, Object, Volume, VolumeError};
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use hashlink::LruCache;
 use itertools::Itertools;
 
-use super::reader::{Bytes, Reader};
-use super::trust::{Lineage, Trust, ancestors_through};
+use super::reader::Reader;
+use super::verified::{Lineage, VerifiedChunks, ancestors_through};
 use crate::error::{Error, Result};
 use crate::pack::ChunkId;
 use crate::pack::frame::MAX_BASES;
@@ -30,7 +30,7 @@ const LINGERING_BASES: usize = 64;
 
 /// Where a file's stream of chunks has got to.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Trail {
+pub struct MatchCursor {
     previous: Option<ChunkId>,
     matched: Option<Matched>,
 }
@@ -65,13 +65,13 @@ impl BaseFinder {
     }
 
     /// Notes that the stream went on with `id`.
-    pub fn advance(&mut self, trail: &mut Trail, id: ChunkId, matched: Option<Matched>) {
-        match trail.previous {
+    pub fn advance(&mut self, cursor: &mut MatchCursor, id: ChunkId, matched: Option<Matched>) {
+        match cursor.previous {
             Some(previous) if previous.0 + 1 == id.0 => drop(self.followers.remove(&previous)),
             Some(previous) => drop(self.followers.insert(previous, id)),
             None => {}
         }
-        *trail = Trail { previous: Some(id), matched };
+        *cursor = MatchCursor { previous: Some(id), matched };
     }
 
     /// Notes that a delta was made of `bases`. The next version will lean on that and not on them,
@@ -94,15 +94,15 @@ impl BaseFinder {
     pub fn find(
         &mut self,
         reader: &Reader,
-        trust: &mut Trust,
+        verified: &mut VerifiedChunks,
         chunk: &[u8],
         sketch: &Sketch,
-        trail: &Trail,
+        cursor: &MatchCursor,
     ) -> Result<Option<Found>> {
         let mut offered = Vec::new();
-        for id in self.candidates(reader, sketch, trail)? {
+        for id in self.candidates(reader, sketch, cursor)? {
             if offered.len() < MAX_OFFERED {
-                offered.extend(trust.lineage(reader, id)?.filter(|lineage| !lineage.is_dying));
+                offered.extend(verified.lineage(reader, id)?.filter(|lineage| !lineage.is_dying));
             }
         }
         let within_reach =
@@ -123,18 +123,18 @@ impl BaseFinder {
     }
 
     /// Chunks that may resemble this one, the likeliest first.
-    fn candidates(&self, reader: &Reader, sketch: &Sketch, trail: &Trail) -> Result<Vec<ChunkId>> {
+    fn candidates(&self, reader: &Reader, sketch: &Sketch, cursor: &MatchCursor) -> Result<Vec<ChunkId>> {
         let mut hits = Vec::new();
         for print in sketch.super_fingerprints() {
-            let fresh = reader.fresh.lock().with_print(print);
-            hits.extend(match fresh {
+            let unindexed = reader.unindexed.lock().with_print(print);
+            hits.extend(match unindexed {
                 None => reader.meta.tree().index(|index| index.chunk_with_print(print))?,
-                fresh => fresh,
+                unindexed => unindexed,
             });
         }
         let mut candidates: Vec<ChunkId> =
             hits.into_iter().sorted().dedup_with_count().sorted().rev().map(|(_, id)| id).collect();
-        let neighbours = match trail.matched {
+        let neighbours = match cursor.matched {
             Some(Matched::Whole(id)) => vec![self.follower(id)],
             Some(Matched::Part(id)) => vec![self.follower(id), id],
             None => Vec::new(),

@@ -2,20 +2,17 @@
 
 mod bases;
 mod cache;
-mod fresh;
 mod packer;
 mod pipeline;
 mod pool;
 mod reader;
 mod reducer;
-mod trust;
+mod unindexed;
+mod verified;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
-pub use bases::Trail;
-use fresh::Fresh;
+pub use bases::MatchCursor;
 pub use packer::{Gathering, Packer};
 use pipeline::Pipeline;
 pub use pipeline::{Run, Sink};
@@ -23,7 +20,7 @@ use pool::Pool;
 pub use reader::{Bytes, Reader, Repairs};
 
 use crate::error::Result;
-use crate::meta::{Change, Committer, Counters, Cut, Meta, Written};
+use crate::meta::{Change, Committer, Cut, Meta};
 use crate::pack::{ChunkId, PackWriter};
 
 const QUEUED_FETCHES: usize = 32;
@@ -42,9 +39,9 @@ pub struct Chunks {
 
 impl Chunks {
     pub fn new(meta: &Arc<Meta>, writer: PackWriter, cache_bytes: usize) -> Result<Self> {
-        let fresh = Arc::default();
-        let reader = Arc::new(Reader::new(meta, &fresh, cache_bytes, Repairs::Saved));
-        let packer = Arc::new(Packer::new(meta, &fresh, writer));
+        let unindexed = Arc::default();
+        let reader = Arc::new(Reader::new(meta, &unindexed, cache_bytes, Repairs::Saved));
+        let packer = Arc::new(Packer::new(meta, &unindexed, writer));
         let next = meta.tree().summary().next;
         // One core is left to the program that reads.
         let fetchers = Pool::new("fetcher", pool::cores() - 1, QUEUED_FETCHES)?;
@@ -71,7 +68,7 @@ impl Chunks {
 
     /// A reader with an empty cache of its own, so that it sees what the disk holds.
     pub fn cold_reader(&self, repairs: Repairs) -> Reader {
-        Reader::new(&self.reader.meta, &self.reader.fresh, self.cache_bytes.min(PASSING_CACHE_BYTES), repairs)
+        Reader::new(&self.reader.meta, &self.reader.unindexed, self.cache_bytes.min(PASSING_CACHE_BYTES), repairs)
     }
 
     pub fn packer(&self) -> &Packer {
@@ -111,7 +108,7 @@ impl Chunks {
         // Read after the sync, so that it is above every id in the packs.
         written.next_chunk = self.pipeline.with_reducer(|reducer| reducer.next_id.0);
         let committed = committer.commit(cut, &written, events).map(|()| self.packer.committed(&written));
-        self.pipeline.with_reducer(|reducer| reducer.forget_trust());
+        self.pipeline.with_reducer(|reducer| reducer.forget_verified());
         committed
     }
 }

@@ -9,12 +9,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
-use super::fresh::Fresh;
+use super::unindexed::Unindexed;
 use crate::error::Result;
 use crate::meta::{Meta, Written};
 use crate::pack::frame::{Encoded, Fill, Placed, Stored};
-use crate::pack::{PackId, PackWriter, Place};
-use crate::reduce::compress::Compression;
+use crate::pack::{PackId, PackWriter};
 
 /// The chunks of the next frame.
 #[derive(Debug, Default)]
@@ -38,7 +37,7 @@ impl Gathering {
 
 pub struct Packer {
     meta: Arc<Meta>,
-    fresh: Arc<Mutex<Fresh>>,
+    unindexed: Arc<Mutex<Unindexed>>,
     state: Mutex<State>,
     is_stalled: AtomicBool,
 }
@@ -51,11 +50,11 @@ struct State {
 }
 
 impl Packer {
-    pub(super) fn new(meta: &Arc<Meta>, fresh: &Arc<Mutex<Fresh>>, writer: PackWriter) -> Self {
+    pub(super) fn new(meta: &Arc<Meta>, unindexed: &Arc<Mutex<Unindexed>>, writer: PackWriter) -> Self {
         let state = State { writer, waiting: VecDeque::new(), placed: Vec::new() };
         Self {
             meta: Arc::clone(meta),
-            fresh: Arc::clone(fresh),
+            unindexed: Arc::clone(unindexed),
             state: Mutex::new(state),
             is_stalled: AtomicBool::new(false),
         }
@@ -101,8 +100,8 @@ impl Packer {
     fn write(&self, writer: &mut PackWriter, placed: &mut Vec<Placed>, frame: &mut Encoded) -> Result<()> {
         let parity = self.meta.tree().summary().settings.parity;
         let place = writer.append(frame, parity, self.meta.reserve())?;
-        let mut fresh = self.fresh.lock();
-        placed.extend(frame.placed(place).into_iter().inspect(|chunk| fresh.place(chunk)));
+        let mut unindexed = self.unindexed.lock();
+        placed.extend(frame.placed(place).into_iter().inspect(|chunk| unindexed.place(chunk)));
         Ok(())
     }
 
@@ -121,14 +120,14 @@ impl Packer {
         let mut state = self.state.lock();
         state.writer.committed(&written.growth);
         state.placed.drain(..written.chunks.len());
-        let mut fresh = self.fresh.lock();
-        written.chunks.iter().for_each(|chunk| fresh.retire(chunk));
+        let mut unindexed = self.unindexed.lock();
+        written.chunks.iter().for_each(|chunk| unindexed.retire(chunk));
     }
 
     /// Puts every frame under parity.
-    pub fn guard(&self) -> Result<()> {
+    pub fn write_parity(&self) -> Result<()> {
         let mut state = self.state.lock();
-        self.meta.reserve().spend(|| state.writer.guard())
+        self.meta.reserve().spend(|| state.writer.write_parity())
     }
 
     /// Makes sure that nothing more is added to `pack`.

@@ -11,7 +11,7 @@ use crossbeam::channel::{self, Receiver};
 use crossbeam::sync::WaitGroup;
 use parking_lot::{Condvar, Mutex};
 
-use super::bases::Trail;
+use super::bases::MatchCursor;
 use super::packer::{Gathering, Packer};
 use super::pool::{self, Pool};
 use super::reader::Reader;
@@ -46,7 +46,7 @@ impl Run {
 
 /// Whoever submits a run.
 pub trait Sink: Send + Sync {
-    fn trail(&self) -> &Mutex<Trail>;
+    fn cursor(&self) -> &Mutex<MatchCursor>;
     /// Takes the ids of its oldest run that has not landed, with `None` for zeros. It is called
     /// again if it fails.
     fn land(&self, chunks: &[Option<ChunkId>]) -> Result<()>;
@@ -60,7 +60,7 @@ struct Job {
 
 pub struct Pipeline {
     /// First, so that its tasks end while the other threads are still there.
-    line: Pool,
+    reducer_thread: Pool,
     shared: Arc<Shared>,
 }
 
@@ -70,14 +70,14 @@ struct Shared {
     workers: Pool,
     /// Apart from the workers, so that hashing goes on while frames wait for a pack's parity.
     framers: Pool,
-    turn: Mutex<Turn>,
+    state: Mutex<ReducerState>,
     is_stalled: AtomicBool,
     flight: Mutex<Flight>,
     flight_limit: usize,
     progress: Condvar,
 }
 
-struct Turn {
+struct ReducerState {
     reducer: Reducer,
     jobs: VecDeque<Job>,
     frame: Gathering,
@@ -94,7 +94,7 @@ struct Flight {
 
 impl Pipeline {
     pub fn new(reader: &Arc<Reader>, packer: &Arc<Packer>, next_id: ChunkId, flight_limit: usize) -> Result<Self> {
-        let turn = Turn {
+        let state = ReducerState {
             reducer: Reducer::new(Arc::clone(reader), next_id),
             jobs: VecDeque::new(),
             frame: Gathering::default(),
@@ -105,13 +105,13 @@ impl Pipeline {
             packer: Arc::clone(packer),
             workers: Pool::new("worker", pool::cores(), QUEUED_TASKS)?,
             framers: Pool::new("framer", pool::cores(), QUEUED_TASKS)?,
-            turn: Mutex::new(turn),
+            state: Mutex::new(state),
             is_stalled: AtomicBool::new(false),
             flight: Mutex::default(),
             flight_limit,
             progress: Condvar::new(),
         };
-        Ok(Self { line: Pool::new("reducer", 1, QUEUED_RUNS)?, shared: Arc::new(shared) })
+        Ok(Self { reducer_thread: Pool::new("reducer", 1, QUEUED_RUNS)?, shared: Arc::new(shared) })
     }
 
     /// Waits while too much is in flight.
@@ -124,18 +124,18 @@ impl Pipeline {
         (flight.submitted, flight.bytes) = (flight.submitted + 1, flight.bytes + bytes);
         drop(flight);
         let digested = (bytes >= MIN_SHARED_BYTES).then(|| self.digest_on_worker(&run));
-        self.line.run(move || {
+        self.reducer_thread.run(move || {
             let digests = digested
                 .and_then(|digests| digests.recv().ok())
                 .unwrap_or_else(|| run.chunks().map(Digest::of).collect());
-            let mut turn = shared.turn.lock();
-            turn.jobs.push_back(Job { run, digests, sink });
-            if turn.jobs.len() == 1
-                && let Err(error) = shared.work_off(&mut turn)
+            let mut state = shared.state.lock();
+            state.jobs.push_back(Job { run, digests, sink });
+            if state.jobs.len() == 1
+                && let Err(error) = shared.work_off(&mut state)
             {
                 log::error!("new data waits in memory: {error}");
             }
-            drop(turn);
+            drop(state);
             let mut flight = shared.flight.lock();
             (flight.finished, flight.bytes) = (flight.finished + 1, flight.bytes - bytes);
             shared.progress.notify_all();
@@ -174,37 +174,37 @@ impl Pipeline {
         let target = flight.submitted;
         self.shared.progress.wait_while(&mut flight, |flight| flight.finished < target);
         drop(flight);
-        self.shared.work_off(&mut self.shared.turn.lock())
+        self.shared.work_off(&mut self.shared.state.lock())
     }
 
     /// Hands every chunk that has been reduced to the packer, in a short frame if need be.
     pub fn flush(&self) -> Result<()> {
-        let mut turn = self.shared.turn.lock();
-        let frame = turn.frame.take();
-        let compressing = std::mem::take(&mut turn.compressing);
-        drop(turn);
+        let mut state = self.shared.state.lock();
+        let frame = state.frame.take();
+        let compressing = std::mem::take(&mut state.compressing);
+        drop(state);
         compressing.wait();
         self.shared.packer.add(&frame)
     }
 
     pub fn with_reducer<T>(&self, work: impl FnOnce(&mut Reducer) -> T) -> T {
-        work(&mut self.shared.turn.lock().reducer)
+        work(&mut self.shared.state.lock().reducer)
     }
 }
 
 impl Shared {
-    fn work_off(&self, turn: &mut Turn) -> Result<()> {
+    fn work_off(&self, state: &mut ReducerState) -> Result<()> {
         let mut outcome = Ok(());
         while outcome.is_ok()
-            && let Some(job) = turn.jobs.pop_front()
+            && let Some(job) = state.jobs.pop_front()
         {
-            outcome = self.reduce(turn, &job).inspect_err(|_| turn.jobs.push_front(job));
+            outcome = self.reduce(state, &job).inspect_err(|_| state.jobs.push_front(job));
         }
         self.is_stalled.store(outcome.is_err(), Ordering::Relaxed);
         outcome
     }
 
-    fn reduce(&self, Turn { reducer, frame, compressing, .. }: &mut Turn, job: &Job) -> Result<()> {
+    fn reduce(&self, ReducerState { reducer, frame, compressing, .. }: &mut ReducerState, job: &Job) -> Result<()> {
         let wants_delta = self.reader.meta.tree().summary().settings.delta;
         let mut store = |chunk: Arc<Stored>| {
             if let Some(chunks) = frame.add(chunk) {
@@ -218,9 +218,9 @@ impl Shared {
                 if self.flight_limit < QUEUED_FRAME_BYTES { compress() } else { self.framers.run(compress) }
             }
         };
-        let trail = &mut job.sink.trail().lock();
+        let cursor = &mut job.sink.cursor().lock();
         let reduce = |(chunk, digest): (&[u8], &Option<Digest>)| {
-            digest.map(|digest| reducer.reduce(chunk, digest, wants_delta, trail, &mut store)).transpose()
+            digest.map(|digest| reducer.reduce(chunk, digest, wants_delta, cursor, &mut store)).transpose()
         };
         let ids: Vec<Option<ChunkId>> = job.run.chunks().zip(&job.digests).map(reduce).collect::<Result<_>>()?;
         job.sink.land(&ids)

@@ -10,10 +10,10 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 use super::cache::Cache;
-use super::fresh::{Fresh, Whereabouts};
+use super::unindexed::{Unindexed, Whereabouts};
 use crate::error::{Error, Result};
 use crate::meta::Meta;
-use crate::pack::frame::{Entry, Frame, HEADER_BYTES, Header, Stored};
+use crate::pack::frame::{ChunkEntry, Frame, HEADER_BYTES, Header, Stored};
 use crate::pack::{ChunkHash, ChunkId, Depth, FileId, PackId, Place};
 use crate::reduce::Malformed;
 use crate::reduce::delta;
@@ -42,7 +42,7 @@ struct Decoded {
 
 pub struct Reader {
     pub(super) meta: Arc<Meta>,
-    pub(super) fresh: Arc<Mutex<Fresh>>,
+    pub(super) unindexed: Arc<Mutex<Unindexed>>,
     chunks: Cache<ChunkId, Decoded>,
     frames: Cache<Place, Frame>,
     /// Keep two threads from decoding one chunk, or one frame.
@@ -58,10 +58,15 @@ fn damaged(id: ChunkId) -> Error {
 }
 
 impl Reader {
-    pub(super) fn new(meta: &Arc<Meta>, fresh: &Arc<Mutex<Fresh>>, cache_bytes: usize, repairs: Repairs) -> Self {
+    pub(super) fn new(
+        meta: &Arc<Meta>,
+        unindexed: &Arc<Mutex<Unindexed>>,
+        cache_bytes: usize,
+        repairs: Repairs,
+    ) -> Self {
         Self {
             meta: Arc::clone(meta),
-            fresh: Arc::clone(fresh),
+            unindexed: Arc::clone(unindexed),
             chunks: Cache::new(cache_bytes / 4 * 3),
             frames: Cache::new(cache_bytes / 4),
             chunk_locks: std::array::from_fn(|_| Mutex::new(())),
@@ -109,7 +114,9 @@ impl Reader {
     pub fn stored_as_is(&self, id: ChunkId) -> Result<Option<Stored>> {
         let stored = self.locate(id).and_then(|whereabouts| match whereabouts {
             Whereabouts::Memory(stored) => Ok(Some((*stored).clone())),
-            Whereabouts::Pack(home) => Ok(self.frame(home.place)?.stored(id).filter(|it| it.entry.hash == home.hash)),
+            Whereabouts::Pack(location) => {
+                Ok(self.frame(location.place)?.stored(id).filter(|it| it.entry.hash == location.hash))
+            }
         });
         match stored {
             Err(Error::Damaged(_)) => Ok(None),
@@ -131,13 +138,17 @@ impl Reader {
     }
 
     fn locate(&self, id: ChunkId) -> Result<Whereabouts> {
-        // In this order, as a chunk leaves `fresh` only after the index has it.
-        let fresh = self.fresh.lock().get(id);
-        match fresh {
+        // In this order, as a chunk leaves `unindexed` only after the index has it.
+        let unindexed = self.unindexed.lock().get(id);
+        match unindexed {
             Some(whereabouts) => Ok(whereabouts),
-            None => {
-                self.meta.tree().index(|index| index.chunk(id))?.home.map(Whereabouts::Pack).ok_or_else(|| damaged(id))
-            }
+            None => self
+                .meta
+                .tree()
+                .index(|index| index.chunk(id))?
+                .location
+                .map(Whereabouts::Pack)
+                .ok_or_else(|| damaged(id)),
         }
     }
 
@@ -153,14 +164,14 @@ impl Reader {
         let bases: Vec<Arc<Decoded>> =
             whereabouts.bases().iter().map(|&base| self.decode(base, visited)).collect::<Result<_>>()?;
         let bases: Vec<&[u8]> = bases.iter().map(|base| base.bytes.as_slice()).collect();
-        let rebuild = |(entry, instructions, literals): (&Entry, &[u8], &[u8])| {
+        let rebuild = |(entry, instructions, literals): (&ChunkEntry, &[u8], &[u8])| {
             delta::decode(instructions, literals, &bases, entry.len as usize).ok()
         };
         let (bytes, hash) = match &whereabouts {
             Whereabouts::Memory(stored) => {
                 (rebuild((&stored.entry, &stored.delta.instructions, &stored.delta.literals)), stored.entry.hash)
             }
-            Whereabouts::Pack(home) => (self.frame(home.place)?.chunk(id).and_then(rebuild), home.hash),
+            Whereabouts::Pack(location) => (self.frame(location.place)?.chunk(id).and_then(rebuild), location.hash),
         };
         let decoded =
             Arc::new(Decoded { bytes: Arc::new(bytes.ok_or_else(|| damaged(id))?), hash, is_right: OnceLock::new() });
@@ -189,12 +200,12 @@ impl Reader {
         place: Place,
         parse: impl Fn(&Header, &[u8]) -> std::result::Result<T, Malformed>,
     ) -> Result<Option<T>> {
-        let shelf = self.meta.shelf();
+        let pack_store = self.meta.pack_store();
         let name = place.pack.name();
         let header_in = |bytes: &[u8]| Header::parse(bytes, self.meta.store_id(), place);
-        if let Ok(header) = header_in(&shelf.read_at(&name, place.offset, HEADER_BYTES)?)
+        if let Ok(header) = header_in(&pack_store.read_at(&name, place.offset, HEADER_BYTES)?)
             && let Ok(parsed) =
-                parse(&header, &shelf.read_at(&name, place.offset + HEADER_BYTES as u64, header.body_bytes())?)
+                parse(&header, &pack_store.read_at(&name, place.offset + HEADER_BYTES as u64, header.body_bytes())?)
         {
             self.loaded_bytes.fetch_add((HEADER_BYTES + header.body_bytes()) as u64, Ordering::Relaxed);
             return Ok(Some(parsed));
@@ -205,11 +216,11 @@ impl Reader {
     }
 
     fn mended(&self, pack: PackId) -> Result<Bytes> {
-        let Some(images) = &self.dry_images else { return self.meta.shelf().mended(&pack.name()) };
+        let Some(images) = &self.dry_images else { return self.meta.pack_store().mended(&pack.name()) };
         if let Some(image) = images.get(&pack) {
             return Ok(image);
         }
-        let image = Arc::new(self.meta.shelf().examine(&pack.name(), Depth::DryScrub)?.bytes);
+        let image = Arc::new(self.meta.pack_store().examine(&pack.name(), Depth::DryScrub)?.bytes);
         images.insert(pack, &image, image.len());
         Ok(image)
     }

@@ -4,12 +4,12 @@
 
 use std::sync::Arc;
 
-use super::bases::{BaseFinder, Found, Matched, Trail};
+use super::bases::{BaseFinder, Found, MatchCursor, Matched};
 use super::reader::Reader;
-use super::trust::Trust;
+use super::verified::VerifiedChunks;
 use crate::error::Result;
 use crate::meta::{ChunkRow, Mark};
-use crate::pack::frame::{Entry, Stored};
+use crate::pack::frame::{ChunkEntry, Stored};
 use crate::pack::{ChunkHash, ChunkId};
 use crate::reduce::delta::Delta;
 use crate::reduce::sketch::Sketch;
@@ -31,8 +31,8 @@ impl Digest {
 
     /// Sketches the chunk now, unless it looks like a duplicate, which needs none.
     pub fn sketch_ahead(&mut self, reader: &Reader, chunk: &[u8]) {
-        let is_fresh = reader.fresh.lock().with_hash(self.hash).is_some();
-        if !is_fresh && copies_of(reader, self.hash).is_ok_and(|copies| copies.is_empty()) {
+        let is_unindexed = reader.unindexed.lock().with_hash(self.hash).is_some();
+        if !is_unindexed && copies_of(reader, self.hash).is_ok_and(|copies| copies.is_empty()) {
             self.sketch = Some(Sketch::of(chunk));
         }
     }
@@ -44,18 +44,18 @@ fn copies_of(reader: &Reader, hash: ChunkHash) -> Result<Vec<(ChunkId, ChunkRow)
 
 pub struct Reducer {
     reader: Arc<Reader>,
-    trust: Trust,
+    verified: VerifiedChunks,
     bases: BaseFinder,
     pub next_id: ChunkId,
 }
 
 impl Reducer {
     pub fn new(reader: Arc<Reader>, next_id: ChunkId) -> Self {
-        Self { reader, trust: Trust::default(), bases: BaseFinder::new(), next_id }
+        Self { reader, verified: VerifiedChunks::default(), bases: BaseFinder::new(), next_id }
     }
 
-    pub fn forget_trust(&mut self) {
-        self.trust = Trust::default();
+    pub fn forget_verified(&mut self) {
+        self.verified = VerifiedChunks::default();
     }
 
     /// The chunk's id. Whatever has to be stored for it is passed to `store`.
@@ -64,7 +64,7 @@ impl Reducer {
         chunk: &[u8],
         digest: Digest,
         wants_delta: bool,
-        trail: &mut Trail,
+        cursor: &mut MatchCursor,
         store: &mut impl FnMut(Arc<Stored>),
     ) -> Result<ChunkId> {
         let (known, lost) = self.look_up(digest.hash)?;
@@ -74,7 +74,7 @@ impl Reducer {
                 found.map_or_else(|| (Vec::new(), Delta::whole(chunk)), |found| (found.bases, found.delta));
             let instruction_bytes = delta.instructions.len() as u32;
             let literal_bytes = delta.literals.len() as u32;
-            let entry = Entry {
+            let entry = ChunkEntry {
                 id,
                 hash: digest.hash,
                 len: chunk.len() as u32,
@@ -84,7 +84,7 @@ impl Reducer {
                 literal_bytes,
             };
             let stored = Arc::new(Stored { entry, delta });
-            reader.fresh.lock().add(&stored);
+            reader.unindexed.lock().add(&stored);
             reader.remember(id, chunk, digest.hash);
             store(stored);
         };
@@ -94,17 +94,17 @@ impl Reducer {
             keep(&self.reader, id, sketch(), None);
         }
         if let Some(id) = known.or(lost.last().copied()) {
-            self.bases.advance(trail, id, Some(Matched::Whole(id)));
+            self.bases.advance(cursor, id, Some(Matched::Whole(id)));
             return Ok(id);
         }
         let sketch = sketch();
         let found = match &sketch {
-            Some(sketch) => self.bases.find(&self.reader, &mut self.trust, chunk, sketch, trail)?,
+            Some(sketch) => self.bases.find(&self.reader, &mut self.verified, chunk, sketch, cursor)?,
             None => None,
         };
         let id = self.next_id;
         self.next_id.0 += 1;
-        self.bases.advance(trail, id, found.as_ref().map(|found| found.matched));
+        self.bases.advance(cursor, id, found.as_ref().map(|found| found.matched));
         if let Some(found) = &found {
             self.bases.supersede(&self.reader, &found.bases);
         }
@@ -114,11 +114,11 @@ impl Reducer {
 
     /// A chunk with this content that can be relied on, and those that cannot.
     fn look_up(&mut self, hash: ChunkHash) -> Result<(Option<ChunkId>, Vec<ChunkId>)> {
-        let mut known = self.reader.fresh.lock().with_hash(hash);
+        let mut known = self.reader.unindexed.lock().with_hash(hash);
         let mut lost = Vec::new();
         if known.is_none() {
             for (id, _) in copies_of(&self.reader, hash)? {
-                match self.trust.lineage(&self.reader, id)? {
+                match self.verified.lineage(&self.reader, id)? {
                     Some(_) => known = Some(id),
                     None => lost.push(id),
                 }

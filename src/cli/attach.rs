@@ -7,7 +7,7 @@ use super::output::quoted;
 use crate::error::Result;
 use crate::store::Store;
 use crate::store::folder::NewFolder;
-use crate::volume::Reach;
+use crate::volume::Connector;
 
 #[derive(Debug, clap::Args)]
 #[command(override_usage = "mendfs attach [OPTIONS] --volume <V>... <STORE>")]
@@ -26,7 +26,7 @@ pub fn run(args: &Args) -> Result<u8> {
     let (store, volumes) = args.volume.split(args.store.as_deref(), "STORE")?;
     let volumes = addresses::volumes(&volumes, &store)?;
     let new = NewFolder::claim(&store)?;
-    Store::attach(new.folder.disk.clone(), &volumes, args.take_over, &Reach::default())?;
+    Store::attach(new.folder.disk.clone(), &volumes, args.take_over, &Connector::default())?;
     new.keep();
     log::warn!("attached; to use it: mendfs mount {} DIR", quoted(&store));
     Ok(0)

@@ -1,7 +1,7 @@
 //! Going to the background. The command returns only once its child is ready, or has failed.
 
 use std::fs::File;
-use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::io::{self, PipeWriter, Read, Write};
 
 use rustix::process::{Pid, WaitOptions};
 

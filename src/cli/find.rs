@@ -12,7 +12,7 @@ use super::output::{Format, JsonName, escaped, json_names, warn};
 use super::target::{Place, Target};
 use super::units::{age, instant};
 use crate::catalog::name::Pattern;
-use crate::catalog::{Candidate, Catalog, Found};
+use crate::catalog::{Candidate, Catalog};
 use crate::daemon::Request;
 use crate::error::{Error, Result};
 use crate::fs::SNAPSHOTS_NAME;

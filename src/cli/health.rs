@@ -8,7 +8,6 @@ use super::units::{bytes, instant};
 use crate::daemon::Request;
 use crate::error::Result;
 use crate::upkeep::health::{self, Level};
-use crate::upkeep::stats::Stats;
 
 pub const UNKNOWN: u8 = 3;
 

@@ -30,8 +30,8 @@ pub fn run(args: &Args) -> Result<u8> {
     let mut place = quoted(&store);
     if !scheme.volumes.is_empty() {
         let _handover = Handover::begin(&store, &scheme.volumes, Purpose::Volume);
-        let reach = args.scheme.disk.caller(&scheme.volumes).into();
-        let (description, warnings) = Store::spread(new.folder.disk.clone(), &scheme, &reach)?;
+        let connector = args.scheme.disk.caller(&scheme.volumes).into();
+        let (description, warnings) = Store::spread(new.folder.disk.clone(), &scheme, &connector)?;
         warnings.iter().for_each(|warning| log::warn!("warning: {warning}"));
         place = format!("{place}, on {}", describe(description));
     }

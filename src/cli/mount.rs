@@ -15,8 +15,8 @@ use crate::daemon::{self, Client, Opener};
 use crate::error::{Doing, Error, Result};
 use crate::meta::Settings;
 use crate::pack::Access;
-use crate::store::folder::{self, Contents, Folder, NewFolder};
-use crate::volume::Reach;
+use crate::store::folder::{self, Contents, Folder};
+use crate::volume::Connector;
 use crate::volume::local::{Disk, Sharing};
 
 const FUSE_DEVICE: &str = "/dev/fuse";
@@ -114,7 +114,7 @@ fn serve(folder: &Folder, dir: &Path, options: MountOptions, ready: impl FnOnce(
         log::warn!("{} cannot be written to, so it is mounted read-only", quoted(&folder.path));
         options.access = Access::ReadOnly;
     }
-    let opener = Opener { folder: folder.clone(), options, reach: Reach::default() };
+    let opener = Opener { folder: folder.clone(), options, connector: Connector::default() };
     let store = opener.open(options)?;
     let missing: Vec<&Path> = dir.ancestors().take_while(|folder| !folder.exists()).collect();
     if let Err(error) = fs::create_dir_all(dir).doing("create", dir.display()) {

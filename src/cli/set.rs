@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::meta::{Keep, Settings};
 use crate::reduce::compress::Compression;
 use crate::upkeep::configure::Adjustment;
-use crate::upkeep::prune::{Scope, Verdict};
+use crate::upkeep::prune::Scope;
 use crate::upkeep::zone::Zone;
 
 #[derive(Debug, clap::Args)]

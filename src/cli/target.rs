@@ -11,7 +11,6 @@ use crate::daemon::mounts::{self, Mount};
 use crate::daemon::{Client, Reply, Request};
 use crate::error::{Error, Result};
 use crate::pack::Access;
-use crate::store::Store;
 use crate::store::folder::{self, Contents, Folder};
 use crate::upkeep::paths::TreePath;
 use crate::upkeep::publish::Publisher;

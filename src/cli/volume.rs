@@ -17,7 +17,7 @@ use crate::store::{Description, Store};
 use crate::upkeep::volumes::{MORE_HAVE_MOVED, Report, Warned};
 use crate::volume::local::Sharing;
 use crate::volume::stripe::{Replaced, State};
-use crate::volume::{Address, Caller, Reach, Scheme, VolumeError};
+use crate::volume::{Address, Caller, Connector, Scheme, VolumeError};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -115,7 +115,7 @@ fn replace(target: &Target, old: &Address, new: &Address, caller: Caller) -> Res
         let folder = Folder::open(target.store())?;
         if folder.try_lock(Sharing::Alone)? { Ok(folder.disk) } else { Err(target::in_use(&folder)) }
     };
-    if !Store::note_move(locked()?, old, new, &Reach::default())? {
+    if !Store::note_move(locked()?, old, new, &Connector::default())? {
         return Err(refusal);
     }
     match ask(new) {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::state::Daemon;
 use crate::error::{Doing, Error, Result};
-use crate::meta::{Epoch, Keep, Retry, Slack, Snapshot, Time};
+use crate::meta::{Keep, Retry, Slack, Time};
 use crate::store::Store;
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::zone::Zone;
@@ -14,7 +14,7 @@ use crate::upkeep::{self, prune};
 
 /// A closed file must be durable within 5 s, and have parity within 30.
 const COMMIT_EVERY: Duration = Duration::from_secs(2);
-const GUARD_EVERY: Duration = Duration::from_secs(15);
+const PARITY_EVERY: Duration = Duration::from_secs(15);
 
 const RECLAIM_EVERY: Duration = Duration::from_secs(5);
 
@@ -33,8 +33,8 @@ const PUBLISH_SHARE: u32 = 50;
 
 pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
     repeat(daemon, "commit", COMMIT_EVERY, |_, store| store.fs.commit())?;
-    repeat(daemon, "guard", GUARD_EVERY, |_, store| store.fs.settle())?;
-    if daemon.served.store().is_some_and(|store| store.shelf().remote().is_some()) {
+    repeat(daemon, "protect", PARITY_EVERY, |_, store| store.fs.protect())?;
+    if daemon.served.store().is_some_and(|store| store.pack_store().remote().is_some()) {
         repeat(daemon, "ship", SHIP_CHECK_EVERY, |_, store| store.ship_if_due())?;
     }
     repeat(daemon, "reclaim", RECLAIM_EVERY, reclaiming())?;
@@ -77,7 +77,7 @@ fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {
     let mut full_due = changed + STILL_BEFORE_FULL;
     move |daemon, store| {
         let last_record = || store.meta().tree().summary().position.number;
-        reclaim::sweep(store, &mut || daemon.go_on())?;
+        reclaim::delete_orphans(store, &mut || daemon.go_on())?;
         let has_found_chunks = store.meta().reindex(Retry::Seldom)?;
         if last_record() != after_routine || has_found_chunks {
             after_routine = last_record();

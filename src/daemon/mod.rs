@@ -20,10 +20,9 @@ mod wire;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::thread;
 
-use crossbeam::channel::{self, Receiver, Sender};
+use crossbeam::channel::{self, Receiver};
 use fuser::Session;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -52,7 +51,7 @@ const SIGNALS: [i32; 3] = [SIGINT, SIGTERM, SIGHUP];
 
 /// Mounts, calls `ready` once the mount is usable, and returns when the store is closed and released.
 pub fn serve(store: Store, opener: Opener, dir: &Path, options: &KernelOptions, ready: impl FnOnce()) -> Result<()> {
-    let access = store.shelf().access();
+    let access = store.pack_store().access();
     let served = Arc::new(Served::new(store, options.syncs_folders()));
     // Closing deletes the files that have no name, so no call may reach them from then on.
     let take_store = || served.pause().take().expect("only the end takes the store");

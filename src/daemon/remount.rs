@@ -49,7 +49,7 @@ fn follow_sync(daemon: &Daemon) {
 }
 
 fn switch(daemon: &Daemon, access: Access, degraded: bool) -> Result<()> {
-    let Some(old) = daemon.served.store().filter(|store| store.shelf().access() != access) else { return Ok(()) };
+    let Some(old) = daemon.served.store().filter(|store| store.pack_store().access() != access) else { return Ok(()) };
     let options = Options { access, degraded: degraded || daemon.opener.options.degraded, ..daemon.opener.options };
     daemon.work_alone(|| {
         if old.is_writable() {
@@ -87,7 +87,7 @@ fn to_write(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
         return Err(Error::Failed(format!("{} cannot be written to; remount its disk first", path.display())));
     }
     folder.become_writer()?;
-    let journal = |store: &Store| store.shelf().remote().map(|remote| remote.head().segments);
+    let journal = |store: &Store| store.pack_store().remote().map(|remote| remote.manifest().segments);
     let new = daemon.opener.reopen(old, options)?;
     if journal(&new) == journal(old) {
         return Ok(new);

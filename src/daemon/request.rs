@@ -163,10 +163,10 @@ impl Request {
             Self::Diff { old, new } => answer(diff::diff(&store.fs, &old, new.as_deref(), &mut go_on)),
             Self::Volumes => answer(volumes::list(store)),
             Self::Replace { old, new, caller } => {
-                answer(volumes::replace(store, &old, &new, &store.reach(caller), watch))
+                answer(volumes::replace(store, &old, &new, &store.connector(caller), watch))
             }
             Self::Mirror(scheme, if_absent, caller) => {
-                answer(mirror::mirror(store, &scheme, if_absent, &store.reach(caller), watch))
+                answer(mirror::mirror(store, &scheme, if_absent, &store.connector(caller), watch))
             }
             Self::PlanPruning(keep, scope, zone) => answer(prune::plan(&store.fs, keep, &scope, Time::now(), &zone)),
             Self::Prune(keep, scope, zone) => answer(prune::prune(&store.fs, keep, &scope, Time::now(), &zone)),

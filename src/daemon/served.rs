@@ -9,24 +9,24 @@ use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::store::folder::Folder;
 use crate::store::{Options, Store};
-use crate::volume::Reach;
+use crate::volume::Connector;
 
 /// What it takes to open the store again.
 pub struct Opener {
     pub folder: Folder,
     pub options: Options,
-    pub reach: Reach,
+    pub connector: Connector,
 }
 
 impl Opener {
     pub fn open(&self, options: Options) -> Result<Store> {
-        Store::open_by(self.folder.disk.clone(), options, &self.reach)
+        Store::open_by(self.folder.disk.clone(), options, &self.connector)
     }
 
     /// Opens the store that `old` is, or was, over the same connections to its volumes.
     pub fn reopen(&self, old: &Store, options: Options) -> Result<Store> {
-        let Some(remote) = old.shelf().remote() else { return self.open(options) };
-        Store::open_by(self.folder.disk.clone(), options, &self.reach.through(&remote.stripe))
+        let Some(remote) = old.pack_store().remote() else { return self.open(options) };
+        Store::open_by(self.folder.disk.clone(), options, &self.connector.through(&remote.stripe))
     }
 }
 

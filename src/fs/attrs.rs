@@ -5,7 +5,7 @@ use super::commit::Pace;
 use super::node::{self, Attr, Node};
 use super::{Fs, xattrs};
 use crate::error::{Error, Result};
-use crate::meta::{Inode, InodeId, Item, Key, Kind, Time, Tree, Xattrs};
+use crate::meta::{Inode, InodeId, Item, Key, Kind, Time, Tree};
 
 pub const SETUID: u16 = 0o4000;
 pub const SETGID: u16 = 0o2000;

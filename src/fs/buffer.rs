@@ -174,7 +174,7 @@ pub fn clip<'a>(start: u64, bytes: &'a [u8], range: &Range<u64>) -> Option<(u64,
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::seeded::Rng;
+    use crate::testing::seeded::Rng;
 
     #[test]
     fn a_stream_gets_the_same_cuts_however_often_it_is_flushed() {

@@ -30,13 +30,13 @@ pub(super) enum Pace {
 }
 
 /// Nothing changes, and nothing is in flight, while this is held.
-pub struct Pause<'a> {
+pub struct Quiesced<'a> {
     fs: &'a Fs,
     committer: Committer<'a>,
     gate: RwLockWriteGuard<'a, ()>,
 }
 
-impl Pause<'_> {
+impl Quiesced<'_> {
     /// Commits every change so far, followed by `events`, and stays paused.
     pub fn commit(&mut self, events: Vec<Change>) -> Result<()> {
         let cut = self.committer.cut();
@@ -56,7 +56,7 @@ impl Fs {
     }
 
     fn enter_within(&self, room: u64, pace: Pace) -> Result<RwLockReadGuard<'_, ()>> {
-        self.meta.shelf().require_writable()?;
+        self.meta.pack_store().require_writable()?;
         if self.meta.tree().pending_weight() as u64 > room.min(MAX_PENDING_WEIGHT) / pace as u64 {
             self.commit()?;
         }
@@ -100,8 +100,8 @@ impl Fs {
         Chunker::new(self.meta.tree().summary().settings.chunk_size)
     }
 
-    pub fn pause(&self) -> Result<Pause<'_>> {
-        self.meta.shelf().require_writable()?;
+    pub fn quiesce(&self) -> Result<Quiesced<'_>> {
+        self.meta.pack_store().require_writable()?;
         let committer = self.meta.committer();
         committer.require_index()?;
         // Most of the work is done with the gate still open.
@@ -111,17 +111,18 @@ impl Fs {
         self.flush_buffers(Some(Stream::GoesOn));
         self.chunks.drain()?;
         self.unsaved.prune();
-        Ok(Pause { fs: self, committer, gate })
+        Ok(Quiesced { fs: self, committer, gate })
     }
 
     /// Makes every change so far durable. On a read-only store there is none.
     pub fn commit(&self) -> Result<()> {
-        if self.meta.shelf().access() == Access::ReadOnly { Ok(()) } else { self.commit_with(|_| Ok(Vec::new())) }
+        if self.meta.pack_store().access() == Access::ReadOnly { Ok(()) } else { self.commit_with(|_| Ok(Vec::new())) }
     }
 
     /// As [`Fs::commit`], followed by `events`. No other commit comes between their making and theirs.
     pub fn commit_with(&self, events: impl FnOnce(&mut Tree<'_>) -> Result<Vec<Change>>) -> Result<()> {
-        let Pause { mut committer, gate, .. } = self.pause().inspect_err(|error| self.note_trouble(Some(error)))?;
+        let Quiesced { mut committer, gate, .. } =
+            self.quiesce().inspect_err(|error| self.note_trouble(Some(error)))?;
         let events = events(&mut self.meta.tree())?;
         let cut = committer.cut();
         drop(gate);
@@ -136,7 +137,7 @@ impl Fs {
 
     /// Fails if the disk is too full for a change that frees nothing.
     pub(super) fn admit_change(&self) -> Result<()> {
-        self.meta.shelf().require_writable()?;
+        self.meta.pack_store().require_writable()?;
         self.meta.reserve().admit_change()
     }
 
@@ -158,14 +159,16 @@ impl Fs {
     }
 
     /// Commits, puts everything under parity, and saves the index.
-    pub fn settle(&self) -> Result<()> {
-        if self.meta.shelf().access() == Access::ReadOnly {
+    pub fn protect(&self) -> Result<()> {
+        if self.meta.pack_store().access() == Access::ReadOnly {
             return Ok(());
         }
         self.commit()?;
         let mut committer = self.meta.committer();
         // On a full disk one may have room when the one before it had not.
-        [self.chunks.packer().guard(), committer.guard_journal(), committer.save_index()].into_iter().collect()
+        [self.chunks.packer().write_parity(), committer.write_journal_parity(), committer.save_index()]
+            .into_iter()
+            .collect()
     }
 
     /// Refuses every later change, as if the store were read-only.

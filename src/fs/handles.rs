@@ -103,9 +103,9 @@ impl Fs {
     }
 
     /// Deletes the orphans that nothing uses, a step at a time, while `go_on` says so.
-    pub fn sweep(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+    pub fn delete_orphans(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let mut first = 0;
-        while self.meta.shelf().access() == Access::ReadWrite {
+        while self.meta.pack_store().access() == Access::ReadWrite {
             let orphans = self.meta.tree().marked(Mark::Orphan, first, STEP)?;
             let Some(last) = orphans.last() else { break };
             first = last + 1;

@@ -25,7 +25,7 @@ use parking_lot::{Mutex, RwLock};
 
 use ahead::ReadAhead;
 pub use attrs::{AttrChange, Privileges, SETGID, SETUID};
-pub use commit::Pause;
+pub use commit::Quiesced;
 pub use extents::Span;
 pub use folders::Listed;
 use handles::Handles;

@@ -9,7 +9,7 @@ use super::ahead::STEP_BYTES;
 use super::buffer::{Buffer, Stream};
 use super::extents::{self, MAX_FILE_BYTES, STEP, Span};
 use super::node::Node;
-use super::unsaved::{File, Locked};
+use super::unsaved::Locked;
 use crate::chunks::Bytes;
 use crate::error::{Error, Result};
 use crate::meta::{Inode, Mark, Order, Retry, Tree};
@@ -65,7 +65,7 @@ impl Fs {
     pub fn read(&self, node: Node, offset: u64, len: usize) -> Result<Vec<Slice>> {
         let wanted = offset.min(MAX_FILE_BYTES)..offset.saturating_add(len as u64).min(MAX_FILE_BYTES);
         self.read_ahead(node, &wanted)?;
-        let mut may_have_moved = self.meta.shelf().remote().is_some();
+        let mut may_have_moved = self.meta.pack_store().remote().is_some();
         let mut may_have_returned = true;
         loop {
             let pack_drops = self.pack_drops.load(Ordering::SeqCst);

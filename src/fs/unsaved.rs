@@ -12,9 +12,9 @@ use parking_lot::{Mutex, MutexGuard};
 use super::buffer::{Buffer, Stream, clip};
 use super::extents::{self, Span};
 use super::node::Node;
-use crate::chunks::{Chunks, Run, Sink, Trail};
+use crate::chunks::{Chunks, MatchCursor, Run, Sink};
 use crate::error::Result;
-use crate::meta::{Inode, InodeId, Meta, Tree};
+use crate::meta::{InodeId, Meta};
 use crate::pack::ChunkId;
 use crate::reduce::chunker::Chunker;
 
@@ -32,7 +32,7 @@ pub struct File {
     buffer: Mutex<Buffer>,
     /// With their offsets, the oldest first. One leaves under the lock that adds its extents.
     in_flight: Mutex<VecDeque<(u64, Arc<Run>)>>,
-    trail: Mutex<Trail>,
+    cursor: Mutex<MatchCursor>,
     /// What its buffer weighed when it was last let go, and the sum of that over all files.
     weight: AtomicUsize,
     total_weight: Arc<AtomicUsize>,
@@ -59,7 +59,7 @@ impl Unsaved {
             meta: Arc::clone(meta),
             buffer: Mutex::default(),
             in_flight: Mutex::default(),
-            trail: Mutex::default(),
+            cursor: Mutex::default(),
             weight: AtomicUsize::new(0),
             total_weight: Arc::clone(&self.weight),
         };
@@ -90,8 +90,8 @@ impl File {
 }
 
 impl Sink for File {
-    fn trail(&self) -> &Mutex<Trail> {
-        &self.trail
+    fn cursor(&self) -> &Mutex<MatchCursor> {
+        &self.cursor
     }
 
     fn land(&self, chunks: &[Option<ChunkId>]) -> Result<()> {

@@ -4,7 +4,6 @@
 //! leaves a valid file.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::Fs;
 use super::attrs::{Privileges, note_new_contents};
@@ -13,7 +12,7 @@ use super::commit::Pace;
 use super::extents::{self, MAX_FILE_BYTES, STEP, Span};
 use super::node::{self, Node};
 use super::read::Plan;
-use super::unsaved::{File, Locked};
+use super::unsaved::Locked;
 use crate::error::{Error, Result};
 use crate::meta::{Inode, InodeId, Mark, Order, Tree};
 use crate::reduce::chunker::Chunker;
@@ -43,7 +42,7 @@ impl Fs {
         if range.is_empty() {
             return Ok(());
         }
-        self.meta.shelf().remote().inspect(|remote| remote.backlog.await_room());
+        self.meta.pack_store().remote().inspect(|remote| remote.backlog.await_room());
         self.with_file(ino, Pace::Call, |locked| {
             self.chunks.admit((bytes.len() + PIECE_BYTES) as u64)?;
             let mut tree = self.meta.tree();
@@ -150,7 +149,8 @@ impl Fs {
         self.edit(to, privileges, |tree, inode| {
             let source = extents::first_step(tree, from, left.clone())?;
             let end = extents::first_step(tree, to, moved(source.start)..moved(source.end))?.end;
-            let (source, target) = (source.start..end - to_offset + offset, moved(source.start)..end);
+            let target = moved(source.start)..end;
+            let source = source.start..end - to_offset + offset;
             let spans = extents::overlapping(tree, from, &source, Order::Ascending, STEP)?;
             let spans: Vec<Span> = spans
                 .iter()

@@ -6,20 +6,20 @@
 use std::sync::Arc;
 
 use super::chain::{Chain, Reader};
-use super::index::{Frozen, INDEX_FILE, Index, Summary};
+use super::index::{INDEX_FILE, Index, Summary};
 use super::item::{Epoch, Key};
 use super::replay::replay;
 use super::state::Meta;
 use crate::error::{Error, Result};
 use crate::pack::frame::Survey;
-use crate::pack::{ChunkId, Condition, Depth, Examined, FileId, parity_name};
+use crate::pack::{ChunkId, Condition, Depth, FileId, parity_name};
 use crate::volume::local::{Disk, ShadowDisk};
 
 const CACHE_BYTES: usize = 16 << 20;
 const ROWS_PER_QUERY: usize = 256;
 
 impl Meta {
-    /// Notes what it finds with the shelf, and returns the bytes checked.
+    /// Notes what it finds with the pack store, and returns the bytes checked.
     pub fn audit(&self, depth: Depth, go_on: &mut dyn FnMut() -> Result<()>) -> Result<u64> {
         let _rewriting = self.rewriting.lock();
         let (frozen, summary) = {
@@ -27,7 +27,7 @@ impl Meta {
             self.tree().index(|index| Ok((index.freeze()?, index.summary.clone())))?
         };
         let is_dry = depth == Depth::DryScrub;
-        let mut reader = Reader::new(self.shelf(), self.store_id(), depth)?;
+        let mut reader = Reader::new(self.pack_store(), self.store_id(), depth)?;
         // A crash may have left parts of the segments that the last checkpoint replaced.
         reader.segments.retain(|&segment| summary.segments.first().is_none_or(|&(first, _)| segment >= first));
         let chain = reader.newest_chain(summary.position.number)?.filter(|chain| chain.end == summary.position);
@@ -39,7 +39,7 @@ impl Meta {
         {
             Err(why @ Error::Index(_)) if is_dry => {
                 log::warn!("{why}");
-                self.shelf().note_damage(INDEX_FILE);
+                self.pack_store().note_damage(INDEX_FILE);
             }
             Err(why @ Error::Index(_)) => {
                 let _committer = self.committer();
@@ -49,9 +49,13 @@ impl Meta {
         }
         drop(frozen);
         if chain.is_none() || !are_segments_sound {
-            if is_dry { self.shelf().note_damage(crate::pack::SegmentId::FOLDER) } else { self.rewrite_journal(false)? }
+            if is_dry {
+                self.pack_store().note_damage(crate::pack::SegmentId::FOLDER)
+            } else {
+                self.rewrite_journal(false)?
+            }
         }
-        Ok(summary.journal_bytes() + self.shelf().disk().used(INDEX_FILE))
+        Ok(summary.journal_bytes() + self.pack_store().disk().used(INDEX_FILE))
     }
 
     /// False if one is beyond its parity. Missing parity is made anew if the records are whole.
@@ -60,18 +64,18 @@ impl Meta {
             let name = segment.name();
             // Nothing is appended between the look and the new parity.
             let _committer = self.committer();
-            let examined = self.shelf().examine(&name, depth)?;
-            let is_excused = examined.is_growing || (self.is_unsettled && segment == summary.position.segment);
+            let examined = self.pack_store().examine(&name, depth)?;
+            let is_excused = examined.is_growing || (self.is_unrecovered && segment == summary.position.segment);
             match examined.data {
                 Condition::Beyond | Condition::Missing | Condition::Unreadable => return Ok(false),
-                Condition::Unguarded if is_excused || !are_records_whole => {}
-                Condition::Unguarded if depth == Depth::DryScrub => self.shelf().note_damage(&parity_name(&name)),
-                Condition::Unguarded => {
+                Condition::NoParity if is_excused || !are_records_whole => {}
+                Condition::NoParity if depth == Depth::DryScrub => self.pack_store().note_damage(&parity_name(&name)),
+                Condition::NoParity => {
                     // What follows the records is room, which the next ones may be written over.
                     let records = &examined.bytes[..examined.bytes.len().min(len as usize)];
-                    match self.shelf().guard(&name, records, summary.settings.journal_parity()) {
-                        Ok(()) => self.shelf().note_repair(&parity_name(&name)),
-                        Err(Error::Full) => self.shelf().note_damage(&parity_name(&name)),
+                    match self.pack_store().write_parity(&name, records, summary.settings.journal_parity()) {
+                        Ok(()) => self.pack_store().note_repair(&parity_name(&name)),
+                        Err(Error::Full) => self.pack_store().note_damage(&parity_name(&name)),
                         Err(error) => return Err(error),
                     }
                 }
@@ -89,7 +93,7 @@ impl Meta {
         is_dry: bool,
         go_on: &mut dyn FnMut() -> Result<()>,
     ) -> Result<()> {
-        let shadow = ShadowDisk::new(Arc::clone(self.shelf().disk()));
+        let shadow = ShadowDisk::new(Arc::clone(self.pack_store().disk()));
         let scratch: Arc<dyn Disk> = Arc::new(shadow.expecting(real.file_bytes()?, !is_dry));
         let mut fresh = Index::draft(&scratch, self.store_id(), CACHE_BYTES)?;
         let mut at = chain.start;
@@ -105,7 +109,7 @@ impl Meta {
         let mut after = ChunkId(0);
         while let chunks @ [.., (last, _)] = &real.chunks_after(after, ROWS_PER_QUERY)?[..] {
             go_on()?;
-            chunks.iter().try_for_each(|(id, row)| fresh.set_home(*id, row.home.clone()))?;
+            chunks.iter().try_for_each(|(id, row)| fresh.set_location(*id, row.location.clone()))?;
             after = *last;
         }
         for index in [&mut real, &mut fresh] {

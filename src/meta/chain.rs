@@ -4,21 +4,21 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::record::{Position, Record, Role};
 use crate::error::Result;
-use crate::pack::{Depth, Examined, FileId, SegmentId, Shelf, StoreId};
+use crate::pack::{Depth, Examined, FileId, PackStore, SegmentId, StoreId};
 use crate::volume::local::PAGE_BYTES;
 
 pub struct Reader<'a> {
-    shelf: &'a Shelf,
+    pack_store: &'a PackStore,
     store: StoreId,
     depth: Depth,
     pub segments: BTreeSet<SegmentId>,
-    heads: HashMap<SegmentId, Head>,
+    segment_starts: HashMap<SegmentId, SegmentStart>,
     loaded: Option<(SegmentId, Examined)>,
 }
 
 /// How a segment starts.
 #[derive(Clone, Copy, Debug)]
-enum Head {
+enum SegmentStart {
     /// Nothing in it was ever durable.
     Blank,
     Damaged,
@@ -39,14 +39,21 @@ pub struct Chain {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(shelf: &'a Shelf, store: StoreId, depth: Depth) -> Result<Self> {
-        Ok(Self { shelf, store, depth, segments: shelf.list()?, heads: HashMap::new(), loaded: None })
+    pub fn new(pack_store: &'a PackStore, store: StoreId, depth: Depth) -> Result<Self> {
+        Ok(Self {
+            pack_store,
+            store,
+            depth,
+            segments: pack_store.list()?,
+            segment_starts: HashMap::new(),
+            loaded: None,
+        })
     }
 
     fn load(&mut self, segment: SegmentId) -> Result<&Examined> {
         let loaded = match self.loaded.take().filter(|(loaded, _)| *loaded == segment) {
             Some(loaded) => loaded,
-            None => (segment, self.shelf.examine(&segment.name(), self.depth)?),
+            None => (segment, self.pack_store.examine(&segment.name(), self.depth)?),
         };
         Ok(&self.loaded.insert(loaded).1)
     }
@@ -56,22 +63,22 @@ impl<'a> Reader<'a> {
         Ok(Record::parse(&self.load(segment)?.bytes, segment, offset).filter(|record| record.store == store))
     }
 
-    fn head(&mut self, segment: SegmentId) -> Result<Head> {
-        if let Some(&head) = self.heads.get(&segment) {
-            return Ok(head);
+    fn segment_start(&mut self, segment: SegmentId) -> Result<SegmentStart> {
+        if let Some(&segment_start) = self.segment_starts.get(&segment) {
+            return Ok(segment_start);
         }
-        let first = self.record(segment, 0)?.map(|record| Head::Record {
+        let first = self.record(segment, 0)?.map(|record| SegmentStart::Record {
             role: record.role,
             previous: record.previous,
             number: record.position.number,
         });
-        let head = match first {
-            Some(head) => head,
-            None if self.has_more(segment, 0)? => Head::Damaged,
-            None => Head::Blank,
+        let segment_start = match first {
+            Some(segment_start) => segment_start,
+            None if self.has_more(segment, 0)? => SegmentStart::Damaged,
+            None => SegmentStart::Blank,
         };
-        self.heads.insert(segment, head);
-        Ok(head)
+        self.segment_starts.insert(segment, segment_start);
+        Ok(segment_start)
     }
 
     /// Whether a segment held durable records from `offset` on. A torn append leaves neither parity
@@ -119,7 +126,8 @@ impl<'a> Reader<'a> {
         let mut later: Vec<SegmentId> = self.segments.iter().copied().filter(|&segment| segment > at.segment).collect();
         later.sort_by_key(|segment| (std::cmp::Reverse(segment.generation()), *segment));
         for segment in later {
-            if matches!(self.head(segment)?, Head::Record { previous, .. } if previous == at.checksum) {
+            if matches!(self.segment_start(segment)?, SegmentStart::Record { previous, .. } if previous == at.checksum)
+            {
                 return Ok(Some(segment));
             }
         }
@@ -129,7 +137,7 @@ impl<'a> Reader<'a> {
     /// Whether records were once durable after `end`, where the chain stops.
     pub fn is_broken_at(&mut self, end: Position) -> Result<bool> {
         for segment in self.segments.clone().into_iter().filter(|&segment| segment > end.segment) {
-            if !matches!(self.head(segment)?, Head::Blank) {
+            if !matches!(self.segment_start(segment)?, SegmentStart::Blank) {
                 return Ok(true);
             }
         }
@@ -151,7 +159,7 @@ impl<'a> Reader<'a> {
     pub fn newest_chain(&mut self, last: u64) -> Result<Option<Chain>> {
         let mut begun = Vec::new();
         for segment in self.segments.clone().into_iter().rev() {
-            if let Head::Record { role: Role::Begins, previous, number } = self.head(segment)? {
+            if let SegmentStart::Record { role: Role::Begins, previous, number } = self.segment_start(segment)? {
                 begun.push(Position {
                     segment,
                     start: 0,

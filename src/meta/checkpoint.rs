@@ -7,7 +7,7 @@
 
 use std::collections::BTreeSet;
 
-use super::batch::{Batch, Change, Row};
+use super::batch::{Batch, Change};
 use super::commit::Committer;
 use super::index::{Index, Summary};
 use super::item::{Epoch, Key, Time};
@@ -92,12 +92,12 @@ impl Meta {
     /// remains are set aside.
     pub(super) fn rewrite_journal(&self, keep_old: bool) -> Result<()> {
         self.state.lock().is_journal_damaged = true;
-        self.shelf().note_damage(SegmentId::FOLDER);
-        if self.shelf().access() == Access::ReadWrite && self.has_room_for_checkpoint() {
+        self.pack_store().note_damage(SegmentId::FOLDER);
+        if self.pack_store().access() == Access::ReadWrite && self.has_room_for_checkpoint() {
             log::warn!("the journal is damaged; writing it anew from the index");
             self.write_checkpoint(keep_old)?;
             self.state.lock().is_journal_damaged = false;
-            self.shelf().note_repair(SegmentId::FOLDER);
+            self.pack_store().note_repair(SegmentId::FOLDER);
         }
         Ok(())
     }
@@ -182,22 +182,23 @@ impl Committer<'_> {
 
     fn end_checkpoint(&mut self, keep_old: bool) -> Result<()> {
         let meta = self.meta;
-        let shelf = self.meta.shelf();
+        let pack_store = self.meta.pack_store();
         let known = BTreeSet::from_iter(meta.tree().summary().segments.iter().map(|(segment, _)| *segment));
         self.restate(&meta.restatement(Vec::new()), Role::Ends)?;
-        match self.guard_journal() {
+        match self.write_journal_parity() {
             // Only deleting the old segments makes room for the parity.
             Ok(()) | Err(Error::Full) => self.save_index()?,
             Err(error) => return Err(error),
         }
         // Held so that no rebuild is reading the old segments.
         let tree = meta.tree();
-        for segment in shelf.list::<SegmentId>()?.range(..tree.summary().checkpoint_begun) {
+        for segment in pack_store.list::<SegmentId>()?.range(..tree.summary().checkpoint_begun) {
             let name = segment.name();
             // One that was away when the store was opened may have records that the checkpoint lacks.
-            let has_returned =
-                !known.contains(segment) && shelf.remote_for(&name).is_none() && shelf.local_len(&name)? > Some(0);
-            if keep_old || has_returned { shelf.set_aside(&name)? } else { shelf.remove(&name)? }
+            let has_returned = !known.contains(segment)
+                && pack_store.remote_for(&name).is_none()
+                && pack_store.local_len(&name)? > Some(0);
+            if keep_old || has_returned { pack_store.set_aside(&name)? } else { pack_store.remove(&name)? }
         }
         Ok(())
     }

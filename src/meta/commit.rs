@@ -48,14 +48,14 @@ impl Committer<'_> {
 
     /// Commits a cut, followed by `events`. If it fails, the cut's changes are still pending.
     pub fn commit(&mut self, cut: Cut, written: &Written, events: Vec<Change>) -> Result<()> {
-        self.meta.shelf().require_writable()?;
-        let repairs = self.meta.shelf().uncounted_repairs();
+        self.meta.pack_store().require_writable()?;
+        let repairs = self.meta.pack_store().uncounted_repairs();
         let batch = self.gather(cut.changes, written, events, repairs);
         if batch.changes.is_empty() {
             return Ok(());
         }
         let end = self.append(&batch, Role::Plain)?;
-        self.meta.shelf().repairs_counted(repairs);
+        self.meta.pack_store().repairs_counted(repairs);
         self.meta.state.lock().names.note(&batch, end.number);
         let is_upkeep = |change: &Change| matches!(change, Change::Grow(_) | Change::DropPack(_) | Change::Health(_));
         self.meta.state.lock().is_edited |= !batch.changes.iter().all(is_upkeep);
@@ -63,7 +63,7 @@ impl Committer<'_> {
         let (growth, rest) =
             batch.changes.split_at(batch.changes.iter().take_while(|change| matches!(change, Change::Grow(_))).count());
         // On a full disk the index's log must not take the room that reclaiming needs.
-        let has_room = self.meta.reserve().has_room(0) && self.meta.shelf().disk().max_file_bytes() == u64::MAX;
+        let has_room = self.meta.reserve().has_room(0) && self.meta.pack_store().disk().max_file_bytes() == u64::MAX;
         self.apply(end, |index| {
             index.set_spilling(has_room)?;
             index.open_batch(&batch);
@@ -150,10 +150,10 @@ impl Committer<'_> {
     }
 
     /// Puts the whole journal under parity.
-    pub fn guard_journal(&mut self) -> Result<()> {
+    pub fn write_journal_parity(&mut self) -> Result<()> {
         let parity = self.parity();
         self.meta.keep_spares();
-        self.meta.reserve().spend(|| self.journal.guard(parity, self.meta.reserve()))
+        self.meta.reserve().spend(|| self.journal.write_parity(parity, self.meta.reserve()))
     }
 
     /// Finishes the open segment of the journal.
@@ -170,7 +170,7 @@ impl Committer<'_> {
 
     /// Saves the index if the disk has room. If not, the journal still has everything.
     pub fn save_index(&self) -> Result<()> {
-        if self.meta.shelf().access() == Access::ReadOnly {
+        if self.meta.pack_store().access() == Access::ReadOnly {
             return Ok(());
         }
         let saved = self.meta.tree().index(|index| {
@@ -188,13 +188,13 @@ impl Committer<'_> {
 
     fn has_room_for(&self, index: &Index) -> Result<bool> {
         let log_bytes = index.save_bytes()?;
-        let limit = self.meta.shelf().disk().max_file_bytes();
+        let limit = self.meta.pack_store().disk().max_file_bytes();
         Ok(index.file_bytes()?.max(log_bytes) < limit && self.meta.reserve().can_afford(log_bytes))
     }
 
     /// Puts an index that is in the shadow back on the store's disk, once that has room for it.
     fn bring_back(&self, index: &mut Index) -> Result<()> {
-        let disk = self.meta.shelf().disk();
+        let disk = self.meta.pack_store().disk();
         let bytes = index.file_bytes()?;
         if index.is_frozen() || !self.meta.reserve().has_room(bytes) || bytes >= disk.max_file_bytes() {
             return Ok(());
@@ -203,7 +203,7 @@ impl Committer<'_> {
         match index.copy_to(disk) {
             Ok(on_disk) => {
                 *index = on_disk;
-                self.meta.shelf().note_replaced(INDEX_FILE);
+                self.meta.pack_store().note_replaced(INDEX_FILE);
             }
             Err(error) => {
                 log::info!("the index stays in temporary files: {error}");

@@ -49,19 +49,19 @@ impl Meta {
     /// Looks at the length of every pack.
     pub fn doubt(&self) -> Result<Doubt> {
         let mut tree = self.tree();
-        let has_lost_chunks = tree.summary().totals.homeless > 0 || !tree.marked(Mark::LostChunk, 0, 1)?.is_empty();
+        let has_lost_chunks = tree.summary().totals.unlocated > 0 || !tree.marked(Mark::LostChunk, 0, 1)?.is_empty();
         let packs = tree.packs().clone();
         drop(tree);
         let mut absent = BTreeSet::new();
         for (pack, info) in packs {
-            absent.extend((self.shelf().len_of(&pack.name())? < Some(info.len)).then_some(pack));
+            absent.extend((self.pack_store().len_of(&pack.name())? < Some(info.len)).then_some(pack));
         }
         Ok(Doubt { absent, has_lost_chunks })
     }
 
     /// A pack's file, whether or not it is part of the store, and every chunk in it.
     pub fn survey_file(&self, pack: PackId) -> Result<(Examined, Vec<Placed>)> {
-        let file = self.shelf().examine_stray(&pack.name())?;
+        let file = self.pack_store().examine_stray(&pack.name())?;
         let chunks = frame::survey(&file.bytes, 0..file.bytes.len() as u64, self.store_id(), pack).chunks;
         Ok((file, chunks))
     }
@@ -84,20 +84,20 @@ impl Meta {
         let mut frames = HashMap::new();
         for copy in copies {
             let id = copy.entry.id;
-            let ChunkRow { home, refs } = self.tree().index(|index| index.chunk(id))?;
-            let is_lacking = match home {
+            let ChunkRow { location, refs } = self.tree().index(|index| index.chunk(id))?;
+            let is_lacking = match location {
                 _ if refs.need() == Need::None && id >= unknown_below => false,
                 None => true,
                 // Ids that a crash kept from being committed are given out again.
-                Some(home) if home.hash != copy.entry.hash => false,
-                Some(home) if home.bases != copy.entry.bases && !copy.entry.bases.is_empty() => false,
-                Some(home) => {
+                Some(location) if location.hash != copy.entry.hash => false,
+                Some(location) if location.bases != copy.entry.bases && !copy.entry.bases.is_empty() => false,
+                Some(location) => {
                     let is_suspect =
-                        doubt.absent.contains(&home.place.pack) || self.tree().is_marked(Mark::LostChunk, id.0)?;
-                    if is_suspect && !frames.contains_key(&home.place) {
-                        frames.insert(home.place, self.has_frame(home.place)?);
+                        doubt.absent.contains(&location.place.pack) || self.tree().is_marked(Mark::LostChunk, id.0)?;
+                    if is_suspect && !frames.contains_key(&location.place) {
+                        frames.insert(location.place, self.has_frame(location.place)?);
                     }
-                    is_suspect && !frames[&home.place]
+                    is_suspect && !frames[&location.place]
                 }
             };
             lacking.extend(is_lacking.then(|| copy.clone()));
@@ -106,7 +106,7 @@ impl Meta {
     }
 
     fn has_frame(&self, place: Place) -> Result<bool> {
-        let read = |offset: u64, len: usize| self.shelf().read_at(&place.pack.name(), offset, len);
+        let read = |offset: u64, len: usize| self.pack_store().read_at(&place.pack.name(), offset, len);
         let Ok(header) = Header::parse(&read(place.offset, HEADER_BYTES)?, self.store_id(), place) else {
             return Ok(false);
         };
@@ -119,12 +119,12 @@ impl Meta {
         let mut attempts = self.reindexing.lock();
         let packs = self.tree().index(|index| {
             let with_len = |pack: &PackId| Some((*pack, index.packs.get(pack)?.len));
-            Ok(Vec::from_iter(index.unindexed.iter().filter_map(with_len)))
+            Ok(Vec::from_iter(index.unread_packs.iter().filter_map(with_len)))
         })?;
         attempts.retain(|tried, _| packs.iter().any(|(pack, _)| pack == tried));
         let mut has_found = false;
         for (pack, len) in packs {
-            let found_len = self.shelf().len_of(&pack.name())?;
+            let found_len = self.pack_store().len_of(&pack.name())?;
             let started = Instant::now();
             let is_resting = |(old_len, ended, took): &(Option<u64>, Instant, Duration)| {
                 *old_len == found_len && ended.elapsed() < *took * retry as u32
@@ -132,7 +132,7 @@ impl Meta {
             if attempts.get(&pack).is_some_and(is_resting) {
                 continue;
             }
-            self.shelf().reopen_files();
+            self.pack_store().reopen_files();
             let found = self.source.survey(pack, 0..len.min(crate::codes::parity::MAX_DATA_LEN as u64))?;
             attempts.insert(pack, (found_len, Instant::now(), started.elapsed()));
             let _between_batches = self.committer();
@@ -142,7 +142,7 @@ impl Meta {
                 for chunk in found.chunks.iter().filter(|_| is_still_there) {
                     is_news |= place_if_newest(index, chunk)?;
                 }
-                if !found.has_gaps && index.unindexed.remove(&pack) {
+                if !found.has_gaps && index.unread_packs.remove(&pack) {
                     log::info!("{} is whole again, and has been indexed", pack.name());
                 }
                 Ok(is_news)
@@ -159,8 +159,8 @@ impl Meta {
 
 /// The copy that the journal adds last counts, and that is the one at the highest place.
 fn place_if_newest(index: &mut Index, chunk: &Placed) -> Result<bool> {
-    let home = index.chunk(chunk.entry.id)?.home;
-    let is_newest = home.is_none_or(|home| home.place < chunk.place && home.hash == chunk.entry.hash);
+    let location = index.chunk(chunk.entry.id)?.location;
+    let is_newest = location.is_none_or(|location| location.place < chunk.place && location.hash == chunk.entry.hash);
     if is_newest {
         index.place_chunk(chunk)?;
     }

@@ -10,12 +10,12 @@ use super::batch::Batch;
 use super::index::INDEX_FILE;
 use super::record::{self, Position, Role};
 use crate::error::{Error, Result};
-use crate::pack::{Appender, FileId, Purpose, Reserve, SegmentId, Shelf, StoreId, Tail, Unguarded};
+use crate::pack::{Appender, FileId, NoParity, PackStore, Purpose, Reserve, SegmentId, StoreId, Tail};
 
 const SEGMENT_BYTES: u64 = 4 << 20;
 
 pub struct Journal {
-    shelf: Arc<Shelf>,
+    pack_store: Arc<PackStore>,
     store: StoreId,
     generation: u32,
     /// After the last durable record.
@@ -25,14 +25,14 @@ pub struct Journal {
     /// Whether the segment that `end` is in may be added to.
     is_resumable: bool,
     open: Option<(SegmentId, Appender)>,
-    unguarded: Unguarded,
+    without_parity: NoParity,
     /// Whether the last append failed. Its record may have reached the open segment all the same.
     has_failed: bool,
 }
 
 impl Journal {
     pub fn new(
-        shelf: Arc<Shelf>,
+        pack_store: Arc<PackStore>,
         store: StoreId,
         generation: u32,
         end: Position,
@@ -40,14 +40,14 @@ impl Journal {
         is_resumable: bool,
     ) -> Self {
         Self {
-            shelf,
+            pack_store,
             store,
             generation,
             end,
             newest,
             is_resumable,
             open: None,
-            unguarded: Unguarded::default(),
+            without_parity: NoParity::default(),
             has_failed: false,
         }
     }
@@ -70,8 +70,8 @@ impl Journal {
         if !reserve.provide(&name, Purpose::Journal, bytes)? {
             return Ok(None);
         }
-        self.open = Some((self.newest, Appender::on_room(&self.shelf, name.clone())?));
-        Ok(Some(self.shelf.room_in(&name)))
+        self.open = Some((self.newest, Appender::on_room(&self.pack_store, name.clone())?));
+        Ok(Some(self.pack_store.room_in(&name)))
     }
 
     fn try_append(&mut self, batch: &Batch, role: Role, parity: u8, reserve: &Reserve) -> Result<Position> {
@@ -79,7 +79,7 @@ impl Journal {
             Some((_, file)) => file.len(),
             None => self.end.end,
         };
-        if len > 0 && (role == Role::Begins || (len >= SEGMENT_BYTES && tail(&self.shelf, reserve) == Tail::Cut)) {
+        if len > 0 && (role == Role::Begins || (len >= SEGMENT_BYTES && tail(&self.pack_store, reserve) == Tail::Cut)) {
             self.close(parity, reserve)?;
         }
         let (segment, file) = match self.open {
@@ -106,28 +106,28 @@ impl Journal {
 
     fn begin(&mut self) -> Result<(SegmentId, Appender)> {
         if std::mem::take(&mut self.is_resumable)
-            && let Some(file) = Appender::resume(&self.shelf, self.end.segment.name(), self.end.end, Tail::Keep)?
+            && let Some(file) = Appender::resume(&self.pack_store, self.end.segment.name(), self.end.end, Tail::Keep)?
         {
             return Ok((self.end.segment, file));
         }
         self.newest = self.newest.next(self.generation);
-        Ok((self.newest, Appender::create(&self.shelf, self.newest.name())?))
+        Ok((self.newest, Appender::create(&self.pack_store, self.newest.name())?))
     }
 
     /// Puts every record under parity.
-    pub fn guard(&mut self, parity: u8, reserve: &Reserve) -> Result<()> {
+    pub fn write_parity(&mut self, parity: u8, reserve: &Reserve) -> Result<()> {
         if let Some((_, file)) = self.open.as_ref().filter(|(_, file)| file.len() > 0) {
-            file.guard(parity, tail(&self.shelf, reserve))?;
+            file.write_parity(parity, tail(&self.pack_store, reserve))?;
         }
-        self.unguarded.guard()
+        self.without_parity.write_parity()
     }
 
     /// Finishes the open segment: nothing more is ever added to it.
     pub fn close(&mut self, parity: u8, reserve: &Reserve) -> Result<()> {
         // A reader would follow a record that failed, in the place of the next segment's first.
-        let tail = if self.has_failed { Tail::Cut } else { tail(&self.shelf, reserve) };
+        let tail = if self.has_failed { Tail::Cut } else { tail(&self.pack_store, reserve) };
         if let Some((_, file)) = &self.open {
-            self.unguarded.finish(file, parity, tail)?;
+            self.without_parity.finish(file, parity, tail)?;
         }
         (self.open, self.is_resumable, self.has_failed) = (None, false, false);
         Ok(())
@@ -136,9 +136,9 @@ impl Journal {
 
 /// What becomes of the room after the last record. It is given up only if the journal has other room
 /// to turn to: a spare, and after that the index's file or the disk.
-pub(super) fn tail(shelf: &Shelf, reserve: &Reserve) -> Tail {
-    let has_index = || shelf.room_in(INDEX_FILE) > 0;
-    if shelf.has_spare() && !shelf.is_crammed() && (has_index() || reserve.has_room(0)) {
+pub(super) fn tail(pack_store: &PackStore, reserve: &Reserve) -> Tail {
+    let has_index = || pack_store.room_in(INDEX_FILE) > 0;
+    if pack_store.has_spare() && !pack_store.is_crammed() && (has_index() || reserve.has_room(0)) {
         Tail::Cut
     } else {
         Tail::Keep

@@ -16,7 +16,7 @@ use crate::pack::{Access, FileId, PackGrowth, PackId, SegmentId, Tail};
 use crate::volume::local::{Open, PAGE_BYTES};
 
 /// On a full disk so many of the newest packs may be waiting for their parity.
-const MAX_UNGUARDED_PACKS: usize = 16;
+const MAX_PACKS_WITHOUT_PARITY: usize = 16;
 
 /// For tidying that can wait until the volumes are back, or the disk has room.
 fn unless_prevented(outcome: Result<()>) -> Result<()> {
@@ -33,7 +33,7 @@ impl Meta {
     /// The files of packs that the store does not have: those that it has dropped, and those that
     /// were written after its last commit.
     pub fn strays(&self) -> Result<(Vec<PackId>, Vec<PackId>)> {
-        let listed = self.shelf().list_everywhere::<PackId>()?;
+        let listed = self.pack_store().list_everywhere::<PackId>()?;
         // No batch is then half applied, with a new pack counted and not yet named.
         let _between_batches = self.committer();
         let tree = self.tree();
@@ -55,8 +55,8 @@ impl Meta {
                 file.unread.is_some() || !self.lacking(&doubt, &chunks)?.is_empty()
             };
             match (is_of_value, loss) {
-                (false, _) => self.shelf().remove(&pack.name()),
-                (true, Loss::Accepted) => self.shelf().set_aside(&pack.name()),
+                (false, _) => self.pack_store().remove(&pack.name()),
+                (true, Loss::Accepted) => self.pack_store().set_aside(&pack.name()),
                 (true, Loss::Refused) => {
                     log::warn!("{} is no longer part of the store, and stays as it may hold lost data", pack.name());
                     Ok(())
@@ -68,52 +68,52 @@ impl Meta {
 
     /// Whether what lies beyond the journal's end was committed once, so that no crash explains it.
     pub(super) fn has_gone_further(&self) -> Result<bool> {
-        let shelf = self.shelf();
+        let pack_store = self.pack_store();
         let tree = self.tree();
         let end = tree.summary().position;
         let last_named = tree.summary().next.last_pack;
         if self.source.has_committed_after(end) {
             return Ok(true);
         }
-        let Some(newest) = shelf.list::<PackId>()?.pop_last().filter(|&pack| pack >= last_named) else {
+        let Some(newest) = pack_store.list::<PackId>()?.pop_last().filter(|&pack| pack >= last_named) else {
             return Ok(false);
         };
         let named_len = tree.packs().get(&newest).map_or(if newest == last_named { u64::MAX } else { 0 }, |it| it.len);
         // A pack that is not full gets its parity after a commit.
         let is_beyond = |len: u64| len > named_len && len < self.reserve().pack_bytes();
-        let covered = shelf.remote_for(&newest.name()).is_none().then(|| shelf.covered_len(&newest.name()));
+        let covered = pack_store.remote_for(&newest.name()).is_none().then(|| pack_store.covered_len(&newest.name()));
         Ok(covered.transpose()?.flatten().is_some_and(is_beyond))
     }
 
     /// Deletes the file of a pack that was dropped at this length. Frames beyond that belong to
     /// commits which the journal has lost, so with those it is set aside.
     pub fn remove_pack(&self, pack: PackId, len: u64) -> Result<()> {
-        let shelf = self.shelf();
+        let pack_store = self.pack_store();
         let name = pack.name();
-        let has_more =
-            shelf.len_of(&name)? > Some(len) && self.survey_file(pack)?.1.iter().any(|chunk| chunk.place.offset >= len);
-        if has_more { shelf.set_aside(&name) } else { shelf.remove(&name) }
+        let has_more = pack_store.len_of(&name)? > Some(len)
+            && self.survey_file(pack)?.1.iter().any(|chunk| chunk.place.offset >= len);
+        if has_more { pack_store.set_aside(&name) } else { pack_store.remove(&name) }
     }
 
     /// Deals with all that lies beyond the journal's end. `is_crash` says that a crash explains it.
     pub(super) fn clear_leftovers(&self, is_crash: bool) -> Result<()> {
-        let shelf = self.shelf();
+        let pack_store = self.pack_store();
         let (dropped, mut unwritten) = self.strays()?;
         let taken = self.take_in(&unwritten)?;
-        if shelf.access() == Access::ReadOnly {
+        if pack_store.access() == Access::ReadOnly {
             return Ok(());
         }
         unwritten.retain(|pack| !taken.contains(pack));
         // What a mirroring that was cut short has left is all in its source.
-        let is_mirror = shelf.remote().is_some_and(|remote| remote.head().mirrored.is_some());
+        let is_mirror = pack_store.remote().is_some_and(|remote| remote.manifest().mirrored.is_some());
         for name in unwritten.into_iter().map(PackId::name) {
-            let is_explained = shelf.local_len(&name)?.map_or(is_mirror, |len| is_crash || len == 0);
-            unless_prevented(if is_explained { shelf.remove(&name) } else { shelf.set_aside(&name) })?;
+            let is_explained = pack_store.local_len(&name)?.map_or(is_mirror, |len| is_crash || len == 0);
+            unless_prevented(if is_explained { pack_store.remove(&name) } else { pack_store.set_aside(&name) })?;
         }
         let end = self.tree().summary().position.segment;
-        let unpublished = &shelf.list_everywhere::<SegmentId>()? - &shelf.list()?;
+        let unpublished = &pack_store.list_everywhere::<SegmentId>()? - &pack_store.list()?;
         for segment in unpublished.into_iter().filter(|&segment| segment > end && !is_mirror) {
-            unless_prevented(shelf.set_aside(&segment.name()))?;
+            unless_prevented(pack_store.set_aside(&segment.name()))?;
         }
         self.clear_dropped(&dropped, Loss::Refused)
     }
@@ -121,7 +121,7 @@ impl Meta {
     /// Makes part of the store each pack beyond the journal's end, or the rest of its last one, that
     /// holds a chunk which the store lacks. A reclaim has then moved the chunk there.
     fn take_in(&self, unwritten: &[PackId]) -> Result<BTreeSet<PackId>> {
-        let shelf = self.shelf();
+        let pack_store = self.pack_store();
         let tree = self.tree();
         let next = tree.summary().next;
         let parity = tree.summary().settings.parity;
@@ -129,28 +129,29 @@ impl Meta {
         drop(tree);
         let mut beyond = Vec::new();
         for (pack, start) in last.into_iter().chain(unwritten.iter().map(|&pack| (pack, 0))) {
-            let is_longer = shelf.remote_for(&pack.name()).is_none() && shelf.local_len(&pack.name())? > Some(start);
+            let is_longer =
+                pack_store.remote_for(&pack.name()).is_none() && pack_store.local_len(&pack.name())? > Some(start);
             beyond.extend(is_longer.then_some((pack, start)));
         }
         let doubt = if beyond.is_empty() { Doubt::default() } else { self.doubt()? };
         let mut written = Written { next_chunk: next.chunk, ..Written::default() };
         for (pack, start) in beyond.into_iter().filter(|_| doubt.exists()) {
-            let bytes = shelf.examine_stray(&pack.name())?.bytes;
+            let bytes = pack_store.examine_stray(&pack.name())?.bytes;
             let rest = bytes.get(start as usize..).unwrap_or_default();
             let found = frame::survey(rest, start..bytes.len() as u64, self.store_id(), pack);
             let lacking = self.lacking(&doubt, &found.chunks)?;
             if lacking.is_empty() || self.contradicts(&found.chunks)? {
                 continue;
             }
-            if shelf.access() == Access::ReadOnly {
+            if pack_store.access() == Access::ReadOnly {
                 self.tree().index(|index| lacking.iter().try_for_each(|chunk| index.place_chunk(chunk)))?;
                 continue;
             }
             log::warn!("{} has data that is missing elsewhere, and becomes part of the store", pack.name());
             let len = found.end.next_multiple_of(PAGE_BYTES as u64);
-            let file = shelf.disk().open(&pack.name(), Open::Write).doing("open", pack.name())?;
+            let file = pack_store.disk().open(&pack.name(), Open::Write).doing("open", pack.name())?;
             file.set_len(len.max(bytes.len() as u64)).and_then(|()| file.sync()).doing("sync", pack.name())?;
-            shelf.disk().sync_folder(PackId::FOLDER).doing("sync", PackId::FOLDER)?;
+            pack_store.disk().sync_folder(PackId::FOLDER).doing("sync", PackId::FOLDER)?;
             written.growth.push(PackGrowth { pack, len, parity });
             written.next_chunk =
                 found.chunks.iter().map(|chunk| chunk.entry.id.0 + 1).fold(written.next_chunk, u64::max);
@@ -165,8 +166,8 @@ impl Meta {
     /// Whether any of these has the id of another chunk, as in a copy of the store that went its own way.
     fn contradicts(&self, chunks: &[Placed]) -> Result<bool> {
         for chunk in chunks {
-            let home = self.tree().index(|index| index.chunk(chunk.entry.id))?.home;
-            if home.is_some_and(|home| home.hash != chunk.entry.hash) {
+            let location = self.tree().index(|index| index.chunk(chunk.entry.id))?.location;
+            if location.is_some_and(|location| location.hash != chunk.entry.hash) {
                 return Ok(true);
             }
         }
@@ -174,42 +175,43 @@ impl Meta {
     }
 
     /// Gives the newest packs the parity that they lack, and after a crash cuts off what was not committed.
-    pub(super) fn settle_packs(&self, is_crash: bool) -> Result<()> {
-        let newest =
-            Vec::from_iter(self.tree().packs().iter().rev().take(MAX_UNGUARDED_PACKS).map(|(id, info)| (*id, *info)));
+    pub(super) fn recover_packs(&self, is_crash: bool) -> Result<()> {
+        let newest = Vec::from_iter(
+            self.tree().packs().iter().rev().take(MAX_PACKS_WITHOUT_PARITY).map(|(id, info)| (*id, *info)),
+        );
         let tail = if is_crash { Tail::Cut } else { Tail::Keep };
         for (at, (pack, info)) in newest.into_iter().enumerate() {
             // Only the newest can have a tail.
             if at > 0
-                && (self.shelf().remote_for(&pack.name()).is_some()
-                    || self.shelf().covered_len(&pack.name())? == Some(info.len))
+                && (self.pack_store().remote_for(&pack.name()).is_some()
+                    || self.pack_store().covered_len(&pack.name())? == Some(info.len))
             {
                 continue;
             }
             let is_sound = |bytes: &[u8]| frame::is_whole(bytes, info.len, self.store_id(), pack);
-            unless_prevented(self.shelf().settle(&pack.name(), info.len, info.parity, tail, is_sound))?;
+            unless_prevented(self.pack_store().recover(&pack.name(), info.len, info.parity, tail, is_sound))?;
         }
         Ok(())
     }
 
     /// The same for a sound journal. After a crash, segments before its checkpoint or after its end go.
-    pub(super) fn settle_journal(&self, is_crash: bool) -> Result<()> {
+    pub(super) fn recover_journal(&self, is_crash: bool) -> Result<()> {
         let summary = self.tree().summary().clone();
         let first = summary.segments.first().map(|(segment, _)| *segment).unwrap_or_default();
-        let listed = self.shelf().list::<SegmentId>()?;
+        let listed = self.pack_store().list::<SegmentId>()?;
         if is_crash && listed.first().is_some_and(|&oldest| oldest < first) {
             // Until it is saved, the index needs those to catch up.
             self.committer().save_index()?;
         }
         for segment in listed {
             if segment > summary.position.segment || (is_crash && segment < first) {
-                self.shelf().remove(&segment.name())?;
+                self.pack_store().remove(&segment.name())?;
             }
         }
-        let tail = journal::tail(self.shelf(), self.reserve());
+        let tail = journal::tail(self.pack_store(), self.reserve());
         let parity = summary.settings.journal_parity();
         for (segment, len) in summary.segments {
-            unless_prevented(self.shelf().settle(&segment.name(), len, parity, tail, |_| true))?;
+            unless_prevented(self.pack_store().recover(&segment.name(), len, parity, tail, |_| true))?;
         }
         Ok(())
     }

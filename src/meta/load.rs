@@ -33,7 +33,7 @@ pub(super) struct Findings {
 }
 
 pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
-    let is_writer = source.shelf.access() == Access::ReadWrite;
+    let is_writer = source.pack_store.access() == Access::ReadWrite;
     if is_writer {
         source.require_latest_volumes()?;
     }
@@ -42,7 +42,7 @@ pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
         let unreadable = reader.unreadable_after(end)?.map(|segment| format!("{} cannot be read", segment.name()));
         // A segment that is lost leaves other files in its folder.
         let is_away = source.has_committed_after(end)
-            && source.shelf.disk().list(SegmentId::FOLDER).is_ok_and(|names| names.is_empty());
+            && source.pack_store.disk().list(SegmentId::FOLDER).is_ok_and(|names| names.is_empty());
         let away = is_away.then(|| "its folder is empty, and the index lacks the last commits".to_owned());
         match unreadable.or_else(|| source.evidence_beyond(end)).or(away) {
             Some(why) if is_writer && loss == Loss::Refused => Err(Error::JournalBehind(why)),
@@ -110,7 +110,7 @@ pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
 /// Whether the journal has every segment that the index was made from, and ends where the index does.
 fn is_confirmed(source: &Source, reader: &mut Reader<'_>, index: &Index) -> Result<bool> {
     for (segment, len) in &index.summary.segments {
-        if source.shelf.len_of(&segment.name())? < Some(*len) {
+        if source.pack_store.len_of(&segment.name())? < Some(*len) {
             return Ok(false);
         }
     }
@@ -120,7 +120,7 @@ fn is_confirmed(source: &Source, reader: &mut Reader<'_>, index: &Index) -> Resu
 /// Whether another writer has taken the volumes elsewhere, so that the index is no spare for their
 /// journal, however far it reaches. It fails if the journal may only seem to be behind the index.
 fn is_superseded(source: &Source, reader: &Reader<'_>, index: &Index, chain: Option<Chain>) -> Result<bool> {
-    let Some(remote) = source.shelf.remote() else { return Ok(false) };
+    let Some(remote) = source.pack_store.remote() else { return Ok(false) };
     let segment = index.summary.position.segment;
     let is_left_behind = !reader.segments.contains(&segment) && remote.has_writer_after(segment);
     let is_whole_there = |chain: Chain| remote.covers(&segment.name()) && source.evidence_beyond(chain.end).is_none();
@@ -134,21 +134,21 @@ fn is_superseded(source: &Source, reader: &Reader<'_>, index: &Index, chain: Opt
 /// been put back from a copy, which writing the journal anew would ruin. `older_end` is the end of
 /// a journal that is a whole, older state.
 fn require_files_of(source: &Source, reader: &Reader<'_>, index: &Index, older_end: Option<Position>) -> Result<()> {
-    let shelf = &source.shelf;
-    if let Some(remote) = shelf.remote() {
+    let pack_store = &source.pack_store;
+    if let Some(remote) = pack_store.remote() {
         // A segment that is lost from the folder leaves its parity there.
         let is_nowhere =
             |&(segment, _): &(_, u64)| !reader.segments.contains(&segment) && !remote.covers(&segment.name());
-        let is_older = remote.head_number().is_some() && index.summary.segments.iter().any(is_nowhere);
+        let is_older = remote.manifest_number().is_some() && index.summary.segments.iter().any(is_nowhere);
         return if is_older { Err(VolumeError::OlderThanFolder.into()) } else { Ok(()) };
     }
     let Some(older_end) = older_end else { return Ok(()) };
     let was_dropped = |pack: &PackId| *pack <= index.summary.next.last_pack && !index.packs.contains_key(pack);
-    let mut is_older = shelf.list()?.iter().any(was_dropped);
+    let mut is_older = pack_store.list()?.iter().any(was_dropped);
     // Beside a note that is newer than the journal, a missing pack is just missing.
     if source.evidence_beyond(older_end).is_none() {
         for (pack, info) in &index.packs {
-            is_older |= shelf.len_of(&pack.name())? < Some(info.len);
+            is_older |= pack_store.len_of(&pack.name())? < Some(info.len);
         }
     }
     if is_older { Err(Error::IndexAhead) } else { Ok(()) }

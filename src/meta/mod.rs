@@ -29,15 +29,15 @@ mod witness;
 
 #[cfg(any(test, feature = "fuzz"))]
 pub use batch::Batch;
-pub use batch::{Change, Counters, Health, Row, Snapshot};
+pub use batch::{Change, Health, Row, Snapshot};
 pub use checkpoint::Slack;
 pub use commit::{Committer, Written};
 pub use doubt::{Doubt, Loss, Retry};
-pub use index::{ChunkRow, Home, INDEX_FILE, Index, NameCursor, Need, Order, PackInfo, Summary, Totals, WAL_FILE};
+pub use index::{ChunkRow, INDEX_FILE, Index, Location, NameCursor, Need, Order, PackInfo, Summary, Totals, WAL_FILE};
 pub use item::{Entry, Epoch, Extent, Inode, InodeId, Item, Key, Kind, MAX_EXTENT_BYTES, Mark, Time, View, Xattrs};
 pub use pending::Cut;
 pub use recover::{Opening, find_store_id};
 pub use settings::{Keep, Publication, Settings};
 pub use state::Meta;
 pub use tree::Tree;
-pub use witness::last_head;
+pub use witness::last_manifest;

@@ -3,7 +3,7 @@
 //! Names are read a page at a time, so a rename could move one behind the reader. Commits therefore
 //! hand each new entry's name to whoever is reading.
 
-use crossbeam::channel::{self, Receiver, Sender};
+use crossbeam::channel::{self, Sender};
 
 use super::batch::{Batch, Change};
 use super::index::NameCursor;

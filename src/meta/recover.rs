@@ -5,7 +5,6 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::batch::{Batch, Change, Counters, Health};
-use super::chain::Reader;
 use super::doubt::Loss;
 use super::index::{Index, WAL_FILE};
 use super::item::{Epoch, Inode, InodeId, Item, Key, Time};
@@ -17,7 +16,7 @@ use super::replay::{Site, Source};
 use super::settings::Settings;
 use super::state::{Meta, State};
 use crate::error::{Doing, Error, Result};
-use crate::pack::{Access, Depth, FileId, PackId, Reserve, SegmentId, Shelf, StoreId};
+use crate::pack::{Access, Depth, FileId, PackId, PackStore, Reserve, SegmentId, StoreId};
 use crate::volume::local::{Disk, Open, ShadowDisk};
 
 #[derive(Clone, Copy, Debug)]
@@ -36,19 +35,19 @@ impl Opening {
 }
 
 /// The id that the journal or the index carries, for when the control file is lost.
-pub fn find_store_id(shelf: &Shelf) -> Result<Option<StoreId>> {
-    for segment in shelf.list::<SegmentId>()?.into_iter().rev() {
-        if let Some(record) = Record::parse(&shelf.examine(&segment.name(), Depth::DryScrub)?.bytes, segment, 0) {
+pub fn find_store_id(pack_store: &PackStore) -> Result<Option<StoreId>> {
+    for segment in pack_store.list::<SegmentId>()?.into_iter().rev() {
+        if let Some(record) = Record::parse(&pack_store.examine(&segment.name(), Depth::DryScrub)?.bytes, segment, 0) {
             return Ok(Some(record.store));
         }
     }
-    let shadow: Arc<dyn Disk> = Arc::new(ShadowDisk::new(Arc::clone(shelf.disk())));
+    let shadow: Arc<dyn Disk> = Arc::new(ShadowDisk::new(Arc::clone(pack_store.disk())));
     Ok(Index::open(&shadow, 1 << 20).ok().map(|index| index.summary.store))
 }
 
 impl Meta {
     /// Writes the journal of an empty store, and its index.
-    pub fn create(shelf: &Arc<Shelf>, opening: Opening, settings: Settings, root: Inode) -> Result<()> {
+    pub fn create(pack_store: &Arc<PackStore>, opening: Opening, settings: Settings, root: Inode) -> Result<()> {
         let time = Time::now();
         let parity = settings.journal_parity();
         let batch = |changes: Vec<Change>| Batch {
@@ -57,7 +56,7 @@ impl Meta {
             changes,
         };
         let mut journal = Journal::new(
-            Arc::clone(shelf),
+            Arc::clone(pack_store),
             opening.store,
             opening.generation,
             Position::default(),
@@ -66,7 +65,7 @@ impl Meta {
         );
         let basis =
             vec![Change::Settings(settings.into()), Change::Health(Health { created: time, ..Health::default() })];
-        let source = source(shelf, opening);
+        let source = source(pack_store, opening);
         journal.append(&batch(basis), Role::Begins, parity, &source.reserve)?;
         let end = journal.append(
             &batch(vec![Change::Put(Key::inode(InodeId::ROOT), Item::Inode(root))]),
@@ -74,7 +73,7 @@ impl Meta {
             parity,
             &source.reserve,
         )?;
-        journal.guard(parity, &source.reserve)?;
+        journal.write_parity(parity, &source.reserve)?;
         drop(journal);
         let mut reader = source.reader()?;
         let chain = source.chain_to(&mut reader, end)?;
@@ -84,8 +83,8 @@ impl Meta {
     }
 
     /// Makes the index of a store that has none yet. Nothing else is written.
-    pub fn make_index(shelf: &Arc<Shelf>, opening: Opening) -> Result<()> {
-        let source = source(shelf, opening);
+    pub fn make_index(pack_store: &Arc<PackStore>, opening: Opening) -> Result<()> {
+        let source = source(pack_store, opening);
         let mut reader = source.reader()?;
         let chain = reader.newest_chain(u64::MAX)?.ok_or_else(|| {
             Error::Failed(
@@ -96,32 +95,34 @@ impl Meta {
         source.build(&mut reader, chain, Site::Disk)?.tidy()
     }
 
-    pub fn open(shelf: &Arc<Shelf>, opening: Opening) -> Result<Self> {
-        let source = source(shelf, opening);
-        let is_writable = shelf.access() == Access::ReadWrite;
-        let was_left_open = shelf.local_len(WAL_FILE)?.is_some();
-        let newest: SegmentId = shelf.list()?.pop_last().unwrap_or_default();
+    pub fn open(pack_store: &Arc<PackStore>, opening: Opening) -> Result<Self> {
+        let source = source(pack_store, opening);
+        let is_writable = pack_store.access() == Access::ReadWrite;
+        let was_left_open = pack_store.local_len(WAL_FILE)?.is_some();
+        let newest: SegmentId = pack_store.list()?.pop_last().unwrap_or_default();
         if is_writable && was_left_open {
             // A killed writer's last record can be read, and may not be durable yet.
-            if let Ok(file) = shelf.disk().open(&newest.name(), Open::Read) {
-                file.sync().and_then(|()| shelf.disk().sync_folder(SegmentId::FOLDER)).doing("sync", newest.name())?;
+            if let Ok(file) = pack_store.disk().open(&newest.name(), Open::Read) {
+                file.sync()
+                    .and_then(|()| pack_store.disk().sync_folder(SegmentId::FOLDER))
+                    .doing("sync", newest.name())?;
             }
-            shelf.sweep_drafts()?;
+            pack_store.remove_drafts()?;
         }
         let Loaded { index, findings } = load(&source, opening.loss).inspect_err(|_| {
             // Opening the index has made a log, by which the next writer would take this for a crash.
-            if is_writable && !was_left_open && shelf.local_len(WAL_FILE).is_ok_and(|len| len == Some(0)) {
-                drop(shelf.disk().remove(WAL_FILE));
+            if is_writable && !was_left_open && pack_store.local_len(WAL_FILE).is_ok_and(|len| len == Some(0)) {
+                drop(pack_store.disk().remove(WAL_FILE));
             }
         })?;
         let end = index.summary.position;
         let next_inode = index.summary.next.inode;
         // What may be on volumes never changes.
-        let is_resumable = !findings.is_journal_damaged && shelf.remote().is_none();
+        let is_resumable = !findings.is_journal_damaged && pack_store.remote().is_none();
         let meta = Self {
             rewriting: Mutex::new(()),
             journal: Mutex::new(Journal::new(
-                Arc::clone(shelf),
+                Arc::clone(pack_store),
                 opening.store,
                 opening.generation,
                 end,
@@ -141,7 +142,7 @@ impl Meta {
             }),
             reindexing: Mutex::default(),
             behind: findings.behind.clone().filter(|_| !is_writable),
-            is_unsettled: !is_writable && (was_left_open || !findings.was_in_step),
+            is_unrecovered: !is_writable && (was_left_open || !findings.was_in_step),
             source,
         };
         meta.recover(&findings, was_left_open)?;
@@ -149,39 +150,39 @@ impl Meta {
     }
 
     fn recover(&self, findings: &Findings, was_left_open: bool) -> Result<()> {
-        let shelf = self.shelf();
+        let pack_store = self.pack_store();
         let time = self.tree().summary().time.timestamp();
-        let is_writable = shelf.access() == Access::ReadWrite;
-        let needs_settling = is_writable && (was_left_open || !findings.was_in_step);
+        let is_writable = pack_store.access() == Access::ReadWrite;
+        let needs_recovery = is_writable && (was_left_open || !findings.was_in_step);
         if let Some(why) = &findings.behind {
             log::error!("the journal's end is missing ({why}); the store is as it was at {time:.0}");
         } else if findings.is_lossy {
             log::error!(
                 "the end of the journal is damaged beyond repair; the store is as it was at {time:.0}, and later changes are lost"
             );
-        } else if needs_settling && (was_left_open || shelf.remote().is_none()) {
+        } else if needs_recovery && (was_left_open || pack_store.remote().is_none()) {
             log::warn!("recovered the store as it was at its last commit, {time:.0}");
         }
         let is_crash = was_left_open && !findings.is_journal_damaged && !self.has_gone_further()?;
         if is_writable {
-            shelf.disk().sync_folder("").doing("sync", "the store's folder")?;
+            pack_store.disk().sync_folder("").doing("sync", "the store's folder")?;
             self.keep_spares();
         }
         // The journal comes first, as what follows may commit.
         if findings.is_journal_damaged {
             self.rewrite_journal(findings.is_lossy || findings.is_journal_older)?;
-        } else if needs_settling {
-            self.settle_journal(is_crash)?;
+        } else if needs_recovery {
+            self.recover_journal(is_crash)?;
         }
         self.clear_leftovers(is_crash)?;
-        if needs_settling {
-            self.settle_packs(is_crash)?;
+        if needs_recovery {
+            self.recover_packs(is_crash)?;
         }
         if is_writable && findings.behind.is_some() { self.source.dismiss_witness() } else { Ok(()) }
     }
 }
 
-fn source(shelf: &Arc<Shelf>, opening: Opening) -> Source {
-    let reserve = Reserve::new(shelf);
-    Source { shelf: Arc::clone(shelf), store: opening.store, reserve, cache_bytes: opening.cache_bytes }
+fn source(pack_store: &Arc<PackStore>, opening: Opening) -> Source {
+    let reserve = Reserve::new(pack_store);
+    Source { pack_store: Arc::clone(pack_store), store: opening.store, reserve, cache_bytes: opening.cache_bytes }
 }

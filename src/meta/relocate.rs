@@ -7,12 +7,12 @@ use super::index::{ChunkRow, Index, Need};
 use super::state::Meta;
 use crate::error::Result;
 use crate::pack::frame::Placed;
-use crate::pack::{Access, PackGrowth, PackId};
+use crate::pack::{Access, PackGrowth};
 
 impl Meta {
     /// Looks for chunks in the packs that are new on the volumes, and returns whether there were any.
     pub fn relocate(&self) -> Result<bool> {
-        let Some(remote) = self.shelf().remote().filter(|_| self.shelf().access() == Access::ReadOnly) else {
+        let Some(remote) = self.pack_store().remote().filter(|_| self.pack_store().access() == Access::ReadOnly) else {
             return Ok(false);
         };
         let _alone = self.rewriting.lock();
@@ -24,16 +24,16 @@ impl Meta {
             let parity = tree.summary().settings.parity;
             tree.index(|index| {
                 index.apply(&Change::Grow(PackGrowth { pack, len, parity }))?;
-                chunks.iter().try_for_each(|chunk| rehome(index, chunk, is_same_writer))
+                chunks.iter().try_for_each(|chunk| relocate_chunk(index, chunk, is_same_writer))
             })?;
         }
         Ok(!packs.is_empty())
     }
 }
 
-fn rehome(index: &mut Index, chunk: &Placed, is_same_writer: bool) -> Result<()> {
-    let ChunkRow { home, refs } = index.chunk(chunk.entry.id)?;
+fn relocate_chunk(index: &mut Index, chunk: &Placed, is_same_writer: bool) -> Result<()> {
+    let ChunkRow { location, refs } = index.chunk(chunk.entry.id)?;
     // A writer that took over may not have seen our journal's end, and so may have reused its ids.
-    let is_same_chunk = home.map_or(is_same_writer, |home| home.hash == chunk.entry.hash);
+    let is_same_chunk = location.map_or(is_same_writer, |location| location.hash == chunk.entry.hash);
     if is_same_chunk && refs.need() != Need::None { index.place_chunk(chunk) } else { Ok(()) }
 }

@@ -3,19 +3,19 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::batch::{Batch, Change};
+use super::batch::Change;
 use super::chain::{Chain, Reader};
 use super::index::{INDEX_FILE, Index};
 use super::record::Position;
 use crate::codes::parity::MAX_DATA_LEN;
 use crate::error::{Error, Result};
 use crate::pack::frame::{self, Survey};
-use crate::pack::{Access, Depth, FileId, PackId, Reserve, Shelf, StoreId};
+use crate::pack::{Access, Depth, FileId, PackId, PackStore, Reserve, StoreId};
 use crate::volume::local::{Disk, ShadowDisk};
 
 /// What an index is made from, and where it is kept.
 pub(super) struct Source {
-    pub shelf: Arc<Shelf>,
+    pub pack_store: Arc<PackStore>,
     pub store: StoreId,
     pub reserve: Reserve,
     pub cache_bytes: usize,
@@ -46,7 +46,7 @@ pub(super) fn replay(
                 let new = index.packs.get(&growth.pack).map_or(0, |pack| pack.len)..growth.len.min(MAX_DATA_LEN as u64);
                 if !new.is_empty() {
                     found = survey(growth.pack, new)?;
-                    index.unindexed.extend(found.has_gaps.then_some(growth.pack));
+                    index.unread_packs.extend(found.has_gaps.then_some(growth.pack));
                 }
             }
             index.apply(change)?;
@@ -59,25 +59,25 @@ pub(super) fn replay(
 
 impl Source {
     pub fn reader(&self) -> Result<Reader<'_>> {
-        Reader::new(&self.shelf, self.store, Depth::Data)
+        Reader::new(&self.pack_store, self.store, Depth::Data)
     }
 
     pub fn survey(&self, pack: PackId, range: Range<u64>) -> Result<Survey> {
-        let bytes = self.shelf.read_at(&pack.name(), range.start, (range.end - range.start) as usize)?;
+        let bytes = self.pack_store.read_at(&pack.name(), range.start, (range.end - range.start) as usize)?;
         let mut survey = frame::survey(&bytes, range.clone(), self.store, pack);
         if survey.has_gaps {
-            let image = self.shelf.mended(&pack.name())?;
+            let image = self.pack_store.mended(&pack.name())?;
             survey = frame::survey(image.get(range.start as usize..).unwrap_or_default(), range, self.store, pack);
         }
         Ok(survey)
     }
 
     fn is_writable(&self) -> bool {
-        self.shelf.access() == Access::ReadWrite && self.shelf.disk().is_writable()
+        self.pack_store.access() == Access::ReadWrite && self.pack_store.disk().is_writable()
     }
 
     fn disk_at(&self, site: Site) -> Arc<dyn Disk> {
-        let disk = Arc::clone(self.shelf.disk());
+        let disk = Arc::clone(self.pack_store.disk());
         if site == Site::Disk { disk } else { Arc::new(ShadowDisk::new(disk)) }
     }
 
@@ -141,7 +141,7 @@ impl Source {
             match self.build(reader, chain, Site::Disk) {
                 Err(why @ (Error::Full | Error::FileTooLarge | Error::Io { .. } | Error::Index(_))) => {
                     log::warn!("the new index stays in temporary files for now: {why}");
-                    Index::discard_draft(&**self.shelf.disk());
+                    Index::discard_draft(&**self.pack_store.disk());
                 }
                 outcome => return outcome,
             }
@@ -165,6 +165,6 @@ impl Source {
 
     /// Notes that a damaged index was made anew, which in the shadow is not for good.
     pub fn note_rebuilt(&self, index: &Index) {
-        if index.is_shadow { self.shelf.note_damage(INDEX_FILE) } else { self.shelf.note_repair(INDEX_FILE) }
+        if index.is_shadow { self.pack_store.note_damage(INDEX_FILE) } else { self.pack_store.note_repair(INDEX_FILE) }
     }
 }

@@ -17,7 +17,7 @@ impl Committer<'_> {
         let meta = self.meta;
         let parity = self.parity();
         let rewriting = meta.rewriting.try_lock();
-        if rewriting.is_none() && meta.shelf().local_len(INDEX_FILE)?.is_none() {
+        if rewriting.is_none() && meta.pack_store().local_len(INDEX_FILE)?.is_none() {
             // The last room is for a checkpoint, and none can be written while the journal is being checked.
             return Err(Error::Full);
         }
@@ -35,24 +35,24 @@ impl Committer<'_> {
             failed => return failed,
         }
         // An old segment may be just too small for the next checkpoint, and the others have been freed.
-        meta.shelf().widen_spare();
+        meta.pack_store().widen_spare();
         Ok(())
     }
 
     fn is_time_to_restate(&self, room: u64, record_bytes: u64) -> Result<bool> {
-        let shelf = self.meta.shelf();
+        let pack_store = self.meta.pack_store();
         let Some(checkpoint) = self.measure_checkpoint(room)? else { return Ok(false) };
         // A checkpoint now would have no parity, and leave the saved index behind for good.
-        let can_wait = shelf.room_in(INDEX_FILE) >= 2 * checkpoint + record_bytes;
+        let can_wait = pack_store.room_in(INDEX_FILE) >= 2 * checkpoint + record_bytes;
         let segments = self.meta.tree().summary().segments.clone();
-        let next_spare = segments.iter().map(|(segment, _)| shelf.room_in(&segment.name())).max().unwrap_or(0);
+        let next_spare = segments.iter().map(|(segment, _)| pack_store.room_in(&segment.name())).max().unwrap_or(0);
         Ok(!can_wait && checkpoint + record_bytes <= room.max(next_spare))
     }
 
     /// Makes the index's file the journal's spare, and returns whether that gave it more room.
     fn give_up_index(&self) -> Result<bool> {
         let meta = self.meta;
-        if meta.shelf().local_len(INDEX_FILE)?.is_none() {
+        if meta.pack_store().local_len(INDEX_FILE)?.is_none() {
             return Ok(false);
         }
         let mut state = meta.state.lock();
@@ -69,6 +69,6 @@ impl Committer<'_> {
             return Ok(false);
         }
         log::warn!("the disk is full, so the index gives its space to the journal until there is room again");
-        meta.shelf().turn_into_spare(INDEX_FILE).doing("reuse", INDEX_FILE)
+        meta.pack_store().turn_into_spare(INDEX_FILE).doing("reuse", INDEX_FILE)
     }
 }

@@ -15,7 +15,7 @@ use super::pending::Pending;
 use super::record::Position;
 use super::replay::{Site, Source};
 use crate::error::{Error, Result};
-use crate::pack::{Reserve, Shelf, StoreId};
+use crate::pack::{PackStore, Reserve, StoreId};
 
 pub struct Meta {
     pub(super) source: Source,
@@ -29,7 +29,7 @@ pub struct Meta {
     pub(super) behind: Option<String>,
     /// Whether the store was left open by a crash and is read-only, so that its newest files may
     /// rightly lack parity.
-    pub(super) is_unsettled: bool,
+    pub(super) is_unrecovered: bool,
 }
 
 pub(super) struct State {
@@ -54,16 +54,16 @@ impl Meta {
         self.source.store
     }
 
-    pub fn shelf(&self) -> &Arc<Shelf> {
-        &self.source.shelf
+    pub fn pack_store(&self) -> &Arc<PackStore> {
+        &self.source.pack_store
     }
 
     pub fn reserve(&self) -> &Reserve {
         &self.source.reserve
     }
 
-    pub fn is_unsettled(&self) -> bool {
-        self.is_unsettled
+    pub fn is_unrecovered(&self) -> bool {
+        self.is_unrecovered
     }
 
     /// Fails if the store is open although it has gone further than its journal shows.
@@ -94,7 +94,7 @@ impl Meta {
                 outcome => return outcome,
             };
             let wants_room = matches!(error, Error::Full | Error::FileTooLarge);
-            let is_disk_at_fault = !state.index.is_shadow && (wants_room || !self.shelf().disk().is_writable());
+            let is_disk_at_fault = !state.index.is_shadow && (wants_room || !self.pack_store().disk().is_writable());
             if wants_room && take(&mut may_reload) {
                 self.reserve().release();
                 self.reload_index(state, Site::Disk)?;

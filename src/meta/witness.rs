@@ -9,7 +9,7 @@ use super::record::Position;
 use super::replay::Source;
 use super::state::Meta;
 use crate::error::{Doing, Result};
-use crate::pack::{FileId, Shelf, StoreId, note};
+use crate::pack::{FileId, PackStore, StoreId, note};
 use crate::volume::VolumeError;
 use crate::volume::local::folder_of;
 
@@ -17,21 +17,21 @@ use crate::volume::local::folder_of;
 const RECORD_FILE: &str = "packs/.last-record";
 /// Has the last record that the journal was given.
 const COMMIT_FILE: &str = "packs/.last-commit";
-const HEAD_FILE: &str = "last-head";
+const MANIFEST_FILE: &str = "last-head";
 
-fn witnessed(shelf: &Shelf, store: StoreId, name: &str) -> Option<u64> {
-    let (of, number): (StoreId, u64) = note::read(&**shelf.disk(), name)?;
+fn witnessed(pack_store: &PackStore, store: StoreId, name: &str) -> Option<u64> {
+    let (of, number): (StoreId, u64) = note::read(&**pack_store.disk(), name)?;
     (of == store).then_some(number)
 }
 
-/// The number of the last head that this folder is known to have published.
-pub fn last_head(shelf: &Shelf, store: StoreId) -> Option<u64> {
-    witnessed(shelf, store, HEAD_FILE)
+/// The number of the last manifest that this folder is known to have published.
+pub fn last_manifest(pack_store: &PackStore, store: StoreId) -> Option<u64> {
+    witnessed(pack_store, store, MANIFEST_FILE)
 }
 
 impl Source {
     fn tell_witness(&self, name: &str, number: u64) {
-        let disk = self.shelf.disk();
+        let disk = self.pack_store.disk();
         let is_new = disk.status(name).is_ok_and(|status| status.is_none());
         let told = note::write(&**disk, name, &(self.store, number)).and_then(|file| {
             file.sync()
@@ -45,11 +45,11 @@ impl Source {
 
     /// Why the store is known to have gone beyond `end`.
     pub fn evidence_beyond(&self, end: Position) -> Option<String> {
-        match self.shelf.remote() {
-            Some(remote) => (remote.head().segments.last())
+        match self.pack_store.remote() {
+            Some(remote) => (remote.manifest().segments.last())
                 .filter(|&&sent| sent > (end.segment, end.end))
                 .map(|(segment, _)| format!("it does not reach the end of {}", segment.name())),
-            None => witnessed(&self.shelf, self.store, RECORD_FILE)
+            None => witnessed(&self.pack_store, self.store, RECORD_FILE)
                 .filter(|&record| record > end.number)
                 .map(|record| format!("it has {} of at least {record} commits", end.number)),
         }
@@ -57,18 +57,18 @@ impl Source {
 
     /// Whether no later index than one that reaches `end` is known to have been saved.
     pub fn is_last_saved(&self, end: Position) -> bool {
-        witnessed(&self.shelf, self.store, RECORD_FILE) <= Some(end.number)
+        witnessed(&self.pack_store, self.store, RECORD_FILE) <= Some(end.number)
     }
 
     /// Whether a commit was made after `end`, although the index may never have had it.
     pub fn has_committed_after(&self, end: Position) -> bool {
-        witnessed(&self.shelf, self.store, COMMIT_FILE) > Some(end.number)
+        witnessed(&self.pack_store, self.store, COMMIT_FILE) > Some(end.number)
     }
 
     /// This note is not synced, as that would double the cost of a commit.
     pub fn witness_commit(&self, end: Position) {
-        if self.shelf.remote().is_none()
-            && let Err(error) = note::write(&**self.shelf.disk(), COMMIT_FILE, &(self.store, end.number))
+        if self.pack_store.remote().is_none()
+            && let Err(error) = note::write(&**self.pack_store.disk(), COMMIT_FILE, &(self.store, end.number))
         {
             log::debug!("{error}");
         }
@@ -76,14 +76,15 @@ impl Source {
 
     /// For when the user has given up on what lies beyond the journal.
     pub fn dismiss_witness(&self) -> Result<()> {
-        note::erase(&**self.shelf.disk(), RECORD_FILE)
+        note::erase(&**self.pack_store.disk(), RECORD_FILE)
     }
 
-    /// Fails if this folder has published a later head than the volumes have now.
+    /// Fails if this folder has published a later manifest than the volumes have now.
     pub fn require_latest_volumes(&self) -> Result<()> {
-        let Some(remote) = self.shelf.remote() else { return Ok(()) };
-        if remote.head_number().is_some_and(|head| Some(head) < last_head(&self.shelf, self.store)) {
-            remote.require_overview(&remote.head_name())?;
+        let Some(remote) = self.pack_store.remote() else { return Ok(()) };
+        if remote.manifest_number().is_some_and(|manifest| Some(manifest) < last_manifest(&self.pack_store, self.store))
+        {
+            remote.require_overview(&remote.manifest_name())?;
             return Err(VolumeError::OlderThanFolder.into());
         }
         Ok(())
@@ -94,15 +95,15 @@ impl Meta {
     /// Notes that the index on the disk has reached `record`.
     pub(super) fn witness(&self, record: u64) {
         let is_news = std::mem::replace(&mut self.state.lock().witnessed, record) != record;
-        if is_news && self.shelf().remote().is_none() {
+        if is_news && self.pack_store().remote().is_none() {
             self.source.tell_witness(RECORD_FILE, record);
         }
     }
 
-    /// Notes the head that has just been published.
-    pub fn witness_head(&self) {
-        if let Some(head) = self.shelf().remote().and_then(|remote| remote.head_number()) {
-            self.source.tell_witness(HEAD_FILE, head);
+    /// Notes the manifest that has just been published.
+    pub fn witness_manifest(&self) {
+        if let Some(manifest) = self.pack_store().remote().and_then(|remote| remote.manifest_number()) {
+            self.source.tell_witness(MANIFEST_FILE, manifest);
         }
     }
 }

@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::shelf::Salvaged;
-use super::{Condition, Depth, Examined, Shelf};
+use super::store::Salvaged;
+use super::{Condition, Depth, Examined, PackStore};
 use crate::codes::parity::MAX_DATA_LEN;
 use crate::error::{Doing, Error, Result};
 use crate::volume::local::{DiskFile, Open, PAGE_BYTES, folder_of};
@@ -39,7 +39,7 @@ pub enum Tail {
 }
 
 pub struct Appender {
-    shelf: Arc<Shelf>,
+    pack_store: Arc<PackStore>,
     file: Arc<Mutex<OpenFile>>,
 }
 
@@ -57,7 +57,7 @@ pub(super) struct OpenFile {
     is_name_synced: bool,
     small_syncs: u32,
     /// What the parity covers, and its percentage.
-    guarded: Option<(usize, u8)>,
+    covered: Option<(usize, u8)>,
     /// On btrfs, room that was set aside takes each page only once. So there every append is padded.
     is_on_room: bool,
     /// Set when the store has deleted it.
@@ -66,35 +66,38 @@ pub(super) struct OpenFile {
 
 /// Finished files for whose parity the disk had no room, with its percentage.
 #[derive(Default)]
-pub struct Unguarded(Vec<(Appender, u8)>);
+pub struct NoParity(Vec<(Appender, u8)>);
 
-impl Unguarded {
-    /// Puts a file that is finished under parity, now or at a later [`Unguarded::guard`]. An empty one is removed.
+impl NoParity {
+    /// Puts a file that is finished under parity, now or at a later [`NoParity::write_parity`]. An empty one is removed.
     pub fn finish(&mut self, file: &Appender, percent: u8, tail: Tail) -> Result<()> {
         file.seal(tail)?;
         if file.len() == 0 {
             let name = file.file.lock().name.clone();
-            return file.shelf.remove_local(&name);
+            return file.pack_store.remove_local(&name);
         }
-        match file.guard(percent, tail) {
+        match file.write_parity(percent, tail) {
             Err(Error::Full) => {
-                self.0.push((Appender { shelf: Arc::clone(&file.shelf), file: Arc::clone(&file.file) }, percent));
+                self.0.push((
+                    Appender { pack_store: Arc::clone(&file.pack_store), file: Arc::clone(&file.file) },
+                    percent,
+                ));
                 Ok(())
             }
-            guarded => guarded,
+            covered => covered,
         }
     }
 
-    pub fn guard(&mut self) -> Result<()> {
+    pub fn write_parity(&mut self) -> Result<()> {
         while let Some((file, percent)) = self.0.last() {
-            file.guard(*percent, Tail::Keep)?;
+            file.write_parity(*percent, Tail::Keep)?;
             self.0.pop();
         }
         Ok(())
     }
 }
 
-impl Shelf {
+impl PackStore {
     /// Makes sure that a new file takes no other's place.
     pub(super) fn clear_the_way(&self, name: &str) -> Result<()> {
         self.require_writable()?;
@@ -103,22 +106,22 @@ impl Shelf {
 }
 
 impl Appender {
-    pub fn create(shelf: &Arc<Shelf>, name: String) -> Result<Self> {
-        shelf.clear_the_way(&name)?;
-        Self::start(shelf, name, Open::Create, Vec::with_capacity(IMAGE_BYTES), None)
+    pub fn create(pack_store: &Arc<PackStore>, name: String) -> Result<Self> {
+        pack_store.clear_the_way(&name)?;
+        Self::start(pack_store, name, Open::Create, Vec::with_capacity(IMAGE_BYTES), None)
     }
 
     /// Starts on a file that the reserve has provided, and writes over what it holds.
-    pub fn on_room(shelf: &Arc<Shelf>, name: String) -> Result<Self> {
-        let appender = Self::start(shelf, name, Open::Write, Vec::new(), None)?;
+    pub fn on_room(pack_store: &Arc<PackStore>, name: String) -> Result<Self> {
+        let appender = Self::start(pack_store, name, Open::Write, Vec::new(), None)?;
         appender.file.lock().is_on_room = true;
         Ok(appender)
     }
 
     /// Goes on with a file that is sound up to `len`. With [`Tail::Cut`] it must end there, and all
     /// be under parity. With [`Tail::Keep`] the caller vouches for it, and what follows is room.
-    pub fn resume(shelf: &Arc<Shelf>, name: String, len: u64, tail: Tail) -> Result<Option<Self>> {
-        let Examined { mut bytes, data, covered, .. } = shelf.examine(&name, Depth::Data)?;
+    pub fn resume(pack_store: &Arc<PackStore>, name: String, len: u64, tail: Tail) -> Result<Option<Self>> {
+        let Examined { mut bytes, data, covered, .. } = pack_store.examine(&name, Depth::Data)?;
         let len = len as usize;
         let covered_len = covered.map_or(0, |(covered, _)| covered);
         let fits = match tail {
@@ -129,18 +132,18 @@ impl Appender {
             return Ok(None);
         }
         bytes.truncate(len);
-        Self::start(shelf, name, Open::Write, bytes, covered).map(Some)
+        Self::start(pack_store, name, Open::Write, bytes, covered).map(Some)
     }
 
     fn start(
-        shelf: &Arc<Shelf>,
+        pack_store: &Arc<PackStore>,
         name: String,
         how: Open,
         image: Vec<u8>,
-        guarded: Option<(usize, u8)>,
+        covered: Option<(usize, u8)>,
     ) -> Result<Self> {
-        let _mending = shelf.mending.lock();
-        let opened = shelf.disk.open(&name, how).doing("open", &name)?;
+        let _mending = pack_store.mending.lock();
+        let opened = pack_store.disk.open(&name, how).doing("open", &name)?;
         let status = opened.status().doing("open", &name)?;
         let file = Arc::new(Mutex::new(OpenFile {
             file: Some((opened, status.id)),
@@ -152,15 +155,15 @@ impl Appender {
             image,
             is_name_synced: false,
             small_syncs: 0,
-            guarded,
+            covered,
             is_on_room: false,
             is_disowned: false,
         }));
-        shelf.forget(&name);
-        let mut growing = shelf.growing.lock();
+        pack_store.forget(&name);
+        let mut growing = pack_store.growing.lock();
         growing.retain(|_, file| file.strong_count() > 0);
         growing.insert(name, Arc::downgrade(&file));
-        Ok(Self { shelf: Arc::clone(shelf), file })
+        Ok(Self { pack_store: Arc::clone(pack_store), file })
     }
 
     pub fn len(&self) -> u64 {
@@ -169,7 +172,7 @@ impl Appender {
 
     /// Whether `bytes` more, and their padding, would pass a limit on the size of a file.
     pub fn would_outgrow(&self, bytes: usize) -> bool {
-        let limit = self.shelf.disk.max_file_bytes().min(MAX_DATA_LEN as u64);
+        let limit = self.pack_store.disk.max_file_bytes().min(MAX_DATA_LEN as u64);
         self.len() > 0 && self.len() + (bytes + PAGE_BYTES) as u64 > limit
     }
 
@@ -178,21 +181,21 @@ impl Appender {
         let open = self.file.lock();
         let room = open.file_len.saturating_sub(open.image.len());
         let bytes = bytes.next_multiple_of(PAGE_BYTES);
-        0 < room && room < bytes && self.shelf.disk.space().is_ok_and(|space| space.free < (bytes - room) as u64)
+        0 < room && room < bytes && self.pack_store.disk.space().is_ok_and(|space| space.free < (bytes - room) as u64)
     }
 
     /// Adds `bytes`, or fails and adds nothing.
     pub fn append(&self, bytes: &[u8]) -> Result<()> {
         let mut open = self.file.lock();
-        open.keep_in_place(&self.shelf)?;
+        open.keep_in_place(&self.pack_store)?;
         let start = open.image.len();
         open.image.extend_from_slice(bytes);
         if open.is_on_room {
             open.pad();
         }
-        open.write(&self.shelf).inspect_err(|_| open.image.truncate(start))?;
+        open.write(&self.pack_store).inspect_err(|_| open.image.truncate(start))?;
         open.last_append = start;
-        self.shelf.remote().inspect(|remote| remote.backlog.add(bytes.len() as u64));
+        self.pack_store.remote().inspect(|remote| remote.backlog.add(bytes.len() as u64));
         let step = open.written / WRITEBACK_STEP_BYTES;
         if let Some((file, _)) = open.file.as_ref().filter(|_| step > start / WRITEBACK_STEP_BYTES) {
             file.start_writeback(0, (step * WRITEBACK_STEP_BYTES) as u64);
@@ -203,10 +206,10 @@ impl Appender {
     /// Adds `bytes` durably, or fails and leaves their place to the next append.
     pub fn append_durably(&self, bytes: &[u8]) -> Result<()> {
         let mut open = self.file.lock();
-        open.keep_in_place(&self.shelf)?;
+        open.keep_in_place(&self.pack_store)?;
         let start = open.image.len();
         open.image.extend_from_slice(bytes);
-        open.sync(&self.shelf).inspect_err(|_| {
+        open.sync(&self.pack_store).inspect_err(|_| {
             open.image.truncate(start);
             (open.written, open.synced) = (open.written.min(start), open.synced.min(start));
         })?;
@@ -218,9 +221,9 @@ impl Appender {
     pub fn sync(&self) -> Result<u64> {
         let mut open = self.file.lock();
         if open.synced < open.image.len() {
-            open.keep_in_place(&self.shelf)?;
+            open.keep_in_place(&self.pack_store)?;
         }
-        open.sync(&self.shelf)?;
+        open.sync(&self.pack_store)?;
         Ok(open.synced as u64)
     }
 
@@ -229,8 +232,8 @@ impl Appender {
         let len = self.sync()? as usize;
         let mut open = self.file.lock();
         if tail == Tail::Cut && open.file_len > len {
-            open.keep_in_place(&self.shelf)?;
-            let file = open.file(&self.shelf)?;
+            open.keep_in_place(&self.pack_store)?;
+            let file = open.file(&self.pack_store)?;
             file.set_len(len as u64).and_then(|()| file.sync()).doing("cut", &open.name)?;
             (open.file_len, open.small_syncs) = (len, 0);
         }
@@ -238,58 +241,58 @@ impl Appender {
     }
 
     /// Makes everything durable and puts it under parity. More may be appended afterwards.
-    pub fn guard(&self, percent: u8, tail: Tail) -> Result<()> {
+    pub fn write_parity(&self, percent: u8, tail: Tail) -> Result<()> {
         self.seal(tail)?;
         let mut open = self.file.lock();
-        if !open.is_disowned && open.guarded != Some((open.synced, percent)) {
-            self.shelf.guard(&open.name, &open.image[..open.synced], percent)?;
-            open.guarded = Some((open.synced, percent));
+        if !open.is_disowned && open.covered != Some((open.synced, percent)) {
+            self.pack_store.write_parity(&open.name, &open.image[..open.synced], percent)?;
+            open.covered = Some((open.synced, percent));
         }
         Ok(())
     }
 }
 
 impl OpenFile {
-    fn file(&mut self, shelf: &Shelf) -> Result<Arc<dyn DiskFile>> {
+    fn file(&mut self, pack_store: &PackStore) -> Result<Arc<dyn DiskFile>> {
         if let Some((file, _)) = &self.file {
             return Ok(Arc::clone(file));
         }
-        let file = shelf.disk.open(&self.name, Open::Write).doing("open", &self.name)?;
+        let file = pack_store.disk.open(&self.name, Open::Write).doing("open", &self.name)?;
         self.file = Some((Arc::clone(&file), file.status().doing("open", &self.name)?.id));
         Ok(file)
     }
 
     /// Writes the file anew unless its name still means our file, with our bytes and no other name.
-    fn keep_in_place(&mut self, shelf: &Shelf) -> Result<()> {
+    fn keep_in_place(&mut self, pack_store: &PackStore) -> Result<()> {
         if self.is_disowned {
             return Ok(());
         }
-        if let Some(named) = shelf.disk.status(&self.name).doing("examine", &self.name)? {
-            let file = self.file(shelf)?;
+        if let Some(named) = pack_store.disk.status(&self.name).doing("examine", &self.name)? {
+            let file = self.file(pack_store)?;
             let is_ours = self.file.as_ref().is_some_and(|(_, id)| *id == named.id);
             let last = self.image.get(self.last_append..self.written.min(self.last_append + PROBE_BYTES));
             let last = last.unwrap_or_default();
             let mut found = [0; PROBE_BYTES];
             let has_last = file.read_at(&mut found, self.last_append as u64).is_ok() && found.starts_with(last);
             if is_ours && named.len >= self.written as u64 && has_last {
-                return if named.links > 1 { self.rewrite(shelf) } else { Ok(()) };
+                return if named.links > 1 { self.rewrite(pack_store) } else { Ok(()) };
             }
             if !is_ours
-                && !self.image.starts_with(without_padding(&shelf.salvage_local(&self.name, MAX_DATA_LEN)?.bytes))
+                && !self.image.starts_with(without_padding(&pack_store.salvage_local(&self.name, MAX_DATA_LEN)?.bytes))
             {
-                shelf.move_aside(&self.name)?;
+                pack_store.move_aside(&self.name)?;
             }
         }
-        self.rewrite(shelf)?;
+        self.rewrite(pack_store)?;
         // The parity may have gone, or been replaced, with it.
-        self.guarded = None;
-        shelf.note_repair(&self.name);
+        self.covered = None;
+        pack_store.note_repair(&self.name);
         Ok(())
     }
 
-    fn write(&mut self, shelf: &Shelf) -> Result<()> {
+    fn write(&mut self, pack_store: &PackStore) -> Result<()> {
         self.file_len = self.file_len.max(self.image.len());
-        self.file(shelf)?.write_at(&self.image[self.written..], self.written as u64).doing("write", &self.name)?;
+        self.file(pack_store)?.write_at(&self.image[self.written..], self.written as u64).doing("write", &self.name)?;
         self.written = self.image.len();
         Ok(())
     }
@@ -298,16 +301,16 @@ impl OpenFile {
         self.image.resize(self.image.len().next_multiple_of(PAGE_BYTES), 0);
     }
 
-    fn sync(&mut self, shelf: &Shelf) -> Result<()> {
+    fn sync(&mut self, pack_store: &PackStore) -> Result<()> {
         self.pad();
         let len = self.image.len();
         if !self.is_name_synced {
-            shelf.disk.sync_folder(folder_of(&self.name)).doing("sync the folder of", &self.name)?;
+            pack_store.disk.sync_folder(folder_of(&self.name)).doing("sync the folder of", &self.name)?;
             self.is_name_synced = true;
         }
         if self.synced < len {
-            self.write(shelf)?;
-            let file = self.file(shelf)?;
+            self.write(pack_store)?;
+            let file = self.file(pack_store)?;
             self.small_syncs =
                 if len - self.synced <= SMALL_SYNC_BYTES { self.small_syncs.saturating_add(1) } else { 0 };
             if self.file_len == len && self.small_syncs > SMALL_SYNCS_BEFORE_ROOM {
@@ -320,7 +323,7 @@ impl OpenFile {
             file.sync().doing("sync", &self.name).inspect_err(|_| self.written = self.synced)?;
             self.synced = len;
         }
-        self.keep_in_place(shelf)
+        self.keep_in_place(pack_store)
     }
 
     /// Judges what the disk holds by the image.
@@ -330,16 +333,16 @@ impl OpenFile {
             bytes: self.image.clone(),
             data: if is_sound { Condition::Sound } else { Condition::Repairable },
             parity: Condition::Sound,
-            covered: self.guarded,
+            covered: self.covered,
             unread: None,
             is_growing: true,
         }
     }
 
-    pub(super) fn rewrite(&mut self, shelf: &Shelf) -> Result<()> {
+    pub(super) fn rewrite(&mut self, pack_store: &PackStore) -> Result<()> {
         self.is_name_synced = false;
         self.file_len = self.file_len.max(self.image.len());
-        shelf.replace(&self.name, &self.image)?;
+        pack_store.replace(&self.name, &self.image)?;
         (self.file, self.written, self.file_len) = (None, self.image.len(), self.image.len());
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{FileId, PackId, SegmentId, Shelf, parity_name};
+use super::{FileId, PackId, PackStore, SegmentId, parity_name};
 use crate::codes::parity;
 use crate::error::{Doing, Result};
 use crate::volume::local::DRAFT_SUFFIX;
@@ -17,9 +17,9 @@ fn name_aside(name: &str) -> Result<String> {
     Ok(format!("{ASIDE_FOLDER}/{now}-{nonce:.8}-{}", name.replace('/', "-")))
 }
 
-impl Shelf {
+impl PackStore {
     /// Deletes a file and its parity. A crash may bring them back. The volumes keep them until a
-    /// head no longer names them.
+    /// manifest no longer names them.
     pub fn remove(&self, name: &str) -> Result<()> {
         self.remote().inspect(|remote| remote.condemn(name));
         if self.pins.lock().defer(name) { Ok(()) } else { self.remove_local(name) }
@@ -80,7 +80,7 @@ impl Shelf {
     }
 
     /// Deletes the half-written files that a crash left.
-    pub fn sweep_drafts(&self) -> Result<()> {
+    pub fn remove_drafts(&self) -> Result<()> {
         for folder in ["", PackId::FOLDER, SegmentId::FOLDER] {
             for name in self.disk.list(folder).doing("list", folder)?.iter().filter(|name| name.contains(DRAFT_SUFFIX))
             {

@@ -7,10 +7,10 @@ use std::collections::BTreeSet;
 
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::{Depth, FileId, PackGrowth, PackId, Remote, SegmentId, Shelf, StoreId, frame};
+use super::{Depth, FileId, PackGrowth, PackId, PackStore, Remote, SegmentId, StoreId, frame};
 use crate::error::{Doing, Result};
 
-impl Shelf {
+impl PackStore {
     /// `committed` gives the length and the parity of each pack that the store has.
     pub fn evict(&self, store: StoreId, committed: impl Fn(PackId) -> Option<PackGrowth>) -> Result<()> {
         let Some(remote) = self.remote() else { return Ok(()) };

@@ -30,7 +30,7 @@ pub const MAX_BASES: usize = 3;
 
 /// What the table says of one chunk.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Entry {
+pub struct ChunkEntry {
     pub id: ChunkId,
     pub hash: ChunkHash,
     pub len: u32,
@@ -41,7 +41,7 @@ pub struct Entry {
     pub literal_bytes: u32,
 }
 
-impl Entry {
+impl ChunkEntry {
     /// The chunk's size after delta coding and before compression.
     pub fn payload_bytes(&self) -> u64 {
         u64::from(self.instruction_bytes) + u64::from(self.literal_bytes)
@@ -62,14 +62,14 @@ impl Entry {
 /// A chunk in the form that it is stored in. A whole one is all literals.
 #[derive(Clone, Debug)]
 pub struct Stored {
-    pub entry: Entry,
+    pub entry: ChunkEntry,
     pub delta: Delta,
 }
 
 /// A chunk that is in a pack.
 #[derive(Clone, Debug)]
 pub struct Placed {
-    pub entry: Entry,
+    pub entry: ChunkEntry,
     pub place: Place,
     /// Its share of the frame's bytes on disk.
     pub cost: u32,
@@ -81,7 +81,7 @@ pub struct Fill(u64);
 
 impl Fill {
     /// Counts a chunk in, and says whether the frame is now full.
-    pub fn add(&mut self, entry: &Entry) -> bool {
+    pub fn add(&mut self, entry: &ChunkEntry) -> bool {
         self.0 += entry.weight();
         self.0 >= TARGET_BYTES as u64
     }
@@ -91,12 +91,12 @@ impl Fill {
 #[derive(Debug)]
 pub struct Encoded {
     bytes: Vec<u8>,
-    entries: Vec<Entry>,
+    entries: Vec<ChunkEntry>,
 }
 
 impl Encoded {
     pub fn new<'a>(chunks: impl Iterator<Item = &'a Stored> + Clone, compression: Compression) -> Self {
-        let entries: Vec<Entry> = chunks.clone().map(|chunk| chunk.entry.clone()).collect();
+        let entries: Vec<ChunkEntry> = chunks.clone().map(|chunk| chunk.entry.clone()).collect();
         let section = |part: fn(&Delta) -> &[u8]| -> Vec<u8> {
             compress::pack(
                 &chunks.clone().map(|chunk| part(&chunk.delta)).collect::<Vec<&[u8]>>().concat(),
@@ -136,8 +136,8 @@ fn header_sum(header: &[u8], store: StoreId, place: Place) -> u64 {
 }
 
 /// Divides a frame's bytes among its chunks, leaving none over.
-fn share_out(entries: Vec<Entry>, place: Place, frame_bytes: usize) -> Vec<Placed> {
-    let mut weight_left: u64 = entries.iter().map(Entry::weight).sum();
+fn share_out(entries: Vec<ChunkEntry>, place: Place, frame_bytes: usize) -> Vec<Placed> {
+    let mut weight_left: u64 = entries.iter().map(ChunkEntry::weight).sum();
     let mut bytes_left = frame_bytes as u64;
     entries
         .into_iter()
@@ -180,17 +180,17 @@ impl Header {
     }
 }
 
-fn parse_table(table: &[u8]) -> Result<Vec<Entry>, Malformed> {
-    let entries: Vec<Entry> = postcard::from_bytes(table).map_err(|_| Malformed)?;
-    let fits = entries.iter().map(Entry::payload_bytes).sum::<u64>() <= MAX_BYTES as u64;
-    if fits && entries.iter().all(Entry::is_plausible) { Ok(entries) } else { Err(Malformed) }
+fn parse_table(table: &[u8]) -> Result<Vec<ChunkEntry>, Malformed> {
+    let entries: Vec<ChunkEntry> = postcard::from_bytes(table).map_err(|_| Malformed)?;
+    let fits = entries.iter().map(ChunkEntry::payload_bytes).sum::<u64>() <= MAX_BYTES as u64;
+    if fits && entries.iter().all(ChunkEntry::is_plausible) { Ok(entries) } else { Err(Malformed) }
 }
 
 /// A frame, decompressed.
 #[derive(Debug)]
 pub struct Frame {
     /// Each chunk's entry, and where its instructions and its literals start.
-    chunks: HashMap<ChunkId, (Entry, usize, usize)>,
+    chunks: HashMap<ChunkId, (ChunkEntry, usize, usize)>,
     instructions: Vec<u8>,
     literals: Vec<u8>,
 }
@@ -213,7 +213,7 @@ impl Frame {
     }
 
     /// A chunk's entry, instructions and literals.
-    pub fn chunk(&self, id: ChunkId) -> Option<(&Entry, &[u8], &[u8])> {
+    pub fn chunk(&self, id: ChunkId) -> Option<(&ChunkEntry, &[u8], &[u8])> {
         let (entry, instructions, literals) = self.chunks.get(&id)?;
         Some((
             entry,

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Condition, Depth, Examined, Shelf, StoreId};
+use super::{Condition, Depth, PackStore, StoreId};
 use crate::error::{Error, Result};
 use crate::volume::{Address, Places};
 
@@ -68,14 +68,14 @@ impl Identity {
     }
 
     /// `None` if both copies are lost. Writes nothing, as the store may be of a newer format.
-    pub fn read(shelf: &Shelf) -> Result<Option<(Self, Condition)>> {
-        let examined = shelf.examine(FILE, Depth::DryScrub)?;
+    pub fn read(pack_store: &PackStore) -> Result<Option<(Self, Condition)>> {
+        let examined = pack_store.examine(FILE, Depth::DryScrub)?;
         if examined.data.lacks_bytes() {
             return Ok(None);
         }
         if let Ok(version) = serde_json::from_slice::<Version>(&examined.bytes) {
             version.require_known().map_err(|error| match examined.data {
-                Condition::Unguarded => Error::Failed(format!("{error}, or delete {FILE} if it is only damaged")),
+                Condition::NoParity => Error::Failed(format!("{error}, or delete {FILE} if it is only damaged")),
                 _ => error,
             })?;
         }
@@ -84,8 +84,8 @@ impl Identity {
         Ok(identity.filter(|identity| identity.store().is_some()).map(|identity| (identity, condition)))
     }
 
-    pub fn write(&self, shelf: &Shelf) -> Result<()> {
+    pub fn write(&self, pack_store: &PackStore) -> Result<()> {
         let text = serde_json::to_string_pretty(self).expect("an identity always serialises");
-        shelf.write(FILE, format!("{text}\n").as_bytes(), PARITY_PERCENT)
+        pack_store.write(FILE, format!("{text}\n").as_bytes(), PARITY_PERCENT)
     }
 }

@@ -114,4 +114,4 @@ macro_rules! file_id {
 
 file_id!(PackId, "packs", "pack");
 file_id!(SegmentId, "journal", "log");
-file_id!(HeadId, "heads", "head");
+file_id!(ManifestId, "heads", "head");

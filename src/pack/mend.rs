@@ -6,9 +6,9 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use super::shelf::Salvaged;
-use super::{Access, FileId, SegmentId, Shelf, Tail, parity_name};
-use crate::codes::parity::{self, Header, Verdict};
+use super::store::Salvaged;
+use super::{Access, FileId, PackStore, SegmentId, Tail, parity_name};
+use crate::codes::parity::{self, Verdict};
 use crate::error::{Doing, Error, Result};
 use crate::volume::local::{Open, PAGE_BYTES};
 
@@ -28,7 +28,7 @@ pub enum Condition {
     /// Some of it cannot be read now, and has no parity.
     Unreadable,
     /// There is no parity to judge by.
-    Unguarded,
+    NoParity,
 }
 
 impl Condition {
@@ -62,7 +62,7 @@ pub struct Examined {
     pub is_growing: bool,
 }
 
-impl Shelf {
+impl PackStore {
     pub fn examine(&self, name: &str, depth: Depth) -> Result<Examined> {
         let may_write = self.access == Access::ReadWrite && depth != Depth::DryScrub;
         // A slow volume must not hold up writers, and what a repair brings back there is swept again.
@@ -75,10 +75,10 @@ impl Shelf {
         let mut growing = growing.as_ref().map(|file| file.lock());
 
         let data = self.salvage(name, parity::MAX_DATA_LEN)?;
-        let guard = self.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
+        let parity_file = self.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
         let mut examined = match &growing {
             Some(file) => file.compare(&data),
-            None => judge(data, &guard.bytes),
+            None => judge(data, &parity_file.bytes),
         };
         let repair = |name: &str, write: &mut dyn FnMut() -> Result<()>| -> Condition {
             match may_write.then(write) {
@@ -101,7 +101,7 @@ impl Shelf {
         let is_due = depth != Depth::Data || examined.data != Condition::Sound;
         if let Some((len, percent)) = examined.covered.filter(|_| is_due && !examined.data.lacks_bytes()) {
             let right = parity::encode(&examined.bytes[..len], percent);
-            if !guard.is_complete() || guard.bytes != right {
+            if !parity_file.is_complete() || parity_file.bytes != right {
                 examined.parity = repair(&parity_name(name), &mut || self.replace(&parity_name(name), &right));
             }
         }
@@ -111,16 +111,16 @@ impl Shelf {
 
     /// What the store's folder has under a name, even if the volumes have taken that over. It writes nothing.
     pub(super) fn examine_local(&self, name: &str) -> Result<Examined> {
-        let guard = self.salvage_local(&parity_name(name), parity::MAX_ENCODED_LEN)?;
-        Ok(judge(self.salvage_local(name, parity::MAX_DATA_LEN)?, &guard.bytes))
+        let parity_file = self.salvage_local(&parity_name(name), parity::MAX_ENCODED_LEN)?;
+        Ok(judge(self.salvage_local(name, parity::MAX_DATA_LEN)?, &parity_file.bytes))
     }
 
     /// A file that may be no part of the store, from the folder or else from the volumes. It writes nothing.
     pub fn examine_stray(&self, name: &str) -> Result<Examined> {
         let here = self.examine_local(name)?;
         let Some(remote) = self.remote().filter(|_| here.data == Condition::Missing) else { return Ok(here) };
-        let guard = remote.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
-        Ok(judge(remote.salvage(name, parity::MAX_DATA_LEN)?, &guard.bytes))
+        let parity_file = remote.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
+        Ok(judge(remote.salvage(name, parity::MAX_DATA_LEN)?, &parity_file.bytes))
     }
 
     /// How much of a file its parity covers, by the parity's header alone.
@@ -153,7 +153,7 @@ impl Shelf {
 
     /// Puts a file that a crash may have interrupted under parity, up to its committed length.
     /// `is_sound` judges those bytes: parity over wrong ones would later "repair" the right ones.
-    pub fn settle(
+    pub fn recover(
         &self,
         name: &str,
         len: u64,
@@ -174,11 +174,11 @@ impl Shelf {
             return Ok(());
         };
         let covered = examined.covered.map_or(0, |(covered, _)| covered);
-        let is_settled = match tail {
+        let is_recovered = match tail {
             Tail::Keep => covered >= committed.len(),
             Tail::Cut => covered == committed.len() && examined.bytes.len() == committed.len(),
         };
-        if is_settled {
+        if is_recovered {
             return Ok(());
         }
         // A last record whose sync failed can be read from the cache, and no later sync writes it.
@@ -194,14 +194,14 @@ impl Shelf {
         if covered <= committed.len() {
             cut()?;
         }
-        self.guard(name, committed, percent)?;
+        self.write_parity(name, committed, percent)?;
         cut()
     }
 }
 
-fn judge(data: Salvaged, guard: &[u8]) -> Examined {
-    let header = parity::header(guard);
-    let verdict = parity::mend(&data.bytes, guard);
+fn judge(data: Salvaged, parity_file: &[u8]) -> Examined {
+    let header = parity::header(parity_file);
+    let verdict = parity::mend(&data.bytes, parity_file);
     let is_vouched_for = matches!(verdict, Verdict::Intact | Verdict::Repaired(_));
     let vouched = header.filter(|_| is_vouched_for).map_or(0, |header| header.data_len);
     let unread = data.unread.as_ref().map(|at| at.start.max(vouched)..at.end).filter(|at| !at.is_empty());
@@ -211,7 +211,7 @@ fn judge(data: Salvaged, guard: &[u8]) -> Examined {
         _ if unread.is_some() => Condition::Unreadable,
         Verdict::Intact if data.is_complete() => Condition::Sound,
         Verdict::Intact | Verdict::Repaired(_) => Condition::Repairable,
-        Verdict::NoParity => Condition::Unguarded,
+        Verdict::NoParity => Condition::NoParity,
     };
     let bytes = match verdict {
         Verdict::Repaired(mut bytes) => {
@@ -223,7 +223,7 @@ fn judge(data: Salvaged, guard: &[u8]) -> Examined {
     Examined {
         bytes,
         data: condition,
-        parity: if header.is_some() { Condition::Sound } else { Condition::Unguarded },
+        parity: if header.is_some() { Condition::Sound } else { Condition::NoParity },
         covered: header.map(|header| (header.data_len, header.percent)),
         unread,
         is_growing: false,

@@ -1,6 +1,6 @@
-//! Keeps a shelf's files from being deleted while they are copied.
+//! Keeps a pack store's files from being deleted while they are copied.
 
-use super::Shelf;
+use super::PackStore;
 
 #[derive(Default)]
 pub(super) struct Pins {
@@ -9,7 +9,7 @@ pub(super) struct Pins {
     deferred: Vec<String>,
 }
 
-pub struct Pin<'a>(&'a Shelf);
+pub struct Pin<'a>(&'a PackStore);
 
 impl Pins {
     /// Takes a removal over if there is a pin.
@@ -19,7 +19,7 @@ impl Pins {
     }
 }
 
-impl Shelf {
+impl PackStore {
     pub fn pin(&self) -> Pin<'_> {
         self.pins.lock().count += 1;
         Pin(self)

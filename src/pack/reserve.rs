@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use super::writer::full_pack_bytes;
-use super::{Shelf, spare};
+use super::{PackStore, spare};
 use crate::codes::parity;
 use crate::error::{Doing, Error, Result};
 use crate::volume::local::{PAGE_BYTES, Room, Space};
@@ -39,7 +39,7 @@ pub enum Purpose {
 }
 
 pub struct Reserve {
-    shelf: Arc<Shelf>,
+    pack_store: Arc<PackStore>,
     bytes: u64,
     pack_bytes: u64,
     slab_bytes: u64,
@@ -59,11 +59,11 @@ struct Held {
 }
 
 impl Reserve {
-    pub fn new(shelf: &Arc<Shelf>) -> Self {
-        let pack_bytes = full_pack_bytes(shelf);
+    pub fn new(pack_store: &Arc<PackStore>) -> Self {
+        let pack_bytes = full_pack_bytes(pack_store);
         Self {
-            shelf: Arc::clone(shelf),
-            bytes: (shelf.smallest_disk_bytes() / SHARE_OF_DISK).clamp(MIN_BYTES, MAX_BYTES),
+            pack_store: Arc::clone(pack_store),
+            bytes: (pack_store.smallest_disk_bytes() / SHARE_OF_DISK).clamp(MIN_BYTES, MAX_BYTES),
             pack_bytes,
             slab_bytes: pack_bytes.max(MIN_SLAB_BYTES),
             held: Mutex::default(),
@@ -98,12 +98,12 @@ impl Reserve {
 
     /// Deleting takes room on the volumes before it frees any.
     fn space_on_volumes(&self, margin: u64) -> Option<Space> {
-        let space = self.shelf.remote()?.space()?;
+        let space = self.pack_store.remote()?.space()?;
         Some(Space { free: space.free.saturating_sub(self.bytes + margin), ..space })
     }
 
     fn space_here(&self, margin: u64) -> Result<Space> {
-        let space = self.shelf.disk.space().doing("measure", "the store's disk")?;
+        let space = self.pack_store.disk.space().doing("measure", "the store's disk")?;
         let missing = self.bytes - self.held_bytes.load(Ordering::Relaxed);
         Ok(Space { total: space.total, free: space.free.saturating_sub(missing + margin) })
     }
@@ -155,10 +155,10 @@ impl Reserve {
     fn hold(&self, held: &mut Held) -> Result<()> {
         let mut top_up = || -> std::io::Result<()> {
             while !held.is_impossible && (held.slabs.len() as u64) < self.slab_count() {
-                held.slabs.push(self.shelf.disk.hold(self.slab_bytes)?);
+                held.slabs.push(self.pack_store.disk.hold(self.slab_bytes)?);
             }
             if !held.is_impossible && held.loose.is_none() {
-                held.loose = Some(self.shelf.disk.hold(self.loose_bytes())?);
+                held.loose = Some(self.pack_store.disk.hold(self.loose_bytes())?);
             }
             Ok(())
         };
@@ -183,7 +183,7 @@ impl Reserve {
 
     /// Whether the disk has `bytes` free, after letting half of the reserve go if it had not.
     pub fn make_room(&self, bytes: u64) -> bool {
-        let has_room = || self.shelf.disk.space().is_ok_and(|space| space.free >= bytes);
+        let has_room = || self.pack_store.disk.space().is_ok_and(|space| space.free >= bytes);
         has_room() || {
             self.release();
             has_room()
@@ -213,7 +213,7 @@ impl Reserve {
         match write() {
             Err(Error::Full) => {
                 self.release();
-                self.shelf.disk.settle_space();
+                self.pack_store.disk.refresh_space();
                 write()
             }
             outcome => outcome,
@@ -222,26 +222,26 @@ impl Reserve {
 
     /// The most that reclaiming could write, with all of the reserve and the spare pack.
     fn bytes_for_copies(&self) -> Result<u64> {
-        let free = self.shelf.disk.space().doing("measure", "the store's disk")?.free;
-        Ok(free + self.held_bytes.load(Ordering::Relaxed) + self.shelf.room_in(spare::FOR_PACK))
+        let free = self.pack_store.disk.space().doing("measure", "the store's disk")?.free;
+        Ok(free + self.held_bytes.load(Ordering::Relaxed) + self.pack_store.room_in(spare::FOR_PACK))
     }
 
     /// Whether reclaiming can write `bytes`, here and on the volumes.
     pub fn can_copy(&self, bytes: u64) -> Result<bool> {
-        if self.shelf.remote().and_then(|remote| remote.space()).is_some_and(|space| space.free < bytes) {
+        if self.pack_store.remote().and_then(|remote| remote.space()).is_some_and(|space| space.free < bytes) {
             return Ok(false);
         }
         if self.bytes_for_copies()? >= bytes {
             return Ok(true);
         }
-        self.shelf.disk.settle_space();
+        self.pack_store.disk.refresh_space();
         Ok(self.bytes_for_copies()? >= bytes)
     }
 
     /// Makes `name` a file with room for `bytes`, without asking the disk for any. False if none is left.
     pub fn provide(&self, name: &str, purpose: Purpose, bytes: u64) -> Result<bool> {
-        self.shelf.clear_the_way(name)?;
-        if purpose == Purpose::Journal && self.shelf.take_spare(spare::FOR_JOURNAL, name, bytes)? {
+        self.pack_store.clear_the_way(name)?;
+        if purpose == Purpose::Journal && self.pack_store.take_spare(spare::FOR_JOURNAL, name, bytes)? {
             return Ok(true);
         }
         let mut held = self.held.lock();
@@ -252,35 +252,35 @@ impl Reserve {
             // A slab that cannot be named, or is too small, is let go, and the new file takes its chance.
             Some(slab) if bytes > self.slab_bytes || slab.name(name).is_err() => {
                 drop(slab);
-                self.shelf.disk.replace(name, &[]).doing("make", name).map(|()| true)
+                self.pack_store.disk.replace(name, &[]).doing("make", name).map(|()| true)
             }
             Some(_) => Ok(true),
-            None => self.shelf.take_spare(spare::FOR_PACK, name, bytes),
+            None => self.pack_store.take_spare(spare::FOR_PACK, name, bytes),
         }
     }
 
     /// Sizes the spares for packs and a checkpoint of these sizes, as far as the disk has room.
     pub fn keep_spares(&self, packs_bytes: u64, parity_percent: u8, checkpoint_bytes: u64) {
-        let Ok(space) = self.shelf.disk.space() else { return };
+        let Ok(space) = self.pack_store.disk.space() else { return };
         let is_cramped = space.total <= SMALL_DISK_BYTES || space.free < CRAMPED_RESERVES * self.bytes;
         let for_rows = (packs_bytes / JOURNAL_SPARE_SHARE).max(if is_cramped { 2 * checkpoint_bytes } else { 0 });
         let for_journal = spare::MIN_BYTES + for_rows.min(MAX_JOURNAL_SPARE_BYTES) / 8192 * 8192;
-        self.shelf.spare_bytes.store(for_journal, Ordering::Relaxed);
+        self.pack_store.spare_bytes.store(for_journal, Ordering::Relaxed);
         // A pack is closed by the frame that takes it past its size.
         let copy = packs_bytes.min(self.pack_bytes + MIN_SLAB_BYTES);
         let wants_pack = packs_bytes > 0 && (is_cramped || packs_bytes >= PACKS_PER_SPARE * self.pack_bytes);
         let for_pack = if wants_pack { copy + parity::encoded_len(copy as usize, parity_percent) as u64 } else { 0 };
 
-        self.shelf.spare_pack_bytes.store(for_pack.min(self.pack_bytes), Ordering::Relaxed);
+        self.pack_store.spare_pack_bytes.store(for_pack.min(self.pack_bytes), Ordering::Relaxed);
 
         let size = |name: &str, bytes: u64| {
             let is_affordable =
-                self.shelf.disk.space().is_ok_and(|space| space.free + self.shelf.room_in(name) >= bytes);
-            if is_affordable && let Err(error) = self.shelf.size_spare(name, bytes) {
+                self.pack_store.disk.space().is_ok_and(|space| space.free + self.pack_store.room_in(name) >= bytes);
+            if is_affordable && let Err(error) = self.pack_store.size_spare(name, bytes) {
                 log::info!("{name} is not at its size: {error}");
             }
         };
-        if !self.shelf.has_spare() {
+        if !self.pack_store.has_spare() {
             size(spare::FOR_JOURNAL, spare::MIN_BYTES);
         }
         size(spare::FOR_JOURNAL, for_journal);

@@ -7,7 +7,7 @@
 use std::io;
 use std::sync::atomic::Ordering;
 
-use super::Shelf;
+use super::PackStore;
 use crate::codes::parity::MAX_DATA_LEN;
 use crate::error::{Doing, Result};
 use crate::volume::local::{Open, PAGE_BYTES, folder_of, write_noise};
@@ -19,7 +19,7 @@ pub(super) const FOR_PACK: &str = "spare-pack";
 
 pub(super) const MIN_BYTES: u64 = 128 << 10;
 
-impl Shelf {
+impl PackStore {
     /// How much of a file can be written over. A sparse copy has no room, and a hard link none of its own.
     pub fn room_in(&self, name: &str) -> u64 {
         let status = self.disk.status(name).ok().flatten().filter(|status| status.links == 1);
@@ -64,7 +64,7 @@ impl Shelf {
             if self.room_in(FOR_JOURNAL) > 0 {
                 self.disk.open(FOR_JOURNAL, Open::Write)?.set_len(0)?;
             }
-            self.disk.settle_space();
+            self.disk.refresh_space();
         }
         let room = self.room_in(FOR_JOURNAL);
         let free = self.disk.space()?.free;

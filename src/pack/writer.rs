@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::frame::Encoded;
-use super::{Appender, FileId, PackId, Place, Purpose, Reserve, Shelf, StoreId, Tail, Unguarded};
+use super::{Appender, FileId, NoParity, PackId, PackStore, Place, Purpose, Reserve, StoreId, Tail};
 use crate::error::{Error, Result};
 use crate::volume::local::PAGE_BYTES;
 
@@ -16,8 +16,8 @@ const PACK_BYTES: u64 = 16 << 20;
 const MIN_PACK_BYTES: u64 = 256 << 10;
 const PACKS_PER_DISK: u64 = 64;
 
-pub(super) fn full_pack_bytes(shelf: &Shelf) -> u64 {
-    (shelf.smallest_disk_bytes() / PACKS_PER_DISK).clamp(MIN_PACK_BYTES, PACK_BYTES)
+pub(super) fn full_pack_bytes(pack_store: &PackStore) -> u64 {
+    (pack_store.smallest_disk_bytes() / PACKS_PER_DISK).clamp(MIN_PACK_BYTES, PACK_BYTES)
 }
 
 /// A pack is durable up to a new length.
@@ -30,7 +30,7 @@ pub struct PackGrowth {
 }
 
 pub struct PackWriter {
-    shelf: Arc<Shelf>,
+    pack_store: Arc<PackStore>,
     store: StoreId,
     generation: u32,
     full_bytes: u64,
@@ -41,15 +41,21 @@ pub struct PackWriter {
     open: Option<(PackId, u8, Appender)>,
     /// Packs that were closed since the last `committed`.
     closed: Vec<PackGrowth>,
-    unguarded: Unguarded,
+    without_parity: NoParity,
 }
 
 impl PackWriter {
-    pub fn new(shelf: Arc<Shelf>, store: StoreId, generation: u32, newest: PackId, last: Option<PackGrowth>) -> Self {
-        let full_bytes = full_pack_bytes(&shelf);
+    pub fn new(
+        pack_store: Arc<PackStore>,
+        store: StoreId,
+        generation: u32,
+        newest: PackId,
+        last: Option<PackGrowth>,
+    ) -> Self {
+        let full_bytes = full_pack_bytes(&pack_store);
         let resumable = last.filter(|last| last.len < full_bytes);
         Self {
-            shelf,
+            pack_store,
             store,
             generation,
             full_bytes,
@@ -57,7 +63,7 @@ impl PackWriter {
             resumable,
             open: None,
             closed: Vec::new(),
-            unguarded: Unguarded::default(),
+            without_parity: NoParity::default(),
         }
     }
 
@@ -83,7 +89,7 @@ impl PackWriter {
             if !reserve.provide(&pack.name(), Purpose::Pack, (frame.len() + PAGE_BYTES) as u64)? {
                 return Err(Error::Full);
             }
-            self.open = Some((pack, parity, Appender::on_room(&self.shelf, pack.name())?));
+            self.open = Some((pack, parity, Appender::on_room(&self.pack_store, pack.name())?));
         }
     }
 
@@ -108,13 +114,13 @@ impl PackWriter {
 
     fn begin(&mut self, parity: u8, frame_bytes: usize) -> Result<(PackId, Appender)> {
         if let Some(last) = self.resumable.take().filter(|last| last.parity == parity)
-            && let Some(file) = Appender::resume(&self.shelf, last.pack.name(), last.len, Tail::Cut)?
+            && let Some(file) = Appender::resume(&self.pack_store, last.pack.name(), last.len, Tail::Cut)?
             && !file.would_outgrow(frame_bytes)
         {
             return Ok((last.pack, file));
         }
         self.newest = self.newest.next(self.generation);
-        Ok((self.newest, Appender::create(&self.shelf, self.newest.name())?))
+        Ok((self.newest, Appender::create(&self.pack_store, self.newest.name())?))
     }
 
     /// Makes every frame durable, and says how far the packs now reach.
@@ -132,17 +138,17 @@ impl PackWriter {
     }
 
     /// Puts every frame under parity.
-    pub fn guard(&mut self) -> Result<()> {
+    pub fn write_parity(&mut self) -> Result<()> {
         if let Some((_, parity, file)) = self.open.as_ref().filter(|(.., file)| file.len() > 0) {
-            file.guard(*parity, Tail::Cut)?;
+            file.write_parity(*parity, Tail::Cut)?;
         }
-        self.unguarded.guard()
+        self.without_parity.write_parity()
     }
 
     /// Finishes the open pack: nothing more is ever added to it.
     pub fn close(&mut self) -> Result<()> {
         if let Some((pack, parity, file)) = &self.open {
-            self.unguarded.finish(file, *parity, Tail::Cut)?;
+            self.without_parity.finish(file, *parity, Tail::Cut)?;
             self.closed.extend((file.len() > 0).then(|| PackGrowth { pack: *pack, len: file.len(), parity: *parity }));
         }
         (self.open, self.resumable) = (None, None);

@@ -2,7 +2,7 @@ use super::chunker::Chunker;
 use super::compress::{self, Compression};
 use super::delta::{self, Encoder};
 use super::sketch::{self, Sketch};
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 
 fn edited(rng: &mut Rng, bytes: &[u8], edits: usize) -> Vec<u8> {
     let mut bytes = bytes.to_vec();

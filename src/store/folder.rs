@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::error::{Doing, Error, Result};
 use crate::meta::INDEX_FILE;
 use crate::pack::identity::{self, Identity};
-use crate::pack::{Access, FileId, PackId, SegmentId, Shelf, parity_name};
+use crate::pack::{Access, FileId, PackId, PackStore, SegmentId, parity_name};
 use crate::volume;
 use crate::volume::local::{Disk, LOCK_FILE, LocalDisk, Sharing};
 
@@ -104,7 +104,7 @@ impl Folder {
     pub fn try_lock(&self, sharing: Sharing) -> Result<bool> {
         if sharing == Sharing::Alone {
             // Locking may make a file, and a store of a later version must be left untouched.
-            Identity::read(&Shelf::new(self.disk.clone(), Access::ReadOnly))?;
+            Identity::read(&PackStore::new(self.disk.clone(), Access::ReadOnly))?;
         }
         self.disk.try_lock(sharing).doing("lock", self.path.display())
     }

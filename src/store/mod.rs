@@ -10,17 +10,16 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub use self::ship::Manifest;
 use self::ship::Shipping;
 pub use self::volumes::Description;
 use crate::chunks::Chunks;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::meta::{Committer, Inode, InodeId, Kind, Loss, Meta, Opening, Settings, Slack, Time, Tree, find_store_id};
+use crate::meta::{Inode, InodeId, Kind, Loss, Meta, Opening, Settings, Slack, Time, Tree, find_store_id};
 use crate::pack::identity::{self, Identity};
-use crate::pack::{Access, Condition, Depth, FileId, PackGrowth, PackId, PackWriter, SegmentId, Shelf, StoreId};
+use crate::pack::{Access, Condition, Depth, FileId, PackGrowth, PackStore, PackWriter, SegmentId, StoreId};
 use crate::volume::local::Disk;
-use crate::volume::{Caller, Reach, VolumeError};
+use crate::volume::{Caller, Connector, VolumeError};
 
 pub const DEFAULT_CACHE_BYTES: usize = 160 << 20;
 
@@ -71,7 +70,7 @@ pub struct Store {
 impl Store {
     /// Makes an empty store, whose root belongs to the user and the group in `owner`.
     pub fn create(disk: Arc<dyn Disk>, settings: Settings, (uid, gid): (u32, u32)) -> Result<()> {
-        let shelf = Arc::new(Shelf::new(disk, Access::ReadWrite));
+        let pack_store = Arc::new(PackStore::new(disk, Access::ReadWrite));
         let store = StoreId::random()?;
         let now = Time::now();
         let root = Inode {
@@ -86,24 +85,24 @@ impl Store {
             mtime: now,
             ctime: now,
         };
-        Meta::create(&shelf, Opening::new(store, 1 << 20), settings, root)?;
-        Identity::new(store).write(&shelf)
+        Meta::create(&pack_store, Opening::new(store, 1 << 20), settings, root)?;
+        Identity::new(store).write(&pack_store)
     }
 
     /// Recovers from whatever has happened to it. The caller has its lock.
     pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
-        Self::open_by(disk, options, &Reach::default())
+        Self::open_by(disk, options, &Connector::default())
     }
 
     /// As [`Store::open`], with another way to its volumes.
-    pub fn open_by(disk: Arc<dyn Disk>, options: Options, reach: &Reach) -> Result<Self> {
-        let (store, identity) = identify(&Shelf::new(Arc::clone(&disk), options.access))?;
-        let reach = &places::reach_of(&*disk, &identity, reach);
+    pub fn open_by(disk: Arc<dyn Disk>, options: Options, connector: &Connector) -> Result<Self> {
+        let (store, identity) = identify(&PackStore::new(Arc::clone(&disk), options.access))?;
+        let connector = &places::connector_of(&*disk, &identity, connector);
         until_volumes_hold_still(|| {
-            let (shelf, is_overtaken) = volumes::open_shelf(&disk, &identity, options, reach)?;
-            let shelf = Arc::new(shelf);
-            let opened = Self::on_shelf(&shelf, store, identity.clone(), options, reach);
-            match (&opened, shelf.remote()) {
+            let (pack_store, is_overtaken) = volumes::open_pack_store(&disk, &identity, options, connector)?;
+            let pack_store = Arc::new(pack_store);
+            let opened = Self::on_pack_store(&pack_store, store, identity.clone(), options, connector);
+            match (&opened, pack_store.remote()) {
                 (Ok(store), _) if is_overtaken => {
                     store.shipping.lock().trouble = Some(VolumeError::Overtaken.to_string())
                 }
@@ -115,20 +114,20 @@ impl Store {
         })
     }
 
-    fn on_shelf(
-        shelf: &Arc<Shelf>,
+    fn on_pack_store(
+        pack_store: &Arc<PackStore>,
         store: StoreId,
         identity: Identity,
         options: Options,
-        reach: &Reach,
+        connector: &Connector,
     ) -> Result<Self> {
         let (generation, block_cache_bytes) =
-            shelf.remote().map_or((0, 0), |remote| (remote.generation, options.block_cache_bytes()));
-        let had_tail = shelf.remote().is_some()
-            && shelf.list::<SegmentId>()?.last().is_some_and(|last| shelf.remote_for(&last.name()).is_none());
+            pack_store.remote().map_or((0, 0), |remote| (remote.generation, options.block_cache_bytes()));
+        let had_tail = pack_store.remote().is_some()
+            && pack_store.list::<SegmentId>()?.last().is_some_and(|last| pack_store.remote_for(&last.name()).is_none());
         let opening = Opening { store, generation, cache_bytes: options.index_cache_bytes(), loss: options.loss };
-        let meta = Arc::new(Meta::open(shelf, opening)?);
-        let writer = pack_writer(&meta.tree(), shelf, opening);
+        let meta = Arc::new(Meta::open(pack_store, opening)?);
+        let writer = pack_writer(&meta.tree(), pack_store, opening);
         let chunks = Chunks::new(&meta, writer, options.cache_bytes - opening.cache_bytes - block_cache_bytes)?;
         let store = Self {
             fs: Fs::new(meta, chunks),
@@ -136,7 +135,7 @@ impl Store {
             scrubbing: Mutex::new(()),
             mirroring: Mutex::new(()),
             identity: Mutex::new(identity),
-            opener: reach.caller.clone(),
+            opener: connector.caller.clone(),
             round: Mutex::new(()),
             shipping: Mutex::default(),
             had_tail,
@@ -144,8 +143,8 @@ impl Store {
         store.check_identity(Depth::Data)?;
         if store.is_writable() {
             store.catch_up_volumes()?;
-            if let Some(remote) = shelf.remote() {
-                store.remember_sites(&remote.stripe, |address| !reach.borrowed.contains(address));
+            if let Some(remote) = pack_store.remote() {
+                store.remember_sites(&remote.stripe, |address| !connector.borrowed.contains(address));
             }
         }
         Ok(store)
@@ -155,12 +154,12 @@ impl Store {
         &self.fs.meta
     }
 
-    pub fn shelf(&self) -> &Shelf {
-        self.fs.meta.shelf()
+    pub fn pack_store(&self) -> &PackStore {
+        self.fs.meta.pack_store()
     }
 
     pub fn is_writable(&self) -> bool {
-        self.shelf().access() == Access::ReadWrite
+        self.pack_store().access() == Access::ReadWrite
     }
 
     /// Whether both copies of the control file are as they should be.
@@ -169,7 +168,7 @@ impl Store {
     }
 
     fn is_on_disk(&self, identity: &Identity) -> Result<bool> {
-        Ok(Identity::read(self.shelf())?.is_some_and(|found| found == (identity.clone(), Condition::Sound)))
+        Ok(Identity::read(self.pack_store())?.is_some_and(|found| found == (identity.clone(), Condition::Sound)))
     }
 
     /// Writes the control file anew if either of its copies is damaged.
@@ -179,9 +178,9 @@ impl Store {
             return Ok(());
         }
         let may_write = self.is_writable() && depth != Depth::DryScrub;
-        match may_write.then(|| self.meta().reserve().spend(|| right.write(self.shelf()))) {
-            Some(Ok(())) => self.shelf().note_rewritten(identity::FILE),
-            None | Some(Err(Error::Full)) => self.shelf().note_damage(identity::FILE),
+        match may_write.then(|| self.meta().reserve().spend(|| right.write(self.pack_store()))) {
+            Some(Ok(())) => self.pack_store().note_rewritten(identity::FILE),
+            None | Some(Err(Error::Full)) => self.pack_store().note_damage(identity::FILE),
             Some(Err(error)) => return Err(error),
         }
         Ok(())
@@ -190,7 +189,7 @@ impl Store {
     /// Returns once everything so far is durable and has parity and is on the volumes.
     pub fn sync(&self) -> Result<()> {
         self.mend_volumes();
-        self.fs.settle()?;
+        self.fs.protect()?;
         self.ship()
     }
 
@@ -216,15 +215,15 @@ impl Store {
         self.meta().keep_spares();
         let trimmed = self.meta().trim_journal(Slack::Tight);
         let mut committer = self.meta().committer();
-        let guarded = match self.fs.chunks.packer().guard().and(committer.guard_journal()) {
-            guarded @ (Ok(()) | Err(Error::Full)) => guarded,
+        let protected = match self.fs.chunks.packer().write_parity().and(committer.write_journal_parity()) {
+            protected @ (Ok(()) | Err(Error::Full)) => protected,
             Err(error) => return Err(error),
         };
         // Everything is durable by now. A store that is not left in good order gets its parity when it is next opened.
         if let Err(error) = trimmed
             .and_then(|()| committer.pack_index())
             .and_then(|()| committer.save_index())
-            .and(guarded)
+            .and(protected)
             .and_then(|()| committer.leave())
         {
             log::warn!("the store is saved, but could not be tidied: {error}");
@@ -232,16 +231,16 @@ impl Store {
         drop(committer);
         // If this fails the lease stays, and keeps other writers from overtaking us for a while.
         self.ship()?;
-        Ok(self.shelf().remote().map_or(Ok(()), |remote| remote.stripe.release())?)
+        Ok(self.pack_store().remote().map_or(Ok(()), |remote| remote.stripe.release())?)
     }
 }
 
-fn identify(shelf: &Shelf) -> Result<(StoreId, Identity)> {
-    let has_volumes = shelf.local_len(volumes::MARKER_FILE)?.is_some();
+fn identify(pack_store: &PackStore) -> Result<(StoreId, Identity)> {
+    let has_volumes = pack_store.local_len(volumes::MARKER_FILE)?.is_some();
     // Without its copy, nothing tells whether it has rotted, and the journal knows better.
-    if let Some((identity, condition)) = Identity::read(shelf)?
+    if let Some((identity, condition)) = Identity::read(pack_store)?
         && let Some(store) = identity.store()
-        && (condition != Condition::Unguarded || has_volumes || identity.volumes.is_some())
+        && (condition != Condition::NoParity || has_volumes || identity.volumes.is_some())
     {
         return Ok((store, identity));
     }
@@ -251,7 +250,7 @@ fn identify(shelf: &Shelf) -> Result<(StoreId, Identity)> {
             identity::FILE
         )));
     }
-    let store          = find_store_id(shelf)?.ok_or_else(|| {
+    let store          = find_store_id(pack_store)?.ok_or_else(|| {
         Error::Failed(format!(
             "the store's {}, journal and index are all damaged or missing; nothing was changed; restore one from a copy",
             identity::FILE
@@ -270,10 +269,10 @@ fn until_volumes_hold_still<T>(mut open: impl FnMut() -> Result<T>) -> Result<T>
     open()
 }
 
-fn pack_writer(tree: &Tree<'_>, shelf: &Arc<Shelf>, opening: Opening) -> PackWriter {
-    let on_volumes = shelf.remote().map(|remote| remote.head().last_pack).unwrap_or_default();
+fn pack_writer(tree: &Tree<'_>, pack_store: &Arc<PackStore>, opening: Opening) -> PackWriter {
+    let on_volumes = pack_store.remote().map(|remote| remote.manifest().last_pack).unwrap_or_default();
     let newest = tree.summary().next.last_pack.max(on_volumes);
-    let may_grow = shelf.remote().is_none() && newest > tree.summary().health.sealed_through;
+    let may_grow = pack_store.remote().is_none() && newest > tree.summary().health.sealed_through;
     let last = tree.packs().get(&newest).map(|info| PackGrowth { pack: newest, len: info.len, parity: info.parity });
-    PackWriter::new(Arc::clone(shelf), opening.store, opening.generation, newest, last.filter(|_| may_grow))
+    PackWriter::new(Arc::clone(pack_store), opening.store, opening.generation, newest, last.filter(|_| may_grow))
 }

@@ -5,15 +5,19 @@ use std::sync::Arc;
 use super::Store;
 use crate::error::Result;
 use crate::pack::identity::Identity;
-use crate::pack::{Access, Shelf, StoreId};
+use crate::pack::{Access, PackStore, StoreId};
 use crate::volume::local::Disk;
 use crate::volume::stripe::label::Label;
-use crate::volume::{Address, Caller, Places, Reach, Stripe, VolumeError};
+use crate::volume::{Address, Caller, Connector, Places, Stripe, VolumeError};
 
 impl Store {
     /// How a command reaches volumes and catalogs for this store.
-    pub fn reach(&self, caller: Caller) -> Reach {
-        Reach { places: self.identity.lock().places.clone(), owner: self.shelf().disk().owner(), ..caller.into() }
+    pub fn connector(&self, caller: Caller) -> Connector {
+        Connector {
+            places: self.identity.lock().places.clone(),
+            owner: self.pack_store().disk().owner(),
+            ..caller.into()
+        }
     }
 
     /// Whoever opened the store.
@@ -27,7 +31,7 @@ impl Store {
         let mut changed = identity.clone();
         change(&mut changed.places);
         if self.is_writable() && changed != *identity {
-            match self.meta().reserve().spend(|| changed.write(self.shelf())) {
+            match self.meta().reserve().spend(|| changed.write(self.pack_store())) {
                 Ok(()) => *identity = changed,
                 Err(error) => log::warn!("the store cannot remember which server or disk it has used: {error}"),
             }
@@ -44,7 +48,7 @@ impl Store {
     pub fn note_volumes(&self, stripe: &Stripe, new: &Address) -> Result<()> {
         let mut identity = self.identity.lock();
         identity.volumes.iter_mut().for_each(|volumes| volumes.addresses = stripe.addresses());
-        self.meta().reserve().spend(|| identity.write(self.shelf()))?;
+        self.meta().reserve().spend(|| identity.write(self.pack_store()))?;
         drop(identity);
         self.remember_sites(stripe, |address| address == new);
         Ok(())
@@ -52,13 +56,13 @@ impl Store {
 
     /// For a store that cannot be opened: saves that the volume `old` is now at `new`, if the label
     /// there bears that out, and returns whether it does. The caller has the store's lock.
-    pub fn note_move(disk: Arc<dyn Disk>, old: &Address, new: &Address, reach: &Reach) -> Result<bool> {
-        let shelf = Shelf::new(Arc::clone(&disk), Access::ReadWrite);
-        let (store, mut identity) = super::identify(&shelf)?;
-        let reach = reach_of(&*disk, &identity, reach);
+    pub fn note_move(disk: Arc<dyn Disk>, old: &Address, new: &Address, connector: &Connector) -> Result<bool> {
+        let pack_store = PackStore::new(Arc::clone(&disk), Access::ReadWrite);
+        let (store, mut identity) = super::identify(&pack_store)?;
+        let connector = connector_of(&*disk, &identity, connector);
         let Some(volumes) = &mut identity.volumes else { return Ok(false) };
         let position = |address: &Address| {
-            let label = Label::read(&*reach.connect(address)).ok()??;
+            let label = Label::read(&*connector.connect(address)).ok()??;
             let is_ours = label.store == store.0 && StoreId(label.set).to_string() == volumes.set;
             (is_ours && !label.rebuilding).then_some(label.position)
         };
@@ -77,27 +81,27 @@ impl Store {
             }
         }
         volumes.addresses[index] = new.clone();
-        identity.places.learn(new, &reach.connect(new).site());
-        identity.write(&shelf).map(|()| true)
+        identity.places.learn(new, &connector.connect(new).site());
+        identity.write(&pack_store).map(|()| true)
     }
 
     /// Takes back a [`Store::note_move`]. The caller has the store's lock.
     pub fn undo_move(disk: Arc<dyn Disk>, old: &Address, new: &Address) -> Result<()> {
-        let shelf = Shelf::new(disk, Access::ReadWrite);
-        let (_, mut identity) = super::identify(&shelf)?;
+        let pack_store = PackStore::new(disk, Access::ReadWrite);
+        let (_, mut identity) = super::identify(&pack_store)?;
         let addresses = identity.volumes.iter_mut().flat_map(|volumes| &mut volumes.addresses);
         addresses.filter(|address| *address == new).for_each(|address| *address = old.clone());
-        identity.write(&shelf)
+        identity.write(&pack_store)
     }
 }
 
-/// `reach`, for the store on `disk` and its own volumes.
-pub(super) fn reach_of(disk: &dyn Disk, identity: &Identity, reach: &Reach) -> Reach {
-    let mut reach = Reach { places: identity.places.clone(), owner: disk.owner(), ..reach.clone() };
+/// `connector`, for the store on `disk` and its own volumes.
+pub(super) fn connector_of(disk: &dyn Disk, identity: &Identity, connector: &Connector) -> Connector {
+    let mut connector = Connector { places: identity.places.clone(), owner: disk.owner(), ..connector.clone() };
     if let Some(volumes) = &identity.volumes
         && let Some(set) = StoreId::parse(&volumes.set)
     {
-        reach.find_servers(&volumes.addresses, set.0);
+        connector.find_servers(&volumes.addresses, set.0);
     }
-    reach
+    connector
 }

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use super::claimant::{claimant, take_lease};
-use super::places::reach_of;
+use super::places::connector_of;
 use super::{Options, Store};
-use crate::error::{Doing, Error, Result};
+use crate::error::{Doing, Result};
 use crate::meta::record::Record;
-use crate::meta::{Meta, Opening, last_head};
+use crate::meta::{Meta, Opening, last_manifest};
 use crate::pack::identity::{Identity, Volumes};
-use crate::pack::{Access, Depth, FileId, Head, PackId, Remote, SegmentId, Shelf, StoreId};
+use crate::pack::{Access, Depth, FileId, PackStore, Remote, SegmentId, StoreId};
 use crate::volume::local::Disk;
 use crate::volume::stripe::{Claimant, Warning};
-use crate::volume::{Address, Reach, Scheme, Stripe, VolumeError};
+use crate::volume::{Address, Connector, Scheme, Stripe, VolumeError};
 
 /// An empty file that tells a store with volumes from a plain one when its control file is lost.
 pub(super) const MARKER_FILE: &str = "has-volumes";
@@ -23,29 +23,29 @@ const MIRROR_LEAD: u32 = 1 << 16;
 
 impl Store {
     /// Moves a store that has just been made onto empty volumes.
-    pub fn spread(disk: Arc<dyn Disk>, scheme: &Scheme, reach: &Reach) -> Result<(Description, Vec<Warning>)> {
-        let shelf = Shelf::new(Arc::clone(&disk), Access::ReadWrite);
-        let (store, identity) = super::identify(&shelf)?;
-        let reach = &reach_of(&*disk, &identity, reach);
-        let (stripe, warnings) = reach.create(scheme, store.0)?;
-        adopt(&shelf, &stripe)?;
-        Self::open_by(disk, Options::new(Access::ReadWrite), reach)?.close()?;
+    pub fn spread(disk: Arc<dyn Disk>, scheme: &Scheme, connector: &Connector) -> Result<(Description, Vec<Warning>)> {
+        let pack_store = PackStore::new(Arc::clone(&disk), Access::ReadWrite);
+        let (store, identity) = super::identify(&pack_store)?;
+        let connector = &connector_of(&*disk, &identity, connector);
+        let (stripe, warnings) = connector.create(scheme, store.0)?;
+        adopt(&pack_store, &stripe)?;
+        Self::open_by(disk, Options::new(Access::ReadWrite), connector)?.close()?;
         Ok((Description::of(&stripe), warnings))
     }
 
     /// Makes an empty folder the STORE of existing volumes. Only `take_over` writes to them.
-    pub fn attach(disk: Arc<dyn Disk>, volumes: &[Address], take_over: bool, reach: &Reach) -> Result<()> {
-        let reach = &Reach { owner: disk.owner(), ..reach.clone() };
-        let stripe = reach.open(volumes, None)?;
+    pub fn attach(disk: Arc<dyn Disk>, volumes: &[Address], take_over: bool, connector: &Connector) -> Result<()> {
+        let connector = &Connector { owner: disk.owner(), ..connector.clone() };
+        let stripe = connector.open(volumes, None)?;
         let store = StoreId(stripe.store_id());
         let options = Options::new(Access::ReadOnly);
-        let identity = adopt(&Shelf::new(Arc::clone(&disk), Access::ReadWrite), &stripe)?;
+        let identity = adopt(&PackStore::new(Arc::clone(&disk), Access::ReadWrite), &stripe)?;
         if take_over {
             stripe.end_lease(&claimant(&*disk, &identity, "a mount")?)?;
         }
         super::until_volumes_hold_still(|| {
-            let shelf = Arc::new(open_shelf(&disk, &identity, options, reach)?.0);
-            Meta::make_index(&shelf, Opening::new(store, options.index_cache_bytes()))
+            let pack_store = Arc::new(open_pack_store(&disk, &identity, options, connector)?.0);
+            Meta::make_index(&pack_store, Opening::new(store, options.index_cache_bytes()))
         })
     }
 
@@ -53,7 +53,7 @@ impl Store {
     pub fn mirror_claimant(&self) -> Result<Claimant> {
         let own = self.meta().tree().summary().position.segment.generation();
         let floor = if own == 0 { 0 } else { own.saturating_add(MIRROR_LEAD) };
-        Ok(Claimant { floor, ..claimant(&**self.shelf().disk(), &self.identity.lock(), "a mirror")? })
+        Ok(Claimant { floor, ..claimant(&**self.pack_store().disk(), &self.identity.lock(), "a mirror")? })
     }
 }
 
@@ -74,7 +74,7 @@ impl Description {
     }
 }
 
-fn adopt(shelf: &Shelf, stripe: &Stripe) -> Result<Identity> {
+fn adopt(pack_store: &PackStore, stripe: &Stripe) -> Result<Identity> {
     let volumes = Volumes {
         addresses: stripe.addresses(),
         set: StoreId(stripe.set_id()).to_string(),
@@ -82,18 +82,18 @@ fn adopt(shelf: &Shelf, stripe: &Stripe) -> Result<Identity> {
     };
     let mut identity = Identity { volumes: Some(volumes), ..Identity::new(StoreId(stripe.store_id())) };
     stripe.sites().iter().for_each(|(address, site)| identity.places.learn(address, site));
-    shelf.disk().replace(MARKER_FILE, &[]).doing("write", MARKER_FILE)?;
-    identity.write(shelf).map(|()| identity)
+    pack_store.disk().replace(MARKER_FILE, &[]).doing("write", MARKER_FILE)?;
+    identity.write(pack_store).map(|()| identity)
 }
 
-/// The shelf of a store, and whether its folder holds changes that another writer has overtaken.
-pub(super) fn open_shelf(
+/// The pack store of a store, and whether its folder holds changes that another writer has overtaken.
+pub(super) fn open_pack_store(
     disk: &Arc<dyn Disk>,
     identity: &Identity,
     options: Options,
-    reach: &Reach,
-) -> Result<(Shelf, bool)> {
-    let local = Shelf::new(Arc::clone(disk), options.access);
+    connector: &Connector,
+) -> Result<(PackStore, bool)> {
+    let local = PackStore::new(Arc::clone(disk), options.access);
     let Some(volumes) = &identity.volumes else { return Ok((local, false)) };
     let mut tail = Vec::new();
     for segment in local.list::<SegmentId>()? {
@@ -101,7 +101,7 @@ pub(super) fn open_shelf(
     }
     let first_local = (local.list()?.pop_first(), tail.first().copied());
     let open = |access: Access| -> Result<(Remote, bool)> {
-        let stripe = reach.open(&volumes.addresses, identity.store().map(|store| store.0))?;
+        let stripe = connector.open(&volumes.addresses, identity.store().map(|store| store.0))?;
         if StoreId(stripe.set_id()).to_string() != volumes.set {
             return Err(VolumeError::Foreign(volumes.addresses[0].to_string()).into());
         }
@@ -120,7 +120,7 @@ pub(super) fn open_shelf(
     let (remote, is_overtaken) = open(options.access)?;
     let refusal = match options.access {
         Access::ReadWrite if is_overtaken => Some(VolumeError::Overtaken.into()),
-        _ if tail.is_empty() && remote.head().segments.is_empty() => Some(VolumeError::Unfinished.into()),
+        _ if tail.is_empty() && remote.manifest().segments.is_empty() => Some(VolumeError::Unfinished.into()),
         _ => None,
     };
     if let Some(refusal) = refusal {
@@ -129,22 +129,25 @@ pub(super) fn open_shelf(
         return Err(refusal);
     }
     if is_overtaken {
-        remote.guess_head(first_local);
+        remote.guess_manifest(first_local);
     }
     Ok((local.with_remote(remote), is_overtaken))
 }
 
 /// `last` is the newest segment in the store's folder.
-fn is_overtaken(local: &Shelf, remote: &Remote, last: SegmentId) -> Result<bool> {
-    // If the newest head is this folder's own, nobody has come after it, whatever old file is put back here.
-    if remote.head_number().is_some_and(|head| Some(head) == last_head(local, StoreId(remote.stripe.store_id()))) {
+fn is_overtaken(local: &PackStore, remote: &Remote, last: SegmentId) -> Result<bool> {
+    // If the newest manifest is this folder's own, nobody has come after it, whatever old file is put back here.
+    if remote
+        .manifest_number()
+        .is_some_and(|manifest| Some(manifest) == last_manifest(local, StoreId(remote.stripe.store_id())))
+    {
         return Ok(false);
     }
-    let head = remote.head();
+    let manifest = remote.manifest();
     let name = last.name();
     // It is either not sent yet, or one that a checkpoint has replaced and a crash has left here.
-    let Some(&(_, len)) = head.segments.iter().find(|(segment, _)| *segment == last) else {
-        return Ok(last.generation() < head.changed_by);
+    let Some(&(_, len)) = manifest.segments.iter().find(|(segment, _)| *segment == last) else {
+        return Ok(last.generation() < manifest.changed_by);
     };
     // A crash may have come between sending it and removing it here. Or a clone has sent its start.
     let bytes = local.examine(&name, Depth::DryScrub)?.bytes;

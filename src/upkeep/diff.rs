@@ -8,7 +8,7 @@ use super::GoOn;
 use super::paths::{TreePath, join};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Listed, Node, snapshot_named};
-use crate::meta::{Inode, InodeId, Item, Kind, Order, View};
+use crate::meta::{Inode, InodeId, Kind, Order, View};
 
 const PAGE_ITEMS: usize = 256;
 

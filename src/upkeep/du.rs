@@ -40,7 +40,7 @@ struct Tally<'a> {
 /// For all of `paths` together.
 pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage> {
     // What is deleted already must not count as holding on to a chunk.
-    store.fs.sweep(go_on)?;
+    store.fs.delete_orphans(go_on)?;
     store.fs.commit()?;
     if store.is_writable() {
         store.meta().purge(go_on)?;
@@ -150,11 +150,11 @@ fn freed_by(meta: &Meta, mut released: BTreeMap<ChunkId, u64>) -> Result<u64> {
     // From the top, as a delta's id is above those of its bases.
     while let Some((id, count)) = released.pop_last() {
         let mut tree = meta.tree();
-        let ChunkRow { home, refs } = tree.index(|index| index.chunk(id))?;
-        if let Some(home) = home.filter(|_| count >= refs.extents().saturating_add(refs.deltas())) {
-            let parity = tree.packs().get(&home.place.pack).map_or(0, |pack| pack.parity.into());
-            bytes += u64::from(home.cost) * (100 + parity) / 100 + CHUNK_BYTES;
-            home.bases.iter().for_each(|&base| *released.entry(base).or_default() += 1);
+        let ChunkRow { location, refs } = tree.index(|index| index.chunk(id))?;
+        if let Some(location) = location.filter(|_| count >= refs.extents().saturating_add(refs.deltas())) {
+            let parity = tree.packs().get(&location.place.pack).map_or(0, |pack| pack.parity.into());
+            bytes += u64::from(location.cost) * (100 + parity) / 100 + CHUNK_BYTES;
+            location.bases.iter().for_each(|&base| *released.entry(base).or_default() += 1);
         }
     }
     Ok(bytes)

@@ -6,7 +6,7 @@ use super::GoOn;
 use super::paths::{Paths, TreePath, views_of};
 use crate::catalog::name::Pattern;
 use crate::error::Result;
-use crate::meta::{NameCursor, Row, View};
+use crate::meta::{NameCursor, Row};
 use crate::store::Store;
 
 /// A page ends with the entry that brings it to this many paths.

@@ -7,7 +7,7 @@ use super::{GoOn, walk};
 use crate::chunks::{Reader, Repairs};
 use crate::error::Result;
 use crate::fs::Node;
-use crate::meta::{InodeId, Item, Key, Mark, Meta, Need, Retry, Row, Tree, View};
+use crate::meta::{InodeId, Item, Key, Mark, Meta, Need, Retry, Row};
 use crate::pack::{ChunkId, FileId, PackId};
 use crate::store::Store;
 
@@ -28,8 +28,8 @@ pub(super) fn set_marks(store: &Store, mark: Mark, ids: impl IntoIterator<Item =
 
 /// Tells a store that was opened anew what reads had found, which a read-only one has only in memory.
 pub fn carry_over(old: &Store, new: &Store) -> Result<()> {
-    let packs = old.shelf().unrepaired().into_iter().filter(|name| PackId::in_path(name).is_some());
-    packs.for_each(|name| new.shelf().note_damage(&name));
+    let packs = old.pack_store().unrepaired().into_iter().filter(|name| PackId::in_path(name).is_some());
+    packs.for_each(|name| new.pack_store().note_damage(&name));
     for mark in [Mark::LostChunk, Mark::LostFile] {
         marked(old.meta(), mark)?.into_iter().try_for_each(|id| new.meta().tree().set_mark(mark, id, true))?;
     }
@@ -80,7 +80,7 @@ fn doomed_chunks(
 ) -> Result<BTreeSet<ChunkId>> {
     let meta = store.meta();
     let reader = store.fs.chunks.cold_reader(repairs);
-    store.shelf().reopen_files();
+    store.pack_store().reopen_files();
     meta.reindex(Retry::Now)?;
     let doubt = meta.doubt()?;
     let mut doomed = BTreeSet::new();
@@ -91,10 +91,10 @@ fn doomed_chunks(
     let mut suspect_packs = doubt.absent;
     let mut suspects = known.clone();
     while let Some(id) = suspects.pop_last() {
-        let home = meta.tree().index(|index| index.chunk(id))?.home;
-        if let Some(home) = home {
-            suspect_packs.insert(home.place.pack);
-            for base in home.bases.into_iter().filter(|&base| base < id) {
+        let location = meta.tree().index(|index| index.chunk(id))?.location;
+        if let Some(location) = location {
+            suspect_packs.insert(location.place.pack);
+            for base in location.bases.into_iter().filter(|&base| base < id) {
                 suspects.extend(reader.read_unless_lost(base)?.is_none().then_some(base));
             }
         }
@@ -103,7 +103,7 @@ fn doomed_chunks(
     for chunk in walk::chunks(meta) {
         let (id, row) = chunk?;
         go_on()?;
-        let is_suspect = row.home.as_ref().is_none_or(|home| suspect_packs.contains(&home.place.pack))
+        let is_suspect = row.location.as_ref().is_none_or(|location| suspect_packs.contains(&location.place.pack))
             || row.bases().iter().any(|base| doomed.contains(base));
         if is_suspect && row.refs.need() != Need::None && reader.read_unless_lost(id)?.is_none() {
             doomed.insert(id);
@@ -162,10 +162,10 @@ pub(super) fn mark_doomed(store: &Store, go_on: GoOn<'_>) -> Result<()> {
 pub(super) fn spoilt_packs(store: &Store, reader: &Reader) -> Result<BTreeSet<PackId>> {
     let meta = store.meta();
     let mut packs = meta.doubt()?.absent;
-    packs.extend(meta.tree().index(|index| Ok(index.unindexed.clone()))?);
+    packs.extend(meta.tree().index(|index| Ok(index.unread_packs.clone()))?);
     for id in marked(meta, Mark::LostChunk)?.into_iter().map(ChunkId) {
-        let home = meta.tree().index(|index| index.chunk(id))?.home;
-        if let Some(pack) = home.map(|home| home.place.pack).filter(|pack| !packs.contains(pack)) {
+        let location = meta.tree().index(|index| index.chunk(id))?.location;
+        if let Some(pack) = location.map(|location| location.place.pack).filter(|pack| !packs.contains(pack)) {
             packs.extend(reader.stored_as_is(id)?.is_none().then_some(pack));
         }
     }

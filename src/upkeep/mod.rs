@@ -51,7 +51,7 @@ pub fn sync(store: &Store) -> Result<()> {
 pub fn take_snapshot(store: &Store, name: Option<&str>) -> Result<String> {
     // Files that are deleted but still there would take space in it. A huge one must not delay it.
     let deadline = Instant::now() + Duration::from_millis(200);
-    match store.fs.sweep(&mut || if Instant::now() < deadline { Ok(()) } else { Err(Error::Stopped) }) {
+    match store.fs.delete_orphans(&mut || if Instant::now() < deadline { Ok(()) } else { Err(Error::Stopped) }) {
         Ok(()) | Err(Error::Stopped) => store.fs.create_snapshot(name),
         Err(error) => Err(error),
     }

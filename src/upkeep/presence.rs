@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::codes::parity;
 use crate::error::Result;
 use crate::meta::INDEX_FILE;
-use crate::pack::{FileId, Shelf, identity, parity_name};
+use crate::pack::{FileId, PackStore, identity, parity_name};
 use crate::store::Store;
 use crate::volume::local::{Open, PAGE_BYTES};
 
@@ -26,24 +26,24 @@ enum Expected {
 }
 
 pub(super) fn absent(store: &Store) -> Result<Absent> {
-    let shelf = store.shelf();
+    let pack_store = store.pack_store();
     let mut absent = Absent::default();
-    let mut others = BTreeSet::from_iter(shelf.unrepaired());
+    let mut others = BTreeSet::from_iter(pack_store.unrepaired());
     let mut suspects = Vec::new();
     for (name, expected) in expected(store) {
-        suspects.extend(short_len(shelf, &name, expected)?.map(|len| (name, len)));
+        suspects.extend(short_len(pack_store, &name, expected)?.map(|len| (name, len)));
     }
     // A file may have been reclaimed, or have left for the volumes, since it was listed.
     let expected = if suspects.is_empty() { BTreeMap::new() } else { expected(store) };
     for (name, len) in suspects {
-        let is_seen = shelf.remote_for(&name).is_none_or(|remote| {
+        let is_seen = pack_store.remote_for(&name).is_none_or(|remote| {
             remote.require_overview(&name).is_ok() && (store.is_writable() || !remote.has_moved_on())
         });
         let Some(&expected) = expected.get(&name).filter(|_| is_seen) else { continue };
-        if short_len(shelf, &name, expected)?.is_none() {
+        if short_len(pack_store, &name, expected)?.is_none() {
             continue;
         }
-        let parity_len = shelf.len_of(&parity_name(&name))?.unwrap_or(0);
+        let parity_len = pack_store.len_of(&parity_name(&name))?.unwrap_or(0);
         if matches!(expected, Expected::Data { len: whole, is_vital: true } if len + parity_len < whole) {
             others.remove(&name);
             absent.packs.push(name);
@@ -58,19 +58,19 @@ pub(super) fn absent(store: &Store) -> Result<Absent> {
 }
 
 /// What is left of a file that is missing or short, or of which a fragment is.
-fn short_len(shelf: &Shelf, name: &str, expected: Expected) -> Result<Option<u64>> {
-    let remote = shelf.remote_for(name);
-    let Some(len) = shelf.len_of(name)? else { return Ok(Some(0)) };
+fn short_len(pack_store: &PackStore, name: &str, expected: Expected) -> Result<Option<u64>> {
+    let remote = pack_store.remote_for(name);
+    let Some(len) = pack_store.len_of(name)? else { return Ok(Some(0)) };
     let is_short = match expected {
         Expected::Data { len: whole, .. } => len < whole,
-        Expected::Parity { usual } => remote.is_none() && len < usual && is_cut_parity(shelf, name),
+        Expected::Parity { usual } => remote.is_none() && len < usual && is_cut_parity(pack_store, name),
     };
     Ok(remote.and_then(|remote| remote.cut_to(name)).or(is_short.then_some(len)))
 }
 
 /// Goes by one descriptor, as the file may be replaced at any time.
-fn is_cut_parity(shelf: &Shelf, name: &str) -> bool {
-    let Ok(file) = shelf.disk().open(name, Open::Read) else { return true };
+fn is_cut_parity(pack_store: &PackStore, name: &str) -> bool {
+    let Ok(file) = pack_store.disk().open(name, Open::Read) else { return true };
     let mut start = vec![0; PAGE_BYTES];
     let header = file.read_at(&mut start, 0).ok().and_then(|count| parity::header(&start[..count]));
     header.is_none_or(|header| file.len().unwrap_or(0) < parity::encoded_len(header.data_len, header.percent) as u64)
@@ -86,8 +86,8 @@ fn expected(store: &Store) -> BTreeMap<String, Expected> {
     files.extend(store.is_writable().then(|| (INDEX_FILE.to_owned(), Expected::Data { len: 1, is_vital: false })));
     let mut expect = |name: String, len: u64, is_newest: bool, parity_len: u64, is_needed: bool| {
         // One that still grows is in memory too, and one that a crash left may have no parity yet.
-        let is_growing = store.shelf().is_growing(&name);
-        let is_excused = is_growing || (is_newest && store.meta().is_unsettled());
+        let is_growing = store.pack_store().is_growing(&name);
+        let is_excused = is_growing || (is_newest && store.meta().is_unrecovered());
         if !is_excused {
             files.insert(parity_name(&name), Expected::Parity { usual: parity_len });
         }

@@ -21,7 +21,7 @@ use crate::catalog::{Catalog, Member, Names, Published};
 use crate::error::{Doing, Error, Result};
 use crate::meta::{Publication, Settings};
 use crate::store::Store;
-use crate::volume::{Address, Caller, Expect, Reach, Site};
+use crate::volume::{Address, Caller, Connector, Expect, Site};
 
 /// How long a sync or an unmount waits for the catalogs, and a call for its turn.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -168,21 +168,21 @@ impl Publisher {
     }
 
     /// How to reach a catalog, and which disks must be there for it.
-    fn reach(&self, store: &Store, catalog: &Address, occasion: Occasion) -> (Reach, Expect) {
+    fn connector(&self, store: &Store, catalog: &Address, occasion: Occasion) -> (Connector, Expect) {
         let caller = match occasion {
             Occasion::Named(caller) => {
-                let mut reach = store.reach(caller);
-                reach.places.umasks.remove(catalog);
+                let mut connector = store.connector(caller);
+                connector.places.umasks.remove(catalog);
                 let is_known = current(store).0.iter().any(|old| old.catalog == *catalog);
-                return (reach, if is_known { Expect::Known } else { Expect::KnownAndListed });
+                return (connector, if is_known { Expect::Known } else { Expect::KnownAndListed });
             }
             Occasion::Sync(caller) => caller,
             Occasion::Unasked => {
                 self.callers.lock().get(catalog).map_or_else(|| store.opener(), |[first, _]| first.clone())
             }
         };
-        let reach = store.reach(caller.later());
-        (Reach { bound: vec![catalog.clone()], ..reach }, Expect::Known)
+        let connector = store.connector(caller.later());
+        (Connector { bound: vec![catalog.clone()], ..connector }, Expect::Known)
     }
 
     /// Starts `tell`, after which the catalog knows `news`.
@@ -194,7 +194,7 @@ impl Publisher {
         news: Told,
         tell: impl FnOnce(&Catalog) -> Result<T> + Send + 'static,
     ) -> Result<Call<T>> {
-        let (reach, expect) = self.reach(store, catalog, occasion.clone());
+        let (connector, expect) = self.connector(store, catalog, occasion.clone());
         let (done, outcome) = channel::bounded(1);
         let call = Call { catalog: catalog.clone(), occasion, outcome };
         let told = self.told_to(catalog);
@@ -206,8 +206,8 @@ impl Publisher {
             }
             // A call that fails may have changed the catalog.
             told.publication = None;
-            reach.require_mounted(&catalog, expect)?;
-            let volume = reach.connect_shared(&catalog);
+            connector.require_mounted(&catalog, expect)?;
+            let volume = connector.connect_shared(&catalog);
             let outcome = tell(&Catalog::new(Arc::clone(&volume), None))?;
             *told = news;
             Ok(Some((outcome, volume.site())))

@@ -9,7 +9,7 @@ use super::{GoOn, Progress, Watch, lost, recode, stats};
 use crate::chunks::{Reader, Repairs};
 use crate::codes::parity;
 use crate::error::{Error, Result};
-use crate::meta::{Change, Committer, Health, Loss, Mark, PackInfo, Retry, Slack};
+use crate::meta::{Change, Health, Loss, Mark, PackInfo, Retry, Slack};
 use crate::pack::{FileId, PackId};
 use crate::store::Store;
 use crate::volume::local::PAGE_BYTES;
@@ -61,7 +61,7 @@ pub fn reclaim(store: &Store, effort: Effort, watch: Watch<'_>) -> Result<Reclai
 
 /// A full reclaim that gives up on the packs which are missing or damaged, and on the files that need them.
 pub fn accept_loss(store: &Store, watch: Watch<'_>) -> Result<Reclaimed> {
-    store.shelf().require_writable()?;
+    store.pack_store().require_writable()?;
     store.fs.commit()?;
     lost::mark_doomed(store, &mut || watch(Progress::default()))?;
     Pass::new(store, Loss::Accepted).run(Effort::Full, watch)
@@ -98,10 +98,10 @@ pub fn is_overdue(store: &Store) -> bool {
 
 /// Deletes the files that have lost their last name. On a full disk their packs go meanwhile, as
 /// the records of a large file might not all fit before.
-pub fn sweep(store: &Store, go_on: GoOn<'_>) -> Result<()> {
+pub fn delete_orphans(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     let last_record = || store.meta().tree().summary().position.number;
     let mut seen = last_record();
-    store.fs.sweep(&mut || {
+    store.fs.delete_orphans(&mut || {
         if std::mem::replace(&mut seen, last_record()) != seen && store.meta().reserve().is_full() {
             Pass::new(store, Loss::Refused).repack(Effort::Closing, &mut |_| go_on())?;
             seen = last_record();
@@ -126,11 +126,11 @@ impl<'a> Pass<'a> {
     fn run(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
         let store = self.store;
         let meta = self.store.meta();
-        store.shelf().require_writable()?;
+        store.pack_store().require_writable()?;
         let before = stats::stored_bytes(store)?;
         let go_on = &mut || watch(Progress::default());
         meta.reindex(if effort == Effort::Full { Retry::Now } else { Retry::Seldom })?;
-        sweep(store, go_on)?;
+        delete_orphans(store, go_on)?;
         store.fs.commit()?;
         meta.purge(go_on)?;
         lost::recheck(store)?;
@@ -262,7 +262,8 @@ impl<'a> Pass<'a> {
         for (pack, info) in packs {
             let kept = repacker.kept(pack)?;
             let may_hide_chunks = repacker.may_hide_chunks(pack)?;
-            let costs = kept.iter().filter_map(|(_, row)| row.home.as_ref()).map(|home| u64::from(home.cost));
+            let costs =
+                kept.iter().filter_map(|(_, row)| row.location.as_ref()).map(|location| u64::from(location.cost));
             let needed = if may_hide_chunks { info.len } else { costs.sum() };
             if !repacker.doubt().absent.contains(&pack) {
                 *held_bytes += u64::saturating_sub(needed, info.needed);
@@ -301,16 +302,16 @@ pub(super) fn clear_strays(store: &Store, reader: &Reader, loss: Loss) -> Result
     let _moving = store.moving.lock();
     let (mut dropped, _) = store.meta().strays()?;
     // The volumes keep a pack for a while after it has been proved to be unneeded.
-    dropped.retain(|pack| store.shelf().remote().is_none_or(|remote| remote.may_be_needed(&pack.name())));
+    dropped.retain(|pack| store.pack_store().remote().is_none_or(|remote| remote.may_be_needed(&pack.name())));
     if dropped.is_empty() {
         return Ok(());
     }
     let repacker = Repacker::new(store, reader, loss)?;
     if repacker.doubt().exists() {
         let rescued = dropped.iter().try_for_each(|&pack| repacker.rescue(pack).map(drop));
-        match rescued.and_then(|()| store.fs.chunks.packer().guard()) {
+        match rescued.and_then(|()| store.fs.chunks.packer().write_parity()) {
             Err(Error::Full) => return Ok(()),
-            guarded => guarded?,
+            protected => protected?,
         }
     }
     store.meta().clear_dropped(&dropped, loss)
@@ -362,7 +363,7 @@ impl Judge {
 fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     for first in (0..=u64::from(u32::MAX)).step_by(PRINTS_PER_STEP as usize) {
         go_on()?;
-        store.meta().tree().index(|index| index.sweep_sketches(first..first + PRINTS_PER_STEP))?;
+        store.meta().tree().index(|index| index.prune_sketches(first..first + PRINTS_PER_STEP))?;
     }
     store.fs.commit()?;
     store.meta().trim_journal(Slack::Tight)?;

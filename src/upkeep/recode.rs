@@ -7,9 +7,8 @@ use super::{GoOn, walk};
 use crate::chunks::{Gathering, Reader};
 use crate::error::{Error, Result};
 use crate::fs::Span;
-use crate::meta::{ChunkRow, Epoch, Index, InodeId, Key, Meta, Row};
-use crate::pack::ChunkId;
-use crate::pack::frame::{Entry, Stored};
+use crate::meta::{ChunkRow, Index, InodeId, Key, Row};
+use crate::pack::frame::{ChunkEntry, Stored};
 use crate::reduce::delta::Delta;
 use crate::store::Store;
 
@@ -84,7 +83,7 @@ pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
         if meta.reserve().admit(bytes.len() as u64).is_err() {
             break;
         }
-        let entry = Entry { bases: Vec::new(), instruction_bytes: 0, literal_bytes: entry.len, ..entry };
+        let entry = ChunkEntry { bases: Vec::new(), instruction_bytes: 0, literal_bytes: entry.len, ..entry };
         frame
             .add(Arc::new(Stored { entry, delta: Delta::whole(&bytes) }))
             .map_or(Ok(()), |full| store.fs.chunks.packer().add_copies(&full))?;
@@ -95,7 +94,7 @@ pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
 }
 
 fn is_burdensome(index: &Index, row: &ChunkRow) -> Result<bool> {
-    let Some(home) = &row.home else { return Ok(false) };
+    let Some(location) = &row.location else { return Ok(false) };
     let kept_alive = burden(index, row, &mut { MAX_VISITS })?;
     if kept_alive == 0.0 {
         return Ok(false);
@@ -105,8 +104,8 @@ fn is_burdensome(index: &Index, row: &ChunkRow) -> Result<bool> {
     while let Some(&parent) = root.bases().first() {
         root = index.chunk(parent)?;
     }
-    let ratio = root.home.map_or(1.0, |root| f64::from(root.cost) / f64::from(root.len.max(1)));
-    Ok(f64::from(home.cost) + kept_alive > MIN_EXCESS * ratio * f64::from(home.len))
+    let ratio = root.location.map_or(1.0, |root| f64::from(root.cost) / f64::from(root.len.max(1)));
+    Ok(f64::from(location.cost) + kept_alive > MIN_EXCESS * ratio * f64::from(location.len))
 }
 
 /// A delta's share of the stored bytes that only deltas need.
@@ -114,9 +113,9 @@ fn burden(index: &Index, delta: &ChunkRow, visits_left: &mut u32) -> Result<f64>
     let mut bytes = 0.0;
     for &base in delta.bases() {
         let base = index.chunk(base)?;
-        if let Some(home) = base.home.as_ref().filter(|_| base.refs.extents() == 0 && *visits_left > 0) {
+        if let Some(location) = base.location.as_ref().filter(|_| base.refs.extents() == 0 && *visits_left > 0) {
             *visits_left -= 1;
-            bytes += (f64::from(home.cost) + burden(index, &base, visits_left)?) / base.refs.deltas().max(1) as f64;
+            bytes += (f64::from(location.cost) + burden(index, &base, visits_left)?) / base.refs.deltas().max(1) as f64;
         }
     }
     Ok(bytes)

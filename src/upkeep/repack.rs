@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::{GoOn, walk};
 use crate::chunks::{Gathering, Reader};
 use crate::error::{Error, Result};
-use crate::fs::Pause;
+use crate::fs::Quiesced;
 use crate::meta::{Change, ChunkRow, Doubt, Loss, Mark, Need};
 use crate::pack::frame::{Frame, Placed, Stored};
 use crate::pack::{ChunkId, FileId, PackId};
@@ -46,7 +46,7 @@ impl<'a> Repacker<'a> {
             .store
             .meta()
             .tree()
-            .index(|index| Ok(index.summary.totals.homeless > 0 && index.unindexed.contains(&pack)));
+            .index(|index| Ok(index.summary.totals.unlocated > 0 && index.unread_packs.contains(&pack)));
         Ok(hides? && self.loss == Loss::Refused)
     }
 
@@ -102,34 +102,39 @@ impl<'a> Repacker<'a> {
             spent.extend((is_read || self.loss == Loss::Accepted).then_some(pack));
         }
         // Most parity is made here, while writers can go on.
-        let is_guarded = match fs.chunks.packer().guard() {
+        let has_parity = match fs.chunks.packer().write_parity() {
             Err(Error::Full) => false,
-            guarded => guarded.map(|()| true)?,
+            protected => protected.map(|()| true)?,
         };
-        let dropped = self.drop_in(&mut fs.pause()?, &spent, is_guarded)?;
+        let dropped = self.drop_in(&mut fs.quiesce()?, &spent, has_parity)?;
         if !dropped.is_empty() {
             // If the journal were lost, a stale index would name the packs that are removed next.
             meta.committer().save_index()?;
             dropped.iter().try_for_each(|&(pack, len)| match self.loss {
                 Loss::Refused => meta.remove_pack(pack, len),
-                Loss::Accepted => meta.shelf().remove(&pack.name()),
+                Loss::Accepted => meta.pack_store().remove(&pack.name()),
             })?;
         }
         Ok(dropped.len())
     }
 
     /// Returns those that were dropped, with their lengths.
-    fn drop_in(&self, pause: &mut Pause<'_>, packs: &[PackId], mut is_guarded: bool) -> Result<Vec<(PackId, u64)>> {
+    fn drop_in(
+        &self,
+        quiesced: &mut Quiesced<'_>,
+        packs: &[PackId],
+        mut has_parity: bool,
+    ) -> Result<Vec<(PackId, u64)>> {
         let meta = self.store.meta();
-        pause.commit(Vec::new())?;
+        quiesced.commit(Vec::new())?;
         let mut empty = Vec::new();
         for &pack in packs {
             // Each round moves what a writer has come to need meanwhile, and the deltas whose bases
             // are lost. Beside a writer, a copy of one of those could undo its healing.
             let mut left = self.kept(pack)?;
             while self.copy(left.iter().map(|(id, _)| self.reader.stored_as_is(*id)))? > 0 {
-                is_guarded = false;
-                pause.commit(Vec::new())?;
+                has_parity = false;
+                quiesced.commit(Vec::new())?;
                 let before = std::mem::replace(&mut left, self.kept(pack)?);
                 if before == left {
                     break;
@@ -139,21 +144,21 @@ impl<'a> Repacker<'a> {
             let is_spent = (left.is_empty() || self.loss == Loss::Accepted) && !self.may_hide_chunks(pack)?;
             empty.extend((is_named && is_spent).then_some(pack));
         }
-        let dropped = if is_guarded { empty } else { self.with_guarded_copies(empty)? };
+        let dropped = if has_parity { empty } else { self.with_protected_copies(empty)? };
         let lens =
             dropped.iter().map(|pack| (*pack, meta.tree().packs().get(pack).map_or(0, |info| info.len))).collect();
-        pause.commit(dropped.into_iter().map(Change::DropPack).collect())?;
+        quiesced.commit(dropped.into_iter().map(Change::DropPack).collect())?;
         Ok(lens)
     }
 
     /// Those of `packs` that can go: copies get their parity before the originals lose theirs. The
     /// store is paused, with everything committed.
-    fn with_guarded_copies(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
+    fn with_protected_copies(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
         let meta = self.store.meta();
         let packer = self.store.fs.chunks.packer();
-        match packer.guard() {
+        match packer.write_parity() {
             Err(Error::Full) => {}
-            guarded => return guarded.map(|()| packs),
+            protected => return protected.map(|()| packs),
         }
         let mut never_copied = Vec::new();
         for &pack in &packs {
@@ -163,7 +168,7 @@ impl<'a> Repacker<'a> {
             return Ok(never_copied);
         }
         meta.reserve().release_all();
-        packer.guard().map(|()| packs)
+        packer.write_parity().map(|()| packs)
     }
 
     /// Stores again each chunk that the store lacks, of which a pack's file has a spare copy. False
@@ -172,14 +177,14 @@ impl<'a> Repacker<'a> {
         let meta = self.store.meta();
         let (file, chunks) = meta.survey_file(pack)?;
         if !meta.lacking(&self.doubt, &chunks)?.is_empty() {
-            let mut pause = self.store.fs.pause()?;
-            pause.commit(Vec::new())?;
+            let mut quiesced = self.store.fs.quiesce()?;
+            quiesced.commit(Vec::new())?;
             let lacking = meta.lacking(&self.doubt, &chunks)?;
             let count = self.copy(lacking.iter().map(|chunk| self.spare_copy(&file.bytes, chunk)))?;
             if count > 0 {
                 log::warn!("recovered {count} chunks from older copies in {}", pack.name());
             }
-            pause.commit(Vec::new())?;
+            quiesced.commit(Vec::new())?;
         }
         Ok(file.unread.is_none())
     }
@@ -189,7 +194,7 @@ impl<'a> Repacker<'a> {
         let meta = self.store.meta();
         let id = chunk.entry.id;
         let is_committed = meta.tree().packs().get(&chunk.place.pack).is_some_and(|info| chunk.place.offset < info.len);
-        if !is_committed && meta.tree().index(|index| index.chunk(id))?.home.is_none() {
+        if !is_committed && meta.tree().index(|index| index.chunk(id))?.location.is_none() {
             return Ok(None);
         }
         Ok(Frame::in_pack(pack_bytes, meta.store_id(), chunk.place).ok().and_then(|frame| frame.stored(id)))

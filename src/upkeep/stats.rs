@@ -11,7 +11,7 @@ use crate::error::{Doing, Result};
 use crate::meta::{Health, Mark, PackInfo, Summary, Totals};
 use crate::pack::{ASIDE_FOLDER, FileId, PackId, SegmentId, parity_name};
 use crate::store::Store;
-use crate::volume::local::{Disk, PAGE_BYTES, Space};
+use crate::volume::local::PAGE_BYTES;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Stats {
@@ -118,7 +118,7 @@ pub fn stats(store: &Store) -> Result<Stats> {
 }
 
 fn trouble(store: &Store) -> Option<String> {
-    let has_turned = store.is_writable() && !store.shelf().disk().is_writable();
+    let has_turned = store.is_writable() && !store.pack_store().disk().is_writable();
     (store.fs.trouble())
         .or_else(|| store.meta().require_latest().err().map(|why| why.to_string()))
         .or_else(|| has_turned.then(|| "the store's disk has turned read-only; see `dmesg`".to_owned()))
@@ -129,12 +129,12 @@ pub(super) fn stored_bytes(store: &Store) -> Result<u64> {
 }
 
 fn usage(store: &Store) -> Result<Usage> {
-    let disk = store.shelf().disk().as_ref();
+    let disk = store.pack_store().disk().as_ref();
     let mut packs: Vec<(PackId, PackInfo)> =
         store.meta().tree().packs().iter().map(|(&pack, &info)| (pack, info)).collect();
     let mut usage = Usage { rest: disk.used(""), ..Usage::default() };
     // The newest pack may be ahead of its parity or of the journal. The others need no look.
-    if let Some((newest, _)) = packs.pop_if(|(newest, _)| store.shelf().remote_for(&newest.name()).is_none()) {
+    if let Some((newest, _)) = packs.pop_if(|(newest, _)| store.pack_store().remote_for(&newest.name()).is_none()) {
         (usage.packs, usage.parity) = (disk.used(&newest.name()), disk.used(&parity_name(&newest.name())));
     }
     for (_, info) in packs {
@@ -146,7 +146,7 @@ fn usage(store: &Store) -> Result<Usage> {
         usage.rest +=
             names.iter().map(|name| disk.used(format!("{folder}/{name}").trim_start_matches('/'))).sum::<u64>();
     }
-    if let Some(remote) = store.shelf().remote() {
+    if let Some(remote) = store.pack_store().remote() {
         let all = remote.bytes_under("");
         usage.rest += all - remote.bytes_under(PackId::FOLDER).min(all);
         usage.parity += (all as f64 * remote.stripe.overhead()) as u64;

@@ -9,8 +9,8 @@ use crate::error::{Error, Result};
 use crate::pack::Remote;
 use crate::store::{Description, Store};
 use crate::volume::stripe::label::Label;
-use crate::volume::stripe::{self, Checked, Replaced, State, VolumeStatus};
-use crate::volume::{Address, Expect, Reach, VolumeError};
+use crate::volume::stripe::{self, Replaced, State, VolumeStatus};
+use crate::volume::{Address, Connector, Expect, VolumeError};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {
@@ -54,7 +54,7 @@ pub struct Warned<T> {
 /// Adds a warning for each volume on which deleting frees nothing.
 pub fn warn_of_versions<T>(store: &Store, outcome: Result<T>) -> Result<Warned<T>> {
     let outcome = outcome?;
-    let warnings = store.shelf().remote().into_iter().flat_map(|remote| remote.stripe.versioning_warnings());
+    let warnings = store.pack_store().remote().into_iter().flat_map(|remote| remote.stripe.versioning_warnings());
     Ok(Warned { outcome, warnings: warnings.map(|warning| format!("warning: {warning}")).collect() })
 }
 
@@ -67,7 +67,7 @@ fn absence(volume: &VolumeStatus) -> Option<String> {
 
 /// `None` for a plain store. It looks at every volume.
 pub fn report(store: &Store) -> Result<Option<Report>> {
-    let Some(remote) = store.shelf().remote() else { return Ok(None) };
+    let Some(remote) = store.pack_store().remote() else { return Ok(None) };
     remote.stripe.probe();
     // If too few answer, their states say so.
     drop(store.look_at_volumes());
@@ -84,7 +84,7 @@ pub fn report(store: &Store) -> Result<Option<Report>> {
 }
 
 fn remote(store: &Store) -> Result<&Remote> {
-    let remote = store.shelf().remote().map(|remote| &**remote);
+    let remote = store.pack_store().remote().map(|remote| &**remote);
     remote.ok_or_else(|| Error::Failed("this store has no volumes; `mendfs mirror` copies it to some".to_owned()))
 }
 
@@ -92,22 +92,22 @@ pub fn list(store: &Store) -> Result<Option<Report>> {
     remote(store).and_then(|_| report(store))
 }
 
-/// The start of a scrub: the labels, the head, and the files that a volume missed while it was away.
+/// The start of a scrub: the labels, the manifest, and the files that a volume missed while it was away.
 pub(super) fn check(store: &Store, repair: bool, go_on: GoOn<'_>) -> Result<()> {
-    let Some(remote) = store.shelf().remote() else { return Ok(()) };
+    let Some(remote) = store.pack_store().remote() else { return Ok(()) };
     let labels = remote.stripe.check_labels(repair);
-    store.shelf().note_checked("label", &labels);
+    store.pack_store().note_checked("label", &labels);
     remote.relist()?;
-    for name in remote.lagging().into_iter().chain([remote.head_name()]) {
+    for name in remote.lagging().into_iter().chain([remote.manifest_name()]) {
         go_on()?;
-        store.shelf().check_fragments(&name, repair)?;
+        store.pack_store().check_fragments(&name, repair)?;
     }
     Ok(())
 }
 
 /// The end of a scrub: a volume that is out counts as damage that remains.
 pub(super) fn absent(store: &Store) -> impl Iterator<Item = String> {
-    let volumes = store.shelf().remote().into_iter().flat_map(|remote| remote.stripe.status());
+    let volumes = store.pack_store().remote().into_iter().flat_map(|remote| remote.stripe.status());
     volumes.filter(|volume| volume.state != State::Online).map(|volume| volume.name())
 }
 
@@ -115,16 +115,16 @@ pub fn replace(
     store: &Store,
     old: &Address,
     new: &Address,
-    reach: &Reach,
+    connector: &Connector,
     watch: Watch<'_>,
 ) -> Result<Warned<Replaced>> {
     let remote = remote(store)?;
-    store.shelf().require_writable()?;
-    if !matches!(Label::read(&*reach.connect(new)), Ok(Some(_))) {
-        reach.require_mounted(new, Expect::KnownAndListed)?;
+    store.pack_store().require_writable()?;
+    if !matches!(Label::read(&*connector.connect(new)), Ok(Some(_))) {
+        connector.require_mounted(new, Expect::KnownAndListed)?;
     }
     let mut failure = None;
-    let replaced = remote.stripe.replace(old, reach.place(new), &mut |stripe::Progress { done, total }| {
+    let replaced = remote.stripe.replace(old, connector.place(new), &mut |stripe::Progress { done, total }| {
         failure = watch(Progress { done, total }).and_then(|()| remote.keep_lease()).err();
         if failure.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::twin::Twin;
 use super::{Address, Volume, VolumeError};
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 
 fn listed(volume: &dyn Volume, prefix: &str) -> Vec<(String, u64)> {
     let objects = volume.list(prefix).unwrap();

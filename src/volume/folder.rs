@@ -5,14 +5,13 @@
 //! beneath it.
 
 use std::collections::HashSet;
-use std::fs::{self, DirBuilder, DirEntry, File, Metadata, OpenOptions, Permissions};
+use std::fs::{self, DirBuilder, DirEntry, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tempfile::NamedTempFile;
 
 use super::error::VolumeError;
 use super::local::{Disk, LocalDisk, Space};

@@ -1,6 +1,7 @@
 //! All storage I/O, behind two seams: the local disk, and volumes of whole objects.
 
 mod address;
+mod connector;
 #[cfg(test)]
 mod contract;
 mod error;
@@ -10,7 +11,6 @@ mod mounts;
 mod object;
 mod ownership;
 mod places;
-mod reach;
 pub mod s3;
 pub mod stripe;
 #[cfg(any(test, feature = "lab"))]
@@ -19,10 +19,10 @@ pub mod twin;
 mod variables;
 
 pub use address::Address;
+pub use connector::{Caller, Connector, Scheme};
 pub use error::VolumeError;
 pub use mounts::unescape;
 pub use object::{Object, Site, Volume};
 pub use places::{Expect, Places, missing_mount_point};
-pub use reach::{Caller, Reach, Scheme};
 pub use stripe::Stripe;
 pub use variables::Variables;

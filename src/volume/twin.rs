@@ -6,11 +6,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex};
 
 use super::error::VolumeError;
 use super::object::{Object, Volume, check_name};
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 
 type Objects = BTreeMap<String, Vec<u8>>;
 

@@ -5,7 +5,7 @@
 
 mod rig;
 #[allow(dead_code)]
-#[path = "../../src/seeded.rs"]
+#[path = "../../src/testing/seeded.rs"]
 mod seeded;
 
 mod calls;

@@ -1,7 +1,7 @@
 use std::ffi::CString;
 
 use super::*;
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 
 /// Whether the pattern matches as it is, and with case ignored.
 fn matches(pattern: impl AsRef<[u8]>, name: impl AsRef<[u8]>) -> [bool; 2] {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Peeler, Shape, Table};
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 
 const SYMBOLS: usize = 1_000_000;
 const SYMBOL_LEN: usize = 8;

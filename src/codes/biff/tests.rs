@@ -1,6 +1,6 @@
 use super::paper::Experiment;
 use super::*;
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 
 fn decoded(experiment: &Experiment, trials: u64, damaged_cells: usize) -> usize {
     (0..trials).filter(|&seed| experiment.trial(seed, damaged_cells) == 0).count()

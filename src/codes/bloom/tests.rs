@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 
 fn hashes(seed: u64, count: usize) -> Vec<u64> {
     let mut rng = Rng::new(seed);

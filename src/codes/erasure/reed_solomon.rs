@@ -4,8 +4,6 @@
 //! more than a row of small blocks does. The code is linear, so it is run once on unit vectors,
 //! and its answer gives the weights with which the crate's own arithmetic does every row.
 
-use std::collections::BTreeMap;
-
 use reed_solomon_simd::engine::{DefaultEngine, Engine, GfElement, tables, utils};
 
 use super::{MAX_BLOCK_BYTES, MAX_VOLUMES};

@@ -2,7 +2,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::lincoln::ONE;
 use super::*;
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 
 const PAPER: Recipe =
     Recipe { data: 5040, loss: ONE / 5, spread: ONE, shift: 10, max_degree: 2229, scale: 1_430_000, seed: 0 };

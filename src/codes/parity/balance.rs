@@ -77,7 +77,7 @@ fn digest(bytes: &[u8]) -> u64 {
 mod tests {
     use super::*;
     use crate::codes::parity;
-    use crate::seeded::Rng;
+    use crate::testing::seeded::Rng;
 
     fn agree(header: Header, files: &[Vec<u8>; 2], rng: &mut Rng) -> bool {
         let mut balance = Balance::default();
@@ -97,9 +97,9 @@ mod tests {
             let len = 1 + rng.below(400_000);
             let percent = 1 + rng.below(100) as u8;
             let data = rng.bytes(len);
-            let guard = parity::encode(&data, percent);
-            let header = parity::header(&guard).unwrap();
-            let mut files = [data, guard];
+            let parity_bytes = parity::encode(&data, percent);
+            let header = parity::header(&parity_bytes).unwrap();
+            let mut files = [data, parity_bytes];
             assert!(agree(header, &files, &mut rng), "seed {seed}");
             let file = &mut files[seed as usize % 2];
             let at = if seed % 8 < 2 { file.len() - 1 } else { rng.below(file.len()) };

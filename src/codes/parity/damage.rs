@@ -2,7 +2,7 @@
 
 use super::layout::BLOCK_LEN;
 use super::{HEADER_LEN, Verdict, header, mend};
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 
 pub const FULL_PACK_LEN: usize = 16 << 20;
 pub const DEFAULT_PERCENT: u8 = 5;

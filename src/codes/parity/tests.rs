@@ -1,6 +1,6 @@
 use super::damage::{DEFAULT_PERCENT, Damage, FULL_PACK_LEN, PROMISED};
 use super::*;
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 
 fn guarded(len: usize, percent: u8) -> (Vec<u8>, Vec<u8>) {
     let data = Rng::new(len as u64).bytes(len);

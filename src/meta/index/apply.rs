@@ -3,7 +3,7 @@
 //! A batch is applied as `open_batch`, `apply` for each change, `place_chunk` for the chunks of each
 //! `Grow` right after it, and `close_batch`.
 
-use super::{Index, PackInfo, Summary, to_blob};
+use super::{Index, to_blob};
 use crate::error::Result;
 use crate::meta::batch::{Batch, Change, Counters, Row};
 use crate::meta::item::{Epoch, InodeId, Item, Key};
@@ -81,10 +81,10 @@ impl Index {
             if chunks.is_empty() {
                 break;
             }
-            chunks.into_iter().try_for_each(|(id, _)| self.set_home(id, None))?;
+            chunks.into_iter().try_for_each(|(id, _)| self.set_location(id, None))?;
         }
         self.packs.remove(&pack);
-        self.unindexed.remove(&pack);
+        self.unread_packs.remove(&pack);
         self.changed_packs.insert(pack);
         Ok(())
     }

@@ -7,7 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::summary::count;
-use super::{Index, Totals, from_blob, to_blob};
+use super::{Index, from_blob, to_blob};
 use crate::error::Result;
 use crate::pack::frame::Placed;
 use crate::pack::{ChunkHash, ChunkId, PackId, Place};
@@ -16,12 +16,12 @@ use crate::reduce::sketch::Sketch;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ChunkRow {
     /// `None` if no pack is known to hold it.
-    pub home: Option<Home>,
+    pub location: Option<Location>,
     pub refs: Refs,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Home {
+pub struct Location {
     pub hash: ChunkHash,
     pub place: Place,
     pub len: u32,
@@ -30,7 +30,7 @@ pub struct Home {
     pub bases: Vec<ChunkId>,
 }
 
-impl From<&Placed> for Home {
+impl From<&Placed> for Location {
     fn from(Placed { entry, place, cost }: &Placed) -> Self {
         Self {
             hash: entry.hash,
@@ -84,11 +84,11 @@ type Facts = (Refs, Option<(u64, u32, u32, u32, Vec<u64>)>);
 fn chunk_from(row: &rusqlite::Row<'_>) -> Result<(ChunkId, ChunkRow)> {
     let id: u64 = row.get(0)?;
     let (refs, stored): Facts = from_blob(row, 3)?;
-    let mut home = None;
+    let mut location = None;
     if let Some((offset, len, payload, cost, distances)) = stored {
         let bases: Vec<ChunkId> =
             distances.iter().filter_map(|&distance| id.checked_sub(distance.max(1)).map(ChunkId)).collect();
-        home = Some(Home {
+        location = Some(Location {
             hash: ChunkHash(row.get(1)?),
             place: Place { pack: PackId(row.get(2)?), offset },
             len,
@@ -97,25 +97,25 @@ fn chunk_from(row: &rusqlite::Row<'_>) -> Result<(ChunkId, ChunkRow)> {
             bases,
         });
     }
-    Ok((ChunkId(id), ChunkRow { home, refs }))
+    Ok((ChunkId(id), ChunkRow { location, refs }))
 }
 
 impl ChunkRow {
     pub fn bases(&self) -> &[ChunkId] {
-        self.home.as_ref().map_or(&[], |home| &home.bases)
+        self.location.as_ref().map_or(&[], |location| &location.bases)
     }
 
     fn facts(&self, id: ChunkId) -> Vec<u8> {
-        let stored = |home: &Home| {
+        let stored = |location: &Location| {
             (
-                home.place.offset,
-                home.len,
-                home.payload,
-                home.cost,
-                home.bases.iter().map(|base| id.0.saturating_sub(base.0)).collect(),
+                location.place.offset,
+                location.len,
+                location.payload,
+                location.cost,
+                location.bases.iter().map(|base| id.0.saturating_sub(base.0)).collect(),
             )
         };
-        to_blob::<Facts>(&(self.refs, self.home.as_ref().map(stored)))
+        to_blob::<Facts>(&(self.refs, self.location.as_ref().map(stored)))
     }
 }
 
@@ -156,7 +156,7 @@ impl Index {
     /// While a needed chunk may lie in a pack that is not indexed, its bases are unknown, and any chunk
     /// with a lower id may be one of them. This is the highest such id, or 0 if the picture is complete.
     pub fn bases_unknown_below(&self) -> Result<ChunkId> {
-        if self.unindexed.is_empty() {
+        if self.unread_packs.is_empty() {
             return Ok(ChunkId(0));
         }
         let sql = "SELECT id FROM chunks WHERE pack IS NULL ORDER BY id DESC LIMIT 1";
@@ -171,16 +171,16 @@ impl Index {
                 (print, chunk.entry.id.0),
             )?;
         }
-        self.set_home(chunk.entry.id, Some(chunk.into()))
+        self.set_location(chunk.entry.id, Some(chunk.into()))
     }
 
-    pub fn set_home(&mut self, id: ChunkId, home: Option<Home>) -> Result<()> {
+    pub fn set_location(&mut self, id: ChunkId, location: Option<Location>) -> Result<()> {
         self.summary.churn += 1;
-        self.update_chunk(id, |row| row.home = home)
+        self.update_chunk(id, |row| row.location = location)
     }
 
     /// Forgets the hints in a range of super-fingerprints that lead to chunks which are gone.
-    pub fn sweep_sketches(&mut self, prints: std::ops::Range<u64>) -> Result<()> {
+    pub fn prune_sketches(&mut self, prints: std::ops::Range<u64>) -> Result<()> {
         let sql = "DELETE FROM sketches WHERE print >= ? AND print < ? AND NOT EXISTS (SELECT 1 FROM chunks WHERE id = chunk)";
         self.summary.churn += self.change(sql, (prints.start, prints.end))? as u64;
         Ok(())
@@ -216,13 +216,18 @@ impl Index {
         self.count_chunk(&new, 1);
         if new == ChunkRow::default() {
             self.change("DELETE FROM chunks WHERE id = ?", [id.0])?;
-        } else if new.home == old.home && old != ChunkRow::default() {
+        } else if new.location == old.location && old != ChunkRow::default() {
             self.change("UPDATE chunks SET facts = ? WHERE id = ?", (new.facts(id), id.0))?;
         } else {
-            let home = new.home.as_ref();
+            let location = new.location.as_ref();
             self.change(
                 "REPLACE INTO chunks VALUES (?, ?, ?, ?)",
-                (id.0, home.map(|home| home.hash.0), home.map(|home| home.place.pack.0), new.facts(id)),
+                (
+                    id.0,
+                    location.map(|location| location.hash.0),
+                    location.map(|location| location.place.pack.0),
+                    new.facts(id),
+                ),
             )?;
         }
         let from = old.refs.need();
@@ -239,29 +244,29 @@ impl Index {
     }
 
     fn count_chunk(&mut self, row: &ChunkRow, sign: i64) {
-        let Some(home) = &row.home else {
-            return count(&mut self.summary.totals.homeless, (row.refs.need() != Need::None).into(), sign);
+        let Some(location) = &row.location else {
+            return count(&mut self.summary.totals.unlocated, (row.refs.need() != Need::None).into(), sign);
         };
         let totals = &mut self.summary.totals;
-        let cost: u64 = home.cost.into();
+        let cost: u64 = location.cost.into();
         count(&mut totals.chunks, 1, sign);
         match row.refs.need() {
             Need::None => return,
             Need::Past => count(&mut totals.past_cost, cost, sign),
             Need::Live => {
                 count(&mut totals.live_cost, cost, sign);
-                count(&mut totals.payload_bytes, home.payload.into(), sign);
+                count(&mut totals.payload_bytes, location.payload.into(), sign);
             }
         }
         if row.refs.live > 0 {
-            count(&mut totals.unique_bytes, home.len.into(), sign);
+            count(&mut totals.unique_bytes, location.len.into(), sign);
         }
         if row.refs.extents() == 0 {
             count(&mut totals.base_cost, cost, sign);
         }
-        if let Some(pack) = self.packs.get_mut(&home.place.pack) {
+        if let Some(pack) = self.packs.get_mut(&location.place.pack) {
             count(&mut pack.needed, cost, sign);
-            self.changed_packs.insert(home.place.pack);
+            self.changed_packs.insert(location.place.pack);
         }
     }
 }

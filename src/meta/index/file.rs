@@ -22,7 +22,7 @@ const LAYOUT: u32 = 1;
 
 /// The other row of the table `summary`. The first release's index lacks it, and is kept all the same:
 /// a rebuild would forget what the index alone knows of a lost pack.
-const UNINDEXED_ROW: u32 = 0;
+const UNREAD_PACKS_ROW: u32 = 0;
 
 const SCHEMA: &str = "
     CREATE TABLE summary (layout INTEGER PRIMARY KEY, summary BLOB);
@@ -152,10 +152,11 @@ impl Index {
             .into_iter()
             .collect();
         let snapshots: Vec<Snapshot> = index.all("SELECT snapshot FROM snapshots", [], |row| from_blob(row, 0))?;
-        let unindexed =
-            index.one("SELECT summary FROM summary WHERE layout = ?", [UNINDEXED_ROW], |row| from_blob(row, 0))?;
-        let lacks_homes = index.summary.totals.homeless > 0;
-        index.unindexed = unindexed.unwrap_or_else(|| index.packs.keys().copied().filter(|_| lacks_homes).collect());
+        let unread_packs =
+            index.one("SELECT summary FROM summary WHERE layout = ?", [UNREAD_PACKS_ROW], |row| from_blob(row, 0))?;
+        let lacks_locations = index.summary.totals.unlocated > 0;
+        index.unread_packs =
+            unread_packs.unwrap_or_else(|| index.packs.keys().copied().filter(|_| lacks_locations).collect());
         index.snapshots = snapshots.into_iter().map(|snapshot| (snapshot.epoch, snapshot)).collect();
         Ok(index)
     }
@@ -167,7 +168,7 @@ impl Index {
             summary: Summary::new(store),
             packs: BTreeMap::new(),
             snapshots: BTreeMap::new(),
-            unindexed: BTreeSet::new(),
+            unread_packs: BTreeSet::new(),
             is_shadow: false,
             changed_packs: BTreeSet::new(),
             unsaved_rows: 0,
@@ -241,7 +242,7 @@ impl Index {
             };
         }
         self.change("REPLACE INTO summary VALUES (?, ?)", (LAYOUT, to_blob(&self.summary)))?;
-        self.change("REPLACE INTO summary VALUES (?, ?)", (UNINDEXED_ROW, to_blob(&self.unindexed)))?;
+        self.change("REPLACE INTO summary VALUES (?, ?)", (UNREAD_PACKS_ROW, to_blob(&self.unread_packs)))?;
         self.unsaved_rows = 0;
         Ok(self.db.sql.execute_batch("COMMIT")?)
     }

@@ -17,8 +17,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use chunks::{ChunkRow, Home, Need};
-pub use file::{Frozen, WAL_FILE};
+pub use chunks::{ChunkRow, Location, Need};
+pub use file::WAL_FILE;
 pub use items::Order;
 pub use names::NameCursor;
 pub use summary::{PackInfo, Summary, Totals};
@@ -35,7 +35,7 @@ pub struct Index {
     pub packs: BTreeMap<PackId, PackInfo>,
     pub snapshots: BTreeMap<Epoch, Snapshot>,
     /// Packs that could not be read in full when they were indexed, and so may hold unknown chunks.
-    pub unindexed: BTreeSet<PackId>,
+    pub unread_packs: BTreeSet<PackId>,
     /// Whether it is kept in temporary files, and what is saved ends with the process.
     pub is_shadow: bool,
     /// Packs whose rows are behind `packs`.

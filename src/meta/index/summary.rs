@@ -70,7 +70,7 @@ pub struct Totals {
     pub mapped_bytes: u64,
     pub chunks: u64,
     /// Chunks that something needs and no pack is known to hold.
-    pub homeless: u64,
+    pub unlocated: u64,
     /// The chunks that live extents name, at their full length.
     pub unique_bytes: u64,
     /// Those and their bases: after delta coding, and as stored.

@@ -1,4 +1,4 @@
-//! The part of a store that is on its volumes: the files that the newest head covers.
+//! The part of a store that is on its volumes: the files that the newest manifest covers.
 //!
 //! A file that cannot be reached is an error, never a missing file, so that a volume which is away
 //! makes nothing look lost.
@@ -14,14 +14,14 @@ use parking_lot::{Mutex, RwLock};
 
 pub use self::backlog::Backlog;
 use self::read::Blocks;
-use super::{FileId, Head, HeadId, PackId, SegmentId};
+use super::{FileId, Manifest, ManifestId, PackId, SegmentId};
 use crate::error::Result;
 use crate::volume::local::Space;
-use crate::volume::stripe::{Entry, Presence, State};
+use crate::volume::stripe::{ListedFile, Presence, State};
 use crate::volume::{Address, Stripe, VolumeError};
 
-/// A listing may miss both heads while a writer puts one in the place of the other.
-const LOOKS_FOR_A_HEAD: usize = 3;
+/// A listing may miss both manifests while a writer puts one in the place of the other.
+const LOOKS_FOR_A_MANIFEST: usize = 3;
 
 pub struct Remote {
     pub stripe: Stripe,
@@ -37,11 +37,11 @@ pub struct Remote {
 
 #[derive(Default)]
 struct View {
-    head: Head,
-    head_id: HeadId,
+    manifest: Manifest,
+    manifest_id: ManifestId,
     /// The highest that may be on the volumes, whole or not.
-    last_head_id: HeadId,
-    files: BTreeMap<String, Entry>,
+    last_manifest_id: ManifestId,
+    files: BTreeMap<String, ListedFile>,
     /// The volumes that `files` is true of.
     online: Vec<Address>,
     /// The packs that are proved to be unneeded. No other leaves a store's own volumes.
@@ -65,30 +65,34 @@ impl Remote {
             space: Mutex::new(stripe.space()),
             stripe,
         };
-        let found = remote.newest_head()?;
+        let found = remote.newest_manifest()?;
         remote.relist()?;
-        let Some((id, head)) = found else {
-            remote.guess_head(first_local);
-            if !remote.head().segments.is_empty() {
+        let Some((id, manifest)) = found else {
+            remote.guess_manifest(first_local);
+            if !remote.manifest().segments.is_empty() {
                 log::warn!("the volumes' list of the store's files is lost; going by the files that are there");
             }
             return Ok(remote);
         };
         let mut view = remote.view.write();
-        (view.head_id, view.head) = (id, head);
+        (view.manifest_id, view.manifest) = (id, manifest);
         drop(view);
         Ok(remote)
     }
 
-    fn newest_head(&self) -> Result<Option<(HeadId, Head)>> {
+    fn newest_manifest(&self) -> Result<Option<(ManifestId, Manifest)>> {
         let mut out_of_reach = None;
-        for _ in 0..LOOKS_FOR_A_HEAD {
-            let heads = self.stripe.list(&format!("{}/", HeadId::FOLDER))?;
-            out_of_reach =
-                heads.iter().rfind(|head| head.presence == Presence::Unreachable).map(|head| head.name.clone());
-            let Some(newest) = heads.iter().rfind(|head| head.presence == Presence::Whole) else { continue };
+        for _ in 0..LOOKS_FOR_A_MANIFEST {
+            let manifests = self.stripe.list(&format!("{}/", ManifestId::FOLDER))?;
+            out_of_reach = manifests
+                .iter()
+                .rfind(|manifest| manifest.presence == Presence::Unreachable)
+                .map(|manifest| manifest.name.clone());
+            let Some(newest) = manifests.iter().rfind(|manifest| manifest.presence == Presence::Whole) else {
+                continue;
+            };
             match self.stripe.get(&newest.name) {
-                Ok(fetched) => return Ok(HeadId::in_path(&newest.name).zip(Head::from_bytes(&fetched.bytes))),
+                Ok(fetched) => return Ok(ManifestId::in_path(&newest.name).zip(Manifest::from_bytes(&fetched.bytes))),
                 Err(VolumeError::NotFound(_) | VolumeError::Partial(_)) => {}
                 Err(error) => return Err(error.into()),
             }
@@ -97,32 +101,34 @@ impl Remote {
     }
 
     /// Takes every file on the volumes that is older than those in the store's folder for its own.
-    pub fn guess_head(&self, (first_pack, first_segment): FirstLocal) {
+    pub fn guess_manifest(&self, (first_pack, first_segment): FirstLocal) {
         let view = &mut self.view.write();
         let packs: Vec<PackId> = view.before(first_pack).map(|(pack, _)| pack).collect();
         let last_pack = packs.last().copied().unwrap_or_default();
-        view.head = Head::new(view.before(first_segment).collect(), packs.into_iter(), last_pack);
+        view.manifest = Manifest::new(view.before(first_segment).collect(), packs.into_iter(), last_pack);
     }
 
-    /// For a reader: moves on to the packs of the newest head, and returns them with their sizes.
+    /// For a reader: moves on to the packs of the newest manifest, and returns them with their sizes.
     /// The flag says whether the writer is still the one whose journal was read.
     pub fn follow_packs(&self) -> Result<(Vec<(PackId, u64)>, bool)> {
-        let Some((id, head)) = self.newest_head()?.filter(|(id, _)| *id != self.view.read().head_id) else {
+        let Some((id, manifest)) = self.newest_manifest()?.filter(|(id, _)| *id != self.view.read().manifest_id) else {
             return Ok((Vec::new(), true));
         };
         self.relist()?;
         self.blocks.clear();
         let view = &mut self.view.write();
-        view.head = view.head.with_packs_of(head);
-        let packs = view.before::<PackId>(None).filter(|(pack, _)| view.head.names(&pack.name()));
-        Ok((packs.collect(), id.generation() == view.head_id.generation()))
+        view.manifest = view.manifest.with_packs_of(manifest);
+        let packs = view.before::<PackId>(None).filter(|(pack, _)| view.manifest.names(&pack.name()));
+        Ok((packs.collect(), id.generation() == view.manifest_id.generation()))
     }
 
     pub fn relist(&self) -> Result<()> {
         let files = self.stripe.list("")?;
         let view = &mut self.view.write();
-        view.last_head_id =
-            files.iter().filter_map(|file| HeadId::in_path(&file.name)).fold(view.last_head_id, HeadId::max);
+        view.last_manifest_id = files
+            .iter()
+            .filter_map(|file| ManifestId::in_path(&file.name))
+            .fold(view.last_manifest_id, ManifestId::max);
         view.files = files.into_iter().map(|file| (file.name.clone(), file)).collect();
         view.online = self.online();
         Ok(())
@@ -144,21 +150,21 @@ impl Remote {
         if away >= self.stripe.layout().needed() { Err(self.stripe.out_of_reach(name).into()) } else { Ok(()) }
     }
 
-    pub fn head(&self) -> Head {
-        self.view.read().head.clone()
+    pub fn manifest(&self) -> Manifest {
+        self.view.read().manifest.clone()
     }
 
     pub fn names(&self, name: &str) -> bool {
-        self.view.read().head.names(name)
+        self.view.read().manifest.names(name)
     }
 
     pub fn covers(&self, name: &str) -> bool {
-        self.view.read().head.covers(name)
+        self.view.read().manifest.covers(name)
     }
 
     /// Whether a later writer than that of `segment` has been at the volumes.
     pub fn has_writer_after(&self, segment: SegmentId) -> bool {
-        self.view.read().head_id.generation() > segment.generation()
+        self.view.read().manifest_id.generation() > segment.generation()
     }
 
     /// The size and XXH3-128 of a file that was whole when it was last seen.
@@ -178,28 +184,29 @@ impl Remote {
         let view = self.view.read();
         view.files
             .get(name)
-            .filter(|file| file.presence >= Presence::Unreachable && view.head.names(name))
+            .filter(|file| file.presence >= Presence::Unreachable && view.manifest.names(name))
             .map(|file| file.size)
     }
 
-    /// See [`Entry::cut_to`].
+    /// See [`ListedFile::cut_to`].
     pub fn cut_to(&self, name: &str) -> Option<u64> {
         self.view.read().files.get(name)?.cut_to
     }
 
-    /// Whether another writer has published a head since this one was read, and so may have deleted its files.
+    /// Whether another writer has published a manifest since this one was read, and so may have deleted its files.
     pub fn has_moved_on(&self) -> bool {
         let view = self.view.read();
-        let is_later =
-            |file: &Entry| file.presence == Presence::Whole && HeadId::in_path(&file.name) > Some(view.head_id);
-        view.head_id != HeadId::default() && view.files.values().any(is_later)
+        let is_later = |file: &ListedFile| {
+            file.presence == Presence::Whole && ManifestId::in_path(&file.name) > Some(view.manifest_id)
+        };
+        view.manifest_id != ManifestId::default() && view.files.values().any(is_later)
     }
 
     /// The names of the store's files, and of their parity.
     pub(super) fn file_names(&self) -> Vec<String> {
         let view = self.view.read();
-        let segments = view.head.segments.iter().map(|(segment, _)| segment.name());
-        view.files.keys().filter(|name| view.head.names(name)).cloned().chain(segments).collect()
+        let segments = view.manifest.segments.iter().map(|(segment, _)| segment.name());
+        view.files.keys().filter(|name| view.manifest.names(name)).cloned().chain(segments).collect()
     }
 
     /// Every name of which the volumes have anything, whether or not it is part of the store.
@@ -219,17 +226,17 @@ impl Remote {
     /// The store's files of which some volume that is online lacks its part.
     pub fn lagging(&self) -> Vec<String> {
         let view = self.view.read();
-        let is_live = |name: &str| view.head.names(name) || HeadId::in_path(name) == Some(view.head_id);
+        let is_live = |name: &str| view.manifest.names(name) || ManifestId::in_path(name) == Some(view.manifest_id);
         view.files.values().filter(|file| file.lagging && is_live(&file.name)).map(|file| file.name.clone()).collect()
     }
 
-    /// Grows with each head that is published. `None` if every head is lost.
-    pub fn head_number(&self) -> Option<u64> {
-        Some(self.view.read().head_id.0).filter(|&number| number > 0)
+    /// Grows with each manifest that is published. `None` if every manifest is lost.
+    pub fn manifest_number(&self) -> Option<u64> {
+        Some(self.view.read().manifest_id.0).filter(|&number| number > 0)
     }
 
-    pub fn head_name(&self) -> String {
-        self.view.read().head_id.name()
+    pub fn manifest_name(&self) -> String {
+        self.view.read().manifest_id.name()
     }
 
     /// The volumes' size, and what is left of it once the backlog is there too.

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::Remote;
 use crate::error::Result;
-use crate::pack::shelf::Salvaged;
+use crate::pack::store::Salvaged;
 use crate::pack::{FileId, SegmentId};
 use crate::volume::stripe::{Checked, Presence};
 use crate::volume::{Address, VolumeError};
@@ -92,7 +92,7 @@ impl Remote {
     pub fn check(&self, name: &str, repair: bool) -> Result<Option<Checked>> {
         let checked = self.if_there(name, || self.stripe.check(name, repair))?;
         match &checked {
-            None => self.require_same_head()?,
+            None => self.require_same_manifest()?,
             Some(Checked { bad, missing, repaired, .. }) => {
                 if let Some(file) = self.view.write().files.get_mut(name) {
                     file.lagging = missing.iter().any(|volume| !repaired.contains(volume));
@@ -104,7 +104,7 @@ impl Remote {
     }
 
     fn if_there<T>(&self, name: &str, read: impl FnOnce() -> std::result::Result<T, VolumeError>) -> Result<Option<T>> {
-        if !self.names(name) && name != self.head_name() && self.whole(name).is_none() {
+        if !self.names(name) && name != self.manifest_name() && self.whole(name).is_none() {
             return Ok(None);
         }
         match read() {
@@ -116,17 +116,17 @@ impl Remote {
         }
         // What was in a pack that has gone is found in newer ones. A journal with a gap is of no use.
         if SegmentId::in_path(name).is_some() {
-            self.require_same_head()?;
+            self.require_same_manifest()?;
         }
         Ok(None)
     }
 
     /// Fails if a file may be missing only because another machine has deleted it.
-    fn require_same_head(&self) -> Result<()> {
-        let newest = self.newest_head()?.map(|(id, _)| id);
+    fn require_same_manifest(&self) -> Result<()> {
+        let newest = self.newest_manifest()?.map(|(id, _)| id);
         let is_reader = self.generation == 0;
         let view = self.view.read();
-        let known = if is_reader { view.head_id } else { view.last_head_id };
+        let known = if is_reader { view.manifest_id } else { view.last_manifest_id };
         if newest > Some(known) { Err(VolumeError::MovedOn.into()) } else { Ok(()) }
     }
 

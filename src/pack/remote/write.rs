@@ -1,9 +1,9 @@
-//! Changes the volumes: files first, then the head that names them, and only then deletions.
+//! Changes the volumes: files first, then the manifest that names them, and only then deletions.
 //!
-//! A file is deleted only when the newest head is ours and does not name it, and the lease has been
-//! renewed since both were seen. Whoever takes the lease later finds that head, so a writer that is
+//! A file is deleted only when the newest manifest is ours and does not name it, and the lease has been
+//! renewed since both were seen. Whoever takes the lease later finds that manifest, so a writer that is
 //! paused at any point deletes nothing that the next one needs. The one exception is for volumes
-//! that are too full to take a head.
+//! that are too full to take a manifest.
 
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
@@ -12,8 +12,8 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Remote, View};
 use crate::error::Result;
-use crate::pack::{FileId, Head, HeadId, PackId, SegmentId, parity_name};
-use crate::volume::stripe::{Entry, Presence};
+use crate::pack::{FileId, Manifest, ManifestId, PackId, SegmentId, parity_name};
+use crate::volume::stripe::{ListedFile, Presence};
 
 const RENEW_EVERY: Duration = Duration::from_secs(10);
 
@@ -39,7 +39,7 @@ impl Remote {
         let size = bytes.len() as u64;
         let hash = xxh3_128(bytes);
         let mut entry =
-            Entry { name: name.to_owned(), size, hash, presence: Presence::Partial, lagging: false, cut_to: None };
+            ListedFile { name: name.to_owned(), size, hash, presence: Presence::Partial, lagging: false, cut_to: None };
         // Known beforehand, so that what a failure leaves is swept.
         self.view.write().files.entry(name.to_owned()).or_insert_with(|| entry.clone());
         self.stripe.put(name, bytes)?;
@@ -74,29 +74,29 @@ impl Remote {
         PackId::in_path(name).is_some_and(|pack| self.view.write().delivered.remove(&pack))
     }
 
-    /// Whether the newest head that anyone may find is the one that we go by, bears our generation,
+    /// Whether the newest manifest that anyone may find is the one that we go by, bears our generation,
     /// and is on every volume that is online.
     pub fn is_fenced(&self) -> bool {
-        let is_complete = self.complete(&self.head_name()).is_some();
+        let is_complete = self.complete(&self.manifest_name()).is_some();
         let view = self.view.read();
-        is_complete && view.head_id == view.last_head_id && view.head_id.generation() == self.generation
+        is_complete && view.manifest_id == view.last_manifest_id && view.manifest_id.generation() == self.generation
     }
 
-    /// Makes `head` the state of the store. Every file that it names is on the volumes.
-    pub fn publish(&self, head: Head) -> Result<()> {
+    /// Makes `manifest` the state of the store. Every file that it names is on the volumes.
+    pub fn publish(&self, manifest: Manifest) -> Result<()> {
         let id = {
             let mut view = self.view.write();
-            view.last_head_id = view.last_head_id.next(self.generation);
-            view.last_head_id
+            view.last_manifest_id = view.last_manifest_id.next(self.generation);
+            view.last_manifest_id
         };
-        self.put(&id.name(), &head.to_bytes())?;
+        self.put(&id.name(), &manifest.to_bytes())?;
         self.renew()?;
         let mut view = self.view.write();
-        (view.head_id, view.head) = (id, head);
+        (view.manifest_id, view.manifest) = (id, manifest);
         Ok(())
     }
 
-    /// Deletes old heads, and the files that neither the head names nor `is_wanted` keeps.
+    /// Deletes old manifests, and the files that neither the manifest names nor `is_wanted` keeps.
     pub fn sweep(&self, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
         if !self.is_fenced() {
             return Ok(());
@@ -105,12 +105,13 @@ impl Remote {
         unnamed.retain(|name| !self.names(name));
         let unwanted: HashSet<String> = unnamed.into_iter().filter(|name| !is_wanted(name)).collect();
         let view = self.view.read();
-        let is_garbage = |file: &&Entry| -> bool {
+        let is_garbage = |file: &&ListedFile| -> bool {
             let name = &file.name;
             let is_data = PackId::in_path(name).is_some() || SegmentId::in_path(name).is_some();
             let is_left_over = file.presence == Presence::Deleted;
-            let is_unused = is_data && !view.head.names(name) && (is_left_over || unwanted.contains(name));
-            (!is_left_over || file.lagging) && (is_unused || HeadId::in_path(name).is_some_and(|id| id < view.head_id))
+            let is_unused = is_data && !view.manifest.names(name) && (is_left_over || unwanted.contains(name));
+            (!is_left_over || file.lagging)
+                && (is_unused || ManifestId::in_path(name).is_some_and(|id| id < view.manifest_id))
         };
         let garbage: Vec<String> = view.files.values().filter(is_garbage).map(|file| file.name.clone()).collect();
         drop(view);
@@ -120,7 +121,7 @@ impl Remote {
         Ok(())
     }
 
-    /// Deletes a pack that the journal has dropped, although the head on the volumes still names it.
+    /// Deletes a pack that the journal has dropped, although the manifest on the volumes still names it.
     pub fn delete_early(&self, pack: PackId) -> Result<()> {
         self.delete(vec![parity_name(&pack.name()), pack.name()])
     }

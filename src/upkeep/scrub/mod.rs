@@ -19,7 +19,7 @@ use super::{Progress, Watch, reclaim, volumes};
 use crate::chunks::{Reader, Repairs};
 use crate::codes::parity::Balance;
 use crate::error::{Error, Result};
-use crate::meta::{Change, Health, Loss, Mark, Meta, Retry, Time};
+use crate::meta::{Change, Health, Loss, Mark, Retry, Time};
 use crate::pack::{ChunkId, Depth, FileId, PackId};
 use crate::store::Store;
 
@@ -66,16 +66,16 @@ struct Scrub<'a> {
 pub fn afresh<T>(store: &Store, scrub: impl FnOnce() -> T) -> T {
     let last_scrub = || store.meta().tree().summary().health.last_scrub;
     let before = last_scrub();
-    let unrepaired = store.shelf().unrepaired();
-    store.shelf().take_findings();
+    let unrepaired = store.pack_store().unrepaired();
+    store.pack_store().take_findings();
     let outcome = scrub();
     if last_scrub() == before {
-        unrepaired.iter().for_each(|name| store.shelf().note_damage(name));
+        unrepaired.iter().for_each(|name| store.pack_store().note_damage(name));
     }
     outcome
 }
 
-/// The report includes what the shelf had found before, such as the repairs of opening the store.
+/// The report includes what the pack store had found before, such as the repairs of opening the store.
 pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
     let _alone = store
         .scrubbing
@@ -83,7 +83,7 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
         .ok_or_else(|| Error::InUse("a scrub of this store is running already; wait for it".to_owned()))?;
     let is_dry = plan.is_dry || !store.is_writable();
     if !is_dry {
-        store.fs.sweep(&mut || watch(Progress::default()))?;
+        store.fs.delete_orphans(&mut || watch(Progress::default()))?;
         store.fs.commit()?;
     }
     let start = if is_dry { Health::default() } else { store.meta().tree().summary().health };
@@ -113,7 +113,7 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
         store.sync_what_fits()?;
         scrub.record_damage(&start, is_complete, lost_files.is_empty())?;
     }
-    let mut damaged = store.shelf().take_findings();
+    let mut damaged = store.pack_store().take_findings();
     damaged.extend(volumes::absent(store).map(|volume| (volume, false)));
     Ok(Report { checked_bytes: scrub.checked_bytes, is_complete, damaged, lost_files })
 }
@@ -125,7 +125,7 @@ impl Scrub<'_> {
 
     fn check_all(&mut self) -> Result<()> {
         let meta = self.store.meta();
-        self.store.shelf().reopen_files();
+        self.store.pack_store().reopen_files();
         let packs: Vec<(PackId, u64)> = meta.tree().packs().iter().map(|(&pack, info)| (pack, info.len)).collect();
         let (done, left) = packs.split_at(packs.partition_point(|&(pack, _)| Some(pack) <= self.through));
         self.progress =
@@ -222,7 +222,7 @@ impl Scrub<'_> {
     fn record_damage(&self, start: &Health, is_complete: bool, are_files_whole: bool) -> Result<()> {
         let end = self.part.map(|(pack, _)| pack).or(self.through).unwrap_or_default();
         let is_passed = |at: &PackId| start.scrubbed_through < Some(*at) && (is_complete || Some(*at) <= self.through);
-        let damage_left_at = match are_files_whole && !self.store.shelf().unrepaired().is_empty() {
+        let damage_left_at = match are_files_whole && !self.store.pack_store().unrepaired().is_empty() {
             true => Some(end),
             false => start.damage_left_at.filter(|at| !is_passed(at)),
         };

@@ -64,7 +64,7 @@ impl Pace {
         let segments = store.meta().tree().summary().segments.clone();
         let names = segments.iter().flat_map(|(segment, _)| [segment.name(), parity_name(&segment.name())]);
         let names = Vec::from_iter(names.chain([INDEX_FILE.to_owned()]));
-        let disk = store.shelf().disk();
+        let disk = store.pack_store().disk();
         let total = names.iter().map(|name| disk.used(name)).sum();
         if !self.has_time_for(total) {
             let needed = self.seconds_for(total).ceil();

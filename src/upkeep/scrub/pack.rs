@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 
 use super::Scrub;
 use crate::error::{Error, Result};
-use crate::meta::{Change, Home, INDEX_FILE, Loss, Mark, Need, PackInfo};
-use crate::pack::frame::{self, Placed, Survey};
-use crate::pack::{ChunkId, Depth, Examined, FileId, PackGrowth, PackId, Shelf, parity_name};
-use crate::store::Store;
+use crate::meta::{Change, INDEX_FILE, Location, Loss, Mark, Need, PackInfo};
+use crate::pack::frame::{self, Placed};
+use crate::pack::{ChunkId, Depth, Examined, FileId, PackGrowth, PackId, parity_name};
 use crate::upkeep::repack::Repacker;
 use crate::upkeep::walk;
 
@@ -17,17 +16,17 @@ impl Scrub<'_> {
         let name = pack.name();
         let _moving = store.moving.lock();
         let Some(info) = store.meta().tree().packs().get(&pack).copied() else { return Ok(()) };
-        let examined = store.shelf().examine(&name, self.depth)?;
+        let examined = store.pack_store().examine(&name, self.depth)?;
         let survey = frame::survey(&examined.bytes, 0..info.len, store.meta().store_id(), pack);
-        self.checked_bytes += info.len + store.shelf().len_of(&parity_name(&name))?.unwrap_or(0);
+        self.checked_bytes += info.len + store.pack_store().len_of(&parity_name(&name))?.unwrap_or(0);
         let is_beyond = survey.has_gaps || examined.data.lacks_bytes();
         if is_beyond {
-            store.shelf().note_damage(&name);
+            store.pack_store().note_damage(&name);
         } else {
             self.check_parity(pack, info, &examined)?;
         }
         drop(examined);
-        self.check_homes(info, &survey.chunks)?;
+        self.check_locations(info, &survey.chunks)?;
         for chunk in walk::chunks_in(store.meta(), pack) {
             let (id, row) = chunk?;
             (self.watch)(self.progress)?;
@@ -41,7 +40,7 @@ impl Scrub<'_> {
         if is_beyond && !self.is_dry() {
             let repacker = Repacker::new(store, &self.reader, Loss::Refused)?;
             match repacker.empty_pack(pack, &mut || (self.watch)(self.progress)) {
-                Ok(true) => store.shelf().note_repair(&name),
+                Ok(true) => store.pack_store().note_repair(&name),
                 Ok(false) | Err(Error::Full) => {}
                 Err(error) => return Err(error),
             }
@@ -51,18 +50,18 @@ impl Scrub<'_> {
 
     /// Gives a sound pack the parity that it should have.
     fn check_parity(&self, pack: PackId, info: PackInfo, examined: &Examined) -> Result<()> {
-        let shelf = self.store.shelf();
+        let pack_store = self.store.pack_store();
         let name = pack.name();
         let tree = self.store.meta().tree();
         let wanted = tree.summary().settings.parity;
         let is_newest = tree.summary().next.last_pack == pack;
         drop(tree);
-        let is_excused = examined.is_growing || (is_newest && self.store.meta().is_unsettled());
+        let is_excused = examined.is_growing || (is_newest && self.store.meta().is_unrecovered());
         let is_missing = !is_excused && examined.covered.is_none_or(|(len, _)| (len as u64) < info.len);
         let is_outdated = info.parity != wanted || examined.covered.is_some_and(|(_, percent)| percent != wanted);
         if self.is_dry() {
             if is_missing {
-                shelf.note_damage(&parity_name(&name));
+                pack_store.note_damage(&parity_name(&name));
             }
             return Ok(());
         }
@@ -71,21 +70,21 @@ impl Scrub<'_> {
             self.store.fs.chunks.packer().finish(pack)?;
             self.store.fs.commit()?;
             let len = self.store.meta().tree().packs().get(&pack).map_or(info.len, |info| info.len);
-            let grown = (len > info.len).then(|| shelf.examine(&name, Depth::Data)).transpose()?;
+            let grown = (len > info.len).then(|| pack_store.examine(&name, Depth::Data)).transpose()?;
             let bytes = &grown.as_ref().unwrap_or(examined).bytes;
             // Parity over bytes that were misread would later "repair" the right ones.
             let is_sound = grown.is_none() || frame::is_whole(bytes, len, self.store.meta().store_id(), pack);
-            let guard = || shelf.guard(&name, &bytes[..bytes.len().min(len as usize)], wanted);
-            match is_sound.then(|| self.store.meta().reserve().spend(guard)) {
+            let write_parity = || pack_store.write_parity(&name, &bytes[..bytes.len().min(len as usize)], wanted);
+            match is_sound.then(|| self.store.meta().reserve().spend(write_parity)) {
                 Some(Ok(())) => {}
                 None | Some(Err(Error::Full)) => {
-                    shelf.note_damage(&parity_name(&name));
+                    pack_store.note_damage(&parity_name(&name));
                     return Ok(());
                 }
                 Some(Err(error)) => return Err(error),
             }
             if is_missing {
-                shelf.note_repair(&parity_name(&name));
+                pack_store.note_repair(&parity_name(&name));
             }
             self.store.fs.commit_with(|_| Ok(vec![Change::Grow(PackGrowth { pack, len, parity: wanted })]))?;
         }
@@ -93,26 +92,26 @@ impl Scrub<'_> {
     }
 
     /// Corrects the index where it does not know, or misstates, what the pack says of a chunk.
-    fn check_homes(&self, info: PackInfo, chunks: &[Placed]) -> Result<()> {
+    fn check_locations(&self, info: PackInfo, chunks: &[Placed]) -> Result<()> {
         let newest_copies: BTreeMap<ChunkId, &Placed> = chunks.iter().map(|chunk| (chunk.entry.id, chunk)).collect();
         for (id, chunk) in newest_copies {
             let mut tree = self.store.meta().tree();
             let row = tree.index(|index| index.chunk(id))?;
-            let is_wrong = match &row.home {
+            let is_wrong = match &row.location {
                 None => row.refs.need() != Need::None,
-                Some(home) => {
+                Some(location) => {
                     // With another hash, the pack is from a copy of the store that went its own way.
-                    home.hash == chunk.entry.hash
-                        && home.place.pack == chunk.place.pack
-                        && home.place.offset <= chunk.place.offset.min(info.len)
-                        && *home != Home::from(chunk)
+                    location.hash == chunk.entry.hash
+                        && location.place.pack == chunk.place.pack
+                        && location.place.offset <= chunk.place.offset.min(info.len)
+                        && *location != Location::from(chunk)
                 }
             };
             if is_wrong && self.is_dry() {
-                self.store.shelf().note_damage(INDEX_FILE);
+                self.store.pack_store().note_damage(INDEX_FILE);
             } else if is_wrong {
                 tree.index(|index| index.place_chunk(chunk))?;
-                self.store.shelf().note_repair_once(INDEX_FILE);
+                self.store.pack_store().note_repair_once(INDEX_FILE);
             }
         }
         Ok(())

@@ -34,23 +34,23 @@ impl Scrub<'_> {
             }
             let ranges = balance.next_ranges(header, piece_bytes);
             self.rest_before((ranges[0].len() + ranges[1].len()) as u64)?;
-            let [data, guard] =
-                [0, 1].map(|at| store.shelf().read_at(&names[at], ranges[at].start as u64, ranges[at].len()));
+            let [data, parity_bytes] =
+                [0, 1].map(|at| store.pack_store().read_at(&names[at], ranges[at].start as u64, ranges[at].len()));
             let data = data?;
-            let guard = guard?;
-            if [data.len(), guard.len()] != [ranges[0].len(), ranges[1].len()] {
+            let parity_bytes = parity_bytes?;
+            if [data.len(), parity_bytes.len()] != [ranges[0].len(), ranges[1].len()] {
                 return Ok(false);
             }
             while let Some(&(_, id)) = chunks.first().filter(|(offset, _)| *offset < ranges[0].end as u64) {
                 chunks.pop_first();
                 (self.watch)(self.progress)?;
-                if self.reader.read_unless_lost(id)?.is_none() || store.shelf().was_found_damaged(&names[0]) {
+                if self.reader.read_unless_lost(id)?.is_none() || store.pack_store().was_found_damaged(&names[0]) {
                     return Ok(false);
                 }
                 self.keep_to_the_rate()?;
             }
-            balance.add(header, &data, &guard);
-            self.checked_bytes += (data.len() + guard.len()) as u64;
+            balance.add(header, &data, &parity_bytes);
+            self.checked_bytes += (data.len() + parity_bytes.len()) as u64;
             (self.part, self.progress.done) = (Some((pack, balance)), before + ranges[0].end as u64);
         }
     }
@@ -61,7 +61,7 @@ impl Scrub<'_> {
         let name = pack.name();
         let info = || store.meta().tree().packs().get(&pack).copied();
         let piece_bytes = info().and_then(|info| self.pace.piece_bytes(info.len));
-        let Some(piece_bytes) = piece_bytes.filter(|_| store.shelf().remote_for(&name).is_none()) else {
+        let Some(piece_bytes) = piece_bytes.filter(|_| store.pack_store().remote_for(&name).is_none()) else {
             return Ok(None);
         };
         if !self.is_dry() && store.fs.chunks.packer().open_pack() == Some(pack) {
@@ -71,11 +71,11 @@ impl Scrub<'_> {
         let info = info().unwrap_or_default();
         let summary = store.meta().tree().summary().clone();
         let wanted = summary.settings.parity;
-        let parity_len = store.shelf().local_len(&parity_name(&name))?;
+        let parity_len = store.pack_store().local_len(&parity_name(&name))?;
         let is_usual = info.parity == wanted
-            && summary.totals.homeless == 0
+            && summary.totals.unlocated == 0
             && parity_len == Some(parity::encoded_len(info.len as usize, wanted) as u64);
-        let header = parity::header(&store.shelf().read_at(&parity_name(&name), 0, PAGE_BYTES)?);
+        let header = parity::header(&store.pack_store().read_at(&parity_name(&name), 0, PAGE_BYTES)?);
         let header = header.filter(|header| is_usual && (header.data_len as u64, header.percent) == (info.len, wanted));
         Ok(header.map(|header| (header, piece_bytes)))
     }
@@ -85,7 +85,7 @@ impl Scrub<'_> {
         let mut chunks = BTreeSet::new();
         for chunk in walk::chunks_in(self.store.meta(), pack) {
             let (id, row) = chunk?;
-            let start = row.home.map(|home| home.place.offset).filter(|&start| start >= offset as u64);
+            let start = row.location.map(|location| location.place.offset).filter(|&start| start >= offset as u64);
             chunks.extend(start.filter(|_| row.refs.need() != Need::None).map(|start| (start, id)));
         }
         Ok(chunks)

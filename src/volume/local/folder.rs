@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, Dir, FallocateFlags, Mode, OFlags, StatVfs, StatxFlags};
+use rustix::fs::{AtFlags, Dir, FallocateFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::process::Resource;
 
@@ -171,7 +171,7 @@ impl Disk for LocalDisk {
         !rustix::fs::fstatfs(&self.root).is_ok_and(|disk| disk.f_type == libc::BTRFS_SUPER_MAGIC)
     }
 
-    fn settle_space(&self) {
+    fn refresh_space(&self) {
         if !self.writes_in_place()
             && let Err(error) = rustix::fs::syncfs(&self.root)
         {

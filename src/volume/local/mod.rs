@@ -92,7 +92,7 @@ pub trait Disk: Send + Sync {
     }
 
     /// Makes the space of deleted files free now. btrfs would take up to half a minute.
-    fn settle_space(&self) {}
+    fn refresh_space(&self) {}
 
     /// The limit that `ulimit -f` sets.
     fn max_file_bytes(&self) -> u64 {

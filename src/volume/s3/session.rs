@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use rusty_s3::{Bucket, Credentials, Method};
+use ureq::http::Request;
 use ureq::http::response::Parts;
-use ureq::http::{Request, Response};
 use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig};
 use ureq::{Agent, Body};
 

@@ -9,7 +9,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::*;
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 use crate::volume::contract;
 
 const KEYS: [(&str, &str); 3] =

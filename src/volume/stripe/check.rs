@@ -1,17 +1,13 @@
 //! Scrubbing: every stored byte is compared with what it should be. A fragment is rewritten only
 //! from a file whose hash agrees, and a file that is not whole is never touched.
 
-use std::ops::Range;
-
-use parking_lot::{MutexGuard, RwLockReadGuard};
-
 use super::Stripe;
-use super::fragment::{Cut, Pieces};
+use super::fragment::Cut;
 use super::label::COPIES;
 use super::member::Seat;
 use super::read::Fetched;
 use super::record::{FILE_BYTES, Record};
-use super::version::{Holders, Presence, Survey, Version};
+use super::version::{Holders, Presence, Version};
 use crate::volume::{Address, VolumeError};
 
 /// What a check found on the volumes that are online.

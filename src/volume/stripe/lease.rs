@@ -7,8 +7,6 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
-
 use super::Stripe;
 use super::label::Label;
 use super::member::{Member, Placed, Seat};

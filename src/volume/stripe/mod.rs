@@ -53,7 +53,7 @@ const MAX_NAME_BYTES: usize = 180;
 
 /// One file of a listing.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Entry {
+pub struct ListedFile {
     pub name: String,
     pub size: u64,
     /// XXH3-128 of its bytes.
@@ -168,12 +168,12 @@ impl Stripe {
 
     /// Every name under `prefix` of which anything is on a volume, sorted. Only those that are
     /// [`Presence::Whole`] can be read.
-    pub fn list(&self, prefix: &str) -> Result<Vec<Entry>, VolumeError> {
+    pub fn list(&self, prefix: &str) -> Result<Vec<ListedFile>, VolumeError> {
         let listings = self.listings(prefix)?;
         let short = self.short_fragments(&listings);
         let survey = Survey::new(listings, self.layout());
         let online = mask(&survey.seats);
-        let entry = |name: &String| -> Option<Entry> {
+        let entry = |name: &String| -> Option<ListedFile> {
             let (presence, version) = survey.current(name)?;
             match presence {
                 Presence::Whole => self.current.insert(name.clone(), version),
@@ -189,7 +189,7 @@ impl Stripe {
                 let spare = self.layout().tolerate.saturating_sub(lacking);
                 reaches.iter().copied().sorted().nth(spare).unwrap_or(size)
             });
-            Some(Entry { name: name.clone(), size, hash: version.hash, presence, lagging, cut_to })
+            Some(ListedFile { name: name.clone(), size, hash: version.hash, presence, lagging, cut_to })
         };
         Ok(survey.files.keys().filter(|name: &&String| name.starts_with(prefix)).filter_map(entry).collect())
     }

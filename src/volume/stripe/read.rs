@@ -1,13 +1,11 @@
 //! Reads fetch as little as will do: the fragments that hold the range, then just enough to
 //! decode, then all. They never write; the damage that they meet is noted for the caller.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 
-use parking_lot::MutexGuard;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::fragment::{Assembled, Cut, Pieces};
+use super::fragment::{Assembled, Cut};
 use super::member::Seat;
 use super::version::{Presence, Survey, Version};
 use super::{Stripe, mask};

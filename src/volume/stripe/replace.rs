@@ -8,16 +8,13 @@ use std::collections::{BTreeSet, HashSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use parking_lot::{MutexGuard, RwLockWriteGuard};
-
 use super::Stripe;
 use super::check::Inspection;
-use super::fragment::Cut;
 use super::label::Label;
 use super::member::{Member, Placed, Seat};
 use super::setup::{foreign, refuse_overlap, refuse_unless_empty};
-use super::version::{Presence, Survey, Version};
-use crate::volume::{Address, Volume, VolumeError};
+use super::version::{Presence, Version};
+use crate::volume::{Address, VolumeError};
 
 /// Passes beside the writers, before the last one, which holds them up.
 const OPEN_PASSES: usize = 2;

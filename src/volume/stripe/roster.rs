@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use parking_lot::{MutexGuard, RwLock};
+use parking_lot::RwLock;
 
 use super::label::Label;
-use super::member::{Health, Member, Seat, State, Timing, VolumeStatus, run_all};
+use super::member::{Member, Seat, State, Timing, VolumeStatus, run_all};
 use crate::volume::VolumeError;
 
 pub(super) struct Roster {

@@ -6,11 +6,10 @@ use std::sync::Arc;
 use parking_lot::{MutexGuard, RwLockReadGuard};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
-use super::fragment::Cut;
 use super::member::Seat;
-use super::version::{Holders, MAX_FILE_BYTES, Survey, Version};
+use super::version::{Holders, MAX_FILE_BYTES, Version};
 use super::{NAME_LOCKS, Stripe};
-use crate::volume::{Volume, VolumeError};
+use crate::volume::VolumeError;
 
 impl Stripe {
     /// Writes or replaces a file, on all volumes at once. It is durable once this returns.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::codes::erasure::Code;
-use crate::seeded::Rng;
+use crate::testing::seeded::Rng;
 use crate::volume::Volume;
 use crate::volume::twin::{Crash, Faults, Twin};
 

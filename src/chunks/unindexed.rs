@@ -1,0 +1,76 @@
+//! Chunks that the index does not have yet. They can be read, reused and leaned on like any other.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use crate::meta::Location;
+use crate::pack::frame::{ChunkEntry, Placed, Stored};
+use crate::pack::{ChunkHash, ChunkId};
+use crate::reduce::sketch::Sketch;
+
+#[derive(Clone, Debug)]
+pub enum Whereabouts {
+    Memory(Arc<Stored>),
+    Pack(Location),
+}
+
+impl Whereabouts {
+    pub fn bases(&self) -> &[ChunkId] {
+        match self {
+            Self::Memory(stored) => &stored.entry.bases,
+            Self::Pack(location) => &location.bases,
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Unindexed {
+    chunks: HashMap<ChunkId, Whereabouts>,
+    hashes: HashMap<ChunkHash, ChunkId>,
+    prints: HashMap<u32, ChunkId>,
+}
+
+fn prints(entry: &ChunkEntry) -> impl Iterator<Item = u32> {
+    entry.sketch.iter().flat_map(Sketch::super_fingerprints)
+}
+
+impl Unindexed {
+    pub fn get(&self, id: ChunkId) -> Option<Whereabouts> {
+        self.chunks.get(&id).cloned()
+    }
+
+    pub fn with_hash(&self, hash: ChunkHash) -> Option<ChunkId> {
+        self.hashes.get(&hash).copied()
+    }
+
+    pub fn with_print(&self, print: u32) -> Option<ChunkId> {
+        self.prints.get(&print).copied()
+    }
+
+    pub fn add(&mut self, stored: &Arc<Stored>) {
+        let entry = &stored.entry;
+        self.chunks.insert(entry.id, Whereabouts::Memory(Arc::clone(stored)));
+        self.hashes.insert(entry.hash, entry.id);
+        self.prints.extend(prints(entry).map(|print| (print, entry.id)));
+    }
+
+    /// Lets go of the bytes of a chunk that is now in a pack.
+    pub fn place(&mut self, placed: &Placed) {
+        if let Some(whereabouts) = self.chunks.get_mut(&placed.entry.id) {
+            *whereabouts = Whereabouts::Pack(placed.into());
+        }
+    }
+
+    /// Forgets a chunk that the index now has, unless a newer copy is on its way.
+    pub fn retire(&mut self, Placed { entry, place, .. }: &Placed) {
+        if matches!(self.chunks.get(&entry.id), Some(Whereabouts::Pack(location)) if location.place == *place) {
+            self.chunks.remove(&entry.id);
+            self.hashes.remove(&entry.hash);
+            for print in prints(entry) {
+                if self.with_print(print) == Some(entry.id) {
+                    self.prints.remove(&print);
+                }
+            }
+        }
+    }
+}

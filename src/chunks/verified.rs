@@ -1,0 +1,100 @@
+//! Decides whether new data may lean on a chunk: only if it and all that it needs are on the disk.
+//!
+//! What is learned holds until the next commit, as packs are dropped only there, and disks rot.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::reader::{MAX_VISITS, Reader};
+use crate::error::{Error, Result};
+use crate::meta::{ChunkRow, Mark, Need};
+use crate::pack::{ChunkId, FileId, Place};
+
+/// What reading a chunk takes.
+#[derive(Debug)]
+pub struct Lineage {
+    pub id: ChunkId,
+    /// Every other chunk that it needs, sorted.
+    pub ancestors: Vec<ChunkId>,
+    /// The base that gave it the most.
+    pub parent: Option<Arc<Lineage>>,
+    /// Whether nothing needs it, so that leaning on it would keep its space from coming back.
+    pub is_dying: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct VerifiedChunks {
+    sound: HashMap<ChunkId, Arc<Lineage>>,
+    frames: HashMap<Place, bool>,
+    has_lost_chunks: Option<bool>,
+}
+
+/// The chunks that a delta against `bases` needs, sorted.
+pub fn ancestors_through<'a>(bases: impl IntoIterator<Item = &'a Arc<Lineage>>) -> Vec<ChunkId> {
+    let mut all: Vec<ChunkId> =
+        bases.into_iter().flat_map(|base| base.ancestors.iter().copied().chain([base.id])).collect();
+    all.sort_unstable();
+    all.dedup();
+    all
+}
+
+impl VerifiedChunks {
+    /// `None` if the chunk cannot be relied on.
+    pub fn lineage(&mut self, reader: &Reader, id: ChunkId) -> Result<Option<Arc<Lineage>>> {
+        self.trace(reader, id, MAX_VISITS)
+    }
+
+    fn trace(&mut self, reader: &Reader, id: ChunkId, depth_left: usize) -> Result<Option<Arc<Lineage>>> {
+        if let Some(known) = self.sound.get(&id) {
+            return Ok(Some(Arc::clone(known)));
+        }
+        let unindexed = reader.unindexed.lock().get(id);
+        let (base_ids, is_dying) = match unindexed {
+            Some(whereabouts) => (whereabouts.bases().to_vec(), false),
+            None => {
+                let ChunkRow { location, refs } = reader.meta.tree().index(|index| index.chunk(id))?;
+                match location {
+                    Some(location) if self.is_present(reader, id, location.place)? => {
+                        (location.bases, refs.need() == Need::None)
+                    }
+                    _ => return Ok(None),
+                }
+            }
+        };
+        let mut bases = Vec::new();
+        for base in base_ids {
+            let Some(depth_left) = depth_left.checked_sub(1) else { return Ok(None) };
+            let Some(base) = self.trace(reader, base, depth_left)? else { return Ok(None) };
+            bases.push(base);
+        }
+        let lineage =
+            Arc::new(Lineage { id, ancestors: ancestors_through(&bases), parent: bases.first().cloned(), is_dying });
+        self.sound.insert(id, Arc::clone(&lineage));
+        Ok(Some(lineage))
+    }
+
+    fn is_present(&mut self, reader: &Reader, id: ChunkId, place: Place) -> Result<bool> {
+        let has_lost_chunks = match self.has_lost_chunks {
+            Some(known) => known,
+            None => *self.has_lost_chunks.insert(!reader.meta.tree().marked(Mark::LostChunk, 0, 1)?.is_empty()),
+        };
+        if has_lost_chunks && reader.meta.tree().is_marked(Mark::LostChunk, id.0)? {
+            return Ok(false);
+        }
+        if self.frames.is_empty() {
+            // An open descriptor would still read a pack that was deleted from outside.
+            reader.meta.pack_store().reopen_files();
+        }
+        if let Some(&known) = self.frames.get(&place) {
+            return Ok(known);
+        }
+        let is_there =
+            match reader.meta.pack_store().vouches_for(&place.pack.name()).map_or_else(|| reader.is_on_disk(place), Ok)
+            {
+                // Writing goes on while the volumes are away; it only saves less.
+                Err(Error::Volumes(_)) => false,
+                outcome => outcome?,
+            };
+        Ok(*self.frames.entry(place).or_insert(is_there))
+    }
+}

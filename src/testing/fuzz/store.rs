@@ -1,0 +1,202 @@
+//! Fuzz targets for the files of a store. Each forges one with valid checksums, as random damage
+//! never gets past those, and then uses the store: it may refuse, but not panic or hang.
+
+use std::sync::{Arc, LazyLock};
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{Decoder, sample};
+use crate::error::Result;
+use crate::fs::{AttrChange, New, Node, Presence, Privileges, Removal, Seek};
+use crate::meta::record::{self, Record, Role};
+use crate::meta::{
+    Batch, Change, Entry, Epoch, Extent, INDEX_FILE, Inode, InodeId, Item, Key, Kind, Settings, Snapshot, Summary, Time,
+};
+use crate::pack::frame::{self, Encoded, Frame, HEADER_BYTES, Header, Stored};
+use crate::pack::{Access, ChunkHash, ChunkId, FileId, PackGrowth, PackId, Place, identity, parity_name};
+use crate::reduce::compress::Compression;
+use crate::reduce::delta::Delta;
+use crate::store::Store;
+use crate::testing::seeded::Rng;
+use crate::testing::sim::disk::SimDisk;
+use crate::testing::sim::trial::{SMALL_DISK_BYTES, open, scrub};
+use crate::upkeep::reclaim::{self, Effort};
+use crate::upkeep::{self, diff, du, stats};
+use crate::volume::local::PAGE_BYTES;
+
+const CACHE_BYTES: usize = 1 << 20;
+const KEEP: Privileges = Privileges::Keep;
+const FILE: New<'_> = New { kind: Kind::File, permissions: 0o644, umask: 0, uid: 0, gid: 0, device: 0, target: b"" };
+const FIRST_FRAME: Place = Place { pack: PackId(1), offset: 0 };
+
+/// A closed store with a folder, a whole chunk, a delta and a snapshot.
+static GENUINE: LazyLock<(SimDisk, Summary)> = LazyLock::new(|| {
+    let disk = SimDisk::new(0, SMALL_DISK_BYTES);
+    let fill = || -> Result<Summary> {
+        Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0))?;
+        let store = open(&disk, Access::ReadWrite, CACHE_BYTES)?;
+        let mut bytes = Rng::new(0).bytes(6_000);
+        let folder = store.fs.create(Node::ROOT, Some(b"folder"), &New { kind: Kind::Folder, ..FILE })?.node;
+        for (folder, name) in [(Node::ROOT, "one"), (folder, "two")] {
+            store.fs.write(store.fs.create(folder, Some(name.as_bytes()), &FILE)?.node, 0, &bytes, KEEP)?;
+            store.fs.create_snapshot(Some(name))?;
+            bytes[99] ^= 1;
+        }
+        upkeep::close(&store)?;
+        Ok(store.meta().tree().summary().clone())
+    };
+    let summary = fill().expect("a disk without faults");
+    disk.lose("spare-space");
+    (disk, summary)
+});
+
+fn exercise(forge: impl FnOnce(&SimDisk, &Summary)) {
+    let disk = GENUINE.0.copy(0);
+    forge(&disk, &GENUINE.1);
+    let Ok(store) = open(&disk, Access::ReadWrite, CACHE_BYTES) else { return };
+    let fs = &store.fs;
+    let go_on = &mut || Ok(());
+    for node in (1..6).map(|ino| Node::live(InodeId(ino))) {
+        drop((fs.read(node, 0, 20_000), fs.seek(node, 1, Seek::Hole), fs.list(node, 0..=u64::MAX, 9), fs.xattrs(node)));
+        drop((
+            fs.write(node, 5, b"text", KEEP),
+            fs.create(node, Some(b"new"), &FILE),
+            fs.link(node, Node::ROOT, b"link"),
+        ));
+    }
+    drop((stats::stats(&store), du::usage(&store, &[b"/".to_vec()], go_on), diff::diff(fs, "one", None, go_on)));
+    drop((scrub(&store, false), fs.remove(Node::ROOT, b"one", Removal::Unlink)));
+    drop((reclaim::reclaim(&store, Effort::Full, &mut |_| Ok(())), upkeep::close(&store)));
+}
+
+/// Any batch as the last record of the journal.
+fn journal_batch(input: &[u8]) {
+    let Ok((role, batch)) = postcard::from_bytes::<(u8, Batch)>(input) else { return };
+    let role = [Role::Plain, Role::Begins, Role::Ends][usize::from(role % 3)];
+    exercise(|disk, &Summary { store, position, .. }| {
+        let (mut bytes, _) =
+            record::encode(&batch, role, store, position, position.segment, position.end).expect("it is small");
+        bytes.resize(bytes.len().next_multiple_of(PAGE_BYTES), 0);
+        disk.rot(&position.segment.name(), |segment| segment.extend(bytes));
+    });
+}
+
+/// Any chunks as the first frame, from which the index is then rebuilt.
+fn pack_frame(input: &[u8]) {
+    let Ok((entries, instructions, literals)) = postcard::from_bytes(input) else { return };
+    let entries: Vec<frame::ChunkEntry> = entries;
+    let mut delta = Delta { instructions, literals };
+    let chunks: Vec<Stored> =
+        entries.into_iter().map(|entry| Stored { entry, delta: std::mem::take(&mut delta) }).collect();
+    exercise(|disk, summary| {
+        let bytes = Encoded::new(chunks.iter(), Compression::Lz4).bytes_for(summary.store, FIRST_FRAME).to_vec();
+        disk.rot(&FIRST_FRAME.pack.name(), |pack| drop(pack.splice(..bytes.len().min(pack.len()), bytes)));
+        disk.lose(&parity_name(&FIRST_FRAME.pack.name()));
+        disk.lose(INDEX_FILE);
+    });
+}
+
+/// Any bytes in the rows of the index, which fill each page from its end.
+fn index_rows(input: &[u8]) {
+    exercise(|disk, _| {
+        disk.rot(INDEX_FILE, |index| {
+            for &[page, back, change] in input.as_chunks().0 {
+                let start = (1 + usize::from(page) % (index.len() / PAGE_BYTES - 1)) * PAGE_BYTES;
+                let (content, stamp) = index[start..][..PAGE_BYTES].split_at_mut(PAGE_BYTES - 8);
+                content[content.len() - 1 - usize::from(back) - usize::from(page >> 7) * 256] ^= change;
+                stamp.copy_from_slice(&xxh3_64_with_seed(content, start as u64).to_le_bytes());
+            }
+        })
+    });
+}
+
+fn control_file(input: &[u8]) {
+    exercise(|disk, _| {
+        disk.rot(identity::FILE, |file| *file = input.to_vec());
+        disk.lose(&parity_name(identity::FILE));
+    });
+}
+
+/// Any lengths in the header of a frame or a record.
+fn headers(input: &[u8]) {
+    let Summary { store, position, .. } = GENUINE.1;
+    let mut pack = input.to_vec();
+    let mut segment = input.to_vec();
+    if input.len() >= HEADER_BYTES {
+        pack[..4].copy_from_slice(b"MFRM");
+        pack[16..24].copy_from_slice(&xxh3_64_with_seed(&input[HEADER_BYTES..], 0).to_le_bytes());
+        let sum = xxh3_64_with_seed(&pack[..24], store.seed(FIRST_FRAME.pack.0, 0));
+        pack[24..HEADER_BYTES].copy_from_slice(&sum.to_le_bytes());
+        segment[..8].copy_from_slice(&xxh3_64_with_seed(&input[8..], store.seed(position.segment.0, 0)).to_le_bytes());
+    }
+    let chunks = frame::survey(&pack, 0..pack.len() as u64, store, FIRST_FRAME.pack).chunks;
+    if let Ok(frame) = Header::parse(&pack, store, FIRST_FRAME).and_then(|it| Frame::decode(&it, &pack[HEADER_BYTES..]))
+    {
+        assert!(chunks.iter().all(|chunk| frame.chunk(chunk.entry.id).is_some()));
+    }
+    drop(Record::parse(&segment, position.segment, 0).map(|record| record.batch()));
+}
+
+/// An access list that is accepted stays in step with the mode.
+fn access_list(input: &[u8]) {
+    let store = open(&GENUINE.0.copy(0), Access::ReadWrite, CACHE_BYTES).expect("it is sound");
+    if store.fs.set_xattr(Node::ROOT, b"system.posix_acl_access", Some(input), Presence::Any, KEEP).is_ok() {
+        let change = AttrChange { permissions: Some(0o750), ..AttrChange::default() };
+        assert!(store.fs.set_attr(Node::ROOT, change, KEEP).is_ok_and(|attr| attr.inode.permissions == 0o750));
+    }
+}
+
+pub fn decoders() -> Vec<Decoder> {
+    let (disk, summary): &(SimDisk, Summary) = &GENUINE;
+    let time = Time::default();
+    let key = |ino: u64, slot: i64| Key { ino: InodeId(ino), slot };
+    let inode = Inode {
+        kind: Kind::File,
+        permissions: 0,
+        uid: 0,
+        gid: 0,
+        links: 1,
+        size: 9_000,
+        detail: 100,
+        atime: time,
+        mtime: time,
+        ctime: time,
+    };
+    let batches = [
+        vec![
+            Change::Put(key(3, 0), Item::Inode(inode)),
+            Change::Put(key(3, 7_000), Item::Extent(Extent { chunk: ChunkId(2), skip: 5, len: 100 })),
+            Change::Put(key(2, 2), Item::Entry(Entry { name: b"name".to_vec(), ino: InodeId(3), kind: Kind::File })),
+            Change::Remove(key(4, 6_000)),
+        ],
+        vec![Change::Grow(PackGrowth { pack: PackId(2), len: 4_096, parity: 5 }), Change::DropPack(PackId(1))],
+        vec![
+            Change::AddSnapshot(Snapshot { epoch: Epoch(3), name: "three".to_owned(), created: time, is_named: true }),
+            Change::DropSnapshot(Epoch(1)),
+        ],
+        vec![Change::Settings(summary.settings.clone().into()), Change::Health(summary.health)],
+    ];
+    let batches: [Batch; 4] = batches.map(|changes| Batch { time, next: summary.next, changes });
+    let entry = frame::ChunkEntry {
+        id: ChunkId(1),
+        hash: ChunkHash::of(b"text"),
+        len: 4,
+        sketch: None,
+        bases: Vec::new(),
+        instruction_bytes: 0,
+        literal_bytes: 4,
+    };
+    let chunk = Stored { entry: entry.clone(), delta: Delta::whole(b"text") };
+    let record = record::encode(&batches[0], Role::Plain, summary.store, summary.position, summary.position.segment, 0);
+    let list = [1, 2, 4, 16, 32].into_iter().flat_map(|tag: u8| [tag, 0, 6, 0, 0, 0, 0, 0]);
+    let mut all: Vec<Decoder> = vec![
+        (pack_frame, sample(&(vec![entry], "", "text"))),
+        (index_rows, Rng::new(0).bytes(6)),
+        (control_file, disk.copy(0).rot(identity::FILE, |file| file.clone())),
+        (headers, Encoded::new([&chunk].into_iter(), Compression::Lz4).bytes_for(summary.store, FIRST_FRAME).to_vec()),
+        (headers, record.expect("it is small").0),
+        (access_list, [2, 0, 0, 0].into_iter().chain(list).collect()),
+    ];
+    all.extend(batches.map(|batch| -> Decoder { (journal_batch, sample(&(0u8, batch))) }));
+    all
+}

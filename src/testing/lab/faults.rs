@@ -1,0 +1,77 @@
+//! The long forms of the simulator's tests. Each prints one line, or panics with the seed that failed.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use itertools::Itertools;
+use parking_lot::Mutex;
+
+use crate::testing::sim::crash::{self, Tally};
+use crate::testing::sim::operator;
+use crate::testing::sim::trial::Trial;
+
+/// Each seed makes one store, which is used for this many crashes or damage trials.
+const PER_SEED: u64 = 25;
+const MODEL_STEPS: usize = 500;
+const STEPS_BEFORE_DAMAGE: usize = 150;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    count: u64,
+    /// The first seed
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// Tell every step, and what the store logs
+    #[arg(long)]
+    verbose: bool,
+}
+
+pub fn model(args: &Args) {
+    run(args, &format!("runs of {MODEL_STEPS} steps"), 1, |seed, _| {
+        crash::model_test(seed, MODEL_STEPS);
+        Tally::new()
+    });
+}
+
+pub fn crashes(args: &Args) {
+    run(args, "simulated crashes", PER_SEED, crash::crashes);
+}
+
+pub fn operator(args: &Args) {
+    run(args, "seeds with an operator", 1, |seed, _| operator::episodes(seed));
+}
+
+pub fn damage(args: &Args) {
+    run(args, "damage trials", PER_SEED, |seed, count| {
+        let store = Trial::populated(seed, STEPS_BEFORE_DAMAGE);
+        let mut tally = Tally::new();
+        (0..count).for_each(|trial| store.damage_trial(seed * PER_SEED + trial, &mut tally));
+        tally
+    });
+}
+
+/// Shares the count out among seeds, and those among the cores.
+fn run(args: &Args, what: &str, per_seed: u64, work: impl Fn(u64, u64) -> Tally + Sync) {
+    if args.verbose {
+        crate::cli::logging::start();
+        log::set_max_level(log::LevelFilter::Info);
+    }
+    let next: AtomicU64 = 0.into();
+    let total: Mutex<Tally> = Mutex::default();
+    let started = Instant::now();
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(|| {
+                while let at = next.fetch_add(1, Ordering::Relaxed)
+                    && let left @ 1.. = args.count.saturating_sub(at * per_seed)
+                {
+                    for (outcome, count) in work(args.seed + at, left.min(per_seed)) {
+                        *total.lock().entry(outcome).or_default() += count;
+                    }
+                }
+            });
+        }
+    });
+    let outcomes = total.lock().iter().map(|(outcome, count)| format!("; {outcome}: {count}")).join("");
+    println!("{} {what} passed in {:.0?}{outcomes}", args.count, started.elapsed());
+}

@@ -1,0 +1,115 @@
+mod damage;
+mod proof;
+mod random;
+mod recovery;
+mod space;
+
+use std::sync::Arc;
+
+use super::disk::{Crash, SimDisk};
+use super::trial::{self, SMALL_DISK_BYTES};
+use crate::error::Result;
+use crate::fs::{New, Node, Privileges, Removal};
+use crate::meta::{Kind, Settings};
+use crate::pack::Access;
+use crate::store::Store;
+use crate::testing::seeded::Rng;
+use crate::upkeep::reclaim::{self, Effort};
+use crate::upkeep::{self, scrub::Report};
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+fn noise(seed: u64, len: usize) -> Vec<u8> {
+    Rng::new(seed).bytes(len)
+}
+
+/// A store on a simulated disk, with its files in the root.
+struct Rig {
+    disk: SimDisk,
+    store: Store,
+}
+
+impl Rig {
+    fn new() -> Self {
+        Self::sized(SMALL_DISK_BYTES)
+    }
+
+    fn sized(bytes: u64) -> Self {
+        let disk = SimDisk::new(0, bytes);
+        Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0)).unwrap();
+        Self::on(disk)
+    }
+
+    fn on(disk: SimDisk) -> Self {
+        Self { store: trial::open(&disk, Access::ReadWrite, MIB).unwrap(), disk }
+    }
+
+    fn close(self) -> SimDisk {
+        upkeep::close(&self.store).unwrap_or_else(|error| panic!("{error}: {:?}", self.disk.files()));
+        self.disk
+    }
+
+    fn reopen(self) -> Self {
+        Self::on(self.close())
+    }
+
+    fn crash(self, crash: Crash) -> SimDisk {
+        let Self { disk, store } = self;
+        disk.crash_after(0);
+        drop(store);
+        disk.restart(crash);
+        disk
+    }
+
+    fn node(&self, name: &str) -> Result<Node> {
+        self.store.fs.resolve(name.as_bytes()).map(|attr| attr.node)
+    }
+
+    /// Makes the file if it is missing, and writes from its start.
+    fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let new = New { kind: Kind::File, permissions: 0o644, umask: 0, uid: 0, gid: 0, device: 0, target: b"" };
+        let create = |_| self.store.fs.create(Node::ROOT, Some(name.as_bytes()), &new).map(|attr| attr.node);
+        let node = self.node(name).or_else(create)?;
+        let mut parts = bytes.chunks(128 * KIB).zip((0..).step_by(128 * KIB));
+        parts.try_for_each(|(part, offset)| self.store.fs.write(node, offset, part, Privileges::Keep))
+    }
+
+    fn save(&self, name: &str, bytes: &[u8]) {
+        self.write(name, bytes).and_then(|()| self.store.fs.commit()).unwrap();
+    }
+
+    fn read(&self, name: &str) -> Result<Vec<u8>> {
+        Ok(self.store.fs.read(self.node(name)?, 0, usize::MAX)?.concat())
+    }
+
+    #[track_caller]
+    fn assert_holds(&self, name: &str, bytes: &[u8]) {
+        assert!(self.read(name).unwrap() == bytes, "{name} has wrong bytes");
+    }
+
+    fn remove(&self, name: &str) {
+        let node = self.node(name).unwrap();
+        self.store.fs.remove(Node::ROOT, name.as_bytes(), Removal::Unlink).unwrap();
+        self.store.fs.forget(node);
+    }
+
+    fn reclaim(&self) -> Result<()> {
+        reclaim::reclaim(&self.store, Effort::Full, &mut |_| Ok(())).map(drop)
+    }
+
+    fn scrub(&self) -> Report {
+        trial::scrub(&self.store, false).unwrap_or_else(|error| panic!("{error}: {:?}", self.disk.files()))
+    }
+
+    #[track_caller]
+    fn assert_clean(&self) {
+        let report = self.scrub();
+        assert!(report.damaged.is_empty() && report.lost_files.is_empty(), "{report:?}");
+    }
+}
+
+/// The names that end so, in order.
+fn files_ending(disk: &SimDisk, suffix: &str) -> Vec<String> {
+    disk.files().into_iter().map(|(name, _)| name).filter(|name| name.ends_with(suffix)).collect()
+}

@@ -1,0 +1,217 @@
+//! A store on a simulated disk beside its model, and the states that a crash may leave it in.
+
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::sync::Arc;
+
+use super::disk::SimDisk;
+use super::model::{Listing, Model, Thing, lost_files, observe};
+use super::volumes::Volumes;
+use crate::error::{Error, Result};
+use crate::fs::Node;
+use crate::meta::{InodeId, Settings};
+use crate::pack::Access;
+use crate::reduce::compress::Compression;
+use crate::store::{Options, Store};
+use crate::testing::seeded::Rng;
+use crate::upkeep::scrub::{self, Plan, Report};
+
+/// Makes packs as small as they get, so that a little data fills several.
+pub const SMALL_DISK_BYTES: u64 = 16 << 20;
+
+/// How much of the story a failure tells.
+const TOLD_EVENTS: usize = 60;
+
+pub struct Trial {
+    pub rng: Rng,
+    pub disk: SimDisk,
+    /// `None` while it is closed.
+    pub store: Option<Arc<Store>>,
+    pub model: Model,
+    /// Every state since the last commit that succeeded.
+    pub history: Vec<Model>,
+    pub(super) volumes: Option<Volumes>,
+    /// With volumes, the states from the last sync up to the history.
+    pub(super) unsent: Vec<Model>,
+    /// Whether a volume may have missed writes since the last scrub, because a call failed.
+    pub(super) may_lag: bool,
+    pub(super) open_files: BTreeSet<InodeId>,
+    /// What was written lately, to be written again whole or changed.
+    pub(super) recent: Vec<Vec<u8>>,
+    /// The disk's count of failures when it was last known to be well.
+    pub(super) old_failures: u64,
+    /// Set while the operator has taken something away, so that any call may fail.
+    pub(super) is_disturbed: bool,
+    cache_bytes: usize,
+    seed: u64,
+    story: Vec<String>,
+}
+
+#[cfg(any(test, feature = "fuzz"))]
+pub fn open(disk: &SimDisk, access: Access, cache_bytes: usize) -> Result<Store> {
+    Store::open(Arc::new(disk.clone()), Options { cache_bytes, ..Options::new(access) })
+}
+
+pub fn scrub(store: &Store, is_dry: bool) -> Result<Report> {
+    scrub::scrub(store, Plan { is_dry, ..Plan::default() }, &mut |_| Ok(()))
+}
+
+impl Trial {
+    /// An empty store, open, with settings chosen by the seed.
+    pub fn new(seed: u64) -> Self {
+        Self::with(seed, None)
+    }
+
+    /// The same, on volumes.
+    pub fn spread(seed: u64) -> Self {
+        Self::with(seed, Some(Volumes::choose(&mut Rng::new(!seed))))
+    }
+
+    fn with(seed: u64, volumes: Option<Volumes>) -> Self {
+        let mut rng = Rng::new(seed);
+        let settings = Settings {
+            compress: [Compression::DEFAULT, Compression::Lz4, Compression::None][rng.below(3)],
+            chunk_size: 4 << (10 + rng.below(3)),
+            delta: !rng.one_in(8),
+            ..Settings::default()
+        };
+        let disk = SimDisk::new(seed, SMALL_DISK_BYTES);
+        Store::create(Arc::new(disk.clone()), settings, (0, 0)).expect("a disk without faults");
+        if let Some(volumes) = &volumes {
+            Store::spread(Arc::new(disk.clone()), &volumes.scheme, &volumes.connector_from(&disk)).expect("no faults");
+        }
+        let mut trial = Self { volumes, ..Self::around(disk, seed) };
+        let store: Arc<Store> = trial.must(trial.open(Access::ReadWrite)).into();
+        trial.model.names.insert(String::new(), InodeId::ROOT);
+        trial.model.things.insert(InodeId::ROOT, trial.must(Thing::read(&store.fs, Node::ROOT)));
+        trial.store = Some(store);
+        trial.committed();
+        trial
+    }
+
+    fn around(disk: SimDisk, seed: u64) -> Self {
+        let mut rng = Rng::new(seed.rotate_left(32));
+        Self {
+            // With next to no cache, every read goes to the disk and the index spills before it is saved.
+            cache_bytes: if rng.one_in(2) { 128 << 10 } else { 32 << 20 },
+            rng,
+            disk,
+            store: None,
+            model: Model::default(),
+            history: Vec::new(),
+            volumes: None,
+            unsent: Vec::new(),
+            may_lag: false,
+            open_files: BTreeSet::new(),
+            recent: Vec::new(),
+            old_failures: 0,
+            is_disturbed: false,
+            seed,
+            story: Vec::new(),
+        }
+    }
+
+    /// Another trial, closed, on a copy of the disk.
+    pub fn fork(&self, seed: u64) -> Self {
+        Self {
+            model: self.model.clone(),
+            history: self.history.clone(),
+            volumes: self.volumes.clone(),
+            ..Self::around(self.disk.copy(seed), seed)
+        }
+    }
+
+    pub fn open(&self, access: Access) -> Result<Store> {
+        let connector = self.volumes.as_ref().map(|volumes| volumes.connector_from(&self.disk)).unwrap_or_default();
+        let options = Options { cache_bytes: self.cache_bytes, ..Options::new(access) };
+        Store::open_by(Arc::new(self.disk.clone()), options, &connector)
+    }
+
+    pub fn store(&self) -> Arc<Store> {
+        self.store.clone().expect("the store is open")
+    }
+
+    /// Lets go of the store, without closing it.
+    pub fn abandon(&mut self) {
+        (self.store, self.open_files) = (None, BTreeSet::new());
+    }
+
+    pub fn tell(&mut self, event: String) {
+        log::info!("{event}");
+        self.story.push(event);
+    }
+
+    pub fn fail(&self, why: impl Display) -> ! {
+        let told = &self.story[self.story.len().saturating_sub(TOLD_EVENTS)..];
+        panic!("seed {}: {why}\nafter: {}\nfiles: {:?}", self.seed, told.join("\n  "), self.disk.files())
+    }
+
+    pub fn must<T>(&self, outcome: Result<T>) -> T {
+        outcome.unwrap_or_else(|error| self.fail(error))
+    }
+
+    pub fn is_troubled(&self) -> bool {
+        self.is_disturbed || self.disk.has_crashed() || self.disk.failures() > self.old_failures
+    }
+
+    /// `None` for an error that the disk gave cause for. Any other ends the trial.
+    pub fn excuse<T>(&mut self, outcome: Result<T>) -> Option<T> {
+        let is_short = || crate::volume::local::Disk::space(&self.disk).is_ok_and(|space| space.free < space.total / 2);
+        match outcome {
+            Ok(value) => return Some(value),
+            Err(Error::Full) if is_short() => self.tell("  no space".to_owned()),
+            Err(error) if self.is_troubled() => self.tell(format!("  failed: {error}")),
+            Err(error) => self.fail(error),
+        }
+        None
+    }
+
+    /// Makes `next` the current state.
+    pub(super) fn advance(&mut self, next: Model) {
+        self.history.push(next.clone());
+        self.model = next;
+    }
+
+    /// Says that the current state is durable.
+    pub fn committed(&mut self) {
+        let earlier = std::mem::replace(&mut self.history, vec![self.model.clone()]);
+        self.unsent.extend(earlier.into_iter().filter(|_| self.volumes.is_some()));
+    }
+
+    /// The newest state of the history that a store is in.
+    pub fn recognise(&self, seen: &Listing) -> Model {
+        self.recognise_among(&self.history, seen)
+    }
+
+    pub(super) fn recognise_among(&self, states: &[Model], seen: &Listing) -> Model {
+        let found = states.iter().rfind(|state| state.difference(seen).is_none());
+        found.cloned().unwrap_or_else(|| {
+            let all: BTreeSet<String> = states.iter().filter_map(|state| state.difference(seen)).collect();
+            self.fail(format!("the store is in none of the {} states that it may be in: {all:#?}", states.len()))
+        })
+    }
+
+    /// Reads everything, of which nothing may be lost.
+    pub fn read_all(&self, store: &Store) -> Listing {
+        let seen = self.must(observe(&store.fs));
+        match lost_files(&seen)[..] {
+            [] => seen,
+            ref lost => self.fail(format!("{lost:?} cannot be read")),
+        }
+    }
+
+    /// Requires the open store to be exactly the model.
+    pub fn check(&self) {
+        if let Some(why) = self.model.difference(&self.read_all(&self.store())) {
+            self.fail(why);
+        }
+    }
+
+    /// Requires a scrub to find nothing wrong.
+    pub fn require_clean(&self, store: &Store, is_dry: bool) {
+        let report = self.must(scrub(store, is_dry));
+        if !(report.is_complete && report.damaged.is_empty() && report.lost_files.is_empty()) {
+            self.fail(format!("a scrub is not clean: {report:?}"));
+        }
+    }
+}

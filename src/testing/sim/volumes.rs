@@ -1,0 +1,112 @@
+//! Volumes in memory that are wired to a simulated disk: its crash ends their calls too, and its
+//! saboteur fails them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::Duration;
+
+use super::disk::{Call, SimDisk};
+use super::model::Listing;
+use super::trial::{SMALL_DISK_BYTES, Trial};
+use crate::codes::erasure::Code;
+use crate::pack::Access;
+use crate::store::{Options, Store};
+use crate::testing::seeded::Rng;
+use crate::volume::stripe::Timing;
+use crate::volume::twin::Twin;
+use crate::volume::{Address, Connector, Object, Scheme, Volume, VolumeError};
+
+#[derive(Clone)]
+pub struct Volumes {
+    pub(super) twins: Vec<(Address, Arc<Twin>)>,
+    pub scheme: Scheme,
+    /// The seconds by which the clock of every machine is wrong.
+    pub(super) clock_error: Arc<AtomicI64>,
+}
+
+impl Volumes {
+    pub fn choose(rng: &mut Rng) -> Self {
+        let (count, tolerate) = [(1, 0), (2, 1), (3, 1), (3, 1), (6, 2)][rng.below(5)];
+        let code = if count == 6 && rng.one_in(2) { Code::Lec } else { Code::Rs };
+        let twin = |number: u64| (Address::Folder(format!("/twins/{number}").into()), Twin::new(number));
+        let twins: Vec<(Address, Arc<Twin>)> = (0..count).map(twin).collect();
+        let volumes: Vec<Address> = twins.iter().map(|(address, _)| address.clone()).collect();
+        Self {
+            twins,
+            scheme: Scheme { volumes, tolerate: Some(tolerate), code: Some(code) },
+            clock_error: Arc::default(),
+        }
+    }
+
+    /// The way to them from the machine that has this disk.
+    pub fn connector_from(&self, disk: &SimDisk) -> Connector {
+        let twins = self.twins.clone();
+        let disk = disk.clone();
+        let connect = move |wanted: &Address| -> Arc<dyn Volume> {
+            let (_, twin) = twins.iter().find(|(address, _)| address == wanted).expect("one of the twins");
+            Arc::new(Wired { disk: disk.clone(), twin: Arc::clone(twin) })
+        };
+        let error = Arc::clone(&self.clock_error);
+        let usual = Timing::default();
+        let clock = move || {
+            Duration::from_secs_f64(((usual.clock)().as_secs_f64() + error.load(Ordering::Relaxed) as f64).max(0.0))
+        };
+        // A busy machine must not make a volume look slow.
+        let timing = Timing { clock: Arc::new(clock), patience: Duration::from_secs(600), ..Timing::default() };
+        Connector { twins: Some(Arc::new(connect)), timing, ..Connector::default() }
+    }
+}
+
+impl Trial {
+    /// Requires the volumes alone to give another machine a state from the last sync on. Unless a
+    /// volume has missed a write through a fault, that must hold without as many as may be lost.
+    pub fn check_volumes_alone(&mut self) {
+        let Some(volumes) = &self.volumes else { return };
+        let mut given = volumes.scheme.volumes.clone();
+        for _ in 0..volumes.scheme.tolerate.filter(|_| !self.may_lag).unwrap_or(0) {
+            given.swap_remove(self.rng.below(given.len()));
+        }
+        let seen = self.read_attached(&given);
+        self.recognise_among(&[&self.unsent[..], &self.history].concat(), &seen);
+    }
+
+    /// All that another machine reads from these volumes.
+    pub(super) fn read_attached(&mut self, given: &[Address]) -> Listing {
+        self.tell(format!("attach {given:?}"));
+        let disk = SimDisk::new(0, SMALL_DISK_BYTES);
+        let connector = self.volumes.as_ref().expect("the store is on volumes").connector_from(&disk);
+        self.must(Store::attach(Arc::new(disk.clone()), given, false, &connector));
+        self.read_all(&self.must(Store::open_by(Arc::new(disk), Options::new(Access::ReadOnly), &connector)))
+    }
+}
+
+struct Wired {
+    disk: SimDisk,
+    twin: Arc<Twin>,
+}
+
+impl Wired {
+    fn call<T>(&self, call: Call, name: &str, work: impl FnOnce() -> Result<T, VolumeError>) -> Result<T, VolumeError> {
+        self.disk
+            .pass(call, name, work)
+            .map_err(|cause| VolumeError::Unreachable { volume: "the twin".to_owned(), reason: cause.to_string() })?
+    }
+}
+
+impl Volume for Wired {
+    fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
+        self.call(Call::Write, name, || self.twin.put(name, bytes))
+    }
+
+    fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, VolumeError> {
+        self.call(Call::Look, name, || self.twin.read_at(name, offset, len))
+    }
+
+    fn list(&self, prefix: &str) -> Result<Vec<Object>, VolumeError> {
+        self.call(Call::Look, prefix, || self.twin.list(prefix))
+    }
+
+    fn delete(&self, name: &str) -> Result<(), VolumeError> {
+        self.call(Call::Name, name, || self.twin.delete(name))
+    }
+}

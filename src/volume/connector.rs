@@ -1,0 +1,204 @@
+//! How volumes are reached: with whose variables, for which store, or in tests through twins.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::folder::Folder;
+use super::ownership::Access;
+use super::s3::{Memory, S3};
+use super::stripe::label::Label;
+use super::stripe::{Placed, Timing, Warning, lease};
+use super::{Address, Expect, Places, Site, Stripe, Variables, Volume, VolumeError, mounts};
+use crate::codes::erasure::Code;
+
+/// Where and how a new stripe is made.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Scheme {
+    pub volumes: Vec<Address>,
+    /// By default 1, or 0 for one volume.
+    pub tolerate: Option<usize>,
+    pub code: Option<Code>,
+}
+
+/// A command's part in how volumes are reached.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Caller {
+    pub variables: Variables,
+    /// Whether a folder may be written to although a disk is missing from above it.
+    pub ignores_unmounted: bool,
+    /// What it sees of the folders that it names: each, or the nearest above it that exists, with its id.
+    seen: Vec<(PathBuf, (u64, u64))>,
+}
+
+impl Caller {
+    pub fn this_process() -> Self {
+        Self { variables: Variables::of_this_process(), ignores_unmounted: false, seen: Vec::new() }
+    }
+
+    /// For work on `addresses`. A daemon may be another user's, so it is lent the keys only if one needs them.
+    pub fn naming(addresses: &[Address], ignores_unmounted: bool) -> Self {
+        let folders = Vec::from_iter(addresses.iter().filter_map(|address| match address {
+            Address::Folder(path) => Some(path),
+            Address::S3 { .. } => None,
+        }));
+        let with_id = |path: &Path| Some((path.to_owned(), mounts::id(path)?));
+        let seen = folders.iter().filter_map(|path| path.ancestors().find_map(with_id)).collect();
+        let mut variables = Variables::of_this_process();
+        if folders.len() == addresses.len() {
+            variables.clear();
+        }
+        Self { variables, ignores_unmounted, seen }
+    }
+
+    /// The same caller at a later time, when it names nothing.
+    pub fn later(self) -> Self {
+        Self { ignores_unmounted: false, seen: Vec::new(), ..self }
+    }
+
+    /// A path that leads this process to another folder, as in another mount namespace.
+    pub fn folder_out_of_sight(&self) -> Option<&Path> {
+        self.seen.iter().find(|(path, id)| mounts::id(path) != Some(*id)).map(|(path, _)| path.as_path())
+    }
+}
+
+pub type Connect = dyn Fn(&Address) -> Arc<dyn Volume> + Send + Sync;
+
+#[derive(Clone)]
+pub struct Connector {
+    pub caller: Caller,
+    pub places: Places,
+    /// The user and the group of the store.
+    pub owner: Option<(u32, u32)>,
+    /// The buckets that stay at their remembered server, whichever the variables name.
+    pub bound: Vec<Address>,
+    /// The buckets for which the variables give other keys or settings than the remembered ones, which work too.
+    pub borrowed: Vec<Address>,
+    /// Stands in for the real volumes.
+    pub twins: Option<Arc<Connect>>,
+    pub timing: Timing,
+}
+
+impl Default for Connector {
+    fn default() -> Self {
+        Caller::this_process().into()
+    }
+}
+
+impl From<Caller> for Connector {
+    fn from(caller: Caller) -> Self {
+        let (places, bound, borrowed) = Default::default();
+        Self { caller, places, owner: None, bound, borrowed, twins: None, timing: Timing::default() }
+    }
+}
+
+impl Address {
+    /// The volume here, for this process and no store in particular.
+    pub fn connect(&self) -> Arc<dyn Volume> {
+        Connector::default().connect(self)
+    }
+}
+
+impl Connector {
+    /// The volume at `address`, with files that only their owner can read. Nothing is touched until
+    /// the first call on it.
+    pub fn connect(&self, address: &Address) -> Arc<dyn Volume> {
+        self.connect_with(address, Access::Private)
+    }
+
+    /// As [`Connector::connect`], for a place that users share: files follow the umask.
+    pub fn connect_shared(&self, address: &Address) -> Arc<dyn Volume> {
+        let umask = self.places.umasks.get(address).copied().unwrap_or(self.caller.variables.umask);
+        self.connect_with(address, Access::Shared { umask })
+    }
+
+    fn connect_with(&self, address: &Address, access: Access) -> Arc<dyn Volume> {
+        match (&self.twins, address) {
+            (Some(connect), _) => connect(address),
+            (None, Address::Folder(root)) => Arc::new(Folder::new(root.clone(), access, self.owner)),
+            (None, Address::S3 { bucket, prefix }) => {
+                let remember = if self.bound.contains(address) { Memory::Binding } else { Memory::Default };
+                let memory = self.places.server(address).cloned().map_or(Memory::None, remember);
+                Arc::new(S3::new(bucket, prefix, self.caller.variables.clone(), memory))
+            }
+        }
+    }
+
+    pub fn place(&self, address: &Address) -> Placed {
+        (address.clone(), self.connect(address))
+    }
+
+    /// Settles where the buckets among a store's own volumes are. The variables may name the server
+    /// that one has moved to, or the one that it has left, or be meant for other work.
+    pub fn find_servers(&mut self, volumes: &[Address], set: [u8; 16]) {
+        for address in volumes {
+            let Some(known) = self.places.server(address).cloned() else { continue };
+            let named = self.connect(address);
+            let site = named.site();
+            if site == Site::Bucket(known.clone()) {
+                continue;
+            }
+            let remembered = Self { bound: vec![address.clone()], ..self.clone() }.connect(address);
+            let label = |volume: &dyn Volume| match Label::read(volume)? {
+                Some(label) if label.set == set => Ok(label),
+                Some(_) => Err(VolumeError::WrongLabel),
+                None => Err(VolumeError::NotFound("its label".to_owned())),
+            };
+            let last_use = |volume: &Arc<_>, label| lease::last_use((address.clone(), Arc::clone(volume)), label).ok();
+            match (site, label(&*named), label(&*remembered)) {
+                (Site::Bucket(server), Ok(_), Ok(_)) if server.place() == known.place() => {
+                    self.borrowed.push(address.clone());
+                }
+                // In this order, a writer that is at work cannot make a server seem behind itself.
+                (Site::Bucket(server), Ok(there), Ok(here))
+                    if last_use(&remembered, here) > last_use(&named, there) =>
+                {
+                    log::warn!(
+                        "{address} stays at {}, as its copy at {} is outdated; `mendfs volume replace` would move it",
+                        known.place(),
+                        server.place()
+                    );
+                    self.bound.push(address.clone());
+                }
+                (Site::Bucket(server), Ok(_), _) if server.place() != known.place() => {
+                    log::warn!("{address} is now at {}, and no longer at {}", server.place(), known.place());
+                }
+                (_, Ok(_), _) => {}
+                (site, Err(why_not), here) => {
+                    if site != Site::Unknown && here.is_err() {
+                        log::warn!("{address} is not at the server that the AWS settings name either: {why_not}");
+                    }
+                    self.bound.push(address.clone());
+                }
+            }
+        }
+    }
+
+    /// Goes on with the connections of `stripe`, whatever has become of the settings that made them.
+    pub fn through(&self, stripe: &Stripe) -> Self {
+        let open = BTreeMap::from_iter(stripe.volumes());
+        let usual = self.clone();
+        let connect = move |address: &Address| open.get(address).cloned().unwrap_or_else(|| usual.connect(address));
+        Self { twins: Some(Arc::new(connect)), ..self.clone() }
+    }
+
+    pub fn require_mounted(&self, address: &Address, expect: Expect) -> Result<(), VolumeError> {
+        match self.caller.ignores_unmounted {
+            true => Ok(()),
+            false => self.places.require_mounted(address, &self.connect(address).site(), expect),
+        }
+    }
+
+    pub fn create(&self, scheme: &Scheme, store: [u8; 16]) -> Result<(Stripe, Vec<Warning>), VolumeError> {
+        scheme.volumes.iter().try_for_each(|address| self.require_mounted(address, Expect::KnownAndListed))?;
+        let volumes: Vec<Placed> = scheme.volumes.iter().map(|address| self.place(address)).collect();
+        let tolerate = scheme.tolerate.unwrap_or(usize::from(volumes.len() > 1));
+        Stripe::create(volumes, store, tolerate, scheme.code.unwrap_or_default(), self.timing.clone())
+    }
+
+    pub fn open(&self, volumes: &[Address], store: Option<[u8; 16]>) -> Result<Stripe, VolumeError> {
+        Stripe::open(volumes.iter().map(|address| self.place(address)).collect(), store, self.timing.clone())
+    }
+}
