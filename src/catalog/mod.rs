@@ -19,4 +19,6 @@ mod tests;
 pub use card::Member;
 pub use objects::Catalog;
 pub use publish::{Names, Published};
-pub use search::{Candidate, Found};
+pub use search::Candidate;
+#[cfg(any(test, feature = "lab"))]
+pub use search::Found;

@@ -128,7 +128,7 @@ impl BaseFinder {
         for print in sketch.super_fingerprints() {
             let unindexed = reader.unindexed.lock().with_print(print);
             hits.extend(match unindexed {
-                None => reader.meta.tree().index(|index| index.chunk_with_print(print))?,
+                None => reader.meta.query(|index| index.chunk_with_print(print))?,
                 unindexed => unindexed,
             });
         }

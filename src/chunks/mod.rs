@@ -42,7 +42,7 @@ impl Chunks {
         let unindexed = Arc::default();
         let reader = Arc::new(Reader::new(meta, &unindexed, cache_bytes, Repairs::Saved));
         let packer = Arc::new(Packer::new(meta, &unindexed, writer));
-        let next = meta.tree().summary().next;
+        let next = meta.summary().next;
         // One core is left to the program that reads.
         let fetchers = Pool::new("fetcher", pool::cores() - 1, QUEUED_FETCHES)?;
         let flight_limit = meta.reserve().covers_bytes().min(MAX_FLIGHT_BYTES) as usize;

@@ -81,7 +81,7 @@ impl Packer {
     }
 
     fn encode(&self, chunks: &[Arc<Stored>]) -> Option<Encoded> {
-        let compression = self.meta.tree().summary().settings.compress;
+        let compression = self.meta.settings().compress;
         (!chunks.is_empty()).then(|| Encoded::new(chunks.iter().map(Arc::as_ref), compression))
     }
 
@@ -98,7 +98,7 @@ impl Packer {
     }
 
     fn write(&self, writer: &mut PackWriter, placed: &mut Vec<Placed>, frame: &mut Encoded) -> Result<()> {
-        let parity = self.meta.tree().summary().settings.parity;
+        let parity = self.meta.settings().parity;
         let place = writer.append(frame, parity, self.meta.reserve())?;
         let mut unindexed = self.unindexed.lock();
         placed.extend(frame.placed(place).into_iter().inspect(|chunk| unindexed.place(chunk)));

@@ -147,7 +147,7 @@ impl Pipeline {
         let run = Arc::clone(run);
         let reader = Arc::clone(&self.shared.reader);
         self.shared.workers.run(move || {
-            let wants_delta = reader.meta.tree().summary().settings.delta;
+            let wants_delta = reader.meta.settings().delta;
             let digest = |chunk: &[u8]| -> Option<Digest> {
                 let mut digest = Digest::of(chunk)?;
                 if wants_delta {
@@ -205,7 +205,7 @@ impl Shared {
     }
 
     fn reduce(&self, ReducerState { reducer, frame, compressing, .. }: &mut ReducerState, job: &Job) -> Result<()> {
-        let wants_delta = self.reader.meta.tree().summary().settings.delta;
+        let wants_delta = self.reader.meta.settings().delta;
         let mut store = |chunk: Arc<Stored>| {
             if let Some(chunks) = frame.add(chunk) {
                 let packer = Arc::clone(&self.packer);

@@ -142,13 +142,9 @@ impl Reader {
         let unindexed = self.unindexed.lock().get(id);
         match unindexed {
             Some(whereabouts) => Ok(whereabouts),
-            None => self
-                .meta
-                .tree()
-                .index(|index| index.chunk(id))?
-                .location
-                .map(Whereabouts::Pack)
-                .ok_or_else(|| damaged(id)),
+            None => {
+                self.meta.query(|index| index.chunk(id))?.location.map(Whereabouts::Pack).ok_or_else(|| damaged(id))
+            }
         }
     }
 

@@ -39,7 +39,7 @@ impl Digest {
 }
 
 fn copies_of(reader: &Reader, hash: ChunkHash) -> Result<Vec<(ChunkId, ChunkRow)>> {
-    reader.meta.tree().index(|index| index.chunks_with_hash(hash))
+    reader.meta.query(|index| index.chunks_with_hash(hash))
 }
 
 pub struct Reducer {
@@ -90,7 +90,7 @@ impl Reducer {
         };
         // Stored again under its old id, a lost chunk heals every file that needs it.
         for &id in &lost {
-            self.reader.meta.tree().set_mark(Mark::LostChunk, id.0, false)?;
+            self.reader.meta.lock_tree().set_mark(Mark::LostChunk, id.0, false)?;
             keep(&self.reader, id, sketch(), None);
         }
         if let Some(id) = known.or(lost.last().copied()) {

@@ -52,7 +52,7 @@ impl VerifiedChunks {
         let (base_ids, is_dying) = match unindexed {
             Some(whereabouts) => (whereabouts.bases().to_vec(), false),
             None => {
-                let ChunkRow { location, refs } = reader.meta.tree().index(|index| index.chunk(id))?;
+                let ChunkRow { location, refs } = reader.meta.query(|index| index.chunk(id))?;
                 match location {
                     Some(location) if self.is_present(reader, id, location.place)? => {
                         (location.bases, refs.need() == Need::None)
@@ -76,9 +76,9 @@ impl VerifiedChunks {
     fn is_present(&mut self, reader: &Reader, id: ChunkId, place: Place) -> Result<bool> {
         let has_lost_chunks = match self.has_lost_chunks {
             Some(known) => known,
-            None => *self.has_lost_chunks.insert(!reader.meta.tree().marked(Mark::LostChunk, 0, 1)?.is_empty()),
+            None => *self.has_lost_chunks.insert(!reader.meta.lock_tree().marked(Mark::LostChunk, 0, 1)?.is_empty()),
         };
-        if has_lost_chunks && reader.meta.tree().is_marked(Mark::LostChunk, id.0)? {
+        if has_lost_chunks && reader.meta.lock_tree().is_marked(Mark::LostChunk, id.0)? {
             return Ok(false);
         }
         if self.frames.is_empty() {

@@ -76,7 +76,7 @@ fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {
     let mut changed = Instant::now();
     let mut full_due = changed + STILL_BEFORE_FULL;
     move |daemon, store| {
-        let last_record = || store.meta().tree().summary().position.number;
+        let last_record = || store.meta().summary().position.number;
         reclaim::delete_orphans(store, &mut || daemon.go_on())?;
         let has_found_chunks = store.meta().reindex(Retry::Seldom)?;
         if last_record() != after_routine || has_found_chunks {
@@ -117,7 +117,7 @@ fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
     let mut last_look = i64::MIN;
     let mut pruned_after = None;
     move |daemon, store| {
-        let tree = store.meta().tree();
+        let tree = store.meta().lock_tree();
         let (Some(period), keep) = (tree.summary().settings.snapshot_every, tree.summary().settings.keep) else {
             return Ok(());
         };
@@ -131,7 +131,7 @@ fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
         if is_due {
             daemon.collect_mappings();
             store.fs.commit()?;
-            if Some(store.meta().tree().summary().changed_in) > epoch {
+            if Some(store.meta().summary().changed_in) > epoch {
                 log::info!("took the snapshot {}", upkeep::take_snapshot(store, None)?);
             }
             last_look = now;

@@ -471,7 +471,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        match self.call(|fs| Ok((fs.meta.reserve().space()?, fs.meta.tree().summary().totals.inodes))) {
+        match self.call(|fs| Ok((fs.meta.reserve().space()?, fs.meta.summary().totals.inodes))) {
             Ok((Space { total, free }, inodes)) => {
                 let blocks = total / u64::from(BLOCK_BYTES);
                 let free_blocks = free / u64::from(BLOCK_BYTES);

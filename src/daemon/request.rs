@@ -155,9 +155,9 @@ impl Request {
             Self::Usage(groups) => answer(
                 groups.iter().map(|paths| du::usage(store, paths, &mut go_on)).collect::<Result<Vec<du::Usage>>>(),
             ),
-            Self::Settings => answer(Ok(store.meta().tree().summary().settings.clone())),
+            Self::Settings => answer(Ok(store.meta().settings().clone())),
             Self::Configure(adjustment) => answer(configure::configure(store, |old| adjustment.applied_to(old))),
-            Self::Snapshots => answer(Ok(store.meta().tree().snapshots().values().cloned().collect::<Vec<Snapshot>>())),
+            Self::Snapshots => answer(Ok(store.meta().snapshots().values().cloned().collect::<Vec<Snapshot>>())),
             Self::CreateSnapshot(name) => answer(upkeep::take_snapshot(store, name.as_deref())),
             Self::DeleteSnapshots(names) => answer(store.fs.delete_snapshots(&names)),
             Self::Diff { old, new } => answer(diff::diff(&store.fs, &old, new.as_deref(), &mut go_on)),

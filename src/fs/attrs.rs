@@ -60,7 +60,7 @@ pub(super) fn note_new_contents(
 
 impl Fs {
     pub fn attr(&self, node: Node) -> Result<Attr> {
-        self.attr_in(&mut self.meta.tree(), node)
+        self.attr_in(&mut self.meta.lock_tree(), node)
     }
 
     pub(super) fn attr_in(&self, tree: &mut Tree<'_>, node: Node) -> Result<Attr> {
@@ -94,7 +94,7 @@ impl Fs {
 
     fn apply_attr(&self, node: Node, change: AttrChange, privileges: Privileges) -> Result<Attr> {
         let ino = node.changeable()?;
-        let mut tree = self.meta.tree();
+        let mut tree = self.meta.lock_tree();
         let mut inode = node.inode(&mut tree)?;
         let old_xattrs = xattrs::load(&mut tree, node)?;
         let mut xattrs = old_xattrs.clone();
@@ -124,7 +124,7 @@ impl Fs {
     }
 
     pub fn read_link(&self, node: Node) -> Result<Vec<u8>> {
-        match self.meta.tree().get(node.view, Key::target(node.ino))? {
+        match self.meta.lock_tree().get(node.view, Key::target(node.ino))? {
             Some(Item::Target(target)) => Ok(target),
             _ => Err(Error::Refused(libc::EINVAL)),
         }

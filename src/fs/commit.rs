@@ -57,7 +57,7 @@ impl Fs {
 
     fn enter_within(&self, room: u64, pace: Pace) -> Result<RwLockReadGuard<'_, ()>> {
         self.meta.pack_store().require_writable()?;
-        if self.meta.tree().pending_weight() as u64 > room.min(MAX_PENDING_WEIGHT) / pace as u64 {
+        if self.meta.lock_tree().pending_weight() as u64 > room.min(MAX_PENDING_WEIGHT) / pace as u64 {
             self.commit()?;
         }
         let gate = self.gate.read();
@@ -97,7 +97,7 @@ impl Fs {
     }
 
     pub(super) fn chunker(&self) -> Chunker {
-        Chunker::new(self.meta.tree().summary().settings.chunk_size)
+        Chunker::new(self.meta.settings().chunk_size)
     }
 
     pub fn quiesce(&self) -> Result<Quiesced<'_>> {
@@ -123,7 +123,7 @@ impl Fs {
     pub fn commit_with(&self, events: impl FnOnce(&mut Tree<'_>) -> Result<Vec<Change>>) -> Result<()> {
         let Quiesced { mut committer, gate, .. } =
             self.quiesce().inspect_err(|error| self.note_trouble(Some(error)))?;
-        let events = events(&mut self.meta.tree())?;
+        let events = events(&mut self.meta.lock_tree())?;
         let cut = committer.cut();
         drop(gate);
         self.record(&mut committer, cut, events)

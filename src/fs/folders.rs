@@ -39,7 +39,7 @@ fn snapshot_root(epoch: Epoch) -> Node {
 
 impl Fs {
     pub fn lookup(&self, folder: Node, name: &[u8]) -> Result<Attr> {
-        let mut tree = self.meta.tree();
+        let mut tree = self.meta.lock_tree();
         let found = match folder {
             Node::ROOT if name == SNAPSHOTS_NAME.as_bytes() => Some(Node::SNAPSHOTS),
             Node::SNAPSHOTS => tree
@@ -61,7 +61,7 @@ impl Fs {
 
     /// The positions of a listing that begins now.
     pub fn positions(&self, folder: Node) -> Result<RangeInclusive<u64>> {
-        let mut tree = self.meta.tree();
+        let mut tree = self.meta.lock_tree();
         let last_slot = match folder {
             Node::SNAPSHOTS => tree.summary().next.epoch.0.into(),
             _ => folder.inode(&mut tree)?.size,
@@ -71,7 +71,7 @@ impl Fs {
 
     /// Up to `limit` entries after the first of `positions`, besides `.` and `..`.
     pub fn list(&self, folder: Node, positions: RangeInclusive<u64>, limit: usize) -> Result<Vec<Listed>> {
-        let mut tree = self.meta.tree();
+        let mut tree = self.meta.lock_tree();
         let parent = match folder {
             Node::SNAPSHOTS => Node::ROOT,
             _ => match folder.folder(&mut tree)? {

@@ -45,7 +45,7 @@ impl Fs {
             node.changeable()?;
         }
         if node.view != View::Live {
-            node.inode(&mut self.meta.tree())?;
+            node.inode(&mut self.meta.lock_tree())?;
         }
         let mut handles = self.handles.lock();
         let (all, mappable) = handles.open.entry(node).or_default();
@@ -106,7 +106,7 @@ impl Fs {
     pub fn delete_orphans(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let mut first = 0;
         while self.meta.pack_store().access() == Access::ReadWrite {
-            let orphans = self.meta.tree().marked(Mark::Orphan, first, STEP)?;
+            let orphans = self.meta.lock_tree().marked(Mark::Orphan, first, STEP)?;
             let Some(last) = orphans.last() else { break };
             first = last + 1;
             for ino in orphans.into_iter().map(InodeId) {
@@ -128,7 +128,7 @@ impl Fs {
             entered => entered?,
         };
         // It may have been given a name since it was listed.
-        if !self.meta.tree().is_marked(Mark::Orphan, ino.0)? {
+        if !self.meta.lock_tree().is_marked(Mark::Orphan, ino.0)? {
             return Ok(true);
         }
         if let Some(file) = self.unsaved.get(Node::live(ino)) {
@@ -136,7 +136,7 @@ impl Fs {
             locked.buffer.discard(0..u64::MAX);
             locked.await_landing(&self.chunks)?;
         }
-        let mut tree = self.meta.tree();
+        let mut tree = self.meta.lock_tree();
         let items = tree.scan(View::Live, ino, i64::MIN..=i64::MAX, Order::Descending, STEP, |_, _| true)?;
         items.iter().for_each(|&(slot, _)| tree.remove(Key { ino, slot }));
         if items.len() < STEP {

@@ -58,7 +58,7 @@ fn refuse<T>(errno: i32) -> Result<T> {
 
 impl<'a> Edit<'a> {
     fn new(fs: &'a Fs) -> Self {
-        Self { fs, tree: fs.meta.tree(), now: Time::now(), inodes: BTreeMap::new(), entries: Vec::new() }
+        Self { fs, tree: fs.meta.lock_tree(), now: Time::now(), inodes: BTreeMap::new(), entries: Vec::new() }
     }
 
     /// An inode that is going to change.

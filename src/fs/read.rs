@@ -86,7 +86,7 @@ impl Fs {
         let ahead = self.ahead.lock().after(node, read);
         for start in ahead.step_by(STEP_BYTES as usize) {
             let spans = extents::overlapping(
-                &mut self.meta.tree(),
+                &mut self.meta.lock_tree(),
                 node,
                 &(start..start + STEP_BYTES),
                 Order::Ascending,
@@ -104,7 +104,7 @@ impl Fs {
     fn mark_lost(&self, node: Node, range: &Range<u64>) -> Result<()> {
         for Span { extent, .. } in self.plan(node, range)?.spans {
             if self.chunks.reader().read_unless_lost(extent.chunk)?.is_none() {
-                let mut tree = self.meta.tree();
+                let mut tree = self.meta.lock_tree();
                 tree.set_mark(Mark::LostChunk, extent.chunk.0, true)?;
                 tree.set_mark(Mark::LostFile, node.ino.0, true)?;
             }
@@ -113,13 +113,13 @@ impl Fs {
     }
 
     fn plan(&self, node: Node, wanted: &Range<u64>) -> Result<Plan> {
-        let mut tree = self.meta.tree();
+        let mut tree = self.meta.lock_tree();
         let Some(file) = self.unsaved.get(node) else {
             return Plan::new(&mut tree, node, None, wanted);
         };
         drop(tree);
         let locked = file.lock();
-        Plan::new(&mut self.meta.tree(), node, Some(&locked), wanted)
+        Plan::new(&mut self.meta.lock_tree(), node, Some(&locked), wanted)
     }
 
     pub(super) fn carry_out(&self, Plan { range, spans, unsaved }: Plan) -> Result<Vec<Slice>> {
@@ -164,9 +164,9 @@ impl Fs {
     /// Where the next data or hole starts, at `offset` or later. The end of the file is a hole.
     pub fn seek(&self, node: Node, offset: u64, target: Seek) -> Result<u64> {
         self.land(node)?;
-        let Inode { size, detail: mapped, .. } = node.file(&mut self.meta.tree())?;
+        let Inode { size, detail: mapped, .. } = node.file(&mut self.meta.lock_tree())?;
         let spans_from = |at: u64, limit: usize| {
-            extents::overlapping(&mut self.meta.tree(), node, &(at..size), Order::Ascending, limit)
+            extents::overlapping(&mut self.meta.lock_tree(), node, &(at..size), Order::Ascending, limit)
         };
         match target {
             _ if offset >= size => Err(Error::Refused(libc::ENXIO)),

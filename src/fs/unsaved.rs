@@ -102,7 +102,7 @@ impl Sink for File {
             spans.extend(chunk.iter().flat_map(|&chunk| Span::of_chunk(at, chunk, bytes.len())));
             at += bytes.len() as u64;
         }
-        let mut tree = self.meta.tree();
+        let mut tree = self.meta.lock_tree();
         let inode = Node::live(self.ino).inode(&mut tree)?;
         extents::replace(&mut tree, self.ino, inode, &(start..at), spans)?;
         self.in_flight.lock().pop_front();

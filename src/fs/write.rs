@@ -45,7 +45,7 @@ impl Fs {
         self.meta.pack_store().remote().inspect(|remote| remote.backlog.await_room());
         self.with_file(ino, Pace::Call, |locked| {
             self.chunks.admit((bytes.len() + PIECE_BYTES) as u64)?;
-            let mut tree = self.meta.tree();
+            let mut tree = self.meta.lock_tree();
             let mut inode = node.file(&mut tree)?;
             note_new_contents(&mut tree, ino, &mut inode, privileges)?;
             node::save(&mut tree, ino, Inode { size: inode.size.max(range.end), ..inode });
@@ -77,7 +77,7 @@ impl Fs {
         let mut pace = Pace::Call;
         while !self.with_file(ino, pace, |locked| {
             locked.await_landing(&self.chunks)?;
-            let mut tree = self.meta.tree();
+            let mut tree = self.meta.lock_tree();
             let mut inode = node.file(&mut tree)?;
             note_new_contents(&mut tree, ino, &mut inode, privileges)?;
             let (replaced, is_done) = step(&mut tree, inode)?;
@@ -133,7 +133,7 @@ impl Fs {
     ) -> Result<u64> {
         to.changeable()?;
         self.land(from)?;
-        let mut tree = self.meta.tree();
+        let mut tree = self.meta.lock_tree();
         if tree.is_marked(Mark::LostFile, from.ino.0)? {
             // The kernel then copies by reading, which fails where the data is lost.
             return Err(Error::Refused(libc::EOPNOTSUPP));
@@ -169,7 +169,7 @@ impl Fs {
     pub fn rewrite(&self, ino: InodeId, range: Range<u64>) -> Result<()> {
         self.with_file(ino, Pace::Bulk, |locked| {
             self.chunks.admit(range.end - range.start)?;
-            let mut tree = self.meta.tree();
+            let mut tree = self.meta.lock_tree();
             if Node::live(ino).file(&mut tree)?.links == 0 {
                 return Ok(());
             }

@@ -48,7 +48,7 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     /// Sorted by name.
     pub fn xattrs(&self, node: Node) -> Result<Xattrs> {
-        if node == Node::SNAPSHOTS { Ok(Xattrs::new()) } else { load(&mut self.meta.tree(), node) }
+        if node == Node::SNAPSHOTS { Ok(Xattrs::new()) } else { load(&mut self.meta.lock_tree(), node) }
     }
 
     pub fn xattr(&self, node: Node, name: &[u8]) -> Result<Vec<u8>> {
@@ -69,7 +69,7 @@ impl Fs {
         let ino = node.changeable()?;
         check_name(name)?;
         let _gate = self.enter(Pace::Call)?;
-        let mut tree = self.meta.tree();
+        let mut tree = self.meta.lock_tree();
         let mut inode = node.inode(&mut tree)?;
         let mut xattrs = load(&mut tree, node)?;
         let is_acl = name == acl::ACCESS || name == acl::DEFAULT;

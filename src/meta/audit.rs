@@ -24,7 +24,7 @@ impl Meta {
         let _rewriting = self.rewriting.lock();
         let (frozen, summary) = {
             let _committer = self.committer();
-            self.tree().index(|index| Ok((index.freeze()?, index.summary.clone())))?
+            self.query(|index| Ok((index.freeze()?, index.summary.clone())))?
         };
         let is_dry = depth == Depth::DryScrub;
         let mut reader = Reader::new(self.pack_store(), self.store_id(), depth)?;

@@ -42,7 +42,7 @@ enum Cursor {
 impl Meta {
     /// Brings the store's spares to the size that it calls for now.
     pub fn keep_spares(&self) {
-        let tree = self.tree();
+        let tree = self.lock_tree();
         let packs_bytes = tree.packs().values().fold(0, |sum: u64, info| sum.saturating_add(info.len));
         let parity = tree.summary().settings.parity;
         drop(tree);
@@ -63,7 +63,7 @@ impl Meta {
 
     fn is_checkpoint_due(&self, slack: Slack) -> bool {
         let estimate = self.checkpoint_bytes();
-        let tree = self.tree();
+        let tree = self.lock_tree();
         let allowed: u64 = match slack {
             Slack::Loose => 4 * estimate + (1 << 20),
             Slack::Tight => estimate + estimate / 2 + (32 << 10),
@@ -73,7 +73,7 @@ impl Meta {
 
     /// Roughly what a checkpoint would take.
     fn checkpoint_bytes(&self) -> u64 {
-        let Summary { checkpointed: (bytes, rows), totals, .. } = *self.tree().summary();
+        let Summary { checkpointed: (bytes, rows), totals, .. } = self.summary();
         let row_bytes = if rows > 10_000 { bytes.div_ceil(rows).min(4096) } else { GUESSED_ROW_BYTES };
         (totals.rows * row_bytes).max(if rows <= totals.rows { bytes } else { 0 })
     }
@@ -113,7 +113,7 @@ impl Meta {
     fn next_record(&self, cursor: &mut Cursor) -> Result<Option<(Batch, Role)>> {
         if matches!(cursor, Cursor::Basis) {
             *cursor = Cursor::Live(Key::MIN);
-            let changes = self.tree().index(|index| Ok(basis(index)))?;
+            let changes = self.query(|index| Ok(basis(index)))?;
             return Ok(Some((self.restatement(changes), Role::Begins)));
         }
         let changes = self.next_rows(cursor)?;
@@ -121,7 +121,7 @@ impl Meta {
     }
 
     fn restatement(&self, changes: Vec<Change>) -> Batch {
-        Batch { time: Time::now(), next: self.tree().summary().next, changes }
+        Batch { time: Time::now(), next: self.summary().next, changes }
     }
 
     fn next_rows(&self, cursor: &mut Cursor) -> Result<Vec<Change>> {
@@ -129,12 +129,11 @@ impl Meta {
         let mut weight = 0;
         while weight < BATCH_WEIGHT {
             let (rows, then) = match *cursor {
-                Cursor::Live(after) => (
-                    self.tree().index(|index| index.live_rows(after, ROWS_PER_QUERY))?,
-                    Cursor::Past(Key::MIN, Epoch(0)),
-                ),
+                Cursor::Live(after) => {
+                    (self.query(|index| index.live_rows(after, ROWS_PER_QUERY))?, Cursor::Past(Key::MIN, Epoch(0)))
+                }
                 Cursor::Past(after, died) => {
-                    (self.tree().index(|index| index.past_rows((after, died), ROWS_PER_QUERY))?, Cursor::Done)
+                    (self.query(|index| index.past_rows((after, died), ROWS_PER_QUERY))?, Cursor::Done)
                 }
                 Cursor::Basis | Cursor::Done => break,
             };
@@ -183,7 +182,7 @@ impl Committer<'_> {
     fn end_checkpoint(&mut self, keep_old: bool) -> Result<()> {
         let meta = self.meta;
         let pack_store = self.meta.pack_store();
-        let known = BTreeSet::from_iter(meta.tree().summary().segments.iter().map(|(segment, _)| *segment));
+        let known = BTreeSet::from_iter(meta.summary().segments.iter().map(|(segment, _)| *segment));
         self.restate(&meta.restatement(Vec::new()), Role::Ends)?;
         match self.write_journal_parity() {
             // Only deleting the old segments makes room for the parity.
@@ -191,7 +190,7 @@ impl Committer<'_> {
             Err(error) => return Err(error),
         }
         // Held so that no rebuild is reading the old segments.
-        let tree = meta.tree();
+        let tree = meta.lock_tree();
         for segment in pack_store.list::<SegmentId>()?.range(..tree.summary().checkpoint_begun) {
             let name = segment.name();
             // One that was away when the store was opened may have records that the checkpoint lacks.

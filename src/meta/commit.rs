@@ -110,7 +110,7 @@ impl Committer<'_> {
 
     /// Fails unless the index is sound and has every batch, as what is committed next builds on it.
     pub fn require_index(&self) -> Result<()> {
-        self.meta.tree().index(|_| Ok(()))
+        self.meta.query(|_| Ok(()))
     }
 
     pub(super) fn append(&mut self, batch: &Batch, role: Role) -> Result<Position> {
@@ -146,7 +146,7 @@ impl Committer<'_> {
     }
 
     pub(super) fn parity(&self) -> u8 {
-        self.meta.tree().summary().settings.journal_parity()
+        self.meta.settings().journal_parity()
     }
 
     /// Puts the whole journal under parity.
@@ -164,7 +164,7 @@ impl Committer<'_> {
 
     /// Saves the index before that takes more than the reserve is sure to have.
     fn save_index_in_time(&self) -> Result<()> {
-        let bytes = self.meta.tree().index(|index| index.save_bytes())?;
+        let bytes = self.meta.query(|index| index.save_bytes())?;
         if bytes > self.meta.reserve().covers_bytes() { self.save_index() } else { Ok(()) }
     }
 
@@ -173,7 +173,7 @@ impl Committer<'_> {
         if self.meta.pack_store().access() == Access::ReadOnly {
             return Ok(());
         }
-        let saved = self.meta.tree().index(|index| {
+        let saved = self.meta.query(|index| {
             if index.is_shadow {
                 index.save()?;
                 self.bring_back(index)?;
@@ -215,7 +215,7 @@ impl Committer<'_> {
 
     /// Takes the slack out of the index, if there is much and the disk has room for a copy.
     pub fn pack_index(&self) -> Result<()> {
-        self.meta.tree().index(|index| match index.worth_packing()? {
+        self.meta.query(|index| match index.worth_packing()? {
             Some(bytes) if self.has_room_for(index)? && self.meta.reserve().can_afford(bytes + index.save_bytes()?) => {
                 index.pack_tight()
             }
@@ -225,6 +225,6 @@ impl Committer<'_> {
 
     /// Marks the store as closed in good order. Nothing may be committed afterwards.
     pub fn leave(&self) -> Result<()> {
-        self.meta.tree().index(|index| if index.unsaved_rows() == 0 { index.tidy() } else { Ok(()) })
+        self.meta.query(|index| if index.unsaved_rows() == 0 { index.tidy() } else { Ok(()) })
     }
 }

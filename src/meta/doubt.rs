@@ -48,7 +48,7 @@ pub(super) type Attempts = BTreeMap<PackId, (Option<u64>, Instant, Duration)>;
 impl Meta {
     /// Looks at the length of every pack.
     pub fn doubt(&self) -> Result<Doubt> {
-        let mut tree = self.tree();
+        let mut tree = self.lock_tree();
         let has_lost_chunks = tree.summary().totals.unlocated > 0 || !tree.marked(Mark::LostChunk, 0, 1)?.is_empty();
         let packs = tree.packs().clone();
         drop(tree);
@@ -70,7 +70,7 @@ impl Meta {
     pub fn has_needed_chunks(&self, pack: PackId) -> Result<bool> {
         let (file, chunks) = self.survey_file(pack)?;
         for chunk in &chunks {
-            if self.tree().index(|index| index.chunk(chunk.entry.id))?.refs.need() != Need::None {
+            if self.query(|index| index.chunk(chunk.entry.id))?.refs.need() != Need::None {
                 return Ok(true);
             }
         }
@@ -79,12 +79,12 @@ impl Meta {
 
     /// Those of `copies` that stand for a chunk which the store may need, and cannot find where it should be.
     pub fn lacking(&self, doubt: &Doubt, copies: &[Placed]) -> Result<Vec<Placed>> {
-        let unknown_below = self.tree().index(|index| index.bases_unknown_below())?;
+        let unknown_below = self.query(|index| index.bases_unknown_below())?;
         let mut lacking = Vec::new();
         let mut frames = HashMap::new();
         for copy in copies {
             let id = copy.entry.id;
-            let ChunkRow { location, refs } = self.tree().index(|index| index.chunk(id))?;
+            let ChunkRow { location, refs } = self.query(|index| index.chunk(id))?;
             let is_lacking = match location {
                 _ if refs.need() == Need::None && id >= unknown_below => false,
                 None => true,
@@ -92,8 +92,8 @@ impl Meta {
                 Some(location) if location.hash != copy.entry.hash => false,
                 Some(location) if location.bases != copy.entry.bases && !copy.entry.bases.is_empty() => false,
                 Some(location) => {
-                    let is_suspect =
-                        doubt.absent.contains(&location.place.pack) || self.tree().is_marked(Mark::LostChunk, id.0)?;
+                    let is_suspect = doubt.absent.contains(&location.place.pack)
+                        || self.lock_tree().is_marked(Mark::LostChunk, id.0)?;
                     if is_suspect && !frames.contains_key(&location.place) {
                         frames.insert(location.place, self.has_frame(location.place)?);
                     }
@@ -117,7 +117,7 @@ impl Meta {
     /// chunk was found. The caller holds no lock.
     pub fn reindex(&self, retry: Retry) -> Result<bool> {
         let mut attempts = self.reindexing.lock();
-        let packs = self.tree().index(|index| {
+        let packs = self.query(|index| {
             let with_len = |pack: &PackId| Some((*pack, index.packs.get(pack)?.len));
             Ok(Vec::from_iter(index.unread_packs.iter().filter_map(with_len)))
         })?;
@@ -136,7 +136,7 @@ impl Meta {
             let found = self.source.survey(pack, 0..len.min(crate::codes::parity::MAX_DATA_LEN as u64))?;
             attempts.insert(pack, (found_len, Instant::now(), started.elapsed()));
             let _between_batches = self.committer();
-            has_found |= self.tree().index(|index| {
+            has_found |= self.query(|index| {
                 let is_still_there = index.packs.contains_key(&pack);
                 let mut is_news = false;
                 for chunk in found.chunks.iter().filter(|_| is_still_there) {
@@ -153,7 +153,7 @@ impl Meta {
 
     /// Below this id no chunk may be given up, whatever its counts say.
     pub fn bases_unknown_below(&self) -> Result<ChunkId> {
-        self.tree().index(|index| index.bases_unknown_below())
+        self.query(|index| index.bases_unknown_below())
     }
 }
 

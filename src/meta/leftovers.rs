@@ -36,7 +36,7 @@ impl Meta {
         let listed = self.pack_store().list_everywhere::<PackId>()?;
         // No batch is then half applied, with a new pack counted and not yet named.
         let _between_batches = self.committer();
-        let tree = self.tree();
+        let tree = self.lock_tree();
         let unnamed = listed.into_iter().filter(|pack| !tree.packs().contains_key(pack));
         Ok(unnamed.partition(|&pack| pack <= tree.summary().next.last_pack))
     }
@@ -69,7 +69,7 @@ impl Meta {
     /// Whether what lies beyond the journal's end was committed once, so that no crash explains it.
     pub(super) fn has_gone_further(&self) -> Result<bool> {
         let pack_store = self.pack_store();
-        let tree = self.tree();
+        let tree = self.lock_tree();
         let end = tree.summary().position;
         let last_named = tree.summary().next.last_pack;
         if self.source.has_committed_after(end) {
@@ -110,7 +110,7 @@ impl Meta {
             let is_explained = pack_store.local_len(&name)?.map_or(is_mirror, |len| is_crash || len == 0);
             unless_prevented(if is_explained { pack_store.remove(&name) } else { pack_store.set_aside(&name) })?;
         }
-        let end = self.tree().summary().position.segment;
+        let end = self.summary().position.segment;
         let unpublished = &pack_store.list_everywhere::<SegmentId>()? - &pack_store.list()?;
         for segment in unpublished.into_iter().filter(|&segment| segment > end && !is_mirror) {
             unless_prevented(pack_store.set_aside(&segment.name()))?;
@@ -122,7 +122,7 @@ impl Meta {
     /// holds a chunk which the store lacks. A reclaim has then moved the chunk there.
     fn take_in(&self, unwritten: &[PackId]) -> Result<BTreeSet<PackId>> {
         let pack_store = self.pack_store();
-        let tree = self.tree();
+        let tree = self.lock_tree();
         let next = tree.summary().next;
         let parity = tree.summary().settings.parity;
         let last = tree.packs().get(&next.last_pack).map(|info| (next.last_pack, info.len));
@@ -144,7 +144,7 @@ impl Meta {
                 continue;
             }
             if pack_store.access() == Access::ReadOnly {
-                self.tree().index(|index| lacking.iter().try_for_each(|chunk| index.place_chunk(chunk)))?;
+                self.query(|index| lacking.iter().try_for_each(|chunk| index.place_chunk(chunk)))?;
                 continue;
             }
             log::warn!("{} has data that is missing elsewhere, and becomes part of the store", pack.name());
@@ -166,7 +166,7 @@ impl Meta {
     /// Whether any of these has the id of another chunk, as in a copy of the store that went its own way.
     fn contradicts(&self, chunks: &[Placed]) -> Result<bool> {
         for chunk in chunks {
-            let location = self.tree().index(|index| index.chunk(chunk.entry.id))?.location;
+            let location = self.query(|index| index.chunk(chunk.entry.id))?.location;
             if location.is_some_and(|location| location.hash != chunk.entry.hash) {
                 return Ok(true);
             }
@@ -176,9 +176,8 @@ impl Meta {
 
     /// Gives the newest packs the parity that they lack, and after a crash cuts off what was not committed.
     pub(super) fn recover_packs(&self, is_crash: bool) -> Result<()> {
-        let newest = Vec::from_iter(
-            self.tree().packs().iter().rev().take(MAX_PACKS_WITHOUT_PARITY).map(|(id, info)| (*id, *info)),
-        );
+        let newest =
+            Vec::from_iter(self.packs().iter().rev().take(MAX_PACKS_WITHOUT_PARITY).map(|(id, info)| (*id, *info)));
         let tail = if is_crash { Tail::Cut } else { Tail::Keep };
         for (at, (pack, info)) in newest.into_iter().enumerate() {
             // Only the newest can have a tail.
@@ -196,7 +195,7 @@ impl Meta {
 
     /// The same for a sound journal. After a crash, segments before its checkpoint or after its end go.
     pub(super) fn recover_journal(&self, is_crash: bool) -> Result<()> {
-        let summary = self.tree().summary().clone();
+        let summary = self.summary();
         let first = summary.segments.first().map(|(segment, _)| *segment).unwrap_or_default();
         let listed = self.pack_store().list::<SegmentId>()?;
         if is_crash && listed.first().is_some_and(|&oldest| oldest < first) {

@@ -50,7 +50,7 @@ impl Meta {
         while let Some(after) = cursor {
             go_on()?;
             let mut page = Vec::new();
-            (_, cursor) = self.tree().index(|index| {
+            (_, cursor) = self.query(|index| {
                 index.names_after(after, |name| {
                     page.push(name.to_vec());
                     false

@@ -151,7 +151,7 @@ impl Meta {
 
     fn recover(&self, findings: &Findings, was_left_open: bool) -> Result<()> {
         let pack_store = self.pack_store();
-        let time = self.tree().summary().time.timestamp();
+        let time = self.summary().time.timestamp();
         let is_writable = pack_store.access() == Access::ReadWrite;
         let needs_recovery = is_writable && (was_left_open || !findings.was_in_step);
         if let Some(why) = &findings.behind {

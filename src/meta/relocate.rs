@@ -17,10 +17,10 @@ impl Meta {
         };
         let _alone = self.rewriting.lock();
         let (mut packs, is_same_writer) = remote.follow_packs()?;
-        packs.retain(|(pack, len)| self.tree().packs().get(pack).is_none_or(|known| known.len < *len));
+        packs.retain(|(pack, len)| self.packs().get(pack).is_none_or(|known| known.len < *len));
         for &(pack, len) in &packs {
             let chunks = self.source.survey(pack, 0..len)?.chunks;
-            let mut tree = self.tree();
+            let mut tree = self.lock_tree();
             let parity = tree.summary().settings.parity;
             tree.index(|index| {
                 index.apply(&Change::Grow(PackGrowth { pack, len, parity }))?;

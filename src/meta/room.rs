@@ -44,7 +44,7 @@ impl Committer<'_> {
         let Some(checkpoint) = self.measure_checkpoint(room)? else { return Ok(false) };
         // A checkpoint now would have no parity, and leave the saved index behind for good.
         let can_wait = pack_store.room_in(INDEX_FILE) >= 2 * checkpoint + record_bytes;
-        let segments = self.meta.tree().summary().segments.clone();
+        let segments = self.meta.summary().segments.clone();
         let next_spare = segments.iter().map(|(segment, _)| pack_store.room_in(&segment.name())).max().unwrap_or(0);
         Ok(!can_wait && checkpoint + record_bytes <= room.max(next_spare))
     }

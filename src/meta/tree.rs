@@ -21,17 +21,37 @@ pub struct Tree<'a> {
 }
 
 impl Meta {
-    pub fn tree(&self) -> Tree<'_> {
+    pub fn query<T>(&self, work: impl FnMut(&mut Index) -> Result<T>) -> Result<T> {
+        self.lock_tree().index(work)
+    }
+
+    pub fn summary(&self) -> Summary {
+        self.lock_tree().summary().clone()
+    }
+
+    pub fn settings(&self) -> super::Settings {
+        self.lock_tree().summary().settings.clone()
+    }
+
+    pub fn snapshots(&self) -> BTreeMap<Epoch, Snapshot> {
+        self.lock_tree().snapshots().clone()
+    }
+
+    pub fn packs(&self) -> BTreeMap<PackId, PackInfo> {
+        self.lock_tree().packs().clone()
+    }
+
+    pub fn lock_tree(&self) -> Tree<'_> {
         Tree { meta: self, state: self.state.lock() }
     }
 
     /// Deletes the rows that no snapshot sees any more, a few at a time, while `go_on` says so.
     pub fn purge(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-        let snapshots = self.tree().snapshots().clone();
-        let mut cursor = self.tree().summary().is_purge_due.then_some((Key::MIN, Epoch(0)));
+        let snapshots = self.snapshots();
+        let mut cursor = self.summary().is_purge_due.then_some((Key::MIN, Epoch(0)));
         while let Some(after) = cursor {
             go_on()?;
-            cursor = self.tree().index(|index| {
+            cursor = self.query(|index| {
                 let next = index.purge_past(after, 1024)?;
                 if next.is_none() && snapshots.keys().all(|epoch| index.snapshots.contains_key(epoch)) {
                     index.summary.is_purge_due = false;

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use self::ship::Shipping;
 pub use self::volumes::Description;
-use crate::chunks::Chunks;
+use crate::chunks::{Chunks, Packer, Reader, Repairs};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Inode, InodeId, Kind, Loss, Meta, Opening, Settings, Slack, Time, Tree, find_store_id};
@@ -127,7 +127,7 @@ impl Store {
             && pack_store.list::<SegmentId>()?.last().is_some_and(|last| pack_store.remote_for(&last.name()).is_none());
         let opening = Opening { store, generation, cache_bytes: options.index_cache_bytes(), loss: options.loss };
         let meta = Arc::new(Meta::open(pack_store, opening)?);
-        let writer = pack_writer(&meta.tree(), pack_store, opening);
+        let writer = pack_writer(&meta.lock_tree(), pack_store, opening);
         let chunks = Chunks::new(&meta, writer, options.cache_bytes - opening.cache_bytes - block_cache_bytes)?;
         let store = Self {
             fs: Fs::new(meta, chunks),
@@ -156,6 +156,15 @@ impl Store {
 
     pub fn pack_store(&self) -> &PackStore {
         self.fs.meta.pack_store()
+    }
+
+    pub fn packer(&self) -> &Packer {
+        self.fs.chunks.packer()
+    }
+
+    /// A reader with an empty cache of its own, so that it sees what the disk holds.
+    pub fn cold_reader(&self, repairs: Repairs) -> Reader {
+        self.fs.chunks.cold_reader(repairs)
     }
 
     pub fn is_writable(&self) -> bool {

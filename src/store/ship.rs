@@ -52,7 +52,7 @@ impl Store {
             self.fs.chunks.packer().finish_open()?;
             committer.close_segment()?;
         }
-        let tree = self.meta().tree();
+        let tree = self.meta().lock_tree();
         let Summary { segments, settings, next, position, .. } = tree.summary();
         let upload = |name: String, len: u64, percent: u8| Upload { name, len, percent, even_if_damaged: false };
         let packs = tree.packs().iter().map(|(pack, info)| upload(pack.name(), info.len, info.parity));
@@ -195,7 +195,7 @@ impl Store {
 
     fn evict(&self) -> Result<()> {
         self.pack_store().evict(self.meta().store_id(), |pack| {
-            let info = self.meta().tree().packs().get(&pack).copied()?;
+            let info = self.meta().packs().get(&pack).copied()?;
             Some(PackGrowth { pack, len: info.len, parity: info.parity })
         })
     }

@@ -51,7 +51,7 @@ impl Store {
 
     /// Who this store is to the lease of a mirror.
     pub fn mirror_claimant(&self) -> Result<Claimant> {
-        let own = self.meta().tree().summary().position.segment.generation();
+        let own = self.meta().summary().position.segment.generation();
         let floor = if own == 0 { 0 } else { own.saturating_add(MIRROR_LEAD) };
         Ok(Claimant { floor, ..claimant(&**self.pack_store().disk(), &self.identity.lock(), "a mirror")? })
     }

@@ -62,5 +62,5 @@ impl Adjustment {
 /// Commits new settings, which hold for what is written from now on, and returns them.
 pub fn configure(store: &Store, change: impl Fn(Settings) -> Settings) -> Result<Settings> {
     store.fs.commit_change(|tree| Ok(vec![Change::Settings(change(tree.summary().settings.clone()).into())]))?;
-    Ok(store.meta().tree().summary().settings.clone())
+    Ok(store.meta().settings().clone())
 }

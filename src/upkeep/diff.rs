@@ -24,7 +24,7 @@ pub struct Diff {
 pub fn diff(fs: &Fs, old: &str, new: Option<&str>, go_on: GoOn<'_>) -> Result<Diff> {
     fs.commit()?;
     let root = |name: &str| {
-        snapshot_named(&fs.meta.tree(), name).map(|epoch| Node { view: View::Snapshot(epoch), ino: InodeId::ROOT })
+        snapshot_named(&fs.meta.lock_tree(), name).map(|epoch| Node { view: View::Snapshot(epoch), ino: InodeId::ROOT })
     };
     let roots = [root(old)?, new.map_or(Ok(Node::ROOT), root)?];
     let mut folders = vec![(Vec::new(), roots.map(Some))];
@@ -101,7 +101,7 @@ fn is_same(fs: &Fs, old: Node, new: Node) -> Result<bool> {
 fn has_same_items(fs: &Fs, old: Node, new: Node, mut first: i64, last: i64) -> Result<bool> {
     loop {
         let page = |node: Node| {
-            fs.meta.tree().scan(node.view, node.ino, first..=last, Order::Ascending, PAGE_ITEMS, |_, _| true)
+            fs.meta.lock_tree().scan(node.view, node.ino, first..=last, Order::Ascending, PAGE_ITEMS, |_, _| true)
         };
         let items = page(old)?;
         match (items == page(new)?, items.get(PAGE_ITEMS - 1)) {

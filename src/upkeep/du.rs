@@ -61,7 +61,7 @@ pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage
             .map_err(|error| Error::Failed(format!("{}: {error}", String::from_utf8_lossy(path))))?
             .node;
         match top.view {
-            _ if top == Node::SNAPSHOTS => tally.snapshots.extend(store.meta().tree().snapshots().keys()),
+            _ if top == Node::SNAPSHOTS => tally.snapshots.extend(store.meta().snapshots().keys()),
             View::Snapshot(epoch) if top.ino == InodeId::ROOT => drop(tally.snapshots.insert(epoch)),
             _ => {}
         }
@@ -120,7 +120,7 @@ impl Tally<'_> {
             let mut after = Key { ino: node.ino, slot: i64::MIN };
             // Most inodes have a few rows, so the pages start small.
             for limit in (2..).map(|doublings: u32| 1 << doublings.min(9)) {
-                let rows = self.store.meta().tree().index(|index| index.live_rows(after, limit))?;
+                let rows = self.store.meta().query(|index| index.live_rows(after, limit))?;
                 rows.iter().take_while(|row| row.key.ino == node.ino).try_for_each(|row| self.add_row(row))?;
                 let Some(last) = rows.last().filter(|last| last.key.ino == node.ino) else { break };
                 after = last.key;
@@ -130,12 +130,7 @@ impl Tally<'_> {
     }
 
     fn add_row(&mut self, row: &Row) -> Result<()> {
-        if self
-            .store
-            .meta()
-            .tree()
-            .index(|index| Ok(index.seen_by(row).all(|epoch| self.snapshots.contains(&epoch))))?
-        {
+        if self.store.meta().query(|index| Ok(index.seen_by(row).all(|epoch| self.snapshots.contains(&epoch))))? {
             self.rows += 1;
             if let Item::Extent(extent) = row.item {
                 *self.released.entry(extent.chunk).or_default() += 1;
@@ -149,7 +144,7 @@ fn freed_by(meta: &Meta, mut released: BTreeMap<ChunkId, u64>) -> Result<u64> {
     let mut bytes = 0;
     // From the top, as a delta's id is above those of its bases.
     while let Some((id, count)) = released.pop_last() {
-        let mut tree = meta.tree();
+        let mut tree = meta.lock_tree();
         let ChunkRow { location, refs } = tree.index(|index| index.chunk(id))?;
         if let Some(location) = location.filter(|_| count >= refs.extents().saturating_add(refs.deltas())) {
             let parity = tree.packs().get(&location.place.pack).map_or(0, |pack| pack.parity.into());

@@ -32,16 +32,15 @@ pub struct Page {
 pub fn find(store: &Store, query: &Query, go_on: GoOn<'_>) -> Result<Page> {
     let pattern = Pattern::new(&query.name, query.ignore_case)?;
     store.fs.commit()?;
-    let label = store.meta().tree().summary().settings.publish.first().map(|first| first.label.clone());
+    let label = store.meta().settings().publish.first().map(|first| first.label.clone());
     let mut page = Page { store: store.meta().store_id().0, label, paths: Vec::new(), next: Some(query.from) };
     let mut paths = Paths::new(&store.fs);
     while let Some(after) = page.next {
         go_on()?;
         let rows: Vec<Row>;
-        (rows, page.next) =
-            store.meta().tree().index(|index| index.names_after(after, |name| pattern.matches(name)))?;
+        (rows, page.next) = store.meta().query(|index| index.names_after(after, |name| pattern.matches(name)))?;
         for row in rows {
-            let views = views_of(&mut store.meta().tree(), &row)?;
+            let views = views_of(&mut store.meta().lock_tree(), &row)?;
             for view in views {
                 page.paths.extend(paths.of_entry(view, &row)?);
             }

@@ -12,13 +12,13 @@ use crate::pack::{ChunkId, FileId, PackId};
 use crate::store::Store;
 
 pub fn marked(meta: &Meta, mark: Mark) -> Result<Vec<u64>> {
-    meta.tree().marked(mark, 0, usize::MAX)
+    meta.lock_tree().marked(mark, 0, usize::MAX)
 }
 
 /// Sets or clears the mark of each of `ids`.
 pub(super) fn set_marks(store: &Store, mark: Mark, ids: impl IntoIterator<Item = u64>, is_set: bool) -> Result<()> {
     for (count, id) in ids.into_iter().enumerate() {
-        store.meta().tree().set_mark(mark, id, is_set)?;
+        store.meta().lock_tree().set_mark(mark, id, is_set)?;
         if count % 50_000 == 49_999 {
             store.fs.commit()?;
         }
@@ -31,7 +31,7 @@ pub fn carry_over(old: &Store, new: &Store) -> Result<()> {
     let packs = old.pack_store().unrepaired().into_iter().filter(|name| PackId::in_path(name).is_some());
     packs.for_each(|name| new.pack_store().note_damage(&name));
     for mark in [Mark::LostChunk, Mark::LostFile] {
-        marked(old.meta(), mark)?.into_iter().try_for_each(|id| new.meta().tree().set_mark(mark, id, true))?;
+        marked(old.meta(), mark)?.into_iter().try_for_each(|id| new.meta().lock_tree().set_mark(mark, id, true))?;
     }
     Ok(())
 }
@@ -47,7 +47,7 @@ fn files_needing(store: &Store, chunks: &BTreeSet<ChunkId>) -> Result<(BTreeSet<
         let row = row?;
         if matches!(row.item, Item::Extent(extent) if chunks.contains(&extent.chunk)) {
             nodes.extend(
-                views_of(&mut store.meta().tree(), &row)?.into_iter().map(|view| Node { view, ino: row.key.ino }),
+                views_of(&mut store.meta().lock_tree(), &row)?.into_iter().map(|view| Node { view, ino: row.key.ino }),
             );
         }
     }
@@ -58,7 +58,7 @@ fn files_needing(store: &Store, chunks: &BTreeSet<ChunkId>) -> Result<(BTreeSet<
         if let Item::Entry(entry) = &row.item
             && suspects.contains(&entry.ino)
         {
-            let views = views_of(&mut store.meta().tree(), &row)?;
+            let views = views_of(&mut store.meta().lock_tree(), &row)?;
             for view in views.into_iter().filter(|&view| nodes.contains(&Node { view, ino: entry.ino })) {
                 inodes.insert(entry.ino);
                 found.extend(paths.of_entry(view, &row)?);
@@ -79,7 +79,7 @@ fn doomed_chunks(
     go_on: GoOn<'_>,
 ) -> Result<BTreeSet<ChunkId>> {
     let meta = store.meta();
-    let reader = store.fs.chunks.cold_reader(repairs);
+    let reader = store.cold_reader(repairs);
     store.pack_store().reopen_files();
     meta.reindex(Retry::Now)?;
     let doubt = meta.doubt()?;
@@ -91,7 +91,7 @@ fn doomed_chunks(
     let mut suspect_packs = doubt.absent;
     let mut suspects = known.clone();
     while let Some(id) = suspects.pop_last() {
-        let location = meta.tree().index(|index| index.chunk(id))?.location;
+        let location = meta.query(|index| index.chunk(id))?.location;
         if let Some(location) = location {
             suspect_packs.insert(location.place.pack);
             for base in location.bases.into_iter().filter(|&base| base < id) {
@@ -162,9 +162,9 @@ pub(super) fn mark_doomed(store: &Store, go_on: GoOn<'_>) -> Result<()> {
 pub(super) fn spoilt_packs(store: &Store, reader: &Reader) -> Result<BTreeSet<PackId>> {
     let meta = store.meta();
     let mut packs = meta.doubt()?.absent;
-    packs.extend(meta.tree().index(|index| Ok(index.unread_packs.clone()))?);
+    packs.extend(meta.query(|index| Ok(index.unread_packs.clone()))?);
     for id in marked(meta, Mark::LostChunk)?.into_iter().map(ChunkId) {
-        let location = meta.tree().index(|index| index.chunk(id))?.location;
+        let location = meta.query(|index| index.chunk(id))?.location;
         if let Some(pack) = location.map(|location| location.place.pack).filter(|pack| !packs.contains(pack)) {
             packs.extend(reader.stored_as_is(id)?.is_none().then_some(pack));
         }
@@ -176,11 +176,11 @@ pub(super) fn spoilt_packs(store: &Store, reader: &Reader) -> Result<BTreeSet<Pa
 pub fn recheck(store: &Store) -> Result<()> {
     let chunks = marked(store.meta(), Mark::LostChunk)?;
     let files = marked(store.meta(), Mark::LostFile)?;
-    let reader = store.fs.chunks.cold_reader(Repairs::Saved);
+    let reader = store.cold_reader(Repairs::Saved);
     let mut are_all_found = !files.is_empty();
     for ino in files {
         let is_lost = needs_lost_chunk(store.meta(), &reader, InodeId(ino))?;
-        store.meta().tree().set_mark(Mark::LostFile, ino, is_lost)?;
+        store.meta().lock_tree().set_mark(Mark::LostFile, ino, is_lost)?;
         are_all_found &= !is_lost;
     }
     if are_all_found { set_marks(store, Mark::LostChunk, chunks, false) } else { Ok(()) }
@@ -194,7 +194,7 @@ fn needs_lost_chunk(meta: &Meta, reader: &Reader, ino: InodeId) -> Result<bool> 
     {
         let row = row?;
         let Item::Extent(extent) = row.item else { continue };
-        let mut tree = meta.tree();
+        let mut tree = meta.lock_tree();
         let is_suspect = tree.is_marked(Mark::LostChunk, extent.chunk.0)? && !views_of(&mut tree, &row)?.is_empty();
         drop(tree);
         if is_suspect && reader.read_unless_lost(extent.chunk)?.is_none() {

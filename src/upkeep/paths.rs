@@ -48,7 +48,7 @@ impl<'a> Paths<'a> {
             folder = folder.with(parent);
         }
         if let View::Snapshot(epoch) = view {
-            let Some(snapshot) = self.fs.meta.tree().snapshots().get(&epoch).cloned() else { return Ok(None) };
+            let Some(snapshot) = self.fs.meta.snapshots().get(&epoch).cloned() else { return Ok(None) };
             names.extend([snapshot.name.into_bytes(), SNAPSHOTS_NAME.into()]);
         }
         Ok(Some(names.iter().rev().flat_map(|name| join(b"", name)).collect()))

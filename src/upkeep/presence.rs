@@ -77,7 +77,7 @@ fn is_cut_parity(pack_store: &PackStore, name: &str) -> bool {
 }
 
 fn expected(store: &Store) -> BTreeMap<String, Expected> {
-    let tree = store.meta().tree();
+    let tree = store.meta().lock_tree();
     let summary = tree.summary().clone();
     let packs = tree.packs().clone();
     drop(tree);

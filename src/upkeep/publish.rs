@@ -265,7 +265,7 @@ fn overtaken() -> Error {
 
 /// The store's publications, and the number of its last record.
 fn current(store: &Store) -> (Vec<Publication>, u64) {
-    let tree = store.meta().tree();
+    let tree = store.meta().lock_tree();
     (tree.summary().settings.publish.clone(), tree.summary().position.number)
 }
 

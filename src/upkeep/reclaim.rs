@@ -83,7 +83,7 @@ pub(super) fn before_closing(store: &Store) -> Result<()> {
 
 /// The stored bytes that files need, and the rest of the packs: what is dead, and what only deltas lean on.
 fn needed_and_waste(store: &Store) -> (u64, u64) {
-    let tree = store.meta().tree();
+    let tree = store.meta().lock_tree();
     let totals = tree.summary().totals;
     let needed = totals.live_cost.saturating_add(totals.past_cost).saturating_sub(totals.base_cost);
     (needed, tree.packs().values().fold(0, |sum: u64, info| sum.saturating_add(info.len)).saturating_sub(needed))
@@ -92,14 +92,14 @@ fn needed_and_waste(store: &Store) -> (u64, u64) {
 /// Whether a full reclaim is likely to free much.
 pub fn is_overdue(store: &Store) -> bool {
     let (needed, waste) = needed_and_waste(store);
-    let grown = waste.saturating_sub(store.meta().tree().summary().health.waste_left);
+    let grown = waste.saturating_sub(store.meta().summary().health.waste_left);
     grown > MIN_OVERDUE_BYTES.max(needed / OVERDUE_SHARE)
 }
 
 /// Deletes the files that have lost their last name. On a full disk their packs go meanwhile, as
 /// the records of a large file might not all fit before.
 pub fn delete_orphans(store: &Store, go_on: GoOn<'_>) -> Result<()> {
-    let last_record = || store.meta().tree().summary().position.number;
+    let last_record = || store.meta().summary().position.number;
     let mut seen = last_record();
     store.fs.delete_orphans(&mut || {
         if std::mem::replace(&mut seen, last_record()) != seen && store.meta().reserve().is_full() {
@@ -120,7 +120,7 @@ struct Pass<'a> {
 
 impl<'a> Pass<'a> {
     fn new(store: &'a Store, loss: Loss) -> Self {
-        Self { store, reader: store.fs.chunks.cold_reader(Repairs::Saved), loss, recode_until: None }
+        Self { store, reader: store.cold_reader(Repairs::Saved), loss, recode_until: None }
     }
 
     fn run(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
@@ -154,7 +154,7 @@ impl<'a> Pass<'a> {
         let stored_bytes = stats::stored_bytes(store)?;
         let reclaimed = Reclaimed { freed_bytes: before.saturating_sub(stored_bytes), stored_bytes, ..left };
         // Any file that is deleted leaves a pack at each end partly dead.
-        let is_stuck = reclaimed.freed_bytes == 0 && left.stuck_bytes > 2 * store.fs.chunks.packer().full_pack_bytes();
+        let is_stuck = reclaimed.freed_bytes == 0 && left.stuck_bytes > 2 * store.packer().full_pack_bytes();
         match effort == Effort::Full && meta.reserve().is_full() {
             true if left.held_bytes > 0 => Err(Error::FullOfDoubt(left.held_bytes)),
             true if is_stuck => Err(Error::Full),
@@ -199,10 +199,10 @@ impl<'a> Pass<'a> {
     fn repack_once(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
         let store = self.store;
         let meta = self.store.meta();
-        let packer = self.store.fs.chunks.packer();
+        let packer = self.store.packer();
         let mut left = Reclaimed::default();
         let judge = Judge::new(store, effort);
-        let mut packs = Vec::from_iter(meta.tree().packs().iter().map(|(&pack, &info)| (pack, info)));
+        let mut packs = Vec::from_iter(meta.packs().iter().map(|(&pack, &info)| (pack, info)));
         if self.loss == Loss::Refused && !packs.iter().any(|(pack, info)| judge.is_worth_it(*pack, info)) {
             return Ok(left);
         }
@@ -241,7 +241,7 @@ impl<'a> Pass<'a> {
             let dead_bytes = info.len.saturating_sub(info.needed);
             match fits.then(|| repacker.empty_pack(pack, &mut || watch(progress))) {
                 None | Some(Err(Error::Full)) => left.stuck_bytes += dead_bytes,
-                Some(Ok(false)) if !is_absent && meta.tree().packs().contains_key(&pack) => left.held_bytes += info.len,
+                Some(Ok(false)) if !is_absent && meta.packs().contains_key(&pack) => left.held_bytes += info.len,
                 Some(emptied) => drop(emptied?),
             }
             progress.done += info.len;
@@ -271,7 +271,7 @@ impl<'a> Pass<'a> {
             // Each look at a lost chunk may try to repair its whole pack, which is too much for a routine.
             let mut is_hopeless = may_hide_chunks;
             for (id, _) in kept.iter().filter(|_| judge.effort != Effort::Full) {
-                is_hopeless |= meta.tree().is_marked(Mark::LostChunk, id.0)?;
+                is_hopeless |= meta.lock_tree().is_marked(Mark::LostChunk, id.0)?;
             }
             let info = PackInfo { needed, ..info };
             chosen.extend((!is_hopeless && judge.is_worth_it(pack, &info)).then_some((pack, info)));
@@ -282,7 +282,7 @@ impl<'a> Pass<'a> {
     /// Remembers the waste that no reclaim frees, so that it does not make the next one overdue.
     fn note_waste(&self, is_thorough: bool) -> Result<()> {
         let waste_left = needed_and_waste(self.store).1;
-        let known = self.store.meta().tree().summary().health.waste_left;
+        let known = self.store.meta().summary().health.waste_left;
         if waste_left.abs_diff(known) < MIN_OVERDUE_BYTES / 2 || !(is_thorough || waste_left < known / 2) {
             return Ok(());
         }
@@ -309,7 +309,7 @@ pub(super) fn clear_strays(store: &Store, reader: &Reader, loss: Loss) -> Result
     let repacker = Repacker::new(store, reader, loss)?;
     if repacker.doubt().exists() {
         let rescued = dropped.iter().try_for_each(|&pack| repacker.rescue(pack).map(drop));
-        match rescued.and_then(|()| store.fs.chunks.packer().write_parity()) {
+        match rescued.and_then(|()| store.packer().write_parity()) {
             Err(Error::Full) => return Ok(()),
             protected => protected?,
         }
@@ -327,11 +327,11 @@ struct Judge {
 
 impl Judge {
     fn new(store: &Store, effort: Effort) -> Self {
-        let packer = store.fs.chunks.packer();
+        let packer = store.packer();
         let mut judge = Self { effort, full_bytes: packer.full_pack_bytes(), open: packer.open_pack(), small_packs: 0 };
         // Joining small packs frees next to nothing, and must not spend the last room.
         if !store.meta().reserve().is_full() {
-            judge.small_packs = store.meta().tree().packs().values().filter(|info| judge.is_small(info)).count();
+            judge.small_packs = store.meta().packs().values().filter(|info| judge.is_small(info)).count();
         }
         judge
     }
@@ -363,7 +363,7 @@ impl Judge {
 fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     for first in (0..=u64::from(u32::MAX)).step_by(PRINTS_PER_STEP as usize) {
         go_on()?;
-        store.meta().tree().index(|index| index.prune_sketches(first..first + PRINTS_PER_STEP))?;
+        store.meta().query(|index| index.prune_sketches(first..first + PRINTS_PER_STEP))?;
     }
     store.fs.commit()?;
     store.meta().trim_journal(Slack::Tight)?;

@@ -31,7 +31,7 @@ struct Stretch {
 /// Cuts by content again the parts of files that small writes have shredded. What a snapshot sees
 /// is left alone, as it would then be stored twice.
 pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
-    let tree = store.meta().tree();
+    let tree = store.meta().lock_tree();
     let average = tree.summary().settings.chunk_size as u64;
     let newest_snapshot = tree.snapshots().keys().next_back().copied();
     drop(tree);
@@ -63,7 +63,7 @@ pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
 /// Stores whole each delta that keeps more old data alive than it saves, and returns how many.
 pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
     let meta = store.meta();
-    if meta.tree().summary().totals.base_cost == 0 {
+    if meta.summary().totals.base_cost == 0 {
         return Ok(0);
     }
     let mut frame = Gathering::default();
@@ -71,10 +71,7 @@ pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
     for chunk in walk::chunks(meta) {
         let (id, row) = chunk?;
         go_on()?;
-        if row.refs.extents() == 0
-            || row.bases().is_empty()
-            || !meta.tree().index(|index| is_burdensome(index, &row))?
-        {
+        if row.refs.extents() == 0 || row.bases().is_empty() || !meta.query(|index| is_burdensome(index, &row))? {
             continue;
         }
         let (Some(Stored { entry, .. }), Some(bytes)) = (reader.stored(id)?, reader.read_unless_lost(id)?) else {
@@ -86,10 +83,10 @@ pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
         let entry = ChunkEntry { bases: Vec::new(), instruction_bytes: 0, literal_bytes: entry.len, ..entry };
         frame
             .add(Arc::new(Stored { entry, delta: Delta::whole(&bytes) }))
-            .map_or(Ok(()), |full| store.fs.chunks.packer().add_copies(&full))?;
+            .map_or(Ok(()), |full| store.packer().add_copies(&full))?;
         count += 1;
     }
-    store.fs.chunks.packer().add_copies(&frame.take())?;
+    store.packer().add_copies(&frame.take())?;
     Ok(count)
 }
 

@@ -45,15 +45,14 @@ impl<'a> Repacker<'a> {
         let hides = self
             .store
             .meta()
-            .tree()
-            .index(|index| Ok(index.summary.totals.unlocated > 0 && index.unread_packs.contains(&pack)));
+            .query(|index| Ok(index.summary.totals.unlocated > 0 && index.unread_packs.contains(&pack)));
         Ok(hides? && self.loss == Loss::Refused)
     }
 
     /// Whether the pack is gone. It stays if it holds a needed chunk that is lost, so that a good
     /// copy of the data, or of the pack, can still heal it.
     pub fn empty_pack(&self, pack: PackId, go_on: GoOn<'_>) -> Result<bool> {
-        self.store.fs.chunks.packer().finish(pack)?;
+        self.store.packer().finish(pack)?;
         self.store.fs.commit()?;
         let copied = self.copy_readable(pack, go_on);
         // What was copied before a failure counts too.
@@ -69,7 +68,7 @@ impl<'a> Repacker<'a> {
             let stored = self.reader.stored(id)?;
             if stored.is_none() {
                 if row.refs.need() != Need::None {
-                    self.store.meta().tree().set_mark(Mark::LostChunk, id.0, true)?;
+                    self.store.meta().lock_tree().set_mark(Mark::LostChunk, id.0, true)?;
                 }
                 is_complete &= self.reader.stored_as_is(id)?.is_some();
             }
@@ -81,7 +80,7 @@ impl<'a> Repacker<'a> {
 
     /// Returns how many there were.
     fn copy(&self, chunks: impl Iterator<Item = Result<Option<Stored>>>) -> Result<usize> {
-        let packer = self.store.fs.chunks.packer();
+        let packer = self.store.packer();
         let mut frame = Gathering::default();
         let mut count = 0;
         for stored in chunks.filter_map(Result::transpose) {
@@ -140,13 +139,12 @@ impl<'a> Repacker<'a> {
                     break;
                 }
             }
-            let is_named = meta.tree().packs().contains_key(&pack);
+            let is_named = meta.packs().contains_key(&pack);
             let is_spent = (left.is_empty() || self.loss == Loss::Accepted) && !self.may_hide_chunks(pack)?;
             empty.extend((is_named && is_spent).then_some(pack));
         }
         let dropped = if has_parity { empty } else { self.with_protected_copies(empty)? };
-        let lens =
-            dropped.iter().map(|pack| (*pack, meta.tree().packs().get(pack).map_or(0, |info| info.len))).collect();
+        let lens = dropped.iter().map(|pack| (*pack, meta.packs().get(pack).map_or(0, |info| info.len))).collect();
         quiesced.commit(dropped.into_iter().map(Change::DropPack).collect())?;
         Ok(lens)
     }
@@ -155,7 +153,7 @@ impl<'a> Repacker<'a> {
     /// store is paused, with everything committed.
     fn with_protected_copies(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
         let meta = self.store.meta();
-        let packer = self.store.fs.chunks.packer();
+        let packer = self.store.packer();
         match packer.write_parity() {
             Err(Error::Full) => {}
             protected => return protected.map(|()| packs),
@@ -193,8 +191,8 @@ impl<'a> Repacker<'a> {
     fn spare_copy(&self, pack_bytes: &[u8], chunk: &Placed) -> Result<Option<Stored>> {
         let meta = self.store.meta();
         let id = chunk.entry.id;
-        let is_committed = meta.tree().packs().get(&chunk.place.pack).is_some_and(|info| chunk.place.offset < info.len);
-        if !is_committed && meta.tree().index(|index| index.chunk(id))?.location.is_none() {
+        let is_committed = meta.packs().get(&chunk.place.pack).is_some_and(|info| chunk.place.offset < info.len);
+        if !is_committed && meta.query(|index| index.chunk(id))?.location.is_none() {
             return Ok(None);
         }
         Ok(Frame::in_pack(pack_bytes, meta.store_id(), chunk.place).ok().and_then(|frame| frame.stored(id)))

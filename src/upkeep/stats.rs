@@ -70,7 +70,7 @@ pub fn stats(store: &Store) -> Result<Stats> {
     drop(store.fs.commit());
     let usage = usage(store)?;
     let space = store.meta().reserve().space()?;
-    let tree = store.meta().tree();
+    let tree = store.meta().lock_tree();
     let &Summary { totals, health, .. } = tree.summary();
     let snapshot_count = tree.snapshots().len();
     drop(tree);
@@ -130,8 +130,7 @@ pub(super) fn stored_bytes(store: &Store) -> Result<u64> {
 
 fn usage(store: &Store) -> Result<Usage> {
     let disk = store.pack_store().disk().as_ref();
-    let mut packs: Vec<(PackId, PackInfo)> =
-        store.meta().tree().packs().iter().map(|(&pack, &info)| (pack, info)).collect();
+    let mut packs: Vec<(PackId, PackInfo)> = store.meta().packs().iter().map(|(&pack, &info)| (pack, info)).collect();
     let mut usage = Usage { rest: disk.used(""), ..Usage::default() };
     // The newest pack may be ahead of its parity or of the journal. The others need no look.
     if let Some((newest, _)) = packs.pop_if(|(newest, _)| store.pack_store().remote_for(&newest.name()).is_none()) {

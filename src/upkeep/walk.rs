@@ -17,7 +17,7 @@ fn paged<'a, T: 'a, Cursor: Copy + 'a>(
     let mut cursor = Some(start);
     let pages = std::iter::from_fn(move || {
         let from = cursor?;
-        let page = meta.tree().index(|index| fetch(index, from));
+        let page = meta.query(|index| fetch(index, from));
         cursor = page.as_ref().ok().and_then(|page| page.last()).map(&after);
         Some(page)
     });

@@ -43,7 +43,7 @@ static GENUINE: LazyLock<(SimDisk, Summary)> = LazyLock::new(|| {
             bytes[99] ^= 1;
         }
         upkeep::close(&store)?;
-        Ok(store.meta().tree().summary().clone())
+        Ok(store.meta().summary())
     };
     let summary = fill().expect("a disk without faults");
     disk.lose("spare-space");

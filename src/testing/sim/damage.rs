@@ -163,7 +163,7 @@ impl Trial {
         // A snapshot also holds the files that were open and had no name, which no scrub can name.
         let is_nameless_lost = !are_packs_whole
             && !self.model.snapshots.is_empty()
-            && !self.must(store.meta().tree().marked(Mark::LostChunk, 0, 1)).is_empty();
+            && !self.must(store.meta().lock_tree().marked(Mark::LostChunk, 0, 1)).is_empty();
         if lost.is_empty() && store.is_writable() && !is_nameless_lost {
             self.store = Some(store);
             self.require_mended();

@@ -55,7 +55,7 @@ impl Trial {
         self.forget_nameless();
         self.must(reclaim::reclaim(&store, Effort::Full, &mut |_| Ok(())));
         self.committed();
-        if self.model.names.len() > 1 || !store.meta().tree().packs().is_empty() {
+        if self.model.names.len() > 1 || !store.meta().packs().is_empty() {
             self.fail("the files or their packs are still there");
         }
     }

@@ -243,9 +243,7 @@ impl Trial {
         let Some(ino) = self.pick_thing(|kind| kind == Kind::File) else { return };
         let mut bytes = self.rng.bytes(40_000);
         for _ in 0..2 {
-            self.save("finish the pack", |store| {
-                store.fs.commit().and_then(|()| store.fs.chunks.packer().finish_open())
-            });
+            self.save("finish the pack", |store| store.fs.commit().and_then(|()| store.packer().finish_open()));
             self.write_at(ino, 0, &bytes);
             bytes.iter_mut().step_by(4_000).for_each(|byte| *byte ^= 1);
         }
@@ -415,8 +413,7 @@ impl Trial {
         if !self.is_disturbed {
             self.disk.relent();
         }
-        let exists =
-            store.meta().tree().index(|index| Ok(index.snapshots.values().any(|snapshot| snapshot.name == name)));
+        let exists = store.meta().query(|index| Ok(index.snapshots.values().any(|snapshot| snapshot.name == name)));
         if self.excuse(exists) == Some(!existed) {
             self.model = next;
         }

@@ -64,7 +64,7 @@ struct Scrub<'a> {
 /// Runs a scrub whose report leaves out what reads have found. What they could not repair stays known
 /// unless it gets to the end.
 pub fn afresh<T>(store: &Store, scrub: impl FnOnce() -> T) -> T {
-    let last_scrub = || store.meta().tree().summary().health.last_scrub;
+    let last_scrub = || store.meta().summary().health.last_scrub;
     let before = last_scrub();
     let unrepaired = store.pack_store().unrepaired();
     store.pack_store().take_findings();
@@ -86,12 +86,12 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
         store.fs.delete_orphans(&mut || watch(Progress::default()))?;
         store.fs.commit()?;
     }
-    let start = if is_dry { Health::default() } else { store.meta().tree().summary().health };
+    let start = if is_dry { Health::default() } else { store.meta().summary().health };
     let repairs = if is_dry { Repairs::Dry } else { Repairs::Saved };
     let mut scrub = Scrub {
         store,
         depth: if is_dry { Depth::DryScrub } else { Depth::Scrub },
-        reader: store.fs.chunks.cold_reader(repairs),
+        reader: store.cold_reader(repairs),
         watch,
         pace: Pace::new(plan),
         saved: Instant::now(),
@@ -126,7 +126,7 @@ impl Scrub<'_> {
     fn check_all(&mut self) -> Result<()> {
         let meta = self.store.meta();
         self.store.pack_store().reopen_files();
-        let packs: Vec<(PackId, u64)> = meta.tree().packs().iter().map(|(&pack, info)| (pack, info.len)).collect();
+        let packs: Vec<(PackId, u64)> = meta.packs().iter().map(|(&pack, info)| (pack, info.len)).collect();
         let (done, left) = packs.split_at(packs.partition_point(|&(pack, _)| Some(pack) <= self.through));
         self.progress =
             Progress { done: done.iter().map(|(_, len)| len).sum(), total: packs.iter().map(|(_, len)| len).sum() };

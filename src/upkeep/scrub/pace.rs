@@ -61,7 +61,7 @@ impl Pace {
     /// The journal and the index are compared in one go. This brings them into the page cache first, at the rate.
     pub fn read_metadata_ahead(&self, store: &Store, go_on: GoOn<'_>) -> Result<()> {
         let Some(piece) = self.piece() else { return Ok(()) };
-        let segments = store.meta().tree().summary().segments.clone();
+        let segments = store.meta().summary().segments.clone();
         let names = segments.iter().flat_map(|(segment, _)| [segment.name(), parity_name(&segment.name())]);
         let names = Vec::from_iter(names.chain([INDEX_FILE.to_owned()]));
         let disk = store.pack_store().disk();

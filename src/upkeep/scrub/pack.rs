@@ -15,7 +15,7 @@ impl Scrub<'_> {
         let store = self.store;
         let name = pack.name();
         let _moving = store.moving.lock();
-        let Some(info) = store.meta().tree().packs().get(&pack).copied() else { return Ok(()) };
+        let Some(info) = store.meta().packs().get(&pack).copied() else { return Ok(()) };
         let examined = store.pack_store().examine(&name, self.depth)?;
         let survey = frame::survey(&examined.bytes, 0..info.len, store.meta().store_id(), pack);
         self.checked_bytes += info.len + store.pack_store().len_of(&parity_name(&name))?.unwrap_or(0);
@@ -33,7 +33,7 @@ impl Scrub<'_> {
             if row.refs.need() != Need::None && self.reader.read_unless_lost(id)?.is_none() {
                 self.lost.insert(id);
             } else if self.lost.remove(&id) && !self.is_dry() {
-                store.meta().tree().set_mark(Mark::LostChunk, id.0, false)?;
+                store.meta().lock_tree().set_mark(Mark::LostChunk, id.0, false)?;
             }
         }
         // What is left of it has no parity that works, so it moves to where there is some.
@@ -52,7 +52,7 @@ impl Scrub<'_> {
     fn check_parity(&self, pack: PackId, info: PackInfo, examined: &Examined) -> Result<()> {
         let pack_store = self.store.pack_store();
         let name = pack.name();
-        let tree = self.store.meta().tree();
+        let tree = self.store.meta().lock_tree();
         let wanted = tree.summary().settings.parity;
         let is_newest = tree.summary().next.last_pack == pack;
         drop(tree);
@@ -67,9 +67,9 @@ impl Scrub<'_> {
         }
         if is_missing || is_outdated {
             // Once finished it cannot grow, so the new parity covers all of it.
-            self.store.fs.chunks.packer().finish(pack)?;
+            self.store.packer().finish(pack)?;
             self.store.fs.commit()?;
-            let len = self.store.meta().tree().packs().get(&pack).map_or(info.len, |info| info.len);
+            let len = self.store.meta().packs().get(&pack).map_or(info.len, |info| info.len);
             let grown = (len > info.len).then(|| pack_store.examine(&name, Depth::Data)).transpose()?;
             let bytes = &grown.as_ref().unwrap_or(examined).bytes;
             // Parity over bytes that were misread would later "repair" the right ones.
@@ -95,7 +95,7 @@ impl Scrub<'_> {
     fn check_locations(&self, info: PackInfo, chunks: &[Placed]) -> Result<()> {
         let newest_copies: BTreeMap<ChunkId, &Placed> = chunks.iter().map(|chunk| (chunk.entry.id, chunk)).collect();
         for (id, chunk) in newest_copies {
-            let mut tree = self.store.meta().tree();
+            let mut tree = self.store.meta().lock_tree();
             let row = tree.index(|index| index.chunk(id))?;
             let is_wrong = match &row.location {
                 None => row.refs.need() != Need::None,

@@ -59,17 +59,17 @@ impl Scrub<'_> {
     fn ready_for_pieces(&self, pack: PackId) -> Result<Option<(Header, usize)>> {
         let store = self.store;
         let name = pack.name();
-        let info = || store.meta().tree().packs().get(&pack).copied();
+        let info = || store.meta().packs().get(&pack).copied();
         let piece_bytes = info().and_then(|info| self.pace.piece_bytes(info.len));
         let Some(piece_bytes) = piece_bytes.filter(|_| store.pack_store().remote_for(&name).is_none()) else {
             return Ok(None);
         };
-        if !self.is_dry() && store.fs.chunks.packer().open_pack() == Some(pack) {
-            store.fs.chunks.packer().finish(pack)?;
+        if !self.is_dry() && store.packer().open_pack() == Some(pack) {
+            store.packer().finish(pack)?;
             store.fs.commit()?;
         }
         let info = info().unwrap_or_default();
-        let summary = store.meta().tree().summary().clone();
+        let summary = store.meta().summary();
         let wanted = summary.settings.parity;
         let parity_len = store.pack_store().local_len(&parity_name(&name))?;
         let is_usual = info.parity == wanted

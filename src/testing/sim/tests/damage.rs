@@ -44,7 +44,7 @@ fn a_lost_pack_takes_the_files_that_need_it_and_no_others() {
     let mut similar = first.clone();
     similar[50_000] ^= 1;
     rig.save("first", &first);
-    rig.store.fs.chunks.packer().finish(crate::pack::PackId(1)).unwrap();
+    rig.store.packer().finish(crate::pack::PackId(1)).unwrap();
     for (name, bytes) in [("copy", &first), ("similar", &similar), ("other", &noise(2, 100 * KIB))] {
         rig.save(name, bytes);
     }
@@ -156,7 +156,7 @@ fn a_good_copy_of_lost_data_is_stored_again_and_heals_the_old_file() {
     let bytes = noise(1, 200 * KIB);
     for rig in with_lost_file(&bytes) {
         // A pack and the index that are lost together take the hashes with them.
-        let is_known = rig.store.meta().tree().summary().totals.unlocated == 0;
+        let is_known = rig.store.meta().summary().totals.unlocated == 0;
         rig.save("new", &bytes);
         let rig = rig.reopen();
         rig.assert_holds("new", &bytes);

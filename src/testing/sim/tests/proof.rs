@@ -33,7 +33,7 @@ impl Rig {
     /// Saves a file in a pack of its own.
     fn save_apart(&self, name: &str, bytes: &[u8]) {
         self.save(name, bytes);
-        self.store.fs.chunks.packer().finish_open().unwrap();
+        self.store.packer().finish_open().unwrap();
     }
 
     fn pack_bytes(&self) -> usize {
@@ -114,10 +114,10 @@ fn a_chunk_that_is_needed_again_while_its_pack_is_emptied_has_parity_before_the_
     rig.save_apart("revived", &noise(2, 100 * KIB));
     rig.remove("revived");
     reclaim::reclaim(&rig.store, reclaim::Effort::Closing, &mut |_| Ok(())).unwrap();
-    let reader = rig.store.fs.chunks.cold_reader(Repairs::Saved);
+    let reader = rig.store.cold_reader(Repairs::Saved);
     let repacker = upkeep::repack::Repacker::new(&rig.store, &reader, crate::meta::Loss::Refused).unwrap();
     assert!(repacker.empty_pack(PackId(1), &mut || rig.write("revived", &noise(2, 100 * KIB))).unwrap());
-    let len = rig.store.meta().tree().packs()[&PackId(2)].len;
+    let len = rig.store.meta().packs()[&PackId(2)].len;
     assert!(len > 120 * KIB as u64);
     assert_eq!(rig.store.pack_store().covered_len(SECOND).unwrap(), Some(len));
 }
@@ -238,7 +238,7 @@ fn a_pack_that_is_away_when_it_is_due_to_be_sent_is_sent_when_it_is_back() {
         let trial = Trial::spread(3);
         let rig = Rig { disk: trial.disk.clone(), store: Arc::into_inner(trial.store.unwrap()).unwrap() };
         rig.save_apart("file", &noise(1, 200 * KIB));
-        let pack = rig.store.meta().tree().summary().next.last_pack.name();
+        let pack = rig.store.meta().summary().next.last_pack.name();
         let put_back = take_away(&rig.disk, &pack);
         if is_unreadable {
             put_back();
@@ -297,7 +297,7 @@ fn crashes_in_a_checkpoint_and_in_recovery_never_cost_the_index() {
         let disk = recovered.crash(Crash::Kill);
         // A new index could not know where the chunks of this pack are.
         drop(take_away(&disk, FIRST));
-        assert_eq!(Rig::on(disk).store.meta().tree().summary().totals.unlocated, 0, "{fuse}");
+        assert_eq!(Rig::on(disk).store.meta().summary().totals.unlocated, 0, "{fuse}");
     }
 }
 

@@ -90,7 +90,7 @@ fn reclaiming_and_scrubbing_beside_writers_take_nothing_that_is_needed() {
         is_over.store(true, Ordering::Relaxed);
         written
     });
-    assert!(rig.store.meta().tree().summary().next.last_pack.0 > 8, "next to nothing was reclaimed");
+    assert!(rig.store.meta().summary().next.last_pack.0 > 8, "next to nothing was reclaimed");
     let rig = rig.reopen();
     written.into_iter().map(Result::unwrap).for_each(|(name, bytes)| rig.assert_holds(name, &bytes));
     rig.assert_clean();
