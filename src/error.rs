@@ -31,10 +31,17 @@ pub enum Error {
          the newer ones back, or to use these delete index.db and index.db-wal"
     )]
     IndexAhead,
+    #[error("the journal changed while it was read; check the store's disk")]
+    JournalChanged,
     #[error("the store is open read-only; mount it without `ro` to change it")]
     ReadOnly,
     #[error("{0} is damaged beyond repair; run `mendfs scrub` to list the files to restore")]
-    Damaged(String),
+    Damaged(Damage),
+    /// Never reaches a user: whoever asks not to wait does the waiting elsewhere.
+    #[error("the call would have to wait")]
+    WouldWait,
+    #[error("{0} is kept, as the store may need it after all; this is a bug in mendfs, so please report it")]
+    Unproved(String),
     #[error("cannot {action}: {source}")]
     Io { action: String, source: io::Error },
     /// Never reaches a user unless rebuilding the index failed as well.
@@ -55,6 +62,18 @@ pub enum Error {
     Failed(String),
 }
 
+/// What is beyond repair.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Damage {
+    #[error("chunk {0}")]
+    Chunk(u64),
+    /// A pack or a segment, by its name.
+    #[error("{0}")]
+    File(String),
+    #[error("a file's map of chunks")]
+    Extents,
+}
+
 impl Error {
     pub fn errno(&self) -> i32 {
         match self {
@@ -64,13 +83,16 @@ impl Error {
             Self::Io { source, .. } if source.kind() == io::ErrorKind::ReadOnlyFilesystem => libc::EROFS,
             Self::ReadOnly => libc::EROFS,
             Self::Stopped => libc::EINTR,
+            Self::WouldWait => libc::EAGAIN,
             Self::InUse(_) => libc::EBUSY,
             Self::Usage(_) => libc::EINVAL,
             Self::Damaged(_)
+            | Self::Unproved(_)
             | Self::Io { .. }
             | Self::Index(_)
             | Self::JournalBehind(_)
             | Self::IndexAhead
+            | Self::JournalChanged
             | Self::Volumes(_)
             | Self::NoStore(_)
             | Self::Failed(_) => libc::EIO,

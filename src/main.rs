@@ -5,6 +5,7 @@
 // libFuzzer brings its own `main`, and uses few of the commands.
 #![cfg_attr(all(feature = "fuzz", not(test)), no_main, allow(dead_code))]
 
+mod budget;
 mod catalog;
 mod chunks;
 mod cli;
@@ -13,9 +14,12 @@ mod daemon;
 mod error;
 mod fs;
 
+mod locks;
 mod meta;
 mod pack;
+mod progress;
 mod reduce;
+mod replication;
 mod store;
 #[cfg(any(test, feature = "lab"))]
 mod testing;

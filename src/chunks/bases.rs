@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use super::reader::Reader;
 use super::verified::{Lineage, VerifiedChunks, ancestors_through};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::pack::ChunkId;
 use crate::pack::frame::MAX_BASES;
 use crate::reduce::delta::{Delta, Encoded, Encoder};
@@ -23,7 +23,6 @@ const RESTART_ANCESTORS: usize = 8;
 const MIN_GAIN: usize = 3;
 
 const MAX_OFFERED: usize = 4;
-const REMEMBERED_FOLLOWERS: usize = 1 << 17;
 
 /// The last so many bases stay in the cache, as the chunks that follow often need them too.
 const LINGERING_BASES: usize = 64;
@@ -56,12 +55,8 @@ pub struct BaseFinder {
 }
 
 impl BaseFinder {
-    pub fn new() -> Self {
-        Self {
-            encoder: Encoder::default(),
-            followers: LruCache::new(REMEMBERED_FOLLOWERS),
-            lingering: LruCache::new_unbounded(),
-        }
+    pub fn new(followers: usize) -> Self {
+        Self { encoder: Encoder::default(), followers: LruCache::new(followers), lingering: LruCache::new_unbounded() }
     }
 
     /// Notes that the stream went on with `id`.
@@ -102,13 +97,13 @@ impl BaseFinder {
         let mut offered = Vec::new();
         for id in self.candidates(reader, sketch, cursor)? {
             if offered.len() < MAX_OFFERED {
-                offered.extend(verified.lineage(reader, id)?.filter(|lineage| !lineage.is_dying));
+                offered.extend(verified.lineage(id)?.filter(|lineage| !lineage.is_dying));
             }
         }
         let within_reach =
             |base: &Arc<Lineage>| if base.ancestors.len() < MAX_ANCESTORS { Arc::clone(base) } else { restart(base) };
         let first_choice: Vec<Arc<Lineage>> = offered.iter().map(within_reach).unique_by(|base| base.id).collect();
-        match self.encode(reader, chunk, first_choice)? {
+        match self.encode(verified, chunk, first_choice)? {
             Some((_, used)) if ancestors_through(&used).len() > MAX_ANCESTORS => {
                 let mut affordable = Vec::new();
                 for base in used.iter().map(restart).unique_by(|base| base.id) {
@@ -116,7 +111,7 @@ impl BaseFinder {
                         affordable.push(base);
                     }
                 }
-                Ok(self.encode(reader, chunk, affordable)?.map(|(found, _)| found))
+                Ok(self.encode(verified, chunk, affordable)?.map(|(found, _)| found))
             }
             outcome => Ok(outcome.map(|(found, _)| found)),
         }
@@ -124,14 +119,7 @@ impl BaseFinder {
 
     /// Chunks that may resemble this one, the likeliest first.
     fn candidates(&self, reader: &Reader, sketch: &Sketch, cursor: &MatchCursor) -> Result<Vec<ChunkId>> {
-        let mut hits = Vec::new();
-        for print in sketch.super_fingerprints() {
-            let unindexed = reader.unindexed.lock().with_print(print);
-            hits.extend(match unindexed {
-                None => reader.meta.query(|index| index.chunk_with_print(print))?,
-                unindexed => unindexed,
-            });
-        }
+        let hits = reader.meta.chunks.resembling(sketch)?;
         let mut candidates: Vec<ChunkId> =
             hits.into_iter().sorted().dedup_with_count().sorted().rev().map(|(_, id)| id).collect();
         let neighbours = match cursor.matched {
@@ -147,16 +135,13 @@ impl BaseFinder {
 
     fn encode(
         &mut self,
-        reader: &Reader,
+        verified: &VerifiedChunks,
         chunk: &[u8],
         offered: Vec<Arc<Lineage>>,
     ) -> Result<Option<(Found, Vec<Arc<Lineage>>)>> {
         let mut readable = Vec::new();
         for base in offered {
-            match reader.read(base.id) {
-                Err(Error::Damaged(_) | Error::Volumes(_)) => {}
-                bytes => readable.push((base, bytes?)),
-            }
+            readable.extend(verified.bytes(base.id)?.map(|bytes| (base, bytes)));
         }
         if readable.is_empty() {
             return Ok(None);

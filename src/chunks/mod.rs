@@ -3,34 +3,31 @@
 mod bases;
 mod cache;
 mod packer;
+mod patience;
 mod pipeline;
 mod pool;
+mod rate;
 mod reader;
 mod reducer;
-mod unindexed;
 mod verified;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use bases::MatchCursor;
 pub use packer::{Gathering, Packer};
-use pipeline::Pipeline;
-pub use pipeline::{Run, Sink};
+pub use pipeline::{Haste, Pipeline, Run, Sink};
 use pool::Pool;
 pub use reader::{Bytes, Reader, Repairs};
 
 use crate::error::Result;
-use crate::meta::{Change, Committer, Cut, Meta};
+use crate::meta::{Change, Committer, Generation, Meta};
 use crate::pack::{ChunkId, PackWriter};
 
 const QUEUED_FETCHES: usize = 32;
-const MAX_FLIGHT_BYTES: u64 = 12 << 20;
-
-/// The cache of a reader that goes through the store once.
-const PASSING_CACHE_BYTES: usize = 48 << 20;
 
 pub struct Chunks {
-    pipeline: Pipeline,
+    pub pipeline: Pipeline,
     reader: Arc<Reader>,
     packer: Arc<Packer>,
     fetchers: Pool,
@@ -38,21 +35,14 @@ pub struct Chunks {
 }
 
 impl Chunks {
-    pub fn new(meta: &Arc<Meta>, writer: PackWriter, cache_bytes: usize) -> Result<Self> {
-        let unindexed = Arc::default();
-        let reader = Arc::new(Reader::new(meta, &unindexed, cache_bytes, Repairs::Saved));
-        let packer = Arc::new(Packer::new(meta, &unindexed, writer));
-        let next = meta.summary().next;
+    pub fn new(meta: &Arc<Meta>, writer: PackWriter, base_patience: Duration) -> Result<Self> {
+        let budget = meta.budget();
+        let cache_bytes = budget.cache_bytes - budget.index_bytes() - meta.pack_store().cache_bytes();
+        let reader = Arc::new(Reader::new(meta, cache_bytes, Repairs::Saved));
+        let packer = Arc::new(Packer::new(meta, writer));
         // One core is left to the program that reads.
-        let fetchers = Pool::new("fetcher", pool::cores() - 1, QUEUED_FETCHES)?;
-        let flight_limit = meta.reserve().covers_bytes().min(MAX_FLIGHT_BYTES) as usize;
-        Ok(Self {
-            pipeline: Pipeline::new(&reader, &packer, ChunkId(next.chunk), flight_limit)?,
-            reader,
-            packer,
-            fetchers,
-            cache_bytes,
-        })
+        let fetchers = Pool::new("fetcher", pool::cores() - 1)?;
+        Ok(Self { pipeline: Pipeline::new(&reader, &packer, base_patience)?, reader, packer, fetchers, cache_bytes })
     }
 
     pub fn reader(&self) -> &Reader {
@@ -61,14 +51,16 @@ impl Chunks {
 
     /// Brings chunks into the cache in the background, if there is time.
     pub fn fetch(&self, ids: Vec<ChunkId>) {
-        let reader = Arc::clone(&self.reader);
-        // The read that needs a chunk reports what is wrong with it.
-        self.fetchers.offer(move || ids.into_iter().for_each(|id| drop(reader.read(id))));
+        if self.fetchers.queued() < QUEUED_FETCHES {
+            let reader = Arc::clone(&self.reader);
+            // The read that needs a chunk reports what is wrong with it.
+            self.fetchers.run(move || ids.into_iter().for_each(|id| drop(reader.read(id))));
+        }
     }
 
     /// A reader with an empty cache of its own, so that it sees what the disk holds.
     pub fn cold_reader(&self, repairs: Repairs) -> Reader {
-        Reader::new(&self.reader.meta, &self.reader.unindexed, self.cache_bytes.min(PASSING_CACHE_BYTES), repairs)
+        Reader::new(&self.reader.meta, self.reader.meta.budget().passing_bytes(), repairs)
     }
 
     pub fn packer(&self) -> &Packer {
@@ -78,7 +70,7 @@ impl Chunks {
     /// Accepts `bytes` of new data, unless the disk is full or earlier data still cannot be written.
     pub fn admit(&self, bytes: u64) -> Result<()> {
         if self.pipeline.is_stalled() {
-            self.drain()?;
+            self.pipeline.drain(Haste::Utmost)?;
         }
         if self.packer.is_stalled() {
             self.packer.add(&[])?;
@@ -86,29 +78,26 @@ impl Chunks {
         self.reader.meta.reserve().admit(bytes)
     }
 
-    /// Stores a run in the background. Runs land in the order in which they were submitted.
-    pub fn submit(&self, run: Arc<Run>, sink: Arc<dyn Sink>) {
-        self.pipeline.submit(run, sink);
-    }
-
-    /// Of the runs that were submitted and have not had their turn.
-    pub fn bytes_in_flight(&self) -> usize {
-        self.pipeline.bytes_in_flight()
-    }
-
-    /// Returns once every run that was submitted has landed.
-    pub fn drain(&self) -> Result<()> {
-        self.pipeline.drain()
-    }
-
-    /// Makes every chunk that has landed durable, and then commits a cut that may refer to them.
-    pub fn commit(&self, committer: &mut Committer<'_>, cut: Cut, events: Vec<Change>) -> Result<()> {
-        self.pipeline.flush()?;
+    /// Waits for the runs that were submitted, makes their chunks durable, and then commits the frozen
+    /// changes, which may refer to them.
+    pub fn commit(
+        &self,
+        committer: &mut Committer<'_>,
+        frozen: Generation,
+        events: Vec<Change>,
+        haste: Haste,
+    ) -> Result<()> {
+        self.reader.meta.with_indexing_paused(|| self.pipeline.flush(haste))?;
         let mut written = self.packer.sync()?;
         // Read after the sync, so that it is above every id in the packs.
-        written.next_chunk = self.pipeline.with_reducer(|reducer| reducer.next_id.0);
-        let committed = committer.commit(cut, &written, events).map(|()| self.packer.committed(&written));
-        self.pipeline.with_reducer(|reducer| reducer.forget_verified());
-        committed
+        written.next_chunk = self.pipeline.next_id().0;
+        match committer.commit(frozen, &mut written, events) {
+            Ok(()) => self.packer.committed(&written),
+            Err(error) => {
+                self.packer.put_back(written);
+                return Err(error);
+            }
+        }
+        Ok(())
     }
 }

@@ -7,10 +7,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use parking_lot::Mutex;
-
-use super::unindexed::Unindexed;
 use crate::error::Result;
+use crate::locks::{Lock, Rank};
 use crate::meta::{Meta, Written};
 use crate::pack::frame::{Encoded, Fill, Placed, Stored};
 use crate::pack::{PackId, PackWriter};
@@ -37,8 +35,7 @@ impl Gathering {
 
 pub struct Packer {
     meta: Arc<Meta>,
-    unindexed: Arc<Mutex<Unindexed>>,
-    state: Mutex<State>,
+    state: Lock<State>,
     is_stalled: AtomicBool,
 }
 
@@ -50,14 +47,9 @@ struct State {
 }
 
 impl Packer {
-    pub(super) fn new(meta: &Arc<Meta>, unindexed: &Arc<Mutex<Unindexed>>, writer: PackWriter) -> Self {
+    pub(super) fn new(meta: &Arc<Meta>, writer: PackWriter) -> Self {
         let state = State { writer, waiting: VecDeque::new(), placed: Vec::new() };
-        Self {
-            meta: Arc::clone(meta),
-            unindexed: Arc::clone(unindexed),
-            state: Mutex::new(state),
-            is_stalled: AtomicBool::new(false),
-        }
+        Self { meta: Arc::clone(meta), state: Lock::new(Rank::Packer, state), is_stalled: AtomicBool::new(false) }
     }
 
     /// Stores new chunks as one frame. After the next commit it is where they are read from.
@@ -100,8 +92,9 @@ impl Packer {
     fn write(&self, writer: &mut PackWriter, placed: &mut Vec<Placed>, frame: &mut Encoded) -> Result<()> {
         let parity = self.meta.settings().parity;
         let place = writer.append(frame, parity, self.meta.reserve())?;
-        let mut unindexed = self.unindexed.lock();
-        placed.extend(frame.placed(place).into_iter().inspect(|chunk| unindexed.place(chunk)));
+        let chunks = frame.placed(place);
+        self.meta.chunks.place(&chunks);
+        placed.extend(chunks);
         Ok(())
     }
 
@@ -111,17 +104,19 @@ impl Packer {
         self.write_waiting(&mut state)?;
         Ok(Written {
             growth: self.meta.reserve().spend(|| state.writer.sync())?,
-            chunks: state.placed.clone(),
+            chunks: std::mem::take(&mut state.placed),
             next_chunk: 0,
         })
     }
 
+    /// Says that the journal has what [`Packer::sync`] returned.
     pub(super) fn committed(&self, written: &Written) {
-        let mut state = self.state.lock();
-        state.writer.committed(&written.growth);
-        state.placed.drain(..written.chunks.len());
-        let mut unindexed = self.unindexed.lock();
-        written.chunks.iter().for_each(|chunk| unindexed.retire(chunk));
+        self.state.lock().writer.committed(&written.growth);
+    }
+
+    /// Keeps what [`Packer::sync`] returned for the next commit.
+    pub(super) fn put_back(&self, written: Written) {
+        self.state.lock().placed.splice(..0, written.chunks);
     }
 
     /// Puts every frame under parity.
@@ -144,9 +139,5 @@ impl Packer {
     /// Finishes the open pack, if there is one.
     pub fn finish_open(&self) -> Result<()> {
         self.open_pack().map_or(Ok(()), |pack| self.finish(pack))
-    }
-
-    pub fn full_pack_bytes(&self) -> u64 {
-        self.state.lock().writer.full_bytes()
     }
 }

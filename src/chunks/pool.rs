@@ -20,9 +20,9 @@ pub struct Pool {
 }
 
 impl Pool {
-    /// With one thread, tasks run in the order given.
-    pub fn new(name: &str, threads: usize, queued: usize) -> Result<Self> {
-        let (queue, tasks) = channel::bounded(queued);
+    /// With one thread, tasks run in the order given. Whoever gives them keeps the queue short.
+    pub fn new(name: &str, threads: usize) -> Result<Self> {
+        let (queue, tasks) = channel::unbounded();
         let spawn = |tasks: Receiver<Task>| {
             thread::Builder::new().name(name.to_owned()).spawn(move || tasks.iter().for_each(|task| task()))
         };
@@ -33,12 +33,12 @@ impl Pool {
         Ok(Self { queue: Some(queue), threads })
     }
 
-    /// Drops the task if the queue is full.
-    pub fn offer(&self, task: impl FnOnce() + Send + 'static) {
-        drop(self.queue.as_ref().map(|queue| queue.try_send(Box::new(task))));
+    /// The tasks that no thread has begun.
+    pub fn queued(&self) -> usize {
+        self.queue.as_ref().map_or(0, Sender::len)
     }
 
-    /// Waits while the queue is full.
+    /// It never waits.
     pub fn run(&self, task: impl FnOnce() + Send + 'static) {
         self.queue.as_ref().and_then(|queue| queue.send(Box::new(task)).ok()).expect("the threads outlive the queue");
     }

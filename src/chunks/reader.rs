@@ -7,14 +7,14 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::cache::Cache;
-use super::unindexed::{Unindexed, Whereabouts};
-use crate::error::{Error, Result};
-use crate::meta::Meta;
+
+use crate::error::{Damage, Error, Result};
+use crate::meta::{Meta, Whereabouts};
 use crate::pack::frame::{ChunkEntry, Frame, HEADER_BYTES, Header, Stored};
-use crate::pack::{ChunkHash, ChunkId, Depth, FileId, PackId, Place};
+use crate::pack::{ChunkHash, ChunkId, Depth, FileId, PackId, Place, Wait};
 use crate::reduce::Malformed;
 use crate::reduce::delta;
 
@@ -42,10 +42,11 @@ struct Decoded {
 
 pub struct Reader {
     pub(super) meta: Arc<Meta>,
-    pub(super) unindexed: Arc<Mutex<Unindexed>>,
+
     chunks: Cache<ChunkId, Decoded>,
     frames: Cache<Place, Frame>,
-    /// Keep two threads from decoding one chunk, or one frame.
+    /// Keep two threads from decoding one chunk, or one frame. Unrelated chunks share them, so a read
+    /// that waits for a volume goes without.
     chunk_locks: [Mutex<()>; LOCKS],
     frame_locks: [Mutex<()>; LOCKS],
     /// With [`Repairs::Dry`], the packs that were repaired in memory.
@@ -54,19 +55,25 @@ pub struct Reader {
 }
 
 fn damaged(id: ChunkId) -> Error {
-    Error::Damaged(format!("chunk {}", id.0))
+    Error::Damaged(Damage::Chunk(id.0))
+}
+
+fn lock_one(locks: &[Mutex<()>; LOCKS], key: u64, wait: Wait) -> Option<MutexGuard<'_, ()>> {
+    (wait == Wait::Never).then(|| locks[key as usize % LOCKS].lock())
+}
+
+fn waiting_if_need_be<T>(read: impl Fn(Wait) -> Result<T>) -> Result<T> {
+    match read(Wait::Never) {
+        Err(Error::WouldWait) => read(Wait::ForVolumes),
+        outcome => outcome,
+    }
 }
 
 impl Reader {
-    pub(super) fn new(
-        meta: &Arc<Meta>,
-        unindexed: &Arc<Mutex<Unindexed>>,
-        cache_bytes: usize,
-        repairs: Repairs,
-    ) -> Self {
+    pub(super) fn new(meta: &Arc<Meta>, cache_bytes: usize, repairs: Repairs) -> Self {
         Self {
             meta: Arc::clone(meta),
-            unindexed: Arc::clone(unindexed),
+
             chunks: Cache::new(cache_bytes / 4 * 3),
             frames: Cache::new(cache_bytes / 4),
             chunk_locks: std::array::from_fn(|_| Mutex::new(())),
@@ -83,11 +90,20 @@ impl Reader {
 
     /// The chunk's bytes, or [`Error::Damaged`] if they are lost.
     pub fn read(&self, id: ChunkId) -> Result<Bytes> {
+        waiting_if_need_be(|wait| self.read_chunk(id, wait))
+    }
+
+    /// As [`Reader::read`], for a caller that may not wait.
+    pub fn read_or_refuse(&self, id: ChunkId, wait: Wait) -> Result<Bytes> {
+        if wait == Wait::Never { self.read_chunk(id, wait) } else { self.read(id) }
+    }
+
+    fn read_chunk(&self, id: ChunkId, wait: Wait) -> Result<Bytes> {
         let decoded = match self.chunks.get(&id) {
             Some(decoded) => decoded,
             None => {
-                let _alone = self.chunk_locks[id.0 as usize % LOCKS].lock();
-                self.decode(id, &mut HashMap::new())?
+                let _alone = lock_one(&self.chunk_locks, id.0, wait);
+                self.decode(id, &mut HashMap::new(), wait)?
             }
         };
         if *decoded.is_right.get_or_init(|| ChunkHash::of(&decoded.bytes) == decoded.hash) {
@@ -107,15 +123,15 @@ impl Reader {
 
     /// A chunk in the form that it is stored in, or `None` if that does not decode to it.
     pub fn stored(&self, id: ChunkId) -> Result<Option<Stored>> {
-        if self.read_unless_lost(id)?.is_none() { Ok(None) } else { self.stored_as_is(id) }
+        if self.read_unless_lost(id)?.is_none() { Ok(None) } else { self.stored_as_is(id, Wait::ForVolumes) }
     }
 
     /// As [`Reader::stored`], also for a delta whose bases are not to be had. Only its frame is checked.
-    pub fn stored_as_is(&self, id: ChunkId) -> Result<Option<Stored>> {
+    pub fn stored_as_is(&self, id: ChunkId, wait: Wait) -> Result<Option<Stored>> {
         let stored = self.locate(id).and_then(|whereabouts| match whereabouts {
             Whereabouts::Memory(stored) => Ok(Some((*stored).clone())),
             Whereabouts::Pack(location) => {
-                Ok(self.frame(location.place)?.stored(id).filter(|it| it.entry.hash == location.hash))
+                Ok(self.frame(location.place, wait)?.stored(id).filter(|it| it.entry.hash == location.hash))
             }
         });
         match stored {
@@ -138,18 +154,16 @@ impl Reader {
     }
 
     fn locate(&self, id: ChunkId) -> Result<Whereabouts> {
-        // In this order, as a chunk leaves `unindexed` only after the index has it.
-        let unindexed = self.unindexed.lock().get(id);
-        match unindexed {
-            Some(whereabouts) => Ok(whereabouts),
-            None => {
-                self.meta.query(|index| index.chunk(id))?.location.map(Whereabouts::Pack).ok_or_else(|| damaged(id))
-            }
-        }
+        self.meta.chunks.locate(id)?.ok_or_else(|| damaged(id))
     }
 
     /// `visited` keeps the bases of one read, which a small cache might not.
-    fn decode(&self, id: ChunkId, visited: &mut HashMap<ChunkId, Option<Arc<Decoded>>>) -> Result<Arc<Decoded>> {
+    fn decode(
+        &self,
+        id: ChunkId,
+        visited: &mut HashMap<ChunkId, Option<Arc<Decoded>>>,
+        wait: Wait,
+    ) -> Result<Arc<Decoded>> {
         if let Some(decoded) = self.chunks.get(&id).or_else(|| visited.get(&id).cloned().flatten()) {
             return Ok(decoded);
         }
@@ -158,7 +172,7 @@ impl Reader {
         }
         let whereabouts = self.locate(id)?;
         let bases: Vec<Arc<Decoded>> =
-            whereabouts.bases().iter().map(|&base| self.decode(base, visited)).collect::<Result<_>>()?;
+            whereabouts.bases().iter().map(|&base| self.decode(base, visited, wait)).collect::<Result<_>>()?;
         let bases: Vec<&[u8]> = bases.iter().map(|base| base.bytes.as_slice()).collect();
         let rebuild = |(entry, instructions, literals): (&ChunkEntry, &[u8], &[u8])| {
             delta::decode(instructions, literals, &bases, entry.len as usize).ok()
@@ -167,7 +181,9 @@ impl Reader {
             Whereabouts::Memory(stored) => {
                 (rebuild((&stored.entry, &stored.delta.instructions, &stored.delta.literals)), stored.entry.hash)
             }
-            Whereabouts::Pack(location) => (self.frame(location.place)?.chunk(id).and_then(rebuild), location.hash),
+            Whereabouts::Pack(location) => {
+                (self.frame(location.place, wait)?.chunk(id).and_then(rebuild), location.hash)
+            }
         };
         let decoded =
             Arc::new(Decoded { bytes: Arc::new(bytes.ok_or_else(|| damaged(id))?), hash, is_right: OnceLock::new() });
@@ -176,35 +192,41 @@ impl Reader {
         Ok(decoded)
     }
 
-    fn frame(&self, place: Place) -> Result<Arc<Frame>> {
-        let _alone = self.frame_locks[(place.pack.0 ^ place.offset ^ (place.offset >> 12)) as usize % LOCKS].lock();
+    fn frame(&self, place: Place, wait: Wait) -> Result<Arc<Frame>> {
+        let _alone = lock_one(&self.frame_locks, place.pack.0 ^ place.offset ^ (place.offset >> 12), wait);
         if let Some(frame) = self.frames.get(&place) {
             return Ok(frame);
         }
-        let frame = Arc::new(self.load(place, Frame::decode)?.ok_or_else(|| Error::Damaged(place.pack.name()))?);
+        let frame = Arc::new(
+            self.load(place, wait, Frame::decode)?.ok_or_else(|| Error::Damaged(Damage::File(place.pack.name())))?,
+        );
         self.frames.insert(place, &frame, frame.memory_bytes());
         Ok(frame)
     }
 
     /// Whether the disk has a frame, whatever the cache holds.
-    pub(super) fn is_on_disk(&self, place: Place) -> Result<bool> {
-        Ok(self.load(place, |header, body| header.check(body).map(drop))?.is_some())
+    pub(super) fn is_on_disk(&self, place: Place, wait: Wait) -> Result<bool> {
+        Ok(self.load(place, wait, |header, body| header.check(body).map(drop))?.is_some())
     }
 
     fn load<T>(
         &self,
         place: Place,
+        wait: Wait,
         parse: impl Fn(&Header, &[u8]) -> std::result::Result<T, Malformed>,
     ) -> Result<Option<T>> {
         let pack_store = self.meta.pack_store();
         let name = place.pack.name();
         let header_in = |bytes: &[u8]| Header::parse(bytes, self.meta.store_id(), place);
-        if let Ok(header) = header_in(&pack_store.read_at(&name, place.offset, HEADER_BYTES)?)
-            && let Ok(parsed) =
-                parse(&header, &pack_store.read_at(&name, place.offset + HEADER_BYTES as u64, header.body_bytes())?)
+        let read = |offset, len| pack_store.read_or_refuse(&name, place.offset + offset, len, wait);
+        if let Ok(header) = header_in(&read(0, HEADER_BYTES)?)
+            && let Ok(parsed) = parse(&header, &read(HEADER_BYTES as u64, header.body_bytes())?)
         {
             self.loaded_bytes.fetch_add((HEADER_BYTES + header.body_bytes()) as u64, Ordering::Relaxed);
             return Ok(Some(parsed));
+        }
+        if wait == Wait::Never && !pack_store.is_local(&name) {
+            return Err(Error::WouldWait);
         }
         let image = self.mended(place.pack)?;
         let bytes = image.get(place.offset as usize..).unwrap_or_default();

@@ -3,12 +3,14 @@
 //! Chunks pass through here one at a time, so each can lean on all that came before it.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::bases::{BaseFinder, Found, MatchCursor, Matched};
+use super::patience::Patience;
 use super::reader::Reader;
 use super::verified::VerifiedChunks;
 use crate::error::Result;
-use crate::meta::{ChunkRow, Mark};
+use crate::meta::Mark;
 use crate::pack::frame::{ChunkEntry, Stored};
 use crate::pack::{ChunkHash, ChunkId};
 use crate::reduce::delta::Delta;
@@ -31,31 +33,34 @@ impl Digest {
 
     /// Sketches the chunk now, unless it looks like a duplicate, which needs none.
     pub fn sketch_ahead(&mut self, reader: &Reader, chunk: &[u8]) {
-        let is_unindexed = reader.unindexed.lock().with_hash(self.hash).is_some();
-        if !is_unindexed && copies_of(reader, self.hash).is_ok_and(|copies| copies.is_empty()) {
+        let chunks = &reader.meta.chunks;
+        if chunks.unindexed_with_hash(self.hash).is_none()
+            && chunks.indexed_with_hash(self.hash).is_ok_and(|copies| copies.is_empty())
+        {
             self.sketch = Some(Sketch::of(chunk));
         }
     }
-}
-
-fn copies_of(reader: &Reader, hash: ChunkHash) -> Result<Vec<(ChunkId, ChunkRow)>> {
-    reader.meta.query(|index| index.chunks_with_hash(hash))
 }
 
 pub struct Reducer {
     reader: Arc<Reader>,
     verified: VerifiedChunks,
     bases: BaseFinder,
-    pub next_id: ChunkId,
+    next_id: Arc<AtomicU64>,
 }
 
 impl Reducer {
-    pub fn new(reader: Arc<Reader>, next_id: ChunkId) -> Self {
-        Self { reader, verified: VerifiedChunks::default(), bases: BaseFinder::new(), next_id }
+    pub fn new(reader: &Arc<Reader>, patience: &Arc<Patience>, next_id: &Arc<AtomicU64>) -> Self {
+        Self {
+            reader: Arc::clone(reader),
+            verified: VerifiedChunks::new(reader, patience),
+            bases: BaseFinder::new(reader.meta.budget().followers()),
+            next_id: Arc::clone(next_id),
+        }
     }
 
     pub fn forget_verified(&mut self) {
-        self.verified = VerifiedChunks::default();
+        self.verified.forget();
     }
 
     /// The chunk's id. Whatever has to be stored for it is passed to `store`.
@@ -84,7 +89,7 @@ impl Reducer {
                 literal_bytes,
             };
             let stored = Arc::new(Stored { entry, delta });
-            reader.unindexed.lock().add(&stored);
+            reader.meta.chunks.add(&stored);
             reader.remember(id, chunk, digest.hash);
             store(stored);
         };
@@ -102,8 +107,7 @@ impl Reducer {
             Some(sketch) => self.bases.find(&self.reader, &mut self.verified, chunk, sketch, cursor)?,
             None => None,
         };
-        let id = self.next_id;
-        self.next_id.0 += 1;
+        let id = ChunkId(self.next_id.fetch_add(1, Ordering::SeqCst));
         self.bases.advance(cursor, id, found.as_ref().map(|found| found.matched));
         if let Some(found) = &found {
             self.bases.supersede(&self.reader, &found.bases);
@@ -114,11 +118,11 @@ impl Reducer {
 
     /// A chunk with this content that can be relied on, and those that cannot.
     fn look_up(&mut self, hash: ChunkHash) -> Result<(Option<ChunkId>, Vec<ChunkId>)> {
-        let mut known = self.reader.unindexed.lock().with_hash(hash);
+        let mut known = self.reader.meta.chunks.unindexed_with_hash(hash);
         let mut lost = Vec::new();
         if known.is_none() {
-            for (id, _) in copies_of(&self.reader, hash)? {
-                match self.verified.lineage(&self.reader, id)? {
+            for id in self.reader.meta.chunks.indexed_with_hash(hash)? {
+                match self.verified.lineage(id)? {
                     Some(_) => known = Some(id),
                     None => lost.push(id),
                 }

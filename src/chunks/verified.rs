@@ -5,10 +5,14 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::reader::{MAX_VISITS, Reader};
+use super::patience::Patience;
+use super::reader::{Bytes, MAX_VISITS, Reader};
 use crate::error::{Error, Result};
 use crate::meta::{ChunkRow, Mark, Need};
 use crate::pack::{ChunkId, FileId, Place};
+
+/// Duplicates pass so quickly that what is learned between two commits needs a bound.
+const MAX_KNOWN: usize = 1 << 15;
 
 /// What reading a chunk takes.
 #[derive(Debug)]
@@ -22,8 +26,9 @@ pub struct Lineage {
     pub is_dying: bool,
 }
 
-#[derive(Debug, Default)]
 pub struct VerifiedChunks {
+    reader: Arc<Reader>,
+    patience: Arc<Patience>,
     sound: HashMap<ChunkId, Arc<Lineage>>,
     frames: HashMap<Place, bool>,
     has_lost_chunks: Option<bool>,
@@ -39,22 +44,47 @@ pub fn ancestors_through<'a>(bases: impl IntoIterator<Item = &'a Arc<Lineage>>) 
 }
 
 impl VerifiedChunks {
-    /// `None` if the chunk cannot be relied on.
-    pub fn lineage(&mut self, reader: &Reader, id: ChunkId) -> Result<Option<Arc<Lineage>>> {
-        self.trace(reader, id, MAX_VISITS)
+    pub fn new(reader: &Arc<Reader>, patience: &Arc<Patience>) -> Self {
+        Self {
+            reader: Arc::clone(reader),
+            patience: Arc::clone(patience),
+            sound: HashMap::new(),
+            frames: HashMap::new(),
+            has_lost_chunks: None,
+        }
     }
 
-    fn trace(&mut self, reader: &Reader, id: ChunkId, depth_left: usize) -> Result<Option<Arc<Lineage>>> {
+    pub fn forget(&mut self) {
+        *self = Self::new(&self.reader, &self.patience);
+    }
+
+    /// A chunk's bytes, or `None` if they are lost or not to be had in time.
+    pub fn bytes(&self, id: ChunkId) -> Result<Option<Bytes>> {
+        match self.patience.get(&self.reader, move |reader, wait| reader.read_or_refuse(id, wait)) {
+            Err(Error::Damaged(_)) => Ok(None),
+            outcome => outcome,
+        }
+    }
+
+    /// `None` if the chunk cannot be relied on.
+    pub fn lineage(&mut self, id: ChunkId) -> Result<Option<Arc<Lineage>>> {
+        if self.sound.len() > MAX_KNOWN {
+            self.forget();
+        }
+        self.trace(id, MAX_VISITS)
+    }
+
+    fn trace(&mut self, id: ChunkId, depth_left: usize) -> Result<Option<Arc<Lineage>>> {
         if let Some(known) = self.sound.get(&id) {
             return Ok(Some(Arc::clone(known)));
         }
-        let unindexed = reader.unindexed.lock().get(id);
+        let unindexed = self.reader.meta.chunks.unindexed(id);
         let (base_ids, is_dying) = match unindexed {
             Some(whereabouts) => (whereabouts.bases().to_vec(), false),
             None => {
-                let ChunkRow { location, refs } = reader.meta.query(|index| index.chunk(id))?;
+                let ChunkRow { location, refs } = self.reader.meta.chunks.row(id)?;
                 match location {
-                    Some(location) if self.is_present(reader, id, location.place)? => {
+                    Some(location) if self.is_present(id, location.place)? => {
                         (location.bases, refs.need() == Need::None)
                     }
                     _ => return Ok(None),
@@ -64,7 +94,7 @@ impl VerifiedChunks {
         let mut bases = Vec::new();
         for base in base_ids {
             let Some(depth_left) = depth_left.checked_sub(1) else { return Ok(None) };
-            let Some(base) = self.trace(reader, base, depth_left)? else { return Ok(None) };
+            let Some(base) = self.trace(base, depth_left)? else { return Ok(None) };
             bases.push(base);
         }
         let lineage =
@@ -73,28 +103,30 @@ impl VerifiedChunks {
         Ok(Some(lineage))
     }
 
-    fn is_present(&mut self, reader: &Reader, id: ChunkId, place: Place) -> Result<bool> {
+    fn is_present(&mut self, id: ChunkId, place: Place) -> Result<bool> {
         let has_lost_chunks = match self.has_lost_chunks {
             Some(known) => known,
-            None => *self.has_lost_chunks.insert(!reader.meta.lock_tree().marked(Mark::LostChunk, 0, 1)?.is_empty()),
+            None => {
+                *self.has_lost_chunks.insert(!self.reader.meta.lock_tree().marked(Mark::LostChunk, 0, 1)?.is_empty())
+            }
         };
-        if has_lost_chunks && reader.meta.lock_tree().is_marked(Mark::LostChunk, id.0)? {
+        if has_lost_chunks && self.reader.meta.lock_tree().is_marked(Mark::LostChunk, id.0)? {
             return Ok(false);
         }
         if self.frames.is_empty() {
             // An open descriptor would still read a pack that was deleted from outside.
-            reader.meta.pack_store().reopen_files();
+            self.reader.meta.pack_store().reopen_files();
         }
         if let Some(&known) = self.frames.get(&place) {
             return Ok(known);
         }
-        let is_there =
-            match reader.meta.pack_store().vouches_for(&place.pack.name()).map_or_else(|| reader.is_on_disk(place), Ok)
-            {
-                // Writing goes on while the volumes are away; it only saves less.
-                Err(Error::Volumes(_)) => false,
-                outcome => outcome?,
-            };
+        let is_there = match self.reader.meta.pack_store().vouches_for(&place.pack.name()) {
+            Some(verdict) => verdict,
+            // Writing goes on while the volumes are away or slow; it only saves less.
+            None => {
+                self.patience.get(&self.reader, move |reader, wait| reader.is_on_disk(place, wait))?.unwrap_or(false)
+            }
+        };
         Ok(*self.frames.entry(place).or_insert(is_there))
     }
 }

@@ -24,7 +24,7 @@ pub fn run(args: &Args) -> Result<u8> {
     let (code, status, concerns) = match stats.as_ref().map(|stats| health::assess(stats, jiff::Timestamp::now())) {
         Ok((Level::Well, concerns)) => (0, "ok", concerns),
         Ok((Level::NeedsALook, concerns)) => (1, "warning", concerns),
-        Ok((Level::Lost, concerns)) => (2, "critical", concerns),
+        Ok((Level::Critical, concerns)) => (2, "critical", concerns),
         Err(error) => (UNKNOWN, "unknown", vec![error.to_string()]),
     };
     let detail = match stats {

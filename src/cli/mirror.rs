@@ -10,7 +10,7 @@ use super::units::bytes;
 use super::volume::{SchemeFlags, describe};
 use crate::daemon::Request;
 use crate::error::Result;
-use crate::upkeep::mirror::{IfAbsent, Mirrored};
+use crate::replication::{IfAbsent, Mirrored};
 
 #[derive(Debug, clap::Args)]
 #[command(override_usage = "mendfs mirror [OPTIONS] --volume <V>... <TARGET>")]

@@ -10,9 +10,9 @@ use super::target::Target;
 use super::units::bytes;
 use crate::daemon::Request;
 use crate::error::Result;
+use crate::replication::Warned;
 use crate::upkeep::paths::TreePath;
 use crate::upkeep::reclaim::Reclaimed;
-use crate::upkeep::volumes::Warned;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

@@ -31,7 +31,10 @@ fn state(stats: &Stats) -> String {
     let state = match level {
         Level::Well => paint("well", Colour::Green),
         Level::NeedsALook => paint("needs a look", Colour::Yellow),
-        Level::Lost => paint("files are lost", Colour::Red),
+        Level::Critical if stats.lost_file_count == 0 && stats.missing_packs.is_empty() => {
+            paint("files are out of reach", Colour::Red)
+        }
+        Level::Critical => paint("files are lost", Colour::Red),
     };
     let mut lines = vec![("state", state)];
     lines.extend(concerns.into_iter().map(|concern| ("", concern)));

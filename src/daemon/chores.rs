@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::state::Daemon;
 use crate::error::{Doing, Error, Result};
-use crate::meta::{Keep, Retry, Slack, Time};
+use crate::meta::{Keep, Retry, Settings, Slack, Time};
 use crate::store::Store;
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::zone::Zone;
@@ -16,6 +16,7 @@ use crate::upkeep::{self, prune};
 const COMMIT_EVERY: Duration = Duration::from_secs(2);
 const PARITY_EVERY: Duration = Duration::from_secs(15);
 
+const INDEX_EVERY: Duration = Duration::from_millis(200);
 const RECLAIM_EVERY: Duration = Duration::from_secs(5);
 
 /// A full reclaim starts when the store has been still for this long, or when it is overdue, and
@@ -32,11 +33,11 @@ const PUBLISH_REST: Duration = Duration::from_secs(30);
 const PUBLISH_SHARE: u32 = 50;
 
 pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
-    repeat(daemon, "commit", COMMIT_EVERY, |_, store| store.fs.commit())?;
+    repeat(daemon, "commit", COMMIT_EVERY, |_, store| store.fs.make_durable())?;
+    repeat(daemon, "index", INDEX_EVERY, |_, store| store.meta().catch_up())?;
     repeat(daemon, "protect", PARITY_EVERY, |_, store| store.fs.protect())?;
-    if daemon.served.store().is_some_and(|store| store.pack_store().remote().is_some()) {
-        repeat(daemon, "ship", SHIP_CHECK_EVERY, |_, store| store.ship_if_due())?;
-    }
+
+    repeat(daemon, "ship", SHIP_CHECK_EVERY, |_, store| store.replication.ship_if_due())?;
     repeat(daemon, "reclaim", RECLAIM_EVERY, reclaiming())?;
     repeat(daemon, "publish", PUBLISH_CHECK_EVERY, publishing())?;
     repeat(daemon, "snapshot", SNAPSHOT_CHECK_EVERY, snapshotting())
@@ -117,12 +118,8 @@ fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
     let mut last_look = i64::MIN;
     let mut pruned_after = None;
     move |daemon, store| {
-        let tree = store.meta().lock_tree();
-        let (Some(period), keep) = (tree.summary().settings.snapshot_every, tree.summary().settings.keep) else {
-            return Ok(());
-        };
-        let newest = tree.snapshots().values().rfind(|snapshot| !snapshot.is_named).cloned();
-        drop(tree);
+        let Settings { snapshot_every: Some(period), keep, .. } = *store.meta().settings() else { return Ok(()) };
+        let newest = store.meta().snapshots().values().rfind(|snapshot| !snapshot.is_named).cloned();
         let now = Time::now().seconds;
         // A time in the future, from a clock that was wrong, must not stop snapshots.
         let is_recent = |time: i64| time <= now && now.abs_diff(time) < period;

@@ -21,6 +21,7 @@ use fuser::{
 use super::listings::Listings;
 use super::lookups::Lookups;
 use super::mappings::Mappings;
+use super::parked::{self, Caller};
 use super::served::Served;
 use super::translate::{self, BLOCK_BYTES, FOREVER, attr_life, entry_life, file_attr, is_ordinary, node, refuse};
 use crate::error::{Error, Result};
@@ -36,7 +37,8 @@ const NO_HANDLE: FileHandle = FileHandle(0);
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
-const MAX_BACKGROUND_REQUESTS: u16 = 64;
+/// Reads ahead count as such, and those that wait for a hung volume must leave room for the others.
+const MAX_BACKGROUND_REQUESTS: u16 = 512;
 const MAX_COPY_BYTES: u64 = (u32::MAX - BLOCK_BYTES + 1) as u64;
 const MAX_REPLY_SLICES: usize = 256;
 
@@ -86,7 +88,7 @@ impl Adapter {
 
     fn change_names<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
         let syncs = self.served.syncs_folders.load(Ordering::Relaxed);
-        self.call(|fs| work(fs).and_then(|done| if syncs { fs.commit().map(|()| done) } else { Ok(done) }))
+        self.call(|fs| work(fs).and_then(|done| if syncs { fs.make_durable().map(|()| done) } else { Ok(done) }))
     }
 
     fn reply_entry(&self, call: &str, folder: INodeNo, outcome: Result<Attr>, reply: ReplyEntry) {
@@ -198,7 +200,7 @@ impl Filesystem for Adapter {
             reply_attr("setattr", changed, reply);
         };
         match (size, mtime) {
-            // Or a page that was written before would move the time again when it arrives.
+            // Collect first: a mapped page that was written before would move the time again when it arrives.
             (None, Some(TimeOrNow::SpecificTime(_))) => self.mappings.after_collecting(node(ino), set),
             _ => set(&self.served),
         }
@@ -332,7 +334,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        caller: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -341,13 +343,13 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        match self.call(|fs| fs.read(node(ino), offset, size as usize)) {
+        parked::read(&self.served, Caller(caller.pid()), (node(ino), offset, size as usize), |outcome| match outcome {
             Ok(slices) if slices.len() > MAX_REPLY_SLICES => reply.data(&slices.concat()),
             Ok(slices) => reply.data_vectored(
                 &slices.iter().map(|slice: &Slice| IoSlice::new(slice.borrow())).collect::<Vec<IoSlice<'_>>>(),
             ),
             Err(error) => reply.error(refuse("read", &error)),
-        }
+        });
     }
 
     fn write(
@@ -363,10 +365,13 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let privileges = self.privileges(caller, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        match self.call(|fs| fs.write(node(ino), offset, bytes, privileges)) {
-            Ok(()) => reply.written(bytes.len() as u32),
-            Err(error) => reply.error(refuse("write", &error)),
-        }
+        let len = bytes.len() as u32;
+        parked::write(&self.served, Caller(caller.pid()), (node(ino), offset, bytes), privileges, move |outcome| {
+            match outcome {
+                Ok(()) => reply.written(len),
+                Err(error) => reply.error(refuse("write", &error)),
+            }
+        });
     }
 
     fn fallocate(
@@ -415,11 +420,11 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply_empty("fsync", self.call(|fs| fs.commit()), reply);
+        parked::fsync(&self.served, |outcome| reply_empty("fsync", outcome, reply));
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply_empty("fsync", self.call(|fs| fs.commit()), reply);
+        parked::fsync(&self.served, |outcome| reply_empty("fsync", outcome, reply));
     }
 
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {

@@ -11,6 +11,7 @@ mod listings;
 mod lookups;
 mod mappings;
 pub mod mounts;
+mod parked;
 mod remount;
 mod request;
 mod served;
@@ -44,7 +45,7 @@ use crate::pack::Access;
 use crate::store::Store;
 use crate::upkeep;
 
-/// A call that waits for the disk holds one of them.
+/// A call that waits for the store's own disk holds one of them. One that waits for a volume is parked.
 const FUSE_THREADS: usize = 8;
 
 const SIGNALS: [i32; 3] = [SIGINT, SIGTERM, SIGHUP];
@@ -75,6 +76,7 @@ pub fn serve(store: Store, opener: Opener, dir: &Path, options: &KernelOptions, 
     let closed = upkeep::close(&store).and_then(|()| {
         let warnings = daemon.publisher.refresh(&store, &mut || Ok(()));
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        store.pack_store().stop_writing();
         folder.disk.unlock().doing("release", folder.path.display())?;
         Reply::of(&warnings)
     });

@@ -75,6 +75,7 @@ fn to_read(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
     if let Err(error) = old.close() {
         log::warn!("everything is saved, but the store could not be closed in good order: {error}");
     }
+    old.pack_store().stop_writing();
     daemon.opener.reopen(old, options).map_err(|error| {
         daemon.end(End::Asked);
         Error::Failed(format!("everything is saved, but the store does not open again, and is unmounted: {error}"))
@@ -87,9 +88,9 @@ fn to_write(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
         return Err(Error::Failed(format!("{} cannot be written to; remount its disk first", path.display())));
     }
     folder.become_writer()?;
-    let journal = |store: &Store| store.pack_store().remote().map(|remote| remote.manifest().segments);
+
     let new = daemon.opener.reopen(old, options)?;
-    if journal(&new) == journal(old) {
+    if new.pack_store().published_segments() == old.pack_store().published_segments() {
         return Ok(new);
     }
     // The kernel would go on showing what it has cached of the old files.

@@ -8,16 +8,16 @@ use super::wire::Reply;
 use crate::error::{Error, Result};
 use crate::meta::{Keep, Loss, Snapshot, Time};
 use crate::pack::Access;
+use crate::replication::IfAbsent;
 use crate::store::{Options, Store};
 use crate::upkeep::configure::{self, Adjustment};
-use crate::upkeep::mirror::IfAbsent;
 use crate::upkeep::paths::TreePath;
 use crate::upkeep::prune::{self, Scope};
 use crate::upkeep::publish::Publisher;
 use crate::upkeep::reclaim::{self, Effort};
-use crate::upkeep::volumes::warn_of_versions;
+
 use crate::upkeep::zone::Zone;
-use crate::upkeep::{self, Progress, Watch, diff, du, find, lost, mirror, scrub, stats, volumes};
+use crate::upkeep::{self, Progress, Watch, diff, du, find, lost, scrub, stats};
 use crate::volume::local::Disk;
 use crate::volume::{Address, Caller, Scheme, VolumeError};
 
@@ -149,24 +149,24 @@ impl Request {
             }
             Self::Stats => answer(stats::stats(store)),
             Self::Scrub(plan) => answer(scrub::scrub(store, plan, watch)),
-            Self::Reclaim => answer(warn_of_versions(store, reclaim::reclaim(store, Effort::Full, watch))),
+            Self::Reclaim => answer(store.replication.warn_of_versions(reclaim::reclaim(store, Effort::Full, watch))),
             Self::Doomed => answer(lost::doomed_files(store, &mut go_on)),
-            Self::AcceptLoss => answer(warn_of_versions(store, reclaim::accept_loss(store, watch))),
+            Self::AcceptLoss => answer(store.replication.warn_of_versions(reclaim::accept_loss(store, watch))),
             Self::Usage(groups) => answer(
                 groups.iter().map(|paths| du::usage(store, paths, &mut go_on)).collect::<Result<Vec<du::Usage>>>(),
             ),
-            Self::Settings => answer(Ok(store.meta().settings().clone())),
+            Self::Settings => answer(Ok(store.meta().summary().settings)),
             Self::Configure(adjustment) => answer(configure::configure(store, |old| adjustment.applied_to(old))),
             Self::Snapshots => answer(Ok(store.meta().snapshots().values().cloned().collect::<Vec<Snapshot>>())),
             Self::CreateSnapshot(name) => answer(upkeep::take_snapshot(store, name.as_deref())),
             Self::DeleteSnapshots(names) => answer(store.fs.delete_snapshots(&names)),
             Self::Diff { old, new } => answer(diff::diff(&store.fs, &old, new.as_deref(), &mut go_on)),
-            Self::Volumes => answer(volumes::list(store)),
+            Self::Volumes => answer(store.replication.list_volumes()),
             Self::Replace { old, new, caller } => {
-                answer(volumes::replace(store, &old, &new, &store.connector(caller), watch))
+                answer(store.replication.replace_volume(&old, &new, &store.connector(caller), watch))
             }
             Self::Mirror(scheme, if_absent, caller) => {
-                answer(mirror::mirror(store, &scheme, if_absent, &store.connector(caller), watch))
+                answer(store.replication.mirror(&scheme, if_absent, &store.connector(caller), watch))
             }
             Self::PlanPruning(keep, scope, zone) => answer(prune::plan(&store.fs, keep, &scope, Time::now(), &zone)),
             Self::Prune(keep, scope, zone) => answer(prune::prune(&store.fs, keep, &scope, Time::now(), &zone)),

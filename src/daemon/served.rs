@@ -25,8 +25,7 @@ impl Opener {
 
     /// Opens the store that `old` is, or was, over the same connections to its volumes.
     pub fn reopen(&self, old: &Store, options: Options) -> Result<Store> {
-        let Some(remote) = old.pack_store().remote() else { return self.open(options) };
-        Store::open_by(self.folder.disk.clone(), options, &self.connector.through(&remote.stripe))
+        Store::open_by(self.folder.disk.clone(), options, &old.replication.reconnector(&self.connector))
     }
 }
 
@@ -44,6 +43,18 @@ impl Served {
     /// Runs one call of the kernel's. `work` must not wait for the kernel, nor come here again.
     pub fn call<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
         self.store.read().as_ref().map_or(Err(Error::Refused(libc::ENOTCONN)), |store| work(&store.fs))
+    }
+
+    /// As [`Served::call`], for a read that may wait for volumes. No remount or unmount waits for it, so
+    /// it may fail because its store was closed, and is then tried on the next.
+    pub fn call_at_length<T>(&self, work: impl Fn(&Fs) -> Result<T>) -> Result<T> {
+        loop {
+            let store = self.store().ok_or(Error::Refused(libc::ENOTCONN))?;
+            match work(&store.fs) {
+                Err(_) if self.store().is_some_and(|now| !Arc::ptr_eq(&now, &store)) => {}
+                outcome => return outcome,
+            }
+        }
     }
 
     /// As [`Served::call`], for what the kernel only tells.

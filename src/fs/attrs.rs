@@ -1,26 +1,14 @@
 //! Modes, owners and times. The kernel has checked that the caller may change them.
 
 use super::acl::{self, Acl};
-use super::commit::Pace;
 use super::node::{self, Attr, Node};
+use super::privileges::{Privileges, drop_privileges};
+use super::throttle::Pace;
 use super::{Fs, xattrs};
 use crate::error::{Error, Result};
 use crate::meta::{Inode, InodeId, Item, Key, Kind, Time, Tree};
 
-pub const SETUID: u16 = 0o4000;
-pub const SETGID: u16 = 0o2000;
-const GROUP_EXECUTE: u16 = 0o010;
-
 const CAPABILITY: &[u8] = b"security.capability";
-
-/// Whether a change takes a file's setuid and setgid bits away, as one by an ordinary user does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Privileges {
-    Keep,
-    Drop,
-    /// For a caller outside the file's group: setgid goes even where it grants nothing.
-    DropAll,
-}
 
 /// What is `None` stays as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,15 +18,6 @@ pub struct AttrChange {
     pub gid: Option<u32>,
     pub atime: Option<Time>,
     pub mtime: Option<Time>,
-}
-
-fn drop_privileges(inode: &mut Inode, privileges: Privileges) {
-    inode.permissions &= !match privileges {
-        _ if inode.kind == Kind::Folder => 0,
-        Privileges::Keep => 0,
-        Privileges::Drop if inode.permissions & GROUP_EXECUTE == 0 => SETUID,
-        Privileges::Drop | Privileges::DropAll => SETUID | SETGID,
-    };
 }
 
 /// What follows from any change to a file's bytes. The caller saves `inode`.

@@ -23,7 +23,7 @@ pub enum Stream {
     Ends,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq, Eq)]
 pub struct Buffer {
     /// By offset. They may touch, but never overlap.
     pieces: BTreeMap<u64, Vec<u8>>,
@@ -37,6 +37,11 @@ pub struct Buffer {
 impl Buffer {
     pub fn weight(&self) -> usize {
         self.bytes + PIECE_BYTES * self.pieces.len()
+    }
+
+    /// The bytes that have never been handed on.
+    pub fn unstored_bytes(&self) -> usize {
+        self.bytes - self.within(self.kept.clone()).map(|(_, bytes)| bytes.len()).sum::<usize>()
     }
 
     pub fn write(&mut self, offset: u64, mut bytes: &[u8]) {
@@ -76,10 +81,6 @@ impl Buffer {
     pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = (u64, &[u8])> {
         let first = self.pieces.range(..=range.start).next_back().map_or(range.start, |(&start, _)| start);
         self.pieces.range(first..range.end.max(first)).filter_map(move |(&start, piece)| clip(start, piece, &range))
-    }
-
-    pub fn into_pieces(self) -> impl Iterator<Item = (u64, Vec<u8>)> {
-        self.pieces.into_iter()
     }
 
     /// Forgets what was written to `range`.

@@ -6,12 +6,11 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::Fs;
-use super::commit::Pace;
 use super::extents::STEP;
 use super::node::Node;
+use super::throttle::Pace;
 use crate::error::{Error, Result};
 use crate::meta::{InodeId, Item, Key, Mark, Order, Tree, View};
-use crate::pack::Access;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intent {
@@ -57,6 +56,9 @@ impl Fs {
         let mut handles = self.handles.lock();
         if let Some((all, mappable)) = handles.open.remove(&node).filter(|(all, _)| *all > 1) {
             handles.open.insert(node, (all - 1, mappable.saturating_sub((intent == Intent::ReadWrite).into())));
+        } else {
+            drop(handles);
+            self.unsaved.close(node);
         }
     }
 
@@ -105,7 +107,7 @@ impl Fs {
     /// Deletes the orphans that nothing uses, a step at a time, while `go_on` says so.
     pub fn delete_orphans(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let mut first = 0;
-        while self.meta.pack_store().access() == Access::ReadWrite {
+        while self.meta.pack_store().is_writable() {
             let orphans = self.meta.lock_tree().marked(Mark::Orphan, first, STEP)?;
             let Some(last) = orphans.last() else { break };
             first = last + 1;
@@ -123,18 +125,23 @@ impl Fs {
     }
 
     fn delete_step(&self, ino: InodeId) -> Result<bool> {
+        let node = Node::live(ino);
+        self.await_landing(node)?;
         let _gate = match self.enter_to_free(Pace::Bulk) {
             Err(Error::ReadOnly) => return Ok(true),
             entered => entered?,
         };
-        // It may have been given a name since it was listed.
+        // The orphan may have been given a name since it was listed.
         if !self.meta.lock_tree().is_marked(Mark::Orphan, ino.0)? {
             return Ok(true);
         }
-        if let Some(file) = self.unsaved.get(Node::live(ino)) {
+        if self.unsaved.get(node).is_some() {
+            let file = self.unsaved.activate(&self.meta, ino);
             let mut locked = file.lock();
             locked.buffer.discard(0..u64::MAX);
-            locked.await_landing(&self.chunks)?;
+            if locked.is_in_flight() {
+                return Ok(false);
+            }
         }
         let mut tree = self.meta.lock_tree();
         let items = tree.scan(View::Live, ino, i64::MIN..=i64::MAX, Order::Descending, STEP, |_, _| true)?;

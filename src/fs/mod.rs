@@ -1,6 +1,4 @@
 //! The filesystem, with no kernel in sight: POSIX semantics, unsaved data and snapshots.
-//!
-//! Locks are taken in this order: the right to commit, the gate, a file's buffer, the tree.
 
 mod acl;
 mod ahead;
@@ -12,8 +10,10 @@ mod folders;
 mod handles;
 mod names;
 mod node;
+mod privileges;
 mod read;
 mod snapshots;
+mod throttle;
 mod unsaved;
 mod write;
 mod xattrs;
@@ -21,10 +21,10 @@ mod xattrs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 use ahead::ReadAhead;
-pub use attrs::{AttrChange, Privileges, SETGID, SETUID};
+pub use attrs::AttrChange;
 pub use commit::Quiesced;
 pub use extents::Span;
 pub use folders::Listed;
@@ -32,13 +32,16 @@ use handles::Handles;
 pub use handles::Intent;
 pub use names::{New, Removal, Rename};
 pub use node::{Attr, MAX_NAME_BYTES, Node};
+pub use privileges::{Privileges, SETGID, SETUID};
 pub use read::{Seek, Slice};
 pub use snapshots::{AUTO_PREFIX, snapshot_named};
+pub use throttle::Ticket;
 use unsaved::Unsaved;
 pub use write::Allocation;
 pub use xattrs::Presence;
 
 use crate::chunks::Chunks;
+use crate::locks::Gate;
 use crate::meta::Meta;
 
 /// In the root, where no listing shows it.
@@ -47,7 +50,7 @@ pub const SNAPSHOTS_NAME: &str = ".snapshots";
 pub struct Fs {
     pub meta: Arc<Meta>,
     pub chunks: Chunks,
-    gate: RwLock<()>,
+    gate: Gate,
     is_shut: AtomicBool,
     unsaved: Unsaved,
     handles: Mutex<Handles>,
@@ -63,7 +66,7 @@ impl Fs {
             ahead: Mutex::new(ReadAhead::new(chunks.cache_bytes)),
             meta,
             chunks,
-            gate: RwLock::new(()),
+            gate: Gate::default(),
             is_shut: AtomicBool::new(false),
             unsaved: Unsaved::default(),
             handles: Mutex::default(),

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use std::collections::btree_map;
 
 use super::acl::{self, Acl};
-use super::attrs::SETGID;
-use super::commit::Pace;
 use super::node::{self, Attr, Node};
+use super::privileges::SETGID;
+use super::throttle::Pace;
 use super::{Fs, SNAPSHOTS_NAME, folders, xattrs};
 use crate::error::{Error, Result};
 use crate::meta::{Entry, Inode, InodeId, Item, Key, Kind, Order, Time, Tree, View, Xattrs};
@@ -127,7 +127,7 @@ impl<'a> Edit<'a> {
     /// Refuses to move a folder into itself.
     fn require_outside(&mut self, moved: &Entry, mut folder: InodeId) -> Result<()> {
         // No chain of parents is longer than there are inodes.
-        for _ in 0..self.tree.summary().totals.inodes + self.tree.pending_weight() as u64 {
+        for _ in 0..self.tree.next_inode() {
             if moved.kind != Kind::Folder || folder == InodeId::ROOT {
                 return Ok(());
             } else if folder == moved.ino {

@@ -11,8 +11,9 @@ use super::extents::{self, MAX_FILE_BYTES, STEP, Span};
 use super::node::Node;
 use super::unsaved::Locked;
 use crate::chunks::Bytes;
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::meta::{Inode, Mark, Order, Retry, Tree};
+use crate::pack::Wait;
 
 /// Part of what a read returns, shared with the cache.
 #[derive(Clone, Debug)]
@@ -40,6 +41,7 @@ pub enum Seek {
 }
 
 /// One instant of part of a file.
+#[derive(PartialEq, Eq)]
 pub(super) struct Plan {
     range: Range<u64>,
     spans: Vec<Span>,
@@ -60,26 +62,39 @@ impl Plan {
     }
 }
 
+fn wanted(offset: u64, len: usize) -> Range<u64> {
+    offset.min(MAX_FILE_BYTES)..offset.saturating_add(len as u64).min(MAX_FILE_BYTES)
+}
+
 impl Fs {
     /// `len` bytes from `offset` on; fewer only where the file ends.
     pub fn read(&self, node: Node, offset: u64, len: usize) -> Result<Vec<Slice>> {
-        let wanted = offset.min(MAX_FILE_BYTES)..offset.saturating_add(len as u64).min(MAX_FILE_BYTES);
-        self.read_ahead(node, &wanted)?;
-        let mut may_have_moved = self.meta.pack_store().remote().is_some();
+        let wanted = wanted(offset, len);
+        let mut may_have_moved = true;
         let mut may_have_returned = true;
         loop {
             let pack_drops = self.pack_drops.load(Ordering::SeqCst);
-            match self.carry_out(self.plan(node, &wanted)?) {
-                // A chunk may have been moved from under the read.
+            match self.carry_out(&self.plan(node, &wanted)?, Wait::ForVolumes) {
+                // A reclaim may have moved a chunk from under the read.
                 Err(_) if self.pack_drops.load(Ordering::SeqCst) != pack_drops => {}
-                // Or by another machine. Another read may have found it just now, so it is tried again either way.
+                // A writer on another machine may have moved it. Another read may have just found where to, so
+                // this one is tried again even if the search finds nothing new.
                 Err(Error::Damaged(_)) if may_have_moved => may_have_moved = self.meta.relocate()?,
-                // Or its pack was away when the index was made.
+                // The chunk's pack may have been away when the index was made.
                 Err(Error::Damaged(_)) if may_have_returned => may_have_returned = self.meta.reindex(Retry::Soon)?,
                 Err(error @ Error::Damaged(_)) => return self.mark_lost(node, &wanted).and(Err(error)),
                 outcome => return outcome,
             }
         }
+    }
+
+    /// As [`Fs::read`], and starts to decode what a stream will ask for next. It fails with [`Error::WouldWait`] if
+    /// the bytes are on a volume, or have to be searched for.
+    pub fn read_at_hand(&self, node: Node, offset: u64, len: usize) -> Result<Vec<Slice>> {
+        let wanted = wanted(offset, len);
+        self.read_ahead(node, &wanted)?;
+        // Whatever went wrong, the full read either gets round it or reports it.
+        self.carry_out(&self.plan(node, &wanted)?, Wait::Never).map_err(|_| Error::WouldWait)
     }
 
     fn read_ahead(&self, node: Node, read: &Range<u64>) -> Result<()> {
@@ -112,7 +127,7 @@ impl Fs {
         Ok(())
     }
 
-    fn plan(&self, node: Node, wanted: &Range<u64>) -> Result<Plan> {
+    pub(super) fn plan(&self, node: Node, wanted: &Range<u64>) -> Result<Plan> {
         let mut tree = self.meta.lock_tree();
         let Some(file) = self.unsaved.get(node) else {
             return Plan::new(&mut tree, node, None, wanted);
@@ -122,28 +137,28 @@ impl Fs {
         Plan::new(&mut self.meta.lock_tree(), node, Some(&locked), wanted)
     }
 
-    pub(super) fn carry_out(&self, Plan { range, spans, unsaved }: Plan) -> Result<Vec<Slice>> {
+    pub(super) fn carry_out(&self, Plan { range, spans, unsaved }: &Plan, wait: Wait) -> Result<Vec<Slice>> {
         let mut slices = Vec::new();
         let mut at = range.start;
-        for (start, bytes) in unsaved.into_pieces() {
-            self.read_stored(&spans, at..start, &mut slices)?;
+        for (start, bytes) in unsaved.within(range.clone()) {
+            self.read_stored(spans, at..start, wait, &mut slices)?;
             at = start + bytes.len() as u64;
-            slices.push(bytes.into());
+            slices.push(bytes.to_vec().into());
         }
-        self.read_stored(&spans, at..range.end, &mut slices)?;
+        self.read_stored(spans, at..range.end, wait, &mut slices)?;
         Ok(slices)
     }
 
-    fn read_stored(&self, spans: &[Span], range: Range<u64>, slices: &mut Vec<Slice>) -> Result<()> {
+    fn read_stored(&self, spans: &[Span], range: Range<u64>, wait: Wait, slices: &mut Vec<Slice>) -> Result<()> {
         let hole = |from: u64, to: u64| (from < to).then(|| Slice::from(vec![0; (to - from) as usize]));
         let mut at = range.start;
         for span in
             spans[spans.partition_point(|span| span.end() <= range.start)..].iter().map_while(|span| span.clip(&range))
         {
-            let bytes = self.chunks.reader().read(span.extent.chunk)?;
+            let bytes = self.chunks.reader().read_or_refuse(span.extent.chunk, wait)?;
             let within = span.extent.skip as usize..span.extent.skip as usize + span.extent.len as usize;
             if within.end > bytes.len() || span.start < at {
-                return Err(Error::Damaged("a file's map of chunks".to_owned()));
+                return Err(Error::Damaged(Damage::Extents));
             }
             slices.extend(hole(at, span.start).into_iter().chain([Slice { bytes, range: within }]));
             at = span.end();
@@ -154,11 +169,11 @@ impl Fs {
 
     /// Brings a file's extents up to all that was written to it.
     pub(super) fn land(&self, node: Node) -> Result<()> {
-        let Some(file) = self.unsaved.get(node) else { return Ok(()) };
-        let _gate = self.gate.read();
-        let mut locked = file.lock();
-        locked.flush(&self.chunks, self.chunker(), Stream::Ends);
-        locked.await_landing(&self.chunks)
+        if self.unsaved.get(node).is_some() {
+            let _gate = self.gate.enter();
+            self.unsaved.activate(&self.meta, node.ino).lock().flush(&self.chunks, self.chunker(), Stream::Ends);
+        }
+        self.await_landing(node)
     }
 
     /// Where the next data or hole starts, at `offset` or later. The end of the file is a hole.

@@ -10,7 +10,7 @@ pub const AUTO_PREFIX: &str = "auto-";
 
 /// The folder of the snapshots, which belongs to the owner of the root.
 pub(super) fn folder(tree: &mut Tree<'_>) -> Result<Inode> {
-    // That of the last commit, as the kernel keeps a listing until this changes.
+    // Its time is that of the last commit, as the kernel keeps a listing until this changes.
     let time = tree.summary().time;
     let links = 2 + tree.snapshots().len() as u32;
     Ok(Inode { permissions: 0o755, links, atime: time, mtime: time, ctime: time, ..Node::ROOT.inode(tree)? })
@@ -48,8 +48,9 @@ impl Fs {
     pub fn create_snapshot(&self, name: Option<&str>) -> Result<String> {
         name.map_or(Ok(()), check_name)?;
         let mut chosen = String::new();
-        self.commit_change(|tree| {
-            let epoch = tree.summary().next.epoch;
+        self.commit_change(|meta| {
+            let epoch = meta.summary().next.epoch;
+            let tree = &meta.lock_tree();
             let created = Time::now();
             chosen = name.map_or_else(|| automatic_name(tree, created), str::to_owned);
             if named(tree, &chosen).is_some() {
@@ -68,7 +69,8 @@ impl Fs {
 
     /// Deletes all of these snapshots, or none.
     pub fn delete_snapshots(&self, names: &[String]) -> Result<()> {
-        self.commit_with(|tree| {
+        self.commit_with(|meta| {
+            let tree = &meta.lock_tree();
             let drop_one = |name: &String| -> Result<Change> {
                 let epoch = snapshot_named(tree, name)?;
                 if self.has_open_files(epoch) {

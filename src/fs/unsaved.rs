@@ -2,90 +2,190 @@
 //!
 //! A read sees the buffer over the runs in flight over the extents.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use super::buffer::{Buffer, Stream, clip};
 use super::extents::{self, Span};
-use super::node::Node;
+use super::node::{self, Node};
 use crate::chunks::{Chunks, MatchCursor, Run, Sink};
 use crate::error::Result;
-use crate::meta::{InodeId, Meta};
+use crate::locks::{Guard, Lock, Rank};
+use crate::meta::{Generation, InodeId, Meta, Tree};
 use crate::pack::ChunkId;
 use crate::reduce::chunker::Chunker;
 
-/// The files that have unsaved data, or may be about to.
 #[derive(Default)]
 pub struct Unsaved {
-    files: Mutex<BTreeMap<InodeId, Arc<File>>>,
-    /// Of all buffers.
-    weight: Arc<AtomicUsize>,
+    files: Mutex<Files>,
+    totals: Arc<Sizes>,
+    /// What the files held that were closed since those were last handed on.
+    closed_bytes: AtomicUsize,
+}
+
+#[derive(Default)]
+struct Files {
+    /// Those that have a buffer or runs in flight, or may be about to.
+    all: BTreeMap<InodeId, Arc<File>>,
+    /// Those that a commit has to look at. The others are open, and only keep a stream's last bytes.
+    active: BTreeSet<InodeId>,
+}
+
+/// Of one buffer when it was last let go, or of all.
+#[derive(Default)]
+struct Sizes {
+    weight: AtomicUsize,
+    unstored: AtomicUsize,
 }
 
 pub struct File {
     pub ino: InodeId,
     meta: Arc<Meta>,
-    buffer: Mutex<Buffer>,
-    /// With their offsets, the oldest first. One leaves under the lock that adds its extents.
-    in_flight: Mutex<VecDeque<(u64, Arc<Run>)>>,
+    buffer: Lock<Buffer>,
+    in_flight: Mutex<InFlight>,
     cursor: Mutex<MatchCursor>,
-    /// What its buffer weighed when it was last let go, and the sum of that over all files.
-    weight: AtomicUsize,
-    total_weight: Arc<AtomicUsize>,
+    /// Set from its last close until it is changed again.
+    is_closed: AtomicBool,
+    sizes: Sizes,
+    totals: Arc<Sizes>,
+}
+
+#[derive(Default)]
+struct InFlight {
+    /// With their offsets, the oldest first. One leaves under the lock that adds its extents.
+    runs: VecDeque<(u64, Arc<Run>)>,
+    /// How many of them belong to the frozen generation.
+    frozen: usize,
 }
 
 /// A file whose unsaved data nobody else can change or hand on.
 pub struct Locked<'a> {
     file: &'a Arc<File>,
-    pub buffer: MutexGuard<'a, Buffer>,
+    pub buffer: Guard<'a, Buffer>,
 }
 
 impl Unsaved {
+    /// Roughly the memory that all buffers take.
     pub fn weight(&self) -> usize {
-        self.weight.load(Ordering::Relaxed)
+        self.totals.weight.load(Ordering::Relaxed)
     }
 
+    /// The part of that which has never been handed on.
+    pub fn unstored_bytes(&self) -> usize {
+        self.totals.unstored.load(Ordering::Relaxed)
+    }
+
+    pub fn closed_bytes(&self) -> usize {
+        self.closed_bytes.load(Ordering::Relaxed)
+    }
+
+    /// For looking at it.
     pub fn get(&self, node: Node) -> Option<Arc<File>> {
-        self.files.lock().get(&node.changeable().ok()?).cloned()
+        self.files.lock().all.get(&node.changeable().ok()?).cloned()
     }
 
-    pub fn get_or_add(&self, meta: &Arc<Meta>, ino: InodeId) -> Arc<File> {
+    /// For changing it. The caller is inside the gate.
+    pub fn activate(&self, meta: &Arc<Meta>, ino: InodeId) -> Arc<File> {
         let new = || File {
             ino,
             meta: Arc::clone(meta),
-            buffer: Mutex::default(),
+            buffer: Lock::new(Rank::File, Buffer::default()),
             in_flight: Mutex::default(),
             cursor: Mutex::default(),
-            weight: AtomicUsize::new(0),
-            total_weight: Arc::clone(&self.weight),
+            is_closed: AtomicBool::new(false),
+            sizes: Sizes::default(),
+            totals: Arc::clone(&self.totals),
         };
-        Arc::clone(self.files.lock().entry(ino).or_insert_with(|| Arc::new(new())))
+        let mut files = self.files.lock();
+        files.active.insert(ino);
+        let file = files.all.entry(ino).or_insert_with(|| Arc::new(new()));
+        file.is_closed.store(false, Ordering::Relaxed);
+        Arc::clone(file)
+    }
+
+    pub fn activate_all(&self) {
+        let Files { all, active } = &mut *self.files.lock();
+        active.extend(all.keys());
+    }
+
+    /// Says that nothing has a file open any more, so that its stream has ended.
+    pub fn close(&self, node: Node) {
+        let Files { all, active } = &mut *self.files.lock();
+        if let Some(file) = node.changeable().ok().and_then(|ino| all.get(&ino)) {
+            file.is_closed.store(true, Ordering::Relaxed);
+            active.insert(file.ino);
+            self.closed_bytes.fetch_add(file.sizes.unstored.load(Ordering::Relaxed), Ordering::Relaxed);
+        }
     }
 
     /// In the order in which they were made.
-    pub fn all(&self) -> Vec<Arc<File>> {
-        self.files.lock().values().cloned().collect()
+    fn active(&self) -> Vec<Arc<File>> {
+        let files = self.files.lock();
+        files.active.iter().map(|ino| Arc::clone(&files.all[ino])).collect()
     }
 
-    /// Forgets the files that have nothing unsaved and that no call is using.
+    /// Hands on the buffer of each file for which `stream_of` says how.
+    pub fn flush(&self, chunks: &Chunks, chunker: Chunker, stream_of: impl Fn(InodeId) -> Option<Stream>) {
+        self.closed_bytes.store(0, Ordering::Relaxed);
+        for file in self.active() {
+            if let Some(stream) = stream_of(file.ino) {
+                file.lock().flush(chunks, chunker, stream);
+            }
+        }
+        self.prune();
+    }
+
+    /// Freezes the pending changes, and with them the runs in flight. No buffer has unstored bytes.
+    pub fn freeze(&self, tree: &mut Tree<'_>) -> Result<Generation> {
+        debug_assert_eq!(self.unstored_bytes(), 0, "a commit would lack data that was written before it");
+        let mut files = self.active();
+        files.retain(|file| file.is_in_flight());
+        for file in &files {
+            // Landing changes the inode, so the frozen generation needs a version of its own.
+            let inode = Node::live(file.ino).inode(tree)?;
+            node::save(tree, file.ino, inode);
+        }
+        for file in files {
+            let mut in_flight = file.in_flight.lock();
+            in_flight.frozen = in_flight.runs.len();
+        }
+        Ok(tree.freeze())
+    }
+
+    /// Lets go of the files that have nothing unsaved and that no call is using.
     pub fn prune(&self) {
-        self.files.lock().retain(|_, file| Arc::strong_count(file) > 1 || file.bytes() > 0);
+        let Files { all, active } = &mut *self.files.lock();
+        active.retain(|ino| {
+            let file = &all[ino];
+            let is_busy =
+                Arc::strong_count(file) > 1 || file.is_in_flight() || file.sizes.unstored.load(Ordering::Relaxed) > 0;
+            if !is_busy && file.bytes() == 0 {
+                all.remove(ino);
+                return false;
+            }
+            is_busy || file.is_closed.load(Ordering::Relaxed)
+        });
     }
 }
 
 impl File {
+    #[track_caller]
     pub fn lock<'a>(self: &'a Arc<Self>) -> Locked<'a> {
         Locked { file: self, buffer: self.buffer.lock() }
     }
 
     /// At least the bytes that its extents do not have yet.
     pub fn bytes(&self) -> usize {
-        self.weight.load(Ordering::Relaxed)
-            + self.in_flight.lock().iter().map(|(_, run)| run.bytes.len()).sum::<usize>()
+        self.sizes.weight.load(Ordering::Relaxed)
+            + self.in_flight.lock().runs.iter().map(|(_, run)| run.bytes.len()).sum::<usize>()
+    }
+
+    pub fn is_in_flight(&self) -> bool {
+        !self.in_flight.lock().runs.is_empty()
     }
 }
 
@@ -95,7 +195,7 @@ impl Sink for File {
     }
 
     fn land(&self, chunks: &[Option<ChunkId>]) -> Result<()> {
-        let (start, run) = self.in_flight.lock().front().cloned().expect("only what was submitted lands");
+        let (start, run) = self.in_flight.lock().runs.front().cloned().expect("only what was submitted lands");
         let mut spans = Vec::new();
         let mut at = start;
         for (bytes, chunk) in run.chunks().zip(chunks) {
@@ -103,9 +203,14 @@ impl Sink for File {
             at += bytes.len() as u64;
         }
         let mut tree = self.meta.lock_tree();
+        if self.in_flight.lock().frozen > 0 {
+            tree.amend_frozen();
+        }
         let inode = Node::live(self.ino).inode(&mut tree)?;
         extents::replace(&mut tree, self.ino, inode, &(start..at), spans)?;
-        self.in_flight.lock().pop_front();
+        let mut in_flight = self.in_flight.lock();
+        in_flight.runs.pop_front();
+        in_flight.frozen = in_flight.frozen.saturating_sub(1);
         Ok(())
     }
 }
@@ -120,26 +225,27 @@ impl Locked<'_> {
     }
 
     pub fn flush(&mut self, chunks: &Chunks, chunker: Chunker, stream: Stream) {
-        self.buffer.take_all(chunker, stream).into_iter().for_each(|run| self.submit(chunks, run));
+        if stream == Stream::Ends || self.buffer.unstored_bytes() > 0 {
+            self.buffer.take_all(chunker, stream).into_iter().for_each(|run| self.submit(chunks, run));
+        }
     }
 
     fn submit(&self, chunks: &Chunks, (start, run): (u64, Run)) {
         let run = Arc::new(run);
-        self.file.in_flight.lock().push_back((start, Arc::clone(&run)));
-        chunks.submit(run, Arc::clone(self.file) as Arc<dyn Sink>);
+        self.file.in_flight.lock().runs.push_back((start, Arc::clone(&run)));
+        chunks.pipeline.submit(run, Arc::clone(self.file) as Arc<dyn Sink>);
     }
 
-    /// Returns once nothing of this file is in flight, so that its extents can be edited.
-    pub fn await_landing(&self, chunks: &Chunks) -> Result<()> {
-        let is_landed = self.file.in_flight.lock().is_empty();
-        if is_landed { Ok(()) } else { chunks.drain() }
+    /// Its extents may be edited only while this is false.
+    pub fn is_in_flight(&self) -> bool {
+        self.file.is_in_flight()
     }
 
     /// A copy of the unsaved bytes in `range`.
     pub fn copy(&self, range: &Range<u64>) -> Buffer {
         let mut copy = Buffer::default();
         let in_flight = self.file.in_flight.lock();
-        let older = in_flight.iter().filter_map(|(start, run)| clip(*start, &run.bytes, range));
+        let older = in_flight.runs.iter().filter_map(|(start, run)| clip(*start, &run.bytes, range));
         older.chain(self.buffer.within(range.clone())).for_each(|(start, bytes)| copy.write(start, bytes));
         copy
     }
@@ -147,8 +253,12 @@ impl Locked<'_> {
 
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
-        let weight = self.buffer.weight();
-        let before = self.file.weight.swap(weight, Ordering::Relaxed);
-        self.file.total_weight.fetch_add(weight.wrapping_sub(before), Ordering::Relaxed);
+        let File { sizes, totals, .. } = &**self.file;
+        for (now, own, total) in [
+            (self.buffer.weight(), &sizes.weight, &totals.weight),
+            (self.buffer.unstored_bytes(), &sizes.unstored, &totals.unstored),
+        ] {
+            total.fetch_add(now.wrapping_sub(own.swap(now, Ordering::Relaxed)), Ordering::Relaxed);
+        }
     }
 }

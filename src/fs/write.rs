@@ -4,17 +4,21 @@
 //! leaves a valid file.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use super::Fs;
-use super::attrs::{Privileges, note_new_contents};
+use super::attrs::note_new_contents;
 use super::buffer::PIECE_BYTES;
-use super::commit::Pace;
+use super::buffer::Stream;
 use super::extents::{self, MAX_FILE_BYTES, STEP, Span};
 use super::node::{self, Node};
+use super::privileges::Privileges;
 use super::read::Plan;
+use super::throttle::{Pace, Ticket};
 use super::unsaved::Locked;
 use crate::error::{Error, Result};
 use crate::meta::{Inode, InodeId, Mark, Order, Tree};
+use crate::pack::Wait;
 use crate::reduce::chunker::Chunker;
 
 /// What a shared extent may cost in the journal and the index.
@@ -36,33 +40,56 @@ fn range_of(offset: u64, len: u64) -> Result<Range<u64>> {
 }
 
 impl Fs {
-    pub fn write(&self, node: Node, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
+    /// The caller has waited in [`Fs::await_room`].
+    pub fn write_admitted(&self, node: Node, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
         let ino = node.changeable()?;
         let range = range_of(offset, bytes.len() as u64)?;
         if range.is_empty() {
             return Ok(());
         }
-        self.meta.pack_store().remote().inspect(|remote| remote.backlog.await_room());
-        self.with_file(ino, Pace::Call, |locked| {
+        self.with_file(ino, self.pace_of(node, bytes.len()), |locked| {
             self.chunks.admit((bytes.len() + PIECE_BYTES) as u64)?;
             let mut tree = self.meta.lock_tree();
             let mut inode = node.file(&mut tree)?;
             note_new_contents(&mut tree, ino, &mut inode, privileges)?;
             node::save(&mut tree, ino, Inode { size: inode.size.max(range.end), ..inode });
-            let chunker = Chunker::new(tree.summary().settings.chunk_size);
             drop(tree);
-            locked.write(&self.chunks, chunker, offset, bytes);
+            locked.write(&self.chunks, self.chunker(), offset, bytes);
             Ok(())
         })
     }
 
+    #[cfg(any(test, feature = "lab"))]
+    pub fn write(&self, node: Node, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
+        self.await_room_forever(node, bytes.len());
+        self.write_admitted(node, offset, bytes, privileges)
+    }
+
+    fn await_room_forever(&self, node: Node, len: usize) {
+        let ticket = Ticket::new(node, len);
+        while !self.await_room(ticket, Duration::from_secs(1)) {}
+    }
+
     fn with_file<T>(&self, ino: InodeId, pace: Pace, work: impl FnOnce(&mut Locked<'_>) -> Result<T>) -> Result<T> {
-        let _gate = self.enter(pace)?;
-        self.relieve_buffers();
-        let file = self.unsaved.get_or_add(&self.meta, ino);
-        let done = work(&mut file.lock());
-        self.stay_within_reserve();
+        let gate = self.enter(pace)?;
+        self.relieve_buffers(&gate);
+        let done = work(&mut self.unsaved.activate(&self.meta, ino).lock());
+        self.stay_within_reserve(gate);
         done
+    }
+
+    /// Hands on the buffers of closed files, and of open ones if told how.
+    pub(super) fn flush_buffers(&self, of_open_files: Option<Stream>) {
+        let is_open = |ino| self.handles.lock().is_open(Node::live(ino));
+        self.unsaved.flush(
+            &self.chunks,
+            self.chunker(),
+            |ino| if is_open(ino) { of_open_files } else { Some(Stream::Ends) },
+        );
+    }
+
+    pub(super) fn chunker(&self) -> Chunker {
+        Chunker::new(self.meta.settings().chunk_size)
     }
 
     /// Repeats a step that edits a file's extents until it returns true. The step is given the
@@ -75,18 +102,24 @@ impl Fs {
     ) -> Result<()> {
         let ino = node.changeable()?;
         let mut pace = Pace::Call;
-        while !self.with_file(ino, pace, |locked| {
-            locked.await_landing(&self.chunks)?;
-            let mut tree = self.meta.lock_tree();
-            let mut inode = node.file(&mut tree)?;
-            note_new_contents(&mut tree, ino, &mut inode, privileges)?;
-            let (replaced, is_done) = step(&mut tree, inode)?;
-            locked.buffer.discard(replaced);
-            Ok(is_done)
-        })? {
-            pace = Pace::Bulk;
+        loop {
+            self.await_landing(node)?;
+            let is_done = self.with_file(ino, pace, |locked| {
+                if locked.is_in_flight() {
+                    return Ok(false);
+                }
+                let mut tree = self.meta.lock_tree();
+                let mut inode = node.file(&mut tree)?;
+                note_new_contents(&mut tree, ino, &mut inode, privileges)?;
+                let (replaced, is_done) = step(&mut tree, inode)?;
+                locked.buffer.discard(replaced);
+                pace = Pace::Bulk;
+                Ok(is_done)
+            })?;
+            if is_done {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
     pub fn truncate(&self, node: Node, size: u64, privileges: Privileges) -> Result<()> {
@@ -167,15 +200,19 @@ impl Fs {
 
     /// Writes part of a file over itself, so that it is cut by content. No reader can tell.
     pub fn rewrite(&self, ino: InodeId, range: Range<u64>) -> Result<()> {
+        let node = Node::live(ino);
+        // The bytes may be on a slow volume, so they are read with no lock, and used only if they still hold.
+        let plan = self.plan(node, &range)?;
+        let bytes = self.carry_out(&plan, Wait::ForVolumes)?.concat();
+        self.await_room_forever(node, bytes.len());
         self.with_file(ino, Pace::Bulk, |locked| {
             self.chunks.admit(range.end - range.start)?;
             let mut tree = self.meta.lock_tree();
-            if Node::live(ino).file(&mut tree)?.links == 0 {
-                return Ok(());
-            }
-            let plan = Plan::new(&mut tree, Node::live(ino), Some(locked), &range)?;
+            let is_same = node.file(&mut tree)?.links > 0 && Plan::new(&mut tree, node, Some(locked), &range)? == plan;
             drop(tree);
-            locked.write(&self.chunks, self.chunker(), range.start, &self.carry_out(plan)?.concat());
+            if is_same {
+                locked.write(&self.chunks, self.chunker(), range.start, &bytes);
+            }
             Ok(())
         })
     }

@@ -2,9 +2,9 @@
 
 use super::Fs;
 use super::acl::{self, Acl};
-use super::attrs::{Privileges, SETGID};
-use super::commit::Pace;
 use super::node::{self, MAX_NAME_BYTES, Node};
+use super::privileges::{Privileges, SETGID};
+use super::throttle::Pace;
 use crate::error::{Error, Result};
 use crate::meta::{Inode, InodeId, Item, Key, Time, Tree, Xattrs};
 

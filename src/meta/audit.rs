@@ -8,14 +8,13 @@ use std::sync::Arc;
 use super::chain::{Chain, Reader};
 use super::index::{INDEX_FILE, Index, Summary};
 use super::item::{Epoch, Key};
+use super::parts::Meta;
 use super::replay::replay;
-use super::state::Meta;
 use crate::error::{Error, Result};
 use crate::pack::frame::Survey;
 use crate::pack::{ChunkId, Condition, Depth, FileId, parity_name};
 use crate::volume::local::{Disk, ShadowDisk};
 
-const CACHE_BYTES: usize = 16 << 20;
 const ROWS_PER_QUERY: usize = 256;
 
 impl Meta {
@@ -23,8 +22,8 @@ impl Meta {
     pub fn audit(&self, depth: Depth, go_on: &mut dyn FnMut() -> Result<()>) -> Result<u64> {
         let _rewriting = self.rewriting.lock();
         let (frozen, summary) = {
-            let _committer = self.committer();
-            self.query(|index| Ok((index.freeze()?, index.summary.clone())))?
+            let _indexer = self.lock_indexer()?;
+            self.db.run(|index| Ok((index.freeze()?, index.summary.clone())))?
         };
         let is_dry = depth == Depth::DryScrub;
         let mut reader = Reader::new(self.pack_store(), self.store_id(), depth)?;
@@ -34,23 +33,20 @@ impl Meta {
         let are_segments_sound = self.check_segments(&summary, depth, chain.is_some())?;
 
         match frozen
-            .open_checked(CACHE_BYTES)
+            .open_checked(self.budget().audit_bytes())
             .and_then(|index| chain.map_or(Ok(()), |chain| self.compare(index, &mut reader, chain, is_dry, go_on)))
         {
             Err(why @ Error::Index(_)) if is_dry => {
                 log::warn!("{why}");
-                self.pack_store().note_damage(INDEX_FILE);
+                self.pack_store().findings.note_damage(INDEX_FILE);
             }
-            Err(why @ Error::Index(_)) => {
-                let _committer = self.committer();
-                self.rebuild_index(&mut self.state.lock(), &why)?;
-            }
+            Err(why @ Error::Index(_)) => self.distrust_index(&why)?,
             outcome => outcome?,
         }
         drop(frozen);
         if chain.is_none() || !are_segments_sound {
             if is_dry {
-                self.pack_store().note_damage(crate::pack::SegmentId::FOLDER)
+                self.pack_store().findings.note_damage(crate::pack::SegmentId::FOLDER)
             } else {
                 self.rewrite_journal(false)?
             }
@@ -58,24 +54,43 @@ impl Meta {
         Ok(summary.journal_bytes() + self.pack_store().disk().used(INDEX_FILE))
     }
 
+    /// Makes the index anew, and with it all that was taken from it when the store was opened.
+    fn distrust_index(&self, why: &Error) -> Result<()> {
+        let mut committer = self.lock_journal_caught_up()?;
+        let _indexer = self.lock_indexer()?;
+        let mut tree = self.lock_tree();
+        self.db.lock().rebuild(why)?;
+        self.db.peek(|index| {
+            self.files.follow(|files| *files = index.listing());
+            self.settings.store(Arc::new(index.summary.settings.clone()));
+            tree.state.snapshots = Arc::new(index.snapshots.clone());
+            (committer.journal.epoch, committer.journal.health) = (index.summary.next.epoch, index.summary.health);
+        });
+        Ok(())
+    }
+
     /// False if one is beyond its parity. Missing parity is made anew if the records are whole.
     fn check_segments(&self, summary: &Summary, depth: Depth, are_records_whole: bool) -> Result<bool> {
         for &(segment, len) in &summary.segments {
             let name = segment.name();
-            // Nothing is appended between the look and the new parity.
-            let _committer = self.committer();
+            // Nothing may be appended between the look and the new parity. One that can never grow again
+            // needs no lock, and may be on a slow volume.
+            let may_grow = || self.pack_store().is_growing(&name) || self.pack_store().may_resume_files();
+            let _committer = Some(self.lock_journal()).filter(|_| may_grow());
             let examined = self.pack_store().examine(&name, depth)?;
             let is_excused = examined.is_growing || (self.is_unrecovered && segment == summary.position.segment);
             match examined.data {
                 Condition::Beyond | Condition::Missing | Condition::Unreadable => return Ok(false),
                 Condition::NoParity if is_excused || !are_records_whole => {}
-                Condition::NoParity if depth == Depth::DryScrub => self.pack_store().note_damage(&parity_name(&name)),
+                Condition::NoParity if depth == Depth::DryScrub => {
+                    self.pack_store().findings.note_damage(&parity_name(&name))
+                }
                 Condition::NoParity => {
                     // What follows the records is room, which the next ones may be written over.
                     let records = &examined.bytes[..examined.bytes.len().min(len as usize)];
                     match self.pack_store().write_parity(&name, records, summary.settings.journal_parity()) {
-                        Ok(()) => self.pack_store().note_repair(&parity_name(&name)),
-                        Err(Error::Full) => self.pack_store().note_damage(&parity_name(&name)),
+                        Ok(()) => self.pack_store().findings.note_repair(&parity_name(&name)),
+                        Err(Error::Full) => self.pack_store().findings.note_damage(&parity_name(&name)),
                         Err(error) => return Err(error),
                     }
                 }
@@ -95,14 +110,14 @@ impl Meta {
     ) -> Result<()> {
         let shadow = ShadowDisk::new(Arc::clone(self.pack_store().disk()));
         let scratch: Arc<dyn Disk> = Arc::new(shadow.expecting(real.file_bytes()?, !is_dry));
-        let mut fresh = Index::draft(&scratch, self.store_id(), CACHE_BYTES)?;
+        let mut fresh = Index::draft(&scratch, self.store_id(), self.budget().audit_bytes())?;
         let mut at = chain.start;
         while at.number < chain.end.number {
             go_on()?;
             let from = at;
             at = replay(&mut fresh, reader, from, from.number + 1, |_, _| Ok(Survey::default()))?;
             if at == from {
-                return Err(Error::Failed("the journal changed while it was read; check the store's disk".to_owned()));
+                return Err(Error::JournalChanged);
             }
         }
         // Where chunks are is checked against the packs as those are read.

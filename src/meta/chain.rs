@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::record::{Position, Record, Role};
+use super::record::{Record, Role};
 use crate::error::Result;
+use crate::pack::Position;
 use crate::pack::{Depth, Examined, FileId, PackStore, SegmentId, StoreId};
 use crate::volume::local::PAGE_BYTES;
 

@@ -6,15 +6,17 @@
 //! goes last, as rows only ever move from the live tree to it.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
 
 use super::batch::{Batch, Change};
 use super::commit::Committer;
 use super::index::{Index, Summary};
 use super::item::{Epoch, Key, Time};
+use super::parts::Meta;
 use super::record::Role;
-use super::state::Meta;
 use crate::error::{Error, Result};
-use crate::pack::{Access, FileId, PackGrowth, SegmentId};
+use crate::locks;
+use crate::pack::{FileId, Proof, SegmentId};
 use crate::volume::local::PAGE_BYTES;
 
 const ROWS_PER_QUERY: usize = 64;
@@ -42,16 +44,12 @@ enum Cursor {
 impl Meta {
     /// Brings the store's spares to the size that it calls for now.
     pub fn keep_spares(&self) {
-        let tree = self.lock_tree();
-        let packs_bytes = tree.packs().values().fold(0, |sum: u64, info| sum.saturating_add(info.len));
-        let parity = tree.summary().settings.parity;
-        drop(tree);
-        self.reserve().keep_spares(packs_bytes, parity, self.checkpoint_bytes());
+        self.reserve().keep_spares(self.files.packs_bytes(), self.settings().parity, self.checkpoint_bytes());
     }
 
     /// Writes a checkpoint if the journal has grown to several times the size of one, or is damaged.
     pub fn trim_journal(&self, slack: Slack) -> Result<()> {
-        let is_damaged = || self.state.lock().is_journal_damaged;
+        let is_damaged = || self.is_journal_damaged.load(Ordering::Relaxed);
         // On a full disk a commit may need the lock, so it is not taken in vain.
         let is_wanted = is_damaged() || (self.is_checkpoint_due(slack) && self.has_room_for_checkpoint());
         match is_wanted.then(|| self.rewriting.try_lock()).flatten() {
@@ -63,12 +61,12 @@ impl Meta {
 
     fn is_checkpoint_due(&self, slack: Slack) -> bool {
         let estimate = self.checkpoint_bytes();
-        let tree = self.lock_tree();
-        let allowed: u64 = match slack {
+        let summary = self.summary();
+        let allowed = match slack {
             Slack::Loose => 4 * estimate + (1 << 20),
             Slack::Tight => estimate + estimate / 2 + (32 << 10),
         };
-        tree.summary().journal_bytes() > allowed || tree.summary().segments.len() as u64 > 64 + (allowed >> 20)
+        summary.journal_bytes() > allowed || summary.segments.len() as u64 > 64 + (allowed >> 20)
     }
 
     /// Roughly what a checkpoint would take.
@@ -91,13 +89,13 @@ impl Meta {
     /// Writes the journal anew from the index, as soon as the disk has room. With `keep_old`, its
     /// remains are set aside.
     pub(super) fn rewrite_journal(&self, keep_old: bool) -> Result<()> {
-        self.state.lock().is_journal_damaged = true;
-        self.pack_store().note_damage(SegmentId::FOLDER);
-        if self.pack_store().access() == Access::ReadWrite && self.has_room_for_checkpoint() {
+        self.is_journal_damaged.store(true, Ordering::Relaxed);
+        self.pack_store().findings.note_damage(SegmentId::FOLDER);
+        if self.pack_store().is_writable() && self.has_room_for_checkpoint() {
             log::warn!("the journal is damaged; writing it anew from the index");
             self.write_checkpoint(keep_old)?;
-            self.state.lock().is_journal_damaged = false;
-            self.pack_store().note_repair(SegmentId::FOLDER);
+            self.is_journal_damaged.store(false, Ordering::Relaxed);
+            self.pack_store().findings.note_repair(SegmentId::FOLDER);
         }
         Ok(())
     }
@@ -105,8 +103,10 @@ impl Meta {
     /// The caller holds `rewriting`, or has the store to itself.
     fn write_checkpoint(&self, keep_old: bool) -> Result<()> {
         let mut cursor = Cursor::Basis;
-        while self.committer().restate_next(&mut cursor)? {}
-        self.committer().end_checkpoint(keep_old)
+        while self.lock_journal_caught_up()?.restate_next(&mut cursor)? {}
+        let kept = self.lock_journal_caught_up()?.end_checkpoint(keep_old)?;
+        // Outside the journal's lock, as a segment on the volumes is copied to be set aside.
+        kept.iter().try_for_each(|name| self.files.set_aside(name))
     }
 
     /// The next record of a checkpoint, up to the one that ends it.
@@ -152,7 +152,8 @@ impl Committer<'_> {
     pub(super) fn write_checkpoint(&mut self) -> Result<()> {
         let mut cursor = Cursor::Basis;
         while self.restate_next(&mut cursor)? {}
-        self.end_checkpoint(false)
+        let kept = self.end_checkpoint(false)?;
+        locks::while_recovering(|| kept.iter().try_for_each(|name| self.meta.files.set_aside(name)))
     }
 
     /// What a checkpoint would take now, unless that is over `limit`.
@@ -176,30 +177,35 @@ impl Committer<'_> {
 
     fn restate(&mut self, batch: &Batch, role: Role) -> Result<()> {
         let end = self.append(batch, role)?;
-        self.close(batch, role, end)
+        let _indexer = self.meta.lock_indexer()?;
+        self.meta.db.apply(end, |index| {
+            index.close_batch(batch, role, end);
+            Ok(())
+        })
     }
 
-    fn end_checkpoint(&mut self, keep_old: bool) -> Result<()> {
+    /// Deletes the segments that it replaces, and returns those that are to be set aside instead.
+    fn end_checkpoint(&mut self, keep_old: bool) -> Result<Vec<String>> {
         let meta = self.meta;
         let pack_store = self.meta.pack_store();
-        let known = BTreeSet::from_iter(meta.summary().segments.iter().map(|(segment, _)| *segment));
+        let known = BTreeSet::from_iter(meta.files.segments().into_iter().map(|(segment, _)| segment));
         self.restate(&meta.restatement(Vec::new()), Role::Ends)?;
         match self.write_journal_parity() {
             // Only deleting the old segments makes room for the parity.
-            Ok(()) | Err(Error::Full) => self.save_index()?,
+            Ok(()) | Err(Error::Full) => meta.save_index()?,
             Err(error) => return Err(error),
         }
         // Held so that no rebuild is reading the old segments.
-        let tree = meta.lock_tree();
-        for segment in pack_store.list::<SegmentId>()?.range(..tree.summary().checkpoint_begun) {
+        let _db = meta.db.lock();
+        let mut kept = Vec::new();
+        for segment in pack_store.list::<SegmentId>()?.range(..self.journal.checkpoint_begun) {
             let name = segment.name();
-            // One that was away when the store was opened may have records that the checkpoint lacks.
-            let has_returned = !known.contains(segment)
-                && pack_store.remote_for(&name).is_none()
-                && pack_store.local_len(&name)? > Some(0);
-            if keep_old || has_returned { pack_store.set_aside(&name)? } else { pack_store.remove(&name)? }
+            // A segment that was away when the store was opened may have records that the checkpoint lacks.
+            let has_returned =
+                !known.contains(segment) && pack_store.is_local(&name) && pack_store.local_len(&name)? > Some(0);
+            if keep_old || has_returned { kept.push(name) } else { meta.files.delete(&name, Proof::Restated)? }
         }
-        Ok(())
+        Ok(kept)
     }
 }
 
@@ -208,11 +214,6 @@ fn basis(index: &Index) -> Vec<Change> {
     [Change::Settings(index.summary.settings.clone().into()), Change::Health(index.summary.health)]
         .into_iter()
         .chain(index.snapshots.values().cloned().map(Change::AddSnapshot))
-        .chain(
-            index
-                .packs
-                .iter()
-                .map(|(&pack, info)| Change::Grow(PackGrowth { pack, len: info.len, parity: info.parity })),
-        )
+        .chain(index.listing().packs.into_values().map(Change::Grow))
         .collect()
 }

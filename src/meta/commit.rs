@@ -1,101 +1,106 @@
-//! A commit: the pending changes go to the journal as one batch, and then to the index.
+//! A commit: the frozen changes go to the journal as one batch, and from there to the backlog.
 //!
 //! The caller has already made durable every frame that the changes refer to.
 
-use parking_lot::MutexGuard;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
+use super::backlog::{Unapplied, Written};
 use super::batch::{Batch, Change, Counters, Health};
-use super::index::{INDEX_FILE, Index};
 use super::item::Time;
 use super::journal::Journal;
-use super::pending::Cut;
-use super::record::{Position, Role};
-use super::state::Meta;
+use super::parts::Meta;
+use super::pending::Generation;
+use super::record::Role;
 use crate::error::{Error, Result};
-use crate::pack::frame::Placed;
-use crate::pack::{Access, PackGrowth, PackId};
-
-/// Changes applied to the index before other calls get a turn.
-const SLICE: usize = 256;
+use crate::locks::Guard;
+use crate::pack::{PackGrowth, PackId, Position};
 
 /// Room that was kept may turn out to be none, as on btrfs, and may then be kept again.
 const MAX_MOVES: usize = 16;
 
-/// What the packs gained since the last commit. All of it is durable.
-#[derive(Debug, Default)]
-pub struct Written {
-    pub growth: Vec<PackGrowth>,
-    pub chunks: Vec<Placed>,
-    pub next_chunk: u64,
-}
-
-/// The right to commit. While it is held and not committing, the index is between batches.
+/// The right to append to the journal.
 pub struct Committer<'a> {
     pub(super) meta: &'a Meta,
-    pub(super) journal: MutexGuard<'a, Journal>,
+    pub(super) journal: Guard<'a, Journal>,
 }
 
 impl Meta {
-    pub fn committer(&self) -> Committer<'_> {
+    #[track_caller]
+    pub fn lock_journal(&self) -> Committer<'_> {
         Committer { meta: self, journal: self.journal.lock() }
+    }
+
+    pub fn try_lock_journal(&self) -> Option<Committer<'_>> {
+        Some(Committer { meta: self, journal: self.journal.try_lock()? })
+    }
+
+    /// As [`Meta::lock_journal`], with an index that is sound and has every batch.
+    #[track_caller]
+    pub fn lock_journal_caught_up(&self) -> Result<Committer<'_>> {
+        // Most of the catching up is done while others can still commit.
+        let _urgency = self.urge_indexing();
+        self.catch_up()?;
+        self.catch_up()?;
+        let committer = self.lock_journal();
+        self.catch_up()?;
+        self.query(|_| Ok(()))?;
+        Ok(committer)
     }
 }
 
 impl Committer<'_> {
-    pub fn cut(&self) -> Cut {
-        self.meta.state.lock().pending.cut()
+    pub fn end(&self) -> Position {
+        self.meta.db.durable()
     }
 
-    /// Commits a cut, followed by `events`. If it fails, the cut's changes are still pending.
-    pub fn commit(&mut self, cut: Cut, written: &Written, events: Vec<Change>) -> Result<()> {
-        self.meta.pack_store().require_writable()?;
-        let repairs = self.meta.pack_store().uncounted_repairs();
-        let batch = self.gather(cut.changes, written, events, repairs);
-        if batch.changes.is_empty() {
-            return Ok(());
-        }
-        let end = self.append(&batch, Role::Plain)?;
-        self.meta.pack_store().repairs_counted(repairs);
-        self.meta.state.lock().names.note(&batch, end.number);
-        let is_upkeep = |change: &Change| matches!(change, Change::Grow(_) | Change::DropPack(_) | Change::Health(_));
-        self.meta.state.lock().is_edited |= !batch.changes.iter().all(is_upkeep);
+    /// Whether the journal has the changes of `generation`.
+    pub fn has(&self, generation: Generation) -> bool {
+        self.journal.generation >= Some(generation)
+    }
 
-        let (growth, rest) =
-            batch.changes.split_at(batch.changes.iter().take_while(|change| matches!(change, Change::Grow(_))).count());
-        // On a full disk the index's log must not take the room that reclaiming needs.
-        let has_room = self.meta.reserve().has_room(0) && self.meta.pack_store().disk().max_file_bytes() == u64::MAX;
-        self.apply(end, |index| {
-            index.set_spilling(has_room)?;
-            index.open_batch(&batch);
-            growth.iter().try_for_each(|change| index.apply(change))
-        })?;
-        for chunks in written.chunks.chunks(SLICE / 4) {
-            self.apply(end, |index| chunks.iter().try_for_each(|chunk| index.place_chunk(chunk)))?;
+    /// Commits the frozen changes, which end with `generation`, followed by `events`. It takes the chunks
+    /// out of `written`. If it fails, they stay there, and the changes stay frozen.
+    pub fn commit(&mut self, generation: Generation, written: &mut Written, events: Vec<Change>) -> Result<()> {
+        let meta = self.meta;
+        meta.pack_store().require_writable()?;
+        let repairs = meta.pack_store().findings.uncounted_repairs();
+        let batch = self.gather(written, events, repairs);
+        if !batch.changes.is_empty() {
+            let end = match self.append(&batch, Role::Plain) {
+                Ok(end) => end,
+                Err(error) => {
+                    meta.lock_tree().state.pending.put_back(batch.changes);
+                    return Err(error);
+                }
+            };
+            meta.pack_store().findings.repairs_counted(repairs);
+            meta.names.lock().note(&batch, end.number);
+            let is_upkeep =
+                |change: &Change| matches!(change, Change::Grow(_) | Change::DropPack(_) | Change::Health(_));
+            meta.is_edited.fetch_or(!batch.changes.iter().all(is_upkeep), Ordering::Relaxed);
+            meta.backlog.push(Unapplied { batch, chunks: std::mem::take(&mut written.chunks), generation, end });
         }
-        for changes in rest.chunks(SLICE) {
-            self.apply(end, |index| changes.iter().try_for_each(|change| index.apply(change)))?;
-        }
-        self.close(&batch, Role::Plain, end)?;
-        for changes in rest.chunks(4 * SLICE) {
-            self.meta.state.lock().pending.retire(changes, cut.clock);
-        }
-        if let Err(error) = self.save_index_in_time() {
-            log::warn!("the index is behind the journal: {error}");
-        }
+        self.journal.generation = Some(generation);
         Ok(())
     }
 
-    fn gather(&self, tree: Vec<Change>, written: &Written, events: Vec<Change>, repairs: u64) -> Batch {
-        let state = self.meta.state.lock();
-        let index = &state.index;
+    /// What the journal has last recorded, which the index may not have yet.
+    pub fn health(&self) -> Health {
+        self.journal.health
+    }
+
+    fn gather(&self, written: &Written, events: Vec<Change>, repairs: u64) -> Batch {
+        let files = &self.meta.files;
         let time = Time::now();
-        let is_news = |growth: &&PackGrowth| growth.len > index.packs.get(&growth.pack).map_or(0, |pack| pack.len);
-        let mut changes: Vec<Change> =
-            written.growth.iter().filter(is_news).copied().map(Change::Grow).chain(tree).chain(events).collect();
+        let is_news = |growth: &&PackGrowth| growth.len > files.pack(growth.pack).map_or(0, |pack| pack.len);
+        let mut changes = Vec::from_iter(written.growth.iter().filter(is_news).copied().map(Change::Grow));
+        let mut tree = self.meta.lock_tree();
+        changes.extend(tree.state.pending.take_frozen().into_iter().chain(events));
         if repairs > 0 {
             let health = match changes.pop_if(|change| matches!(change, Change::Health(_))) {
                 Some(Change::Health(health)) => health,
-                _ => index.summary.health,
+                _ => self.health(),
             };
             changes.push(Change::Health(Health {
                 repairs: health.repairs + repairs,
@@ -103,46 +108,47 @@ impl Committer<'_> {
                 ..health
             }));
         }
-        let Counters { last_pack, epoch, .. } = index.summary.next;
-        let last_pack = written.growth.iter().map(|growth| growth.pack).fold(last_pack, PackId::max);
-        Batch { time, next: Counters { inode: state.next_inode, chunk: written.next_chunk, last_pack, epoch }, changes }
-    }
-
-    /// Fails unless the index is sound and has every batch, as what is committed next builds on it.
-    pub fn require_index(&self) -> Result<()> {
-        self.meta.query(|_| Ok(()))
+        let last_pack = written.growth.iter().map(|growth| growth.pack).fold(files.last_pack(), PackId::max);
+        let next =
+            Counters { inode: tree.next_inode(), chunk: written.next_chunk, last_pack, epoch: self.journal.epoch };
+        Batch { time, next, changes }
     }
 
     pub(super) fn append(&mut self, batch: &Batch, role: Role) -> Result<Position> {
+        let meta = self.meta;
         let parity = self.parity();
         let mut moves = 0..MAX_MOVES;
         let end = loop {
-            match self.journal.append(batch, role, parity, self.meta.reserve()) {
+            match self.journal.append(batch, role, parity, meta.reserve()) {
                 Err(Error::Full) if moves.next().is_some() => self.make_room(self.journal.room_for(batch)?)?,
                 appended => break appended?,
             }
         };
-        self.meta.source.witness_commit(end);
-        self.meta.reserve().note_commit();
-        self.meta.state.lock().durable = end;
+        meta.witness().note_commit(end);
+        meta.reserve().note_commit();
+        meta.db.note_durable(end);
+        self.follow(batch, role, end);
         Ok(end)
     }
 
-    /// Applies part of the batch that ends at `end`, unless a new index has replayed all of it.
-    fn apply(&self, end: Position, mut part: impl FnMut(&mut Index) -> Result<()>) -> Result<()> {
-        let mut state = self.meta.state.lock();
-        let applied =
-            self.meta.on_index(&mut state, |index, _| if index.summary.position == end { Ok(()) } else { part(index) });
-        state.is_broken |= applied.is_err();
-        MutexGuard::unlock_fair(state);
-        applied
-    }
-
-    pub(super) fn close(&self, batch: &Batch, role: Role, end: Position) -> Result<()> {
-        self.apply(end, |index| {
-            index.close_batch(batch, role, end);
-            Ok(())
-        })
+    /// Brings all that is known without the index up to a record.
+    fn follow(&mut self, batch: &Batch, role: Role, end: Position) {
+        let meta = self.meta;
+        let journal = &mut *self.journal;
+        meta.files.follow(|files| {
+            for change in &batch.changes {
+                match change {
+                    Change::Grow(growth) => files.grow(*growth),
+                    Change::DropPack(pack) => drop(files.packs.remove(pack)),
+                    Change::AddSnapshot(snapshot) => journal.epoch = journal.epoch.max(snapshot.epoch.next()),
+                    Change::Settings(settings) => meta.settings.store(Arc::new((**settings).clone())),
+                    Change::Health(health) => journal.health = *health,
+                    Change::Put(..) | Change::Remove(_) | Change::Restate(_) | Change::DropSnapshot(_) => {}
+                }
+            }
+            files.last_pack = batch.next.last_pack;
+            role.extend(&mut files.segments, &mut journal.checkpoint_begun, end);
+        });
     }
 
     pub(super) fn parity(&self) -> u8 {
@@ -160,71 +166,5 @@ impl Committer<'_> {
     pub fn close_segment(&mut self) -> Result<()> {
         let parity = self.parity();
         self.meta.reserve().spend(|| self.journal.close(parity, self.meta.reserve()))
-    }
-
-    /// Saves the index before that takes more than the reserve is sure to have.
-    fn save_index_in_time(&self) -> Result<()> {
-        let bytes = self.meta.query(|index| index.save_bytes())?;
-        if bytes > self.meta.reserve().covers_bytes() { self.save_index() } else { Ok(()) }
-    }
-
-    /// Saves the index if the disk has room. If not, the journal still has everything.
-    pub fn save_index(&self) -> Result<()> {
-        if self.meta.pack_store().access() == Access::ReadOnly {
-            return Ok(());
-        }
-        let saved = self.meta.query(|index| {
-            if index.is_shadow {
-                index.save()?;
-                self.bring_back(index)?;
-            } else if index.unsaved_rows() > 0 && self.has_room_for(index)? {
-                index.save()?;
-            }
-            Ok((!index.is_shadow && index.unsaved_rows() == 0).then_some(index.summary.position.number))
-        })?;
-        saved.inspect(|&record| self.meta.witness(record));
-        Ok(())
-    }
-
-    fn has_room_for(&self, index: &Index) -> Result<bool> {
-        let log_bytes = index.save_bytes()?;
-        let limit = self.meta.pack_store().disk().max_file_bytes();
-        Ok(index.file_bytes()?.max(log_bytes) < limit && self.meta.reserve().can_afford(log_bytes))
-    }
-
-    /// Puts an index that is in the shadow back on the store's disk, once that has room for it.
-    fn bring_back(&self, index: &mut Index) -> Result<()> {
-        let disk = self.meta.pack_store().disk();
-        let bytes = index.file_bytes()?;
-        if index.is_frozen() || !self.meta.reserve().has_room(bytes) || bytes >= disk.max_file_bytes() {
-            return Ok(());
-        }
-        index.fold_all()?;
-        match index.copy_to(disk) {
-            Ok(on_disk) => {
-                *index = on_disk;
-                self.meta.pack_store().note_replaced(INDEX_FILE);
-            }
-            Err(error) => {
-                log::info!("the index stays in temporary files: {error}");
-                Index::discard_draft(&**disk);
-            }
-        }
-        Ok(())
-    }
-
-    /// Takes the slack out of the index, if there is much and the disk has room for a copy.
-    pub fn pack_index(&self) -> Result<()> {
-        self.meta.query(|index| match index.worth_packing()? {
-            Some(bytes) if self.has_room_for(index)? && self.meta.reserve().can_afford(bytes + index.save_bytes()?) => {
-                index.pack_tight()
-            }
-            _ => Ok(()),
-        })
-    }
-
-    /// Marks the store as closed in good order. Nothing may be committed afterwards.
-    pub fn leave(&self) -> Result<()> {
-        self.meta.query(|index| if index.unsaved_rows() == 0 { index.tidy() } else { Ok(()) })
     }
 }

@@ -2,22 +2,15 @@
 //!
 //! The counts of the index prove that nothing needs a file only while none of that is so.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use super::index::{ChunkRow, Index, Need};
 use super::item::Mark;
-use super::state::Meta;
+use super::parts::Meta;
 use crate::error::Result;
 use crate::pack::frame::{self, HEADER_BYTES, Header, Placed};
-use crate::pack::{ChunkId, Examined, FileId, PackId, Place};
-
-/// Whether the user has given up on what is missing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Loss {
-    Refused,
-    Accepted,
-}
+use crate::pack::{Examined, FileId, PackId, Place};
 
 #[derive(Clone, Debug, Default)]
 pub struct Doubt {
@@ -42,18 +35,13 @@ pub enum Retry {
     Seldom = 10_000,
 }
 
-/// For each such pack: its length, when it was last read, and how long that took.
-pub(super) type Attempts = BTreeMap<PackId, (Option<u64>, Instant, Duration)>;
-
 impl Meta {
     /// Looks at the length of every pack.
     pub fn doubt(&self) -> Result<Doubt> {
-        let mut tree = self.lock_tree();
-        let has_lost_chunks = tree.summary().totals.unlocated > 0 || !tree.marked(Mark::LostChunk, 0, 1)?.is_empty();
-        let packs = tree.packs().clone();
-        drop(tree);
+        let has_lost_chunks =
+            self.summary().totals.unlocated > 0 || !self.lock_tree().marked(Mark::LostChunk, 0, 1)?.is_empty();
         let mut absent = BTreeSet::new();
-        for (pack, info) in packs {
+        for (pack, info) in self.files.listing().packs {
             absent.extend((self.pack_store().len_of(&pack.name())? < Some(info.len)).then_some(pack));
         }
         Ok(Doubt { absent, has_lost_chunks })
@@ -70,7 +58,7 @@ impl Meta {
     pub fn has_needed_chunks(&self, pack: PackId) -> Result<bool> {
         let (file, chunks) = self.survey_file(pack)?;
         for chunk in &chunks {
-            if self.query(|index| index.chunk(chunk.entry.id))?.refs.need() != Need::None {
+            if self.chunks.row(chunk.entry.id)?.refs.need() != Need::None {
                 return Ok(true);
             }
         }
@@ -79,12 +67,12 @@ impl Meta {
 
     /// Those of `copies` that stand for a chunk which the store may need, and cannot find where it should be.
     pub fn lacking(&self, doubt: &Doubt, copies: &[Placed]) -> Result<Vec<Placed>> {
-        let unknown_below = self.query(|index| index.bases_unknown_below())?;
+        let unknown_below = self.chunks.incomplete_below()?;
         let mut lacking = Vec::new();
         let mut frames = HashMap::new();
         for copy in copies {
             let id = copy.entry.id;
-            let ChunkRow { location, refs } = self.query(|index| index.chunk(id))?;
+            let ChunkRow { location, refs } = self.chunks.row(id)?;
             let is_lacking = match location {
                 _ if refs.need() == Need::None && id >= unknown_below => false,
                 None => true,
@@ -133,10 +121,11 @@ impl Meta {
                 continue;
             }
             self.pack_store().reopen_files();
-            let found = self.source.survey(pack, 0..len.min(crate::codes::parity::MAX_DATA_LEN as u64))?;
+            let found = self.db.source.survey(pack, 0..len.min(crate::codes::parity::MAX_DATA_LEN as u64))?;
             attempts.insert(pack, (found_len, Instant::now(), started.elapsed()));
-            let _between_batches = self.committer();
-            has_found |= self.query(|index| {
+            // A reclaim holds the journal from its last look at a pack until it has dropped that.
+            let _committer = self.lock_journal_caught_up()?;
+            has_found |= self.edit_index(|index| {
                 let is_still_there = index.packs.contains_key(&pack);
                 let mut is_news = false;
                 for chunk in found.chunks.iter().filter(|_| is_still_there) {
@@ -149,11 +138,6 @@ impl Meta {
             })?;
         }
         Ok(has_found)
-    }
-
-    /// Below this id no chunk may be given up, whatever its counts say.
-    pub fn bases_unknown_below(&self) -> Result<ChunkId> {
-        self.query(|index| index.bases_unknown_below())
     }
 }
 

@@ -6,10 +6,13 @@
 
 use std::sync::Arc;
 
-use super::batch::Batch;
-use super::index::INDEX_FILE;
-use super::record::{self, Position, Role};
+use super::batch::{Batch, Health};
+use super::index::{INDEX_FILE, Summary};
+use super::item::Epoch;
+use super::pending::Generation;
+use super::record::{self, Role};
 use crate::error::{Error, Result};
+use crate::pack::Position;
 use crate::pack::{Appender, FileId, NoParity, PackStore, Purpose, Reserve, SegmentId, StoreId, Tail};
 
 const SEGMENT_BYTES: u64 = 4 << 20;
@@ -17,7 +20,6 @@ const SEGMENT_BYTES: u64 = 4 << 20;
 pub struct Journal {
     pack_store: Arc<PackStore>,
     store: StoreId,
-    generation: u32,
     /// After the last durable record.
     end: Position,
     /// The highest id in use.
@@ -28,27 +30,30 @@ pub struct Journal {
     without_parity: NoParity,
     /// Whether the last append failed. Its record may have reached the open segment all the same.
     has_failed: bool,
+    // What the next batch builds on. The index has the same once it has caught up.
+    pub epoch: Epoch,
+    pub health: Health,
+    pub checkpoint_begun: SegmentId,
+    /// The last generation of changes that it was given.
+    pub generation: Option<Generation>,
 }
 
 impl Journal {
-    pub fn new(
-        pack_store: Arc<PackStore>,
-        store: StoreId,
-        generation: u32,
-        end: Position,
-        newest: SegmentId,
-        is_resumable: bool,
-    ) -> Self {
+    /// Goes on from where an index of all of it ends.
+    pub fn new(pack_store: Arc<PackStore>, summary: &Summary, newest: SegmentId, is_resumable: bool) -> Self {
         Self {
             pack_store,
-            store,
-            generation,
-            end,
+            store: summary.store,
+            end: summary.position,
             newest,
             is_resumable,
             open: None,
             without_parity: NoParity::default(),
             has_failed: false,
+            epoch: summary.next.epoch,
+            health: summary.health,
+            checkpoint_begun: summary.checkpoint_begun,
+            generation: None,
         }
     }
 
@@ -65,7 +70,7 @@ impl Journal {
     /// Begins a segment in kept room that holds `bytes`, if there is any, and returns the size of that.
     pub fn move_into_room(&mut self, bytes: u64, parity: u8, reserve: &Reserve) -> Result<Option<u64>> {
         self.close(parity, reserve)?;
-        self.newest = self.newest.next(self.generation);
+        self.newest = self.newest.next(self.pack_store.generation());
         let name = self.newest.name();
         if !reserve.provide(&name, Purpose::Journal, bytes)? {
             return Ok(None);
@@ -110,7 +115,7 @@ impl Journal {
         {
             return Ok((self.end.segment, file));
         }
-        self.newest = self.newest.next(self.generation);
+        self.newest = self.newest.next(self.pack_store.generation());
         Ok((self.newest, Appender::create(&self.pack_store, self.newest.name())?))
     }
 

@@ -5,14 +5,15 @@
 
 use std::collections::BTreeSet;
 
-use super::commit::Written;
-use super::doubt::{Doubt, Loss};
+use super::backlog::Written;
+use super::doubt::Doubt;
 use super::journal;
-use super::pending::Cut;
-use super::state::Meta;
+use super::load::Loss;
+
+use super::parts::Meta;
 use crate::error::{Doing, Error, Result};
 use crate::pack::frame::{self, Placed};
-use crate::pack::{Access, FileId, PackGrowth, PackId, SegmentId, Tail};
+use crate::pack::{FileId, PackGrowth, PackId, Proof, SegmentId, Tail};
 use crate::volume::local::{Open, PAGE_BYTES};
 
 /// On a full disk so many of the newest packs may be waiting for their parity.
@@ -30,24 +31,13 @@ fn unless_prevented(outcome: Result<()>) -> Result<()> {
 }
 
 impl Meta {
-    /// The files of packs that the store does not have: those that it has dropped, and those that
-    /// were written after its last commit.
-    pub fn strays(&self) -> Result<(Vec<PackId>, Vec<PackId>)> {
-        let listed = self.pack_store().list_everywhere::<PackId>()?;
-        // No batch is then half applied, with a new pack counted and not yet named.
-        let _between_batches = self.committer();
-        let tree = self.lock_tree();
-        let unnamed = listed.into_iter().filter(|pack| !tree.packs().contains_key(pack));
-        Ok(unnamed.partition(|&pack| pack <= tree.summary().next.last_pack))
-    }
-
     /// Deletes the files of dropped packs, but for those that may have the only copy of a chunk.
     pub fn clear_dropped(&self, dropped: &[PackId], loss: Loss) -> Result<()> {
         if dropped.is_empty() {
             return Ok(());
         }
         // If the journal were lost, a stale index would name the packs that are removed next.
-        self.committer().save_index()?;
+        self.save_index()?;
         let doubt = self.doubt()?;
         let clear = |pack: PackId| -> Result<()> {
             let is_of_value = doubt.exists() && {
@@ -55,8 +45,8 @@ impl Meta {
                 file.unread.is_some() || !self.lacking(&doubt, &chunks)?.is_empty()
             };
             match (is_of_value, loss) {
-                (false, _) => self.pack_store().remove(&pack.name()),
-                (true, Loss::Accepted) => self.pack_store().set_aside(&pack.name()),
+                (false, _) => self.files.delete(&pack.name(), Proof::Dropped),
+                (true, Loss::Accepted) => self.files.set_aside(&pack.name()),
                 (true, Loss::Refused) => {
                     log::warn!("{} is no longer part of the store, and stays as it may hold lost data", pack.name());
                     Ok(())
@@ -69,19 +59,18 @@ impl Meta {
     /// Whether what lies beyond the journal's end was committed once, so that no crash explains it.
     pub(super) fn has_gone_further(&self) -> Result<bool> {
         let pack_store = self.pack_store();
-        let tree = self.lock_tree();
-        let end = tree.summary().position;
-        let last_named = tree.summary().next.last_pack;
-        if self.source.has_committed_after(end) {
+        let end = self.db.durable();
+        let last_named = self.files.last_pack();
+        if self.witness().has_committed_after(end) {
             return Ok(true);
         }
         let Some(newest) = pack_store.list::<PackId>()?.pop_last().filter(|&pack| pack >= last_named) else {
             return Ok(false);
         };
-        let named_len = tree.packs().get(&newest).map_or(if newest == last_named { u64::MAX } else { 0 }, |it| it.len);
+        let named_len = self.files.pack(newest).map_or(if newest == last_named { u64::MAX } else { 0 }, |it| it.len);
         // A pack that is not full gets its parity after a commit.
         let is_beyond = |len: u64| len > named_len && len < self.reserve().pack_bytes();
-        let covered = pack_store.remote_for(&newest.name()).is_none().then(|| pack_store.covered_len(&newest.name()));
+        let covered = pack_store.is_local(&newest.name()).then(|| pack_store.covered_len(&newest.name()));
         Ok(covered.transpose()?.flatten().is_some_and(is_beyond))
     }
 
@@ -92,28 +81,32 @@ impl Meta {
         let name = pack.name();
         let has_more = pack_store.len_of(&name)? > Some(len)
             && self.survey_file(pack)?.1.iter().any(|chunk| chunk.place.offset >= len);
-        if has_more { pack_store.set_aside(&name) } else { pack_store.remove(&name) }
+        if has_more { self.files.set_aside(&name) } else { self.files.delete(&name, Proof::Dropped) }
     }
 
     /// Deals with all that lies beyond the journal's end. `is_crash` says that a crash explains it.
     pub(super) fn clear_leftovers(&self, is_crash: bool) -> Result<()> {
         let pack_store = self.pack_store();
-        let (dropped, mut unwritten) = self.strays()?;
+        let (dropped, mut unwritten) = self.files.strays()?;
         let taken = self.take_in(&unwritten)?;
-        if pack_store.access() == Access::ReadOnly {
+        if !pack_store.is_writable() {
             return Ok(());
         }
         unwritten.retain(|pack| !taken.contains(pack));
         // What a mirroring that was cut short has left is all in its source.
-        let is_mirror = pack_store.remote().is_some_and(|remote| remote.manifest().mirrored.is_some());
+        let is_mirror = pack_store.is_mirror();
         for name in unwritten.into_iter().map(PackId::name) {
             let is_explained = pack_store.local_len(&name)?.map_or(is_mirror, |len| is_crash || len == 0);
-            unless_prevented(if is_explained { pack_store.remove(&name) } else { pack_store.set_aside(&name) })?;
+            unless_prevented(if is_explained {
+                self.files.delete(&name, Proof::NeverCommitted)
+            } else {
+                self.files.set_aside(&name)
+            })?;
         }
         let end = self.summary().position.segment;
         let unpublished = &pack_store.list_everywhere::<SegmentId>()? - &pack_store.list()?;
         for segment in unpublished.into_iter().filter(|&segment| segment > end && !is_mirror) {
-            unless_prevented(pack_store.set_aside(&segment.name()))?;
+            unless_prevented(self.files.set_aside(&segment.name()))?;
         }
         self.clear_dropped(&dropped, Loss::Refused)
     }
@@ -122,15 +115,12 @@ impl Meta {
     /// holds a chunk which the store lacks. A reclaim has then moved the chunk there.
     fn take_in(&self, unwritten: &[PackId]) -> Result<BTreeSet<PackId>> {
         let pack_store = self.pack_store();
-        let tree = self.lock_tree();
-        let next = tree.summary().next;
-        let parity = tree.summary().settings.parity;
-        let last = tree.packs().get(&next.last_pack).map(|info| (next.last_pack, info.len));
-        drop(tree);
+        let next = self.summary().next;
+        let parity = self.settings().parity;
+        let last = self.files.pack(next.last_pack).map(|file| (file.pack, file.len));
         let mut beyond = Vec::new();
         for (pack, start) in last.into_iter().chain(unwritten.iter().map(|&pack| (pack, 0))) {
-            let is_longer =
-                pack_store.remote_for(&pack.name()).is_none() && pack_store.local_len(&pack.name())? > Some(start);
+            let is_longer = pack_store.is_local(&pack.name()) && pack_store.local_len(&pack.name())? > Some(start);
             beyond.extend(is_longer.then_some((pack, start)));
         }
         let doubt = if beyond.is_empty() { Doubt::default() } else { self.doubt()? };
@@ -143,8 +133,8 @@ impl Meta {
             if lacking.is_empty() || self.contradicts(&found.chunks)? {
                 continue;
             }
-            if pack_store.access() == Access::ReadOnly {
-                self.query(|index| lacking.iter().try_for_each(|chunk| index.place_chunk(chunk)))?;
+            if !pack_store.is_writable() {
+                self.edit_index(|index| lacking.iter().try_for_each(|chunk| index.place_chunk(chunk)))?;
                 continue;
             }
             log::warn!("{} has data that is missing elsewhere, and becomes part of the store", pack.name());
@@ -158,7 +148,10 @@ impl Meta {
             written.chunks.extend(found.chunks);
         }
         if !written.growth.is_empty() {
-            self.committer().commit(Cut::default(), &written, Vec::new())?;
+            let mut committer = self.lock_journal();
+            let generation = self.lock_tree().freeze();
+            committer.commit(generation, &mut written, Vec::new())?;
+            self.catch_up()?;
         }
         Ok(written.growth.iter().map(|growth| growth.pack).collect())
     }
@@ -166,7 +159,7 @@ impl Meta {
     /// Whether any of these has the id of another chunk, as in a copy of the store that went its own way.
     fn contradicts(&self, chunks: &[Placed]) -> Result<bool> {
         for chunk in chunks {
-            let location = self.query(|index| index.chunk(chunk.entry.id))?.location;
+            let location = self.chunks.row(chunk.entry.id)?.location;
             if location.is_some_and(|location| location.hash != chunk.entry.hash) {
                 return Ok(true);
             }
@@ -176,13 +169,12 @@ impl Meta {
 
     /// Gives the newest packs the parity that they lack, and after a crash cuts off what was not committed.
     pub(super) fn recover_packs(&self, is_crash: bool) -> Result<()> {
-        let newest =
-            Vec::from_iter(self.packs().iter().rev().take(MAX_PACKS_WITHOUT_PARITY).map(|(id, info)| (*id, *info)));
+        let newest = self.files.listing().packs.into_iter().rev().take(MAX_PACKS_WITHOUT_PARITY);
         let tail = if is_crash { Tail::Cut } else { Tail::Keep };
-        for (at, (pack, info)) in newest.into_iter().enumerate() {
+        for (at, (pack, info)) in newest.enumerate() {
             // Only the newest can have a tail.
             if at > 0
-                && (self.pack_store().remote_for(&pack.name()).is_some()
+                && (!self.pack_store().is_local(&pack.name())
                     || self.pack_store().covered_len(&pack.name())? == Some(info.len))
             {
                 continue;
@@ -200,11 +192,13 @@ impl Meta {
         let listed = self.pack_store().list::<SegmentId>()?;
         if is_crash && listed.first().is_some_and(|&oldest| oldest < first) {
             // Until it is saved, the index needs those to catch up.
-            self.committer().save_index()?;
+            self.save_index()?;
         }
         for segment in listed {
-            if segment > summary.position.segment || (is_crash && segment < first) {
-                self.pack_store().remove(&segment.name())?;
+            if segment > summary.position.segment {
+                self.files.delete(&segment.name(), Proof::NeverCommitted)?;
+            } else if is_crash && segment < first {
+                self.files.delete(&segment.name(), Proof::Restated)?;
             }
         }
         let tail = journal::tail(self.pack_store(), self.reserve());

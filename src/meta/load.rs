@@ -4,14 +4,20 @@
 //! from it. Where that would destroy a state which may be the right one, a writer is refused before
 //! anything is changed. In the usual case only the records after the index's last save are read.
 
-use super::chain::{Chain, Reader};
-use super::doubt::Loss;
+use super::chain::Reader;
+
 use super::index::Index;
-use super::record::Position;
 use super::replay::{Site, Source};
 use crate::error::{Error, Result};
-use crate::pack::{Access, FileId, PackId, SegmentId};
-use crate::volume::VolumeError;
+use crate::pack::Position;
+use crate::pack::{FileId, PackId, SegmentId};
+
+/// Whether the user has given up on what is missing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    Refused,
+    Accepted,
+}
 
 pub(super) struct Loaded {
     pub index: Index,
@@ -33,18 +39,18 @@ pub(super) struct Findings {
 }
 
 pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
-    let is_writer = source.pack_store.access() == Access::ReadWrite;
+    let is_writer = source.pack_store.is_writable();
     if is_writer {
-        source.require_latest_volumes()?;
+        source.witness.require_latest_manifest()?;
     }
     let mut reader = source.reader()?;
     let behind = |reader: &mut Reader<'_>, end: Position| -> Result<Option<String>> {
         let unreadable = reader.unreadable_after(end)?.map(|segment| format!("{} cannot be read", segment.name()));
         // A segment that is lost leaves other files in its folder.
-        let is_away = source.has_committed_after(end)
+        let is_away = source.witness.has_committed_after(end)
             && source.pack_store.disk().list(SegmentId::FOLDER).is_ok_and(|names| names.is_empty());
         let away = is_away.then(|| "its folder is empty, and the index lacks the last commits".to_owned());
-        match unreadable.or_else(|| source.evidence_beyond(end)).or(away) {
+        match unreadable.or_else(|| source.witness.evidence_beyond(end)).or(away) {
             Some(why) if is_writer && loss == Loss::Refused => Err(Error::JournalBehind(why)),
             why => Ok(why),
         }
@@ -64,7 +70,9 @@ pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
         Err(error) => return Err(error),
     };
     let chain = reader.newest_chain(u64::MAX)?;
-    let is_superseded = saved.as_ref().map_or(Ok(false), |index| is_superseded(source, &reader, index, chain))?;
+    let is_superseded = saved.as_ref().map_or(Ok(false), |index| {
+        source.witness.is_superseded(index.summary.position.segment, &reader.segments, chain.map(|chain| chain.end))
+    })?;
     let mut findings = Findings::default();
     let index = match (saved, chain) {
         (Ok(index), _) if !is_superseded && chain.is_none_or(|it| it.end.number <= index.summary.position.number) => {
@@ -81,7 +89,7 @@ pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
         (saved, Some(chain)) => {
             findings.behind = behind(&mut reader, chain.end)?;
             // A full disk can keep the index from being saved before a checkpoint deletes the way from it.
-            let was_only_late = saved.as_ref().is_ok_and(|index| source.is_last_saved(index.summary.position));
+            let was_only_late = saved.as_ref().is_ok_and(|index| source.witness.is_last_saved(index.summary.position));
             let why = saved.err().unwrap_or_else(|| "it is older than the journal".to_owned());
             if is_superseded {
                 log::info!("another machine has written to the volumes; making the index anew");
@@ -117,36 +125,20 @@ fn is_confirmed(source: &Source, reader: &mut Reader<'_>, index: &Index) -> Resu
     Ok(!reader.is_broken_at(index.summary.position)? && reader.holds(index.summary.position)?)
 }
 
-/// Whether another writer has taken the volumes elsewhere, so that the index is no spare for their
-/// journal, however far it reaches. It fails if the journal may only seem to be behind the index.
-fn is_superseded(source: &Source, reader: &Reader<'_>, index: &Index, chain: Option<Chain>) -> Result<bool> {
-    let Some(remote) = source.pack_store.remote() else { return Ok(false) };
-    let segment = index.summary.position.segment;
-    let is_left_behind = !reader.segments.contains(&segment) && remote.has_writer_after(segment);
-    let is_whole_there = |chain: Chain| remote.covers(&segment.name()) && source.evidence_beyond(chain.end).is_none();
-    if chain.is_some_and(|chain| is_left_behind || is_whole_there(chain)) {
-        return Ok(true);
-    }
-    remote.require_overview(&segment.name()).map(|()| false)
-}
-
 /// Fails if an index that is ahead of the journal is ahead of the other files too. Those have then
 /// been put back from a copy, which writing the journal anew would ruin. `older_end` is the end of
 /// a journal that is a whole, older state.
 fn require_files_of(source: &Source, reader: &Reader<'_>, index: &Index, older_end: Option<Position>) -> Result<()> {
     let pack_store = &source.pack_store;
-    if let Some(remote) = pack_store.remote() {
-        // A segment that is lost from the folder leaves its parity there.
-        let is_nowhere =
-            |&(segment, _): &(_, u64)| !reader.segments.contains(&segment) && !remote.covers(&segment.name());
-        let is_older = remote.manifest_number().is_some() && index.summary.segments.iter().any(is_nowhere);
-        return if is_older { Err(VolumeError::OlderThanFolder.into()) } else { Ok(()) };
+    let segments = index.summary.segments.iter().map(|&(segment, _)| segment);
+    if let Some(verdict) = source.witness.judge_by_manifest(segments.filter(|it| !reader.segments.contains(it))) {
+        return verdict;
     }
     let Some(older_end) = older_end else { return Ok(()) };
     let was_dropped = |pack: &PackId| *pack <= index.summary.next.last_pack && !index.packs.contains_key(pack);
     let mut is_older = pack_store.list()?.iter().any(was_dropped);
     // Beside a note that is newer than the journal, a missing pack is just missing.
-    if source.evidence_beyond(older_end).is_none() {
+    if source.witness.evidence_beyond(older_end).is_none() {
         for (pack, info) in &index.packs {
             is_older |= pack_store.len_of(&pack.name())? < Some(info.len);
         }

@@ -1,21 +1,27 @@
-//! The namespace and the chunk catalogue: the journal that is their truth, and the index of it.
+//! The journal, and what is known from it: the namespace, the chunk index and the settings.
 //!
 //! A change lives in memory until a commit appends it to the journal. Only then is it applied to
 //! the index, which therefore never knows more than the journal does, and can be rebuilt at any
-//! moment without losing anything.
+//! moment without losing anything. Until it is applied, the copy in memory hides what the index says.
 
+mod all_names;
 mod audit;
+mod backlog;
 mod batch;
 mod chain;
 mod checkpoint;
+mod chunk_index;
 mod commit;
+mod database;
 mod doubt;
 mod index;
+mod indexer;
 mod item;
 mod journal;
 mod leftovers;
 mod load;
 mod names;
+mod parts;
 mod pending;
 pub mod record;
 mod recover;
@@ -23,21 +29,23 @@ mod relocate;
 mod replay;
 mod room;
 mod settings;
-mod state;
 mod tree;
-mod witness;
+mod unindexed;
 
+pub use backlog::Written;
 #[cfg(any(test, feature = "fuzz"))]
 pub use batch::Batch;
 pub use batch::{Change, Health, Row, Snapshot};
 pub use checkpoint::Slack;
-pub use commit::{Committer, Written};
-pub use doubt::{Doubt, Loss, Retry};
+pub use commit::Committer;
+pub use doubt::{Doubt, Retry};
 pub use index::{ChunkRow, INDEX_FILE, Index, Location, NameCursor, Need, Order, PackInfo, Summary, Totals, WAL_FILE};
+pub use indexer::Indexer;
 pub use item::{Entry, Epoch, Extent, Inode, InodeId, Item, Key, Kind, MAX_EXTENT_BYTES, Mark, Time, View, Xattrs};
-pub use pending::Cut;
+pub use load::Loss;
+pub use parts::Meta;
+pub use pending::Generation;
 pub use recover::{Opening, find_store_id};
 pub use settings::{Keep, Publication, Settings};
-pub use state::Meta;
 pub use tree::Tree;
-pub use witness::last_manifest;
+pub use unindexed::Whereabouts;

@@ -1,4 +1,8 @@
 //! Changes to the live tree that the index does not have yet. They hide what the index says.
+//!
+//! Changes belong to generations. One is open, and takes every new change. A commit freezes it, and
+//! waits for the file data that was on its way at that instant, which still joins it. It then goes
+//! to the journal as one batch, and each of its changes is forgotten here when the index has it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
@@ -6,13 +10,20 @@ use std::ops::RangeInclusive;
 use super::batch::Change;
 use super::item::{Entry, InodeId, Item, Key};
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Generation(u64);
+
 #[derive(Debug, Default)]
-pub struct Pending {
+pub(super) struct Pending {
+    /// The newest version of each item, whatever its generation.
     items: BTreeMap<Key, Version>,
     /// The slot of each entry in `items`, by its folder and name.
     names: HashMap<(InodeId, Vec<u8>), i64>,
-    /// Counts changes.
-    clock: u64,
+    open: Generation,
+    /// The keys that have changed in the open generation.
+    changed: Vec<Key>,
+    /// What the journal is to get next. It grows by a generation with each commit that fails.
+    frozen: BTreeMap<Key, Option<Item>>,
     weight: usize,
 }
 
@@ -20,7 +31,7 @@ pub struct Pending {
 struct Version {
     /// `None` if it is removed.
     item: Option<Item>,
-    made: u64,
+    generation: Generation,
 }
 
 impl Version {
@@ -29,17 +40,14 @@ impl Version {
     }
 }
 
-/// The pending changes at one instant.
-#[derive(Debug, Default)]
-pub struct Cut {
-    pub(super) changes: Vec<Change>,
-    pub(super) clock: u64,
-}
-
 impl Pending {
     /// Roughly the memory that it takes.
     pub fn weight(&self) -> usize {
         self.weight
+    }
+
+    pub fn open_generation(&self) -> Generation {
+        self.open
     }
 
     /// `None` if the item has not changed; `Some(None)` if it is removed.
@@ -65,18 +73,43 @@ impl Pending {
     }
 
     pub fn set(&mut self, key: Key, item: Option<Item>) {
-        self.remove(key);
-        if let Some(Item::Entry(entry)) = &item {
-            self.names.insert((key.ino, entry.name.clone()), key.slot);
+        if self.insert(key, Version { item, generation: self.open }) != Some(self.open) {
+            self.changed.push(key);
         }
-        self.clock += 1;
-        let version = Version { item, made: self.clock };
-        self.weight += version.weight();
-        self.items.insert(key, version);
     }
 
-    fn remove(&mut self, key: Key) {
-        let Some(old) = self.items.remove(&key) else { return };
+    /// Sets an item in the frozen generation, and in the live tree. This is for the extents of data that
+    /// was on its way at the freeze, and for their inode. That may have changed since, so its frozen
+    /// version takes only the count of mapped bytes.
+    pub fn amend(&mut self, key: Key, item: Option<Item>) {
+        if let Some(Item::Inode(live)) = &item {
+            let (Some(Some(Item::Inode(frozen))), Some(version)) =
+                (self.frozen.get_mut(&key), self.items.get_mut(&key))
+            else {
+                panic!("an inode is frozen together with its data");
+            };
+            frozen.detail = live.detail;
+            version.item = item;
+        } else {
+            self.frozen.insert(key, item.clone());
+            let replaced = self.insert(key, Version { item, generation: Generation(self.open.0 - 1) });
+            assert!(replaced < Some(self.open), "no extent changes while data of its file is on its way");
+        }
+    }
+
+    /// Returns the generation of the version that it replaces.
+    fn insert(&mut self, key: Key, version: Version) -> Option<Generation> {
+        let replaced = self.remove(key);
+        if let Some(Item::Entry(entry)) = &version.item {
+            self.names.insert((key.ino, entry.name.clone()), key.slot);
+        }
+        self.weight += version.weight();
+        self.items.insert(key, version);
+        replaced
+    }
+
+    fn remove(&mut self, key: Key) -> Option<Generation> {
+        let old = self.items.remove(&key)?;
         self.weight -= old.weight();
         if let Some(Item::Entry(entry)) = old.item {
             let name = (key.ino, entry.name);
@@ -84,20 +117,39 @@ impl Pending {
                 self.names.remove(&name);
             }
         }
+        Some(old.generation)
     }
 
-    pub fn cut(&self) -> Cut {
-        let change = |(&key, version): (&Key, &Version)| {
-            version.item.clone().map_or(Change::Remove(key), |item| Change::Put(key, item))
-        };
-        Cut { changes: self.items.iter().map(change).collect(), clock: self.clock }
+    /// Ends the open generation, and returns it.
+    pub fn freeze(&mut self) -> Generation {
+        for key in std::mem::take(&mut self.changed) {
+            self.frozen.insert(key, self.items[&key].item.clone());
+        }
+        let frozen = self.open;
+        self.open.0 += 1;
+        frozen
     }
 
-    /// Forgets the changes of the cut made at `clock`, unless their items have changed again.
-    pub fn retire(&mut self, changes: &[Change], clock: u64) {
+    /// The frozen changes in the order of their keys. If the journal does not take them, they must be put back.
+    pub fn take_frozen(&mut self) -> Vec<Change> {
+        let change = |(key, item): (Key, Option<Item>)| item.map_or(Change::Remove(key), |item| Change::Put(key, item));
+        std::mem::take(&mut self.frozen).into_iter().map(change).collect()
+    }
+
+    pub fn put_back(&mut self, changes: Vec<Change>) {
+        assert!(self.frozen.is_empty(), "nothing joins a generation that is being written");
+        self.frozen.extend(changes.into_iter().filter_map(|change| match change {
+            Change::Put(key, item) => Some((key, Some(item))),
+            Change::Remove(key) => Some((key, None)),
+            _ => None,
+        }));
+    }
+
+    /// Forgets changes of `generation` that the index has now, unless their items have changed again.
+    pub fn retire(&mut self, changes: &[Change], generation: Generation) {
         for change in changes {
             if let Change::Put(key, _) | Change::Remove(key) = change
-                && self.items.get(key).is_some_and(|version| version.made <= clock)
+                && self.items.get(key).is_some_and(|version| version.generation <= generation)
             {
                 self.remove(*key);
             }

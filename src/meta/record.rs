@@ -3,12 +3,11 @@
 //! A record starts on a page boundary and names the checksum of the one before it. So the journal
 //! is a chain, which stale bytes and a fenced writer's segments cannot join.
 
-use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::batch::Batch;
 use crate::error::{Error, Result};
-use crate::pack::{SegmentId, StoreId};
+use crate::pack::{Position, SegmentId, StoreId};
 use crate::reduce::Malformed;
 use crate::reduce::compress::{self, Compression};
 use crate::volume::local::PAGE_BYTES;
@@ -19,18 +18,6 @@ const HEADER_BYTES: usize = 56;
 /// Far above what a commit gathers; it only bounds what a reader allocates.
 const MAX_BATCH_BYTES: usize = 56 << 20;
 
-/// The journal just after a record.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Position {
-    pub segment: SegmentId,
-    /// Where the record starts, and where the next one would.
-    pub start: u64,
-    pub end: u64,
-    /// Counts the records of the store, from 1.
-    pub number: u64,
-    pub checksum: u64,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Plain = 0,
@@ -38,6 +25,19 @@ pub enum Role {
     Begins = 1,
     /// Everything has been restated since the last `Begins`.
     Ends = 2,
+}
+
+impl Role {
+    /// Adds a record that ends at `end` to the journal's segments. `begun` is where its newest checkpoint began.
+    pub fn extend(self, segments: &mut Vec<(SegmentId, u64)>, begun: &mut SegmentId, end: Position) {
+        segments.pop_if(|(segment, _)| *segment == end.segment);
+        segments.push((end.segment, end.end));
+        match self {
+            Self::Plain => {}
+            Self::Begins => *begun = end.segment,
+            Self::Ends => segments.retain(|(segment, _)| segment >= begun),
+        }
+    }
 }
 
 /// A record that passed its checksum.

@@ -2,35 +2,39 @@
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+use super::backlog::Backlog;
 use super::batch::{Batch, Change, Counters, Health};
-use super::doubt::Loss;
-use super::index::{Index, WAL_FILE};
+use super::chunk_index::ChunkIndex;
+use super::database::Database;
+use super::index::{Index, Summary, WAL_FILE};
 use super::item::{Epoch, Inode, InodeId, Item, Key, Time};
 use super::journal::Journal;
-use super::load::{Findings, Loaded, load};
-use super::pending::Pending;
-use super::record::{Position, Record, Role};
+use super::load::{Findings, Loaded, Loss, load};
+use super::parts::Meta;
+use super::record::{Record, Role};
 use super::replay::{Site, Source};
 use super::settings::Settings;
-use super::state::{Meta, State};
+use super::tree::Namespace;
+use crate::budget::Budget;
 use crate::error::{Doing, Error, Result};
-use crate::pack::{Access, Depth, FileId, PackId, PackStore, Reserve, SegmentId, StoreId};
+use crate::locks::{Lock, Rank};
+use crate::pack::{Depth, FileId, FileSet, PackId, PackStore, Reserve, SegmentId, StoreId, Witness};
 use crate::volume::local::{Disk, Open, ShadowDisk};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Opening {
     pub store: StoreId,
-    /// Of the writer's lease; 0 for a store without volumes.
-    pub generation: u32,
-    pub cache_bytes: usize,
+
+    pub budget: Budget,
     pub loss: Loss,
 }
 
 impl Opening {
     pub fn new(store: StoreId, cache_bytes: usize) -> Self {
-        Self { store, generation: 0, cache_bytes, loss: Loss::Refused }
+        Self { store, budget: Budget { cache_bytes }, loss: Loss::Refused }
     }
 }
 
@@ -55,14 +59,7 @@ impl Meta {
             next: Counters { inode: InodeId::ROOT.0 + 1, chunk: 1, last_pack: PackId(0), epoch: Epoch(1) },
             changes,
         };
-        let mut journal = Journal::new(
-            Arc::clone(pack_store),
-            opening.store,
-            opening.generation,
-            Position::default(),
-            SegmentId(0),
-            false,
-        );
+        let mut journal = Journal::new(Arc::clone(pack_store), &Summary::new(opening.store), SegmentId(0), false);
         let basis =
             vec![Change::Settings(settings.into()), Change::Health(Health { created: time, ..Health::default() })];
         let source = source(pack_store, opening);
@@ -97,7 +94,7 @@ impl Meta {
 
     pub fn open(pack_store: &Arc<PackStore>, opening: Opening) -> Result<Self> {
         let source = source(pack_store, opening);
-        let is_writable = pack_store.access() == Access::ReadWrite;
+        let is_writable = pack_store.is_writable();
         let was_left_open = pack_store.local_len(WAL_FILE)?.is_some();
         let newest: SegmentId = pack_store.list()?.pop_last().unwrap_or_default();
         if is_writable && was_left_open {
@@ -115,35 +112,27 @@ impl Meta {
                 drop(pack_store.disk().remove(WAL_FILE));
             }
         })?;
-        let end = index.summary.position;
-        let next_inode = index.summary.next.inode;
-        // What may be on volumes never changes.
-        let is_resumable = !findings.is_journal_damaged && pack_store.remote().is_none();
+        let is_resumable = !findings.is_journal_damaged && pack_store.may_resume_files();
+        let newest = newest.max(index.summary.position.segment);
+        let journal = Journal::new(Arc::clone(pack_store), &index.summary, newest, is_resumable);
+        let files = FileSet::new(pack_store, index.listing());
+        let settings = ArcSwap::from_pointee(index.summary.settings.clone());
+        let db = Arc::new(Database::new(source, index));
         let meta = Self {
-            rewriting: Mutex::new(()),
-            journal: Mutex::new(Journal::new(
-                Arc::clone(pack_store),
-                opening.store,
-                opening.generation,
-                end,
-                newest.max(end.segment),
-                is_resumable,
-            )),
-            state: Mutex::new(State {
-                index,
-                is_broken: false,
-                pending: Pending::default(),
-                names: Default::default(),
-                durable: end,
-                next_inode,
-                is_edited: false,
-                is_journal_damaged: false,
-                witnessed: 0,
-            }),
-            reindexing: Mutex::default(),
+            files,
+            chunks: ChunkIndex::new(&db),
+            namespace: Namespace::new(&db),
+            settings,
+            db,
+            journal: Lock::new(Rank::Journal, journal),
+            backlog: Backlog::new(),
+            rewriting: Lock::new(Rank::Rewriting, ()),
+            reindexing: Lock::new(Rank::Reindexing, Default::default()),
+            names: Mutex::default(),
+            is_edited: false.into(),
+            is_journal_damaged: false.into(),
             behind: findings.behind.clone().filter(|_| !is_writable),
             is_unrecovered: !is_writable && (was_left_open || !findings.was_in_step),
-            source,
         };
         meta.recover(&findings, was_left_open)?;
         Ok(meta)
@@ -152,7 +141,7 @@ impl Meta {
     fn recover(&self, findings: &Findings, was_left_open: bool) -> Result<()> {
         let pack_store = self.pack_store();
         let time = self.summary().time.timestamp();
-        let is_writable = pack_store.access() == Access::ReadWrite;
+        let is_writable = pack_store.is_writable();
         let needs_recovery = is_writable && (was_left_open || !findings.was_in_step);
         if let Some(why) = &findings.behind {
             log::error!("the journal's end is missing ({why}); the store is as it was at {time:.0}");
@@ -160,7 +149,7 @@ impl Meta {
             log::error!(
                 "the end of the journal is damaged beyond repair; the store is as it was at {time:.0}, and later changes are lost"
             );
-        } else if needs_recovery && (was_left_open || pack_store.remote().is_none()) {
+        } else if needs_recovery && (was_left_open || pack_store.is_local(&self.db.durable().segment.name())) {
             log::warn!("recovered the store as it was at its last commit, {time:.0}");
         }
         let is_crash = was_left_open && !findings.is_journal_damaged && !self.has_gone_further()?;
@@ -178,11 +167,12 @@ impl Meta {
         if needs_recovery {
             self.recover_packs(is_crash)?;
         }
-        if is_writable && findings.behind.is_some() { self.source.dismiss_witness() } else { Ok(()) }
+        if is_writable && findings.behind.is_some() { self.witness().dismiss() } else { Ok(()) }
     }
 }
 
 fn source(pack_store: &Arc<PackStore>, opening: Opening) -> Source {
-    let reserve = Reserve::new(pack_store);
-    Source { pack_store: Arc::clone(pack_store), store: opening.store, reserve, cache_bytes: opening.cache_bytes }
+    let reserve = Arc::new(Reserve::new(pack_store));
+    let witness = Witness::new(pack_store, opening.store);
+    Source { pack_store: Arc::clone(pack_store), store: opening.store, reserve, witness, budget: opening.budget }
 }

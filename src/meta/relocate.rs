@@ -4,26 +4,26 @@
 
 use super::batch::Change;
 use super::index::{ChunkRow, Index, Need};
-use super::state::Meta;
+use super::parts::Meta;
 use crate::error::Result;
+use crate::pack::PackGrowth;
 use crate::pack::frame::Placed;
-use crate::pack::{Access, PackGrowth};
 
 impl Meta {
     /// Looks for chunks in the packs that are new on the volumes, and returns whether there were any.
     pub fn relocate(&self) -> Result<bool> {
-        let Some(remote) = self.pack_store().remote().filter(|_| self.pack_store().access() == Access::ReadOnly) else {
+        if self.pack_store().is_writable() {
             return Ok(false);
-        };
+        }
         let _alone = self.rewriting.lock();
-        let (mut packs, is_same_writer) = remote.follow_packs()?;
-        packs.retain(|(pack, len)| self.packs().get(pack).is_none_or(|known| known.len < *len));
+        let (mut packs, is_same_writer) = self.pack_store().follow_writer()?;
+        packs.retain(|(pack, len)| self.files.pack(*pack).is_none_or(|known| known.len < *len));
         for &(pack, len) in &packs {
-            let chunks = self.source.survey(pack, 0..len)?.chunks;
-            let mut tree = self.lock_tree();
-            let parity = tree.summary().settings.parity;
-            tree.index(|index| {
-                index.apply(&Change::Grow(PackGrowth { pack, len, parity }))?;
+            let chunks = self.db.source.survey(pack, 0..len)?.chunks;
+            let growth = PackGrowth { pack, len, parity: self.settings().parity };
+            self.files.follow(|files| files.grow(growth));
+            self.edit_index(|index| {
+                index.apply(&Change::Grow(growth))?;
                 chunks.iter().try_for_each(|chunk| relocate_chunk(index, chunk, is_same_writer))
             })?;
         }

@@ -6,19 +6,21 @@ use std::sync::Arc;
 use super::batch::Change;
 use super::chain::{Chain, Reader};
 use super::index::{INDEX_FILE, Index};
-use super::record::Position;
+use crate::budget::Budget;
 use crate::codes::parity::MAX_DATA_LEN;
 use crate::error::{Error, Result};
+use crate::pack::Position;
 use crate::pack::frame::{self, Survey};
-use crate::pack::{Access, Depth, FileId, PackId, PackStore, Reserve, StoreId};
+use crate::pack::{Depth, FileId, PackId, PackStore, Reserve, StoreId, Witness};
 use crate::volume::local::{Disk, ShadowDisk};
 
 /// What an index is made from, and where it is kept.
 pub(super) struct Source {
     pub pack_store: Arc<PackStore>,
     pub store: StoreId,
-    pub reserve: Reserve,
-    pub cache_bytes: usize,
+    pub reserve: Arc<Reserve>,
+    pub witness: Witness,
+    pub budget: Budget,
 }
 
 /// Where an index is kept.
@@ -73,7 +75,7 @@ impl Source {
     }
 
     fn is_writable(&self) -> bool {
-        self.pack_store.access() == Access::ReadWrite && self.pack_store.disk().is_writable()
+        self.pack_store.is_writable() && self.pack_store.disk().is_writable()
     }
 
     fn disk_at(&self, site: Site) -> Arc<dyn Disk> {
@@ -82,7 +84,7 @@ impl Source {
     }
 
     fn open_saved(&self, site: Site) -> Result<Index> {
-        let mut index = Index::open(&self.disk_at(site), self.cache_bytes)?;
+        let mut index = Index::open(&self.disk_at(site), self.budget.index_bytes())?;
         index.is_shadow = site == Site::Shadow;
         index.summary.settings.version.require_known()?;
         if index.summary.store == self.store {
@@ -124,11 +126,11 @@ impl Source {
     }
 
     pub fn build(&self, reader: &mut Reader<'_>, chain: Chain, site: Site) -> Result<Index> {
-        let mut draft = Index::draft(&self.disk_at(site), self.store, self.cache_bytes)?;
+        let mut draft = Index::draft(&self.disk_at(site), self.store, self.budget.index_bytes())?;
         if replay(&mut draft, reader, chain.start, chain.end.number, |pack, range| self.survey(pack, range))?
             != chain.end
         {
-            return Err(Error::Failed("the journal changed while it was read; check the store's disk".to_owned()));
+            return Err(Error::JournalChanged);
         }
         let mut index = draft.install()?;
         index.is_shadow = site == Site::Shadow;
@@ -165,6 +167,10 @@ impl Source {
 
     /// Notes that a damaged index was made anew, which in the shadow is not for good.
     pub fn note_rebuilt(&self, index: &Index) {
-        if index.is_shadow { self.pack_store.note_damage(INDEX_FILE) } else { self.pack_store.note_repair(INDEX_FILE) }
+        if index.is_shadow {
+            self.pack_store.findings.note_damage(INDEX_FILE)
+        } else {
+            self.pack_store.findings.note_repair(INDEX_FILE)
+        }
     }
 }

@@ -5,23 +5,28 @@
 //! later chance, it is restated in the room that it takes, and a segment that it leaves becomes the
 //! next spare. So it can go to and fro without ever needing a free block.
 
+use std::sync::atomic::Ordering;
+
 use super::commit::Committer;
 use super::index::INDEX_FILE;
 use super::replay::Site;
 use crate::error::{Doing, Error, Result};
+use crate::locks;
 use crate::pack::FileId;
 
 impl Committer<'_> {
     /// Moves the journal into room for a record of `bytes`, or fails with [`Error::Full`].
     pub(super) fn make_room(&mut self, bytes: u64) -> Result<()> {
         let meta = self.meta;
+        // A checkpoint restates the index, which must therefore have all that the journal does.
+        meta.catch_up()?;
         let parity = self.parity();
         let rewriting = meta.rewriting.try_lock();
         if rewriting.is_none() && meta.pack_store().local_len(INDEX_FILE)?.is_none() {
             // The last room is for a checkpoint, and none can be written while the journal is being checked.
             return Err(Error::Full);
         }
-        let may_restate = rewriting.is_some() && !meta.state.lock().is_journal_damaged;
+        let may_restate = rewriting.is_some() && !meta.is_journal_damaged.load(Ordering::Relaxed);
         let mut room = self.journal.move_into_room(bytes, parity, meta.reserve())?;
         if room.is_none() && may_restate && self.give_up_index()? {
             room = self.journal.move_into_room(bytes, parity, meta.reserve())?;
@@ -44,7 +49,7 @@ impl Committer<'_> {
         let Some(checkpoint) = self.measure_checkpoint(room)? else { return Ok(false) };
         // A checkpoint now would have no parity, and leave the saved index behind for good.
         let can_wait = pack_store.room_in(INDEX_FILE) >= 2 * checkpoint + record_bytes;
-        let segments = self.meta.summary().segments.clone();
+        let segments = self.meta.files.segments();
         let next_spare = segments.iter().map(|(segment, _)| pack_store.room_in(&segment.name())).max().unwrap_or(0);
         Ok(!can_wait && checkpoint + record_bytes <= room.max(next_spare))
     }
@@ -55,17 +60,18 @@ impl Committer<'_> {
         if meta.pack_store().local_len(INDEX_FILE)?.is_none() {
             return Ok(false);
         }
-        let mut state = meta.state.lock();
+        let _indexer = meta.lock_indexer()?;
+        let mut db = meta.db.lock();
+        let source = &meta.db.source;
         // The index is the journal's only spare, so it goes only if the journal is whole.
-        if meta.source.chain_to(&mut meta.source.reader()?, state.durable).is_err() {
+        let mut reader = source.reader()?;
+        if locks::while_recovering(|| source.chain_to(&mut reader, self.end())).is_err() {
             return Ok(false);
         }
-        if !state.index.is_shadow {
-            meta.reload_index(&mut state, Site::Shadow)?;
+        if !db.is_shadow() {
+            db.reload(Site::Shadow)?;
         }
-        if !meta
-            .on_index(&mut state, |index, _| if index.is_shadow { index.detach().map(|()| true) } else { Ok(false) })?
-        {
+        if !db.run(|index| if index.is_shadow { index.detach().map(|()| true) } else { Ok(false) })? {
             return Ok(false);
         }
         log::warn!("the disk is full, so the index gives its space to the journal until there is room again");

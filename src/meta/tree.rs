@@ -1,89 +1,94 @@
 //! The namespace as its users see it: the index, with the pending changes laid over it.
 //!
-//! Holding a [`Tree`] is a transaction: no commit can cut between its changes. Reads can fail and
+//! Holding a [`Tree`] is a transaction: no commit can freeze between its changes. Reads can fail and
 //! changes cannot, so an operation that reads first is all or nothing.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
-
-use parking_lot::MutexGuard;
+use std::sync::Arc;
 
 use super::batch::Snapshot;
-use super::index::{Index, Order, PackInfo, Summary};
+use super::database::Database;
+use super::index::{Index, Order, Summary};
 use super::item::{Entry, Epoch, InodeId, Item, Key, Mark, View};
-use super::state::{Meta, State};
+use super::pending::{Generation, Pending};
 use crate::error::{Error, Result};
-use crate::pack::PackId;
+use crate::locks::{Guard, Lock, Rank};
 
-pub struct Tree<'a> {
-    meta: &'a Meta,
-    state: MutexGuard<'a, State>,
+pub(super) struct Namespace {
+    db: Arc<Database>,
+    state: Lock<State>,
 }
 
-impl Meta {
-    pub fn query<T>(&self, work: impl FnMut(&mut Index) -> Result<T>) -> Result<T> {
-        self.lock_tree().index(work)
+pub(super) struct State {
+    pub pending: Pending,
+    pub next_inode: u64,
+    /// The index has no row of an inode from this one on, so a look there can be spared.
+    pub first_unindexed_inode: u64,
+    /// A snapshot joins these after the index has it, and leaves before the index drops it.
+    pub snapshots: Arc<BTreeMap<Epoch, Snapshot>>,
+}
+
+pub struct Tree<'a> {
+    db: &'a Database,
+    pub(super) state: Guard<'a, State>,
+    is_amending: bool,
+}
+
+impl Namespace {
+    pub fn new(db: &Arc<Database>) -> Self {
+        let state = db.peek(|index| State {
+            pending: Pending::default(),
+            next_inode: index.summary.next.inode,
+            first_unindexed_inode: index.summary.next.inode,
+            snapshots: Arc::new(index.snapshots.clone()),
+        });
+        Self { db: Arc::clone(db), state: Lock::new(Rank::Tree, state) }
     }
 
-    pub fn summary(&self) -> Summary {
-        self.lock_tree().summary().clone()
-    }
-
-    pub fn settings(&self) -> super::Settings {
-        self.lock_tree().summary().settings.clone()
-    }
-
-    pub fn snapshots(&self) -> BTreeMap<Epoch, Snapshot> {
-        self.lock_tree().snapshots().clone()
-    }
-
-    pub fn packs(&self) -> BTreeMap<PackId, PackInfo> {
-        self.lock_tree().packs().clone()
-    }
-
-    pub fn lock_tree(&self) -> Tree<'_> {
-        Tree { meta: self, state: self.state.lock() }
-    }
-
-    /// Deletes the rows that no snapshot sees any more, a few at a time, while `go_on` says so.
-    pub fn purge(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-        let snapshots = self.snapshots();
-        let mut cursor = self.summary().is_purge_due.then_some((Key::MIN, Epoch(0)));
-        while let Some(after) = cursor {
-            go_on()?;
-            cursor = self.query(|index| {
-                let next = index.purge_past(after, 1024)?;
-                if next.is_none() && snapshots.keys().all(|epoch| index.snapshots.contains_key(epoch)) {
-                    index.summary.is_purge_due = false;
-                }
-                Ok(next)
-            })?;
-        }
-        Ok(())
+    #[track_caller]
+    pub fn lock(&self) -> Tree<'_> {
+        Tree { db: &self.db, state: self.state.lock(), is_amending: false }
     }
 }
 
 impl Tree<'_> {
-    /// Runs a query on what is committed. `work` runs again if the index had to be replaced.
-    pub fn index<T>(&mut self, mut work: impl FnMut(&mut Index) -> Result<T>) -> Result<T> {
-        self.meta.on_index(&mut self.state, |index, _| work(index))
+    /// Runs a query on what the index has.
+    pub fn index<T>(&mut self, mut work: impl FnMut(&Index) -> Result<T>) -> Result<T> {
+        self.db.run(|index| work(index))
     }
 
-    pub fn summary(&self) -> &Summary {
-        &self.state.index.summary
+    pub fn summary(&self) -> Summary {
+        self.db.peek(|index| index.summary.clone())
     }
 
-    pub fn packs(&self) -> &BTreeMap<PackId, PackInfo> {
-        &self.state.index.packs
+    pub fn snapshots(&self) -> &Arc<BTreeMap<Epoch, Snapshot>> {
+        &self.state.snapshots
     }
 
-    pub fn snapshots(&self) -> &BTreeMap<Epoch, Snapshot> {
-        &self.state.index.snapshots
-    }
-
-    /// Roughly the memory that uncommitted changes take.
+    /// Roughly the memory of the changes that the index does not have yet.
     pub fn pending_weight(&self) -> usize {
         self.state.pending.weight()
+    }
+
+    /// The generation that a change made now would be committed in.
+    pub fn open_generation(&self) -> Generation {
+        self.state.pending.open_generation()
+    }
+
+    /// Ends the open generation, and returns it. The caller holds the journal, and has closed the gate.
+    pub fn freeze(&mut self) -> Generation {
+        self.state.pending.freeze()
+    }
+
+    /// From now on its changes join the frozen generation. They may only be extents and their inode.
+    pub fn amend_frozen(&mut self) {
+        self.is_amending = true;
+    }
+
+    /// More than there are inodes.
+    pub fn next_inode(&self) -> u64 {
+        self.state.next_inode
     }
 
     pub fn get(&mut self, view: View, key: Key) -> Result<Option<Item>> {
@@ -109,7 +114,8 @@ impl Tree<'_> {
         if slots.is_empty() {
             return Ok(Vec::new());
         }
-        self.meta.on_index(&mut self.state, |index, pending| {
+        let pending = &self.state.pending;
+        let merge = |index: Option<&Index>| {
             let mut found = Vec::new();
             let mut take = |slot: i64, item: Option<Item>| -> bool {
                 let Some(item) = item else { return true };
@@ -126,7 +132,7 @@ impl Tree<'_> {
             })
             .peekable();
             let mut goes_on = true;
-            if ino.0 < index.summary.next.inode {
+            if let Some(index) = index {
                 index.scan(view, ino, &slots, order, |slot, item| {
                     let is_reached =
                         |changed: i64| if order == Order::Ascending { changed <= slot } else { changed >= slot };
@@ -143,21 +149,21 @@ impl Tree<'_> {
                 goes_on = take(changed, item.cloned());
             }
             Ok(found)
-        })
+        };
+        if ino.0 < self.state.first_unindexed_inode { self.db.run(|index| merge(Some(index))) } else { merge(None) }
     }
 
     /// An entry of a folder, and its slot.
     pub fn entry_named(&mut self, view: View, folder: InodeId, name: &[u8]) -> Result<Option<(i64, Entry)>> {
-        self.meta.on_index(&mut self.state, |index, pending| {
-            let is_live = view == View::Live;
-            match pending.entry_named(folder, name).filter(|_| is_live) {
-                None if folder.0 < index.summary.next.inode => {
-                    let is_current = |slot: i64| !is_live || pending.get(Key { ino: folder, slot }).is_none();
-                    index.entry_named(view, folder, name, is_current)
-                }
-                changed => Ok(changed),
+        let pending = &self.state.pending;
+        let is_live = view == View::Live;
+        match pending.entry_named(folder, name).filter(|_| is_live) {
+            None if folder.0 < self.state.first_unindexed_inode => {
+                let is_current = |slot: i64| !is_live || pending.get(Key { ino: folder, slot }).is_none();
+                self.db.run(|index| index.entry_named(view, folder, name, is_current))
             }
-        })
+            changed => Ok(changed),
+        }
     }
 
     /// Up to `limit` of the ids that bear a mark, from `first` on.
@@ -183,11 +189,15 @@ impl Tree<'_> {
     }
 
     pub fn put(&mut self, key: Key, item: Item) {
-        self.state.pending.set(key, Some(item));
+        self.set(key, Some(item));
     }
 
     pub fn remove(&mut self, key: Key) {
-        self.state.pending.set(key, None);
+        self.set(key, None);
+    }
+
+    fn set(&mut self, key: Key, item: Option<Item>) {
+        if self.is_amending { self.state.pending.amend(key, item) } else { self.state.pending.set(key, item) }
     }
 
     pub fn new_inode_id(&mut self) -> Result<InodeId> {

@@ -54,6 +54,18 @@ pub struct Place {
     pub offset: u64,
 }
 
+/// The journal just after a record.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    pub segment: SegmentId,
+    /// Where the record starts, and where the next one would.
+    pub start: u64,
+    pub end: u64,
+    /// Counts the records of the store, from 1.
+    pub number: u64,
+    pub checksum: u64,
+}
+
 /// The number of a pack or a journal segment. Its high half is the generation of the writer's
 /// lease, so that two writers on the same volumes never choose the same name.
 pub trait FileId: Copy + Ord {
@@ -90,7 +102,11 @@ pub trait FileId: Copy + Ord {
     }
 }
 
-pub const PARITY_SUFFIX: &str = "biff";
+const PARITY_SUFFIX: &str = "biff";
+
+pub fn parity_name(name: &str) -> String {
+    format!("{}.{PARITY_SUFFIX}", name.rsplit_once('.').map_or(name, |(stem, _)| stem))
+}
 
 macro_rules! file_id {
     ($name:ident, $folder:literal, $suffix:literal) => {

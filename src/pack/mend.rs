@@ -6,8 +6,8 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use super::store::Salvaged;
-use super::{Access, FileId, PackStore, SegmentId, Tail, parity_name};
+use super::folder::Salvaged;
+use super::{FileId, PackStore, SegmentId, Tail, parity_name};
 use crate::codes::parity::{self, Verdict};
 use crate::error::{Doing, Error, Result};
 use crate::volume::local::{Open, PAGE_BYTES};
@@ -64,7 +64,7 @@ pub struct Examined {
 
 impl PackStore {
     pub fn examine(&self, name: &str, depth: Depth) -> Result<Examined> {
-        let may_write = self.access == Access::ReadWrite && depth != Depth::DryScrub;
+        let may_write = self.is_writable() && depth != Depth::DryScrub;
         // A slow volume must not hold up writers, and what a repair brings back there is swept again.
         let is_remote = self.remote_for(name).is_some();
         let _mending = (!is_remote).then(|| self.mending.lock());
@@ -77,24 +77,31 @@ impl PackStore {
         let data = self.salvage(name, parity::MAX_DATA_LEN)?;
         let parity_file = self.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
         let mut examined = match &growing {
-            Some(file) => file.compare(&data),
+            Some(file) => Examined {
+                bytes: file.image().to_vec(),
+                data: if file.agrees_with(&data) { Condition::Sound } else { Condition::Repairable },
+                parity: Condition::Sound,
+                covered: file.covered,
+                unread: None,
+                is_growing: true,
+            },
             None => judge(data, &parity_file.bytes),
         };
         let repair = |name: &str, write: &mut dyn FnMut() -> Result<()>| -> Condition {
             match may_write.then(write) {
                 Some(Ok(())) => {
-                    self.note_repair(name);
+                    self.findings.note_repair(name);
                     return Condition::Repaired;
                 }
                 Some(Err(error)) => log::error!("{name} is damaged, and its repair could not be saved: {error}"),
                 None => log::info!("{name} is damaged, and is repaired in memory only"),
             }
-            self.note_damage(name);
+            self.findings.note_damage(name);
             Condition::Repairable
         };
         if examined.data == Condition::Repairable {
             examined.data = repair(name, &mut || match &mut growing {
-                Some(file) => file.rewrite(self),
+                Some(file) => file.rewrite(),
                 None => self.replace(name, &examined.bytes),
             });
         }
@@ -105,14 +112,14 @@ impl PackStore {
                 examined.parity = repair(&parity_name(name), &mut || self.replace(&parity_name(name), &right));
             }
         }
-        self.descriptors.lock().remove(name);
+        self.folder.forget(name);
         Ok(examined)
     }
 
     /// What the store's folder has under a name, even if the volumes have taken that over. It writes nothing.
-    pub(super) fn examine_local(&self, name: &str) -> Result<Examined> {
-        let parity_file = self.salvage_local(&parity_name(name), parity::MAX_ENCODED_LEN)?;
-        Ok(judge(self.salvage_local(name, parity::MAX_DATA_LEN)?, &parity_file.bytes))
+    pub fn examine_local(&self, name: &str) -> Result<Examined> {
+        let parity_file = self.folder.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
+        Ok(judge(self.folder.salvage(name, parity::MAX_DATA_LEN)?, &parity_file.bytes))
     }
 
     /// A file that may be no part of the store, from the folder or else from the volumes. It writes nothing.
@@ -186,7 +193,7 @@ impl PackStore {
             None | Some(Ok(()) | Err(Error::Full)) => {}
             Some(Err(error)) => return Err(error),
         }
-        let file = self.disk.open(name, Open::Write).doing("open", name)?;
+        let file = self.disk().open(name, Open::Write).doing("open", name)?;
         // A killed writer leaves bytes that can be read but are not durable.
         file.sync().doing("sync", name)?;
         let cut = || if tail == Tail::Cut { file.set_len(len).doing("cut", name) } else { Ok(()) };

@@ -1,31 +1,42 @@
 //! Files under parity, and the frames of chunks that packs are made of.
+//!
+//! The [`PackStore`] reads, writes and repairs a file wherever it is. The [`FileSet`] knows which
+//! files make up the store, and is the only one that deletes them.
 
 mod appender;
-mod dispose;
-mod evict;
+mod control_file;
+mod delete;
+mod file_set;
+mod findings;
+mod folder;
 pub mod frame;
 pub mod identity;
 mod ids;
 mod manifest;
 mod mend;
 pub mod note;
-mod pin;
+mod open_file;
+mod placement;
 mod remote;
+mod remove;
 mod reserve;
 mod spare;
 mod store;
-mod upload;
+mod witness;
 mod writer;
 
-pub use appender::{Appender, NoParity, Tail};
-pub use dispose::ASIDE_FOLDER;
+pub use appender::{Appender, NoParity};
+pub use control_file::ControlFile;
+pub use delete::{Pin, Proof};
+pub use file_set::{FileSet, Listing, PackGrowth};
+pub use folder::ASIDE_FOLDER;
 use ids::ManifestId;
-pub use ids::{ChunkHash, ChunkId, FileId, PackId, Place, SegmentId, StoreId};
+pub use ids::{ChunkHash, ChunkId, FileId, PackId, Place, Position, SegmentId, StoreId, parity_name};
 pub use manifest::Manifest;
 pub use mend::{Condition, Depth, Examined};
-pub use pin::Pin;
-pub use remote::Remote;
+pub use open_file::Tail;
+pub use remote::{Remote, Wait};
 pub use reserve::{Purpose, Reserve};
-pub use store::{Access, PackStore, parity_name};
-pub use upload::Upload;
-pub use writer::{PackGrowth, PackWriter};
+pub use store::{Access, PackStore};
+pub use witness::{Witness, last_manifest};
+pub use writer::PackWriter;

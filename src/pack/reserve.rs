@@ -10,7 +10,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::writer::full_pack_bytes;
 use super::{PackStore, spare};
 use crate::codes::parity;
 use crate::error::{Doing, Error, Result};
@@ -30,6 +29,16 @@ const CRAMPED_RESERVES: u64 = 4;
 const PACKS_PER_SPARE: u64 = 64;
 const JOURNAL_SPARE_SHARE: u64 = 1024;
 const MAX_JOURNAL_SPARE_BYTES: u64 = 32 << 20;
+
+/// A pack is full at this size, or at a share of a small disk, where reclaiming must be able to
+/// copy one into the reserve.
+const PACK_BYTES: u64 = 16 << 20;
+const MIN_PACK_BYTES: u64 = 256 << 10;
+const PACKS_PER_DISK: u64 = 64;
+
+fn full_pack_bytes(pack_store: &PackStore) -> u64 {
+    (pack_store.smallest_disk_bytes() / PACKS_PER_DISK).clamp(MIN_PACK_BYTES, PACK_BYTES)
+}
 
 /// What a new file is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,7 +112,7 @@ impl Reserve {
     }
 
     fn space_here(&self, margin: u64) -> Result<Space> {
-        let space = self.pack_store.disk.space().doing("measure", "the store's disk")?;
+        let space = self.pack_store.disk().space().doing("measure", "the store's disk")?;
         let missing = self.bytes - self.held_bytes.load(Ordering::Relaxed);
         Ok(Space { total: space.total, free: space.free.saturating_sub(missing + margin) })
     }
@@ -155,10 +164,10 @@ impl Reserve {
     fn hold(&self, held: &mut Held) -> Result<()> {
         let mut top_up = || -> std::io::Result<()> {
             while !held.is_impossible && (held.slabs.len() as u64) < self.slab_count() {
-                held.slabs.push(self.pack_store.disk.hold(self.slab_bytes)?);
+                held.slabs.push(self.pack_store.disk().hold(self.slab_bytes)?);
             }
             if !held.is_impossible && held.loose.is_none() {
-                held.loose = Some(self.pack_store.disk.hold(self.loose_bytes())?);
+                held.loose = Some(self.pack_store.disk().hold(self.loose_bytes())?);
             }
             Ok(())
         };
@@ -183,7 +192,7 @@ impl Reserve {
 
     /// Whether the disk has `bytes` free, after letting half of the reserve go if it had not.
     pub fn make_room(&self, bytes: u64) -> bool {
-        let has_room = || self.pack_store.disk.space().is_ok_and(|space| space.free >= bytes);
+        let has_room = || self.pack_store.disk().space().is_ok_and(|space| space.free >= bytes);
         has_room() || {
             self.release();
             has_room()
@@ -213,7 +222,7 @@ impl Reserve {
         match write() {
             Err(Error::Full) => {
                 self.release();
-                self.pack_store.disk.refresh_space();
+                self.pack_store.disk().refresh_space();
                 write()
             }
             outcome => outcome,
@@ -222,7 +231,7 @@ impl Reserve {
 
     /// The most that reclaiming could write, with all of the reserve and the spare pack.
     fn bytes_for_copies(&self) -> Result<u64> {
-        let free = self.pack_store.disk.space().doing("measure", "the store's disk")?.free;
+        let free = self.pack_store.disk().space().doing("measure", "the store's disk")?.free;
         Ok(free + self.held_bytes.load(Ordering::Relaxed) + self.pack_store.room_in(spare::FOR_PACK))
     }
 
@@ -234,7 +243,7 @@ impl Reserve {
         if self.bytes_for_copies()? >= bytes {
             return Ok(true);
         }
-        self.pack_store.disk.refresh_space();
+        self.pack_store.disk().refresh_space();
         Ok(self.bytes_for_copies()? >= bytes)
     }
 
@@ -252,7 +261,7 @@ impl Reserve {
             // A slab that cannot be named, or is too small, is let go, and the new file takes its chance.
             Some(slab) if bytes > self.slab_bytes || slab.name(name).is_err() => {
                 drop(slab);
-                self.pack_store.disk.replace(name, &[]).doing("make", name).map(|()| true)
+                self.pack_store.disk().replace(name, &[]).doing("make", name).map(|()| true)
             }
             Some(_) => Ok(true),
             None => self.pack_store.take_spare(spare::FOR_PACK, name, bytes),
@@ -261,7 +270,7 @@ impl Reserve {
 
     /// Sizes the spares for packs and a checkpoint of these sizes, as far as the disk has room.
     pub fn keep_spares(&self, packs_bytes: u64, parity_percent: u8, checkpoint_bytes: u64) {
-        let Ok(space) = self.pack_store.disk.space() else { return };
+        let Ok(space) = self.pack_store.disk().space() else { return };
         let is_cramped = space.total <= SMALL_DISK_BYTES || space.free < CRAMPED_RESERVES * self.bytes;
         let for_rows = (packs_bytes / JOURNAL_SPARE_SHARE).max(if is_cramped { 2 * checkpoint_bytes } else { 0 });
         let for_journal = spare::MIN_BYTES + for_rows.min(MAX_JOURNAL_SPARE_BYTES) / 8192 * 8192;
@@ -275,7 +284,7 @@ impl Reserve {
 
         let size = |name: &str, bytes: u64| {
             let is_affordable =
-                self.pack_store.disk.space().is_ok_and(|space| space.free + self.pack_store.room_in(name) >= bytes);
+                self.pack_store.disk().space().is_ok_and(|space| space.free + self.pack_store.room_in(name) >= bytes);
             if is_affordable && let Err(error) = self.pack_store.size_spare(name, bytes) {
                 log::info!("{name} is not at its size: {error}");
             }

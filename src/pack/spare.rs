@@ -22,8 +22,8 @@ pub(super) const MIN_BYTES: u64 = 128 << 10;
 impl PackStore {
     /// How much of a file can be written over. A sparse copy has no room, and a hard link none of its own.
     pub fn room_in(&self, name: &str) -> u64 {
-        let status = self.disk.status(name).ok().flatten().filter(|status| status.links == 1);
-        status.map_or(0, |status| status.len.min(self.disk.used(name)))
+        let status = self.disk().status(name).ok().flatten().filter(|status| status.links == 1);
+        status.map_or(0, |status| status.len.min(self.disk().used(name)))
     }
 
     pub fn has_spare(&self) -> bool {
@@ -32,7 +32,7 @@ impl PackStore {
 
     /// Whether the disk could not even give a new spare.
     pub fn is_crammed(&self) -> bool {
-        self.disk.space().is_ok_and(|space| space.free < MIN_BYTES)
+        self.disk().space().is_ok_and(|space| space.free < MIN_BYTES)
     }
 
     /// Brings a spare to about this size.
@@ -40,11 +40,11 @@ impl PackStore {
         let _mending = self.mending.lock();
         let room = self.room_in(name);
         match room {
-            _ if bytes == 0 && self.disk.status(name)?.is_some() => self.disk.remove(name),
-            _ if room > 2 * bytes => self.disk.open(name, Open::Write)?.set_len(bytes),
+            _ if bytes == 0 && self.disk().status(name)?.is_some() => self.disk().remove(name),
+            _ if room > 2 * bytes => self.disk().open(name, Open::Write)?.set_len(bytes),
             _ if room >= bytes => Ok(()),
             _ => {
-                let file = self.disk.open(name, if room == 0 { Open::Create } else { Open::Write })?;
+                let file = self.disk().open(name, if room == 0 { Open::Create } else { Open::Write })?;
                 file.allocate(bytes).and_then(|()| file.sync())
             }
         }
@@ -59,15 +59,15 @@ impl PackStore {
 
     /// Takes what is free for the journal's spare, up to `bytes` in all.
     fn fill_spare(&self, bytes: u64) -> io::Result<()> {
-        if !self.disk.writes_in_place() {
+        if !self.disk().writes_in_place() {
             // Used blocks are no room there until they have been free. Removing would not free a file that is open.
             if self.room_in(FOR_JOURNAL) > 0 {
-                self.disk.open(FOR_JOURNAL, Open::Write)?.set_len(0)?;
+                self.disk().open(FOR_JOURNAL, Open::Write)?.set_len(0)?;
             }
-            self.disk.refresh_space();
+            self.disk().refresh_space();
         }
         let room = self.room_in(FOR_JOURNAL);
-        let free = self.disk.space()?.free;
+        let free = self.disk().space()?.free;
         let bytes = bytes.min(room + free - free % PAGE_BYTES as u64);
         if bytes > room { self.size_spare(FOR_JOURNAL, bytes) } else { Ok(()) }
     }
@@ -78,14 +78,14 @@ impl PackStore {
         let fits = self.room_in(spare) >= bytes;
         if fits {
             self.mend_spare(spare).doing("mend", spare)?;
-            self.disk.rename(spare, name).doing("make", name)?;
+            self.disk().rename(spare, name).doing("make", name)?;
         }
         Ok(fits)
     }
 
     /// A bad sector in the room of a segment could be taken for records that cannot be read. Writing remaps it.
     fn mend_spare(&self, spare: &str) -> io::Result<()> {
-        let file = self.disk.open(spare, Open::Write)?;
+        let file = self.disk().open(spare, Open::Write)?;
         let mut page = [0; PAGE_BYTES];
         for offset in (0..file.len()?.min(MAX_DATA_LEN as u64)).step_by(PAGE_BYTES) {
             if file.read_page(&mut page, offset).is_err() {
@@ -98,7 +98,7 @@ impl PackStore {
     /// Makes a file that nothing needs the journal's spare, whatever its size.
     pub fn turn_into_spare(&self, name: &str) -> io::Result<bool> {
         let is_turned = self.turn_into(FOR_JOURNAL, name)?;
-        if is_turned && !self.disk.writes_in_place() {
+        if is_turned && !self.disk().writes_in_place() {
             self.fill_spare(self.room_in(FOR_JOURNAL))?;
         }
         Ok(is_turned)
@@ -108,9 +108,9 @@ impl PackStore {
         if self.room_in(name) <= self.room_in(spare) {
             return Ok(false);
         }
-        self.disk.rename(name, spare)?;
+        self.disk().rename(name, spare)?;
         // A power cut must not bring the old name back with other bytes in it.
-        [folder_of(name), ""].into_iter().try_for_each(|folder| self.disk.sync_folder(folder))?;
+        [folder_of(name), ""].into_iter().try_for_each(|folder| self.disk().sync_folder(folder))?;
         Ok(true)
     }
 
@@ -128,11 +128,11 @@ impl PackStore {
             if !self.turn_into(spare, name)? {
                 return Ok(());
             }
-            let file = self.disk.open(spare, Open::Write)?;
+            let file = self.disk().open(spare, Open::Write)?;
             let len = file.len()?.min(bytes);
             let wiped = file.set_len(len).and_then(|()| write_noise(len, |bytes, at| file.write_at(bytes, at)));
             // A filesystem that never writes in place has no room in it.
-            wiped.or_else(|error| self.disk.remove(spare).and(Err(error)))
+            wiped.or_else(|error| self.disk().remove(spare).and(Err(error)))
         };
         if let Err(error) = recycle() {
             log::info!("the space of {name} is not kept as a spare: {error}");

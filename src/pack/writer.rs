@@ -6,33 +6,14 @@
 use std::sync::Arc;
 
 use super::frame::Encoded;
-use super::{Appender, FileId, NoParity, PackId, PackStore, Place, Purpose, Reserve, StoreId, Tail};
+use super::{Appender, FileId, NoParity, PackGrowth, PackId, PackStore, Place, Purpose, Reserve, StoreId, Tail};
 use crate::error::{Error, Result};
 use crate::volume::local::PAGE_BYTES;
-
-/// A pack is full at this size, or at a share of a small disk, where reclaiming must be able to
-/// copy one into the reserve.
-const PACK_BYTES: u64 = 16 << 20;
-const MIN_PACK_BYTES: u64 = 256 << 10;
-const PACKS_PER_DISK: u64 = 64;
-
-pub(super) fn full_pack_bytes(pack_store: &PackStore) -> u64 {
-    (pack_store.smallest_disk_bytes() / PACKS_PER_DISK).clamp(MIN_PACK_BYTES, PACK_BYTES)
-}
-
-/// A pack is durable up to a new length.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct PackGrowth {
-    pub pack: PackId,
-    pub len: u64,
-    /// The percentage of parity that it has, or is about to get.
-    pub parity: u8,
-}
 
 pub struct PackWriter {
     pack_store: Arc<PackStore>,
     store: StoreId,
-    generation: u32,
+
     full_bytes: u64,
     /// The highest id in use.
     newest: PackId,
@@ -48,16 +29,14 @@ impl PackWriter {
     pub fn new(
         pack_store: Arc<PackStore>,
         store: StoreId,
-        generation: u32,
         newest: PackId,
         last: Option<PackGrowth>,
+        full_bytes: u64,
     ) -> Self {
-        let full_bytes = full_pack_bytes(&pack_store);
         let resumable = last.filter(|last| last.len < full_bytes);
         Self {
             pack_store,
             store,
-            generation,
             full_bytes,
             newest,
             resumable,
@@ -65,10 +44,6 @@ impl PackWriter {
             closed: Vec::new(),
             without_parity: NoParity::default(),
         }
-    }
-
-    pub fn full_bytes(&self) -> u64 {
-        self.full_bytes
     }
 
     /// The pack that the next frame would be added to, if that exists already.
@@ -84,7 +59,7 @@ impl PackWriter {
                 outcome => return outcome,
             }
             self.close()?;
-            let pack = self.newest.next(self.generation);
+            let pack = self.newest.next(self.pack_store.generation());
             self.newest = pack;
             if !reserve.provide(&pack.name(), Purpose::Pack, (frame.len() + PAGE_BYTES) as u64)? {
                 return Err(Error::Full);
@@ -119,7 +94,7 @@ impl PackWriter {
         {
             return Ok((last.pack, file));
         }
-        self.newest = self.newest.next(self.generation);
+        self.newest = self.newest.next(self.pack_store.generation());
         Ok((self.newest, Appender::create(&self.pack_store, self.newest.name())?))
     }
 

@@ -1,4 +1,4 @@
-//! Keeps in the control file where the store's volumes, mirrors and catalogs are.
+//! How a store's volumes, mirrors and catalogs are reached, and what to do when a volume has moved.
 
 use std::sync::Arc;
 
@@ -8,50 +8,17 @@ use crate::pack::identity::Identity;
 use crate::pack::{Access, PackStore, StoreId};
 use crate::volume::local::Disk;
 use crate::volume::stripe::label::Label;
-use crate::volume::{Address, Caller, Connector, Places, Stripe, VolumeError};
+use crate::volume::{Address, Caller, Connector, VolumeError};
 
 impl Store {
     /// How a command reaches volumes and catalogs for this store.
     pub fn connector(&self, caller: Caller) -> Connector {
-        Connector {
-            places: self.identity.lock().places.clone(),
-            owner: self.pack_store().disk().owner(),
-            ..caller.into()
-        }
+        Connector { places: self.control.identity().places, owner: self.pack_store().disk().owner(), ..caller.into() }
     }
 
     /// Whoever opened the store.
     pub fn opener(&self) -> Caller {
         self.opener.clone()
-    }
-
-    /// Saves a change to what the store remembers, if it can. The work that led to it stands in any case.
-    pub fn remember(&self, change: impl FnOnce(&mut Places)) {
-        let mut identity = self.identity.lock();
-        let mut changed = identity.clone();
-        change(&mut changed.places);
-        if self.is_writable() && changed != *identity {
-            match self.meta().reserve().spend(|| changed.write(self.pack_store())) {
-                Ok(()) => *identity = changed,
-                Err(error) => log::warn!("the store cannot remember which server or disk it has used: {error}"),
-            }
-        }
-    }
-
-    /// Remembers where the volumes of `stripe` that are online, and `is_wanted`, are.
-    pub fn remember_sites(&self, stripe: &Stripe, is_wanted: impl Fn(&Address) -> bool) {
-        let sites = Vec::from_iter(stripe.sites().into_iter().filter(|(address, _)| is_wanted(address)));
-        self.remember(|places| sites.iter().for_each(|(address, site)| places.learn(address, site)));
-    }
-
-    /// Saves where the volumes are, now that `new` is among them.
-    pub fn note_volumes(&self, stripe: &Stripe, new: &Address) -> Result<()> {
-        let mut identity = self.identity.lock();
-        identity.volumes.iter_mut().for_each(|volumes| volumes.addresses = stripe.addresses());
-        self.meta().reserve().spend(|| identity.write(self.pack_store()))?;
-        drop(identity);
-        self.remember_sites(stripe, |address| address == new);
-        Ok(())
     }
 
     /// For a store that cannot be opened: saves that the volume `old` is now at `new`, if the label

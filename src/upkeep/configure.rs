@@ -61,6 +61,6 @@ impl Adjustment {
 
 /// Commits new settings, which hold for what is written from now on, and returns them.
 pub fn configure(store: &Store, change: impl Fn(Settings) -> Settings) -> Result<Settings> {
-    store.fs.commit_change(|tree| Ok(vec![Change::Settings(change(tree.summary().settings.clone()).into())]))?;
-    Ok(store.meta().settings().clone())
+    store.fs.commit_change(|meta| Ok(vec![Change::Settings(change(meta.summary().settings).into())]))?;
+    Ok(Settings::clone(&store.meta().settings()))
 }

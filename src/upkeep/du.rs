@@ -147,7 +147,8 @@ fn freed_by(meta: &Meta, mut released: BTreeMap<ChunkId, u64>) -> Result<u64> {
         let mut tree = meta.lock_tree();
         let ChunkRow { location, refs } = tree.index(|index| index.chunk(id))?;
         if let Some(location) = location.filter(|_| count >= refs.extents().saturating_add(refs.deltas())) {
-            let parity = tree.packs().get(&location.place.pack).map_or(0, |pack| pack.parity.into());
+            let parity =
+                tree.index(|index| Ok(index.packs.get(&location.place.pack).map_or(0, |pack| pack.parity.into())))?;
             bytes += u64::from(location.cost) * (100 + parity) / 100 + CHUNK_BYTES;
             location.bases.iter().for_each(|&base| *released.entry(base).or_default() += 1);
         }

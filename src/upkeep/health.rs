@@ -18,7 +18,8 @@ const PLENTY_BYTES: u64 = 50 << 30;
 pub enum Level {
     Well,
     NeedsALook,
-    Lost,
+    /// Data is lost, or cannot be read until volumes come back.
+    Critical,
 }
 
 /// How bad it is, and for each concern what it is and what to do.
@@ -32,7 +33,7 @@ pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
         concerns
             .push(format!("missing or cut short: {packs} (put it back; `mendfs scrub` names the files that need it)"));
     }
-    let is_lost = !concerns.is_empty();
+    let is_critical = !concerns.is_empty() || stats.volumes.as_ref().is_some_and(|volumes| volumes.are_too_few());
     if let Some(files) = some_of(&stats.damaged_store_files) {
         concerns.push(format!("damaged or missing: {files} (run `mendfs scrub`)"));
     } else if stats.scrub_left_damage {
@@ -56,7 +57,7 @@ pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
     }
     let level = match concerns.len() {
         0 => Level::Well,
-        _ if is_lost => Level::Lost,
+        _ if is_critical => Level::Critical,
         _ => Level::NeedsALook,
     };
     (level, concerns)

@@ -8,7 +8,7 @@ use crate::chunks::{Reader, Repairs};
 use crate::error::Result;
 use crate::fs::Node;
 use crate::meta::{InodeId, Item, Key, Mark, Meta, Need, Retry, Row};
-use crate::pack::{ChunkId, FileId, PackId};
+use crate::pack::{ChunkId, FileId, PackId, Wait};
 use crate::store::Store;
 
 pub fn marked(meta: &Meta, mark: Mark) -> Result<Vec<u64>> {
@@ -28,8 +28,8 @@ pub(super) fn set_marks(store: &Store, mark: Mark, ids: impl IntoIterator<Item =
 
 /// Tells a store that was opened anew what reads had found, which a read-only one has only in memory.
 pub fn carry_over(old: &Store, new: &Store) -> Result<()> {
-    let packs = old.pack_store().unrepaired().into_iter().filter(|name| PackId::in_path(name).is_some());
-    packs.for_each(|name| new.pack_store().note_damage(&name));
+    let packs = old.pack_store().findings.unrepaired().into_iter().filter(|name| PackId::in_path(name).is_some());
+    packs.for_each(|name| new.pack_store().findings.note_damage(&name));
     for mark in [Mark::LostChunk, Mark::LostFile] {
         marked(old.meta(), mark)?.into_iter().try_for_each(|id| new.meta().lock_tree().set_mark(mark, id, true))?;
     }
@@ -166,7 +166,7 @@ pub(super) fn spoilt_packs(store: &Store, reader: &Reader) -> Result<BTreeSet<Pa
     for id in marked(meta, Mark::LostChunk)?.into_iter().map(ChunkId) {
         let location = meta.query(|index| index.chunk(id))?.location;
         if let Some(pack) = location.map(|location| location.place.pack).filter(|pack| !packs.contains(pack)) {
-            packs.extend(reader.stored_as_is(id)?.is_none().then_some(pack));
+            packs.extend(reader.stored_as_is(id, Wait::ForVolumes)?.is_none().then_some(pack));
         }
     }
     Ok(packs)

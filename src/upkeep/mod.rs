@@ -6,7 +6,7 @@ pub mod du;
 pub mod find;
 pub mod health;
 pub mod lost;
-pub mod mirror;
+
 pub mod paths;
 mod presence;
 pub mod prune;
@@ -16,29 +16,15 @@ mod recode;
 pub mod repack;
 pub mod scrub;
 pub mod stats;
-pub mod volumes;
+
 mod walk;
 pub mod zone;
 
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
 use crate::error::{Error, Result};
+pub use crate::progress::{GoOn, Progress, Watch};
 use crate::store::Store;
-
-/// In bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Progress {
-    pub done: u64,
-    pub total: u64,
-}
-
-/// Is told how long work is getting on, and ends it by returning an error.
-pub type Watch<'a> = &'a mut dyn FnMut(Progress) -> Result<()>;
-
-/// Asked now and then during long work, which it ends by returning an error.
-pub type GoOn<'a> = &'a mut dyn FnMut() -> Result<()>;
 
 /// Makes everything so far durable, under parity, and known to `stats`.
 pub fn sync(store: &Store) -> Result<()> {

@@ -28,7 +28,7 @@ enum Expected {
 pub(super) fn absent(store: &Store) -> Result<Absent> {
     let pack_store = store.pack_store();
     let mut absent = Absent::default();
-    let mut others = BTreeSet::from_iter(pack_store.unrepaired());
+    let mut others = BTreeSet::from_iter(pack_store.findings.unrepaired());
     let mut suspects = Vec::new();
     for (name, expected) in expected(store) {
         suspects.extend(short_len(pack_store, &name, expected)?.map(|len| (name, len)));
@@ -36,10 +36,7 @@ pub(super) fn absent(store: &Store) -> Result<Absent> {
     // A file may have been reclaimed, or have left for the volumes, since it was listed.
     let expected = if suspects.is_empty() { BTreeMap::new() } else { expected(store) };
     for (name, len) in suspects {
-        let is_seen = pack_store.remote_for(&name).is_none_or(|remote| {
-            remote.require_overview(&name).is_ok() && (store.is_writable() || !remote.has_moved_on())
-        });
-        let Some(&expected) = expected.get(&name).filter(|_| is_seen) else { continue };
+        let Some(&expected) = expected.get(&name).filter(|_| pack_store.is_in_sight(&name)) else { continue };
         if short_len(pack_store, &name, expected)?.is_none() {
             continue;
         }
@@ -51,7 +48,7 @@ pub(super) fn absent(store: &Store) -> Result<Absent> {
             others.insert(name);
         }
     }
-    if !store.has_sound_identity()? {
+    if !store.control.is_sound()? {
         others.insert(identity::FILE.to_owned());
     }
     Ok(Absent { others: others.into_iter().collect(), ..absent })
@@ -59,13 +56,12 @@ pub(super) fn absent(store: &Store) -> Result<Absent> {
 
 /// What is left of a file that is missing or short, or of which a fragment is.
 fn short_len(pack_store: &PackStore, name: &str, expected: Expected) -> Result<Option<u64>> {
-    let remote = pack_store.remote_for(name);
     let Some(len) = pack_store.len_of(name)? else { return Ok(Some(0)) };
     let is_short = match expected {
         Expected::Data { len: whole, .. } => len < whole,
-        Expected::Parity { usual } => remote.is_none() && len < usual && is_cut_parity(pack_store, name),
+        Expected::Parity { usual } => pack_store.is_local(name) && len < usual && is_cut_parity(pack_store, name),
     };
-    Ok(remote.and_then(|remote| remote.cut_to(name)).or(is_short.then_some(len)))
+    Ok(pack_store.cut_to(name).or(is_short.then_some(len)))
 }
 
 /// Goes by one descriptor, as the file may be replaced at any time.
@@ -77,10 +73,8 @@ fn is_cut_parity(pack_store: &PackStore, name: &str) -> bool {
 }
 
 fn expected(store: &Store) -> BTreeMap<String, Expected> {
-    let tree = store.meta().lock_tree();
-    let summary = tree.summary().clone();
-    let packs = tree.packs().clone();
-    drop(tree);
+    let summary = store.meta().summary();
+    let packs = store.meta().packs();
     let mut files = BTreeMap::new();
     // A reader has made an index of its own if this one was of no use, and has noted that.
     files.extend(store.is_writable().then(|| (INDEX_FILE.to_owned(), Expected::Data { len: 1, is_vital: false })));

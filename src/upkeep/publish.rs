@@ -88,7 +88,7 @@ impl Publisher {
         if store.is_writable() {
             remember(store, &new.catalog, Some(new.clone()))?;
             if let Address::Folder(_) = new.catalog {
-                store.remember(|places| places.umasks.extend([(new.catalog.clone(), umask)]));
+                store.control.remember(|places| places.umasks.extend([(new.catalog.clone(), umask)]));
             }
         } else {
             published.warnings.push("the store is read-only, so its later changes will not be published".to_owned());
@@ -100,7 +100,7 @@ impl Publisher {
     pub fn withdraw(&self, store: &Store, catalog: &Address, caller: Caller, go_on: GoOn<'_>) -> Result<()> {
         if current(store).0.iter().any(|old| old.catalog == *catalog) {
             remember(store, catalog, None)?;
-            store.remember(|places| places.umasks.retain(|known, _| known != catalog));
+            store.control.remember(|places| places.umasks.retain(|known, _| known != catalog));
         }
         let id = store.meta().store_id().0;
         let told = Told { publication: None, record: current(store).1 };
@@ -231,7 +231,7 @@ impl Publisher {
             self.callers.lock().entry(catalog.clone()).and_modify(|callers| callers.reverse());
         }
         let Some((outcome, site)) = ended? else { return Ok(None) };
-        store.remember(|places| {
+        store.control.remember(|places| {
             // Only a command that names the catalog moves it, and one may have done so since this call began.
             if matches!(occasion, Occasion::Named(_)) || places.server(&catalog).is_none() {
                 places.learn(&catalog, &site);
@@ -265,8 +265,9 @@ fn overtaken() -> Error {
 
 /// The store's publications, and the number of its last record.
 fn current(store: &Store) -> (Vec<Publication>, u64) {
-    let tree = store.meta().lock_tree();
-    (tree.summary().settings.publish.clone(), tree.summary().position.number)
+    // The record is read first, so that the settings are at least as new.
+    let record = store.meta().summary().position.number;
+    (store.meta().settings().publish.clone(), record)
 }
 
 fn names(store: &Store, go_on: GoOn<'_>) -> Result<Names> {

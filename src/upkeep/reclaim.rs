@@ -10,7 +10,7 @@ use crate::chunks::{Reader, Repairs};
 use crate::codes::parity;
 use crate::error::{Error, Result};
 use crate::meta::{Change, Health, Loss, Mark, PackInfo, Retry, Slack};
-use crate::pack::{FileId, PackId};
+use crate::pack::PackId;
 use crate::store::Store;
 use crate::volume::local::PAGE_BYTES;
 
@@ -83,10 +83,9 @@ pub(super) fn before_closing(store: &Store) -> Result<()> {
 
 /// The stored bytes that files need, and the rest of the packs: what is dead, and what only deltas lean on.
 fn needed_and_waste(store: &Store) -> (u64, u64) {
-    let tree = store.meta().lock_tree();
-    let totals = tree.summary().totals;
+    let totals = store.meta().summary().totals;
     let needed = totals.live_cost.saturating_add(totals.past_cost).saturating_sub(totals.base_cost);
-    (needed, tree.packs().values().fold(0, |sum: u64, info| sum.saturating_add(info.len)).saturating_sub(needed))
+    (needed, store.files().packs_bytes().saturating_sub(needed))
 }
 
 /// Whether a full reclaim is likely to free much.
@@ -154,7 +153,7 @@ impl<'a> Pass<'a> {
         let stored_bytes = stats::stored_bytes(store)?;
         let reclaimed = Reclaimed { freed_bytes: before.saturating_sub(stored_bytes), stored_bytes, ..left };
         // Any file that is deleted leaves a pack at each end partly dead.
-        let is_stuck = reclaimed.freed_bytes == 0 && left.stuck_bytes > 2 * store.packer().full_pack_bytes();
+        let is_stuck = reclaimed.freed_bytes == 0 && left.stuck_bytes > 2 * store.meta().reserve().pack_bytes();
         match effort == Effort::Full && meta.reserve().is_full() {
             true if left.held_bytes > 0 => Err(Error::FullOfDoubt(left.held_bytes)),
             true if is_stuck => Err(Error::Full),
@@ -169,7 +168,7 @@ impl<'a> Pass<'a> {
         let mut recode = || -> Result<()> {
             recode::rechunk(self.store, go_on)?;
             self.store.fs.commit()?;
-            let _moving = self.store.moving.lock();
+            let _moving = self.store.files().lock_moving();
             for _ in 0..UNDELTA_ROUNDS {
                 if recode::undelta(self.store, &self.reader, go_on)? == 0 {
                     break;
@@ -202,7 +201,7 @@ impl<'a> Pass<'a> {
         let packer = self.store.packer();
         let mut left = Reclaimed::default();
         let judge = Judge::new(store, effort);
-        let mut packs = Vec::from_iter(meta.packs().iter().map(|(&pack, &info)| (pack, info)));
+        let mut packs = Vec::from_iter(meta.packs());
         if self.loss == Loss::Refused && !packs.iter().any(|(pack, info)| judge.is_worth_it(*pack, info)) {
             return Ok(left);
         }
@@ -219,7 +218,7 @@ impl<'a> Pass<'a> {
         let (dead, mut alive): (Vec<_>, Vec<_>) = packs.into_iter().partition(|(_, info)| info.needed == 0);
         for some in dead.chunks(if is_full { DROPS_PER_COMMIT } else { 1 }) {
             watch(progress)?;
-            let _moving = store.moving.lock();
+            let _moving = store.files().lock_moving();
             let bytes: u64 = some.iter().map(|(_, info)| info.len).sum();
             match repacker.drop_packs(&Vec::from_iter(some.iter().map(|(pack, _)| *pack))) {
                 Err(Error::Full) => left.stuck_bytes += bytes,
@@ -233,15 +232,15 @@ impl<'a> Pass<'a> {
         }
         for (pack, info) in alive {
             watch(progress)?;
-            store.ship_if_cramped()?;
-            let _moving = store.moving.lock();
+            store.replication.ship_if_cramped()?;
+            let _moving = store.files().lock_moving();
             let is_absent = repacker.doubt().absent.contains(&pack);
             let wanted = info.needed + parity::encoded_len(info.needed.min(info.len) as usize, info.parity) as u64;
             let fits = is_absent || meta.reserve().can_copy(wanted)?;
             let dead_bytes = info.len.saturating_sub(info.needed);
             match fits.then(|| repacker.empty_pack(pack, &mut || watch(progress))) {
                 None | Some(Err(Error::Full)) => left.stuck_bytes += dead_bytes,
-                Some(Ok(false)) if !is_absent && meta.packs().contains_key(&pack) => left.held_bytes += info.len,
+                Some(Ok(false)) if !is_absent && meta.files.pack(pack).is_some() => left.held_bytes += info.len,
                 Some(emptied) => drop(emptied?),
             }
             progress.done += info.len;
@@ -289,7 +288,7 @@ impl<'a> Pass<'a> {
         match self
             .store
             .fs
-            .commit_change(|tree| Ok(vec![Change::Health(Health { waste_left, ..tree.summary().health })]))
+            .commit_change(|meta| Ok(vec![Change::Health(Health { waste_left, ..meta.summary().health })]))
         {
             Err(Error::Full) => Ok(()),
             noted => noted,
@@ -299,10 +298,10 @@ impl<'a> Pass<'a> {
 
 /// Takes from the files of dropped packs what the store lacks, and deletes them.
 pub(super) fn clear_strays(store: &Store, reader: &Reader, loss: Loss) -> Result<()> {
-    let _moving = store.moving.lock();
-    let (mut dropped, _) = store.meta().strays()?;
+    let _moving = store.files().lock_moving();
+    let (mut dropped, _) = store.files().strays()?;
     // The volumes keep a pack for a while after it has been proved to be unneeded.
-    dropped.retain(|pack| store.pack_store().remote().is_none_or(|remote| remote.may_be_needed(&pack.name())));
+    dropped.retain(|&pack| !store.files().awaits_sweep(pack));
     if dropped.is_empty() {
         return Ok(());
     }
@@ -328,7 +327,8 @@ struct Judge {
 impl Judge {
     fn new(store: &Store, effort: Effort) -> Self {
         let packer = store.packer();
-        let mut judge = Self { effort, full_bytes: packer.full_pack_bytes(), open: packer.open_pack(), small_packs: 0 };
+        let mut judge =
+            Self { effort, full_bytes: store.meta().reserve().pack_bytes(), open: packer.open_pack(), small_packs: 0 };
         // Joining small packs frees next to nothing, and must not spend the last room.
         if !store.meta().reserve().is_full() {
             judge.small_packs = store.meta().packs().values().filter(|info| judge.is_small(info)).count();
@@ -363,12 +363,10 @@ impl Judge {
 fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     for first in (0..=u64::from(u32::MAX)).step_by(PRINTS_PER_STEP as usize) {
         go_on()?;
-        store.meta().query(|index| index.prune_sketches(first..first + PRINTS_PER_STEP))?;
+        store.meta().edit_index(|index| index.prune_sketches(first..first + PRINTS_PER_STEP))?;
     }
     store.fs.commit()?;
     store.meta().trim_journal(Slack::Tight)?;
-    let committer = store.meta().committer();
-    committer.pack_index()?;
-    drop(committer);
+    store.meta().lock_indexer()?.pack_index()?;
     store.sync_what_fits()
 }

@@ -31,10 +31,8 @@ struct Stretch {
 /// Cuts by content again the parts of files that small writes have shredded. What a snapshot sees
 /// is left alone, as it would then be stored twice.
 pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
-    let tree = store.meta().lock_tree();
-    let average = tree.summary().settings.chunk_size as u64;
-    let newest_snapshot = tree.snapshots().keys().next_back().copied();
-    drop(tree);
+    let average = store.meta().settings().chunk_size as u64;
+    let newest_snapshot = store.meta().snapshots().keys().next_back().copied();
     let finish = |stretch: Option<Stretch>| -> Result<()> {
         let is_shredded =
             |stretch: &Stretch| stretch.extents > 2 + 2 * (stretch.range.end - stretch.range.start) / average;

@@ -4,18 +4,23 @@
 //! places, give the copies their parity, and drop the pack only in a pause in which nothing needs
 //! it. A crash in between wastes space and loses nothing.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::{GoOn, walk};
 use crate::chunks::{Gathering, Reader};
 use crate::error::{Error, Result};
 use crate::fs::Quiesced;
+use crate::locks;
 use crate::meta::{Change, ChunkRow, Doubt, Loss, Mark, Need};
 use crate::pack::frame::{Frame, Placed, Stored};
-use crate::pack::{ChunkId, FileId, PackId};
+use crate::pack::{ChunkId, FileId, PackId, Proof, Wait};
 use crate::store::Store;
 
-/// The caller of any method holds `Store::moving`.
+/// Chunks that were read ahead of a pause, in which nothing may wait for a volume. `None` for a lost one.
+type Fetched = HashMap<ChunkId, Option<Stored>>;
+
+/// The caller of any method holds `FileSet::lock_moving`.
 pub struct Repacker<'a> {
     store: &'a Store,
     reader: &'a Reader,
@@ -35,7 +40,7 @@ impl<'a> Repacker<'a> {
     /// The chunks of a pack that must outlive it: those that are needed, and those that may be.
     pub fn kept(&self, pack: PackId) -> Result<Vec<(ChunkId, ChunkRow)>> {
         let meta = self.store.meta();
-        let unknown_below = if self.loss == Loss::Accepted { ChunkId(0) } else { meta.bases_unknown_below()? };
+        let unknown_below = if self.loss == Loss::Accepted { ChunkId(0) } else { meta.chunks.incomplete_below()? };
         let is_kept = |(id, row): &(ChunkId, ChunkRow)| row.refs.need() != Need::None || *id < unknown_below;
         walk::chunks_in(meta, pack).filter(|chunk| chunk.as_ref().map_or(true, is_kept)).collect()
     }
@@ -70,7 +75,7 @@ impl<'a> Repacker<'a> {
                 if row.refs.need() != Need::None {
                     self.store.meta().lock_tree().set_mark(Mark::LostChunk, id.0, true)?;
                 }
-                is_complete &= self.reader.stored_as_is(id)?.is_some();
+                is_complete &= self.reader.stored_as_is(id, Wait::ForVolumes)?.is_some();
             }
             Ok(stored)
         });
@@ -101,20 +106,39 @@ impl<'a> Repacker<'a> {
             spent.extend((is_read || self.loss == Loss::Accepted).then_some(pack));
         }
         // Most parity is made here, while writers can go on.
-        let has_parity = match fs.chunks.packer().write_parity() {
+        let mut has_parity = match fs.chunks.packer().write_parity() {
             Err(Error::Full) => false,
             protected => protected.map(|()| true)?,
         };
-        let dropped = self.drop_in(&mut fs.quiesce()?, &spent, has_parity)?;
+        let mut fetched = Fetched::new();
+        let dropped = loop {
+            let outcome = self.drop_in(&mut fs.quiesce()?, &spent, has_parity, &fetched);
+            match outcome {
+                // Each round fetches at least one more of the packs' chunks, so this ends.
+                Err(Error::WouldWait) => self.fetch_kept(&spent, &mut fetched)?,
+                outcome => break outcome?,
+            }
+            // The round may have made copies.
+            has_parity = false;
+        };
         if !dropped.is_empty() {
             // If the journal were lost, a stale index would name the packs that are removed next.
-            meta.committer().save_index()?;
+            meta.save_index()?;
             dropped.iter().try_for_each(|&(pack, len)| match self.loss {
                 Loss::Refused => meta.remove_pack(pack, len),
-                Loss::Accepted => meta.pack_store().remove(&pack.name()),
+                Loss::Accepted => meta.files.delete(&pack.name(), Proof::Dropped),
             })?;
         }
         Ok(dropped.len())
+    }
+
+    fn fetch_kept(&self, packs: &[PackId], fetched: &mut Fetched) -> Result<()> {
+        for &pack in packs {
+            for (id, _) in self.kept(pack)? {
+                fetched.insert(id, self.reader.stored_as_is(id, Wait::ForVolumes)?);
+            }
+        }
+        Ok(())
     }
 
     /// Returns those that were dropped, with their lengths.
@@ -123,15 +147,17 @@ impl<'a> Repacker<'a> {
         quiesced: &mut Quiesced<'_>,
         packs: &[PackId],
         mut has_parity: bool,
+        fetched: &Fetched,
     ) -> Result<Vec<(PackId, u64)>> {
         let meta = self.store.meta();
         quiesced.commit(Vec::new())?;
+        let stored = |id| fetched.get(&id).cloned().map_or_else(|| self.reader.stored_as_is(id, Wait::Never), Ok);
         let mut empty = Vec::new();
         for &pack in packs {
             // Each round moves what a writer has come to need meanwhile, and the deltas whose bases
             // are lost. Beside a writer, a copy of one of those could undo its healing.
             let mut left = self.kept(pack)?;
-            while self.copy(left.iter().map(|(id, _)| self.reader.stored_as_is(*id)))? > 0 {
+            while self.copy(left.iter().map(|(id, _)| stored(*id)))? > 0 {
                 has_parity = false;
                 quiesced.commit(Vec::new())?;
                 let before = std::mem::replace(&mut left, self.kept(pack)?);
@@ -139,12 +165,12 @@ impl<'a> Repacker<'a> {
                     break;
                 }
             }
-            let is_named = meta.packs().contains_key(&pack);
+            let is_named = meta.files.pack(pack).is_some();
             let is_spent = (left.is_empty() || self.loss == Loss::Accepted) && !self.may_hide_chunks(pack)?;
             empty.extend((is_named && is_spent).then_some(pack));
         }
         let dropped = if has_parity { empty } else { self.with_protected_copies(empty)? };
-        let lens = dropped.iter().map(|pack| (*pack, meta.packs().get(pack).map_or(0, |info| info.len))).collect();
+        let lens = dropped.iter().map(|pack| (*pack, meta.pack(*pack).map_or(0, |info| info.len))).collect();
         quiesced.commit(dropped.into_iter().map(Change::DropPack).collect())?;
         Ok(lens)
     }
@@ -160,7 +186,7 @@ impl<'a> Repacker<'a> {
         }
         let mut never_copied = Vec::new();
         for &pack in &packs {
-            never_copied.extend((!meta.has_needed_chunks(pack)?).then_some(pack));
+            never_copied.extend((!locks::while_recovering(|| meta.has_needed_chunks(pack))?).then_some(pack));
         }
         if !never_copied.is_empty() || packs.is_empty() {
             return Ok(never_copied);
@@ -177,7 +203,7 @@ impl<'a> Repacker<'a> {
         if !meta.lacking(&self.doubt, &chunks)?.is_empty() {
             let mut quiesced = self.store.fs.quiesce()?;
             quiesced.commit(Vec::new())?;
-            let lacking = meta.lacking(&self.doubt, &chunks)?;
+            let lacking = locks::while_recovering(|| meta.lacking(&self.doubt, &chunks))?;
             let count = self.copy(lacking.iter().map(|chunk| self.spare_copy(&file.bytes, chunk)))?;
             if count > 0 {
                 log::warn!("recovered {count} chunks from older copies in {}", pack.name());
@@ -191,8 +217,8 @@ impl<'a> Repacker<'a> {
     fn spare_copy(&self, pack_bytes: &[u8], chunk: &Placed) -> Result<Option<Stored>> {
         let meta = self.store.meta();
         let id = chunk.entry.id;
-        let is_committed = meta.packs().get(&chunk.place.pack).is_some_and(|info| chunk.place.offset < info.len);
-        if !is_committed && meta.query(|index| index.chunk(id))?.location.is_none() {
+        let is_committed = meta.pack(chunk.place.pack).is_some_and(|info| chunk.place.offset < info.len);
+        if !is_committed && meta.chunks.row(id)?.location.is_none() {
             return Ok(None);
         }
         Ok(Frame::in_pack(pack_bytes, meta.store_id(), chunk.place).ok().and_then(|frame| frame.stored(id)))

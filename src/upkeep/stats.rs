@@ -5,11 +5,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{lost, presence, volumes};
+use super::{lost, presence};
 use crate::codes::parity;
 use crate::error::{Doing, Result};
-use crate::meta::{Health, Mark, PackInfo, Summary, Totals};
-use crate::pack::{ASIDE_FOLDER, FileId, PackId, SegmentId, parity_name};
+use crate::meta::{Health, Mark, Summary, Totals};
+use crate::pack::{ASIDE_FOLDER, FileId, SegmentId, parity_name};
+use crate::replication;
 use crate::store::Store;
 use crate::volume::local::PAGE_BYTES;
 
@@ -38,7 +39,7 @@ pub struct Stats {
     pub disk_bytes: u64,
     /// Why recent changes are not saved.
     pub trouble: Option<String>,
-    pub volumes: Option<volumes::Report>,
+    pub volumes: Option<replication::Report>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -70,10 +71,8 @@ pub fn stats(store: &Store) -> Result<Stats> {
     drop(store.fs.commit());
     let usage = usage(store)?;
     let space = store.meta().reserve().space()?;
-    let tree = store.meta().lock_tree();
-    let &Summary { totals, health, .. } = tree.summary();
-    let snapshot_count = tree.snapshots().len();
-    drop(tree);
+    let Summary { totals, health, .. } = store.meta().summary();
+    let snapshot_count = store.meta().snapshots().len();
     let Totals { logical_bytes, live_cost, past_cost, .. } = totals;
     // A step can also cost: slices keep whole chunks alive, and frames have tables.
     let mapped = logical_bytes.min(totals.mapped_bytes.into()) as u64;
@@ -87,7 +86,7 @@ pub fn stats(store: &Store) -> Result<Stats> {
         reclaimable: usage.packs.saturating_sub(live_cost + past_cost),
     };
     let Health { repairs, last_repair, last_scrub, created, damage_left_at, .. } = health;
-    let volumes = volumes::report(store)?;
+    let volumes = store.replication.report()?;
     let absent = presence::absent(store)?;
     Ok(Stats {
         store_id: store.meta().store_id().to_string(),
@@ -130,10 +129,10 @@ pub(super) fn stored_bytes(store: &Store) -> Result<u64> {
 
 fn usage(store: &Store) -> Result<Usage> {
     let disk = store.pack_store().disk().as_ref();
-    let mut packs: Vec<(PackId, PackInfo)> = store.meta().packs().iter().map(|(&pack, &info)| (pack, info)).collect();
+    let mut packs = Vec::from_iter(store.files().listing().packs);
     let mut usage = Usage { rest: disk.used(""), ..Usage::default() };
     // The newest pack may be ahead of its parity or of the journal. The others need no look.
-    if let Some((newest, _)) = packs.pop_if(|(newest, _)| store.pack_store().remote_for(&newest.name()).is_none()) {
+    if let Some((newest, _)) = packs.pop_if(|(newest, _)| store.pack_store().is_local(&newest.name())) {
         (usage.packs, usage.parity) = (disk.used(&newest.name()), disk.used(&parity_name(&newest.name())));
     }
     for (_, info) in packs {
@@ -145,10 +144,8 @@ fn usage(store: &Store) -> Result<Usage> {
         usage.rest +=
             names.iter().map(|name| disk.used(format!("{folder}/{name}").trim_start_matches('/'))).sum::<u64>();
     }
-    if let Some(remote) = store.pack_store().remote() {
-        let all = remote.bytes_under("");
-        usage.rest += all - remote.bytes_under(PackId::FOLDER).min(all);
-        usage.parity += (all as f64 * remote.stripe.overhead()) as u64;
-    }
+    let elsewhere = store.pack_store().bytes_elsewhere();
+    usage.rest += elsewhere.metadata;
+    usage.parity += elsewhere.erasure_coding;
     Ok(usage)
 }

@@ -7,7 +7,8 @@ use super::{Index, to_blob};
 use crate::error::Result;
 use crate::meta::batch::{Batch, Change, Counters, Row};
 use crate::meta::item::{Epoch, InodeId, Item, Key};
-use crate::meta::record::{Position, Role};
+use crate::meta::record::Role;
+use crate::pack::Position;
 use crate::pack::{ChunkId, PackId};
 
 impl Index {
@@ -35,7 +36,7 @@ impl Index {
             Change::AddSnapshot(snapshot) => {
                 self.change("REPLACE INTO snapshots VALUES (?, ?)", (snapshot.epoch.0, to_blob(snapshot)))?;
                 self.snapshots.insert(snapshot.epoch, snapshot.clone());
-                self.summary.next.epoch = epoch.max(Epoch(snapshot.epoch.0.saturating_add(1)));
+                self.summary.next.epoch = epoch.max(snapshot.epoch.next());
             }
             Change::DropSnapshot(epoch) => {
                 self.change("DELETE FROM snapshots WHERE epoch = ?", [epoch.0])?;
@@ -56,15 +57,9 @@ impl Index {
         let summary = &mut self.summary;
         (summary.position, summary.time) = (position, batch.time);
         summary.next = Counters { epoch: summary.next.epoch, ..batch.next };
-        summary.segments.pop_if(|(segment, _)| *segment == position.segment);
-        summary.segments.push((position.segment, position.end));
-        match role {
-            Role::Plain => {}
-            Role::Begins => summary.checkpoint_begun = position.segment,
-            Role::Ends => {
-                summary.segments.retain(|(segment, _)| *segment >= summary.checkpoint_begun);
-                summary.checkpointed = (summary.journal_bytes(), summary.totals.rows);
-            }
+        role.extend(&mut summary.segments, &mut summary.checkpoint_begun, position);
+        if role == Role::Ends {
+            summary.checkpointed = (summary.journal_bytes(), summary.totals.rows);
         }
     }
 

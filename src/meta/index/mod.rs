@@ -27,7 +27,7 @@ pub use vfs::INDEX_FILE;
 use super::batch::Snapshot;
 use super::item::Epoch;
 use crate::error::{Error, Result};
-use crate::pack::PackId;
+use crate::pack::{Listing, PackGrowth, PackId};
 
 pub struct Index {
     db: file::Database,
@@ -54,6 +54,17 @@ fn from_blob<T: DeserializeOwned>(row: &rusqlite::Row<'_>, column: usize) -> Res
 }
 
 impl Index {
+    /// The store's files, as of the last batch that it has.
+    pub fn listing(&self) -> Listing {
+        let file =
+            |(&pack, info): (&PackId, &PackInfo)| (pack, PackGrowth { pack, len: info.len, parity: info.parity });
+        Listing {
+            packs: self.packs.iter().map(file).collect(),
+            last_pack: self.summary.next.last_pack,
+            segments: self.summary.segments.clone(),
+        }
+    }
+
     /// Calls `visit` with each row of a query until it returns false.
     fn each(
         &self,

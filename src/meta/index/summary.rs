@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::meta::batch::{Counters, Health};
 use crate::meta::item::{Epoch, Time};
-use crate::meta::record::Position;
 use crate::meta::settings::{Settings, as_json};
+use crate::pack::Position;
 use crate::pack::{SegmentId, StoreId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -3,6 +3,8 @@
 //! They wait only while an upload is under way. While the volumes are away, the store's own disk
 //! takes what is written.
 
+use std::time::Instant;
+
 use parking_lot::{Condvar, Mutex};
 
 #[derive(Default)]
@@ -37,8 +39,11 @@ impl Backlog {
         outcome.map(drop)
     }
 
-    /// The caller holds no lock.
-    pub fn await_room(&self) {
-        self.eased.wait_while(&mut self.state.lock(), |state| state.limit.is_some_and(|limit| state.bytes > limit));
+    /// Waits for the backlog to be within its limit, and returns whether it is by `deadline`.
+    pub fn await_room(&self, deadline: Instant) -> bool {
+        let is_over = |state: &mut State| state.limit.is_some_and(|limit| state.bytes > limit);
+        let mut state = self.state.lock();
+        self.eased.wait_while_until(&mut state, is_over, deadline);
+        !is_over(&mut state)
     }
 }

@@ -14,8 +14,10 @@ use parking_lot::{Mutex, RwLock};
 
 pub use self::backlog::Backlog;
 use self::read::Blocks;
+pub use self::read::Wait;
 use super::{FileId, Manifest, ManifestId, PackId, SegmentId};
 use crate::error::Result;
+use crate::locks;
 use crate::volume::local::Space;
 use crate::volume::stripe::{ListedFile, Presence, State};
 use crate::volume::{Address, Stripe, VolumeError};
@@ -28,6 +30,7 @@ pub struct Remote {
     pub backlog: Backlog,
     /// Of the lease; 0 if it is not held.
     pub generation: u32,
+    pub(super) cache_bytes: usize,
     view: RwLock<View>,
     blocks: Blocks,
     renewed: Mutex<Instant>,
@@ -59,6 +62,7 @@ impl Remote {
         let remote = Self {
             backlog: Backlog::default(),
             generation,
+            cache_bytes,
             view: RwLock::default(),
             blocks: Blocks::new(cache_bytes),
             renewed: Mutex::new(Instant::now()),
@@ -123,6 +127,7 @@ impl Remote {
     }
 
     pub fn relist(&self) -> Result<()> {
+        locks::assert_may_wait_for_volumes();
         let files = self.stripe.list("")?;
         let view = &mut self.view.write();
         view.last_manifest_id = files

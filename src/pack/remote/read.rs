@@ -1,13 +1,14 @@
 //! Reads and checks the files on the volumes. Short reads go through a bounded cache of blocks.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use super::Remote;
-use crate::error::Result;
-use crate::pack::store::Salvaged;
+use crate::error::{Error, Result};
+use crate::locks;
+use crate::pack::folder::Salvaged;
 use crate::pack::{FileId, SegmentId};
 use crate::volume::stripe::{Checked, Presence};
 use crate::volume::{Address, VolumeError};
@@ -16,24 +17,45 @@ use crate::volume::{Address, VolumeError};
 const BLOCK_BYTES: usize = 1 << 20;
 const MIN_BLOCKS: usize = 4;
 
-/// Its lock keeps two threads from fetching one block.
-type Block = Arc<Mutex<Option<Vec<u8>>>>;
+/// Whether a read may wait for a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    /// It fails with [`Error::WouldWait`] instead.
+    Never,
+    /// The caller holds no lock that another call may need.
+    ForVolumes,
+}
 
-pub(super) struct Blocks(Mutex<LruCache<(String, u64), Block>>);
+#[derive(Default)]
+struct Block {
+    bytes: OnceLock<Vec<u8>>,
+    /// Keeps two threads from fetching it. Only those who need these bytes wait here.
+    fetching: Mutex<()>,
+}
+
+pub(super) struct Blocks(Mutex<LruCache<(String, u64), Arc<Block>>>);
 
 impl Blocks {
     pub(super) fn new(cache_bytes: usize) -> Self {
         Self(Mutex::new(LruCache::new((cache_bytes / BLOCK_BYTES).max(MIN_BLOCKS))))
     }
 
-    fn at(&self, name: &str, start: u64) -> Block {
+    fn get(&self, name: &str, start: u64) -> Option<Arc<Block>> {
+        self.0.lock().get(&(name.to_owned(), start)).cloned()
+    }
+
+    fn get_or_add(&self, name: &str, start: u64) -> Arc<Block> {
         let mut cache = self.0.lock();
         let key = (name.to_owned(), start);
         cache.get(&key).cloned().unwrap_or_else(|| {
-            let block = Block::default();
+            let block = Arc::<Block>::default();
             cache.insert(key, Arc::clone(&block));
             block
         })
+    }
+
+    fn put(&self, name: &str, start: u64, bytes: Vec<u8>) {
+        self.0.lock().insert((name.to_owned(), start), Arc::new(Block { bytes: bytes.into(), ..Block::default() }));
     }
 
     pub(super) fn clear(&self) {
@@ -43,25 +65,37 @@ impl Blocks {
 
 impl Remote {
     /// Up to `len` bytes: fewer if the file ends, is missing, or is more damaged than the stripe can mend.
-    pub(in crate::pack) fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>> {
-        if len > 2 * BLOCK_BYTES {
+    pub(in crate::pack) fn read_at(&self, name: &str, offset: u64, len: usize, wait: Wait) -> Result<Vec<u8>> {
+        if len > 2 * BLOCK_BYTES && wait == Wait::ForVolumes {
             return Ok(self.fetch_range(name, offset, len)?.unwrap_or_default());
         }
         let mut bytes = Vec::with_capacity(len);
         while bytes.len() < len {
             let at = offset + bytes.len() as u64;
             let skip = (at % BLOCK_BYTES as u64) as usize;
-            let block = self.blocks.at(name, at - skip as u64);
-            let mut block = block.lock();
-            if block.is_none() {
-                *block = self.fetch_range(name, at - skip as u64, BLOCK_BYTES)?;
-            }
-            match block.as_ref().and_then(|block| block.get(skip..)).unwrap_or_default() {
+            let block = self.block(name, at - skip as u64, wait)?;
+            match block.bytes.get().and_then(|block| block.get(skip..)).unwrap_or_default() {
                 [] => break,
                 rest => bytes.extend_from_slice(&rest[..rest.len().min(len - bytes.len())]),
             }
         }
         Ok(bytes)
+    }
+
+    /// It has no bytes if the file is missing or damaged there.
+    fn block(&self, name: &str, start: u64, wait: Wait) -> Result<Arc<Block>> {
+        if wait == Wait::Never {
+            return self.blocks.get(name, start).filter(|block| block.bytes.get().is_some()).ok_or(Error::WouldWait);
+        }
+        let block = self.blocks.get_or_add(name, start);
+        let fetching = block.fetching.lock();
+        if block.bytes.get().is_none()
+            && let Some(bytes) = self.fetch_range(name, start, BLOCK_BYTES)?
+        {
+            block.bytes.get_or_init(|| bytes);
+        }
+        drop(fetching);
+        Ok(block)
     }
 
     fn fetch_range(&self, name: &str, offset: u64, len: usize) -> Result<Option<Vec<u8>>> {
@@ -76,7 +110,7 @@ impl Remote {
         let Some(fetched) = self.if_there(name, || self.stripe.get(name))? else { return Ok(Salvaged::default()) };
         if fetched.doubtful.is_empty() && fetched.bytes.len() > BLOCK_BYTES {
             for (at, bytes) in fetched.bytes.chunks(BLOCK_BYTES).enumerate() {
-                *self.blocks.at(name, (at * BLOCK_BYTES) as u64).lock() = Some(bytes.to_vec());
+                self.blocks.put(name, (at * BLOCK_BYTES) as u64, bytes.to_vec());
             }
         }
         let unread = fetched.doubtful.first().zip(fetched.doubtful.last()).map(|(first, last)| first.start..last.end);
@@ -84,7 +118,7 @@ impl Remote {
     }
 
     /// For when a file has been replaced by one with other bytes.
-    pub(in crate::pack) fn forget_blocks(&self) {
+    pub fn forget_blocks(&self) {
         self.blocks.clear();
     }
 
@@ -107,6 +141,7 @@ impl Remote {
         if !self.names(name) && name != self.manifest_name() && self.whole(name).is_none() {
             return Ok(None);
         }
+        locks::assert_may_wait_for_volumes();
         match read() {
             Ok(value) => return Ok(Some(value)),
             Err(VolumeError::Damaged(_)) => return Ok(None),

@@ -1,9 +1,4 @@
 //! Changes the volumes: files first, then the manifest that names them, and only then deletions.
-//!
-//! A file is deleted only when the newest manifest is ours and does not name it, and the lease has been
-//! renewed since both were seen. Whoever takes the lease later finds that manifest, so a writer that is
-//! paused at any point deletes nothing that the next one needs. The one exception is for volumes
-//! that are too full to take a manifest.
 
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
@@ -12,6 +7,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Remote, View};
 use crate::error::Result;
+use crate::locks;
 use crate::pack::{FileId, Manifest, ManifestId, PackId, SegmentId, parity_name};
 use crate::volume::stripe::{ListedFile, Presence};
 
@@ -19,6 +15,7 @@ const RENEW_EVERY: Duration = Duration::from_secs(10);
 
 impl Remote {
     pub fn renew(&self) -> Result<()> {
+        locks::assert_may_wait_for_volumes();
         self.stripe.renew()?;
         *self.renewed.lock() = Instant::now();
         Ok(())
@@ -30,18 +27,24 @@ impl Remote {
         if is_due { self.renew() } else { Ok(()) }
     }
 
+    /// Whether a renewal has been under way for so long that the volumes must be hung.
+    pub(in crate::pack) fn is_silent(&self) -> bool {
+        self.renewed.lock().elapsed() > 2 * RENEW_EVERY
+    }
+
     pub fn measure_space(&self) {
         let space = self.stripe.space();
         *self.space.lock() = space;
     }
 
-    pub(in crate::pack) fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
+    pub fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let size = bytes.len() as u64;
         let hash = xxh3_128(bytes);
         let mut entry =
             ListedFile { name: name.to_owned(), size, hash, presence: Presence::Partial, lagging: false, cut_to: None };
         // Known beforehand, so that what a failure leaves is swept.
         self.view.write().files.entry(name.to_owned()).or_insert_with(|| entry.clone());
+        locks::assert_may_wait_for_volumes();
         self.stripe.put(name, bytes)?;
         entry.presence = Presence::Whole;
         let online = self.online();
@@ -56,11 +59,11 @@ impl Remote {
     }
 
     /// Whether the file is a pack, or its parity, that has not been proved to be unneeded.
-    pub fn may_be_needed(&self, name: &str) -> bool {
+    pub(in crate::pack) fn may_be_needed(&self, name: &str) -> bool {
         PackId::in_path(name).is_some_and(|pack| !self.view.read().condemned.contains(&pack))
     }
 
-    pub(in crate::pack) fn note_delivery(&self, name: &str, is_sound: bool) {
+    pub fn note_delivery(&self, name: &str, is_sound: bool) {
         let mut view = self.view.write();
         if is_sound {
             view.delivered.extend(PackId::in_path(name));
@@ -70,7 +73,7 @@ impl Remote {
         }
     }
 
-    pub(in crate::pack) fn take_delivered(&self, name: &str) -> bool {
+    pub fn take_delivered(&self, name: &str) -> bool {
         PackId::in_path(name).is_some_and(|pack| self.view.write().delivered.remove(&pack))
     }
 
@@ -96,10 +99,11 @@ impl Remote {
         Ok(())
     }
 
-    /// Deletes old manifests, and the files that neither the manifest names nor `is_wanted` keeps.
-    pub fn sweep(&self, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
+    /// The old manifests, and the files that neither the manifest names nor `is_wanted` keeps. There
+    /// are none until the newest manifest is ours.
+    pub(in crate::pack) fn garbage(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<String> {
         if !self.is_fenced() {
-            return Ok(());
+            return Vec::new();
         }
         let mut unnamed = self.all_names();
         unnamed.retain(|name| !self.names(name));
@@ -113,28 +117,21 @@ impl Remote {
             (!is_left_over || file.lagging)
                 && (is_unused || ManifestId::in_path(name).is_some_and(|id| id < view.manifest_id))
         };
-        let garbage: Vec<String> = view.files.values().filter(is_garbage).map(|file| file.name.clone()).collect();
-        drop(view);
-        self.delete(garbage)?;
-        let View { condemned, files, .. } = &mut *self.view.write();
-        condemned.retain(|pack| [pack.name(), parity_name(&pack.name())].iter().any(|name| files.contains_key(name)));
-        Ok(())
+        view.files.values().filter(is_garbage).map(|file| file.name.clone()).collect()
     }
 
-    /// Deletes a pack that the journal has dropped, although the manifest on the volumes still names it.
-    pub fn delete_early(&self, pack: PackId) -> Result<()> {
-        self.delete(vec![parity_name(&pack.name()), pack.name()])
-    }
-
-    fn delete(&self, garbage: Vec<String>) -> Result<()> {
-        if !garbage.is_empty() {
+    /// Renews the lease first, so that a writer who has lost it deletes nothing.
+    pub(in crate::pack) fn remove(&self, names: Vec<String>) -> Result<()> {
+        if !names.is_empty() {
             self.renew()?;
         }
-        for name in garbage {
+        for name in names {
             self.keep_lease()?;
             self.stripe.delete(&name)?;
             self.view.write().files.remove(&name);
         }
+        let View { condemned, files, .. } = &mut *self.view.write();
+        condemned.retain(|pack| [pack.name(), parity_name(&pack.name())].iter().any(|name| files.contains_key(name)));
         Ok(())
     }
 }

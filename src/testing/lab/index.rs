@@ -43,7 +43,7 @@ pub fn run(args: &Args) -> Result<()> {
         drop(index);
         let bytes = disk.used(INDEX_FILE);
 
-        let mut index = Index::open(&disk, Options::new(Access::ReadWrite).index_cache_bytes())?;
+        let mut index = Index::open(&disk, Options::new(Access::ReadWrite).budget().index_bytes())?;
         let start = Instant::now();
         for _ in 0..TIMED_CHUNKS {
             let hash = synthetic(1 + rng.next() % size).entry.hash;

@@ -142,8 +142,8 @@ impl Trial {
             self.tell(format!("take {name}, with the clock {} days off", error / DAY));
             self.volumes.iter().for_each(|volumes| volumes.clock_error.store(error, Ordering::Relaxed));
             let created = Time { seconds: today + (day as i64 - 4) * DAY + error, nanos: 0 };
-            self.must(store.fs.commit_with(|tree| {
-                let epoch = tree.summary().next.epoch;
+            self.must(store.fs.commit_with(|meta| {
+                let epoch = meta.summary().next.epoch;
                 let name = name.clone();
                 Ok(vec![Change::AddSnapshot(Snapshot { epoch, name, created, is_named: false })])
             }));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::model::{Answer, Facts, Model, Thing, split};
 use super::trial::{Trial, scrub};
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::fs::{
     Allocation, Attr, AttrChange, Fs, Intent, New, Node, Presence, Privileges, Removal, Rename, SNAPSHOTS_NAME, Seek,
 };
@@ -294,7 +294,7 @@ impl Trial {
         self.edit(
             format!("copy {from:?} at {offset} to {to:?} at {at}, {len} bytes"),
             |fs| match fs.copy_range((from, offset as u64), (Node::live(to), at as u64), len as u64, KEEP) {
-                Err(Error::Refused(libc::EOPNOTSUPP)) => Err(Error::Damaged("the source".to_owned())),
+                Err(Error::Refused(libc::EOPNOTSUPP)) => Err(Error::Damaged(Damage::Extents)),
                 count => count.map(|count| assert_eq!(count, copied.len() as u64)),
             },
             |next| next.write(to, at, copied),

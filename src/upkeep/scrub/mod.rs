@@ -15,7 +15,7 @@ use self::pace::Pace;
 use super::lost::{self, Marks};
 use super::paths::TreePath;
 use super::presence::{self, Absent};
-use super::{Progress, Watch, reclaim, volumes};
+use super::{Progress, Watch, reclaim};
 use crate::chunks::{Reader, Repairs};
 use crate::codes::parity::Balance;
 use crate::error::{Error, Result};
@@ -66,11 +66,11 @@ struct Scrub<'a> {
 pub fn afresh<T>(store: &Store, scrub: impl FnOnce() -> T) -> T {
     let last_scrub = || store.meta().summary().health.last_scrub;
     let before = last_scrub();
-    let unrepaired = store.pack_store().unrepaired();
+    let unrepaired = store.pack_store().findings.unrepaired();
     store.pack_store().take_findings();
     let outcome = scrub();
     if last_scrub() == before {
-        unrepaired.iter().for_each(|name| store.pack_store().note_damage(name));
+        unrepaired.iter().for_each(|name| store.pack_store().findings.note_damage(name));
     }
     outcome
 }
@@ -114,7 +114,7 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
         scrub.record_damage(&start, is_complete, lost_files.is_empty())?;
     }
     let mut damaged = store.pack_store().take_findings();
-    damaged.extend(volumes::absent(store).map(|volume| (volume, false)));
+    damaged.extend(store.replication.absent_volumes().map(|volume| (volume, false)));
     Ok(Report { checked_bytes: scrub.checked_bytes, is_complete, damaged, lost_files })
 }
 
@@ -130,9 +130,9 @@ impl Scrub<'_> {
         let (done, left) = packs.split_at(packs.partition_point(|&(pack, _)| Some(pack) <= self.through));
         self.progress =
             Progress { done: done.iter().map(|(_, len)| len).sum(), total: packs.iter().map(|(_, len)| len).sum() };
-        volumes::check(self.store, !self.is_dry(), &mut || (self.watch)(self.progress))?;
+        self.store.replication.check_volumes(!self.is_dry(), &mut || (self.watch)(self.progress))?;
         if !self.is_dry() {
-            self.store.catch_up_volumes()?;
+            self.store.replication.catch_up()?;
         }
         meta.reindex(Retry::Now)?;
         let resumed_after = self.through;
@@ -156,7 +156,7 @@ impl Scrub<'_> {
     }
 
     fn check_metadata(&mut self) -> Result<()> {
-        self.store.check_identity(self.depth)?;
+        self.store.control.check(self.depth)?;
         self.pace.read_metadata_ahead(self.store, &mut || (self.watch)(self.progress))?;
         self.metadata_bytes = self.store.meta().audit(self.depth, &mut || (self.watch)(self.progress))?;
         self.checked_bytes += self.metadata_bytes;
@@ -206,8 +206,8 @@ impl Scrub<'_> {
             return Ok(());
         }
         self.mark_lost_chunks()?;
-        self.store.fs.commit_with(|tree| {
-            let health = tree.summary().health;
+        self.store.fs.commit_with(|meta| {
+            let health = meta.summary().health;
             // What has been added up of a pack is of no use once that grows.
             let sealed_through = health.sealed_through.max(self.part.map(|(pack, _)| pack).unwrap_or_default());
             let health = Health { sealed_through, ..health };
@@ -222,13 +222,13 @@ impl Scrub<'_> {
     fn record_damage(&self, start: &Health, is_complete: bool, are_files_whole: bool) -> Result<()> {
         let end = self.part.map(|(pack, _)| pack).or(self.through).unwrap_or_default();
         let is_passed = |at: &PackId| start.scrubbed_through < Some(*at) && (is_complete || Some(*at) <= self.through);
-        let damage_left_at = match are_files_whole && !self.store.pack_store().unrepaired().is_empty() {
+        let damage_left_at = match are_files_whole && !self.store.pack_store().findings.unrepaired().is_empty() {
             true => Some(end),
             false => start.damage_left_at.filter(|at| !is_passed(at)),
         };
         if damage_left_at == start.damage_left_at {
             return Ok(());
         }
-        self.store.fs.commit_with(|tree| Ok(vec![Change::Health(Health { damage_left_at, ..tree.summary().health })]))
+        self.store.fs.commit_with(|meta| Ok(vec![Change::Health(Health { damage_left_at, ..meta.summary().health })]))
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::Scrub;
 use crate::error::{Error, Result};
-use crate::meta::{Change, INDEX_FILE, Location, Loss, Mark, Need, PackInfo};
+use crate::meta::{Change, INDEX_FILE, Index, Location, Loss, Mark, Need, PackInfo};
 use crate::pack::frame::{self, Placed};
 use crate::pack::{ChunkId, Depth, Examined, FileId, PackGrowth, PackId, parity_name};
 use crate::upkeep::repack::Repacker;
@@ -14,14 +14,14 @@ impl Scrub<'_> {
     pub(super) fn check_pack(&mut self, pack: PackId) -> Result<()> {
         let store = self.store;
         let name = pack.name();
-        let _moving = store.moving.lock();
-        let Some(info) = store.meta().packs().get(&pack).copied() else { return Ok(()) };
+        let _moving = store.files().lock_moving();
+        let Some(info) = store.meta().pack(pack) else { return Ok(()) };
         let examined = store.pack_store().examine(&name, self.depth)?;
         let survey = frame::survey(&examined.bytes, 0..info.len, store.meta().store_id(), pack);
         self.checked_bytes += info.len + store.pack_store().len_of(&parity_name(&name))?.unwrap_or(0);
         let is_beyond = survey.has_gaps || examined.data.lacks_bytes();
         if is_beyond {
-            store.pack_store().note_damage(&name);
+            store.pack_store().findings.note_damage(&name);
         } else {
             self.check_parity(pack, info, &examined)?;
         }
@@ -40,7 +40,7 @@ impl Scrub<'_> {
         if is_beyond && !self.is_dry() {
             let repacker = Repacker::new(store, &self.reader, Loss::Refused)?;
             match repacker.empty_pack(pack, &mut || (self.watch)(self.progress)) {
-                Ok(true) => store.pack_store().note_repair(&name),
+                Ok(true) => store.pack_store().findings.note_repair(&name),
                 Ok(false) | Err(Error::Full) => {}
                 Err(error) => return Err(error),
             }
@@ -52,16 +52,14 @@ impl Scrub<'_> {
     fn check_parity(&self, pack: PackId, info: PackInfo, examined: &Examined) -> Result<()> {
         let pack_store = self.store.pack_store();
         let name = pack.name();
-        let tree = self.store.meta().lock_tree();
-        let wanted = tree.summary().settings.parity;
-        let is_newest = tree.summary().next.last_pack == pack;
-        drop(tree);
+        let wanted = self.store.meta().settings().parity;
+        let is_newest = self.store.files().last_pack() == pack;
         let is_excused = examined.is_growing || (is_newest && self.store.meta().is_unrecovered());
         let is_missing = !is_excused && examined.covered.is_none_or(|(len, _)| (len as u64) < info.len);
         let is_outdated = info.parity != wanted || examined.covered.is_some_and(|(_, percent)| percent != wanted);
         if self.is_dry() {
             if is_missing {
-                pack_store.note_damage(&parity_name(&name));
+                pack_store.findings.note_damage(&parity_name(&name));
             }
             return Ok(());
         }
@@ -69,7 +67,7 @@ impl Scrub<'_> {
             // Once finished it cannot grow, so the new parity covers all of it.
             self.store.packer().finish(pack)?;
             self.store.fs.commit()?;
-            let len = self.store.meta().packs().get(&pack).map_or(info.len, |info| info.len);
+            let len = self.store.meta().pack(pack).map_or(info.len, |info| info.len);
             let grown = (len > info.len).then(|| pack_store.examine(&name, Depth::Data)).transpose()?;
             let bytes = &grown.as_ref().unwrap_or(examined).bytes;
             // Parity over bytes that were misread would later "repair" the right ones.
@@ -78,13 +76,13 @@ impl Scrub<'_> {
             match is_sound.then(|| self.store.meta().reserve().spend(write_parity)) {
                 Some(Ok(())) => {}
                 None | Some(Err(Error::Full)) => {
-                    pack_store.note_damage(&parity_name(&name));
+                    pack_store.findings.note_damage(&parity_name(&name));
                     return Ok(());
                 }
                 Some(Err(error)) => return Err(error),
             }
             if is_missing {
-                pack_store.note_repair(&parity_name(&name));
+                pack_store.findings.note_repair(&parity_name(&name));
             }
             self.store.fs.commit_with(|_| Ok(vec![Change::Grow(PackGrowth { pack, len, parity: wanted })]))?;
         }
@@ -95,23 +93,30 @@ impl Scrub<'_> {
     fn check_locations(&self, info: PackInfo, chunks: &[Placed]) -> Result<()> {
         let newest_copies: BTreeMap<ChunkId, &Placed> = chunks.iter().map(|chunk| (chunk.entry.id, chunk)).collect();
         for (id, chunk) in newest_copies {
-            let mut tree = self.store.meta().lock_tree();
-            let row = tree.index(|index| index.chunk(id))?;
-            let is_wrong = match &row.location {
-                None => row.refs.need() != Need::None,
-                Some(location) => {
+            let is_wrong = |index: &Index| {
+                let row = index.chunk(id)?;
+                Ok(match &row.location {
+                    None => row.refs.need() != Need::None,
                     // With another hash, the pack is from a copy of the store that went its own way.
-                    location.hash == chunk.entry.hash
-                        && location.place.pack == chunk.place.pack
-                        && location.place.offset <= chunk.place.offset.min(info.len)
-                        && *location != Location::from(chunk)
-                }
+                    Some(location) => {
+                        location.hash == chunk.entry.hash
+                            && location.place.pack == chunk.place.pack
+                            && location.place.offset <= chunk.place.offset.min(info.len)
+                            && *location != Location::from(chunk)
+                    }
+                })
             };
-            if is_wrong && self.is_dry() {
-                self.store.pack_store().note_damage(INDEX_FILE);
-            } else if is_wrong {
-                tree.index(|index| index.place_chunk(chunk))?;
-                self.store.pack_store().note_repair_once(INDEX_FILE);
+            if !self.store.meta().query(is_wrong)? {
+                continue;
+            }
+            if self.is_dry() {
+                self.store.pack_store().findings.note_damage(INDEX_FILE);
+            } else {
+                // A commit may have placed a newer copy since the first look.
+                self.store
+                    .meta()
+                    .edit_index(|index| if is_wrong(index)? { index.place_chunk(chunk) } else { Ok(()) })?;
+                self.store.pack_store().findings.note_repair_once(INDEX_FILE);
             }
         }
         Ok(())

@@ -44,7 +44,9 @@ impl Scrub<'_> {
             while let Some(&(_, id)) = chunks.first().filter(|(offset, _)| *offset < ranges[0].end as u64) {
                 chunks.pop_first();
                 (self.watch)(self.progress)?;
-                if self.reader.read_unless_lost(id)?.is_none() || store.pack_store().was_found_damaged(&names[0]) {
+                if self.reader.read_unless_lost(id)?.is_none()
+                    || store.pack_store().findings.was_found_damaged(&names[0])
+                {
                     return Ok(false);
                 }
                 self.keep_to_the_rate()?;
@@ -59,9 +61,9 @@ impl Scrub<'_> {
     fn ready_for_pieces(&self, pack: PackId) -> Result<Option<(Header, usize)>> {
         let store = self.store;
         let name = pack.name();
-        let info = || store.meta().packs().get(&pack).copied();
+        let info = || store.meta().pack(pack);
         let piece_bytes = info().and_then(|info| self.pace.piece_bytes(info.len));
-        let Some(piece_bytes) = piece_bytes.filter(|_| store.pack_store().remote_for(&name).is_none()) else {
+        let Some(piece_bytes) = piece_bytes.filter(|_| store.pack_store().is_local(&name)) else {
             return Ok(None);
         };
         if !self.is_dry() && store.packer().open_pack() == Some(pack) {

@@ -211,18 +211,18 @@ fn an_open_file_that_is_replaced_or_written_over_loses_nothing() {
     {
         let rig = Rig::new();
         (0..20).for_each(|seed| rig.save(&seed.to_string(), &noise(seed, KIB)));
-        rig.store.meta().committer().save_index().unwrap();
+        rig.store.meta().save_index().unwrap();
         let name = files_ending(&rig.disk, suffix).pop().unwrap();
         let old = rig.disk.contents().remove(&name).unwrap();
         (20..2_000).for_each(|seed| rig.write(&seed.to_string(), &noise(seed, 10)).unwrap());
-        rig.store.fs.commit().and_then(|()| rig.store.meta().committer().save_index()).unwrap();
+        rig.store.fs.commit().and_then(|()| rig.store.meta().save_index()).unwrap();
         if is_in_place {
             rig.disk.rot(&name, |bytes| *bytes = old)
         } else {
             rig.disk.plant(&name, &old)
         }
         rig.save("last", &noise(1, KIB));
-        rig.store.meta().committer().save_index().unwrap();
+        rig.store.meta().save_index().unwrap();
         let disk = rig.crash(Crash::PowerCut);
         // The index must not hide a loss in the journal, nor the journal one in the index.
         files_ending(&disk, if suffix == ".db" { ".log" } else { ".db" }).iter().for_each(|name| disk.lose(name));
@@ -290,7 +290,7 @@ fn crashes_in_a_checkpoint_and_in_recovery_never_cost_the_index() {
         let rig = Rig::new();
         (0..20).for_each(|seed| rig.save(&seed.to_string(), &noise(seed, 10)));
         upkeep::sync(&rig.store).unwrap();
-        rig.store.fs.commit_with(|tree| Ok(vec![Change::Health(tree.summary().health)])).unwrap();
+        rig.store.fs.commit_with(|meta| Ok(vec![Change::Health(meta.summary().health)])).unwrap();
         rig.disk.crash_after(fuse);
         drop(rig.store.meta().trim_journal(Slack::Tight));
         let recovered = Rig::on(rig.crash(Crash::Kill));
@@ -307,7 +307,7 @@ fn an_index_that_a_crash_left_half_saved_is_not_believed_without_its_log() {
         let rig = Rig::new();
         rig.save("file", &noise(1, 100 * KIB));
         rig.disk.crash_after(fuse);
-        drop(rig.store.meta().committer().save_index());
+        drop(rig.store.meta().save_index());
         let disk = rig.crash(Crash::Kill);
         disk.rot("index.db-wal", |log| log.fill(0));
         Rig::on(disk).assert_holds("file", &noise(1, 100 * KIB));

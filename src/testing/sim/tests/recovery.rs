@@ -79,7 +79,7 @@ fn a_crash_while_the_index_is_packed_is_still_recovered_from() {
         (0..200).for_each(|seed| rig.write(&seed.to_string(), b"").unwrap());
         rig.save("unguarded", &noise(1, 10 * KIB));
         rig.disk.crash_after(fuse);
-        let is_done = rig.store.meta().committer().pack_index().is_ok();
+        let is_done = rig.store.meta().lock_indexer().and_then(|indexer| indexer.pack_index()).is_ok();
         Rig::on(rig.crash(Crash::PowerCut)).assert_clean();
         if is_done {
             assert!(fuse > 10, "the index was not packed");

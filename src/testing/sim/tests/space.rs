@@ -102,8 +102,8 @@ fn what_a_round_has_sent_no_longer_counts_against_the_volumes() {
     let rig = Rig { disk: trial.disk.clone(), store: Arc::into_inner(trial.store.unwrap()).unwrap() };
     // Still in its buffer, so it reaches a pack only during the round.
     rig.write("file", &noise(1, 200 * KIB)).unwrap();
-    rig.store.ship_if_due().unwrap();
-    assert_eq!(rig.store.unsent_bytes().unwrap(), 0);
+    rig.store.replication.ship_if_due().unwrap();
+    assert_eq!(rig.store.replication.report().unwrap().unwrap().unsent_bytes, 0);
     assert_eq!(rig.store.pack_store().remote().unwrap().backlog.bytes(), 0);
 }
 

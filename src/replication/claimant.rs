@@ -55,11 +55,11 @@ pub(super) fn take_lease(stripe: &Stripe, disk: &dyn Disk, identity: &Identity, 
         runs.retain(|run| run[..PLACE_BYTES] == claimant.holder[..PLACE_BYTES]);
         claimant.predecessors.pop();
         claimant.predecessors.extend(runs.iter().map(|run| run.to_vec()));
-        // This comes first, as a crash may follow the claim at once.
+        // Remember the run before the claim, as a crash may follow that at once.
         runs.insert(0, claimant.holder);
         remember(disk, &runs[..runs.len().min(REMEMBERED_RUNS)])?;
     } else {
-        // It may be read again after a crash, and would then lack this run.
+        // A list that cannot be read now may be read after a crash, and would then lack this run.
         note::erase(disk, RUNS_FILE)?;
     }
     let generation = stripe.acquire(&claimant)?;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::meta::Location;
+use super::index::Location;
 use crate::pack::frame::{ChunkEntry, Placed, Stored};
 use crate::pack::{ChunkHash, ChunkId};
 use crate::reduce::sketch::Sketch;
@@ -24,7 +24,7 @@ impl Whereabouts {
 }
 
 #[derive(Debug, Default)]
-pub struct Unindexed {
+pub(super) struct Unindexed {
     chunks: HashMap<ChunkId, Whereabouts>,
     hashes: HashMap<ChunkHash, ChunkId>,
     prints: HashMap<u32, ChunkId>,
@@ -35,6 +35,10 @@ fn prints(entry: &ChunkEntry) -> impl Iterator<Item = u32> {
 }
 
 impl Unindexed {
+    pub fn len(&self) -> usize {
+        self.chunks.len()
+    }
+
     pub fn get(&self, id: ChunkId) -> Option<Whereabouts> {
         self.chunks.get(&id).cloned()
     }

@@ -1,0 +1,56 @@
+//! How much memory each part may take. All of it follows from the size of the cache.
+
+const MIB: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    /// For chunks, frames, the index and blocks from volumes together.
+    pub cache_bytes: usize,
+}
+
+impl Budget {
+    pub fn index_bytes(self) -> usize {
+        self.cache_bytes / 16 * 3
+    }
+
+    pub fn block_bytes(self) -> usize {
+        self.cache_bytes / 8
+    }
+
+    // What follows is on top of the cache. Each reaches its upper limit at the default size of that.
+
+    /// What programs have written, before it is cut into chunks.
+    pub fn buffer_bytes(self) -> usize {
+        (self.cache_bytes / 5).clamp(8 * MIB, 32 * MIB)
+    }
+
+    /// What waits for the reducer, and as much again for the framers.
+    pub fn flight_bytes(self) -> usize {
+        (self.cache_bytes / 13).clamp(3 * MIB, 12 * MIB)
+    }
+
+    /// Changes to the tree that the index does not have yet.
+    pub fn pending_bytes(self) -> usize {
+        (self.cache_bytes / 6).clamp(4 * MIB, 24 * MIB)
+    }
+
+    /// Chunks that the index does not have yet, at about 500 bytes each.
+    pub fn unindexed_chunks(self) -> usize {
+        (self.cache_bytes / 4096).clamp(8192, 40_960)
+    }
+
+    /// Chunks of which the reducer remembers what came next, at about 60 bytes each.
+    pub fn followers(self) -> usize {
+        (self.cache_bytes / 1024).clamp(1 << 15, 1 << 17)
+    }
+
+    /// The cache of a scrub or a reclaim, which goes through the store once.
+    pub fn passing_bytes(self) -> usize {
+        (self.cache_bytes / 10 * 3).min(48 * MIB)
+    }
+
+    /// Each of the two indexes that a scrub compares.
+    pub fn audit_bytes(self) -> usize {
+        (self.cache_bytes / 10).clamp(MIB, 16 * MIB)
+    }
+}

@@ -1,0 +1,94 @@
+//! Where each chunk is, which chunks have a hash or a sketch, and who needs them.
+//!
+//! Workers look up here without the namespace's lock. A chunk leaves `unindexed` only after the
+//! index has it, so each lookup asks in that order.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::database::Database;
+use super::index::ChunkRow;
+use super::unindexed::{Unindexed, Whereabouts};
+use crate::error::Result;
+use crate::pack::frame::{Placed, Stored};
+use crate::pack::{ChunkHash, ChunkId};
+use crate::reduce::sketch::Sketch;
+
+pub struct ChunkIndex {
+    db: Arc<Database>,
+    unindexed: Mutex<Unindexed>,
+}
+
+impl ChunkIndex {
+    pub(super) fn new(db: &Arc<Database>) -> Self {
+        Self { db: Arc::clone(db), unindexed: Mutex::default() }
+    }
+
+    /// `None` if no pack is known to hold it.
+    pub fn locate(&self, id: ChunkId) -> Result<Option<Whereabouts>> {
+        match self.unindexed(id) {
+            None => Ok(self.row(id)?.location.map(Whereabouts::Pack)),
+            found => Ok(found),
+        }
+    }
+
+    /// Where a chunk is that was stored a moment ago, and so has no row yet.
+    pub fn unindexed(&self, id: ChunkId) -> Option<Whereabouts> {
+        self.unindexed.lock().get(id)
+    }
+
+    pub fn unindexed_with_hash(&self, hash: ChunkHash) -> Option<ChunkId> {
+        self.unindexed.lock().with_hash(hash)
+    }
+
+    pub fn unindexed_count(&self) -> usize {
+        self.unindexed.lock().len()
+    }
+
+    pub fn row(&self, id: ChunkId) -> Result<ChunkRow> {
+        self.db.run(|index| index.chunk(id))
+    }
+
+    /// The chunks with this content that have rows, the newest last.
+    pub fn indexed_with_hash(&self, hash: ChunkHash) -> Result<Vec<ChunkId>> {
+        Ok(self.db.run(|index| index.chunks_with_hash(hash))?.into_iter().map(|(id, _)| id).collect())
+    }
+
+    /// For each super-fingerprint of a sketch, the newest chunk that had it. They are hints, and may be gone.
+    pub fn resembling(&self, sketch: &Sketch) -> Result<Vec<ChunkId>> {
+        let unindexed = self.unindexed.lock();
+        let hits =
+            Vec::from_iter(sketch.super_fingerprints().into_iter().map(|print| (print, unindexed.with_print(print))));
+        drop(unindexed);
+        self.db.run(|index| {
+            let look_up = |&(print, hit): &(u32, Option<ChunkId>)| {
+                hit.map(Ok).or_else(|| index.chunk_with_print(print).transpose())
+            };
+            hits.iter().filter_map(look_up).collect()
+        })
+    }
+
+    /// The index is incomplete while a needed chunk may lie in a pack that could not be read. No chunk
+    /// below this id may then be given up, whatever its counts say. It is 0 while the index is complete.
+    pub fn incomplete_below(&self) -> Result<ChunkId> {
+        self.db.run(|index| index.bases_unknown_below())
+    }
+
+    /// Takes in a new chunk, which is read from memory until it is placed.
+    pub fn add(&self, stored: &Arc<Stored>) {
+        self.unindexed.lock().add(stored);
+    }
+
+    /// Says that these are in a pack now.
+    pub fn place(&self, chunks: &[Placed]) {
+        let mut unindexed = self.unindexed.lock();
+        chunks.iter().for_each(|chunk| unindexed.place(chunk));
+    }
+
+    /// Says that these have rows now.
+    pub(super) fn retire(&self, chunks: &[Placed]) {
+        let mut unindexed = self.unindexed.lock();
+        chunks.iter().for_each(|chunk| unindexed.retire(chunk));
+    }
+}

@@ -1,0 +1,145 @@
+//! The parts of an open store's metadata, each behind a lock of its own.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+
+use super::backlog::Backlog;
+use super::batch::Snapshot;
+use super::chunk_index::ChunkIndex;
+use super::database::Database;
+use super::index::{Index, PackInfo, Summary};
+use super::item::{Epoch, Key};
+use super::journal::Journal;
+use super::names::NameWatch;
+use super::settings::Settings;
+use super::tree::{Namespace, Tree};
+use crate::budget::Budget;
+use crate::error::{Error, Result};
+use crate::locks::Lock;
+use crate::pack::{FileSet, PackId, PackStore, Reserve, StoreId, Witness};
+
+const PURGED_AT_ONCE: usize = 1024;
+
+/// For each pack that could not be indexed: its length, when it was last read, and how long that took.
+pub(super) type Attempts = BTreeMap<PackId, (Option<u64>, Instant, Duration)>;
+
+pub struct Meta {
+    pub files: FileSet,
+    pub chunks: ChunkIndex,
+    pub(super) namespace: Namespace,
+    pub(super) settings: ArcSwap<Settings>,
+    pub(super) db: Arc<Database>,
+    pub(super) journal: Lock<Journal>,
+    pub(super) backlog: Backlog,
+    /// Held to write a checkpoint, and to keep one from dropping segments.
+    pub(super) rewriting: Lock<()>,
+    pub(super) reindexing: Lock<Attempts>,
+    pub(super) names: Mutex<NameWatch>,
+    /// Whether a commit since the opening was more than upkeep.
+    pub(super) is_edited: AtomicBool,
+    /// Set while only the index has the whole store, as the disk has no room to write the journal anew.
+    pub(super) is_journal_damaged: AtomicBool,
+    /// Why a read-only store is known to have gone further than its journal shows.
+    pub(super) behind: Option<String>,
+    /// Whether the store was left open by a crash and is read-only, so that its newest files may
+    /// rightly lack parity.
+    pub(super) is_unrecovered: bool,
+}
+
+impl Meta {
+    pub fn store_id(&self) -> StoreId {
+        self.db.source.store
+    }
+
+    pub fn pack_store(&self) -> &Arc<PackStore> {
+        &self.db.source.pack_store
+    }
+
+    pub fn reserve(&self) -> &Arc<Reserve> {
+        &self.db.source.reserve
+    }
+
+    pub fn budget(&self) -> Budget {
+        self.db.source.budget
+    }
+
+    pub fn witness(&self) -> &Witness {
+        &self.db.source.witness
+    }
+
+    /// Those of the last commit. It takes no lock.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.load_full()
+    }
+
+    #[track_caller]
+    pub fn lock_tree(&self) -> Tree<'_> {
+        self.namespace.lock()
+    }
+
+    pub fn snapshots(&self) -> Arc<BTreeMap<Epoch, Snapshot>> {
+        Arc::clone(self.lock_tree().snapshots())
+    }
+
+    /// Runs a query on the index, which has every change up to the last [`Meta::catch_up`]. `work` runs
+    /// again if the index had to be replaced.
+    #[track_caller]
+    pub fn query<T>(&self, mut work: impl FnMut(&Index) -> Result<T>) -> Result<T> {
+        self.db.run(|index| work(index))
+    }
+
+    /// As [`Meta::query`], to change what the index alone knows.
+    #[track_caller]
+    pub fn edit_index<T>(&self, work: impl FnMut(&mut Index) -> Result<T>) -> Result<T> {
+        let _indexing = self.backlog.lock();
+        self.db.run(work)
+    }
+
+    pub fn summary(&self) -> Summary {
+        self.db.peek(|index| index.summary.clone())
+    }
+
+    /// As the index counts them. [`Meta::files`] has their lengths without a look at that.
+    pub fn packs(&self) -> BTreeMap<PackId, PackInfo> {
+        self.db.peek(|index| index.packs.clone())
+    }
+
+    pub fn pack(&self, pack: PackId) -> Option<PackInfo> {
+        self.db.peek(|index| index.packs.get(&pack).copied())
+    }
+
+    pub fn is_unrecovered(&self) -> bool {
+        self.is_unrecovered
+    }
+
+    /// Fails if the store is open although it has gone further than its journal shows.
+    pub fn require_latest(&self) -> Result<()> {
+        self.behind.clone().map_or(Ok(()), |why| Err(Error::JournalBehind(why)))
+    }
+
+    pub fn is_edited(&self) -> bool {
+        self.is_edited.load(Ordering::Relaxed)
+    }
+
+    /// Deletes the rows that no snapshot sees any more, a few at a time, while `go_on` says so.
+    pub fn purge(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        let snapshots = self.db.peek(|index| index.snapshots.clone());
+        let mut cursor = self.summary().is_purge_due.then_some((Key::MIN, Epoch(0)));
+        while let Some(after) = cursor {
+            go_on()?;
+            cursor = self.edit_index(|index| {
+                let next = index.purge_past(after, PURGED_AT_ONCE)?;
+                if next.is_none() && snapshots.keys().all(|epoch| index.snapshots.contains_key(epoch)) {
+                    index.summary.is_purge_due = false;
+                }
+                Ok(next)
+            })?;
+        }
+        Ok(())
+    }
+}

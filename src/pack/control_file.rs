@@ -1,0 +1,84 @@
+//! The control file of an open store: keeps it whole, and adds what the store learns of its places.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::identity::{self, Identity};
+use super::{Condition, Depth, PackStore, Reserve};
+use crate::error::{Error, Result};
+use crate::volume::{Address, Places, Stripe};
+
+pub struct ControlFile {
+    pack_store: Arc<PackStore>,
+    reserve: Arc<Reserve>,
+    /// What the file should hold. It is locked while the file is read or written.
+    identity: Mutex<Identity>,
+}
+
+impl ControlFile {
+    pub fn new(pack_store: &Arc<PackStore>, reserve: &Arc<Reserve>, identity: Identity) -> Self {
+        Self { pack_store: Arc::clone(pack_store), reserve: Arc::clone(reserve), identity: Mutex::new(identity) }
+    }
+
+    pub fn identity(&self) -> Identity {
+        self.identity.lock().clone()
+    }
+
+    /// Whether both of its copies are as they should be.
+    pub fn is_sound(&self) -> Result<bool> {
+        self.is_on_disk(&self.identity.lock())
+    }
+
+    fn is_on_disk(&self, identity: &Identity) -> Result<bool> {
+        Ok(Identity::read(&self.pack_store)?.is_some_and(|found| found == (identity.clone(), Condition::Sound)))
+    }
+
+    fn write(&self, identity: &Identity) -> Result<()> {
+        self.reserve.spend(|| identity.write(&self.pack_store))
+    }
+
+    /// Writes it anew if either of its copies is damaged.
+    pub fn check(&self, depth: Depth) -> Result<()> {
+        let right = self.identity.lock();
+        if self.is_on_disk(&right)? {
+            return Ok(());
+        }
+        let may_write = self.pack_store.is_writable() && depth != Depth::DryScrub;
+        match may_write.then(|| self.write(&right)) {
+            Some(Ok(())) => self.pack_store.findings.note_rewritten(identity::FILE),
+            None | Some(Err(Error::Full)) => self.pack_store.findings.note_damage(identity::FILE),
+            Some(Err(error)) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Saves a change to what the store remembers, if it can. The work that led to it stands in any case.
+    pub fn remember(&self, change: impl FnOnce(&mut Places)) {
+        let mut identity = self.identity.lock();
+        let mut changed = identity.clone();
+        change(&mut changed.places);
+        if self.pack_store.is_writable() && changed != *identity {
+            match self.write(&changed) {
+                Ok(()) => *identity = changed,
+                Err(error) => log::warn!("the store cannot remember which server or disk it has used: {error}"),
+            }
+        }
+    }
+
+    /// Remembers where the volumes of `stripe` that are online, and `is_wanted`, are.
+    pub fn remember_sites(&self, stripe: &Stripe, is_wanted: impl Fn(&Address) -> bool) {
+        let sites = Vec::from_iter(stripe.sites().into_iter().filter(|(address, _)| is_wanted(address)));
+        self.remember(|places| sites.iter().for_each(|(address, site)| places.learn(address, site)));
+    }
+
+    /// Saves where the store's volumes are, now that `new` is among them.
+    pub fn note_volumes(&self, stripe: &Stripe, new: &Address) -> Result<()> {
+        let mut identity = self.identity.lock();
+        identity.volumes.iter_mut().for_each(|volumes| volumes.addresses = stripe.addresses());
+        self.write(&identity)?;
+        drop(identity);
+        self.remember_sites(stripe, |address| address == new);
+        Ok(())
+    }
+}

@@ -1,0 +1,116 @@
+//! Which packs and journal segments make up the store, and how long each is.
+//!
+//! It follows the journal record by record, so it needs no index and is never behind. A file that
+//! it names is never deleted; `delete.rs` has the rest of that rule.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{FileId, PackId, PackStore, SegmentId};
+use crate::error::Result;
+use crate::locks::{Guard, Lock, Rank};
+
+/// A pack is durable up to a new length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct PackGrowth {
+    pub pack: PackId,
+    pub len: u64,
+    /// The percentage of parity that it has, or is about to get.
+    pub parity: u8,
+}
+
+/// The store's files as of one record of the journal.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Listing {
+    pub packs: BTreeMap<PackId, PackGrowth>,
+    /// The highest id that a pack has had, even if that pack has been dropped.
+    pub last_pack: PackId,
+    /// Those since the newest whole checkpoint began, in order, with their lengths.
+    pub segments: Vec<(SegmentId, u64)>,
+}
+
+pub struct FileSet {
+    pub(super) pack_store: Arc<PackStore>,
+    listing: Mutex<Listing>,
+    pub(super) pins: Mutex<Pins>,
+    moving: Lock<()>,
+}
+
+#[derive(Default)]
+pub(super) struct Pins {
+    pub count: usize,
+    /// The files that were to be deleted meanwhile.
+    pub deferred: Vec<String>,
+}
+
+impl Listing {
+    /// A pack never shrinks, but its parity may change.
+    pub fn grow(&mut self, growth: PackGrowth) {
+        let len = self.packs.get(&growth.pack).map_or(growth.len, |known| known.len.max(growth.len));
+        self.packs.insert(growth.pack, PackGrowth { len, ..growth });
+    }
+}
+
+impl FileSet {
+    pub fn new(pack_store: &Arc<PackStore>, listing: Listing) -> Self {
+        Self {
+            pack_store: Arc::clone(pack_store),
+            listing: Mutex::new(listing),
+            pins: Mutex::default(),
+            moving: Lock::new(Rank::Moving, ()),
+        }
+    }
+
+    /// Makes the changes of one record, in one step.
+    pub fn follow(&self, record: impl FnOnce(&mut Listing)) {
+        record(&mut self.listing.lock());
+    }
+
+    pub fn listing(&self) -> Listing {
+        self.listing.lock().clone()
+    }
+
+    pub fn pack(&self, pack: PackId) -> Option<PackGrowth> {
+        self.listing.lock().packs.get(&pack).copied()
+    }
+
+    pub fn last_pack(&self) -> PackId {
+        self.listing.lock().last_pack
+    }
+
+    pub fn segments(&self) -> Vec<(SegmentId, u64)> {
+        self.listing.lock().segments.clone()
+    }
+
+    pub fn packs_bytes(&self) -> u64 {
+        self.listing.lock().packs.values().fold(0, |sum, pack| sum.saturating_add(pack.len))
+    }
+
+    /// Whether the file, or the one that it is the parity of, is part of the store.
+    pub fn names(&self, name: &str) -> bool {
+        let listing = self.listing.lock();
+        PackId::in_path(name).is_some_and(|pack| listing.packs.contains_key(&pack))
+            || SegmentId::in_path(name).is_some_and(|id| listing.segments.iter().any(|&(segment, _)| segment == id))
+    }
+
+    /// The files of packs that the store does not have: those that it has dropped, and those that
+    /// were written after its last commit.
+    pub fn strays(&self) -> Result<(Vec<PackId>, Vec<PackId>)> {
+        let found = self.pack_store.list_everywhere::<PackId>()?;
+        let listing = self.listing.lock();
+        let unnamed = found.into_iter().filter(|pack| !listing.packs.contains_key(pack));
+        Ok(unnamed.partition(|&pack| pack <= listing.last_pack))
+    }
+
+    /// Is held to move chunks out of a pack, and to keep them from being moved.
+    #[track_caller]
+    pub fn lock_moving(&self) -> Guard<'_, ()> {
+        self.moving.lock()
+    }
+
+    pub fn try_lock_moving(&self) -> Option<Guard<'_, ()>> {
+        self.moving.try_lock()
+    }
+}

@@ -1,0 +1,118 @@
+//! Ties a store's folder to its volumes: finds them again, and takes their lease.
+
+use std::sync::Arc;
+
+use super::Found;
+use super::claimant::{claimant, take_lease};
+use crate::error::{Doing, Result};
+use crate::meta::record::Record;
+use crate::pack::identity::{Identity, Volumes};
+use crate::pack::{Access, Depth, FileId, PackStore, Remote, SegmentId, StoreId, last_manifest};
+use crate::volume::local::Disk;
+use crate::volume::{Connector, Stripe, VolumeError};
+
+/// An empty file that tells a store with volumes from a plain one when its control file is lost.
+pub const MARKER_FILE: &str = "has-volumes";
+
+/// How the volumes are opened.
+#[derive(Clone, Copy, Debug)]
+pub struct Approach {
+    pub access: Access,
+    /// Whether to write although too few of them are there to rule out another writer.
+    pub degraded: bool,
+    pub cache_bytes: usize,
+}
+
+/// Ends the lease of whoever writes to the volumes now.
+pub fn end_lease(stripe: &Stripe, disk: &dyn Disk, identity: &Identity) -> Result<()> {
+    stripe.end_lease(&claimant(disk, identity, "a mount")?)?;
+    Ok(())
+}
+
+/// Lets the next writer in at once, if this one has a lease.
+pub fn release_lease(pack_store: &PackStore) -> Result<()> {
+    Ok(pack_store.remote().map_or(Ok(()), |remote| remote.stripe.release())?)
+}
+
+/// Makes `stripe` the volumes of the store's folder.
+pub fn adopt(pack_store: &PackStore, stripe: &Stripe) -> Result<Identity> {
+    let volumes = Volumes {
+        addresses: stripe.addresses(),
+        set: StoreId(stripe.set_id()).to_string(),
+        holder: StoreId::random()?.to_string(),
+    };
+    let mut identity = Identity { volumes: Some(volumes), ..Identity::new(StoreId(stripe.store_id())) };
+    stripe.sites().iter().for_each(|(address, site)| identity.places.learn(address, site));
+    pack_store.disk().replace(MARKER_FILE, &[]).doing("write", MARKER_FILE)?;
+    identity.write(pack_store).map(|()| identity)
+}
+
+pub fn open_pack_store(
+    disk: &Arc<dyn Disk>,
+    identity: &Identity,
+    options: Approach,
+    connector: &Connector,
+) -> Result<(PackStore, Found)> {
+    let local = PackStore::new(Arc::clone(disk), options.access);
+    let Some(volumes) = &identity.volumes else { return Ok((local, Found::default())) };
+    let mut tail = Vec::new();
+    for segment in local.list::<SegmentId>()? {
+        tail.extend(local.local_len(&segment.name())?.filter(|&len| len > 0).map(|_| segment));
+    }
+    let first_local = (local.list()?.pop_first(), tail.first().copied());
+    let open = |access: Access| -> Result<(Remote, bool)> {
+        let stripe = connector.open(&volumes.addresses, identity.store().map(|store| store.0))?;
+        if StoreId(stripe.set_id()).to_string() != volumes.set {
+            return Err(VolumeError::Foreign(volumes.addresses[0].to_string()).into());
+        }
+        let generation = match access {
+            Access::ReadWrite => take_lease(&stripe, &**disk, identity, options.degraded)?,
+            Access::ReadOnly => 0,
+        };
+        let remote = Remote::open(stripe, generation, options.cache_bytes, first_local)?;
+        let is_overtaken = tail.last().map_or(Ok(false), |&last| is_overtaken(&local, &remote, last))?;
+        Ok((remote, is_overtaken))
+    };
+    // Taking the lease only to be refused could fence the machine that this one is a clone of.
+    if options.access == Access::ReadWrite && !tail.is_empty() && open(Access::ReadOnly)?.1 {
+        return Err(VolumeError::Overtaken.into());
+    }
+    let (remote, is_overtaken) = open(options.access)?;
+    let refusal = match options.access {
+        Access::ReadWrite if is_overtaken => Some(VolumeError::Overtaken.into()),
+        _ if tail.is_empty() && remote.manifest().segments.is_empty() => Some(VolumeError::Unfinished.into()),
+        _ => None,
+    };
+    if let Some(refusal) = refusal {
+        // The refusal is the error to report, and a lease that stays runs out by itself.
+        drop(remote.stripe.release());
+        return Err(refusal);
+    }
+    if is_overtaken {
+        remote.guess_manifest(first_local);
+    }
+    let pack_store = local.with_remote(remote);
+    let had_tail = pack_store.list::<SegmentId>()?.last().is_some_and(|last| pack_store.is_local(&last.name()));
+    Ok((pack_store, Found { had_tail, is_overtaken }))
+}
+
+/// `last` is the newest segment in the store's folder.
+fn is_overtaken(local: &PackStore, remote: &Remote, last: SegmentId) -> Result<bool> {
+    // If the newest manifest is this folder's own, nobody has come after it, whatever old file is put back here.
+    if remote
+        .manifest_number()
+        .is_some_and(|manifest| Some(manifest) == last_manifest(local, StoreId(remote.stripe.store_id())))
+    {
+        return Ok(false);
+    }
+    let manifest = remote.manifest();
+    let name = last.name();
+    // A segment that the manifest lacks is either not sent yet, or one that a checkpoint has replaced and a crash has left here.
+    let Some(&(_, len)) = manifest.segments.iter().find(|(segment, _)| *segment == last) else {
+        return Ok(last.generation() < manifest.changed_by);
+    };
+    // The segment is in both places: a crash came before it left this folder, or a clone has sent its start.
+    let bytes = local.examine(&name, Depth::DryScrub)?.bytes;
+    let is_same = |sent: &[u8]| remote.whole(&name).is_none_or(|(_, hash)| hash == xxhash_rust::xxh3::xxh3_128(sent));
+    Ok(!bytes.get(..len as usize).is_some_and(is_same) || Record::parse(&bytes, last, len).is_some())
+}

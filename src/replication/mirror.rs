@@ -1,0 +1,163 @@
+//! Copies a store to other volumes, where it is a store of its own.
+//!
+//! The copy is of one instant, whose files are pinned meanwhile. It replaces the previous copy in
+//! one step, when all of it is there, so a run that is cut short leaves that copy as it was.
+
+use serde::{Deserialize, Serialize};
+
+use super::Replication;
+use super::claimant::claimant;
+use super::upload::{self, Upload};
+use super::volumes::Description;
+use crate::error::{Error, Result};
+use crate::meta::{Change, Health};
+use crate::pack::{FileId, Manifest, Remote};
+use crate::progress::{Progress, Watch};
+use crate::volume::stripe::{Claimant, State, Warning};
+use crate::volume::{Connector, Expect, Scheme, Stripe, VolumeError};
+
+/// A mirror's generations stay this far ahead of those of a store on volumes, which grow with each
+/// run. So a scrub of the mirror makes no file with a name that the store will use.
+const MIRROR_LEAD: u32 = 1 << 16;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Mirrored {
+    /// Of packs and journal, before parity and erasure coding.
+    pub sent_bytes: u64,
+    pub total_bytes: u64,
+    #[serde(flatten)]
+    pub description: Description,
+    pub warnings: Vec<String>,
+}
+
+/// What to do about volumes that hold no mirror.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum IfAbsent {
+    Create,
+    Fail,
+}
+
+impl Replication {
+    pub fn mirror(
+        &self,
+        scheme: &Scheme,
+        if_absent: IfAbsent,
+        connector: &Connector,
+        watch: Watch<'_>,
+    ) -> Result<Mirrored> {
+        let _alone = self
+            .mirroring
+            .try_lock()
+            .ok_or_else(|| Error::InUse("this store is being mirrored already; wait for it".to_owned()))?;
+        self.meta().require_latest()?;
+        let (stripe, warnings) = self.open_or_create(scheme, if_absent, connector)?;
+        self.control.remember_sites(&stripe, |_| true);
+        let generation = stripe.acquire(&self.mirror_claimant()?)?;
+        let target = Remote::open(stripe, generation, 0, (None, None))?;
+        let copied = self.copy(&target, watch);
+        let released = target.stripe.release();
+        let (sent_bytes, total_bytes) = copied?;
+        released?;
+        let absent = target.stripe.status().into_iter().filter(|volume| volume.state != State::Online).map(|volume| {
+            format!(
+                "{} is left out ({}); mirror again when it is back",
+                volume.name(),
+                volume.reason.unwrap_or_default()
+            )
+        });
+        let warnings = warnings.iter().map(Warning::to_string).chain(absent).collect();
+        Ok(Mirrored { sent_bytes, total_bytes, description: Description::of(&target.stripe), warnings })
+    }
+
+    fn open_or_create(
+        &self,
+        scheme: &Scheme,
+        if_absent: IfAbsent,
+        connector: &Connector,
+    ) -> Result<(Stripe, Vec<Warning>)> {
+        let id = self.meta().store_id();
+        let stripe = match connector.open(&scheme.volumes, Some(id.0)) {
+            Err(VolumeError::NoStripe(why)) if if_absent == IfAbsent::Fail => {
+                return Err(VolumeError::NoMirror(why).into());
+            }
+            Err(VolumeError::NoStripe(_)) => return Ok(connector.create(scheme, id.0)?),
+            opened => opened?,
+        };
+        if self.pack_store().remote().is_some_and(|own| own.stripe.set_id() == stripe.set_id()) {
+            return Err(Error::Usage("these are the store's own volumes; a mirror needs others".to_owned()));
+        }
+        // A copy may have been made below the mount point while the disk was away.
+        for (address, _) in stripe.sites() {
+            connector.require_mounted(&address, Expect::Known)?;
+        }
+        let Description { code, tolerate, .. } = Description::of(&stripe);
+        let is_other_code = tolerate > 0 && scheme.code.is_some_and(|wanted| wanted != code);
+        if is_other_code || scheme.tolerate.is_some_and(|wanted| wanted != tolerate) {
+            return Err(Error::Usage(format!(
+                "this mirror has the {code} code and --tolerate {tolerate}, which cannot change; leave the flags out, or give empty volumes"
+            )));
+        }
+        let warnings = stripe.versioning_warnings();
+        Ok((stripe, warnings))
+    }
+
+    /// Who this store is to the lease of a mirror.
+    fn mirror_claimant(&self) -> Result<Claimant> {
+        let own = self.files().segments().last().map_or(0, |(segment, _)| segment.generation());
+        let floor = if own == 0 { 0 } else { own.saturating_add(MIRROR_LEAD) };
+        Ok(Claimant { floor, ..claimant(&**self.pack_store().disk(), &self.control.identity(), "a mirror")? })
+    }
+
+    /// Returns the bytes sent, and those of the whole copy.
+    fn copy(&self, target: &Remote, watch: Watch<'_>) -> Result<(u64, u64)> {
+        let old = target.manifest();
+        let mut pinned = self.pin_files()?;
+        if old.segments.is_empty() {
+            // An empty manifest, so that the files of a first run that is cut short are not taken for a store.
+            target.publish(old)?;
+        } else if old.mirrored.is_none_or(|record| record > pinned.record) || is_ahead(&old, &pinned.manifest) {
+            return Err(VolumeError::Diverged.into());
+        }
+        self.seal(&pinned.manifest)?;
+        (pinned.manifest.mirrored, pinned.manifest.changed_by) = (Some(pinned.record), target.generation);
+
+        let mut due = Vec::new();
+        for upload in &pinned.uploads {
+            watch(Progress::default())?;
+            target.keep_lease()?;
+            if !upload::is_delivered(self.pack_store(), upload, target)? {
+                due.push(upload.clone());
+            }
+        }
+        let bytes = |uploads: &[Upload]| uploads.iter().map(|upload| upload.len).sum::<u64>();
+        let whole = bytes(&pinned.uploads);
+        let total = bytes(&due);
+        pinned.uploads = due;
+        self.replicate(Some(pinned), target, &mut |done| watch(Progress { done, total }))?;
+        for name in target.lagging() {
+            watch(Progress { done: total, total })?;
+            target.keep_lease()?;
+            target.check(&name, true)?;
+        }
+        Ok((total, whole))
+    }
+
+    /// Keeps later mounts from adding to the files of `manifest`, which would then have to be sent again.
+    /// The record that says so starts a new segment, and so seals the journal too.
+    fn seal(&self, manifest: &Manifest) -> Result<()> {
+        if !self.is_writable() || !self.pack_store().may_resume_files() {
+            return Ok(());
+        }
+        let sealed = self.fs.commit_change(|meta| {
+            Ok(vec![Change::Health(Health { sealed_through: manifest.last_pack, ..meta.summary().health })])
+        });
+        // A store on a full disk has all the more need of its mirror.
+        if matches!(sealed, Err(Error::Full)) { Ok(()) } else { sealed }
+    }
+}
+
+/// Whether a mirror has a pack that is newer than any of the store's. It then came from another copy of the store.
+fn is_ahead(mirror: &Manifest, store: &Manifest) -> bool {
+    mirror.newest_pack() > Some(store.last_pack)
+        && mirror.newest_pack().map(FileId::generation) <= Some(store.last_pack.generation())
+}

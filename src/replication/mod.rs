@@ -1,0 +1,86 @@
+//! Copies a store's files to volumes: its own, or those of a mirror. `protocol.rs` is the one way to do so.
+//!
+//! Every method may be called on a plain store, which has nothing to send.
+
+mod attach;
+mod claimant;
+mod evict;
+mod mirror;
+mod protocol;
+mod ship;
+mod upload;
+mod volumes;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub use self::attach::{Approach, MARKER_FILE, adopt, end_lease, open_pack_store, release_lease};
+pub use self::mirror::{IfAbsent, Mirrored};
+use self::ship::Shipping;
+pub use self::volumes::{Description, MORE_HAVE_MOVED, Report, Warned};
+use crate::error::Result;
+use crate::fs::Fs;
+use crate::locks::{Lock, Rank};
+use crate::meta::Meta;
+use crate::pack::{ControlFile, FileSet, PackStore};
+use crate::volume::{Connector, VolumeError};
+
+pub struct Replication {
+    fs: Arc<Fs>,
+    control: Arc<ControlFile>,
+    round: Lock<()>,
+    shipping: Mutex<Shipping>,
+    mirroring: Mutex<()>,
+    folder: Found,
+}
+
+/// How the store's folder stood to its volumes when it was opened.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Found {
+    /// It had journal that they lacked.
+    had_tail: bool,
+    /// Another writer has been at them since.
+    is_overtaken: bool,
+}
+
+impl Replication {
+    /// Also finishes what the last writer has left undone.
+    pub fn start(fs: &Arc<Fs>, control: &Arc<ControlFile>, folder: Found, connector: &Connector) -> Result<Self> {
+        let trouble = folder.is_overtaken.then(|| VolumeError::Overtaken.to_string());
+        let replication = Self {
+            fs: Arc::clone(fs),
+            control: Arc::clone(control),
+            round: Lock::new(Rank::Round, ()),
+            shipping: Mutex::new(Shipping { ended: None, trouble }),
+            mirroring: Mutex::new(()),
+            folder,
+        };
+        if let Some(remote) = replication.pack_store().remote().filter(|_| replication.is_writable()) {
+            replication.catch_up()?;
+            control.remember_sites(&remote.stripe, |address| !connector.borrowed.contains(address));
+        }
+        Ok(replication)
+    }
+
+    /// `connector`, over the connections that the store has open.
+    pub fn reconnector(&self, connector: &Connector) -> Connector {
+        self.pack_store().remote().map_or_else(|| connector.clone(), |remote| connector.through(&remote.stripe))
+    }
+
+    fn meta(&self) -> &Meta {
+        &self.fs.meta
+    }
+
+    fn files(&self) -> &FileSet {
+        &self.fs.meta.files
+    }
+
+    fn pack_store(&self) -> &PackStore {
+        self.fs.meta.pack_store()
+    }
+
+    fn is_writable(&self) -> bool {
+        self.pack_store().is_writable()
+    }
+}

@@ -1,0 +1,118 @@
+//! Sends a store's files to volumes, several at once: its own volumes, or those of a mirror.
+//!
+//! Each is checked and repaired as it is read, and gets parity that is made from the result.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+
+use std::time::Duration;
+
+use crossbeam::channel::{self, RecvTimeoutError, Sender};
+use xxhash_rust::xxh3::xxh3_128;
+
+use crate::codes::parity;
+use crate::error::{Damage, Doing, Error, Result};
+use crate::pack::{Depth, Examined, FileId, PackId, PackStore, Remote, StoreId, frame, parity_name};
+use crate::volume::VolumeError;
+use crate::volume::local::PAGE_BYTES;
+
+/// Each holds a pack and its fragments in memory.
+const SENDERS: usize = 3;
+const REPORT_EVERY: Duration = Duration::from_millis(100);
+
+/// The first `len` bytes of a file, to be sent with `percent` of parity.
+#[derive(Clone, Debug)]
+pub(super) struct Upload {
+    pub name: String,
+    pub len: u64,
+    pub percent: u8,
+    /// Whether to send what is left of it if it is beyond repair, rather than fail with [`Error::Damaged`].
+    pub even_if_damaged: bool,
+}
+
+/// Whether `to` has an upload already. It reads no more than the header of a parity file.
+pub(super) fn is_delivered(from: &PackStore, upload: &Upload, to: &Remote) -> Result<bool> {
+    let parity_file = parity_name(&upload.name);
+    let parity_bytes = parity::encoded_len(upload.len as usize, upload.percent) as u64;
+    let Some(there) =
+        to.whole(&upload.name).filter(|_| to.whole(&parity_file).is_some_and(|(size, _)| size == parity_bytes))
+    else {
+        return Ok(false);
+    };
+    let here = match from.remote_for(&upload.name) {
+        Some(remote) => remote.whole(&upload.name),
+        None => parity::header(&from.read_at(&parity_file, 0, PAGE_BYTES)?)
+            .map(|header| (header.data_len as u64, header.hash)),
+    };
+    Ok(here == Some(there) && there.0 == upload.len)
+}
+
+/// `report` is told the bytes sent so far, and can stop the work.
+pub(super) fn send(
+    from: &PackStore,
+    store: StoreId,
+    uploads: &[Upload],
+    to: &Remote,
+    report: &mut dyn FnMut(u64) -> Result<()>,
+) -> Result<()> {
+    let next = AtomicUsize::new(0);
+    let is_stopped = AtomicBool::new(false);
+    let (sender, outcomes) = channel::unbounded();
+    let work = |sender: Sender<Result<u64>>| {
+        while !is_stopped.load(Ordering::Relaxed)
+            && let Some(upload) = uploads.get(next.fetch_add(1, Ordering::Relaxed))
+        {
+            drop(sender.send(deliver(from, store, upload, to).map(|()| upload.len)));
+        }
+    };
+    std::thread::scope(|scope| {
+        let supervise = || -> Result<()> {
+            for sender in vec![sender; SENDERS.min(uploads.len())] {
+                let thread = std::thread::Builder::new().name("send".to_owned());
+                thread.spawn_scoped(scope, || work(sender)).doing("start", "a thread")?;
+            }
+            let mut done = 0;
+            loop {
+                match outcomes.recv_timeout(REPORT_EVERY) {
+                    Ok(bytes) => done += bytes?,
+                    Err(RecvTimeoutError::Timeout) => {}
+                    Err(RecvTimeoutError::Disconnected) => return Ok(()),
+                }
+                report(done)?;
+                to.keep_lease()?;
+            }
+        };
+        supervise().inspect_err(|_| is_stopped.store(true, Ordering::Relaxed))
+    })
+}
+
+fn deliver(from: &PackStore, store: StoreId, upload: &Upload, to: &Remote) -> Result<()> {
+    let Upload { name, len, percent, even_if_damaged } = upload;
+    let Examined { mut bytes, data, covered, .. } = from.examine(name, Depth::Data)?;
+    bytes.truncate(*len as usize);
+    let is_vouched_for = !data.lacks_bytes() && covered.is_some_and(|(covered, _)| covered as u64 >= *len);
+    let is_sound = bytes.len() as u64 == *len
+        && match PackId::in_path(name) {
+            Some(pack) => is_vouched_for || frame::is_whole(&bytes, *len, store, pack),
+            None => !data.lacks_bytes(),
+        };
+    let parity_file = match (is_sound, even_if_damaged) {
+        (true, _) => parity::encode(&bytes, *percent),
+        (false, true) => from.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?.bytes,
+        (false, false) => return Err(Error::Damaged(Damage::File(name.clone()))),
+    };
+    // A file that is in use there may only grow.
+    if let Some((size, hash)) = to.whole(name).filter(|_| to.names(name))
+        && bytes.get(..size as usize).is_none_or(|start| xxh3_128(start) != hash)
+    {
+        return Err(VolumeError::Diverged.into());
+    }
+    for (name, bytes) in [(name, &bytes), (&parity_name(name), &parity_file)] {
+        // An earlier try may have sent the file whole, before it went away or became unreadable.
+        let is_due = is_sound || (!bytes.is_empty() && to.whole(name).is_none());
+        if is_due && to.complete(name) != Some((bytes.len() as u64, xxh3_128(bytes))) {
+            to.put(name, bytes)?;
+        }
+    }
+    to.note_delivery(name, is_sound);
+    Ok(())
+}

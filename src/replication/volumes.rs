@@ -1,0 +1,191 @@
+//! Looking after a store's volumes: their state, their part of a scrub, and replacing one.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use crossbeam::channel;
+use serde::{Deserialize, Serialize};
+
+use super::Replication;
+use crate::error::{Doing, Error, Result};
+use crate::pack::Remote;
+use crate::progress::{GoOn, Progress, Watch};
+use crate::volume::stripe::label::Label;
+use crate::volume::stripe::{self, Replaced, State, VolumeStatus};
+use crate::volume::{Address, Connector, Expect, Stripe, VolumeError};
+
+/// After this long a report goes by the last listing, and leaves the new one to finish by itself.
+const LISTING_PATIENCE: Duration = Duration::from_secs(5);
+
+/// How a stripe is made.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Description {
+    pub code: crate::codes::erasure::Code,
+    pub count: usize,
+    pub tolerate: usize,
+    /// Parity bytes for each byte of data.
+    pub overhead: f64,
+}
+
+impl Description {
+    pub fn of(stripe: &Stripe) -> Self {
+        let layout = stripe.layout();
+        Self { code: layout.code(), count: layout.volumes, tolerate: layout.tolerate, overhead: stripe.overhead() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    #[serde(flatten)]
+    pub description: Description,
+    pub volumes: Vec<VolumeStatus>,
+    /// Files of which a volume that is online lacks its part.
+    pub lagging_files: usize,
+    /// What only the store's folder has so far.
+    pub unsent_bytes: u64,
+    /// Why that is not being sent.
+    pub trouble: Option<String>,
+}
+
+impl Report {
+    /// Whether more volumes are out than may be, so that what they hold cannot be read.
+    pub fn are_too_few(&self) -> bool {
+        self.volumes.iter().filter(|volume| volume.state != State::Online).count() > self.description.tolerate
+    }
+
+    /// What a person should look at, and what to do.
+    pub fn concerns(&self) -> Vec<String> {
+        let mut concerns: Vec<String> = self.volumes.iter().filter_map(absence).collect();
+        if !concerns.is_empty() {
+            let away = concerns.len();
+            let tolerate = self.description.tolerate;
+            concerns.push(format!("degraded: {away} of the {} volumes are out, and {tolerate} may be (bring them back, or run `mendfs volume replace`)", self.description.count));
+        }
+        if self.lagging_files > 0 {
+            concerns.push(format!("a volume is lagging by {} files (run `mendfs scrub`)", self.lagging_files));
+        }
+        concerns.extend(self.trouble.iter().map(|why| format!("changes are not reaching the volumes: {why}")));
+        concerns
+    }
+}
+
+/// An outcome, and what is to be said of the store's volumes beside it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Warned<T> {
+    #[serde(flatten)]
+    pub outcome: T,
+    #[serde(default)]
+    pub warnings: Vec<String>,
+}
+
+/// What is said when a volume has been adopted, and too few are found yet to use the store.
+pub const MORE_HAVE_MOVED: &str = "the store needs more of its volumes; replace the others that have moved";
+
+fn absence(volume: &VolumeStatus) -> Option<String> {
+    Some(format!("{} is {}: {}", volume.name(), volume.state, volume.reason.as_ref()?))
+}
+
+impl Replication {
+    /// Adds a warning for each volume on which deleting frees nothing.
+    pub fn warn_of_versions<T>(&self, outcome: Result<T>) -> Result<Warned<T>> {
+        let outcome = outcome?;
+        let warnings = self.pack_store().remote().into_iter().flat_map(|remote| remote.stripe.versioning_warnings());
+        Ok(Warned { outcome, warnings: warnings.map(|warning| format!("warning: {warning}")).collect() })
+    }
+
+    /// Sees what the volumes hold now, unless a round or a scrub is changing that. A reader keeps to the
+    /// files of its journal.
+    fn look_at_volumes(&self) -> Result<()> {
+        let remote = self.remote()?;
+        match self.round.try_lock().zip(self.files().try_lock_moving()).filter(|_| self.is_writable()) {
+            Some(_alone) => remote.relist(),
+            None => remote.notice_volumes(),
+        }
+    }
+
+    /// `None` for a plain store. It looks at every volume.
+    pub fn report(self: &Arc<Self>) -> Result<Option<Report>> {
+        let Some(remote) = self.pack_store().remote() else { return Ok(None) };
+        remote.stripe.probe();
+        // A listing waits long for volumes that it cannot do without. If too few answer, their states say so.
+        let online = remote.stripe.status().iter().filter(|volume| volume.state == State::Online).count();
+        if online >= remote.stripe.layout().needed() {
+            let (done, looked) = channel::bounded(1);
+            let replication = Arc::clone(self);
+            let look = move || {
+                let outcome = replication.look_at_volumes();
+                drop(replication);
+                drop(done.send(outcome));
+            };
+            thread::Builder::new().name("listing".to_owned()).spawn(look).doing("start", "a thread")?;
+            drop(looked.recv_timeout(LISTING_PATIENCE));
+        }
+        let unsent_bytes = self.unsent_bytes()?;
+        let is_stranded = !self.is_writable() && unsent_bytes > 0;
+        let stranded = || is_stranded.then(|| "they wait in the store's folder; run `mendfs sync`".to_owned());
+        Ok(Some(Report {
+            description: Description::of(&remote.stripe),
+            volumes: remote.stripe.status(),
+            lagging_files: remote.lagging().len(),
+            unsent_bytes,
+            trouble: self.shipping.lock().trouble.clone().or_else(stranded),
+        }))
+    }
+
+    fn remote(&self) -> Result<&Remote> {
+        let remote = self.pack_store().remote().map(|remote| &**remote);
+        remote.ok_or_else(|| Error::Failed("this store has no volumes; `mendfs mirror` copies it to some".to_owned()))
+    }
+
+    pub fn list_volumes(self: &Arc<Self>) -> Result<Option<Report>> {
+        self.remote().and_then(|_| self.report())
+    }
+
+    /// The start of a scrub: the labels, the manifest, and the files that a volume missed while it was away.
+    pub fn check_volumes(&self, repair: bool, go_on: GoOn<'_>) -> Result<()> {
+        let Some(remote) = self.pack_store().remote() else { return Ok(()) };
+        let labels = remote.stripe.check_labels(repair);
+        self.pack_store().findings.note_checked("label", &labels);
+        remote.relist()?;
+        for name in remote.lagging().into_iter().chain([remote.manifest_name()]) {
+            go_on()?;
+            self.pack_store().check_fragments(&name, repair)?;
+        }
+        Ok(())
+    }
+
+    /// The end of a scrub: a volume that is out counts as damage that remains.
+    pub fn absent_volumes(&self) -> impl Iterator<Item = String> {
+        let volumes = self.pack_store().remote().into_iter().flat_map(|remote| remote.stripe.status());
+        volumes.filter(|volume| volume.state != State::Online).map(|volume| volume.name())
+    }
+
+    pub fn replace_volume(
+        &self,
+        old: &Address,
+        new: &Address,
+        connector: &Connector,
+        watch: Watch<'_>,
+    ) -> Result<Warned<Replaced>> {
+        let remote = self.remote()?;
+        self.pack_store().require_writable()?;
+        if !matches!(Label::read(&*connector.connect(new)), Ok(Some(_))) {
+            connector.require_mounted(new, Expect::KnownAndListed)?;
+        }
+        let mut failure = None;
+        let replaced = remote.stripe.replace(old, connector.place(new), &mut |stripe::Progress { done, total }| {
+            failure = watch(Progress { done, total }).and_then(|()| remote.keep_lease()).err();
+            if failure.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        });
+        let replaced = failure.map_or(replaced.map_err(Error::from), Err)?;
+        self.control.note_volumes(&remote.stripe, new)?;
+        match remote.relist() {
+            Err(Error::Volumes(VolumeError::TooFew { .. })) if replaced.adopted => {
+                Ok(Warned { outcome: replaced, warnings: vec![MORE_HAVE_MOVED.to_owned()] })
+            }
+            listed => self.warn_of_versions(listed.map(|()| replaced)),
+        }
+    }
+}
