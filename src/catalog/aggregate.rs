@@ -7,7 +7,7 @@
 use jiff::Timestamp;
 
 use super::chain::{Chain, Cover};
-use super::listing::{GroupId, Listing, Members, Owner};
+use super::listing::{GroupId, Listing, MemberVersions, Owner};
 use super::objects::{Catalog, CatalogError, MAX_NAMES, Source};
 use super::sizing::{GROUP, MIN_NAMES, STORE};
 use crate::codes::bloom::Filter;
@@ -15,7 +15,7 @@ use crate::codes::bloom::Filter;
 /// How often a publisher tries to get its update in against those of others.
 const MAX_TRIES: usize = 3;
 
-/// Members' filters, and what an aggregate says of each.
+/// The filters of members, and what an aggregate says of each.
 #[derive(Default)]
 struct Parts {
     filters: Vec<Filter>,
@@ -30,26 +30,32 @@ impl Catalog {
         let mut written = None;
         for _ in 0..MAX_TRIES {
             let listing = self.list()?;
-            let entry = listing.entry(owner);
+            let listed = listing.objects_of(owner);
             let Some(members) = listing.groups().remove(&group) else {
-                self.delete_parts(entry, &[])?;
+                self.delete_parts(listed, &[])?;
                 break;
             };
-            if written.is_some_and(|(chain, seen): (Chain, Members)| chain.is_current(entry) && seen == members) {
+            if written.is_some_and(|(chain, seen): (Chain, MemberVersions)| chain.is_current(listed) && seen == members)
+            {
                 break;
             }
             let Some(chain) = self.updated(owner, &listing, &members)? else {
                 break;
             };
-            sent += self.write_chain(owner, entry, &chain, None, now)?;
+            sent += self.write_chain(owner, listed, &chain, None, now)?;
             written = Some((chain, members));
         }
         Ok(sent)
     }
 
     /// What the aggregate should become, if it should change.
-    fn updated(&self, owner: Owner, listing: &Listing, members: &Members) -> Result<Option<Chain>, CatalogError> {
-        if let Ok(mut chain) = self.read_chain(owner, listing.entry(owner), Source::Catalog)? {
+    fn updated(
+        &self,
+        owner: Owner,
+        listing: &Listing,
+        members: &MemberVersions,
+    ) -> Result<Option<Chain>, CatalogError> {
+        if let Ok(mut chain) = self.read_chain(owner, listing.objects_of(owner), Source::Catalog)? {
             let mut uncovered = members.clone();
             let mut names = 0;
             for cover in chain.covers() {
@@ -80,11 +86,11 @@ impl Catalog {
     }
 
     /// Leaves out members that cannot be read, so that searches try them and report them.
-    fn read_parts(&self, listing: &Listing, members: &Members) -> Result<Parts, CatalogError> {
+    fn read_parts(&self, listing: &Listing, members: &MemberVersions) -> Result<Parts, CatalogError> {
         let mut parts = Parts::default();
         for (&id, &version) in members {
             let owner = Owner::Store(id);
-            let Ok(chain) = self.read_chain(owner, listing.entry(owner), Source::CacheFirst)? else {
+            let Ok(chain) = self.read_chain(owner, listing.objects_of(owner), Source::CacheFirst)? else {
                 continue;
             };
             let filter = Filter::xor(chain.width(), &chain.parts());

@@ -1,13 +1,13 @@
 //! A filter as it is stored: a whole one, then the bits that changed, each in a link.
 //!
-//! A link is named by its hash and never changes. It is written before the head that makes it
+//! A link is named by its hash and never changes. It is written before the pointer that makes it
 //! current, and what that replaces is deleted last, so a crash leaves the old filter or the new.
 
 use jiff::Timestamp;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::listing::{Entry, GroupId, Head, NO_PARENT, Owner, Version};
-use super::objects::{Catalog, CatalogError, Fetched, Flaw, Source};
+use super::listing::{GroupId, NO_PARENT, Owner, OwnerObjects, Pointer, Version};
+use super::objects::{Catalog, CatalogError, Flaw, Loaded, Source};
 use crate::codes::bloom::Filter;
 
 /// Bounds the reads that one filter takes.
@@ -83,10 +83,10 @@ impl Chain {
         self.0.last().map_or(NO_PARENT, |link: &Link| link.version)
     }
 
-    /// Whether the entry's head names this chain, and all its links are there.
-    pub fn is_current(&self, entry: &Entry) -> bool {
-        entry.head.is_some_and(|head: Head| head.version == self.version())
-            && self.0.iter().all(|link: &Link| entry.links.contains_key(&link.version))
+    /// Whether the listed pointer names this chain, and all its links are there.
+    pub fn is_current(&self, listed: &OwnerObjects) -> bool {
+        listed.pointer.is_some_and(|pointer: Pointer| pointer.version == self.version())
+            && self.0.iter().all(|link: &Link| listed.links.contains_key(&link.version))
     }
 
     pub fn width(&self) -> u32 {
@@ -108,12 +108,12 @@ impl Chain {
 }
 
 impl Catalog {
-    /// The chain that the entry's head names.
-    pub(super) fn read_chain(&self, owner: Owner, entry: &Entry, source: Source) -> Fetched<Chain> {
-        let mut next = entry.head.map(|head: Head| head.version);
+    /// The chain that the listed pointer names.
+    pub(super) fn read_chain(&self, owner: Owner, listed: &OwnerObjects, source: Source) -> Loaded<Chain> {
+        let mut next = listed.pointer.map(|pointer: Pointer| pointer.version);
         let mut links = Vec::new();
         let mut room = MAX_CHAIN_BYTES;
-        while let Some((&version, &(parent, size))) = next.and_then(|next: Version| entry.links.get_key_value(&next)) {
+        while let Some((&version, &(parent, size))) = next.and_then(|next: Version| listed.links.get_key_value(&next)) {
             let name = owner.link_name(version, parent);
             if size > room || links.len() == MAX_LINKS {
                 return Ok(Err(Flaw::Damaged(name)));
@@ -134,12 +134,12 @@ impl Catalog {
         Ok(Err(Flaw::Missing))
     }
 
-    /// Makes `chain` current in place of all that `entry` lists. Returns the bytes sent, with the
-    /// head, which is all name, counted as that.
+    /// Makes `chain` current in place of all that `listed` lists. Returns the bytes sent, with the
+    /// pointer, which is all name, counted as that.
     pub(super) fn write_chain(
         &self,
         owner: Owner,
-        entry: &Entry,
+        listed: &OwnerObjects,
         chain: &Chain,
         group: Option<GroupId>,
         time: Timestamp,
@@ -154,17 +154,17 @@ impl Catalog {
             }
             keep.push(name);
         }
-        let serial = entry.head.map_or(0, |head: Head| head.serial.saturating_add(1));
-        let head = owner.head_name(Head { serial, version: chain.version(), time, group });
-        self.volume.put(&head, &[])?;
-        sent += head.len();
-        keep.push(head);
-        self.delete_parts(entry, &keep)?;
+        let serial = listed.pointer.map_or(0, |pointer: Pointer| pointer.serial.saturating_add(1));
+        let pointer = owner.pointer_name(Pointer { serial, version: chain.version(), time, group });
+        self.volume.put(&pointer, &[])?;
+        sent += pointer.len();
+        keep.push(pointer);
+        self.delete_parts(listed, &keep)?;
         Ok(sent as u64)
     }
 
-    pub(super) fn delete_parts(&self, entry: &Entry, keep: &[String]) -> Result<(), CatalogError> {
-        for name in entry.parts.iter().filter(|name: &&String| !keep.contains(name)) {
+    pub(super) fn delete_parts(&self, listed: &OwnerObjects, keep: &[String]) -> Result<(), CatalogError> {
+        for name in listed.parts.iter().filter(|name: &&String| !keep.contains(name)) {
             self.volume.delete(name)?;
         }
         Ok(())

@@ -34,9 +34,9 @@ impl GroupId {
     }
 }
 
-/// An empty object that makes a chain current. The greatest counts.
+/// An empty object, with `head` in its name, that makes a chain current. Of an owner's pointers the greatest counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Head {
+pub struct Pointer {
     pub serial: u64,
     pub version: Version,
     pub time: Timestamp,
@@ -51,7 +51,7 @@ impl Owner {
         }
     }
 
-    pub fn card_name(self) -> String {
+    pub fn descriptor_name(self) -> String {
         format!("{}.card", self.stem())
     }
 
@@ -59,8 +59,8 @@ impl Owner {
         format!("{}.link.{version:016x}.{parent:016x}", self.stem())
     }
 
-    pub fn head_name(self, head: Head) -> String {
-        let Head { serial, version, time, group } = head;
+    pub fn pointer_name(self, pointer: Pointer) -> String {
+        let Pointer { serial, version, time, group } = pointer;
         let group = group.map_or(0, |group: GroupId| group.0);
         format!("{}.head.{serial}.{version:016x}.{}.{group:032x}", self.stem(), time.as_second())
     }
@@ -68,16 +68,16 @@ impl Owner {
 
 /// The objects of one owner.
 #[derive(Clone, Debug, Default)]
-pub struct Entry {
-    pub head: Option<Head>,
+pub struct OwnerObjects {
+    pub pointer: Option<Pointer>,
     /// The parent and the size of each link.
     pub links: BTreeMap<Version, (Version, u64)>,
-    /// The names of all its heads and links.
+    /// The names of all its pointers and links.
     pub parts: Vec<String>,
 }
 
 #[derive(Debug, Default)]
-pub struct Listing(BTreeMap<Owner, Entry>);
+pub struct Listing(BTreeMap<Owner, OwnerObjects>);
 
 impl Listing {
     /// Objects with names of any other form are ignored.
@@ -107,44 +107,44 @@ impl Listing {
             ["link", version, parent] => {
                 let version = narrow(version)?;
                 let parent = narrow(parent)?;
-                let entry = self.0.entry(owner).or_default();
-                entry.links.insert(version, (parent, object.size));
-                entry.parts.push(object.name);
+                let listed = self.0.entry(owner).or_default();
+                listed.links.insert(version, (parent, object.size));
+                listed.parts.push(object.name);
             }
             ["head", serial, version, time, group] => {
-                let head = Head {
+                let pointer = Pointer {
                     serial: serial.parse().ok()?,
                     version: narrow(version)?,
                     time: Timestamp::from_second(time.parse().ok()?).ok()?,
                     group: Some(GroupId(wide(group)?)).filter(|group: &GroupId| group.0 != 0),
                 };
-                let entry = self.0.entry(owner).or_default();
-                entry.head = entry.head.max(Some(head));
-                entry.parts.push(object.name);
+                let listed = self.0.entry(owner).or_default();
+                listed.pointer = listed.pointer.max(Some(pointer));
+                listed.parts.push(object.name);
             }
             _ => {}
         }
         Some(())
     }
 
-    pub fn entry(&self, owner: Owner) -> &Entry {
-        static NOTHING: Entry = Entry { head: None, links: BTreeMap::new(), parts: Vec::new() };
+    pub fn objects_of(&self, owner: Owner) -> &OwnerObjects {
+        static NOTHING: OwnerObjects = OwnerObjects { pointer: None, links: BTreeMap::new(), parts: Vec::new() };
         self.0.get(&owner).unwrap_or(&NOTHING)
     }
 
-    /// Every store of which any object is left, with its head.
-    pub fn stores(&self) -> impl Iterator<Item = ([u8; 16], Option<Head>)> {
-        self.0.iter().filter_map(|(owner, entry): (&Owner, &Entry)| match owner {
-            Owner::Store(id) => Some((*id, entry.head)),
+    /// Every store of which any object is left, with its pointer.
+    pub fn stores(&self) -> impl Iterator<Item = ([u8; 16], Option<Pointer>)> {
+        self.0.iter().filter_map(|(owner, listed): (&Owner, &OwnerObjects)| match owner {
+            Owner::Store(id) => Some((*id, listed.pointer)),
             Owner::Group(_) => None,
         })
     }
 
     /// The current version of each member of each group.
-    pub fn groups(&self) -> BTreeMap<GroupId, Members> {
-        let mut groups: BTreeMap<GroupId, Members> = BTreeMap::new();
-        for (id, head) in self.stores() {
-            if let Some(Head { group: Some(group), version, .. }) = head {
+    pub fn groups(&self) -> BTreeMap<GroupId, MemberVersions> {
+        let mut groups: BTreeMap<GroupId, MemberVersions> = BTreeMap::new();
+        for (id, pointer) in self.stores() {
+            if let Some(Pointer { group: Some(group), version, .. }) = pointer {
                 groups.entry(group).or_default().insert(id, version);
             }
         }
@@ -152,4 +152,4 @@ impl Listing {
     }
 }
 
-pub type Members = BTreeMap<[u8; 16], Version>;
+pub type MemberVersions = BTreeMap<[u8; 16], Version>;

@@ -5,8 +5,8 @@
 //! miss, and nobody needs a lock. `docs/catalog.md` has the method and the objects.
 
 mod aggregate;
-mod card;
 mod chain;
+mod descriptor;
 mod listing;
 pub mod name;
 mod objects;
@@ -16,7 +16,7 @@ mod sizing;
 #[cfg(test)]
 mod tests;
 
-pub use card::Member;
+pub use descriptor::Descriptor;
 pub use objects::Catalog;
 pub use publish::{Names, Published};
 pub use search::Candidate;

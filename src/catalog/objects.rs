@@ -26,7 +26,7 @@ pub enum CatalogError {
     #[error("a filter holds at most {MAX_NAMES} different names; use smaller stores or groups")]
     TooManyNames,
     #[error("the label, group and path of the store are too long together; use shorter ones")]
-    DescriptionTooLong,
+    DescriptorTooLong,
 }
 
 impl From<CatalogError> for Error {
@@ -48,7 +48,7 @@ pub enum Flaw {
 }
 
 /// The outer error ends the whole operation; the inner one concerns one store or group.
-pub type Fetched<T> = Result<Result<T, Flaw>, CatalogError>;
+pub type Loaded<T> = Result<Result<T, Flaw>, CatalogError>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
@@ -107,7 +107,7 @@ impl Catalog {
         limit: usize,
         source: Source,
         decode: impl Fn(&[u8]) -> Option<T>,
-    ) -> Fetched<T> {
+    ) -> Loaded<T> {
         let cache = self.cache.as_ref().filter(|_| source == Source::CacheFirst);
         if let Some(value) = cache.and_then(|cache: &Arc<dyn Volume>| decode(&cache.get(name, limit).ok()?)) {
             return Ok(Ok(value));

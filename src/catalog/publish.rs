@@ -5,9 +5,9 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::card::Member;
 use super::chain::Chain;
-use super::listing::{GroupId, Head, Owner};
+use super::descriptor::Descriptor;
+use super::listing::{GroupId, Owner, Pointer};
 use super::name;
 use super::objects::{Catalog, CatalogError, MAX_NAMES, Source};
 use super::sizing::STORE;
@@ -27,27 +27,28 @@ pub struct Published {
 
 impl Catalog {
     /// Makes the catalog hold these names for the member, and no others.
-    pub fn publish(&self, member: &Member, now: Timestamp, names: Names) -> Result<Published, CatalogError> {
-        let card = member.card()?;
+    pub fn publish(&self, member: &Descriptor, now: Timestamp, names: Names) -> Result<Published, CatalogError> {
+        let descriptor = member.encode()?;
         let hashes = names.finish()?;
         let names = hashes.len();
 
         let owner = Owner::Store(member.id);
         let group = member.group.as_deref().map(GroupId::of);
         let listing = self.list()?;
-        let entry = listing.entry(owner);
-        let stored = self.read_chain(owner, entry, Source::Catalog)?.ok();
+        let listed = listing.objects_of(owner);
+        let stored = self.read_chain(owner, listed, Source::Catalog)?.ok();
         let filter = Filter::of_sorted(STORE.width(names, stored.as_ref().map(Chain::width)), &hashes);
         drop(hashes);
         let (chain, changed) = advance(stored, filter);
 
-        let mut bytes_sent = self.write_card(member.id, &card)?;
-        let dated = |head: Head| head.group == group && now.duration_since(head.time).abs() < REDATE_AFTER;
-        if changed || !entry.head.is_some_and(dated) {
-            bytes_sent += self.write_chain(owner, entry, &chain, group, now)?;
+        let mut bytes_sent = self.write_descriptor(member.id, &descriptor)?;
+        let dated = |pointer: Pointer| pointer.group == group && now.duration_since(pointer.time).abs() < REDATE_AFTER;
+        if changed || !listed.pointer.is_some_and(dated) {
+            bytes_sent += self.write_chain(owner, listed, &chain, group, now)?;
         }
 
-        let left = entry.head.and_then(|head: Head| head.group).filter(|old: &GroupId| Some(*old) != group);
+        let left =
+            listed.pointer.and_then(|pointer: Pointer| pointer.group).filter(|old: &GroupId| Some(*old) != group);
         let mut warnings = Vec::new();
         for group in group.into_iter().chain(left) {
             match self.refresh_group(group, now) {
@@ -64,10 +65,10 @@ impl Catalog {
     pub fn withdraw(&self, id: [u8; 16], now: Timestamp) -> Result<(), CatalogError> {
         let owner = Owner::Store(id);
         let listing = self.list()?;
-        let entry = listing.entry(owner);
-        self.delete_parts(entry, &[])?;
-        self.volume.delete(&owner.card_name())?;
-        if let Some(group) = entry.head.and_then(|head: Head| head.group) {
+        let listed = listing.objects_of(owner);
+        self.delete_parts(listed, &[])?;
+        self.volume.delete(&owner.descriptor_name())?;
+        if let Some(group) = listed.pointer.and_then(|pointer: Pointer| pointer.group) {
             self.refresh_group(group, now)?;
         }
         Ok(())

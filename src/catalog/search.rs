@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 use jiff::Timestamp;
 
 use super::chain::Chain;
-use super::listing::{Head, Listing, Owner};
+use super::listing::{Listing, Owner, Pointer};
 use super::name::Pattern;
-use super::objects::{Catalog, CatalogError, Fetched, Flaw, Source};
+use super::objects::{Catalog, CatalogError, Flaw, Loaded, Source};
 
 /// A publisher may replace objects between our listing and our reading them. One that is still
 /// missing after this many listings is reported.
@@ -19,9 +19,9 @@ const MAX_LISTINGS: usize = 3;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Candidate {
     pub id: [u8; 16],
-    /// The id in hex, if the store's description is lost.
+    /// The id in hex, if the store's descriptor is lost.
     pub label: String,
-    /// Where the store was when it published. Empty if its description is lost.
+    /// Where the store was when it published. Empty if its descriptor is lost.
     pub location: Vec<u8>,
     /// When the store last published, to within an hour, unless that is lost.
     pub published: Option<Timestamp>,
@@ -71,7 +71,7 @@ impl Search<'_> {
             Some(hash) => self.ruled_out_by_groups(hash)?,
             None => BTreeSet::new(),
         };
-        for (id, head) in self.listing.stores() {
+        for (id, pointer) in self.listing.stores() {
             self.found.stores += 1;
             let flaw = match hash {
                 _ if ruled_out.contains(&id) => continue,
@@ -81,7 +81,7 @@ impl Search<'_> {
                     outcome => outcome.err(),
                 },
             };
-            self.add_candidate(id, head, flaw)?;
+            self.add_candidate(id, pointer, flaw)?;
         }
         self.found.candidates.sort_by(|a: &Candidate, b: &Candidate| a.label.cmp(&b.label));
         Ok(())
@@ -91,7 +91,7 @@ impl Search<'_> {
         let mut ruled_out = BTreeSet::new();
         for (group, members) in self.listing.groups() {
             // The aggregate of a single store would cost a read to save one at best.
-            if members.len() == 1 || self.listing.entry(Owner::Group(group)).head.is_none() {
+            if members.len() == 1 || self.listing.objects_of(Owner::Group(group)).pointer.is_none() {
                 continue;
             }
             match self.read(Owner::Group(group))? {
@@ -113,16 +113,21 @@ impl Search<'_> {
         Ok(ruled_out)
     }
 
-    fn read(&mut self, owner: Owner) -> Fetched<Chain> {
-        let entry = self.listing.entry(owner);
-        let chain = self.catalog.read_chain(owner, entry, Source::CacheFirst)?;
+    fn read(&mut self, owner: Owner) -> Loaded<Chain> {
+        let listed = self.listing.objects_of(owner);
+        let chain = self.catalog.read_chain(owner, listed, Source::CacheFirst)?;
         self.found.filters_read += 1;
         self.missed |= matches!(chain, Err(Flaw::Missing));
         Ok(chain)
     }
 
-    fn add_candidate(&mut self, id: [u8; 16], head: Option<Head>, flaw: Option<Flaw>) -> Result<(), CatalogError> {
-        let (label, location) = match self.catalog.read_card(id)? {
+    fn add_candidate(
+        &mut self,
+        id: [u8; 16],
+        pointer: Option<Pointer>,
+        flaw: Option<Flaw>,
+    ) -> Result<(), CatalogError> {
+        let (label, location) = match self.catalog.read_descriptor(id)? {
             Ok(member) => (member.label, member.location),
             Err(flaw) => {
                 let label = format!("{:032x}", u128::from_be_bytes(id));
@@ -139,7 +144,7 @@ impl Search<'_> {
                  `mendfs publish` on it renews the filter"
             ));
         }
-        let published = head.map(|head: Head| head.time);
+        let published = pointer.map(|pointer: Pointer| pointer.time);
         self.found.candidates.push(Candidate { id, label, location, published, damaged: flaw.is_some() });
         Ok(())
     }

@@ -125,7 +125,7 @@ impl Encoder {
         let joined = &self.joined;
         let mask = self.table.len() - 1;
         let mut matches = Vec::new();
-        // `target[..done]` is settled, and its last copy ended at `joined[resume]`.
+        // `target[..done]` is encoded, and its last copy ended at `joined[resume]`.
         let mut done = 0;
         let mut resume = 0;
         let mut literals = 0;
@@ -165,11 +165,12 @@ impl Encoder {
 /// the right place was not yet known.
 fn absorb_earlier(matches: &mut Vec<Match>, found: &mut Match, target: &[u8], base: &[u8]) {
     while let Some(earlier) = matches.last() {
-        let reach = found.target - earlier.target;
-        if reach > found.source || base[found.source - reach..found.source] != target[earlier.target..found.target] {
+        let overlap = found.target - earlier.target;
+        if overlap > found.source || base[found.source - overlap..found.source] != target[earlier.target..found.target]
+        {
             return;
         }
-        *found = Match { target: earlier.target, source: found.source - reach, len: found.len + reach, ..*found };
+        *found = Match { target: earlier.target, source: found.source - overlap, len: found.len + overlap, ..*found };
         matches.pop();
     }
 }

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 
 use super::GoOn;
 use super::configure::configure;
-use crate::catalog::{Catalog, Member, Names, Published};
+use crate::catalog::{Catalog, Descriptor, Names, Published};
 use crate::error::{Doing, Error, Result};
 use crate::meta::{Publication, Settings};
 use crate::store::Store;
@@ -162,9 +162,14 @@ impl Publisher {
         Arc::clone(self.told.lock().entry(catalog.clone()).or_default())
     }
 
-    fn member(&self, store: &Store, publication: &Publication) -> Member {
+    fn member(&self, store: &Store, publication: &Publication) -> Descriptor {
         let Publication { label, group, .. } = publication.clone();
-        Member { id: store.meta().store_id().0, label, group, location: self.location.as_os_str().as_bytes().to_vec() }
+        Descriptor {
+            id: store.meta().store_id().0,
+            label,
+            group,
+            location: self.location.as_os_str().as_bytes().to_vec(),
+        }
     }
 
     /// How to reach a catalog, and which disks must be there for it.

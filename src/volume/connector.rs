@@ -1,4 +1,4 @@
-//! How volumes are reached: with whose variables, for which store, or in tests through twins.
+//! How volumes are reached: with whose variables, for which store, or in tests through fakes.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -7,10 +7,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::folder::Folder;
-use super::ownership::Access;
+use super::ownership::Privacy;
 use super::s3::{Memory, S3};
 use super::stripe::label::Label;
-use super::stripe::{Placed, Timing, Warning, lease};
+use super::stripe::{Connected, Timing, Warning, lease};
 use super::{Address, Expect, Places, Site, Stripe, Variables, Volume, VolumeError, mounts};
 use crate::codes::erasure::Code;
 
@@ -77,7 +77,7 @@ pub struct Connector {
     /// The buckets for which the variables give other keys or settings than the remembered ones, which work too.
     pub borrowed: Vec<Address>,
     /// Stands in for the real volumes.
-    pub twins: Option<Arc<Connect>>,
+    pub substitute: Option<Arc<Connect>>,
     pub timing: Timing,
 }
 
@@ -90,7 +90,7 @@ impl Default for Connector {
 impl From<Caller> for Connector {
     fn from(caller: Caller) -> Self {
         let (places, bound, borrowed) = Default::default();
-        Self { caller, places, owner: None, bound, borrowed, twins: None, timing: Timing::default() }
+        Self { caller, places, owner: None, bound, borrowed, substitute: None, timing: Timing::default() }
     }
 }
 
@@ -105,19 +105,19 @@ impl Connector {
     /// The volume at `address`, with files that only their owner can read. Nothing is touched until
     /// the first call on it.
     pub fn connect(&self, address: &Address) -> Arc<dyn Volume> {
-        self.connect_with(address, Access::Private)
+        self.connect_with(address, Privacy::Private)
     }
 
     /// As [`Connector::connect`], for a place that users share: files follow the umask.
     pub fn connect_shared(&self, address: &Address) -> Arc<dyn Volume> {
         let umask = self.places.umasks.get(address).copied().unwrap_or(self.caller.variables.umask);
-        self.connect_with(address, Access::Shared { umask })
+        self.connect_with(address, Privacy::Shared { umask })
     }
 
-    fn connect_with(&self, address: &Address, access: Access) -> Arc<dyn Volume> {
-        match (&self.twins, address) {
+    fn connect_with(&self, address: &Address, privacy: Privacy) -> Arc<dyn Volume> {
+        match (&self.substitute, address) {
             (Some(connect), _) => connect(address),
-            (None, Address::Folder(root)) => Arc::new(Folder::new(root.clone(), access, self.owner)),
+            (None, Address::Folder(root)) => Arc::new(Folder::new(root.clone(), privacy, self.owner)),
             (None, Address::S3 { bucket, prefix }) => {
                 let remember = if self.bound.contains(address) { Memory::Binding } else { Memory::Default };
                 let memory = self.places.server(address).cloned().map_or(Memory::None, remember);
@@ -126,11 +126,11 @@ impl Connector {
         }
     }
 
-    pub fn place(&self, address: &Address) -> Placed {
+    pub fn place(&self, address: &Address) -> Connected {
         (address.clone(), self.connect(address))
     }
 
-    /// Settles where the buckets among a store's own volumes are. The variables may name the server
+    /// Decides where the buckets among a store's own volumes are. The variables may name the server
     /// that one has moved to, or the one that it has left, or be meant for other work.
     pub fn find_servers(&mut self, volumes: &[Address], set: [u8; 16]) {
         for address in volumes {
@@ -181,7 +181,7 @@ impl Connector {
         let open = BTreeMap::from_iter(stripe.volumes());
         let usual = self.clone();
         let connect = move |address: &Address| open.get(address).cloned().unwrap_or_else(|| usual.connect(address));
-        Self { twins: Some(Arc::new(connect)), ..self.clone() }
+        Self { substitute: Some(Arc::new(connect)), ..self.clone() }
     }
 
     pub fn require_mounted(&self, address: &Address, expect: Expect) -> Result<(), VolumeError> {
@@ -193,7 +193,7 @@ impl Connector {
 
     pub fn create(&self, scheme: &Scheme, store: [u8; 16]) -> Result<(Stripe, Vec<Warning>), VolumeError> {
         scheme.volumes.iter().try_for_each(|address| self.require_mounted(address, Expect::KnownAndListed))?;
-        let volumes: Vec<Placed> = scheme.volumes.iter().map(|address| self.place(address)).collect();
+        let volumes: Vec<Connected> = scheme.volumes.iter().map(|address| self.place(address)).collect();
         let tolerate = scheme.tolerate.unwrap_or(usize::from(volumes.len() > 1));
         Stripe::create(volumes, store, tolerate, scheme.code.unwrap_or_default(), self.timing.clone())
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::twin::Twin;
+use super::fake::FakeVolume;
 use super::{Address, Volume, VolumeError};
 use crate::testing::seeded::Rng;
 
@@ -93,6 +93,6 @@ fn a_folder_keeps_the_contract() {
 }
 
 #[test]
-fn the_twin_keeps_the_contract() {
-    check(|number| Twin::new(number as u64));
+fn the_fake_keeps_the_contract() {
+    check(|number| FakeVolume::new(number as u64));
 }

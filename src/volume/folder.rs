@@ -17,7 +17,7 @@ use super::error::VolumeError;
 use super::local::{Disk, LocalDisk, Space};
 use super::mounts;
 use super::object::{Object, Site, Volume, check_name};
-use super::ownership::{self, Access};
+use super::ownership::{self, Privacy};
 
 const UNFINISHED_PREFIX: &str = ".mendfs-unfinished-";
 /// An unfinished file that has not grown for this long was left by a crash.
@@ -26,15 +26,15 @@ const SECTOR_BYTES: u64 = 4096;
 
 pub(super) struct Folder {
     root: PathBuf,
-    access: Access,
+    privacy: Privacy,
     /// The user and the group of the store.
     owner: Option<(u32, u32)>,
-    swept: Mutex<HashSet<PathBuf>>,
+    tidied: Mutex<HashSet<PathBuf>>,
 }
 
 impl Folder {
-    pub(super) fn new(root: PathBuf, access: Access, owner: Option<(u32, u32)>) -> Self {
-        Self { root, access, owner, swept: Mutex::default() }
+    pub(super) fn new(root: PathBuf, privacy: Privacy, owner: Option<(u32, u32)>) -> Self {
+        Self { root, privacy, owner, tidied: Mutex::default() }
     }
 
     fn path(&self, name: &str) -> Result<PathBuf, VolumeError> {
@@ -59,19 +59,19 @@ impl Folder {
 
     /// Returns whether it was missing.
     fn make_folder(&self, path: &Path, heir: Option<(u32, u32)>) -> io::Result<bool> {
-        match DirBuilder::new().mode(self.access.widest_mode()).create(path) {
+        match DirBuilder::new().mode(self.privacy.widest_mode()).create(path) {
             Err(cause) if cause.kind() == ErrorKind::AlreadyExists => return Ok(false),
             made => made?,
         }
         let folder = File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(path)?;
-        self.access.apply(&folder, path.parent().unwrap_or(path), heir)?;
+        self.privacy.apply(&folder, path.parent().unwrap_or(path), heir)?;
         sync_parent(path).map(|()| true)
     }
 
     /// Makes the folders between the root and `name`, and returns the last.
     fn make_parents(&self, name: &str, heir: (u32, u32)) -> io::Result<PathBuf> {
         // Held throughout, so that nobody relies on a new folder before it is synced.
-        let mut swept = self.swept.lock();
+        let mut tidied = self.tidied.lock();
         let mut folder = self.root.clone();
         for (slash, _) in name.match_indices('/') {
             folder = self.root.join(&name[..slash]);
@@ -80,8 +80,8 @@ impl Folder {
                 return Err(ErrorKind::NotADirectory.into());
             }
         }
-        if swept.insert(folder.clone()) {
-            sweep(&folder);
+        if tidied.insert(folder.clone()) {
+            remove_abandoned(&folder);
         }
         Ok(folder)
     }
@@ -131,9 +131,9 @@ impl Volume for Folder {
             let folder = self.make_parents(name, heir)?;
             let mut file = tempfile::Builder::new()
                 .prefix(UNFINISHED_PREFIX)
-                .permissions(Permissions::from_mode(self.access.widest_mode() & 0o666))
+                .permissions(Permissions::from_mode(self.privacy.widest_mode() & 0o666))
                 .tempfile_in(&folder)?;
-            self.access.apply(file.as_file(), &folder, Some(heir))?;
+            self.privacy.apply(file.as_file(), &folder, Some(heir))?;
             file.as_file_mut().write_all(bytes)?;
             file.as_file().sync_all()?;
             file.persist(&path)?;
@@ -216,7 +216,7 @@ fn is_unfinished(entry: &DirEntry) -> bool {
 }
 
 /// Removes what crashed writers left in `folder`.
-fn sweep(folder: &Path) {
+fn remove_abandoned(folder: &Path) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten().filter(is_unfinished) {
         let age = entry.metadata().and_then(|about| about.modified()).ok().and_then(|at| at.elapsed().ok());
         if age > Some(ABANDONED_AFTER)
@@ -247,7 +247,7 @@ mod tests {
     fn a_root_that_vanished_is_not_made_again() {
         let dir = tempfile::tempdir().unwrap();
         let root = dir.path().join("disk");
-        let folder = Folder::new(root.clone(), Access::Private, None);
+        let folder = Folder::new(root.clone(), Privacy::Private, None);
         folder.prepare().unwrap();
         folder.put("a/b", b"x").unwrap();
         fs::remove_dir_all(&root).unwrap();
@@ -263,8 +263,8 @@ mod tests {
     fn private_files_are_the_owners_and_shared_ones_follow_the_umask() {
         let dir = tempfile::tempdir().unwrap();
         let mode = |name: &str| fs::metadata(dir.path().join(name)).unwrap().permissions().mode() & 0o777;
-        for (name, access) in [("private", Access::Private), ("shared", Access::Shared { umask: 0o007 })] {
-            let folder = Folder::new(dir.path().join(name), access, None);
+        for (name, privacy) in [("private", Privacy::Private), ("shared", Privacy::Shared { umask: 0o007 })] {
+            let folder = Folder::new(dir.path().join(name), privacy, None);
             folder.prepare().unwrap();
             folder.put("a/b", b"x").unwrap();
         }
@@ -278,7 +278,7 @@ mod tests {
         let [old, young] = ["old", "young"].map(|name| dir.path().join(format!("{UNFINISHED_PREFIX}{name}")));
         File::create(&old).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
         File::create(&young).unwrap();
-        let folder = Folder::new(dir.path().to_owned(), Access::Private, None);
+        let folder = Folder::new(dir.path().to_owned(), Privacy::Private, None);
         assert_eq!(folder.list("").unwrap(), []);
         folder.put("a", b"x").unwrap();
         assert!(!old.exists() && young.exists());

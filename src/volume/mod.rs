@@ -5,6 +5,9 @@ mod connector;
 #[cfg(test)]
 mod contract;
 mod error;
+#[cfg(any(test, feature = "lab"))]
+#[cfg_attr(not(test), expect(dead_code, reason = "only the tests inject its faults"))]
+pub mod fake;
 mod folder;
 pub mod local;
 mod mounts;
@@ -13,9 +16,6 @@ mod ownership;
 mod places;
 pub mod s3;
 pub mod stripe;
-#[cfg(any(test, feature = "lab"))]
-#[cfg_attr(not(test), expect(dead_code, reason = "only the tests inject its faults"))]
-pub mod twin;
 mod variables;
 
 pub use address::Address;

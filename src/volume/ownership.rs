@@ -12,12 +12,12 @@ const ROOT: u32 = 0;
 const SPECIAL_BITS: u32 = 0o7000;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Access {
+pub(super) enum Privacy {
     Private,
     Shared { umask: u32 },
 }
 
-impl Access {
+impl Privacy {
     /// What to create a folder with. A file gets it without the search bits.
     pub(super) fn widest_mode(self) -> u32 {
         match self {

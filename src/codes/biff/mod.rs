@@ -144,7 +144,7 @@ impl Table {
         }
         let mut peeler = Peeler::new(self);
         let mut found = vec![0; len];
-        let mut settled = 0;
+        let mut corrected = 0;
         while let Some(position) = peeler.next_lone(&mut found) {
             let Some(known @ (Trust::Doubtful | Trust::Erased)) = trust.get_mut(position) else {
                 continue;
@@ -161,9 +161,9 @@ impl Table {
             }
             held.copy_from_slice(&found);
             *known = Trust::Sound;
-            settled += 1;
+            corrected += 1;
         }
-        settled
+        corrected
     }
 
     /// Adds a pair, or takes it out again.

@@ -1,4 +1,4 @@
-//! The paper's experiment: its plain decoder, on the table that guards the packs.
+//! The paper's experiment: its plain decoder, on the table that protects the packs.
 
 use std::collections::BTreeMap;
 

@@ -44,8 +44,8 @@ fn paired_peeling_decodes_past_the_plain_threshold() {
     for position in rng.distinct(1_750, 10_000) {
         data[position * 8] ^= 1;
     }
-    let settled = Table::encode(shape, &sent).decode(&mut data, &mut [Trust::Doubtful; 10_000]);
-    assert_eq!(settled, 1_750);
+    let corrected = Table::encode(shape, &sent).decode(&mut data, &mut [Trust::Doubtful; 10_000]);
+    assert_eq!(corrected, 1_750);
     assert!(data == sent);
 }
 
@@ -58,7 +58,7 @@ fn zeroed_cells_neither_loop_nor_spoil_good_symbols() {
     bytes[..shape.table_len() / 4].fill(0);
     let mut data = sent.clone();
     data[..80].fill(7);
-    let settled = Table::from_bytes(shape, bytes).decode(&mut data, &mut [Trust::Doubtful; 1_000]);
-    assert!(settled > 100, "only {settled} symbols came up");
+    let corrected = Table::from_bytes(shape, bytes).decode(&mut data, &mut [Trust::Doubtful; 1_000]);
+    assert!(corrected > 100, "only {corrected} symbols came up");
     assert!(data == sent);
 }

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::layout::{BLOCK_LEN, Layout, SUM_LEN, Scheme};
+use super::layout::{BLOCK_LEN, Layout, Method, SUM_LEN};
 use super::{HEADER_LEN, Header, repair};
 use crate::codes::biff::Table;
 
@@ -37,11 +37,11 @@ impl Balance {
         let layout = header.layout();
         let mut sums = Vec::new();
         let mut body = Vec::new();
-        if layout.scheme != Scheme::Detect {
+        if layout.method != Method::Detect {
             let own = Vec::from_iter(data.chunks(BLOCK_LEN).flat_map(repair::block_sum));
             sums = placed(&own, at / BLOCK_LEN * SUM_LEN, header.data_len.div_ceil(BLOCK_LEN) * SUM_LEN);
-            body = match layout.scheme {
-                Scheme::Biff(shape) => Table::encode_from(shape, at / shape.symbol_len, data).into_bytes(),
+            body = match layout.method {
+                Method::Biff(shape) => Table::encode_from(shape, at / shape.symbol_len, data).into_bytes(),
                 _ => placed(data, at, header.data_len),
             };
         }
@@ -52,7 +52,7 @@ impl Balance {
 
     /// Once all the data has been added, whether the two files agree. A header alone vouches for nothing.
     pub fn verdict(self, header: Header) -> Option<bool> {
-        (self.offset() >= header.data_len).then(|| self.digest == 0 && header.layout().scheme != Scheme::Detect)
+        (self.offset() >= header.data_len).then(|| self.digest == 0 && header.layout().method != Method::Detect)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Which code guards a file, and where the parts of its parity file lie.
+//! Which code protects a file, and where the parts of its parity file lie.
 //!
 //! All of it follows from the file's length and the percentage, so it is part of the format.
 //! The order is: header, block sums, half the body, header, the other half, block sums, header.
@@ -19,7 +19,7 @@ const SMALLEST_TABLE: Shape = Shape { symbol_len: 32, subtables: 5, subtable_cel
 const _: () = assert!(MAX_DATA_LEN / SMALLEST_TABLE.symbol_len <= MAX_SYMBOLS);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scheme {
+pub enum Method {
     Detect,
     Copy,
     Biff(Shape),
@@ -27,7 +27,7 @@ pub enum Scheme {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {
-    pub scheme: Scheme,
+    pub method: Method,
     sums_len: usize,
     body_len: usize,
 }
@@ -36,10 +36,10 @@ impl Layout {
     pub fn new(data_len: usize, percent: u8) -> Self {
         let sums_len = data_len.div_ceil(BLOCK_LEN) * SUM_LEN;
         if percent == 0 {
-            return Self { scheme: Scheme::Detect, sums_len: 0, body_len: 0 };
+            return Self { method: Method::Detect, sums_len: 0, body_len: 0 };
         }
         if data_len < COPY_BELOW {
-            return Self { scheme: Scheme::Copy, sums_len, body_len: data_len };
+            return Self { method: Method::Copy, sums_len, body_len: data_len };
         }
         let budget = (data_len as u64 * u64::from(percent) / 100) as usize;
         let room = budget.saturating_sub(3 * HEADER_LEN + 2 * sums_len).max(SMALLEST_TABLE.table_len());
@@ -47,7 +47,7 @@ impl Layout {
             .into_iter()
             .find(|shape: &Shape| shape.cells() >= MIN_CELLS)
             .unwrap_or(Shape::within(room, SMALLEST_TABLE.symbol_len, SMALLEST_TABLE.subtables));
-        Self { scheme: Scheme::Biff(shape), sums_len, body_len: shape.table_len() }
+        Self { method: Method::Biff(shape), sums_len, body_len: shape.table_len() }
     }
 
     pub fn len(self) -> usize {

@@ -16,10 +16,10 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::biff::Table;
 pub use balance::Balance;
-use layout::{BLOCK_LEN, Layout, Scheme};
+use layout::{BLOCK_LEN, Layout, Method};
 use repair::BlockSums;
 
-/// The longest file that can be guarded.
+/// The longest file that can be protected.
 pub const MAX_DATA_LEN: usize = 64 << 20;
 /// No parity file is longer.
 pub const MAX_ENCODED_LEN: usize = MAX_DATA_LEN;
@@ -28,7 +28,7 @@ const MAX_PERCENT: u8 = 100;
 const MAGIC: [u8; 4] = *b"MFP1";
 const HEADER_LEN: usize = 33;
 
-/// What a parity file says of the file that it guards.
+/// What a parity file says of the file that it protects.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     pub data_len: usize,
@@ -69,7 +69,7 @@ impl Header {
         Layout::new(self.data_len, self.percent)
     }
 
-    /// Whether `data` starts with the guarded bytes.
+    /// Whether `data` starts with the protected bytes.
     fn vouches_for(self, data: &[u8]) -> bool {
         data.get(..self.data_len).is_some_and(|data: &[u8]| xxh3_128(data) == self.hash)
     }
@@ -78,7 +78,7 @@ impl Header {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Intact,
-    /// Exactly the bytes that were guarded.
+    /// Exactly the bytes that were protected.
     Repaired(Vec<u8>),
     /// Damaged, and by more than the parity covers.
     Beyond,
@@ -93,14 +93,14 @@ pub enum Verdict {
 /// # Panics
 /// If `data` is longer than [`MAX_DATA_LEN`].
 pub fn encode(data: &[u8], percent: u8) -> Vec<u8> {
-    assert!(data.len() <= MAX_DATA_LEN, "a file outgrew what parity can guard");
+    assert!(data.len() <= MAX_DATA_LEN, "a file outgrew what parity can protect");
     let header = Header { data_len: data.len(), percent: percent.min(MAX_PERCENT), hash: xxh3_128(data) };
     let layout = header.layout();
     let sums = || -> Vec<u8> { data.chunks(BLOCK_LEN).flat_map(repair::block_sum).collect() };
-    let (sums, body) = match layout.scheme {
-        Scheme::Detect => (Vec::new(), Vec::new()),
-        Scheme::Copy => (sums(), data.to_vec()),
-        Scheme::Biff(shape) => (sums(), Table::encode(shape, data).into_bytes()),
+    let (sums, body) = match layout.method {
+        Method::Detect => (Vec::new(), Vec::new()),
+        Method::Copy => (sums(), data.to_vec()),
+        Method::Biff(shape) => (sums(), Table::encode(shape, data).into_bytes()),
     };
     Layout::join(&header.to_bytes(), &sums, &body)
 }
@@ -139,11 +139,11 @@ pub fn mend(data: &[u8], parity: &[u8]) -> Verdict {
     let (sums, body) = layout.split(parity);
     let sums = BlockSums(sums);
     let mut data = layout::padded(data, 0, header.data_len);
-    match layout.scheme {
-        Scheme::Detect => return Verdict::Beyond,
-        Scheme::Copy if header.vouches_for(&body) => return Verdict::Repaired(body),
-        Scheme::Copy => repair::from_copy(&mut data, &body, &sums),
-        Scheme::Biff(shape) => repair::from_table(&mut data, shape, body, &sums, header),
+    match layout.method {
+        Method::Detect => return Verdict::Beyond,
+        Method::Copy if header.vouches_for(&body) => return Verdict::Repaired(body),
+        Method::Copy => repair::from_copy(&mut data, &body, &sums),
+        Method::Biff(shape) => repair::from_table(&mut data, shape, body, &sums, header),
     }
     if header.vouches_for(&data) { Verdict::Repaired(data) } else { Verdict::Beyond }
 }

@@ -68,7 +68,7 @@ pub fn from_table(data: &mut Vec<u8>, shape: Shape, table: Vec<u8>, sums: &Block
     let mut trust = vec![Trust::Doubtful; symbols];
     let mut last_tried = Vec::new();
     'rounds: for _ in 0..MAX_ROUNDS {
-        let mut settled = 0;
+        let mut corrected = 0;
         for erase in [Erase::All, Erase::Blank, Erase::None] {
             weigh(&data[..header.data_len], &mut trust, shape, sums, erase);
             let erased = trust.iter().filter(|known: &&Trust| **known == Trust::Erased).count();
@@ -76,12 +76,12 @@ pub fn from_table(data: &mut Vec<u8>, shape: Shape, table: Vec<u8>, sums: &Block
                 continue;
             }
             last_tried.clone_from(&trust);
-            settled += table.clone().decode(data, &mut trust);
+            corrected += table.clone().decode(data, &mut trust);
             if header.vouches_for(data) {
                 break 'rounds;
             }
         }
-        if settled == 0 {
+        if corrected == 0 {
             break;
         }
     }

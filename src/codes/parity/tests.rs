@@ -2,7 +2,7 @@ use super::damage::{DEFAULT_PERCENT, Damage, FULL_PACK_LEN, PROMISED};
 use super::*;
 use crate::testing::seeded::Rng;
 
-fn guarded(len: usize, percent: u8) -> (Vec<u8>, Vec<u8>) {
+fn protected(len: usize, percent: u8) -> (Vec<u8>, Vec<u8>) {
     let data = Rng::new(len as u64).bytes(len);
     let parity = encode(&data, percent);
     (data, parity)
@@ -14,7 +14,7 @@ fn restores(damaged: &[u8], parity: &[u8], data: &[u8]) -> bool {
 
 #[test]
 fn a_full_pack_survives_each_promised_kind_of_damage() {
-    let (data, parity) = guarded(FULL_PACK_LEN, DEFAULT_PERCENT);
+    let (data, parity) = protected(FULL_PACK_LEN, DEFAULT_PERCENT);
     for damage in PROMISED {
         for seed in 0..2 {
             assert!(damage.is_repaired(&data, &parity, &mut Rng::new(seed)), "{damage:?}, seed {seed}");
@@ -25,7 +25,7 @@ fn a_full_pack_survives_each_promised_kind_of_damage() {
 #[test]
 fn flips_and_a_blank_run_are_repaired_together() {
     // Too many wrong symbols to peel in pairs, and too many bad blocks to leave out.
-    let (data, mut parity) = guarded(FULL_PACK_LEN, DEFAULT_PERCENT);
+    let (data, mut parity) = protected(FULL_PACK_LEN, DEFAULT_PERCENT);
     let mut damaged = data.clone();
     let mut rng = Rng::new(1);
     Damage::Flips(500).strike(&mut damaged, &mut parity, &mut rng);
@@ -35,7 +35,7 @@ fn flips_and_a_blank_run_are_repaired_together() {
 
 #[test]
 fn half_a_pack_overwritten_is_beyond_repair() {
-    let (mut data, mut parity) = guarded(4 << 20, DEFAULT_PERCENT);
+    let (mut data, mut parity) = protected(4 << 20, DEFAULT_PERCENT);
     Damage::OverwrittenRun(2 << 20).strike(&mut data, &mut parity, &mut Rng::new(1));
     assert!(mend(&data, &parity) == Verdict::Beyond);
 }
@@ -43,7 +43,7 @@ fn half_a_pack_overwritten_is_beyond_repair() {
 #[test]
 fn any_one_lost_sector_is_survived_at_every_size() {
     for len in [1, 100, 4_096, 4_097, 30_000, 65_535, 65_536, 65_537, 200_001, 1 << 20] {
-        let (data, parity) = guarded(len, DEFAULT_PERCENT);
+        let (data, parity) = protected(len, DEFAULT_PERCENT);
         for start in (0..len).step_by(BLOCK_LEN) {
             let mut damaged = data.clone();
             damaged[start..len.min(start + BLOCK_LEN)].fill(0);
@@ -55,7 +55,7 @@ fn any_one_lost_sector_is_survived_at_every_size() {
 #[test]
 fn a_lost_sector_of_parity_does_not_stop_a_repair() {
     for len in [65_536, 300_000] {
-        let (data, parity) = guarded(len, DEFAULT_PERCENT);
+        let (data, parity) = protected(len, DEFAULT_PERCENT);
         let mut damaged = data.clone();
         damaged[8_192..12_288].fill(0);
         for start in (0..parity.len()).step_by(BLOCK_LEN) {
@@ -70,14 +70,14 @@ fn a_lost_sector_of_parity_does_not_stop_a_repair() {
 #[test]
 fn a_small_file_comes_back_from_nothing() {
     for len in [1, 4_096, 65_535] {
-        let (data, parity) = guarded(len, 1);
+        let (data, parity) = protected(len, 1);
         assert!(restores(&[], &parity, &data));
     }
 }
 
 #[test]
 fn a_small_file_and_its_copy_mend_each_other() {
-    let (data, mut parity) = guarded(20_000, DEFAULT_PERCENT);
+    let (data, mut parity) = protected(20_000, DEFAULT_PERCENT);
     let mut damaged = data.clone();
     damaged[16_384..].fill(0);
     parity[..BLOCK_LEN].fill(0);
@@ -101,7 +101,7 @@ fn flips_are_repaired_without_any_block_sums_even_in_sparse_data() {
 #[test]
 fn bytes_appended_since_are_ignored() {
     for len in [0, 1_000, 100_001] {
-        let (data, parity) = guarded(len, DEFAULT_PERCENT);
+        let (data, parity) = protected(len, DEFAULT_PERCENT);
         let mut grown = [&data[..], b"and more"].concat();
         assert!(mend(&grown, &parity) == Verdict::Intact);
         if len > 0 {
@@ -113,7 +113,7 @@ fn bytes_appended_since_are_ignored() {
 
 #[test]
 fn at_zero_percent_damage_is_only_detected() {
-    let (mut data, parity) = guarded(100_000, 0);
+    let (mut data, parity) = protected(100_000, 0);
     assert_eq!(parity.len(), 3 * HEADER_LEN);
     assert!(mend(&data, &parity) == Verdict::Intact);
     data[5] ^= 1;
@@ -122,7 +122,7 @@ fn at_zero_percent_damage_is_only_detected() {
 
 #[test]
 fn the_middle_header_is_found_in_a_file_that_lost_both_ends() {
-    let (data, mut parity) = guarded(1 << 20, 25);
+    let (data, mut parity) = protected(1 << 20, 25);
     parity[..BLOCK_LEN].fill(0);
     parity.truncate(parity.len() - 10_000);
     assert_eq!(header(&parity).map(|found| (found.data_len, found.percent)), Some((1 << 20, 25)));
@@ -140,7 +140,7 @@ fn a_header_inside_the_copied_data_is_not_taken_for_the_files_own() {
 
 #[test]
 fn garbage_is_no_parity_and_a_strangers_parity_repairs_nothing() {
-    let (data, parity) = guarded(100_000, DEFAULT_PERCENT);
+    let (data, parity) = protected(100_000, DEFAULT_PERCENT);
     for len in [0, 1, HEADER_LEN, parity.len()] {
         assert!(mend(&data, &Rng::new(1).bytes(len)) == Verdict::NoParity);
         assert!(mend(&data, &vec![0; len]) == Verdict::NoParity);
@@ -175,7 +175,7 @@ fn parity_takes_its_percentage_and_no_more() {
 fn the_encoding_never_changes() {
     let cases = [(0, 5), (5_001, 0), (5_001, 5), (70_001, 5), (1_000_003, 10), (1_000_003, 50)];
     let encoded = cases.map(|(len, percent)| {
-        let parity = guarded(len, percent).1;
+        let parity = protected(len, percent).1;
         assert_eq!(parity.len(), encoded_len(len, percent));
         (parity.len(), xxh3_64(&parity))
     });

@@ -5,9 +5,9 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::Decoder;
 use crate::catalog::name::Pattern;
-use crate::catalog::{Candidate, Catalog, Member};
+use crate::catalog::{Candidate, Catalog, Descriptor};
 use crate::testing::seeded::Rng;
-use crate::volume::twin::Twin;
+use crate::volume::fake::FakeVolume;
 
 const GROUP: &str = "group";
 
@@ -22,7 +22,7 @@ fn catalog_pattern(input: &[u8]) {
         };
         assert!(pattern.matches(typed) || typed.contains(&b'\\'));
         if pattern.matches(name) {
-            let catalog = Catalog::new(Twin::new(0), None);
+            let catalog = Catalog::new(FakeVolume::new(0), None);
             publish(&catalog, 1, name);
             assert_found(&catalog, 1, &pattern);
         }
@@ -35,11 +35,11 @@ fn catalog_objects(input: &[u8]) {
     let Some((&[kind, which], bytes)) = input.split_first_chunk() else {
         return;
     };
-    let twin = Twin::new(0);
-    let catalog = Catalog::new(twin.clone(), None);
+    let fake = FakeVolume::new(0);
+    let catalog = Catalog::new(fake.clone(), None);
     publish(&catalog, 1, b"wanted");
     publish(&catalog, 2, b"other");
-    twin.with_objects(|objects| match kind % 3 {
+    fake.with_objects(|objects| match kind % 3 {
         0 => {
             let index = usize::from(which) % objects.len();
             objects.values_mut().skip(index).take(1).for_each(|object: &mut Vec<u8>| *object = bytes.to_vec());
@@ -61,8 +61,12 @@ fn catalog_objects(input: &[u8]) {
 }
 
 fn publish(catalog: &Catalog, store: u8, name: &[u8]) {
-    let member =
-        Member { id: [store; 16], label: store.to_string(), group: Some(GROUP.to_owned()), location: b"/".to_vec() };
+    let member = Descriptor {
+        id: [store; 16],
+        label: store.to_string(),
+        group: Some(GROUP.to_owned()),
+        location: b"/".to_vec(),
+    };
     catalog.publish(&member, Timestamp::UNIX_EPOCH, [name].into_iter().collect()).expect("the volume works");
 }
 

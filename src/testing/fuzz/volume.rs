@@ -7,13 +7,13 @@ use super::{Decoder, sample};
 use crate::codes::erasure::lincoln::{Graph, Recipe};
 use crate::codes::erasure::{Code, Codec, Layout, MIN_BLOCK_BYTES};
 use crate::testing::seeded::Rng;
+use crate::volume::fake::FakeVolume;
 use crate::volume::s3::{Page, parse_ini};
 use crate::volume::stripe::label::{COPIES, Label};
 use crate::volume::stripe::lease::Claim;
 use crate::volume::stripe::record::{FORMAT, Record};
 use crate::volume::stripe::version::Version;
-use crate::volume::stripe::{Claimant, Placed, Timing};
-use crate::volume::twin::Twin;
+use crate::volume::stripe::{Claimant, Connected, Timing};
 use crate::volume::{Address, Stripe, Volume};
 
 const FILE: &str = "file";
@@ -72,11 +72,11 @@ fn volume_layout(input: &[u8]) {
 
 /// A label with a valid checksum around any value: a stripe that opens on it gives no wrong bytes.
 fn volume_label(input: &[u8]) {
-    let twin = Twin::new(0);
+    let fake = FakeVolume::new(0);
     for (name, file) in COPIES.into_iter().zip([Label::seal(FORMAT, input), input.to_vec()]) {
-        twin.put(name, &file).expect("a twin without faults");
+        fake.put(name, &file).expect("a fake without faults");
     }
-    if let Ok(stripe) = Stripe::open(place(&[twin]), None, Timing::default())
+    if let Ok(stripe) = Stripe::open(place(&[fake]), None, Timing::default())
         && stripe.put(FILE, input).is_ok()
     {
         // A forged recipe need not outlive the loss that its label claims.
@@ -86,10 +86,10 @@ fn volume_label(input: &[u8]) {
 
 /// A claim with a valid checksum around any value: a take-over gets a generation no lower.
 fn volume_lease(input: &[u8]) {
-    let (twins, stripe) = stripe(1, 0);
+    let (fakes, stripe) = stripe(1, 0);
     let (generation, holder): (u32, [u8; 16]) = postcard::from_bytes(input).unwrap_or_default();
     let name = format!("lease/{generation:08x}-{:032x}", u128::from_be_bytes(holder));
-    twins[0].put(&name, &Claim::seal(FORMAT, input)).expect("a twin without faults");
+    fakes[0].put(&name, &Claim::seal(FORMAT, input)).expect("a fake without faults");
     let claimant = Claimant { take_over: true, ..Claimant::default() };
     match stripe.acquire(&claimant) {
         Ok(won) => assert!(won > generation || won == generation && holder == claimant.holder),
@@ -104,11 +104,11 @@ fn volume_fragments(input: &[u8]) {
         return;
     };
     let volumes = 1 + usize::from(shape % 6);
-    let (twins, stripe) = stripe(volumes, usize::from(shape / 6) % volumes);
+    let (fakes, stripe) = stripe(volumes, usize::from(shape / 6) % volumes);
     let bytes = Rng::new(0).bytes(usize::from(size) * 37);
-    stripe.put(FILE, &bytes).expect("twins without faults");
+    stripe.put(FILE, &bytes).expect("fakes without faults");
     for &[which, kind, low, high, value] in edits.as_chunks().0 {
-        twins[usize::from(which) % volumes].with_objects(|objects| {
+        fakes[usize::from(which) % volumes].with_objects(|objects| {
             let Some(mut entry) = objects.first_entry().filter(|entry| entry.key().starts_with(FILE)) else {
                 return;
             };
@@ -129,7 +129,7 @@ fn volume_fragments(input: &[u8]) {
         let is_doubted = |at: usize| fetched.doubtful.iter().any(|range| range.contains(&at));
         assert!((0..bytes.len()).all(|at: usize| fetched.bytes[at] == bytes[at] || is_doubted(at)));
     }
-    let spare: Placed = (Address::Folder("/spare".into()), Twin::new(0));
+    let spare: Connected = (Address::Folder("/spare".into()), FakeVolume::new(0));
     assert!(stripe.replace(&stripe.addresses()[0], spare, &mut |_| { ControlFlow::Continue(()) }).is_ok());
     if stripe.check(FILE, true).is_ok_and(|checked| !checked.beyond_repair) {
         assert!(stripe.check(FILE, false).is_ok_and(|checked| checked.bad.is_empty() && checked.missing.is_empty()));
@@ -140,18 +140,18 @@ fn bit(bits: &[u8], index: usize) -> bool {
     bits.get(index / 8).is_some_and(|byte: &u8| byte >> (index % 8) & 1 == 1)
 }
 
-fn place(twins: &[Arc<Twin>]) -> Vec<Placed> {
-    let place = |(number, twin): (usize, &Arc<Twin>)| -> Placed {
-        (Address::Folder(format!("/twins/{number}").into()), twin.clone())
+fn place(fakes: &[Arc<FakeVolume>]) -> Vec<Connected> {
+    let place = |(number, fake): (usize, &Arc<FakeVolume>)| -> Connected {
+        (Address::Folder(format!("/fakes/{number}").into()), fake.clone())
     };
-    twins.iter().enumerate().map(place).collect()
+    fakes.iter().enumerate().map(place).collect()
 }
 
-fn stripe(volumes: usize, tolerate: usize) -> (Vec<Arc<Twin>>, Stripe) {
-    let twins: Vec<Arc<Twin>> = (0..volumes as u64).map(Twin::new).collect();
+fn stripe(volumes: usize, tolerate: usize) -> (Vec<Arc<FakeVolume>>, Stripe) {
+    let fakes: Vec<Arc<FakeVolume>> = (0..volumes as u64).map(FakeVolume::new).collect();
     let (stripe, _) =
-        Stripe::create(place(&twins), [0; 16], tolerate, Code::Rs, Timing::default()).expect("empty twins");
-    (twins, stripe)
+        Stripe::create(place(&fakes), [0; 16], tolerate, Code::Rs, Timing::default()).expect("empty fakes");
+    (fakes, stripe)
 }
 
 pub fn decoders() -> Vec<Decoder> {

@@ -12,11 +12,11 @@ use jiff::Timestamp;
 
 use super::parity::median;
 use crate::catalog::name::Pattern;
-use crate::catalog::{Candidate, Catalog, Found, Member, Published};
+use crate::catalog::{Candidate, Catalog, Descriptor, Found, Published};
 use crate::codes::bloom::Filter;
 use crate::testing::seeded::Rng;
 use crate::volume::Address;
-use crate::volume::twin::Twin;
+use crate::volume::fake::FakeVolume;
 
 type Outcome<T> = Result<T, Box<dyn Error>>;
 
@@ -44,7 +44,7 @@ fn name(store: usize, file: usize) -> String {
 }
 
 fn publish(catalog: &Catalog, store: usize, group: Option<usize>, files: Range<usize>) -> Outcome<Published> {
-    let member = Member {
+    let member = Descriptor {
         id: (store as u128).to_be_bytes(),
         label: store.to_string(),
         group: group.map(|group: usize| group.to_string()),
@@ -72,8 +72,8 @@ fn false_positives() {
 
 /// Searches for names that one store holds. Traffic is counted in memory, and time on disk.
 fn searches(stores: usize, groups: Option<usize>) -> Outcome<()> {
-    let twin = Twin::new(0);
-    let publisher = Catalog::new(twin.clone(), None);
+    let fake = FakeVolume::new(0);
+    let publisher = Catalog::new(fake.clone(), None);
     for store in 0..stores {
         publish(&publisher, store, groups.map(|groups: usize| store % groups), 0..STORE_NAMES)?;
     }
@@ -85,18 +85,18 @@ fn searches(stores: usize, groups: Option<usize>) -> Outcome<()> {
         })
         .try_collect()?;
     let search_all = |catalog: &Catalog| -> Outcome<(Vec<Found>, usize, usize)> {
-        let before = twin.counts();
+        let before = fake.counts();
         let mut all = Vec::new();
         for (store, pattern) in &wanted {
             let found = catalog.search(pattern)?;
             assert!(found.candidates.iter().any(|found: &Candidate| found.label == store.to_string()));
             all.push(found);
         }
-        let after = twin.counts();
+        let after = fake.counts();
         Ok((all, (after.calls - before.calls) / SEARCHES, (after.bytes_read - before.bytes_read) / SEARCHES))
     };
     let (found, cold_reads, cold_bytes) = search_all(&publisher)?;
-    let cached = Catalog::new(twin.clone(), Some(Twin::new(0)));
+    let cached = Catalog::new(fake.clone(), Some(FakeVolume::new(0)));
     search_all(&cached)?;
     let warm_bytes = search_all(&cached)?.2;
 
@@ -107,16 +107,16 @@ fn searches(stores: usize, groups: Option<usize>) -> Outcome<()> {
         groups.map_or("a filter per store".to_owned(), |groups: usize| format!("{groups} groups")),
         mean(|found: &Found| found.candidates.len()),
         mean(|found: &Found| found.filters_read),
-        warm_time(&twin, &wanted[0].1)?,
+        warm_time(&fake, &wanted[0].1)?,
     );
     Ok(())
 }
 
 /// The time of a repeated search, with the catalog and the cache in folders.
-fn warm_time(twin: &Twin, pattern: &Pattern) -> Outcome<Duration> {
+fn warm_time(fake: &FakeVolume, pattern: &Pattern) -> Outcome<Duration> {
     let scratch = tempfile::tempdir()?;
     let [root, cache] = ["catalog", "cache"].map(|name: &str| scratch.path().join(name));
-    for (name, bytes) in twin.with_objects(|objects| objects.clone()) {
+    for (name, bytes) in fake.with_objects(|objects| objects.clone()) {
         let path = root.join(name);
         fs::create_dir_all(path.parent().unwrap_or(Path::new("")))?;
         fs::write(path, bytes)?;
@@ -129,13 +129,13 @@ fn warm_time(twin: &Twin, pattern: &Pattern) -> Outcome<Duration> {
 
 /// Renames 100 files in a store of a million, again and again.
 fn changes() -> Outcome<()> {
-    let twin = Twin::new(0);
-    let catalog = Catalog::new(twin.clone(), None);
+    let fake = FakeVolume::new(0);
+    let catalog = Catalog::new(fake.clone(), None);
     publish(&catalog, 1, Some(0), 0..STORE_NAMES)?;
     let first = publish(&catalog, 0, Some(0), 0..MILLION)?;
     println!("\nfirst publication of {} names in a group: {} bytes", first.names, first.bytes_sent);
     let start = Instant::now();
-    let before = twin.counts();
+    let before = fake.counts();
     let sent: Vec<u64> = (1..=100)
         .map(|round: usize| publish(&catalog, 0, Some(0), round * 100..MILLION + round * 100))
         .map_ok(|published: Published| published.bytes_sent)
@@ -145,7 +145,7 @@ fn changes() -> Outcome<()> {
         sent[0],
         sent.iter().sum::<u64>() / 100,
         sent.iter().filter(|bytes: &&u64| **bytes > 10_000).collect_vec(),
-        (twin.counts().bytes_read - before.bytes_read) / 100,
+        (fake.counts().bytes_read - before.bytes_read) / 100,
         start.elapsed() / 100,
     );
     Ok(())

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crate::codes::erasure::lincoln::{Graph, ONE, Recipe};
 use crate::codes::erasure::{Code, Codec, Layout, MAX_BLOCK_BYTES, search};
 use crate::testing::seeded::Rng;
-use crate::volume::stripe::{Placed, Timing};
+use crate::volume::stripe::{Connected, Timing};
 use crate::volume::{Address, Stripe};
 
 const MIB: usize = 1 << 20;
@@ -122,7 +122,7 @@ fn time_codec(volumes: usize, tolerate: usize, code: Code) -> Result<(), Box<dyn
 }
 
 fn time_stripe(dir: &Path, code: Code) -> Result<(), Box<dyn Error>> {
-    let volumes: Vec<Placed> = (0..6)
+    let volumes: Vec<Connected> = (0..6)
         .map(|number: usize| Address::Folder(dir.join(number.to_string())))
         .map(|address: Address| (address.clone(), address.connect()))
         .collect();

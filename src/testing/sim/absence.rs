@@ -55,7 +55,7 @@ impl Trial {
             let how = self.rng.below(4);
             self.tell(format!("{chosen:?} goes away, in way {how}"));
             match (how, chosen.0, &self.volumes) {
-                (0, Some(number), Some(volumes)) => volumes.twins[number].1.set_away(true),
+                (0, Some(number), Some(volumes)) => volumes.fakes[number].1.set_away(true),
                 (0, None, _) if !taken.contains_key(&chosen) => {
                     let pages = files[&chosen].len().div_ceil(PAGE_BYTES);
                     (self.rng.below(pages)..pages).for_each(|page| self.disk.make_unreadable(&chosen.1, page));
@@ -81,7 +81,7 @@ impl Trial {
         taken.retain(|path, _| !is_index(path));
         self.put_back(&taken, &Files::new());
         self.disk.make_readable();
-        self.volumes.iter().flat_map(|volumes| &volumes.twins).for_each(|(_, twin)| twin.set_away(false));
+        self.volumes.iter().flat_map(|volumes| &volumes.fakes).for_each(|(_, fake)| fake.set_away(false));
         // The daemon may get to what has come back before a scrub does.
         if self.rng.one_in(2) && self.store.is_some() {
             self.look_after();

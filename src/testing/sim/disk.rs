@@ -1,4 +1,4 @@
-//! The faulty twin of the local disk. It keeps the promises of [`Disk`], and no more.
+//! A local disk in memory that fails on demand. It keeps the promises of [`Disk`], and no more.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;

@@ -12,8 +12,8 @@ pub type Files = BTreeMap<Path, Vec<u8>>;
 impl Trial {
     pub(super) fn copy_files(&self) -> Files {
         let mut files = Files::from_iter(self.disk.contents().into_iter().map(|(name, bytes)| ((None, name), bytes)));
-        for (number, (_, twin)) in self.volumes.iter().flat_map(|volumes| &volumes.twins).enumerate() {
-            twin.with_objects(|all| {
+        for (number, (_, fake)) in self.volumes.iter().flat_map(|volumes| &volumes.fakes).enumerate() {
+            fake.with_objects(|all| {
                 files.extend(all.iter().map(|(name, bytes)| ((Some(number), name.clone()), bytes.clone())))
             });
         }
@@ -25,7 +25,7 @@ impl Trial {
         match (volume.zip(self.volumes.as_ref()), bytes) {
             (None, Some(bytes)) => self.disk.plant(name, bytes),
             (None, None) => self.disk.lose(name),
-            (Some((number, volumes)), _) => drop(volumes.twins[number].1.with_objects(|all| match bytes {
+            (Some((number, volumes)), _) => drop(volumes.fakes[number].1.with_objects(|all| match bytes {
                 Some(bytes) => all.insert(name.clone(), bytes.clone()),
                 None => all.remove(name),
             })),

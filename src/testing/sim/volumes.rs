@@ -12,13 +12,13 @@ use crate::codes::erasure::Code;
 use crate::pack::Access;
 use crate::store::{Options, Store};
 use crate::testing::seeded::Rng;
+use crate::volume::fake::FakeVolume;
 use crate::volume::stripe::Timing;
-use crate::volume::twin::Twin;
 use crate::volume::{Address, Connector, Object, Scheme, Volume, VolumeError};
 
 #[derive(Clone)]
 pub struct Volumes {
-    pub(super) twins: Vec<(Address, Arc<Twin>)>,
+    pub(super) fakes: Vec<(Address, Arc<FakeVolume>)>,
     pub scheme: Scheme,
     /// The seconds by which the clock of every machine is wrong.
     pub(super) clock_error: Arc<AtomicI64>,
@@ -28,11 +28,11 @@ impl Volumes {
     pub fn choose(rng: &mut Rng) -> Self {
         let (count, tolerate) = [(1, 0), (2, 1), (3, 1), (3, 1), (6, 2)][rng.below(5)];
         let code = if count == 6 && rng.one_in(2) { Code::Lec } else { Code::Rs };
-        let twin = |number: u64| (Address::Folder(format!("/twins/{number}").into()), Twin::new(number));
-        let twins: Vec<(Address, Arc<Twin>)> = (0..count).map(twin).collect();
-        let volumes: Vec<Address> = twins.iter().map(|(address, _)| address.clone()).collect();
+        let fake = |number: u64| (Address::Folder(format!("/fakes/{number}").into()), FakeVolume::new(number));
+        let fakes: Vec<(Address, Arc<FakeVolume>)> = (0..count).map(fake).collect();
+        let volumes: Vec<Address> = fakes.iter().map(|(address, _)| address.clone()).collect();
         Self {
-            twins,
+            fakes,
             scheme: Scheme { volumes, tolerate: Some(tolerate), code: Some(code) },
             clock_error: Arc::default(),
         }
@@ -40,11 +40,11 @@ impl Volumes {
 
     /// The way to them from the machine that has this disk.
     pub fn connector_from(&self, disk: &SimDisk) -> Connector {
-        let twins = self.twins.clone();
+        let fakes = self.fakes.clone();
         let disk = disk.clone();
         let connect = move |wanted: &Address| -> Arc<dyn Volume> {
-            let (_, twin) = twins.iter().find(|(address, _)| address == wanted).expect("one of the twins");
-            Arc::new(Wired { disk: disk.clone(), twin: Arc::clone(twin) })
+            let (_, fake) = fakes.iter().find(|(address, _)| address == wanted).expect("one of the fakes");
+            Arc::new(Wired { disk: disk.clone(), fake: Arc::clone(fake) })
         };
         let error = Arc::clone(&self.clock_error);
         let usual = Timing::default();
@@ -53,7 +53,7 @@ impl Volumes {
         };
         // A busy machine must not make a volume look slow.
         let timing = Timing { clock: Arc::new(clock), patience: Duration::from_secs(600), ..Timing::default() };
-        Connector { twins: Some(Arc::new(connect)), timing, ..Connector::default() }
+        Connector { substitute: Some(Arc::new(connect)), timing, ..Connector::default() }
     }
 }
 
@@ -82,31 +82,32 @@ impl Trial {
 
 struct Wired {
     disk: SimDisk,
-    twin: Arc<Twin>,
+    fake: Arc<FakeVolume>,
 }
 
 impl Wired {
     fn call<T>(&self, call: Call, name: &str, work: impl FnOnce() -> Result<T, VolumeError>) -> Result<T, VolumeError> {
-        self.disk
-            .pass(call, name, work)
-            .map_err(|cause| VolumeError::Unreachable { volume: "the twin".to_owned(), reason: cause.to_string() })?
+        self.disk.pass(call, name, work).map_err(|cause| VolumeError::Unreachable {
+            volume: "the fake volume".to_owned(),
+            reason: cause.to_string(),
+        })?
     }
 }
 
 impl Volume for Wired {
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
-        self.call(Call::Write, name, || self.twin.put(name, bytes))
+        self.call(Call::Write, name, || self.fake.put(name, bytes))
     }
 
     fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, VolumeError> {
-        self.call(Call::Look, name, || self.twin.read_at(name, offset, len))
+        self.call(Call::Look, name, || self.fake.read_at(name, offset, len))
     }
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>, VolumeError> {
-        self.call(Call::Look, prefix, || self.twin.list(prefix))
+        self.call(Call::Look, prefix, || self.fake.list(prefix))
     }
 
     fn delete(&self, name: &str) -> Result<(), VolumeError> {
-        self.call(Call::Name, name, || self.twin.delete(name))
+        self.call(Call::Name, name, || self.fake.delete(name))
     }
 }

@@ -122,7 +122,7 @@ pub trait Disk: Send + Sync {
             self.rename(&draft, name)
         });
         if written.is_err() {
-            // The first error is the one to report, and a draft that stays is swept later.
+            // The first error is the one to report, and a draft that stays is removed later.
             let _ = self.remove(&draft);
         }
         written.and_then(|()| self.sync_folder(folder_of(name)))

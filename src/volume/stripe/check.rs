@@ -4,7 +4,7 @@
 use super::Stripe;
 use super::fragment::Cut;
 use super::label::COPIES;
-use super::member::Seat;
+use super::member::OnlineMember;
 use super::read::Fetched;
 use super::record::{FILE_BYTES, Record};
 use super::version::{Holders, Presence, Version};
@@ -26,7 +26,7 @@ pub struct Checked {
 
 /// What some volumes have of a fragment, and what every position should have, if that is known.
 pub(super) struct Inspection {
-    pub stored: Vec<(Seat, Option<Vec<u8>>)>,
+    pub stored: Vec<(OnlineMember, Option<Vec<u8>>)>,
     pub right: Option<Vec<Vec<u8>>>,
 }
 
@@ -34,8 +34,8 @@ impl Stripe {
     /// Checks every fragment of a file. With `repair`, rewrites those that are bad or missing and
     /// clears away what is left of other versions, or of the file if it was deleted.
     pub fn check(&self, name: &str, repair: bool) -> Result<Checked, VolumeError> {
-        let _turn = match repair {
-            true => self.turn_to_write(name).map(|(turn, gate)| (turn, Some(gate)))?,
+        let _locks = match repair {
+            true => self.lock_for_write(name).map(|(name_lock, gate)| (name_lock, Some(gate)))?,
             false => (self.name_lock(name), None),
         };
         let survey = self.survey_to_read(name)?;
@@ -43,7 +43,7 @@ impl Stripe {
         let mut kept = None;
         if !matches!(survey.current(name), Some((Presence::Deleted, _))) {
             let cut = self.cut(name, self.readable(&survey, name)?);
-            let Inspection { stored, right } = self.inspect(&cut, &survey.seats)?;
+            let Inspection { stored, right } = self.inspect(&cut, &survey.online)?;
             match right {
                 Some(right) => self.compare(&cut.object, stored, right, repair, &mut checked),
                 None => {
@@ -67,30 +67,31 @@ impl Stripe {
     /// As [`Stripe::check`], for the labels. It probes every volume first, so a scrub starts here.
     pub fn check_labels(&self, repair: bool) -> Checked {
         self.probe();
-        let label = |position: usize| super::label::Label { position, ..self.roster.label }.to_file();
+        let label = |position: usize| super::label::Label { position, ..self.members.label }.to_file();
         let mut checked = Checked::default();
         for name in COPIES {
-            let stored =
-                self.roster.run(&self.roster.seats(0), 1, 0, move |seat: &Seat| seat.read(name, 0, FILE_BYTES + 1));
+            let stored = self
+                .members
+                .run(&self.members.online(0), 1, 0, move |member: &OnlineMember| member.read(name, 0, FILE_BYTES + 1));
             self.compare(name, stored, (0..self.layout().volumes).map(label).collect(), repair, &mut checked);
         }
         checked
     }
 
-    pub(super) fn inspect(&self, cut: &Cut<'_>, seats: &[Seat]) -> Result<Inspection, VolumeError> {
+    pub(super) fn inspect(&self, cut: &Cut<'_>, online: &[OnlineMember]) -> Result<Inspection, VolumeError> {
         let needed = self.layout().needed();
         let all = 0..cut.version.len;
         let span = cut.span(&all);
         // One byte more shows a fragment that has grown.
-        let stored = self.fetch(cut, seats, needed, 0..span.end + 1);
+        let stored = self.fetch(cut, online, needed, 0..span.end + 1);
         let mut pieces = vec![Vec::new(); self.layout().volumes];
-        for (seat, bytes) in &stored {
-            pieces[seat.position()] =
+        for (member, bytes) in &stored {
+            pieces[member.position()] =
                 bytes.as_ref().and_then(|bytes| bytes.get(span.start..)).unwrap_or_default().to_vec();
         }
         let file = Fetched::verify(cut.assemble(&all, &pieces, true), cut.version);
         drop(pieces);
-        if !file.doubtful.is_empty() && stored.len() < seats.len() {
+        if !file.doubtful.is_empty() && stored.len() < online.len() {
             // A volume failed just now, which says nothing about the file.
             return Err(self.out_of_reach(&cut.object));
         }
@@ -100,27 +101,27 @@ impl Stripe {
     fn compare(
         &self,
         object: &str,
-        stored: Vec<(Seat, Option<Vec<u8>>)>,
+        stored: Vec<(OnlineMember, Option<Vec<u8>>)>,
         right: Vec<Vec<u8>>,
         repair: bool,
         checked: &mut Checked,
     ) {
         let mut wrong = Vec::new();
-        for (seat, bytes) in stored {
+        for (member, bytes) in stored {
             checked.bytes_read += bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
             match bytes {
-                Some(bytes) if bytes == right[seat.position()] => continue,
-                Some(_) => checked.bad.push(seat.member.address.clone()),
-                None => checked.missing.push(seat.member.address.clone()),
+                Some(bytes) if bytes == right[member.position()] => continue,
+                Some(_) => checked.bad.push(member.address.clone()),
+                None => checked.missing.push(member.address.clone()),
             }
-            wrong.push(seat);
+            wrong.push(member);
         }
         if repair {
             let object = object.to_owned();
             let size = right[0].len();
-            let job = move |seat: &Seat| seat.confirmed()?.put(&object, &right[seat.position()]);
-            let mended = self.roster.run(&wrong, 1, size, job);
-            checked.repaired.extend(mended.into_iter().map(|(seat, ())| seat.member.address.clone()));
+            let job = move |member: &OnlineMember| member.confirmed()?.put(&object, &right[member.position()]);
+            let mended = self.members.run(&wrong, 1, size, job);
+            checked.repaired.extend(mended.into_iter().map(|(member, ())| member.address.clone()));
         }
     }
 }

@@ -95,7 +95,7 @@ impl<'a> Cut<'a> {
     }
 
     /// The positions whose data blocks hold `range`, as a bit mask.
-    pub fn homes(&self, range: &Range<usize>) -> u64 {
+    pub fn positions_holding(&self, range: &Range<usize>) -> u64 {
         (range.start / self.block..range.end.div_ceil(self.block))
             .take(self.codec.data_blocks)
             .fold(0, |mask: u64, block: usize| mask | 1 << (block % self.codec.data_blocks % self.volumes()))

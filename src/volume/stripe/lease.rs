@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::Stripe;
 use super::label::Label;
-use super::member::{Member, Placed, Seat};
+use super::member::{Connected, Member, OnlineMember};
 use super::record::{FILE_BYTES, Record};
 use super::version::Version;
 use crate::volume::VolumeError;
@@ -114,28 +114,28 @@ pub(super) enum Tenure {
 }
 
 /// The claims on one volume, but for the one named `own`.
-fn read_claims(seat: &Seat, own: Option<&str>) -> Result<Vec<Claim>, VolumeError> {
-    let listed: Vec<Claim> = (seat.member.volume.list(PREFIX)?.iter().rev())
+fn read_claims(member: &OnlineMember, own: Option<&str>) -> Result<Vec<Claim>, VolumeError> {
+    let listed: Vec<Claim> = (member.volume.list(PREFIX)?.iter().rev())
         .filter(|object| Some(object.name.as_str()) != own)
         .filter_map(|object| Claim::from_name(&object.name))
         .take(MAX_CLAIMS)
         .collect();
     let read = |listed: Claim| -> Result<Claim, VolumeError> {
-        let file = seat.read(&listed.name(), 0, FILE_BYTES)?.unwrap_or_default();
+        let file = member.read(&listed.name(), 0, FILE_BYTES)?.unwrap_or_default();
         let is_sound = |claim: &Claim| {
             claim.name() == listed.name() && claim.description.len() <= MAX_DESCRIPTION_BYTES && claim.serial < 1 << 62
         };
         Ok(Claim::from_file(&file).and_then(Result::ok).filter(is_sound).unwrap_or(listed))
     };
     let claims = listed.into_iter().map(read).collect::<Result<_, _>>()?;
-    seat.confirmed().map(|_| claims)
+    member.confirmed().map(|_| claims)
 }
 
 /// Of two copies of one volume, the one that a writer has used later has the greater. A claim is not
 /// rewritten for each file, so the newest file decides between equal claims.
-pub fn last_use(volume: Placed, label: Label) -> Result<impl Ord, VolumeError> {
+pub fn last_use(volume: Connected, label: Label) -> Result<impl Ord, VolumeError> {
     let newest = volume.1.list("")?.iter().filter_map(|object| Some(Version::parse(&object.name)?.1.stamp)).max();
-    let claims = read_claims(&Seat { member: Member::new(volume, Some(label)), label }, None)?;
+    let claims = read_claims(&OnlineMember { inner: Member::new(volume, Some(label)), label }, None)?;
     Ok((highest(&claims).map(Claim::rank), newest))
 }
 
@@ -213,13 +213,13 @@ impl Stripe {
     /// Whoever takes the lease later will find every put that ended before this was called. After
     /// [`VolumeError::LeaseLost`] the stripe refuses to write.
     pub fn renew(&self) -> Result<(), VolumeError> {
-        self.settle(&mut self.tenure.lock(), Phase::Held)
+        self.refresh_claim(&mut self.tenure.lock(), Phase::Held)
     }
 
     /// Lets the next writer in at once. It fails as [`Stripe::renew`] does.
     pub fn release(&self) -> Result<(), VolumeError> {
         let tenure: &mut Tenure = &mut self.tenure.lock();
-        let released = self.settle(tenure, Phase::Released);
+        let released = self.refresh_claim(tenure, Phase::Released);
         if let Tenure::Held(_) = tenure {
             *tenure = Tenure::None;
         }
@@ -242,7 +242,7 @@ impl Stripe {
     /// Gives a volume the highest claim, and lets it `join` before that changes.
     pub(super) fn with_lease_copied_to(
         &self,
-        target: &Seat,
+        target: &OnlineMember,
         join: impl FnOnce() -> Result<(), VolumeError>,
     ) -> Result<(), VolumeError> {
         let _still = self.tenure.lock();
@@ -254,13 +254,13 @@ impl Stripe {
         join()
     }
 
-    fn settle(&self, tenure: &mut Tenure, phase: Phase) -> Result<(), VolumeError> {
+    fn refresh_claim(&self, tenure: &mut Tenure, phase: Phase) -> Result<(), VolumeError> {
         let mut mine = match tenure {
             Tenure::Held(mine) => mine.clone(),
             Tenure::Lost(taker) => return Err(VolumeError::LeaseLost(taker.clone())),
             Tenure::None => return Err(VolumeError::NoLease),
         };
-        let is_due = phase != Phase::Held || self.time_left(&mine) <= self.roster.timing.lease_term * 3 / 4;
+        let is_due = phase != Phase::Held || self.time_left(&mine) <= self.members.timing.lease_term * 3 / 4;
         if is_due {
             self.extend(&mut mine, phase);
         }
@@ -291,15 +291,15 @@ impl Stripe {
         let name = mine.map(Claim::name);
         let file = mine.filter(|_| write).map(Claim::to_file);
         let is_won = mine.is_some_and(Claim::is_won);
-        let answers = self.roster.quorum(need, 0, move |seat: &Seat| {
+        let answers = self.members.quorum(need, 0, move |member: &OnlineMember| {
             if let (Some(name), Some(file)) = (&name, &file) {
-                match seat.confirmed()?.put(name, file) {
+                match member.confirmed()?.put(name, file) {
                     // The earlier record still fences, and only its holder can free the space.
                     Err(error) if error.is_full() && is_won => {}
                     other => other?,
                 }
             }
-            read_claims(seat, name.as_deref())
+            read_claims(member, name.as_deref())
         })?;
         Ok(answers.into_iter().flat_map(|(_, claims)| claims).collect())
     }
@@ -310,18 +310,18 @@ impl Stripe {
 
     fn discard(&self, names: BTreeSet<String>) {
         if !names.is_empty() {
-            self.remove(&self.roster.seats(0), names.into_iter().collect());
+            self.remove(&self.members.online(0), names.into_iter().collect());
         }
     }
 
     fn extend(&self, claim: &mut Claim, phase: Phase) {
         claim.phase = phase;
         claim.serial += 1;
-        claim.expires = ((self.roster.timing.clock)() + self.roster.timing.lease_term).as_millis() as u64;
+        claim.expires = ((self.members.timing.clock)() + self.members.timing.lease_term).as_millis() as u64;
     }
 
     fn time_left(&self, claim: &Claim) -> Duration {
-        Duration::from_millis(claim.expires).saturating_sub((self.roster.timing.clock)())
+        Duration::from_millis(claim.expires).saturating_sub((self.members.timing.clock)())
     }
 
     fn refuse_if_live(&self, last: Option<&Claim>, claimant: &Claimant) -> Result<(), VolumeError> {

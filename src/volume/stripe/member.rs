@@ -3,6 +3,7 @@
 //! Each call runs on a thread of its own, so a volume that hangs can be left behind. One that
 //! fails or lags is marked away, is skipped while others suffice, and is probed again later.
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{self};
@@ -20,7 +21,7 @@ const MAX_HUNG_CALLS: usize = 8;
 const MAX_REST_DOUBLINGS: u32 = 5;
 
 /// A volume, and where it is.
-pub type Placed = (Address, Arc<dyn Volume>);
+pub type Connected = (Address, Arc<dyn Volume>);
 
 #[derive(Clone)]
 pub struct Timing {
@@ -103,7 +104,7 @@ pub(super) struct Member {
 }
 
 impl Member {
-    pub(super) fn new((address, volume): Placed, label: Option<Label>) -> Arc<Self> {
+    pub(super) fn new((address, volume): Connected, label: Option<Label>) -> Arc<Self> {
         let trouble = label.is_none().then(|| (State::Missing, "not seen yet".to_owned()));
         let health = Health { label, trouble, strikes: 0, probe_at: Duration::ZERO };
         Arc::new(Self { address, volume, health: Mutex::new(health), hung: AtomicUsize::new(0) })
@@ -113,10 +114,10 @@ impl Member {
         self.health.lock().label.map(|label: Label| label.position)
     }
 
-    pub(super) fn online(self: &Arc<Self>) -> Option<Seat> {
+    pub(super) fn online(self: &Arc<Self>) -> Option<OnlineMember> {
         let health = self.health.lock();
         let label = health.label.filter(|_| health.trouble.is_none())?;
-        Some(Seat { member: Arc::clone(self), label })
+        Some(OnlineMember { inner: Arc::clone(self), label })
     }
 
     pub(super) fn status(&self) -> VolumeStatus {
@@ -162,25 +163,33 @@ impl Member {
 
 /// A member that was online a moment ago.
 #[derive(Clone)]
-pub(super) struct Seat {
-    pub member: Arc<Member>,
+pub(super) struct OnlineMember {
+    pub inner: Arc<Member>,
     pub label: Label,
 }
 
-impl Seat {
+impl Deref for OnlineMember {
+    type Target = Member;
+
+    fn deref(&self) -> &Member {
+        &self.inner
+    }
+}
+
+impl OnlineMember {
     pub(super) fn position(&self) -> usize {
         self.label.position
     }
 
     /// The volume, once its label shows that it is still the same one.
     pub(super) fn confirmed(&self) -> Result<&dyn Volume, VolumeError> {
-        self.label.confirm(&*self.member.volume)?;
-        Ok(&*self.member.volume)
+        self.label.confirm(&*self.volume)?;
+        Ok(&*self.volume)
     }
 
     /// `None` if the volume is there but the object is not, or cannot be opened.
     pub(super) fn read(&self, name: &str, offset: u64, len: usize) -> Result<Option<Vec<u8>>, VolumeError> {
-        match self.member.volume.read_at(name, offset, len) {
+        match self.volume.read_at(name, offset, len) {
             Err(VolumeError::NotFound(_) | VolumeError::Io { .. }) => self.confirmed().map(|_| None),
             other => other.map(Some),
         }

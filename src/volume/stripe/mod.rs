@@ -9,10 +9,10 @@ pub mod fragment;
 pub mod label;
 pub mod lease;
 mod member;
+mod members;
 mod read;
 pub mod record;
 mod replace;
-mod roster;
 mod setup;
 #[cfg(test)]
 mod tests;
@@ -28,9 +28,9 @@ use quick_cache::sync::Cache;
 
 use self::fragment::Cut;
 use self::lease::Tenure;
-use self::member::{Member, Seat, run_all};
-pub use self::member::{Placed, State, Timing, VolumeStatus};
-use self::roster::Roster;
+pub use self::member::{Connected, State, Timing, VolumeStatus};
+use self::member::{Member, OnlineMember, run_all};
+use self::members::Members;
 pub use self::version::Presence;
 use self::version::{Survey, Version};
 pub use self::{
@@ -66,7 +66,7 @@ pub struct ListedFile {
 }
 
 pub struct Stripe {
-    roster: Arc<Roster>,
+    members: Arc<Members>,
     codec: Codec,
     /// Spares a read the listing that finds a file's version.
     current: Cache<String, Version>,
@@ -80,10 +80,10 @@ pub struct Stripe {
 }
 
 impl Stripe {
-    fn new(roster: Roster) -> Result<Self, VolumeError> {
+    fn new(members: Members) -> Result<Self, VolumeError> {
         Ok(Self {
-            codec: Codec::new(roster.label.layout)?,
-            roster: Arc::new(roster),
+            codec: Codec::new(members.label.layout)?,
+            members: Arc::new(members),
             current: Cache::new(CACHED_VERSIONS),
             damaged: Mutex::default(),
             gate: RwLock::default(),
@@ -94,12 +94,12 @@ impl Stripe {
     }
 
     pub fn store_id(&self) -> [u8; 16] {
-        self.roster.label.store
+        self.members.label.store
     }
 
     /// Differs between a store's volumes and those of each mirror.
     pub fn set_id(&self) -> [u8; 16] {
-        self.roster.label.set
+        self.members.label.set
     }
 
     pub fn layout(&self) -> Layout {
@@ -113,17 +113,17 @@ impl Stripe {
 
     /// The volumes that were given, with replacements in the place of what they replaced.
     pub fn addresses(&self) -> Vec<Address> {
-        self.roster.all().iter().map(|member| member.address.clone()).collect()
+        self.members.all().iter().map(|member| member.address.clone()).collect()
     }
 
     /// As [`Stripe::addresses`], each with its connection.
-    pub fn volumes(&self) -> Vec<Placed> {
-        self.roster.all().iter().map(|member| (member.address.clone(), Arc::clone(&member.volume))).collect()
+    pub fn volumes(&self) -> Vec<Connected> {
+        self.members.all().iter().map(|member| (member.address.clone(), Arc::clone(&member.volume))).collect()
     }
 
     /// One line for each of the N volumes, as last seen. It touches none of them.
     pub fn status(&self) -> Vec<VolumeStatus> {
-        self.roster.status()
+        self.members.status()
     }
 
     /// Where the volumes that are online are.
@@ -133,13 +133,13 @@ impl Stripe {
 
     /// Asks for something that the stripe can do without, so a volume that is slow to say is only left out.
     fn ask_online<T: Send + 'static>(&self, ask: fn(&dyn Volume) -> T) -> Vec<(Address, T)> {
-        let mut members = self.roster.all();
+        let mut members = self.members.all();
         members.retain(|member| member.online().is_some());
         let job = |member: &Arc<Member>| {
             let volume = Arc::clone(&member.volume);
             (Arc::clone(member), move || Ok(ask(&*volume)))
         };
-        let answers = run_all(members.iter().map(job).collect(), 0, 0, &self.roster.timing);
+        let answers = run_all(members.iter().map(job).collect(), 0, 0, &self.members.timing);
         members
             .iter()
             .zip(answers)
@@ -149,12 +149,13 @@ impl Stripe {
 
     /// Looks at every volume now, so that those that have gone or come back are known.
     pub fn probe(&self) {
-        self.roster.probe(&self.roster.all(), 0);
+        self.members.probe(&self.members.all(), 0);
     }
 
     /// The size of the files that fit, and that still fit, before the first volume is full.
     pub fn space(&self) -> Option<Space> {
-        let measured = self.roster.run(&self.roster.seats(0), 0, 0, |seat: &Seat| Ok(seat.member.volume.space()));
+        let measured =
+            self.members.run(&self.members.online(0), 0, 0, |member: &OnlineMember| Ok(member.volume.space()));
         let least = |a: Space, b: Space| Space { total: a.total.min(b.total), free: a.free.min(b.free) };
         let each = measured.into_iter().filter_map(|(_, space)| space).reduce(least)?;
         let of_files = |bytes: u64| (bytes as f64 * self.layout().volumes as f64 / (1.0 + self.overhead())) as u64;
@@ -163,7 +164,7 @@ impl Stripe {
 
     /// The error for a file that only volumes which are away can complete.
     pub fn out_of_reach(&self, name: &str) -> VolumeError {
-        VolumeError::OutOfReach { name: name.to_owned(), gone: self.roster.name_the_absent() }
+        VolumeError::OutOfReach { name: name.to_owned(), gone: self.members.name_the_absent() }
     }
 
     /// Every name under `prefix` of which anything is on a volume, sorted. Only those that are
@@ -172,8 +173,8 @@ impl Stripe {
         let listings = self.listings(prefix)?;
         let short = self.short_fragments(&listings);
         let survey = Survey::new(listings, self.layout());
-        let online = mask(&survey.seats);
-        let entry = |name: &String| -> Option<ListedFile> {
+        let online = mask(&survey.online);
+        let describe = |name: &String| -> Option<ListedFile> {
             let (presence, version) = survey.current(name)?;
             match presence {
                 Presence::Whole => self.current.insert(name.clone(), version),
@@ -181,36 +182,36 @@ impl Stripe {
             }
             let lagging = survey.versions(name).any(|(other, holders)| match other {
                 _ if other == version && presence != Presence::Deleted => holders.fragments != online,
-                _ => holders.fragments != 0 || survey.seats.len() == self.layout().volumes,
+                _ => holders.fragments != 0 || survey.online.len() == self.layout().volumes,
             });
             let size = version.len as u64;
-            let cut_to = short.get(&version.fragment(name)).map(|reaches| {
+            let cut_to = short.get(&version.fragment(name)).map(|lengths| {
                 let lacking = (online & !survey.files[name][&version].fragments).count_ones() as usize;
                 let spare = self.layout().tolerate.saturating_sub(lacking);
-                reaches.iter().copied().sorted().nth(spare).unwrap_or(size)
+                lengths.iter().copied().sorted().nth(spare).unwrap_or(size)
             });
             Some(ListedFile { name: name.clone(), size, hash: version.hash, presence, lagging, cut_to })
         };
-        Ok(survey.files.keys().filter(|name: &&String| name.starts_with(prefix)).filter_map(entry).collect())
+        Ok(survey.files.keys().filter(|name: &&String| name.starts_with(prefix)).filter_map(describe).collect())
     }
 
     /// By their names, how far into its file each fragment reaches that is too short.
-    fn short_fragments(&self, listings: &[(Seat, Vec<Object>)]) -> HashMap<String, Vec<u64>> {
-        let reach = |object: &Object| {
+    fn short_fragments(&self, listings: &[(OnlineMember, Vec<Object>)]) -> HashMap<String, Vec<u64>> {
+        let usable_bytes = |object: &Object| {
             let (name, version, is_tombstone) = Version::parse(&object.name)?;
             let bytes = self.cut(name, version).bytes_within(object.size);
             (!is_tombstone && bytes < version.len as u64).then(|| (object.name.clone(), bytes))
         };
-        listings.iter().flat_map(|(_, objects)| objects).filter_map(reach).into_group_map()
+        listings.iter().flat_map(|(_, objects)| objects).filter_map(usable_bytes).into_group_map()
     }
 
-    fn listings(&self, prefix: &str) -> Result<Vec<(Seat, Vec<Object>)>, VolumeError> {
+    fn listings(&self, prefix: &str) -> Result<Vec<(OnlineMember, Vec<Object>)>, VolumeError> {
         let bytes = if prefix.ends_with('@') { 0 } else { LISTING_BYTES };
         let prefix = prefix.to_owned();
-        self.roster.quorum(self.layout().needed(), bytes, move |seat: &Seat| {
-            let objects = seat.member.volume.list(&prefix)?;
+        self.members.quorum(self.layout().needed(), bytes, move |member: &OnlineMember| {
+            let objects = member.volume.list(&prefix)?;
             // Afterwards, or a disk that went just now would seem to have lost everything.
-            seat.confirmed().map(|_| objects)
+            member.confirmed().map(|_| objects)
         })
     }
 
@@ -227,10 +228,10 @@ impl Stripe {
     }
 
     fn cut(&self, name: &str, version: Version) -> Cut<'_> {
-        Cut::new(&self.codec, &self.roster.label, name, version)
+        Cut::new(&self.codec, &self.members.label, name, version)
     }
 }
 
-fn mask(seats: &[Seat]) -> u64 {
-    seats.iter().fold(0, |mask: u64, seat: &Seat| mask | 1 << seat.position())
+fn mask(online: &[OnlineMember]) -> u64 {
+    online.iter().fold(0, |mask: u64, member: &OnlineMember| mask | 1 << member.position())
 }

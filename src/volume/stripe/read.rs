@@ -6,7 +6,7 @@ use std::ops::Range;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::fragment::{Assembled, Cut};
-use super::member::Seat;
+use super::member::OnlineMember;
 use super::version::{Presence, Survey, Version};
 use super::{Stripe, mask};
 use crate::volume::VolumeError;
@@ -67,7 +67,7 @@ impl Stripe {
     /// Surveys a file, and again with every volume that can be had if that might complete it.
     pub(super) fn survey_to_read(&self, name: &str) -> Result<Survey, VolumeError> {
         let survey = self.survey_file(name)?;
-        let unseen = self.layout().volumes - survey.seats.len();
+        let unseen = self.layout().volumes - survey.online.len();
         let in_doubt = match survey.current(name) {
             Some((presence, _)) => presence == Presence::Unreachable,
             None => unseen >= self.layout().needed(),
@@ -80,9 +80,9 @@ impl Stripe {
 
     /// Probes the volumes that are not online, and returns whether one is back.
     fn recall_the_absent(&self) -> bool {
-        let mut absent = self.roster.all();
+        let mut absent = self.members.all();
         absent.retain(|member| member.online().is_none());
-        self.roster.probe(&absent, 0);
+        self.members.probe(&absent, 0);
         absent.iter().any(|member| member.online().is_some())
     }
 
@@ -129,42 +129,44 @@ impl Stripe {
         let mut asked = 0;
         let mut fragments = 0;
         let mut cut_short = false;
-        let mut seats = self.roster.seats(needed);
-        let homes = cut.homes(range);
-        let mut turn: Vec<Seat> = match homes & !mask(&seats) {
-            0 => seats.iter().filter(|seat| homes >> seat.position() & 1 == 1).cloned().collect(),
-            _ => seats.iter().take(needed).cloned().collect(),
+        let mut online = self.members.online(needed);
+        let holding = cut.positions_holding(range);
+        let mut batch: Vec<OnlineMember> = match holding & !mask(&online) {
+            0 => online.iter().filter(|member| holding >> member.position() & 1 == 1).cloned().collect(),
+            _ => online.iter().take(needed).cloned().collect(),
         };
         loop {
-            asked |= mask(&turn);
-            seats.retain(|seat: &Seat| asked >> seat.position() & 1 == 0);
+            asked |= mask(&batch);
+            online.retain(|member: &OnlineMember| asked >> member.position() & 1 == 0);
             // Those that the rest cannot stand in for are worth a long wait.
-            let vital = needed.saturating_sub(fragments + seats.len());
-            for (seat, piece) in self.fetch(cut, &turn, vital, span.clone()) {
+            let vital = needed.saturating_sub(fragments + online.len());
+            for (member, piece) in self.fetch(cut, &batch, vital, span.clone()) {
                 fragments += usize::from(piece.is_some());
                 let piece = piece.unwrap_or_default();
                 cut_short |= piece.len() < span.len();
-                pieces[seat.position()] = piece;
+                pieces[member.position()] = piece;
             }
-            let mut assembled = cut.assemble(range, &pieces, turn.is_empty());
-            if assembled.doubtful.is_empty() || turn.is_empty() {
+            let mut assembled = cut.assemble(range, &pieces, batch.is_empty());
+            if assembled.doubtful.is_empty() || batch.is_empty() {
                 assembled.met_damage |= cut_short;
                 return (assembled, fragments);
             }
-            let more: usize = if fragments < needed { needed - fragments } else { seats.len() };
-            turn = seats.iter().take(more).cloned().collect();
+            let more: usize = if fragments < needed { needed - fragments } else { online.len() };
+            batch = online.iter().take(more).cloned().collect();
         }
     }
 
-    /// `span` of each seat's fragment, or `None` where a volume answers that it has none.
+    /// `span` of each member's fragment, or `None` where a volume answers that it has none.
     pub(super) fn fetch(
         &self,
         cut: &Cut<'_>,
-        seats: &[Seat],
+        online: &[OnlineMember],
         need: usize,
         span: Range<usize>,
-    ) -> Vec<(Seat, Option<Vec<u8>>)> {
+    ) -> Vec<(OnlineMember, Option<Vec<u8>>)> {
         let object = cut.object.clone();
-        self.roster.run(seats, need, span.len(), move |seat: &Seat| seat.read(&object, span.start as u64, span.len()))
+        self.members.run(online, need, span.len(), move |member: &OnlineMember| {
+            member.read(&object, span.start as u64, span.len())
+        })
     }
 }

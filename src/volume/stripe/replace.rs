@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::Stripe;
 use super::check::Inspection;
 use super::label::Label;
-use super::member::{Member, Placed, Seat};
+use super::member::{Connected, Member, OnlineMember};
 use super::setup::{foreign, refuse_overlap, refuse_unless_empty};
 use super::version::{Presence, Version};
 use crate::volume::{Address, VolumeError};
@@ -37,7 +37,7 @@ pub struct Replaced {
 
 struct Rebuild<'a> {
     stripe: &'a Stripe,
-    target: Seat,
+    target: OnlineMember,
     progress: Progress,
     report: &'a mut dyn FnMut(Progress) -> ControlFlow<()>,
     result: Replaced,
@@ -50,13 +50,13 @@ impl Stripe {
     pub fn replace(
         &self,
         old: &Address,
-        new: Placed,
+        new: Connected,
         report: &mut dyn FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<Replaced, VolumeError> {
         let _alone = self.replacing.lock();
         self.refuse_if_deposed()?;
         self.probe();
-        let members = self.roster.all();
+        let members = self.members.all();
         let index = members.iter().position(|member| member.address == *old);
         if index.is_none() && members.len() == self.layout().volumes {
             return Err(VolumeError::NotAMember(old.to_string()));
@@ -68,12 +68,12 @@ impl Stripe {
         }
         let known = index.and_then(|index: usize| members[index].position());
         let label = self.label_for(&new, known, index)?;
-        let target = Seat { member: Member::new(new.clone(), Some(label)), label };
+        let target = OnlineMember { inner: Member::new(new.clone(), Some(label)), label };
         let result = Replaced { adopted: !label.rebuilding, ..Replaced::default() };
         let online = members.iter().filter_map(Member::online).count();
         if let Some(index) = index.filter(|_| result.adopted && online < self.layout().needed()) {
             // Too few are here to catch it up from, as when all have moved. That is left to a scrub.
-            self.roster.members.write()[index] = target.member;
+            self.members.list.write()[index] = target.inner;
             return Ok(result);
         }
         let mut rebuild = Rebuild { stripe: self, target, progress: Progress::default(), report, result };
@@ -86,7 +86,7 @@ impl Stripe {
         self.with_lease_copied_to(&rebuild.target, || {
             label.write(rebuild.target.confirmed()?)?;
             let member = Member::new(new, Some(label));
-            let members = &mut self.roster.members.write();
+            let members = &mut self.members.list.write();
             let taken = |other: &Arc<Member>| other.address != *old && other.position() == Some(label.position);
             if let Some(other) = members.iter().find(|other| taken(other)) {
                 return Err(VolumeError::Twice(other.address.to_string(), member.address.to_string()));
@@ -101,11 +101,11 @@ impl Stripe {
     }
 
     /// The label that `new` has, or is given now.
-    fn label_for(&self, new: &Placed, known: Option<usize>, index: Option<usize>) -> Result<Label, VolumeError> {
+    fn label_for(&self, new: &Connected, known: Option<usize>, index: Option<usize>) -> Result<Label, VolumeError> {
         let (address, volume) = new;
-        let free = known.map_or_else(|| self.roster.vacancies(), |position| vec![position]);
+        let free = known.map_or_else(|| self.members.vacancies(), |position| vec![position]);
         match Label::read(&**volume) {
-            Ok(Some(label)) if !label.is_sibling_of(&self.roster.label) => Err(foreign(address)),
+            Ok(Some(label)) if !label.is_sibling_of(&self.members.label) => Err(foreign(address)),
             Ok(Some(label)) if free.contains(&label.position) => Ok(label),
             Ok(Some(_)) => Err(VolumeError::OtherPosition(address.to_string())),
             Ok(None) | Err(VolumeError::NoFolder(_)) => {
@@ -113,7 +113,7 @@ impl Stripe {
                 // Volumes are given in the order of their positions, as a rule.
                 let position = index.filter(|index| free.contains(index)).or(free.first().copied());
                 let position = position.ok_or_else(|| VolumeError::OtherPosition(address.to_string()))?;
-                let label = Label { position, rebuilding: true, ..self.roster.label };
+                let label = Label { position, rebuilding: true, ..self.members.label };
                 self.listings("label")?;
                 volume.prepare()?;
                 label.write(&**volume)?;
@@ -170,13 +170,13 @@ impl Rebuild<'_> {
 
     fn copy(&mut self, name: &str, version: Version) -> Result<(), VolumeError> {
         let cut = self.stripe.cut(name, version);
-        let seats = self.stripe.roster.seats(self.stripe.layout().needed());
+        let online = self.stripe.members.online(self.stripe.layout().needed());
         let position = self.target.position();
-        let Inspection { stored, right } = self.stripe.inspect(&cut, &seats)?;
+        let Inspection { stored, right } = self.stripe.inspect(&cut, &online)?;
         // What the old volume has of a file that is beyond the stripe may still help Biff.
         let fragment = match right {
             Some(mut right) => Some(right.swap_remove(position)),
-            None => stored.into_iter().find(|(seat, _)| seat.position() == position).and_then(|(_, bytes)| bytes),
+            None => stored.into_iter().find(|(member, _)| member.position() == position).and_then(|(_, bytes)| bytes),
         };
         match fragment {
             Some(fragment) => {

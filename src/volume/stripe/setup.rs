@@ -11,8 +11,8 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::Stripe;
 use super::label::{COPIES, Label};
-use super::member::{Member, Placed, Timing};
-use super::roster::{Roster, read_labels};
+use super::member::{Connected, Member, Timing};
+use super::members::{Members, read_labels};
 use crate::codes::erasure::{Code, Layout};
 use crate::volume::{Address, Volume, VolumeError};
 
@@ -45,7 +45,7 @@ impl Stripe {
     /// Labels `volumes`, which must be empty, in the order given. A missing folder is made if the
     /// one above it exists.
     pub fn create(
-        volumes: Vec<Placed>,
+        volumes: Vec<Connected>,
         store: [u8; 16],
         tolerate: usize,
         code: Code,
@@ -74,9 +74,9 @@ impl Stripe {
         let members: Vec<Arc<Member>> = volumes
             .into_iter()
             .enumerate()
-            .map(|(position, placed)| Member::new(placed, Some(label(position))))
+            .map(|(position, connected)| Member::new(connected, Some(label(position))))
             .collect();
-        let stripe = Self::new(Roster { label: label(0), timing, members: RwLock::new(members) })?;
+        let stripe = Self::new(Members { label: label(0), timing, list: RwLock::new(members) })?;
         warnings.extend(stripe.versioning_warnings());
         Ok((stripe, warnings))
     }
@@ -88,22 +88,23 @@ impl Stripe {
     }
 
     /// Finds the stripe on `volumes`, which may be in any order, and up to M short. It writes nothing.
-    pub fn open(volumes: Vec<Placed>, store: Option<[u8; 16]>, timing: Timing) -> Result<Self, VolumeError> {
-        let members: Vec<Arc<Member>> = volumes.into_iter().map(|placed: Placed| Member::new(placed, None)).collect();
+    pub fn open(volumes: Vec<Connected>, store: Option<[u8; 16]>, timing: Timing) -> Result<Self, VolumeError> {
+        let members: Vec<Arc<Member>> =
+            volumes.into_iter().map(|connected: Connected| Member::new(connected, None)).collect();
         let found = read_labels(&members, 1, &timing);
         let label = agree(&members, &found, store)?;
-        let stripe = Self::new(Roster { label, timing, members: RwLock::new(members.clone()) })?;
+        let stripe = Self::new(Members { label, timing, list: RwLock::new(members.clone()) })?;
         if members.len() > label.layout.volumes {
             return Err(VolumeError::TooMany { given: members.len(), of: label.layout.volumes });
         }
         let some_lag = found.iter().any(|found| matches!(found, Err(VolumeError::TooSlow)));
         for (member, found) in members.iter().zip(found) {
-            stripe.roster.admit(member, found);
+            stripe.members.admit(member, found);
         }
         let needed = label.layout.needed();
         let online = members.iter().filter_map(Member::online).count();
-        if online < needed && (!some_lag || stripe.roster.seats(needed).len() < needed) {
-            return Err(stripe.roster.too_few(needed));
+        if online < needed && (!some_lag || stripe.members.online(needed).len() < needed) {
+            return Err(stripe.members.too_few(needed));
         }
         Ok(stripe)
     }
@@ -168,7 +169,7 @@ fn resolve(address: &Address) -> PathBuf {
 }
 
 /// Refuses a volume that is given twice, or lies inside another.
-pub(super) fn refuse_overlap(volumes: &[Placed]) -> Result<(), VolumeError> {
+pub(super) fn refuse_overlap(volumes: &[Connected]) -> Result<(), VolumeError> {
     let places: Vec<PathBuf> = volumes.iter().map(|(address, _)| resolve(address)).collect();
     for (later, place) in places.iter().enumerate() {
         if let Some(earlier) =
@@ -189,7 +190,7 @@ pub(super) fn refuse_unless_empty((address, volume): &(Address, Arc<dyn Volume>)
     }
 }
 
-fn warnings(volumes: &[Placed]) -> Vec<Warning> {
+fn warnings(volumes: &[Connected]) -> Vec<Warning> {
     let device = |address: &Address| Some(fs::metadata(folder(address)?).ok()?.dev());
     let mut warnings = Vec::new();
     for (address, _) in volumes {

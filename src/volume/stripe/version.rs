@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::member::Seat;
+use super::member::OnlineMember;
 use crate::codes::erasure::Layout;
 use crate::volume::Object;
 
@@ -67,27 +67,28 @@ pub(super) struct Holders {
 
 /// What the volumes that answered have under some prefix.
 pub(super) struct Survey {
-    pub seats: Vec<Seat>,
+    pub online: Vec<OnlineMember>,
     pub files: BTreeMap<String, BTreeMap<Version, Holders>>,
     layout: Layout,
 }
 
 impl Survey {
-    pub(super) fn new(listings: Vec<(Seat, Vec<Object>)>, layout: Layout) -> Self {
-        let mut survey = Self { seats: Vec::new(), files: BTreeMap::new(), layout };
-        for (seat, objects) in listings {
+    pub(super) fn new(listings: Vec<(OnlineMember, Vec<Object>)>, layout: Layout) -> Self {
+        let mut survey = Self { online: Vec::new(), files: BTreeMap::new(), layout };
+        for (member, objects) in listings {
             for (name, version, is_tombstone) in objects.iter().filter_map(|object| Version::parse(&object.name)) {
                 let holders = survey.files.entry(name.to_owned()).or_default().entry(version).or_default();
-                *(if is_tombstone { &mut holders.tombstones } else { &mut holders.fragments }) |= 1 << seat.position();
+                *(if is_tombstone { &mut holders.tombstones } else { &mut holders.fragments }) |=
+                    1 << member.position();
             }
-            survey.seats.push(seat);
+            survey.online.push(member);
         }
         survey
     }
 
     pub(super) fn presence(&self, holders: Holders) -> Presence {
         let seen = holders.fragments.count_ones() as usize;
-        let away = self.layout.volumes - self.seats.len();
+        let away = self.layout.volumes - self.online.len();
         match self.layout.needed() {
             _ if holders.tombstones != 0 => Presence::Deleted,
             needed if seen >= needed => Presence::Whole,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::{MutexGuard, RwLockReadGuard};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
-use super::member::Seat;
+use super::member::OnlineMember;
 use super::version::{Holders, MAX_FILE_BYTES, Version};
 use super::{NAME_LOCKS, Stripe};
 use crate::volume::VolumeError;
@@ -17,24 +17,24 @@ impl Stripe {
         if bytes.len() > MAX_FILE_BYTES {
             return Err(VolumeError::TooLarge { name: name.to_owned(), limit: MAX_FILE_BYTES });
         }
-        let _turn = self.turn_to_write(name)?;
+        let _locks = self.lock_for_write(name)?;
         let survey = self.survey_file(name)?;
         let older: Vec<(Version, Holders)> = survey.versions(name).collect();
-        let now = (self.roster.timing.clock)().as_micros() as u64;
+        let now = (self.members.timing.clock)().as_micros() as u64;
         let stamp = older.last().map_or(now, |(latest, _)| now.max(latest.stamp + 1));
         let cut = self.cut(name, Version { stamp, len: bytes.len(), hash: xxh3_128(bytes) });
 
         let object = cut.object.clone();
         let fragments = cut.fragments(bytes);
         let size = fragments[0].len();
-        let written = self.roster.quorum(self.layout().needed(), size, move |seat: &Seat| {
-            seat.confirmed()?.put(&object, &fragments[seat.position()])
+        let written = self.members.quorum(self.layout().needed(), size, move |member: &OnlineMember| {
+            member.confirmed()?.put(&object, &fragments[member.position()])
         });
         match written {
-            Ok(written) => written.iter().for_each(|(seat, ())| seat.member.forgive()),
+            Ok(written) => written.iter().for_each(|(member, ())| member.forgive()),
             Err(error) => {
                 // Or each retry against a full disk would fill the others further.
-                self.remove(&self.roster.seats(0), vec![cut.object]);
+                self.remove(&self.members.online(0), vec![cut.object]);
                 return Err(error);
             }
         }
@@ -44,20 +44,20 @@ impl Stripe {
 
     /// Removes a file for good. One that is not there is no error.
     pub fn delete(&self, name: &str) -> Result<(), VolumeError> {
-        let _turn = self.turn_to_write(name)?;
+        let _locks = self.lock_for_write(name)?;
         let versions: Vec<(Version, Holders)> = self.survey_to_read(name)?.versions(name).collect();
         let retired = self.retire(name, &versions);
         self.current.remove(name);
         retired
     }
 
-    pub(super) fn turn_to_write(
+    pub(super) fn lock_for_write(
         &self,
         name: &str,
     ) -> Result<(MutexGuard<'_, ()>, RwLockReadGuard<'_, ()>), VolumeError> {
-        let turn = self.name_lock(name);
+        let name_lock = self.name_lock(name);
         self.refuse_if_deposed()?;
-        Ok((turn, self.gate.read()))
+        Ok((name_lock, self.gate.read()))
     }
 
     pub(super) fn name_lock(&self, name: &str) -> MutexGuard<'_, ()> {
@@ -74,9 +74,10 @@ impl Stripe {
         let versions: Arc<[(Version, Holders)]> = versions.into();
         let fragments: Vec<String> = versions.iter().map(|(version, _)| version.fragment(name)).collect();
         let tombstones: Vec<String> = versions.iter().map(|(version, _)| version.tombstone(name)).collect();
-        let marked = self.roster.quorum(self.layout().needed(), 0, move |seat: &Seat| {
-            let volume = seat.confirmed()?;
-            for (version, _) in versions.iter().filter(|(_, holders)| holders.tombstones >> seat.position() & 1 == 0) {
+        let marked = self.members.quorum(self.layout().needed(), 0, move |member: &OnlineMember| {
+            let volume = member.confirmed()?;
+            for (version, _) in versions.iter().filter(|(_, holders)| holders.tombstones >> member.position() & 1 == 0)
+            {
                 match volume.put(&version.tombstone(&owned), &[]) {
                     // Deleting is the way out of a full disk, so it must work on one.
                     Err(error) if error.is_full() => volume.delete(&version.fragment(&owned))?,
@@ -85,19 +86,19 @@ impl Stripe {
             }
             Ok(())
         })?;
-        let seats: Vec<Seat> = marked.into_iter().map(|(seat, ())| seat).collect();
-        if self.remove(&seats, fragments) == self.layout().volumes {
-            self.remove(&seats, tombstones);
+        let online: Vec<OnlineMember> = marked.into_iter().map(|(member, ())| member).collect();
+        if self.remove(&online, fragments) == self.layout().volumes {
+            self.remove(&online, tombstones);
         }
         Ok(())
     }
 
     /// Deletes objects, and returns on how many volumes that worked.
-    pub(super) fn remove(&self, seats: &[Seat], objects: Vec<String>) -> usize {
-        let job = move |seat: &Seat| {
-            let volume = seat.confirmed()?;
+    pub(super) fn remove(&self, online: &[OnlineMember], objects: Vec<String>) -> usize {
+        let job = move |member: &OnlineMember| {
+            let volume = member.confirmed()?;
             objects.iter().try_for_each(|object: &String| volume.delete(object))
         };
-        self.roster.run(seats, 1, 0, job).len()
+        self.members.run(online, 1, 0, job).len()
     }
 }

@@ -35,7 +35,7 @@ fn any_m_volumes_may_be_left_out_and_the_rest_given_in_any_order() {
         fill(&stripe);
         for gone in search::losses(volumes, tolerate).unwrap() {
             let left = (0..volumes).rev().filter(|number| gone >> number & 1 == 0);
-            let given = left.map(|number| place(number, &rig.twins[number])).collect();
+            let given = left.map(|number| place(number, &rig.fakes[number])).collect();
             let stripe = Stripe::open(given, None, rig.timing()).unwrap();
             assert_all_there(&stripe);
             assert_eq!(states(&stripe).iter().filter(|&&state| state == State::Missing).count(), tolerate);
@@ -49,21 +49,21 @@ fn one_volume_gone_and_flips_in_every_object_of_the_others_still_reads_and_mends
     for code in [Code::Rs, Code::Lec] {
         let (rig, stripe) = Rig::new(6, 2, code);
         fill(&stripe);
-        let pristine = rig.twins[0].with_objects(|objects| objects.clone());
+        let pristine = rig.fakes[0].with_objects(|objects| objects.clone());
         rig.away(&[1]);
-        assert!(rig.twins.iter().all(|twin| twin.flip_bits("", 3) == 24));
+        assert!(rig.fakes.iter().all(|fake| fake.flip_bits("", 3) == 24));
         let stripe = rig.open();
         assert_all_there(&stripe);
         assert!(stripe.take_damaged().contains(&"f/300000".to_owned()));
 
         assert_eq!(stripe.check_labels(true).repaired.len(), 10);
         for entry in stripe.list("").unwrap() {
-            let written = rig.twins[0].counts().bytes_written;
+            let written = rig.fakes[0].counts().bytes_written;
             assert_eq!(stripe.check(&entry.name, false).unwrap().bad.len(), 5);
-            assert_eq!(rig.twins[0].counts().bytes_written, written);
+            assert_eq!(rig.fakes[0].counts().bytes_written, written);
             assert_eq!(stripe.check(&entry.name, true).unwrap().repaired.len(), 5);
         }
-        assert!(rig.twins[0].with_objects(|objects| *objects == pristine));
+        assert!(rig.fakes[0].with_objects(|objects| *objects == pristine));
     }
 }
 
@@ -98,7 +98,7 @@ fn damage_beyond_the_code_is_handed_up_with_its_range_and_nothing_is_overwritten
 fn a_fragment_that_is_cut_off_grown_absent_or_anothers_is_rebuilt() {
     let (rig, stripe) = Rig::new(6, 2, Code::Rs);
     stripe.put("f", &noise(MIB)).unwrap();
-    let other = rig.twins[5].with_objects(|objects| objects.first_entry().unwrap().get().clone());
+    let other = rig.fakes[5].with_objects(|objects| objects.first_entry().unwrap().get().clone());
     rig.edit(0, "f", |bytes| bytes.truncate(100_000));
     rig.edit(1, "f", |bytes| bytes.push(0));
     rig.edit(2, "f", |bytes| *bytes = other.clone());
@@ -106,7 +106,7 @@ fn a_fragment_that_is_cut_off_grown_absent_or_anothers_is_rebuilt() {
     assert_eq!(stripe.check("f", true).unwrap().repaired, [0, 1, 2].map(address));
 
     stripe.take_damaged();
-    rig.twins[3].with_objects(|objects| objects.pop_first());
+    rig.fakes[3].with_objects(|objects| objects.pop_first());
     assert!(exact(&stripe, "f") == noise(MIB));
     assert_eq!(stripe.take_damaged(), ["f"]);
     assert_eq!(stripe.check("f", true).unwrap().missing, [address(3)]);
@@ -118,9 +118,9 @@ fn a_read_fetches_only_what_it_needs() {
     let (rig, stripe) = Rig::new(6, 2, Code::Rs);
     stripe.put("f", &noise(4 * MIB)).unwrap();
     let cost = |offset: u64, len: usize| -> Vec<usize> {
-        let before: Vec<_> = rig.twins.iter().map(|twin| twin.counts().bytes_read).collect();
+        let before: Vec<_> = rig.fakes.iter().map(|fake| fake.counts().bytes_read).collect();
         stripe.read_at("f", offset, len).unwrap();
-        rig.twins.iter().zip(before).map(|(twin, before)| (twin.counts().bytes_read - before) / 4104).collect()
+        rig.fakes.iter().zip(before).map(|(fake, before)| (fake.counts().bytes_read - before) / 4104).collect()
     };
     assert_eq!(cost(5000, 100), [0, 1, 0, 0, 0, 0]);
     assert_eq!(cost(MIB as u64, MIB), [64, 64, 64, 64, 0, 0]);
@@ -159,11 +159,11 @@ fn a_listing_tells_a_cut_put_from_a_file_that_is_out_of_reach() {
     stripe.put("f", b"x").unwrap();
     rig.away(&[2]);
     assert_eq!(presences(&rig.open()), [Presence::Unreachable]);
-    assert!(rig.open().get("f").unwrap_err().to_string().contains("/twins/2"));
+    assert!(rig.open().get("f").unwrap_err().to_string().contains("/fakes/2"));
 
     rig.away(&[]);
     assert_eq!(presences(&rig.open()), [Presence::Whole]);
-    rig.twins[2].with_objects(|objects| objects.pop_first());
+    rig.fakes[2].with_objects(|objects| objects.pop_first());
     assert_eq!(presences(&rig.open()), [Presence::Partial]);
     assert!(matches!(rig.open().check("f", true), Err(VolumeError::Partial(_))));
     assert_eq!(rig.objects("f"), 3);
@@ -217,7 +217,7 @@ fn calls_that_fail_at_random_never_undo_what_succeeded() {
         let mut possible = vec![None];
         for step in 1..300 {
             rig.wait(1);
-            rig.twins.iter().for_each(|twin| twin.set_faults(Faults { fail_one_in: Some(25), ..Faults::default() }));
+            rig.fakes.iter().for_each(|fake| fake.set_faults(Faults { fail_one_in: Some(25), ..Faults::default() }));
             let new = (!rng.one_in(3)).then(|| noise(step));
             if rng.one_in(4) {
                 drop(stripe.check("f", true));
@@ -229,7 +229,7 @@ fn calls_that_fail_at_random_never_undo_what_succeeded() {
             rig.away(&[]);
             assert!(possible.contains(&rig.open().get("f").ok().map(|fetched| fetched.bytes)), "{volumes} {step}");
         }
-        assert!(rig.twins[0].counts().failed > 10);
+        assert!(rig.fakes[0].counts().failed > 10);
     }
 }
 

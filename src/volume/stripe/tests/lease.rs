@@ -87,8 +87,8 @@ fn of_racing_takers_at_most_one_wins() {
     let mut wins = 0;
     for round in 0..60 {
         let (rig, _) = Rig::new(3, 1, Code::Rs);
-        for (number, twin) in rig.twins.iter().enumerate() {
-            twin.set_faults(Faults { delay: Duration::from_micros(number as u64 * 100), ..Faults::default() });
+        for (number, fake) in rig.fakes.iter().enumerate() {
+            fake.set_faults(Faults { delay: Duration::from_micros(number as u64 * 100), ..Faults::default() });
         }
         let race = |number: u8| {
             std::thread::sleep(Duration::from_micros(round * 50 * u64::from(number)));

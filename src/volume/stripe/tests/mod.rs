@@ -1,4 +1,4 @@
-//! A rig of twins under a clock that moves only when told to.
+//! A rig of fakes under a clock that moves only when told to.
 
 mod files;
 mod lease;
@@ -12,22 +12,22 @@ use super::*;
 use crate::codes::erasure::Code;
 use crate::testing::seeded::Rng;
 use crate::volume::Volume;
-use crate::volume::twin::{Crash, Faults, Twin};
+use crate::volume::fake::{Crash, FakeVolume, Faults};
 
 const STORE: [u8; 16] = [7; 16];
 const MIB: usize = 1 << 20;
 
 struct Rig {
-    twins: Vec<Arc<Twin>>,
+    fakes: Vec<Arc<FakeVolume>>,
     seconds: Arc<AtomicU64>,
 }
 
 fn address(number: usize) -> Address {
-    Address::Folder(format!("/twins/{number}").into())
+    Address::Folder(format!("/fakes/{number}").into())
 }
 
-fn place(number: usize, twin: &Arc<Twin>) -> Placed {
-    (address(number), Arc::clone(twin) as Arc<dyn Volume>)
+fn place(number: usize, fake: &Arc<FakeVolume>) -> Connected {
+    (address(number), Arc::clone(fake) as Arc<dyn Volume>)
 }
 
 fn noise(len: usize) -> Vec<u8> {
@@ -54,13 +54,13 @@ fn go_on(_: Progress) -> ControlFlow<()> {
 
 impl Rig {
     fn new(volumes: usize, tolerate: usize, code: Code) -> (Self, Stripe) {
-        let rig = Self { twins: (0..volumes as u64).map(Twin::new).collect(), seconds: Arc::new(1000.into()) };
-        let (stripe, _) = Stripe::create(rig.placed(), STORE, tolerate, code, rig.timing()).unwrap();
+        let rig = Self { fakes: (0..volumes as u64).map(FakeVolume::new).collect(), seconds: Arc::new(1000.into()) };
+        let (stripe, _) = Stripe::create(rig.connected(), STORE, tolerate, code, rig.timing()).unwrap();
         (rig, stripe)
     }
 
-    fn placed(&self) -> Vec<Placed> {
-        self.twins.iter().enumerate().map(|(number, twin)| place(number, twin)).collect()
+    fn connected(&self) -> Vec<Connected> {
+        self.fakes.iter().enumerate().map(|(number, fake)| place(number, fake)).collect()
     }
 
     fn timing(&self) -> Timing {
@@ -70,29 +70,29 @@ impl Rig {
     }
 
     fn open(&self) -> Stripe {
-        Stripe::open(self.placed(), Some(STORE), self.timing()).unwrap()
+        Stripe::open(self.connected(), Some(STORE), self.timing()).unwrap()
     }
 
     fn wait(&self, seconds: u64) {
         self.seconds.fetch_add(seconds, Ordering::SeqCst);
     }
 
-    /// These twins are away, and all others are well.
+    /// These fakes are away, and all others are well.
     fn away(&self, numbers: &[usize]) {
-        self.twins.iter().enumerate().for_each(|(number, twin)| twin.set_away(numbers.contains(&number)));
+        self.fakes.iter().enumerate().for_each(|(number, fake)| fake.set_away(numbers.contains(&number)));
     }
 
     fn crash_after(&self, calls: usize) {
         let faults = Faults { crash: Some(Crash::after(calls)), ..Faults::default() };
-        self.twins.iter().for_each(|twin| twin.set_faults(faults.clone()));
+        self.fakes.iter().for_each(|fake| fake.set_faults(faults.clone()));
     }
 
     fn objects(&self, prefix: &str) -> usize {
-        self.twins.iter().map(|twin| twin.list(prefix).unwrap().len()).sum()
+        self.fakes.iter().map(|fake| fake.list(prefix).unwrap().len()).sum()
     }
 
     fn edit(&self, number: usize, prefix: &str, edit: impl Fn(&mut Vec<u8>)) {
-        let edited = self.twins[number].with_objects(|objects| {
+        let edited = self.fakes[number].with_objects(|objects| {
             objects.iter_mut().filter(|(name, _)| name.starts_with(prefix)).map(|(_, bytes)| edit(bytes)).count()
         });
         assert!(edited > 0);

@@ -7,12 +7,12 @@ use std::path::Path;
 use super::record::Record;
 use super::*;
 
-fn folders(dir: &Path, names: &str) -> Vec<Placed> {
+fn folders(dir: &Path, names: &str) -> Vec<Connected> {
     let addresses = names.split(' ').map(|name| Address::Folder(dir.join(name)));
     addresses.map(|address| (address.clone(), address.connect())).collect()
 }
 
-fn create(volumes: Vec<Placed>, tolerate: usize) -> Result<(Stripe, Vec<Warning>), VolumeError> {
+fn create(volumes: Vec<Connected>, tolerate: usize) -> Result<(Stripe, Vec<Warning>), VolumeError> {
     Stripe::create(volumes, STORE, tolerate, Code::Rs, Timing::default())
 }
 
@@ -42,16 +42,16 @@ fn a_refused_creation_changes_nothing() {
     ] {
         assert!(refusal(create(folders(dir.path(), names), 1)).contains(words), "{names}");
     }
-    let twin = Twin::new(0);
-    twin.set_faults(Faults { crash: Some(Crash::after(1)), ..Faults::default() });
-    assert!(refusal(create([folders(dir.path(), "a"), vec![place(1, &twin)]].concat(), 1)).contains("crashed"));
+    let fake = FakeVolume::new(0);
+    fake.set_faults(Faults { crash: Some(Crash::after(1)), ..Faults::default() });
+    assert!(refusal(create([folders(dir.path(), "a"), vec![place(1, &fake)]].concat(), 1)).contains("crashed"));
     assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 2);
 }
 
 #[test]
 fn creation_warns_of_a_shared_device_and_of_s3() {
     let dir = tempfile::tempdir().unwrap();
-    let bucket: Placed = ("s3://bucket".parse().unwrap(), Twin::new(0));
+    let bucket: Connected = ("s3://bucket".parse().unwrap(), FakeVolume::new(0));
     let (stripe, warnings) = create([folders(dir.path(), "a b"), vec![bucket]].concat(), 1).unwrap();
     let all = stripe.addresses();
     assert_eq!(warnings, [Warning::SharedDevice(all[..2].to_vec()), Warning::Unencrypted(all[2].clone())]);
@@ -80,22 +80,25 @@ fn four_plus_two_takes_at_most_1_55_times_the_files_of_a_small_store() {
 fn opening_refuses_strangers_doubles_and_unknown_formats() {
     let (rig, _) = Rig::new(3, 1, Code::Rs);
     let (mirror, _) = Rig::new(3, 1, Code::Rs);
-    let open = |first: &Arc<Twin>, store| {
-        refusal(Stripe::open([&[place(9, first)], &rig.placed()[1..]].concat(), store, rig.timing()))
+    let open = |first: &Arc<FakeVolume>, store| {
+        refusal(Stripe::open([&[place(9, first)], &rig.connected()[1..]].concat(), store, rig.timing()))
     };
-    assert!(open(&mirror.twins[0], None).starts_with("/twins/9 belongs to another"));
-    assert!(open(&rig.twins[0], Some([8; 16])).contains("another store"));
-    assert!(open(&rig.twins[1], None).contains("same volume"));
-    rig.twins[0].put("label", &label::Label::seal(2, b"?")).unwrap();
-    assert!(open(&rig.twins[0], None).contains("format 2"));
-    assert!(matches!(Stripe::open(vec![place(0, &Twin::new(0))], None, rig.timing()), Err(VolumeError::NoStripe(_))));
+    assert!(open(&mirror.fakes[0], None).starts_with("/fakes/9 belongs to another"));
+    assert!(open(&rig.fakes[0], Some([8; 16])).contains("another store"));
+    assert!(open(&rig.fakes[1], None).contains("same volume"));
+    rig.fakes[0].put("label", &label::Label::seal(2, b"?")).unwrap();
+    assert!(open(&rig.fakes[0], None).contains("format 2"));
+    assert!(matches!(
+        Stripe::open(vec![place(0, &FakeVolume::new(0))], None, rig.timing()),
+        Err(VolumeError::NoStripe(_))
+    ));
 }
 
 #[test]
 fn either_label_is_enough_and_the_other_is_written_again() {
     for name in label::COPIES {
         let (rig, _) = Rig::new(1, 0, Code::Rs);
-        rig.twins[0].delete(name).unwrap();
+        rig.fakes[0].delete(name).unwrap();
         assert_eq!(rig.open().check_labels(true).repaired, [address(0)]);
         assert_eq!(rig.objects("label"), 2);
     }
@@ -111,9 +114,9 @@ fn with_too_many_gone_the_error_names_them_and_their_return_is_noticed_at_once()
         refusal(stripe.put("f", b"x")),
         refusal(stripe.delete("f")),
         refusal(stripe.list("")),
-        refusal(Stripe::open(rig.placed(), None, rig.timing())),
+        refusal(Stripe::open(rig.connected(), None, rig.timing())),
     ] {
-        let named: Vec<_> = (0..6).filter(|number| error.contains(&format!("/twins/{number}"))).collect();
+        let named: Vec<_> = (0..6).filter(|number| error.contains(&format!("/fakes/{number}"))).collect();
         assert_eq!(named, [0, 2, 5], "{error}");
     }
     rig.away(&[]);
@@ -125,7 +128,7 @@ fn full_volumes_keep_their_writer_who_can_delete_from_them() {
     let (rig, stripe) = Rig::new(3, 1, Code::Rs);
     stripe.acquire(&lease::writer(1)).unwrap();
     stripe.put("f/old", b"x").unwrap();
-    rig.twins[1..].iter().for_each(|twin| twin.set_faults(Faults { full: true, ..Faults::default() }));
+    rig.fakes[1..].iter().for_each(|fake| fake.set_faults(Faults { full: true, ..Faults::default() }));
     assert!(refusal(stripe.put("f/new", b"x")).contains("no storage space"));
     assert_eq!(rig.objects("f/new"), 0);
 
@@ -164,16 +167,16 @@ fn a_volume_that_hangs_is_left_behind_skipped_and_taken_back_after_its_rest() {
     let (rig, stripe) = Rig::new(3, 1, Code::Rs);
     stripe.put("f", &noise(9000)).unwrap();
     let timing = Timing { patience: Duration::from_millis(500), ..rig.timing() };
-    let stripe = Stripe::open(rig.placed(), None, timing).unwrap();
+    let stripe = Stripe::open(rig.connected(), None, timing).unwrap();
     stripe.list("").unwrap();
-    rig.twins[0].set_faults(Faults { stalled: true, ..Faults::default() });
-    let calls = rig.twins[0].counts().calls;
+    rig.fakes[0].set_faults(Faults { stalled: true, ..Faults::default() });
+    let calls = rig.fakes[0].counts().calls;
     for _ in 0..3 {
         assert_eq!(exact(&stripe, "f"), noise(9000));
         stripe.put("g", b"x").unwrap();
         rig.wait(1000);
     }
-    assert_eq!(rig.twins[0].counts().calls, calls + 1);
+    assert_eq!(rig.fakes[0].counts().calls, calls + 1);
     assert_eq!(states(&stripe)[0], State::Away);
 
     rig.away(&[]);
@@ -188,18 +191,18 @@ fn a_rebuild_that_was_stopped_counts_for_nothing_and_goes_on_where_it_was() {
     for code in [Code::Rs, Code::Lec] {
         let (mut rig, stripe) = Rig::new(3, 1, code);
         (1..=6).for_each(|len| stripe.put(&format!("f/{len}"), &noise(len * 1000)).unwrap());
-        rig.twins[1] = Twin::new(9);
+        rig.fakes[1] = FakeVolume::new(9);
         let mut stop = |progress: Progress| match (progress.done, progress.total) {
             (6000, 21_000) => ControlFlow::Break(()),
             _ => ControlFlow::Continue(()),
         };
-        let stopped = rig.open().replace(&address(1), place(1, &rig.twins[1]), &mut stop);
+        let stopped = rig.open().replace(&address(1), place(1, &rig.fakes[1]), &mut stop);
         assert!(matches!(stopped, Err(VolumeError::Stopped)));
 
         let stripe = rig.open();
         assert_eq!(states(&stripe)[1], State::Rebuilding);
         stripe.delete("f/1").unwrap();
-        let replaced = stripe.replace(&address(1), place(1, &rig.twins[1]), &mut go_on).unwrap();
+        let replaced = stripe.replace(&address(1), place(1, &rig.fakes[1]), &mut go_on).unwrap();
         assert_eq!((replaced.adopted, replaced.fragments_written), (false, 3));
         rig.away(&[0]);
         (2..=6).for_each(|len| assert_eq!(exact(&rig.open(), &format!("f/{len}")), noise(len * 1000)));
@@ -212,13 +215,13 @@ fn a_lone_volume_is_replaced_while_it_is_written_to_and_keeps_its_lease() {
     let (mut rig, stripe) = Rig::new(1, 0, Code::Rs);
     assert_eq!(stripe.acquire(&lease::writer(1)).unwrap(), 1);
     stripe.put("f/first", b"x").unwrap();
-    let new = Twin::new(9);
+    let new = FakeVolume::new(9);
     std::thread::scope(|scope| {
         scope.spawn(|| (0..200).for_each(|len| stripe.put(&format!("f/{len}"), &noise(len)).unwrap()));
         stripe.replace(&address(0), place(9, &new), &mut go_on).unwrap();
     });
     assert_eq!(stripe.addresses(), [address(9)]);
-    rig.twins[0] = new;
+    rig.fakes[0] = new;
     (0..200).for_each(|len| assert_eq!(exact(&rig.open(), &format!("f/{len}")), noise(len)));
     assert!(matches!(rig.open().acquire(&lease::writer(2)), Err(VolumeError::LeaseHeld { .. })));
 }
@@ -227,19 +230,19 @@ fn a_lone_volume_is_replaced_while_it_is_written_to_and_keeps_its_lease() {
 fn a_replacement_must_be_empty_or_the_same_volume() {
     let (rig, stripe) = Rig::new(3, 1, Code::Rs);
     let (other, _) = Rig::new(3, 1, Code::Rs);
-    let used = Twin::new(0);
+    let used = FakeVolume::new(0);
     used.put("photo", b"x").unwrap();
     for (old, new, words) in [
         (0, place(9, &used), "not empty"),
-        (0, place(9, &other.twins[0]), "another store"),
-        (0, place(9, &rig.twins[1]), "not the one"),
-        (0, place(1, &rig.twins[1]), "same volume"),
+        (0, place(9, &other.fakes[0]), "another store"),
+        (0, place(9, &rig.fakes[1]), "not the one"),
+        (0, place(1, &rig.fakes[1]), "same volume"),
         (8, place(9, &used), "not one of"),
     ] {
         assert!(refusal(stripe.replace(&address(old), new, &mut go_on)).contains(words), "{words}");
     }
-    let short = Stripe::open(rig.placed()[..2].to_vec(), None, rig.timing()).unwrap();
-    short.replace(&address(2), place(9, &Twin::new(9)), &mut go_on).unwrap();
+    let short = Stripe::open(rig.connected()[..2].to_vec(), None, rig.timing()).unwrap();
+    short.replace(&address(2), place(9, &FakeVolume::new(9)), &mut go_on).unwrap();
     assert_eq!(states(&short), [State::Online; 3]);
 }
 

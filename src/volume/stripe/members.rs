@@ -5,14 +5,14 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::label::Label;
-use super::member::{Member, Seat, State, Timing, VolumeStatus, run_all};
+use super::member::{Member, OnlineMember, State, Timing, VolumeStatus, run_all};
 use crate::volume::VolumeError;
 
-pub(super) struct Roster {
+pub(super) struct Members {
     /// What all the labels say, but for the position.
     pub label: Label,
     pub timing: Timing,
-    pub members: RwLock<Vec<Arc<Member>>>,
+    pub list: RwLock<Vec<Arc<Member>>>,
 }
 
 pub(super) fn read_labels(members: &[Arc<Member>], need: usize, timing: &Timing) -> Vec<Result<Label, VolumeError>> {
@@ -23,10 +23,10 @@ pub(super) fn read_labels(members: &[Arc<Member>], need: usize, timing: &Timing)
     run_all(members.iter().map(job).collect(), need, 0, timing)
 }
 
-impl Roster {
+impl Members {
     /// Puts a member online or marks it, by what was found in place of its label.
     pub(super) fn admit(&self, member: &Arc<Member>, found: Result<Label, VolumeError>) {
-        let members = self.members.write();
+        let members = self.list.write();
         let verdict = found.and_then(|label: Label| {
             let fits = match member.position() {
                 Some(position) => position == label.position,
@@ -59,12 +59,12 @@ impl Roster {
     }
 
     pub(super) fn all(&self) -> Vec<Arc<Member>> {
-        self.members.read().clone()
+        self.list.read().clone()
     }
 
     /// The members that are online, by position. The others are probed: now if that leaves fewer
     /// than `want`, and else in the background when their rest is over.
-    pub(super) fn seats(self: &Arc<Self>, want: usize) -> Vec<Seat> {
+    pub(super) fn online(self: &Arc<Self>, want: usize) -> Vec<OnlineMember> {
         let members = self.all();
         let mut absent: Vec<Arc<Member>> = members.iter().filter(|member| member.online().is_none()).cloned().collect();
         let short = want.saturating_sub(members.len() - absent.len());
@@ -72,38 +72,38 @@ impl Roster {
             self.probe(&absent, short);
         } else {
             absent.retain(|member: &Arc<Member>| member.take_probe(&self.timing));
-            let roster = Arc::clone(self);
+            let this = Arc::clone(self);
             if !absent.is_empty()
-                && let Err(cause) = std::thread::Builder::new().spawn(move || roster.probe(&absent, 0))
+                && let Err(cause) = std::thread::Builder::new().spawn(move || this.probe(&absent, 0))
             {
                 log::warn!("cannot probe volumes: {cause}");
             }
         }
-        let mut seats: Vec<Seat> = members.iter().filter_map(Member::online).collect();
-        seats.sort_by_key(Seat::position);
-        seats
+        let mut online: Vec<OnlineMember> = members.iter().filter_map(Member::online).collect();
+        online.sort_by_key(OnlineMember::position);
+        online
     }
 
-    /// Runs `job` on each seat, marks those that fail, and returns what the others gave.
+    /// Runs `job` on each of `online`, marks those that fail, and returns what the others gave.
     pub(super) fn run<T: Send + 'static>(
         &self,
-        seats: &[Seat],
+        online: &[OnlineMember],
         need: usize,
         bytes: usize,
-        job: impl Fn(&Seat) -> Result<T, VolumeError> + Send + Sync + 'static,
-    ) -> Vec<(Seat, T)> {
+        job: impl Fn(&OnlineMember) -> Result<T, VolumeError> + Send + Sync + 'static,
+    ) -> Vec<(OnlineMember, T)> {
         let job = Arc::new(job);
-        let bind = |seat: &Seat| {
+        let bind = |member: &OnlineMember| {
             let job = Arc::clone(&job);
-            let owned = seat.clone();
-            (Arc::clone(&seat.member), move || job(&owned))
+            let owned = member.clone();
+            (Arc::clone(&member.inner), move || job(&owned))
         };
-        let outcomes = run_all(seats.iter().map(bind).collect(), need, bytes, &self.timing);
-        let keep = |(seat, outcome): (&Seat, Result<T, VolumeError>)| -> Option<(Seat, T)> {
-            let value = outcome.inspect_err(|error| seat.member.mark(error, &self.timing)).ok()?;
-            Some((seat.clone(), value))
+        let outcomes = run_all(online.iter().map(bind).collect(), need, bytes, &self.timing);
+        let keep = |(member, outcome): (&OnlineMember, Result<T, VolumeError>)| -> Option<(OnlineMember, T)> {
+            let value = outcome.inspect_err(|error| member.mark(error, &self.timing)).ok()?;
+            Some((member.clone(), value))
         };
-        seats.iter().zip(outcomes).filter_map(keep).collect()
+        online.iter().zip(outcomes).filter_map(keep).collect()
     }
 
     /// Runs `job` on every member that is online, and fails unless `need` of them succeed. If too
@@ -112,23 +112,23 @@ impl Roster {
         self: &Arc<Self>,
         need: usize,
         bytes: usize,
-        job: impl Fn(&Seat) -> Result<T, VolumeError> + Send + Sync + 'static,
-    ) -> Result<Vec<(Seat, T)>, VolumeError> {
+        job: impl Fn(&OnlineMember) -> Result<T, VolumeError> + Send + Sync + 'static,
+    ) -> Result<Vec<(OnlineMember, T)>, VolumeError> {
         let job = Arc::new(job);
-        let run = |seats: &[Seat], need: usize| -> Vec<(Seat, T)> {
+        let run = |online: &[OnlineMember], need: usize| -> Vec<(OnlineMember, T)> {
             let job = Arc::clone(&job);
-            self.run(seats, need, bytes, move |seat: &Seat| job(seat))
+            self.run(online, need, bytes, move |member: &OnlineMember| job(member))
         };
-        let seats = self.seats(need);
-        if seats.len() < need {
+        let online = self.online(need);
+        if online.len() < need {
             return Err(self.too_few(need));
         }
-        let mut done = run(&seats, need);
+        let mut done = run(&online, need);
         if done.len() < need {
             let mut others = self.all();
-            others.retain(|member| !seats.iter().any(|seat: &Seat| Arc::ptr_eq(&seat.member, member)));
+            others.retain(|member| !online.iter().any(|asked| Arc::ptr_eq(&asked.inner, member)));
             self.probe(&others, need - done.len());
-            let returned: Vec<Seat> = others.iter().filter_map(Member::online).collect();
+            let returned: Vec<OnlineMember> = others.iter().filter_map(Member::online).collect();
             done.extend(run(&returned, need - done.len()));
         }
         if done.len() < need { Err(self.too_few(need)) } else { Ok(done) }

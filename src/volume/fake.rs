@@ -14,7 +14,7 @@ use crate::testing::seeded::Rng;
 
 type Objects = BTreeMap<String, Vec<u8>>;
 
-/// What is wrong with a twin. The default is nothing.
+/// What is wrong with a fake. The default is nothing.
 #[derive(Clone, Debug, Default)]
 pub struct Faults {
     /// Every call fails and does nothing.
@@ -30,7 +30,7 @@ pub struct Faults {
     pub stalled: bool,
 }
 
-/// A countdown of calls after which all fail. Its clones count together, so one can stop many twins.
+/// A countdown of calls after which all fail. Its clones count together, so one can stop many fakes.
 #[derive(Clone, Debug)]
 pub struct Crash(Arc<Mutex<usize>>);
 
@@ -45,7 +45,7 @@ impl Crash {
     }
 }
 
-/// What a twin has been asked to do.
+/// What a fake has been asked to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counts {
     pub calls: usize,
@@ -61,12 +61,12 @@ struct State {
     rng: Rng,
 }
 
-pub struct Twin {
+pub struct FakeVolume {
     state: Mutex<State>,
     changed: Condvar,
 }
 
-impl Twin {
+impl FakeVolume {
     pub fn new(seed: u64) -> Arc<Self> {
         let state = State {
             objects: Objects::new(),
@@ -82,7 +82,7 @@ impl Twin {
         self.changed.notify_all();
     }
 
-    /// Takes the twin away or brings it back, and ends every other fault.
+    /// Takes the fake away or brings it back, and ends every other fault.
     pub fn set_away(&self, away: bool) {
         self.set_faults(Faults { away, ..Faults::default() });
     }
@@ -133,11 +133,11 @@ impl Twin {
             return act(&mut state);
         };
         state.counts.failed += 1;
-        Err(VolumeError::Unreachable { volume: "the twin".to_owned(), reason: reason.to_owned() })
+        Err(VolumeError::Unreachable { volume: "the fake volume".to_owned(), reason: reason.to_owned() })
     }
 }
 
-impl Volume for Twin {
+impl Volume for FakeVolume {
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
         check_name(name)?;
         self.call(|state: &mut State| {
