@@ -65,12 +65,12 @@ impl Chain {
             while self.0.len() > 1 {
                 let full = self.0.len() >= MAX_LINKS;
                 let small = |last: &mut Link| last.bits.encoded_len() <= 2 * change.encoded_len();
-                let Some(last) = self.0.pop_if(|last: &mut Link| full || small(last)) else {
+                let Some(last) = self.0.pop_if(|last| full || small(last)) else {
                     break;
                 };
                 change = Filter::xor(change.width(), &[&last.bits, &change]);
                 for older in last.covers {
-                    if covers.iter().all(|newer: &Cover| newer.id != older.id) {
+                    if covers.iter().all(|newer| newer.id != older.id) {
                         covers.push(older);
                     }
                 }
@@ -80,13 +80,13 @@ impl Chain {
     }
 
     pub fn version(&self) -> Version {
-        self.0.last().map_or(NO_PARENT, |link: &Link| link.version)
+        self.0.last().map_or(NO_PARENT, |link| link.version)
     }
 
     /// Whether the listed pointer names this chain, and all its links are there.
     pub fn is_current(&self, listed: &OwnerObjects) -> bool {
-        listed.pointer.is_some_and(|pointer: Pointer| pointer.version == self.version())
-            && self.0.iter().all(|link: &Link| listed.links.contains_key(&link.version))
+        listed.pointer.is_some_and(|pointer| pointer.version == self.version())
+            && self.0.iter().all(|link| listed.links.contains_key(&link.version))
     }
 
     pub fn width(&self) -> u32 {
@@ -95,25 +95,25 @@ impl Chain {
 
     /// The whole filter that it starts with, then the changes.
     pub fn parts(&self) -> Vec<&Filter> {
-        self.0.iter().map(|link: &Link| &link.bits).collect()
+        self.0.iter().map(|link| &link.bits).collect()
     }
 
     pub fn covers(&self) -> impl Iterator<Item = &Cover> {
-        self.0.iter().flat_map(|link: &Link| &link.covers)
+        self.0.iter().flat_map(|link| &link.covers)
     }
 
     pub fn contains(&self, hash: u64) -> bool {
-        self.0.iter().filter(|link: &&Link| link.bits.contains(hash)).count() % 2 == 1
+        self.0.iter().filter(|link| link.bits.contains(hash)).count() % 2 == 1
     }
 }
 
 impl Catalog {
     /// The chain that the listed pointer names.
     pub(super) fn read_chain(&self, owner: Owner, listed: &OwnerObjects, source: Source) -> Loaded<Chain> {
-        let mut next = listed.pointer.map(|pointer: Pointer| pointer.version);
+        let mut next = listed.pointer.map(|pointer| pointer.version);
         let mut links = Vec::new();
         let mut room = MAX_CHAIN_BYTES;
-        while let Some((&version, &(parent, size))) = next.and_then(|next: Version| listed.links.get_key_value(&next)) {
+        while let Some((&version, &(parent, size))) = next.and_then(|next| listed.links.get_key_value(&next)) {
             let name = owner.link_name(version, parent);
             if size > room || links.len() == MAX_LINKS {
                 return Ok(Err(Flaw::Damaged(name)));
@@ -122,7 +122,7 @@ impl Catalog {
             let fits = |link: &Link| {
                 link.parent == parent && links.iter().all(|later: &Link| later.bits.width() == link.bits.width())
             };
-            match self.fetch(&name, size as usize, source, |bytes: &[u8]| Link::decode(bytes, version).filter(fits))? {
+            match self.fetch(&name, size as usize, source, |bytes| Link::decode(bytes, version).filter(fits))? {
                 Ok(link) => links.insert(0, link),
                 Err(flaw) => return Ok(Err(flaw)),
             }
@@ -154,7 +154,7 @@ impl Catalog {
             }
             keep.push(name);
         }
-        let serial = listed.pointer.map_or(0, |pointer: Pointer| pointer.serial.saturating_add(1));
+        let serial = listed.pointer.map_or(0, |pointer| pointer.serial.saturating_add(1));
         let pointer = owner.pointer_name(Pointer { serial, version: chain.version(), time, group });
         self.volume.put(&pointer, &[])?;
         sent += pointer.len();
@@ -164,7 +164,7 @@ impl Catalog {
     }
 
     pub(super) fn delete_parts(&self, listed: &OwnerObjects, keep: &[String]) -> Result<(), CatalogError> {
-        for name in listed.parts.iter().filter(|name: &&String| !keep.contains(name)) {
+        for name in listed.parts.iter().filter(|name| !keep.contains(name)) {
             self.volume.delete(name)?;
         }
         Ok(())

@@ -30,7 +30,7 @@ impl Descriptor {
 
     /// Either copy will do, wherever the object now ends.
     fn decode(bytes: &[u8]) -> Option<Self> {
-        [bytes, &bytes[bytes.len() / 2..]].into_iter().find_map(|copy: &[u8]| {
+        [bytes, &bytes[bytes.len() / 2..]].into_iter().find_map(|copy| {
             let (member, rest): (Self, &[u8]) = postcard::take_from_bytes(copy).ok()?;
             rest.starts_with(&xxh3_64(&copy[..copy.len() - rest.len()]).to_le_bytes()).then_some(member)
         })
@@ -39,8 +39,8 @@ impl Descriptor {
 
 impl Catalog {
     pub(super) fn read_descriptor(&self, id: [u8; 16]) -> Loaded<Descriptor> {
-        self.fetch(&Owner::Store(id).descriptor_name(), MAX_DESCRIPTOR_BYTES, Source::Catalog, |bytes: &[u8]| {
-            Descriptor::decode(bytes).filter(|member: &Descriptor| member.id == id)
+        self.fetch(&Owner::Store(id).descriptor_name(), MAX_DESCRIPTOR_BYTES, Source::Catalog, |bytes| {
+            Descriptor::decode(bytes).filter(|member| member.id == id)
         })
     }
 

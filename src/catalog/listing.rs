@@ -61,7 +61,7 @@ impl Owner {
 
     pub fn pointer_name(self, pointer: Pointer) -> String {
         let Pointer { serial, version, time, group } = pointer;
-        let group = group.map_or(0, |group: GroupId| group.0);
+        let group = group.map_or(0, |group| group.0);
         format!("{}.head.{serial}.{version:016x}.{}.{group:032x}", self.stem(), time.as_second())
     }
 }
@@ -116,7 +116,7 @@ impl Listing {
                     serial: serial.parse().ok()?,
                     version: narrow(version)?,
                     time: Timestamp::from_second(time.parse().ok()?).ok()?,
-                    group: Some(GroupId(wide(group)?)).filter(|group: &GroupId| group.0 != 0),
+                    group: Some(GroupId(wide(group)?)).filter(|group| group.0 != 0),
                 };
                 let listed = self.0.entry(owner).or_default();
                 listed.pointer = listed.pointer.max(Some(pointer));
@@ -134,7 +134,7 @@ impl Listing {
 
     /// Every store of which any object is left, with its pointer.
     pub fn stores(&self) -> impl Iterator<Item = ([u8; 16], Option<Pointer>)> {
-        self.0.iter().filter_map(|(owner, listed): (&Owner, &OwnerObjects)| match owner {
+        self.0.iter().filter_map(|(owner, listed)| match owner {
             Owner::Store(id) => Some((*id, listed.pointer)),
             Owner::Group(_) => None,
         })

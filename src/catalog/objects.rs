@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::listing::{FAMILY, Listing, ROOT};
 use crate::error::Error;
-use crate::volume::{Address, Connector, Object, Volume, VolumeError};
+use crate::volume::{Address, Connector, Volume, VolumeError};
 
 /// The most distinct names in a store, or in a group that has an aggregate.
 pub const MAX_NAMES: usize = 1 << 26;
@@ -65,7 +65,7 @@ pub struct Catalog {
 impl Catalog {
     /// The catalog at `address`, which is not touched yet. Catalogs may share a cache folder.
     pub fn open(address: &Address, cache: Option<&Path>) -> Self {
-        let cache = cache.and_then(|shared: &Path| {
+        let cache = cache.and_then(|shared| {
             let own = shared.join(format!("{:016x}", xxh3_64(address.to_string().as_bytes())));
             let cache = Address::Folder(own).connect();
             (fs::create_dir_all(shared).is_ok() && cache.prepare().is_ok()).then_some(cache)
@@ -86,11 +86,11 @@ impl Catalog {
     /// What is in the catalog now. Whatever has left it leaves the cache too.
     pub(super) fn list(&self) -> Result<Listing, CatalogError> {
         let objects = self.volume.list(FAMILY)?;
-        if let Some(other) = objects.iter().find(|object: &&Object| !object.name.starts_with(ROOT)) {
+        if let Some(other) = objects.iter().find(|object| !object.name.starts_with(ROOT)) {
             return Err(CatalogError::UnknownFormat(other.name.clone()));
         }
         if let Some(cache) = &self.cache {
-            let current: HashSet<&str> = objects.iter().map(|object: &Object| object.name.as_str()).collect();
+            let current: HashSet<&str> = objects.iter().map(|object| object.name.as_str()).collect();
             for cached in cache.list(ROOT).unwrap_or_default() {
                 if !current.contains(cached.name.as_str()) {
                     drop(cache.delete(&cached.name));
@@ -109,7 +109,7 @@ impl Catalog {
         decode: impl Fn(&[u8]) -> Option<T>,
     ) -> Loaded<T> {
         let cache = self.cache.as_ref().filter(|_| source == Source::CacheFirst);
-        if let Some(value) = cache.and_then(|cache: &Arc<dyn Volume>| decode(&cache.get(name, limit).ok()?)) {
+        if let Some(value) = cache.and_then(|cache| decode(&cache.get(name, limit).ok()?)) {
             return Ok(Ok(value));
         }
         let bytes = match self.volume.get(name, limit) {

@@ -47,8 +47,7 @@ impl Catalog {
             bytes_sent += self.write_chain(owner, listed, &chain, group, now)?;
         }
 
-        let left =
-            listed.pointer.and_then(|pointer: Pointer| pointer.group).filter(|old: &GroupId| Some(*old) != group);
+        let left = listed.pointer.and_then(|pointer| pointer.group).filter(|old| Some(*old) != group);
         let mut warnings = Vec::new();
         for group in group.into_iter().chain(left) {
             match self.refresh_group(group, now) {
@@ -68,7 +67,7 @@ impl Catalog {
         let listed = listing.objects_of(owner);
         self.delete_parts(listed, &[])?;
         self.volume.delete(&owner.descriptor_name())?;
-        if let Some(group) = listed.pointer.and_then(|pointer: Pointer| pointer.group) {
+        if let Some(group) = listed.pointer.and_then(|pointer| pointer.group) {
             self.refresh_group(group, now)?;
         }
         Ok(())
@@ -78,13 +77,13 @@ impl Catalog {
 /// The chain for `filter`, and whether that is another than `stored`. It starts afresh when all
 /// the changes together would be larger than the whole filter.
 fn advance(stored: Option<Chain>, filter: Filter) -> (Chain, bool) {
-    if let Some(mut chain) = stored.filter(|chain: &Chain| chain.width() == filter.width()) {
+    if let Some(mut chain) = stored.filter(|chain| chain.width() == filter.width()) {
         let parts = chain.parts();
         let change = Filter::xor(filter.width(), &[&parts[..], &[&filter]].concat());
         if change.count() == 0 {
             return (chain, false);
         }
-        let earlier: usize = parts[1..].iter().map(|part: &&Filter| part.encoded_len()).sum();
+        let earlier: usize = parts[1..].iter().map(|part| part.encoded_len()).sum();
         if earlier + change.encoded_len() < filter.encoded_len() {
             chain.push(change, Vec::new());
             return (chain, true);
@@ -127,7 +126,7 @@ impl Names {
 impl<T: AsRef<[u8]>> FromIterator<T> for Names {
     fn from_iter<I: IntoIterator<Item = T>>(all: I) -> Self {
         let mut names = Self::default();
-        all.into_iter().for_each(|name: T| names.add(name.as_ref()));
+        all.into_iter().for_each(|name| names.add(name.as_ref()));
         names
     }
 }

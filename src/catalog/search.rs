@@ -83,7 +83,7 @@ impl Search<'_> {
             };
             self.add_candidate(id, pointer, flaw)?;
         }
-        self.found.candidates.sort_by(|a: &Candidate, b: &Candidate| a.label.cmp(&b.label));
+        self.found.candidates.sort_by(|a, b| a.label.cmp(&b.label));
         Ok(())
     }
 
@@ -144,7 +144,7 @@ impl Search<'_> {
                  `mendfs publish` on it renews the filter"
             ));
         }
-        let published = pointer.map(|pointer: Pointer| pointer.time);
+        let published = pointer.map(|pointer| pointer.time);
         self.found.candidates.push(Candidate { id, label, location, published, damaged: flaw.is_some() });
         Ok(())
     }

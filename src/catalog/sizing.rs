@@ -18,7 +18,7 @@ pub const GROUP: Precision = Precision(9);
 impl Precision {
     pub fn width(self, names: usize, present: Option<u32>) -> u32 {
         let fresh = Filter::width_for(names.max(MIN_NAMES), self.0);
-        present.filter(|width: &u32| (fresh - 1..=fresh + 2).contains(width)).unwrap_or(fresh)
+        present.filter(|width| (fresh - 1..=fresh + 2).contains(width)).unwrap_or(fresh)
     }
 
     /// The most bits that a filter of this precision has set, at this width.

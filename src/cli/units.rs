@@ -10,7 +10,8 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     let lower = text.trim().to_ascii_lowercase();
     let (number, unit) = lower.split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
     let is_unit = |name: &&str| {
-        let (name, letter) = (name.to_ascii_lowercase(), name[..1].to_ascii_lowercase());
+        let name = name.to_ascii_lowercase();
+        let letter = name[..1].to_owned();
         [name, format!("{}b", letter.trim_end_matches('b')), letter].contains(&unit.trim_start().to_owned())
     };
     let power = if unit.is_empty() { Some(0) } else { SIZE_UNITS.iter().position(is_unit) };

@@ -147,7 +147,9 @@ impl Encoder {
                         absorb_earlier(&mut matches, &mut found, target, bases[base]);
                     }
                     matches.push(found);
-                    (done, resume, at) = (at + ahead, source + ahead, at + ahead);
+                    at += ahead;
+                    done = at;
+                    resume = source + ahead;
                     continue;
                 }
             }
@@ -192,7 +194,8 @@ fn write_delta(target: &[u8], bases: &[&[u8]], used: &[usize], matches: &[Match]
         let written = postcard::to_slice(&instruction, &mut buffer).expect("three varints fit in 15 bytes");
         delta.instructions.extend_from_slice(written);
         delta.literals.extend_from_slice(&target[done..found.target]);
-        (done, resume) = (found.target + found.len, source + found.len);
+        done = found.target + found.len;
+        resume = source + found.len;
     }
     delta.literals.extend_from_slice(&target[done..]);
     delta
@@ -216,7 +219,8 @@ pub fn decode(mut instructions: &[u8], mut literals: &[u8], bases: &[&[u8]], len
         let source = (resume + inserted).checked_add_signed(jump as isize).ok_or(Malformed)?;
         chunk.extend_from_slice(literals.split_off(..inserted).ok_or(Malformed)?);
         chunk.extend_from_slice(locate(bases, source, copied).ok_or(Malformed)?);
-        (instructions, resume) = (rest, source + copied);
+        instructions = rest;
+        resume = source + copied;
     }
     if chunk.len() + literals.len() != len {
         return Err(Malformed);

@@ -89,8 +89,15 @@ impl Default for Connector {
 
 impl From<Caller> for Connector {
     fn from(caller: Caller) -> Self {
-        let (places, bound, borrowed) = Default::default();
-        Self { caller, places, owner: None, bound, borrowed, substitute: None, timing: Timing::default() }
+        Self {
+            caller,
+            places: Places::default(),
+            owner: None,
+            bound: Vec::new(),
+            borrowed: Vec::new(),
+            substitute: None,
+            timing: Timing::default(),
+        }
     }
 }
 

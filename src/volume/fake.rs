@@ -41,7 +41,7 @@ impl Crash {
 
     fn strikes(&self) -> bool {
         let mut left = self.0.lock();
-        left.checked_sub(1).map(|fewer: usize| *left = fewer).is_none()
+        left.checked_sub(1).map(|fewer| *left = fewer).is_none()
     }
 }
 
@@ -124,7 +124,7 @@ impl FakeVolume {
             "crashed"
         } else if state.faults.away {
             "away"
-        } else if state.faults.fail_one_in.is_some_and(|times: usize| state.rng.one_in(times)) {
+        } else if state.faults.fail_one_in.is_some_and(|times| state.rng.one_in(times)) {
             if state.rng.one_in(2) {
                 drop(act(&mut state));
             }
@@ -140,7 +140,7 @@ impl FakeVolume {
 impl Volume for FakeVolume {
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
         check_name(name)?;
-        self.call(|state: &mut State| {
+        self.call(|state| {
             if state.faults.full {
                 return Err(VolumeError::Io { path: name.into(), cause: std::io::ErrorKind::StorageFull.into() });
             }
@@ -152,7 +152,7 @@ impl Volume for FakeVolume {
 
     fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, VolumeError> {
         check_name(name)?;
-        self.call(|state: &mut State| {
+        self.call(|state| {
             let whole = state.objects.get(name).ok_or_else(|| VolumeError::NotFound(name.to_owned()))?;
             let rest = whole.get(offset as usize..).unwrap_or_default();
             let bytes = rest[..len.min(rest.len())].to_vec();
@@ -162,7 +162,7 @@ impl Volume for FakeVolume {
     }
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>, VolumeError> {
-        self.call(|state: &mut State| {
+        self.call(|state| {
             Ok(state
                 .objects
                 .iter()
@@ -174,7 +174,7 @@ impl Volume for FakeVolume {
 
     fn delete(&self, name: &str) -> Result<(), VolumeError> {
         check_name(name)?;
-        self.call(|state: &mut State| {
+        self.call(|state| {
             state.objects.remove(name);
             Ok(())
         })

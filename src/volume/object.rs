@@ -78,6 +78,6 @@ pub trait Volume: Send + Sync {
 pub(super) fn check_name(name: &str) -> Result<(), VolumeError> {
     let fits = name.len() <= MAX_NAME_BYTES
         && !name.contains(char::is_control)
-        && name.split('/').all(|part: &str| !matches!(part, "" | "." | ".."));
+        && name.split('/').all(|part| !matches!(part, "" | "." | ".."));
     if fits { Ok(()) } else { Err(VolumeError::BadName(name.to_owned())) }
 }

@@ -64,7 +64,7 @@ impl Token {
             Self::Plain(plain) => *plain == unit,
             Self::OneOf { negated, choices } => {
                 *negated
-                    != choices.iter().any(|choice: &Choice| match *choice {
+                    != choices.iter().any(|choice| match *choice {
                         Choice::Range(first, last) => (first..=last).contains(&unit),
                         Choice::Class(holds) => matches!(unit, Unit::Char(c) if holds(c)),
                     })
@@ -82,12 +82,12 @@ pub struct Glob {
 
 impl Glob {
     pub fn new(typed: &[u8], ignore_case: bool) -> Result<Self, PatternError> {
-        let units: Vec<Unit> = Unit::all(typed).into_iter().map(|unit: Unit| unit.folded(ignore_case)).collect();
+        let units: Vec<Unit> = Unit::all(typed).into_iter().map(|unit| unit.folded(ignore_case)).collect();
         let mut rest: &[Unit] = &units;
         let mut pieces = Vec::new();
         let mut tokens = Vec::new();
         while let Some((plain, after_plain)) = take_plain(rest) {
-            let (token, after): (Token, &[Unit]) = match rest[0] {
+            let (token, after) = match rest[0] {
                 Unit::Char('*') => {
                     pieces.push(std::mem::take(&mut tokens));
                     rest = after_plain;
@@ -105,15 +105,15 @@ impl Glob {
     }
 
     pub fn has_wildcards(&self) -> bool {
-        self.pieces.len() > 1 || self.pieces[0].iter().any(|token: &Token| !matches!(token, Token::Plain(_)))
+        self.pieces.len() > 1 || self.pieces[0].iter().any(|token| !matches!(token, Token::Plain(_)))
     }
 
     pub fn matches(&self, name: &[u8]) -> bool {
         if name.is_ascii() {
-            self.run(name.len(), |at: usize| Unit::Char(char::from(name[at])))
+            self.run(name.len(), |at| Unit::Char(char::from(name[at])))
         } else {
             let units = Unit::all(name);
-            self.run(units.len(), |at: usize| units[at])
+            self.run(units.len(), |at| units[at])
         }
     }
 
@@ -121,10 +121,7 @@ impl Glob {
     /// first place where it fits: a later one could gain nothing.
     fn run(&self, len: usize, unit: impl Fn(usize) -> Unit) -> bool {
         let fits = |piece: &[Token], start: usize| {
-            piece
-                .iter()
-                .zip(start..)
-                .all(|(token, at): (&Token, usize)| token.accepts(unit(at).folded(self.ignore_case)))
+            piece.iter().zip(start..).all(|(token, at)| token.accepts(unit(at).folded(self.ignore_case)))
         };
         let [first, between @ .., last] = &self.pieces[..] else {
             return self.pieces[0].len() == len && fits(&self.pieces[0], 0);
@@ -135,8 +132,8 @@ impl Glob {
         let end = len - last.len();
         between
             .iter()
-            .try_fold(first.len(), |from: usize, piece: &Vec<Token>| {
-                let start = (from..(end + 1).saturating_sub(piece.len())).find(|start: &usize| fits(piece, *start))?;
+            .try_fold(first.len(), |from, piece| {
+                let start = (from..(end + 1).saturating_sub(piece.len())).find(|start| fits(piece, *start))?;
                 Some(start + piece.len())
             })
             .is_some()
@@ -197,7 +194,7 @@ fn take_class_name(units: &[Unit]) -> Option<(String, &[Unit])> {
     let rest = units.strip_prefix(&[Unit::Char('['), Unit::Char(':')])?;
     let name: String = rest
         .iter()
-        .map_while(|unit: &Unit| match *unit {
+        .map_while(|unit| match *unit {
             Unit::Char(c) if c.is_ascii_lowercase() => Some(c),
             _ => None,
         })

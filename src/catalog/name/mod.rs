@@ -66,7 +66,7 @@ impl Pattern {
             (true, false) => name == self.text,
             (false, _) => fold(name, self.ignore_case) == self.text,
         };
-        same || self.glob.as_ref().is_some_and(|glob: &Glob| glob.matches(&fold(name, false)))
+        same || self.glob.as_ref().is_some_and(|glob| glob.matches(&fold(name, false)))
     }
 
     /// What to look for in filters. A glob has no one hash.

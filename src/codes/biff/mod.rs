@@ -49,9 +49,9 @@ impl Shape {
     /// The cell of each subtable that a pair goes into. Subtables are contiguous, so that a run
     /// of damage in the table takes few of any pair's cells.
     fn cells_of(self, key: Key) -> impl Iterator<Item = usize> {
-        (0..self.subtables).map(move |subtable: usize| {
+        (0..self.subtables).map(move |subtable| {
             let draw = mix(key.0.wrapping_add(GOLDEN_RATIO.wrapping_mul(subtable as u64 + 1)));
-            let cell: u64 = ((draw >> 32) * self.subtable_cells as u64) >> 32;
+            let cell = ((draw >> 32) * self.subtable_cells as u64) >> 32;
             subtable * self.subtable_cells + cell as usize
         })
     }
@@ -187,8 +187,7 @@ impl Table {
         let tag = u64::from_le_bytes(*tag);
         let position = (tag & POSITION_MASK) as usize;
         let key = Key::new(position, symbol);
-        (key.tag(position) == tag && self.shape.cells_of(key).any(|own: usize| own == cell))
-            .then_some((position, symbol))
+        (key.tag(position) == tag && self.shape.cells_of(key).any(|own| own == cell)).then_some((position, symbol))
     }
 }
 

@@ -51,7 +51,7 @@ impl Experiment {
 
     pub(super) fn errors(rng: &mut Rng) -> Errors {
         let positions = rng.distinct(ERRORS, SYMBOLS);
-        positions.into_iter().map(|position: usize| (position, rng.next().to_le_bytes())).collect()
+        positions.into_iter().map(|position| (position, rng.next().to_le_bytes())).collect()
     }
 
     /// The sender's table after the receiver has XORed in all that it got. The symbols that

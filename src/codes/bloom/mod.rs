@@ -34,21 +34,19 @@ impl Filter {
 
     /// The filter of hashes that are in ascending order.
     pub fn of_sorted(width: u32, hashes: &[u64]) -> Self {
-        Self::build(width, || hashes.iter().map(|hash: &u64| hash >> (64 - width)))
+        Self::build(width, || hashes.iter().map(|hash| hash >> (64 - width)))
     }
 
     /// The OR of filters of any widths. A narrower one brings its rate of false positives along.
     pub fn union(width: u32, filters: &[Self]) -> Self {
-        Self::build(width, || filters.iter().map(|filter: &Self| filter.scaled(width)).kmerge())
+        Self::build(width, || filters.iter().map(|filter| filter.scaled(width)).kmerge())
     }
 
     /// The XOR of filters that all have this width: what changed between two, or a filter with
     /// its changes applied.
     pub fn xor(width: u32, filters: &[&Self]) -> Self {
         Self::build(width, || {
-            Self::merged(filters)
-                .dedup_with_count()
-                .filter_map(|(times, bit): (usize, u64)| (times % 2 == 1).then_some(bit))
+            Self::merged(filters).dedup_with_count().filter_map(|(times, bit)| (times % 2 == 1).then_some(bit))
         })
     }
 
@@ -56,8 +54,8 @@ impl Filter {
     pub fn without(&self, others: &[&Self]) -> Self {
         Self::build(self.width, || {
             let mut taken = Self::merged(others).peekable();
-            self.bits().filter(move |bit: &u64| {
-                while taken.next_if(|other: &u64| other < bit).is_some() {}
+            self.bits().filter(move |bit| {
+                while taken.next_if(|other| other < bit).is_some() {}
                 taken.peek() != Some(bit)
             })
         })
@@ -77,8 +75,8 @@ impl Filter {
         let bucket = (bit >> self.offset_bits()) as usize;
         let start = self.bucket_start(bucket);
         (start..self.buckets.len() * 64)
-            .take_while(|at: &usize| self.buckets[at / 64] >> (at % 64) & 1 == 1)
-            .any(|at: usize| self.bit(at - bucket, bucket) == bit)
+            .take_while(|at| self.buckets[at / 64] >> (at % 64) & 1 == 1)
+            .any(|at| self.bit(at - bucket, bucket) == bit)
     }
 
     pub fn encoded_len(&self) -> usize {
@@ -88,7 +86,7 @@ impl Filter {
     pub fn write(&self, out: &mut Vec<u8>) {
         out.push(self.width as u8);
         out.extend((self.count as u32).to_le_bytes());
-        out.extend(self.buckets.iter().chain(&self.offsets).flat_map(|word: &u64| word.to_le_bytes()));
+        out.extend(self.buckets.iter().chain(&self.offsets).flat_map(|word| word.to_le_bytes()));
     }
 
     /// Checks what it takes to use a filter safely. Finding damage takes a checksum.
@@ -105,8 +103,8 @@ impl Filter {
         }
         let (buckets, offsets) = rest.as_chunks().0.split_at(bucket_words);
         let [buckets, offsets]: [Vec<u64>; 2] =
-            [buckets, offsets].map(|words: &[[u8; 8]]| words.iter().copied().map(u64::from_le_bytes).collect());
-        let ones: usize = buckets.iter().map(|word: &u64| word.count_ones() as usize).sum();
+            [buckets, offsets].map(|words| words.iter().copied().map(u64::from_le_bytes).collect());
+        let ones: usize = buckets.iter().map(|word| word.count_ones() as usize).sum();
         (ones == count).then_some(Self { width, count, buckets, offsets })
     }
 
@@ -115,7 +113,7 @@ impl Filter {
         // Drops repeats, and whatever a forged filter has out of order.
         let rising = || {
             let mut least = 0;
-            bits().filter(move |&bit: &u64| {
+            bits().filter(move |&bit| {
                 let rises = bit >= least;
                 least = least.max(bit + 1);
                 rises
@@ -146,7 +144,7 @@ impl Filter {
     fn bit(&self, index: usize, bucket: usize) -> u64 {
         let low = self.offset_bits();
         let word = |at: usize| u128::from(self.offsets.get(at).copied().unwrap_or(0));
-        let pair: u128 = word(index * low / 64) | word(index * low / 64 + 1) << 64;
+        let pair = word(index * low / 64) | word(index * low / 64 + 1) << 64;
         (bucket as u64) << low | (pair >> (index * low % 64)) as u64 & ((1 << low) - 1)
     }
 
@@ -189,11 +187,11 @@ impl Filter {
     fn scaled(&self, width: u32) -> impl Iterator<Item = u64> {
         let down = self.width.saturating_sub(width);
         let up = width.saturating_sub(self.width);
-        self.bits().flat_map(move |bit: u64| (bit >> down) << up..((bit >> down) + 1) << up)
+        self.bits().flat_map(move |bit| (bit >> down) << up..((bit >> down) + 1) << up)
     }
 
     fn merged(filters: &[&Self]) -> impl Iterator<Item = u64> {
-        filters.iter().map(|filter: &&Self| filter.bits()).kmerge()
+        filters.iter().map(|filter| filter.bits()).kmerge()
     }
 }
 

@@ -39,7 +39,7 @@ impl Recipe {
         let first = lost * one;
         let second = first + one * one - i128::from(self.spread) * (lost * one).isqrt();
         let shift: usize = self.shift.into();
-        (shift + 2..=self.max_degree.into()).scan(0, move |total: &mut i128, degree: usize| {
+        (shift + 2..=self.max_degree.into()).scan(0, move |total, degree| {
             let step = (degree - shift) as i128;
             *total += first / (step - 1) - second / step;
             Some((degree, *total))
@@ -63,7 +63,7 @@ impl Recipe {
     pub fn scaled_to(self, parity: usize) -> Option<Self> {
         let total = self.running_totals().last()?.1.try_into().ok().filter(|&total| total > 0)?;
         let scale: u32 = (parity as u128 * u128::from(ONE).pow(3)).div_ceil(total).try_into().ok()?;
-        Some(Self { scale, ..self }).filter(|scaled: &Self| scaled.degrees().is_some_and(|all| all.len() == parity))
+        Some(Self { scale, ..self }).filter(|scaled| scaled.degrees().is_some_and(|all| all.len() == parity))
     }
 }
 
@@ -136,7 +136,7 @@ impl Graph {
     /// A floor under the chance of failure: that of losing some data element with all its parity.
     #[cfg(feature = "lab")]
     pub fn error_floor(&self, loss: f64) -> f64 {
-        self.users.iter().map(|users: &Vec<u16>| loss.powi(1 + users.len() as i32)).sum()
+        self.users.iter().map(|users| loss.powi(1 + users.len() as i32)).sum()
     }
 
     /// The order in which to solve the data elements that are lost, if all can be.
@@ -145,7 +145,7 @@ impl Graph {
         // For each parity element: how many of its sources are unknown, and the XOR of their numbers.
         let mut unknown: Vec<(u16, u16)> = vec![(0, 0); self.sources.len()];
         let mut lost = 0;
-        for element in (0..data).filter(|&element: &usize| is_lost(element)) {
+        for element in (0..data).filter(|&element| is_lost(element)) {
             lost += 1;
             for &parity in &self.users[element] {
                 let (count, numbers) = &mut unknown[usize::from(parity)];
@@ -203,7 +203,7 @@ impl Graph {
 fn xor<const SIZE: usize>(mut sum: [u8; SIZE], row: &[[u8; SIZE]], sources: &[u16]) -> [u8; SIZE] {
     for &source in sources {
         let element = &row[usize::from(source)];
-        sum = std::array::from_fn(|at: usize| sum[at] ^ element[at]);
+        sum = std::array::from_fn(|at| sum[at] ^ element[at]);
     }
     sum
 }

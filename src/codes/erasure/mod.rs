@@ -164,7 +164,7 @@ impl Codec {
                 cached(schedules, lost, || code.schedule(lost)).map(|steps| code.run(row, &steps))
             }
             Kind::Lincoln(graph, schedules) => {
-                cached(schedules, lost, || graph.peel(|element: usize| lost[element / ELEMENTS_PER_BLOCK]))
+                cached(schedules, lost, || graph.peel(|element| lost[element / ELEMENTS_PER_BLOCK]))
                     .map(|steps| graph.run(row, &steps))
             }
         }

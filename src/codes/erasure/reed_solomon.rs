@@ -24,7 +24,7 @@ impl Step {
     /// `weights` is what the code made of blocks of which number `j` had a 1 in lane `j`.
     fn new(target: usize, weights: &[u8]) -> Self {
         let terms: Vec<(usize, GfElement)> = (0..LANES)
-            .map(|block: usize| (block, u16::from_le_bytes([weights[block], weights[LANES + block]])))
+            .map(|block| (block, u16::from_le_bytes([weights[block], weights[LANES + block]])))
             .filter(|&(_, weight)| weight != 0)
             .map(|(block, weight)| (block, tables::get_exp_log().log[usize::from(weight)]))
             .collect();
@@ -53,15 +53,13 @@ impl ReedSolomon {
     }
 
     pub(super) fn schedule(&self, lost: &[bool]) -> Option<Vec<Step>> {
-        let (data, parity): (Vec<usize>, Vec<usize>) = (0..lost.len())
-            .filter(|&block: &usize| !lost[block])
-            .take(self.data)
-            .partition(|&block: &usize| block < self.data);
+        let (data, parity): (Vec<usize>, Vec<usize>) =
+            (0..lost.len()).filter(|&block| !lost[block]).take(self.data).partition(|&block| block < self.data);
         let restored = reed_solomon_simd::decode(
             self.data,
             self.parity.len(),
-            data.into_iter().map(|block: usize| (block, unit(block))),
-            parity.into_iter().map(|block: usize| (block - self.data, unit(block))),
+            data.into_iter().map(|block| (block, unit(block))),
+            parity.into_iter().map(|block| (block - self.data, unit(block))),
         )
         .ok()?;
         Some(restored.iter().map(|(&target, weights)| Step::new(target, weights)).collect())

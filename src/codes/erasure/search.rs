@@ -23,7 +23,7 @@ pub fn candidates(data: u16, parity: usize, loss: u32) -> impl Iterator<Item = R
             }
         }
     }
-    recipes.into_iter().filter_map(move |recipe: Recipe| recipe.scaled_to(parity))
+    recipes.into_iter().filter_map(move |recipe| recipe.scaled_to(parity))
 }
 
 /// The recipe with the least parity found whose graph decodes after every loss of `tolerate`
@@ -36,8 +36,8 @@ pub(super) fn for_volumes(volumes: usize, tolerate: usize, data_blocks: usize, b
     let loss = (tolerate * ONE as usize / volumes) as u32;
     let ideal = (data_blocks * tolerate).div_ceil(volumes - tolerate);
     let survives = |recipe: &Recipe| -> bool {
-        Graph::new(recipe).is_some_and(|graph: Graph| {
-            losses.iter().all(|gone: &u64| graph.peel(|element| gone >> (element / block % volumes) & 1 == 1).is_some())
+        Graph::new(recipe).is_some_and(|graph| {
+            losses.iter().all(|gone| graph.peel(|element| gone >> (element / block % volumes) & 1 == 1).is_some())
         })
     };
     let mut parity_blocks = ideal;
@@ -60,7 +60,7 @@ pub fn losses(volumes: usize, count: usize) -> Option<Vec<u64>> {
             .into_iter()
             .flat_map(|mask: u64| {
                 let above = (u64::BITS - mask.leading_zeros()) as usize;
-                (above..volumes - still_to_add).map(move |volume: usize| mask | 1 << volume)
+                (above..volumes - still_to_add).map(move |volume| mask | 1 << volume)
             })
             .collect();
         if masks.len() > MAX_LOSSES {

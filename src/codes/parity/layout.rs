@@ -45,7 +45,7 @@ impl Layout {
         let room = budget.saturating_sub(3 * HEADER_LEN + 2 * sums_len).max(SMALLEST_TABLE.table_len());
         let shape = [Shape::within(room, 128, 4), Shape::within(room, 64, 4)]
             .into_iter()
-            .find(|shape: &Shape| shape.cells() >= MIN_CELLS)
+            .find(|shape| shape.cells() >= MIN_CELLS)
             .unwrap_or(Shape::within(room, SMALLEST_TABLE.symbol_len, SMALLEST_TABLE.subtables));
         Self { method: Method::Biff(shape), sums_len, body_len: shape.table_len() }
     }
@@ -68,7 +68,7 @@ impl Layout {
         let [_, middle, last] = self.header_offsets();
         let mut body = padded(parity, HEADER_LEN + self.sums_len, self.body_len / 2);
         body.extend(padded(parity, middle + HEADER_LEN, self.body_len.div_ceil(2)));
-        let sums = [HEADER_LEN, last - self.sums_len].map(|offset: usize| padded(parity, offset, self.sums_len));
+        let sums = [HEADER_LEN, last - self.sums_len].map(|offset| padded(parity, offset, self.sums_len));
         (sums, body)
     }
 }

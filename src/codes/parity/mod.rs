@@ -71,7 +71,7 @@ impl Header {
 
     /// Whether `data` starts with the protected bytes.
     fn vouches_for(self, data: &[u8]) -> bool {
-        data.get(..self.data_len).is_some_and(|data: &[u8]| xxh3_128(data) == self.hash)
+        data.get(..self.data_len).is_some_and(|data| xxh3_128(data) == self.hash)
     }
 }
 
@@ -114,15 +114,13 @@ pub fn encoded_len(data_len: usize, percent: u8) -> usize {
 pub fn header(parity: &[u8]) -> Option<Header> {
     // Where the other copies are depends on what they say, and the file may have been cut.
     let last = parity.len().min(MAX_ENCODED_LEN).checked_sub(HEADER_LEN)?;
-    [0, last].into_iter().chain(1..last).find_map(|offset: usize| Header::parse(&parity[offset..], offset)).or_else(
-        || {
-            let majority = |at: usize| -> u8 {
-                let [first, middle, end] = [0, last / 2, last].map(|offset: usize| parity[offset + at]);
-                (first & middle) | (first & end) | (middle & end)
-            };
-            Header::parse(&std::array::from_fn::<u8, HEADER_LEN, _>(majority), 0)
-        },
-    )
+    [0, last].into_iter().chain(1..last).find_map(|offset| Header::parse(&parity[offset..], offset)).or_else(|| {
+        let majority = |at: usize| -> u8 {
+            let [first, middle, end] = [0, last / 2, last].map(|offset| parity[offset + at]);
+            (first & middle) | (first & end) | (middle & end)
+        };
+        Header::parse(&std::array::from_fn::<u8, HEADER_LEN, _>(majority), 0)
+    })
 }
 
 /// Checks the first `data_len` bytes of `data`, and repairs them if need be.

@@ -23,7 +23,7 @@ pub struct BlockSums(pub [Vec<u8>; 2]);
 impl BlockSums {
     fn accept(&self, index: usize, block: &[u8]) -> bool {
         let sum = block_sum(block);
-        self.0.iter().any(|sums: &Vec<u8>| sums.as_chunks().0.get(index) == Some(&sum))
+        self.0.iter().any(|sums| sums.as_chunks().0.get(index) == Some(&sum))
     }
 }
 
@@ -33,13 +33,11 @@ pub fn from_copy(data: &mut [u8], copy: &[u8], sums: &BlockSums) {
         if sums.accept(index, block) {
             continue;
         }
-        let disputed: Vec<(usize, u8)> = (0..block.len())
-            .map(|at: usize| (at, block[at] ^ spare[at]))
-            .filter(|&(_, difference): &(usize, u8)| difference != 0)
-            .collect();
+        let disputed: Vec<(usize, u8)> =
+            (0..block.len()).map(|at| (at, block[at] ^ spare[at])).filter(|&(_, difference)| difference != 0).collect();
         // In Gray code order each step swaps one byte, and every mixture comes up once.
         let mixed = disputed.len() <= MAX_DISPUTED_BYTES
-            && (1..1_usize << disputed.len()).any(|step: usize| {
+            && (1..1_usize << disputed.len()).any(|step| {
                 let (at, difference) = disputed[step.trailing_zeros() as usize];
                 block[at] ^= difference;
                 sums.accept(index, block)
@@ -71,7 +69,7 @@ pub fn from_table(data: &mut Vec<u8>, shape: Shape, table: Vec<u8>, sums: &Block
         let mut corrected = 0;
         for erase in [Erase::All, Erase::Blank, Erase::None] {
             weigh(&data[..header.data_len], &mut trust, shape, sums, erase);
-            let erased = trust.iter().filter(|known: &&Trust| **known == Trust::Erased).count();
+            let erased = trust.iter().filter(|known| **known == Trust::Erased).count();
             if erased > shape.cells() || trust == last_tried {
                 continue;
             }
@@ -92,15 +90,16 @@ pub fn from_table(data: &mut Vec<u8>, shape: Shape, table: Vec<u8>, sums: &Block
 fn weigh(data: &[u8], trust: &mut [Trust], shape: Shape, sums: &BlockSums, erase: Erase) {
     let per_block = BLOCK_LEN / shape.symbol_len;
     for (index, (block, trust)) in data.chunks(BLOCK_LEN).zip(trust.chunks_mut(per_block)).enumerate() {
-        if trust.iter().all(|known: &Trust| *known == Trust::Sound) {
+        if trust.iter().all(|known| *known == Trust::Sound) {
             continue;
         }
         let sound = sums.accept(index, block);
         // Symbols that were put right already do not count against a block being blank.
         let blank = || -> bool {
-            block.chunks(shape.symbol_len).zip(&*trust).all(|(symbol, known): (&[u8], &Trust)| {
-                *known == Trust::Sound || symbol.iter().all(|byte: &u8| *byte == 0)
-            })
+            block
+                .chunks(shape.symbol_len)
+                .zip(&*trust)
+                .all(|(symbol, known)| *known == Trust::Sound || symbol.iter().all(|byte| *byte == 0))
         };
         let verdict = match erase {
             _ if sound => Trust::Sound,
@@ -108,7 +107,7 @@ fn weigh(data: &[u8], trust: &mut [Trust], shape: Shape, sums: &BlockSums, erase
             Erase::Blank if blank() => Trust::Erased,
             Erase::Blank | Erase::None => Trust::Doubtful,
         };
-        for known in trust.iter_mut().filter(|known: &&mut Trust| **known != Trust::Sound) {
+        for known in trust.iter_mut().filter(|known| **known != Trust::Sound) {
             *known = verdict;
         }
     }

@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::Decoder;
 use crate::catalog::name::Pattern;
-use crate::catalog::{Candidate, Catalog, Descriptor};
+use crate::catalog::{Catalog, Descriptor};
 use crate::testing::seeded::Rng;
 use crate::volume::fake::FakeVolume;
 
@@ -13,7 +13,7 @@ const GROUP: &str = "group";
 
 /// A pattern and a name, with a NUL between: a filter never misses what the pattern matches.
 fn catalog_pattern(input: &[u8]) {
-    let mut parts = input.splitn(2, |byte: &u8| *byte == 0);
+    let mut parts = input.splitn(2, |byte| *byte == 0);
     let typed = parts.next().unwrap_or_default();
     let name = parts.next().unwrap_or_default();
     for ignore_case in [false, true] {
@@ -42,7 +42,7 @@ fn catalog_objects(input: &[u8]) {
     fake.with_objects(|objects| match kind % 3 {
         0 => {
             let index = usize::from(which) % objects.len();
-            objects.values_mut().skip(index).take(1).for_each(|object: &mut Vec<u8>| *object = bytes.to_vec());
+            objects.values_mut().skip(index).take(1).for_each(|object| *object = bytes.to_vec());
         }
         1 => drop(objects.insert(format!("mendfs-names-1/stores/{}", String::from_utf8_lossy(bytes)), Vec::new())),
         _ => {
@@ -72,7 +72,7 @@ fn publish(catalog: &Catalog, store: u8, name: &[u8]) {
 
 fn assert_found(catalog: &Catalog, store: u8, pattern: &Pattern) {
     let candidates = catalog.search(pattern).expect("the volume works").candidates;
-    assert!(candidates.iter().any(|candidate: &Candidate| candidate.id == [store; 16]));
+    assert!(candidates.iter().any(|candidate| candidate.id == [store; 16]));
 }
 
 pub fn decoders() -> Vec<Decoder> {

@@ -30,7 +30,7 @@ fn parity_damage(input: &[u8]) {
     let mut files = [data.clone(), parity::encode(&data, percent)];
     for &[kind, low, high, amount] in blows.as_chunks().0 {
         let file = &mut files[usize::from(kind & 1)];
-        let start: usize = (file.len() * usize::from(u16::from_le_bytes([low, high]))) >> 16;
+        let start = (file.len() * usize::from(u16::from_le_bytes([low, high]))) >> 16;
         let end = file.len().min(start + usize::from(amount) * 32);
         match kind >> 1 & 7 {
             0 => file.truncate(start),
@@ -38,7 +38,7 @@ fn parity_damage(input: &[u8]) {
             2 => file[start..end].fill(0),
             3 => file[start..end].fill(kind),
             4 => file.copy_within(..end - start, start),
-            _ => file.iter_mut().skip(start).take(1).for_each(|byte: &mut u8| *byte ^= amount),
+            _ => file.iter_mut().skip(start).take(1).for_each(|byte| *byte ^= amount),
         }
     }
     let sound = files[0].starts_with(&data);
@@ -60,9 +60,9 @@ fn bloom_filter(input: &[u8]) {
     assert_eq!(written, input);
     let width = filter.width();
     let keys: [u64; 3] = [0, 1 << 63, u64::MAX];
-    std::hint::black_box((keys.map(|key: u64| filter.contains(key)), Filter::xor(width, &[&filter])));
+    std::hint::black_box((keys.map(|key| filter.contains(key)), Filter::xor(width, &[&filter])));
     let union = Filter::union(width, &[filter, Filter::of_sorted(width, &keys)]);
-    assert!(keys.iter().all(|key: &u64| union.contains(*key)));
+    assert!(keys.iter().all(|key| union.contains(*key)));
 }
 
 /// Any instructions give the length that was asked for, or are refused.
@@ -77,7 +77,7 @@ fn delta_bytes(input: &[u8]) {
 /// What the encoder makes of any bytes decodes to them.
 fn delta_round_trip(input: &[u8]) {
     let base = input.repeat(4);
-    let target: Vec<u8> = base.iter().copied().filter(|byte: &u8| *byte != input[0]).collect();
+    let target: Vec<u8> = base.iter().copied().filter(|byte| *byte != input[0]).collect();
     if let Some(encoded) = Encoder::default().encode(&target, &[&base], 1, target.len()) {
         let decoded = delta::decode(&encoded.delta.instructions, &encoded.delta.literals, &[&base], target.len());
         assert_eq!(decoded.ok(), Some(target));

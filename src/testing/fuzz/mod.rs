@@ -33,12 +33,12 @@ static CHOSEN: std::sync::LazyLock<Vec<Decoder>> =
 #[cfg(not(test))]
 libfuzzer_sys::fuzz_target!(
     init: {
-        let corpus: String = std::env::var("FUZZ_CORPUS").expect("FUZZ_CORPUS names the folder of inputs");
+        let corpus = std::env::var("FUZZ_CORPUS").expect("FUZZ_CORPUS names the folder of inputs");
         for (at, (_, sample)) in CHOSEN.iter().enumerate() {
             std::fs::write(format!("{corpus}/{at}"), [&[at as u8], &sample[..]].concat()).expect("it is writable");
         }
     },
-    |input: &[u8]| {
+    |input| {
         if let Some((&which, input)) = input.split_first() {
             CHOSEN[usize::from(which) % CHOSEN.len()].0(input);
         }

@@ -188,7 +188,7 @@ pub fn decoders() -> Vec<Decoder> {
     };
     let chunk = Stored { entry: entry.clone(), delta: Delta::whole(b"text") };
     let record = record::encode(&batches[0], Role::Plain, summary.store, summary.position, summary.position.segment, 0);
-    let list = [1, 2, 4, 16, 32].into_iter().flat_map(|tag: u8| [tag, 0, 6, 0, 0, 0, 0, 0]);
+    let list = [1, 2, 4, 16, 32].into_iter().flat_map(|tag| [tag, 0, 6, 0, 0, 0, 0, 0]);
     let mut all: Vec<Decoder> = vec![
         (pack_frame, sample(&(vec![entry], "", "text"))),
         (index_rows, Rng::new(0).bytes(6)),

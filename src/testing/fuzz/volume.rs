@@ -47,12 +47,12 @@ fn volume_object_name(input: &[u8]) {
 /// Any recipe is refused or gives a code, and what that code restores is right.
 fn volume_layout(input: &[u8]) {
     if let Ok((recipe, rest)) = postcard::take_from_bytes::<Recipe>(input)
-        && let Some(graph) = Graph::new(&recipe).filter(|graph: &Graph| graph.elements() > 0)
+        && let Some(graph) = Graph::new(&recipe).filter(|graph| graph.elements() > 0)
     {
         let mut whole = Rng::new(0).bytes(graph.elements());
         graph.encode(&mut whole);
-        if let Some(steps) = graph.peel(|element: usize| bit(rest, element)) {
-            let mut row: Vec<u8> = (0..whole.len()).map(|at: usize| whole[at] ^ u8::from(bit(rest, at))).collect();
+        if let Some(steps) = graph.peel(|element| bit(rest, element)) {
+            let mut row: Vec<u8> = (0..whole.len()).map(|at| whole[at] ^ u8::from(bit(rest, at))).collect();
             graph.run(&mut row, &steps);
             assert_eq!(row[..recipe.data.into()], whole[..recipe.data.into()]);
         }
@@ -62,9 +62,8 @@ fn volume_layout(input: &[u8]) {
     {
         let mut whole = Rng::new(0).bytes(codec.row_blocks * MIN_BLOCK_BYTES);
         codec.encode(&mut whole);
-        let lost: Vec<bool> = (0..codec.row_blocks).map(|block: usize| bit(rest, block)).collect();
-        let mut row: Vec<u8> =
-            (0..whole.len()).map(|at: usize| whole[at] ^ u8::from(lost[at / MIN_BLOCK_BYTES])).collect();
+        let lost: Vec<bool> = (0..codec.row_blocks).map(|block| bit(rest, block)).collect();
+        let mut row: Vec<u8> = (0..whole.len()).map(|at| whole[at] ^ u8::from(lost[at / MIN_BLOCK_BYTES])).collect();
         let data = codec.data_blocks * MIN_BLOCK_BYTES;
         assert!(!codec.restore(&mut row, &lost) || row[..data] == whole[..data]);
     }
@@ -118,8 +117,8 @@ fn volume_fragments(input: &[u8]) {
                 0 => drop(entry.remove()),
                 1 => fragment.truncate(at),
                 2 => fragment.insert(at, value),
-                3 => fragment[at..].iter_mut().take(value.into()).for_each(|byte: &mut u8| *byte = 0),
-                _ => fragment[at..].iter_mut().take(1).for_each(|byte: &mut u8| *byte ^= value),
+                3 => fragment[at..].iter_mut().take(value.into()).for_each(|byte| *byte = 0),
+                _ => fragment[at..].iter_mut().take(1).for_each(|byte| *byte ^= value),
             }
         });
     }
@@ -127,7 +126,7 @@ fn volume_fragments(input: &[u8]) {
     assert!(stripe.read_at(FILE, third as u64, third).ok().is_none_or(|read| read == bytes[third..2 * third]));
     if let Ok(fetched) = stripe.get(FILE) {
         let is_doubted = |at: usize| fetched.doubtful.iter().any(|range| range.contains(&at));
-        assert!((0..bytes.len()).all(|at: usize| fetched.bytes[at] == bytes[at] || is_doubted(at)));
+        assert!((0..bytes.len()).all(|at| fetched.bytes[at] == bytes[at] || is_doubted(at)));
     }
     let spare: Connected = (Address::Folder("/spare".into()), FakeVolume::new(0));
     assert!(stripe.replace(&stripe.addresses()[0], spare, &mut |_| { ControlFlow::Continue(()) }).is_ok());
@@ -137,7 +136,7 @@ fn volume_fragments(input: &[u8]) {
 }
 
 fn bit(bits: &[u8], index: usize) -> bool {
-    bits.get(index / 8).is_some_and(|byte: &u8| byte >> (index % 8) & 1 == 1)
+    bits.get(index / 8).is_some_and(|byte| byte >> (index % 8) & 1 == 1)
 }
 
 fn place(fakes: &[Arc<FakeVolume>]) -> Vec<Connected> {

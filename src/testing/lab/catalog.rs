@@ -12,7 +12,7 @@ use jiff::Timestamp;
 
 use super::parity::median;
 use crate::catalog::name::Pattern;
-use crate::catalog::{Candidate, Catalog, Descriptor, Found, Published};
+use crate::catalog::{Catalog, Descriptor, Found, Published};
 use crate::codes::bloom::Filter;
 use crate::testing::seeded::Rng;
 use crate::volume::Address;
@@ -47,10 +47,10 @@ fn publish(catalog: &Catalog, store: usize, group: Option<usize>, files: Range<u
     let member = Descriptor {
         id: (store as u128).to_be_bytes(),
         label: store.to_string(),
-        group: group.map(|group: usize| group.to_string()),
+        group: group.map(|group| group.to_string()),
         location: format!("/mnt/shelf/{store}").into_bytes(),
     };
-    Ok(catalog.publish(&member, Timestamp::now(), files.map(|file: usize| name(store, file)).collect())?)
+    Ok(catalog.publish(&member, Timestamp::now(), files.map(|file| name(store, file)).collect())?)
 }
 
 fn false_positives() {
@@ -75,13 +75,13 @@ fn searches(stores: usize, groups: Option<usize>) -> Outcome<()> {
     let fake = FakeVolume::new(0);
     let publisher = Catalog::new(fake.clone(), None);
     for store in 0..stores {
-        publish(&publisher, store, groups.map(|groups: usize| store % groups), 0..STORE_NAMES)?;
+        publish(&publisher, store, groups.map(|groups| store % groups), 0..STORE_NAMES)?;
     }
     let mut rng = Rng::new(1);
     let wanted: Vec<(usize, Pattern)> = (0..SEARCHES)
         .map(|_| {
             let store = rng.below(stores);
-            Pattern::new(name(store, rng.below(STORE_NAMES)).as_bytes(), false).map(|pattern: Pattern| (store, pattern))
+            Pattern::new(name(store, rng.below(STORE_NAMES)).as_bytes(), false).map(|pattern| (store, pattern))
         })
         .try_collect()?;
     let search_all = |catalog: &Catalog| -> Outcome<(Vec<Found>, usize, usize)> {
@@ -89,7 +89,7 @@ fn searches(stores: usize, groups: Option<usize>) -> Outcome<()> {
         let mut all = Vec::new();
         for (store, pattern) in &wanted {
             let found = catalog.search(pattern)?;
-            assert!(found.candidates.iter().any(|found: &Candidate| found.label == store.to_string()));
+            assert!(found.candidates.iter().any(|found| found.label == store.to_string()));
             all.push(found);
         }
         let after = fake.counts();
@@ -101,12 +101,12 @@ fn searches(stores: usize, groups: Option<usize>) -> Outcome<()> {
     let warm_bytes = search_all(&cached)?.2;
 
     let mean = |of: fn(&Found) -> usize| found.iter().map(of).sum::<usize>() as f64 / SEARCHES as f64;
-    let most = found.iter().map(|found: &Found| found.filters_read).max().unwrap_or(0);
+    let most = found.iter().map(|found| found.filters_read).max().unwrap_or(0);
     println!(
         "| {stores} | {} | {:.2} | {:.1} (at most {most}) | {cold_reads} | {cold_bytes} | {warm_bytes} | {:.1?} |",
-        groups.map_or("a filter per store".to_owned(), |groups: usize| format!("{groups} groups")),
-        mean(|found: &Found| found.candidates.len()),
-        mean(|found: &Found| found.filters_read),
+        groups.map_or("a filter per store".to_owned(), |groups| format!("{groups} groups")),
+        mean(|found| found.candidates.len()),
+        mean(|found| found.filters_read),
         warm_time(&fake, &wanted[0].1)?,
     );
     Ok(())
@@ -115,7 +115,7 @@ fn searches(stores: usize, groups: Option<usize>) -> Outcome<()> {
 /// The time of a repeated search, with the catalog and the cache in folders.
 fn warm_time(fake: &FakeVolume, pattern: &Pattern) -> Outcome<Duration> {
     let scratch = tempfile::tempdir()?;
-    let [root, cache] = ["catalog", "cache"].map(|name: &str| scratch.path().join(name));
+    let [root, cache] = ["catalog", "cache"].map(|name| scratch.path().join(name));
     for (name, bytes) in fake.with_objects(|objects| objects.clone()) {
         let path = root.join(name);
         fs::create_dir_all(path.parent().unwrap_or(Path::new("")))?;
@@ -124,7 +124,7 @@ fn warm_time(fake: &FakeVolume, pattern: &Pattern) -> Outcome<Duration> {
     let address = Address::Folder(root);
     let search = || Catalog::open(&address, Some(&cache)).search(pattern);
     let first = search()?;
-    Ok(median(|| assert!(search().is_ok_and(|found: Found| found == first))))
+    Ok(median(|| assert!(search().is_ok_and(|found| found == first))))
 }
 
 /// Renames 100 files in a store of a million, again and again.
@@ -137,14 +137,14 @@ fn changes() -> Outcome<()> {
     let start = Instant::now();
     let before = fake.counts();
     let sent: Vec<u64> = (1..=100)
-        .map(|round: usize| publish(&catalog, 0, Some(0), round * 100..MILLION + round * 100))
-        .map_ok(|published: Published| published.bytes_sent)
+        .map(|round| publish(&catalog, 0, Some(0), round * 100..MILLION + round * 100))
+        .map_ok(|published| published.bytes_sent)
         .try_collect()?;
     println!(
         "100 names changed, 100 times: first {} bytes, mean {}, over 10 KB {:?}; each reads {} bytes and takes {:.0?}",
         sent[0],
         sent.iter().sum::<u64>() / 100,
-        sent.iter().filter(|bytes: &&u64| **bytes > 10_000).collect_vec(),
+        sent.iter().filter(|bytes| **bytes > 10_000).collect_vec(),
         (fake.counts().bytes_read - before.bytes_read) / 100,
         start.elapsed() / 100,
     );
@@ -152,11 +152,11 @@ fn changes() -> Outcome<()> {
 }
 
 fn matching() -> Outcome<()> {
-    let names: Vec<String> = (0..MILLION).map(|file: usize| name(0, file)).collect();
+    let names: Vec<String> = (0..MILLION).map(|file| name(0, file)).collect();
     for (typed, ignore_case) in [("Report-0-77.pdf", false), ("*-77*.PDF", true)] {
         let pattern = Pattern::new(typed.as_bytes(), ignore_case)?;
         let time = median(|| {
-            black_box(names.iter().filter(|name: &&String| pattern.matches(name.as_bytes())).count());
+            black_box(names.iter().filter(|name| pattern.matches(name.as_bytes())).count());
         });
         println!("matching {typed} against a million names: {time:.0?}");
     }

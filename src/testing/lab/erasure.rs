@@ -63,8 +63,8 @@ fn failures(graph: &Graph, loss: u32, trials: usize, seed: u64) -> usize {
     let count = (graph.elements() * loss as usize).div_ceil(ONE as usize);
     let mut fails = || -> bool {
         let mut lost = vec![false; graph.elements()];
-        rng.distinct(count, graph.elements()).into_iter().for_each(|element: usize| lost[element] = true);
-        graph.peel(|element: usize| lost[element]).is_none()
+        rng.distinct(count, graph.elements()).into_iter().for_each(|element| lost[element] = true);
+        graph.peel(|element| lost[element]).is_none()
     };
     (0..trials).filter(|_| fails()).count()
 }
@@ -76,7 +76,7 @@ fn best_recipe(parity: usize, loss: u32) -> Result<Recipe, &'static str> {
     let floor = |graph: &Graph| graph.error_floor(f64::from(loss) / f64::from(ONE));
     let best_seed = |recipe: Recipe| -> Option<(Recipe, Graph)> {
         (0..SEEDS)
-            .filter_map(|seed: u32| Some((Recipe { seed, ..recipe }, Graph::new(&Recipe { seed, ..recipe })?)))
+            .filter_map(|seed| Some((Recipe { seed, ..recipe }, Graph::new(&Recipe { seed, ..recipe })?)))
             .min_by(|(_, one), (_, other)| floor(one).total_cmp(&floor(other)))
             .filter(|(_, graph)| floor(graph) < TARGET_FAILURE_RATE)
     };
@@ -109,7 +109,7 @@ fn time_codec(volumes: usize, tolerate: usize, code: Code) -> Result<(), Box<dyn
     let data = codec.data_blocks * MAX_BLOCK_BYTES;
     let rows = PACK_BYTES / data;
     let mut row = Rng::new(3).bytes(codec.row_blocks * MAX_BLOCK_BYTES);
-    let lost: Vec<bool> = (0..codec.row_blocks).map(|block: usize| block % volumes < tolerate).collect();
+    let lost: Vec<bool> = (0..codec.row_blocks).map(|block| block % volumes < tolerate).collect();
     println!(
         "{code:<13} {volumes:>2} {tolerate:>2}  {:>7.1}%  {:>9}  {:>7}  {:>11.0}  {:>11.0}",
         codec.overhead() * 100.0,
@@ -123,8 +123,8 @@ fn time_codec(volumes: usize, tolerate: usize, code: Code) -> Result<(), Box<dyn
 
 fn time_stripe(dir: &Path, code: Code) -> Result<(), Box<dyn Error>> {
     let volumes: Vec<Connected> = (0..6)
-        .map(|number: usize| Address::Folder(dir.join(number.to_string())))
-        .map(|address: Address| (address.clone(), address.connect()))
+        .map(|number| Address::Folder(dir.join(number.to_string())))
+        .map(|address| (address.clone(), address.connect()))
         .collect();
     let (stripe, _) = Stripe::create(volumes.clone(), [0; 16], 2, code, Timing::default())?;
     let pack = Rng::new(4).bytes(PACK_BYTES);

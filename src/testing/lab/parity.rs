@@ -22,7 +22,7 @@ pub fn paper() {
         (5, 30_000, 600, 10_000, 0),
     ] {
         let experiment = Experiment::new(subtables, cells);
-        let failed = (0..trials).filter(|&seed: &u64| experiment.trial(seed, damaged) > 0).count();
+        let failed = (0..trials).filter(|&seed| experiment.trial(seed, damaged) > 0).count();
         println!("| {subtables} | {cells} | {damaged} | {trials} | {failed} | {theirs} |");
     }
 }
@@ -51,20 +51,20 @@ pub fn damage(args: &DamageArgs) {
     for (count, damage) in repaired.iter().zip(PROMISED) {
         println!("{damage:?}: {count} of {} repaired", args.seeds);
     }
-    assert!(repaired.iter().all(|count: &u64| *count == args.seeds), "a promise is broken");
+    assert!(repaired.iter().all(|count| *count == args.seeds), "a promise is broken");
 
     println!("\n| percent | parity, bytes | bit flips | 4 KiB sectors | one run, KiB |");
     let data = Rng::new(0).bytes(FULL_PACK_LEN);
     for percent in [1, 2, 5, 10, 25, 50] {
         let parity = parity::encode(&data, percent);
         let limit = |bound: usize, damage: fn(usize) -> Damage| {
-            largest(bound, |amount: usize| {
-                (0..args.limit_seeds).all(|seed: u64| damage(amount).is_repaired(&data, &parity, &mut Rng::new(seed)))
+            largest(bound, |amount| {
+                (0..args.limit_seeds).all(|seed| damage(amount).is_repaired(&data, &parity, &mut Rng::new(seed)))
             })
         };
         let flips = limit(parity.len() / 32, Damage::Flips);
         let sectors = limit(parity.len() / (4 * KIB), Damage::Sectors);
-        let run = limit(parity.len() / KIB, |kib: usize| Damage::OverwrittenRun(kib * KIB));
+        let run = limit(parity.len() / KIB, |kib| Damage::OverwrittenRun(kib * KIB));
         println!("| {percent} | {} | {flips} | {sectors} | {run} |", parity.len());
     }
 }

@@ -94,8 +94,8 @@ impl Trial {
 
     /// Now and then fills the disk, or makes some of the next `within` changes fail.
     fn maybe_sabotage(&mut self, within: usize) {
-        let start: usize = self.rng.below(within);
-        let len: usize = [1, 1, 2, 3, 12][self.rng.below(5)];
+        let start = self.rng.below(within);
+        let len = [1, 1, 2, 3, 12][self.rng.below(5)];
         let errno = if self.rng.one_in(3) { libc::ENOSPC } else { libc::EIO };
         let mut calls = 0;
         let kind = self.rng.below(10);

@@ -133,7 +133,9 @@ impl SimDisk {
     /// Ends sabotage, and gives back the space that other programs took.
     pub fn relent(&self) {
         let mut state = self.0.lock();
-        (state.saboteur, state.foreign, state.stays_full) = (None, 0, false);
+        state.saboteur = None;
+        state.foreign = 0;
+        state.stays_full = false;
     }
 
     /// How many calls have failed through sabotage or for want of space.
@@ -203,7 +205,8 @@ impl SimDisk {
             return Err(io::Error::other("the machine is down"));
         }
         if call != Call::Look {
-            (state.changes, state.fuse) = (state.changes + 1, state.fuse.map(|left| left - 1));
+            state.changes += 1;
+            state.fuse = state.fuse.map(|left| left - 1);
         }
         let errno = state.saboteur.as_mut().and_then(|saboteur| saboteur(call, name));
         let verdict = errno.map_or(Ok(()), |errno| state.fail(errno));

@@ -42,7 +42,8 @@ impl Trial {
     /// Deletes every snapshot and file, and requires their space back.
     fn empty_out(&mut self) {
         self.tell("everything is deleted".to_owned());
-        (self.is_disturbed, self.old_failures) = (false, u64::MAX);
+        self.is_disturbed = false;
+        self.old_failures = u64::MAX;
         let store = self.store();
         self.must(store.fs.delete_snapshots(&Vec::from_iter(self.model.snapshots.keys().cloned())));
         self.model.snapshots.clear();

@@ -70,7 +70,8 @@ impl Trial {
     /// The invariant of every episode.
     fn require_restored(&mut self) {
         self.tell("all is back".to_owned());
-        (self.is_disturbed, self.old_failures) = (false, self.disk.failures());
+        self.is_disturbed = false;
+        self.old_failures = self.disk.failures();
         let was_open = self.store.is_some();
         self.try_open();
         let store = self.store();
@@ -103,7 +104,8 @@ impl Trial {
         self.try_open();
         self.work(10);
         self.save("commit", |store| store.fs.commit());
-        (self.is_disturbed, clone.is_disturbed) = (true, true);
+        self.is_disturbed = true;
+        clone.is_disturbed = true;
         clone.forget_nameless();
         self.tell(format!("a clone opens; it was made while the store was open: {is_live_copy}"));
         if !clone.try_open() {

@@ -191,7 +191,9 @@ impl Trial {
     }
 
     fn link(&mut self) {
-        let (Some(ino), path) = (self.pick_thing(|kind| kind != Kind::Folder), self.pick_path(0)) else { return };
+        let thing = self.pick_thing(|kind| kind != Kind::Folder);
+        let path = self.pick_path(0);
+        let Some(ino) = thing else { return };
         let (folder, name) = self.locate(&path);
         self.change(
             format!("link {ino:?} {path}"),
@@ -259,7 +261,9 @@ impl Trial {
     }
 
     fn allocate(&mut self) {
-        let (Some((ino, offset)), len) = (self.pick_place(), self.pick_len()) else { return };
+        let place = self.pick_place();
+        let len = self.pick_len();
+        let Some((ino, offset)) = place else { return };
         let how = Allocation { zeroes: !self.rng.one_in(4), extends: self.rng.one_in(3) };
         self.edit(
             format!("allocate {ino:?} at {offset}, {len} bytes, {how:?}"),
@@ -302,7 +306,9 @@ impl Trial {
     }
 
     fn read(&mut self) {
-        let (Some((node, bytes, offset)), len) = (self.pick_source(), self.pick_len()) else { return };
+        let source = self.pick_source();
+        let len = self.pick_len();
+        let Some((node, bytes, offset)) = source else { return };
         self.tell(format!("read {node:?} at {offset}, {len} bytes"));
         let read = self.excuse(self.store().fs.read(node, offset as u64, len).map(|all| all.concat()));
         if read.is_some_and(|read| read != part(&bytes, offset, len)) {
@@ -374,7 +380,9 @@ impl Trial {
             |fs| fs.set_attr(Node::live(ino), change, KEEP).map(drop),
             |next| {
                 let facts = &mut next.thing(ino).facts;
-                (facts.permissions, facts.uid, facts.atime) = (permissions, uid, atime);
+                facts.permissions = permissions;
+                facts.uid = uid;
+                facts.atime = atime;
             },
         );
     }

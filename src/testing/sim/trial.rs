@@ -133,7 +133,8 @@ impl Trial {
 
     /// Lets go of the store, without closing it.
     pub fn abandon(&mut self) {
-        (self.store, self.open_files) = (None, BTreeSet::new());
+        self.store = None;
+        self.open_files = BTreeSet::new();
     }
 
     pub fn tell(&mut self, event: String) {

@@ -17,7 +17,8 @@ pub fn parse(file: &[u8]) -> HashMap<String, Section> {
         if let Some(inside) = line.strip_prefix('[') {
             let name = spelling(inside.split(']').next().unwrap_or(inside));
             sections.entry(name.clone()).or_default();
-            (header, block) = (Some(name), None);
+            header = Some(name);
+            block = None;
         } else if let Some(section) = header.as_ref().and_then(|name| sections.get_mut(name))
             && let Some((key, value)) = line.split_once(['=', ':'])
         {
@@ -70,7 +71,7 @@ fn without_comment(line: &str) -> &str {
 
 fn unquoted(text: &str) -> &str {
     let text = text.trim();
-    ['"', '\''].into_iter().find_map(|quote: char| text.strip_prefix(quote)?.strip_suffix(quote)).unwrap_or(text)
+    ['"', '\''].into_iter().find_map(|quote| text.strip_prefix(quote)?.strip_suffix(quote)).unwrap_or(text)
 }
 
 #[cfg(test)]

@@ -97,7 +97,7 @@ impl S3 {
         }
         let session = Settings::find(&self.variables, &self.memory)
             .and_then(|settings| Session::new(settings, &self.variables, &self.bucket, self.stall))
-            .map_err(|reason: String| self.refused(reason))?;
+            .map_err(|reason| self.refused(reason))?;
         Ok(Arc::clone(slot.insert(Arc::new(session))))
     }
 

@@ -222,7 +222,7 @@ fn read_roots(variables: &Variables, path: &Path) -> Result<RootCerts, String> {
         .map_err(|cause| format!("cannot read AWS_CA_BUNDLE, {}: {cause}", path.display()))?;
     let roots: Vec<Certificate<'static>> = ureq::tls::parse_pem(&pem)
         .map_while(Result::ok)
-        .filter_map(|item: PemItem<'static>| match item {
+        .filter_map(|item| match item {
             PemItem::Certificate(root) => Some(root),
             _ => None,
         })

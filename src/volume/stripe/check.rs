@@ -70,9 +70,8 @@ impl Stripe {
         let label = |position: usize| super::label::Label { position, ..self.members.label }.to_file();
         let mut checked = Checked::default();
         for name in COPIES {
-            let stored = self
-                .members
-                .run(&self.members.online(0), 1, 0, move |member: &OnlineMember| member.read(name, 0, FILE_BYTES + 1));
+            let stored =
+                self.members.run(&self.members.online(0), 1, 0, move |member| member.read(name, 0, FILE_BYTES + 1));
             self.compare(name, stored, (0..self.layout().volumes).map(label).collect(), repair, &mut checked);
         }
         checked

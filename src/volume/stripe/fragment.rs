@@ -98,7 +98,7 @@ impl<'a> Cut<'a> {
     pub fn positions_holding(&self, range: &Range<usize>) -> u64 {
         (range.start / self.block..range.end.div_ceil(self.block))
             .take(self.codec.data_blocks)
-            .fold(0, |mask: u64, block: usize| mask | 1 << (block % self.codec.data_blocks % self.volumes()))
+            .fold(0, |mask, block| mask | 1 << (block % self.codec.data_blocks % self.volumes()))
     }
 
     fn seed(&self, row: usize, block: usize) -> u64 {
@@ -245,7 +245,7 @@ impl<'a> Row<'a> {
 
 fn mend_one_bit(block: &mut [u8], seed: u64, sum: u64) -> bool {
     (xxh3_64_with_seed(block, seed) ^ sum).count_ones() == 1
-        || (0..block.len() * 8).any(|bit: usize| {
+        || (0..block.len() * 8).any(|bit| {
             block[bit / 8] ^= 1 << (bit % 8);
             let found = xxh3_64_with_seed(block, seed) == sum;
             block[bit / 8] ^= u8::from(!found) << (bit % 8);

@@ -27,7 +27,7 @@ impl Label {
     pub fn read(volume: &dyn Volume) -> Result<Option<Self>, VolumeError> {
         let mut failure = None;
         for name in COPIES {
-            match volume.read_at(name, 0, FILE_BYTES).map(|file: Vec<u8>| Self::from_file(&file)) {
+            match volume.read_at(name, 0, FILE_BYTES).map(|file| Self::from_file(&file)) {
                 Ok(Some(found)) => return found.map(Some).map_err(VolumeError::UnknownFormat),
                 Ok(None) | Err(VolumeError::NotFound(_)) => {}
                 Err(error @ (VolumeError::Io { .. } | VolumeError::Denied(_))) => failure = Some(error),
@@ -38,7 +38,7 @@ impl Label {
     }
 
     pub(super) fn write(&self, volume: &dyn Volume) -> Result<(), VolumeError> {
-        COPIES.iter().try_for_each(|name: &&str| volume.put(name, &self.to_file()))
+        COPIES.iter().try_for_each(|name| volume.put(name, &self.to_file()))
     }
 
     pub(super) fn is_sibling_of(&self, other: &Self) -> bool {

@@ -140,7 +140,7 @@ pub fn last_use(volume: Connected, label: Label) -> Result<impl Ord, VolumeError
 }
 
 fn highest(claims: &[Claim]) -> Option<&Claim> {
-    claims.iter().max_by_key(|claim: &&Claim| claim.rank())
+    claims.iter().max_by_key(|claim| claim.rank())
 }
 
 impl Stripe {
@@ -169,18 +169,18 @@ impl Stripe {
         let is_full = || self.space().is_some_and(|space| space.free < FULL_BELOW_BYTES);
         let carried_on = last.filter(|last| claimant.succeeds(last) && last.is_won() && is_full());
         let description = &claimant.description;
-        let mut mine: Claim = Claim {
-            generation: last.map_or(0, |last: &Claim| last.generation),
+        let mut mine = Claim {
+            generation: last.map_or(0, |last| last.generation),
             holder: carried_on.map_or(claimant.holder, |last| last.holder),
-            serial: last.map_or(0, |last: &Claim| last.serial),
+            serial: last.map_or(0, |last| last.serial),
             phase: Phase::Claimed,
             expires: 0,
             description: description[..description.floor_char_boundary(MAX_DESCRIPTION_BYTES)].to_owned(),
         };
-        let is_contested = before.iter().any(|other: &Claim| other.deposes(&mine));
+        let is_contested = before.iter().any(|other| other.deposes(&mine));
         if is_contested
             || mine.generation < claimant.floor
-            || !last.is_some_and(|last: &Claim| last.holder == mine.holder && last.is_won())
+            || !last.is_some_and(|last| last.holder == mine.holder && last.is_won())
         {
             mine.generation = mine.generation.checked_add(1).ok_or(VolumeError::NoGenerationLeft)?.max(claimant.floor);
             self.extend(&mut mine, Phase::Claimed);
@@ -191,7 +191,7 @@ impl Stripe {
         }
         self.extend(&mut mine, Phase::Held);
         let others = self.exchange(Some(&mine), true, need).map_err(explain)?;
-        if let Some(rival) = others.iter().find(|other: &&Claim| other.deposes(&mine)) {
+        if let Some(rival) = others.iter().find(|other| other.deposes(&mine)) {
             return Err(self.held_by(rival));
         }
         self.discard_below(&mine, &others);
@@ -265,7 +265,7 @@ impl Stripe {
             self.extend(&mut mine, phase);
         }
         let others = self.exchange(Some(&mine), is_due, self.layout().needed())?;
-        if let Some(taker) = highest(&others).filter(|other: &&Claim| other.deposes(&mine)) {
+        if let Some(taker) = highest(&others).filter(|other| other.deposes(&mine)) {
             *tenure = Tenure::Lost(taker.who());
             return Err(VolumeError::LeaseLost(taker.who()));
         }
@@ -291,7 +291,7 @@ impl Stripe {
         let name = mine.map(Claim::name);
         let file = mine.filter(|_| write).map(Claim::to_file);
         let is_won = mine.is_some_and(Claim::is_won);
-        let answers = self.members.quorum(need, 0, move |member: &OnlineMember| {
+        let answers = self.members.quorum(need, 0, move |member| {
             if let (Some(name), Some(file)) = (&name, &file) {
                 match member.confirmed()?.put(name, file) {
                     // The earlier record still fences, and only its holder can free the space.

@@ -111,7 +111,7 @@ impl Member {
     }
 
     pub(super) fn position(&self) -> Option<usize> {
-        self.health.lock().label.map(|label: Label| label.position)
+        self.health.lock().label.map(|label| label.position)
     }
 
     pub(super) fn online(self: &Arc<Self>) -> Option<OnlineMember> {
@@ -121,7 +121,7 @@ impl Member {
     }
 
     pub(super) fn status(&self) -> VolumeStatus {
-        let (state, reason): (Option<State>, Option<String>) = self.health.lock().trouble.clone().unzip();
+        let (state, reason) = self.health.lock().trouble.clone().unzip();
         VolumeStatus {
             address: Some(self.address.clone()),
             position: self.position(),

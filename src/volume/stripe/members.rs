@@ -27,7 +27,7 @@ impl Members {
     /// Puts a member online or marks it, by what was found in place of its label.
     pub(super) fn admit(&self, member: &Arc<Member>, found: Result<Label, VolumeError>) {
         let members = self.list.write();
-        let verdict = found.and_then(|label: Label| {
+        let verdict = found.and_then(|label| {
             let fits = match member.position() {
                 Some(position) => position == label.position,
                 None => members.iter().all(|other| other.position() != Some(label.position)),
@@ -71,7 +71,7 @@ impl Members {
         if short > 0 {
             self.probe(&absent, short);
         } else {
-            absent.retain(|member: &Arc<Member>| member.take_probe(&self.timing));
+            absent.retain(|member| member.take_probe(&self.timing));
             let this = Arc::clone(self);
             if !absent.is_empty()
                 && let Err(cause) = std::thread::Builder::new().spawn(move || this.probe(&absent, 0))
@@ -117,7 +117,7 @@ impl Members {
         let job = Arc::new(job);
         let run = |online: &[OnlineMember], need: usize| -> Vec<(OnlineMember, T)> {
             let job = Arc::clone(&job);
-            self.run(online, need, bytes, move |member: &OnlineMember| job(member))
+            self.run(online, need, bytes, move |member| job(member))
         };
         let online = self.online(need);
         if online.len() < need {
@@ -137,7 +137,7 @@ impl Members {
     /// The positions that no member is known to hold.
     pub(super) fn vacancies(&self) -> Vec<usize> {
         let held: Vec<usize> = self.all().iter().filter_map(|member| member.position()).collect();
-        (0..self.label.layout.volumes).filter(|position: &usize| !held.contains(position)).collect()
+        (0..self.label.layout.volumes).filter(|position| !held.contains(position)).collect()
     }
 
     pub(super) fn status(&self) -> Vec<VolumeStatus> {

@@ -154,8 +154,7 @@ impl Stripe {
 
     /// The size of the files that fit, and that still fit, before the first volume is full.
     pub fn space(&self) -> Option<Space> {
-        let measured =
-            self.members.run(&self.members.online(0), 0, 0, |member: &OnlineMember| Ok(member.volume.space()));
+        let measured = self.members.run(&self.members.online(0), 0, 0, |member| Ok(member.volume.space()));
         let least = |a: Space, b: Space| Space { total: a.total.min(b.total), free: a.free.min(b.free) };
         let each = measured.into_iter().filter_map(|(_, space)| space).reduce(least)?;
         let of_files = |bytes: u64| (bytes as f64 * self.layout().volumes as f64 / (1.0 + self.overhead())) as u64;
@@ -192,7 +191,7 @@ impl Stripe {
             });
             Some(ListedFile { name: name.clone(), size, hash: version.hash, presence, lagging, cut_to })
         };
-        Ok(survey.files.keys().filter(|name: &&String| name.starts_with(prefix)).filter_map(describe).collect())
+        Ok(survey.files.keys().filter(|name| name.starts_with(prefix)).filter_map(describe).collect())
     }
 
     /// By their names, how far into its file each fragment reaches that is too short.
@@ -208,7 +207,7 @@ impl Stripe {
     fn listings(&self, prefix: &str) -> Result<Vec<(OnlineMember, Vec<Object>)>, VolumeError> {
         let bytes = if prefix.ends_with('@') { 0 } else { LISTING_BYTES };
         let prefix = prefix.to_owned();
-        self.members.quorum(self.layout().needed(), bytes, move |member: &OnlineMember| {
+        self.members.quorum(self.layout().needed(), bytes, move |member| {
             let objects = member.volume.list(&prefix)?;
             // Afterwards, or a disk that went just now would seem to have lost everything.
             member.confirmed().map(|_| objects)
@@ -233,5 +232,5 @@ impl Stripe {
 }
 
 fn mask(online: &[OnlineMember]) -> u64 {
-    online.iter().fold(0, |mask: u64, member: &OnlineMember| mask | 1 << member.position())
+    online.iter().fold(0, |mask, member| mask | 1 << member.position())
 }

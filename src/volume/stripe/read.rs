@@ -137,7 +137,7 @@ impl Stripe {
         };
         loop {
             asked |= mask(&batch);
-            online.retain(|member: &OnlineMember| asked >> member.position() & 1 == 0);
+            online.retain(|member| asked >> member.position() & 1 == 0);
             // Those that the rest cannot stand in for are worth a long wait.
             let vital = needed.saturating_sub(fragments + online.len());
             for (member, piece) in self.fetch(cut, &batch, vital, span.clone()) {
@@ -151,7 +151,7 @@ impl Stripe {
                 assembled.met_damage |= cut_short;
                 return (assembled, fragments);
             }
-            let more: usize = if fragments < needed { needed - fragments } else { online.len() };
+            let more = if fragments < needed { needed - fragments } else { online.len() };
             batch = online.iter().take(more).cloned().collect();
         }
     }
@@ -165,8 +165,6 @@ impl Stripe {
         span: Range<usize>,
     ) -> Vec<(OnlineMember, Option<Vec<u8>>)> {
         let object = cut.object.clone();
-        self.members.run(online, need, span.len(), move |member: &OnlineMember| {
-            member.read(&object, span.start as u64, span.len())
-        })
+        self.members.run(online, need, span.len(), move |member| member.read(&object, span.start as u64, span.len()))
     }
 }

@@ -34,7 +34,7 @@ pub trait Record: Serialize + DeserializeOwned {
 
     /// The first sound slot's value, or its format if that is not ours.
     fn from_file(file: &[u8]) -> Option<Result<Self, u32>> {
-        file.chunks_exact(Self::SLOT_BYTES).find_map(|slot: &[u8]| {
+        file.chunks_exact(Self::SLOT_BYTES).find_map(|slot| {
             let (body, sum) = slot.split_last_chunk()?;
             let (format, value) = body.strip_prefix(Self::MAGIC)?.split_first_chunk()?;
             match u32::from_le_bytes(*format) {

@@ -66,7 +66,7 @@ impl Stripe {
                 if member.address == *old && member.online().is_none() { Ok(()) } else { Err(error) }
             })?;
         }
-        let known = index.and_then(|index: usize| members[index].position());
+        let known = index.and_then(|index| members[index].position());
         let label = self.label_for(&new, known, index)?;
         let target = OnlineMember { inner: Member::new(new.clone(), Some(label)), label };
         let result = Replaced { adopted: !label.rebuilding, ..Replaced::default() };

@@ -64,9 +64,9 @@ impl Stripe {
             if let Err(error) = volume.prepare().and_then(|()| label(position).write(&**volume)) {
                 // The first error is the one to report.
                 for (_, volume) in &volumes[..=position] {
-                    drop(COPIES.iter().try_for_each(|name: &&str| volume.delete(name)));
+                    drop(COPIES.iter().try_for_each(|name| volume.delete(name)));
                 }
-                absent.iter().for_each(|root: &&Path| drop(fs::remove_dir(root)));
+                absent.iter().for_each(|root| drop(fs::remove_dir(root)));
                 return Err(error);
             }
         }
@@ -89,8 +89,7 @@ impl Stripe {
 
     /// Finds the stripe on `volumes`, which may be in any order, and up to M short. It writes nothing.
     pub fn open(volumes: Vec<Connected>, store: Option<[u8; 16]>, timing: Timing) -> Result<Self, VolumeError> {
-        let members: Vec<Arc<Member>> =
-            volumes.into_iter().map(|connected: Connected| Member::new(connected, None)).collect();
+        let members: Vec<Arc<Member>> = volumes.into_iter().map(|connected| Member::new(connected, None)).collect();
         let found = read_labels(&members, 1, &timing);
         let label = agree(&members, &found, store)?;
         let stripe = Self::new(Members { label, timing, list: RwLock::new(members.clone()) })?;

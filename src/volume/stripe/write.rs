@@ -27,7 +27,7 @@ impl Stripe {
         let object = cut.object.clone();
         let fragments = cut.fragments(bytes);
         let size = fragments[0].len();
-        let written = self.members.quorum(self.layout().needed(), size, move |member: &OnlineMember| {
+        let written = self.members.quorum(self.layout().needed(), size, move |member| {
             member.confirmed()?.put(&object, &fragments[member.position()])
         });
         match written {
@@ -74,7 +74,7 @@ impl Stripe {
         let versions: Arc<[(Version, Holders)]> = versions.into();
         let fragments: Vec<String> = versions.iter().map(|(version, _)| version.fragment(name)).collect();
         let tombstones: Vec<String> = versions.iter().map(|(version, _)| version.tombstone(name)).collect();
-        let marked = self.members.quorum(self.layout().needed(), 0, move |member: &OnlineMember| {
+        let marked = self.members.quorum(self.layout().needed(), 0, move |member| {
             let volume = member.confirmed()?;
             for (version, _) in versions.iter().filter(|(_, holders)| holders.tombstones >> member.position() & 1 == 0)
             {
@@ -97,7 +97,7 @@ impl Stripe {
     pub(super) fn remove(&self, online: &[OnlineMember], objects: Vec<String>) -> usize {
         let job = move |member: &OnlineMember| {
             let volume = member.confirmed()?;
-            objects.iter().try_for_each(|object: &String| volume.delete(object))
+            objects.iter().try_for_each(|object| volume.delete(object))
         };
         self.members.run(online, 1, 0, job).len()
     }
