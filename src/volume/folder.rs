@@ -5,30 +5,31 @@
 //! beneath it.
 
 use std::collections::HashSet;
-use std::fs::{self, DirBuilder, DirEntry, File, OpenOptions, Permissions};
-use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::error::VolumeError;
-use super::local::{Disk, LocalDisk, Space};
+use super::local::{Disk, DiskFile, LocalDisk, Space, read_around_bad_sectors};
 use super::mounts;
 use super::object::{Object, Site, Volume, check_name};
 use super::ownership::{self, Privacy};
 
-const UNFINISHED_PREFIX: &str = ".mendfs-unfinished-";
-/// An unfinished file that has not grown for this long was left by a crash.
+const DRAFT_PREFIX: &str = ".mendfs-unfinished-";
+/// A draft that has not grown for this long was left by a crash.
 const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
-const SECTOR_BYTES: u64 = 4096;
 
 pub(super) struct Folder {
     root: PathBuf,
     privacy: Privacy,
     /// The user and the group of the store.
     owner: Option<(u32, u32)>,
+    /// The folders whose old drafts have been removed.
     tidied: Mutex<HashSet<PathBuf>>,
 }
 
@@ -81,7 +82,7 @@ impl Folder {
             }
         }
         if tidied.insert(folder.clone()) {
-            remove_abandoned(&folder);
+            remove_old_drafts(&folder);
         }
         Ok(folder)
     }
@@ -93,7 +94,7 @@ impl Folder {
             let name = format!("{folder}{}", entry.file_name().to_string_lossy());
             let below = format!("{name}/");
             let wanted = name.starts_with(prefix) || prefix.starts_with(&below);
-            if !wanted || name == "lost+found" || is_unfinished(&entry) {
+            if !wanted || name == "lost+found" || name[folder.len()..].starts_with(DRAFT_PREFIX) {
                 continue;
             }
             let mut visit = || -> io::Result<()> {
@@ -129,15 +130,16 @@ impl Volume for Folder {
         let attempt = || -> io::Result<()> {
             let heir = ownership::heir(&self.root.metadata()?, self.owner);
             let folder = self.make_parents(name, heir)?;
-            let mut file = tempfile::Builder::new()
-                .prefix(UNFINISHED_PREFIX)
+            let disk = LocalDisk::new(&folder)?;
+            // Writers of one name may race, so each has a draft with a name of its own.
+            let (file, draft) = tempfile::Builder::new()
+                .prefix(DRAFT_PREFIX)
                 .permissions(Permissions::from_mode(self.privacy.widest_mode() & 0o666))
-                .tempfile_in(&folder)?;
-            self.privacy.apply(file.as_file(), &folder, Some(heir))?;
-            file.as_file_mut().write_all(bytes)?;
-            file.as_file().sync_all()?;
-            file.persist(&path)?;
-            sync_parent(&path)
+                .tempfile_in(&folder)?
+                .keep()?;
+            let file = self.privacy.apply(&file, &folder, Some(heir)).map(|()| Arc::new(file) as Arc<dyn DiskFile>);
+            let [target, draft] = [&path, &draft].map(|path| path.file_name().unwrap_or_default().to_string_lossy());
+            disk.replace_by_draft(&target, &draft, file, &|file| file.write_at(bytes, 0))
         };
         attempt().map_err(|cause| self.explain(name, cause))
     }
@@ -152,7 +154,7 @@ impl Volume for Folder {
                 return Err(io::Error::other("not a regular file"));
             }
             let len = about.len().saturating_sub(offset).min(len as u64) as usize;
-            read_around_bad_sectors(offset, len, |bytes, at| file.read_exact_at(bytes, at))
+            read_around_bad_sectors(&file, offset, len).map(|(bytes, _)| bytes)
         };
         attempt().map_err(|cause| self.explain(name, cause))
     }
@@ -174,32 +176,6 @@ impl Volume for Folder {
     }
 }
 
-fn read_around_bad_sectors(
-    offset: u64,
-    len: usize,
-    read: impl Fn(&mut [u8], u64) -> io::Result<()>,
-) -> io::Result<Vec<u8>> {
-    // Filesystems with checksums of their own say EBADMSG or EUCLEAN.
-    let is_bad_sector =
-        |cause: &io::Error| matches!(cause.raw_os_error(), Some(libc::EIO | libc::EBADMSG | libc::EUCLEAN));
-    let mut bytes = vec![0; len];
-    match read(&mut bytes, offset) {
-        Err(cause) if is_bad_sector(&cause) => {}
-        other => return other.map(|()| bytes),
-    }
-    let mut done = 0;
-    while done < len {
-        let at = offset + done as u64;
-        let end = len.min(done + (SECTOR_BYTES - at % SECTOR_BYTES) as usize);
-        match read(&mut bytes[done..end], at) {
-            Err(cause) if is_bad_sector(&cause) => bytes[done..end].fill(0),
-            other => other?,
-        }
-        done = end;
-    }
-    Ok(bytes)
-}
-
 fn sync_parent(path: &Path) -> io::Result<()> {
     File::open(path.parent().unwrap_or(path))?.sync_all()
 }
@@ -211,37 +187,18 @@ fn ignore_missing(result: io::Result<()>) -> io::Result<()> {
     }
 }
 
-fn is_unfinished(entry: &DirEntry) -> bool {
-    entry.file_name().as_encoded_bytes().starts_with(UNFINISHED_PREFIX.as_bytes())
-}
-
-/// Removes what crashed writers left in `folder`.
-fn remove_abandoned(folder: &Path) {
-    for entry in fs::read_dir(folder).into_iter().flatten().flatten().filter(is_unfinished) {
-        let age = entry.metadata().and_then(|about| about.modified()).ok().and_then(|at| at.elapsed().ok());
-        if age > Some(ABANDONED_AFTER)
-            && let Err(cause) = fs::remove_file(entry.path())
-        {
-            log::debug!("cannot remove {}: {cause}", entry.path().display());
-        }
+/// Other machines may be writing to a volume, so only its old drafts are known to be abandoned.
+fn remove_old_drafts(folder: &Path) {
+    let age = |name: &str| folder.join(name).symlink_metadata().ok()?.modified().ok()?.elapsed().ok();
+    let is_abandoned = |name: &str| name.starts_with(DRAFT_PREFIX) && age(name) > Some(ABANDONED_AFTER);
+    if let Err(cause) = LocalDisk::new(folder).and_then(|disk| disk.remove_drafts("", &is_abandoned)) {
+        log::debug!("cannot remove the drafts in {}: {cause}", folder.display());
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_bad_sector_costs_only_its_own_bytes() {
-        let bytes = read_around_bad_sectors(100, 10_000, |bytes, at| {
-            bytes.fill(7);
-            if at < 8192 && at + bytes.len() as u64 > 4096 {
-                return Err(io::Error::from_raw_os_error(libc::EIO));
-            }
-            Ok(())
-        });
-        assert_eq!(bytes.unwrap(), [vec![7; 3996], vec![0; 4096], vec![7; 1908]].concat());
-    }
 
     #[test]
     fn a_root_that_vanished_is_not_made_again() {
@@ -275,7 +232,7 @@ mod tests {
     #[test]
     fn what_a_crash_left_is_never_listed_and_goes_once_it_is_old() {
         let dir = tempfile::tempdir().unwrap();
-        let [old, young] = ["old", "young"].map(|name| dir.path().join(format!("{UNFINISHED_PREFIX}{name}")));
+        let [old, young] = ["old", "young"].map(|name| dir.path().join(format!("{DRAFT_PREFIX}{name}")));
         File::create(&old).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
         File::create(&young).unwrap();
         let folder = Folder::new(dir.path().to_owned(), Privacy::Private, None);

@@ -266,15 +266,21 @@ impl DiskFile for File {
         self.sync_data()
     }
 
+    fn sync_with_metadata(&self) -> io::Result<()> {
+        self.sync_all()
+    }
+
     fn read_page(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         #[repr(align(4096))]
         struct Aligned([u8; PAGE_BYTES]);
 
         // Through the page cache, one bad sector fails everything that was read ahead with it.
-        DiskFile::read_at(self, buffer, offset).or_else(|_| {
-            let direct = File::options().read(true).custom_flags(libc::O_DIRECT).open(path_of(self))?;
+        DiskFile::read_at(self, buffer, offset).or_else(|error| {
             let mut page = Aligned([0; PAGE_BYTES]);
-            let count = FileExt::read_at(&direct, &mut page.0, offset)?.min(buffer.len());
+            let direct = File::options().read(true).custom_flags(libc::O_DIRECT).open(path_of(self));
+            // Not every filesystem has direct reads, so only the first error says what is wrong with the page.
+            let count = direct.and_then(|direct| FileExt::read_at(&direct, &mut page.0, offset)).map_err(|_| error)?;
+            let count = count.min(buffer.len());
             buffer[..count].copy_from_slice(&page.0[..count]);
             Ok(count)
         })

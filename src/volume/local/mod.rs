@@ -6,6 +6,7 @@
 mod folder;
 mod lock;
 mod scratch;
+mod sectors;
 mod shadow;
 
 use std::io;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 
 pub use folder::LocalDisk;
 pub use lock::{LOCK_FILE, Sharing};
+pub use sectors::read_around_bad_sectors;
 pub use shadow::ShadowDisk;
 
 /// The unit in which a disk tears writes and loses sectors.
@@ -116,16 +118,39 @@ pub trait Disk: Send + Sync {
     /// As [`Disk::replace`], with what `fill` writes.
     fn replace_with(&self, name: &str, fill: &dyn Fn(&dyn DiskFile) -> io::Result<()>) -> io::Result<()> {
         let draft = format!("{name}{DRAFT_SUFFIX}");
-        let written = self.open(&draft, Open::Create).and_then(|file| {
+        self.replace_by_draft(name, &draft, self.open(&draft, Open::Create), fill)
+    }
+
+    /// Fills `file`, which was just created as `draft`, and renames it to `name` once it is durable. If creating it or any
+    /// later step failed, the draft is removed.
+    fn replace_by_draft(
+        &self,
+        name: &str,
+        draft: &str,
+        file: io::Result<Arc<dyn DiskFile>>,
+        fill: &dyn Fn(&dyn DiskFile) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let written = file.and_then(|file| {
             fill(&*file)?;
-            file.sync()?;
-            self.rename(&draft, name)
+            file.sync_with_metadata()?;
+            self.rename(draft, name)
         });
         if written.is_err() {
-            // The first error is the one to report, and a draft that stays is removed later.
-            let _ = self.remove(&draft);
+            // The first error is the one to report. `remove_drafts` gets a draft that cannot be removed now.
+            let _ = self.remove(draft);
         }
         written.and_then(|()| self.sync_folder(folder_of(name)))
+    }
+
+    /// Removes the files in `folder` that `is_abandoned` takes for drafts of a writer that crashed. One that cannot be
+    /// removed does not keep the others: the first error is returned at the end.
+    fn remove_drafts(&self, folder: &str, is_abandoned: &dyn Fn(&str) -> bool) -> io::Result<()> {
+        let mut outcome = Ok(());
+        for name in self.list(folder)?.iter().filter(|name| is_abandoned(name)) {
+            let removed = self.remove(format!("{folder}/{name}").trim_start_matches('/'));
+            outcome = outcome.and(removed);
+        }
+        outcome
     }
 }
 
@@ -141,6 +166,11 @@ pub trait DiskFile: Send + Sync {
     /// After a failure, what was written since the last success may be lost and must be written
     /// again, even if a later sync succeeds.
     fn sync(&self) -> io::Result<()>;
+
+    /// As [`DiskFile::sync`], and makes the file's owner and mode durable too.
+    fn sync_with_metadata(&self) -> io::Result<()> {
+        self.sync()
+    }
 
     fn len(&self) -> io::Result<u64> {
         Ok(self.status()?.len)
