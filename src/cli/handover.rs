@@ -5,13 +5,12 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 
 use crate::daemon::mounts::Mount;
 use crate::volume::Address;
-
-const ROOT: u32 = 0;
+use crate::volume::ownership::{self, ROOT};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -46,7 +45,7 @@ impl Handover {
         handover
     }
 
-    fn add(&mut self, path: &Path, purpose: Purpose, (user, group): (u32, u32)) -> io::Result<()> {
+    fn add(&mut self, path: &Path, purpose: Purpose, owner: (u32, u32)) -> io::Result<()> {
         let mode = if purpose == Purpose::Volume { 0o700 } else { 0o777 };
         if DirBuilder::new().mode(mode).create(path).is_ok() {
             if let Err(error) = File::open(path.join("..")).and_then(|parent| parent.sync_all()) {
@@ -56,11 +55,9 @@ impl Handover {
         } else if purpose == Purpose::Catalog || !is_empty(path) {
             return Ok(());
         }
-        let folder = File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(path)?;
-        let about = folder.metadata()?;
-        if about.uid() == ROOT {
-            fchown(&folder, Some(user), (about.gid() == ROOT).then_some(group))?;
-            self.0.push(Step::Given(path.to_owned(), folder, about.gid()));
+        let folder = ownership::open_folder(path)?;
+        if let Some(group) = ownership::take_from_root(&folder, owner)? {
+            self.0.push(Step::Given(path.to_owned(), folder, group));
         }
         Ok(())
     }

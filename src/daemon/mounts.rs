@@ -13,7 +13,7 @@ use rustix::mount::UnmountFlags;
 use super::wire::SocketName;
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
-use crate::volume::unescape;
+use crate::volume::{follow_links, unescape};
 
 pub(super) const TABLE_FILE: &str = "/proc/self/mountinfo";
 const TYPE: &[u8] = b"fuse.mendfs";
@@ -44,14 +44,8 @@ pub enum Force {
 /// An absolute path with its links followed as far as can be. That stops short in a mount that is
 /// dead, or another user's.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
-    if let Ok(resolved) = path.canonicalize() {
-        return Ok(resolved);
-    }
     let path = std::path::absolute(path).doing("find", format!("{path:?}"))?;
-    match (path.parent(), path.file_name()) {
-        (Some(parent), Some(name)) => Ok(resolve(parent)?.join(name)),
-        _ => Ok(path),
-    }
+    Ok(follow_links(&path).unwrap_or(path))
 }
 
 /// Whether a resolved path lies in a store's folder, or in a mount of it.
@@ -145,12 +139,16 @@ impl Mount {
 
     /// What the kernel allows; `None` once it is unmounted.
     pub fn access(&self) -> Result<Option<Access>> {
-        Ok(table()?.into_iter().find(|line| self.is_shown_by(line)).map(|line| line.access))
+        Ok(self.line()?.map(|line| line.access))
     }
 
     /// Whether it has `sync` or `dirsync`; `None` once it is unmounted.
     pub(super) fn syncs_folders(&self) -> Result<Option<bool>> {
-        Ok(table()?.into_iter().find(|line| self.is_shown_by(line)).map(|line| line.syncs_folders))
+        Ok(self.line()?.map(|line| line.syncs_folders))
+    }
+
+    fn line(&self) -> Result<Option<Line>> {
+        Ok(table()?.into_iter().find(|line| self.is_shown_by(line)))
     }
 
     fn is_shown_by(&self, line: &Line) -> bool {

@@ -64,7 +64,7 @@ impl Folder {
             Err(cause) if cause.kind() == ErrorKind::AlreadyExists => return Ok(false),
             made => made?,
         }
-        let folder = File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(path)?;
+        let folder = ownership::open_folder(path)?;
         self.privacy.apply(&folder, path.parent().unwrap_or(path), heir)?;
         sync_parent(path).map(|()| true)
     }

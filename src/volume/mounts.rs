@@ -9,13 +9,17 @@ use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags};
 
 use super::object::Site;
 
+/// `path` with its links followed as far as it exists and can be looked at. `None` if no part of it can.
+pub fn follow_links(path: &Path) -> Option<PathBuf> {
+    path.ancestors().find_map(|above| {
+        let resolved = above.canonicalize().ok()?;
+        Some(resolved.components().chain(path.strip_prefix(above).ok()?.components()).collect())
+    })
+}
+
 /// The site of a folder, which need not exist yet.
 pub(super) fn site(folder: &Path) -> Site {
-    let resolve = |above: &Path| {
-        let resolved = above.canonicalize().ok()?;
-        Some(resolved.components().chain(folder.strip_prefix(above).ok()?.components()).collect::<PathBuf>())
-    };
-    let Some(path) = folder.ancestors().find_map(resolve) else { return Site::Unknown };
+    let Some(path) = follow_links(folder) else { return Site::Unknown };
     let mount_point = path.ancestors().find(|above| is_mount_point(above)).unwrap_or(Path::new("/")).to_owned();
     Site::Folder { path, mount_point }
 }

@@ -5,10 +5,10 @@
 
 use std::fs::{File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::Path;
 
-const ROOT: u32 = 0;
+pub const ROOT: u32 = 0;
 const SPECIAL_BITS: u32 = 0o7000;
 
 #[derive(Clone, Copy, Debug)]
@@ -39,10 +39,28 @@ impl Privacy {
         if about.mode() & 0o777 != mode {
             if_supported(new.set_permissions(Permissions::from_mode(mode | about.mode() & SPECIAL_BITS)))?;
         }
-        let Some((user, group)) = heir.filter(|&(user, _)| user != ROOT && about.uid() == ROOT) else { return Ok(()) };
-        // Another group than root's was passed on by the folder, for those who share it.
-        if_supported(fchown(new, Some(user), (about.gid() == ROOT).then_some(group)))
+        match heir {
+            Some(heir) if heir.0 != ROOT => if_supported(take_from_root(new, heir).map(drop)),
+            _ => Ok(()),
+        }
     }
+}
+
+/// Gives a file or folder of root's to a user and a group, and returns the group that it had. `None` if it is not
+/// root's.
+pub fn take_from_root(file: &File, (user, group): (u32, u32)) -> io::Result<Option<u32>> {
+    let about = file.metadata()?;
+    if about.uid() != ROOT {
+        return Ok(None);
+    }
+    // A group other than root's stays: the parent folder passed it on, for those who share that folder.
+    fchown(file, Some(user), (about.gid() == ROOT).then_some(group))?;
+    Ok(Some(about.gid()))
+}
+
+/// Opens a folder to change its owner or mode. A link is refused, as it could lead root to another user's folder.
+pub fn open_folder(path: &Path) -> io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(path)
 }
 
 /// Who gets what root makes inside a volume with this top folder, for a store of this owner.

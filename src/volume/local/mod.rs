@@ -121,8 +121,8 @@ pub trait Disk: Send + Sync {
         self.replace_by_draft(name, &draft, self.open(&draft, Open::Create), fill)
     }
 
-    /// Fills `file`, which was just created as `draft`, and renames it to `name` once it is durable. If creating it or any
-    /// later step failed, the draft is removed.
+    /// Fills `file`, which was just created as `draft`, and renames it to `name` once it is durable. If creating it or
+    /// any later step failed, the draft is removed.
     fn replace_by_draft(
         &self,
         name: &str,

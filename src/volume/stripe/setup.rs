@@ -14,7 +14,7 @@ use super::label::{COPIES, Label};
 use super::member::{Connected, Member, Timing};
 use super::members::{Members, read_labels};
 use crate::codes::erasure::{Code, Layout};
-use crate::volume::{Address, Volume, VolumeError};
+use crate::volume::{Address, Volume, VolumeError, follow_links};
 
 /// What whoever makes a stripe should be told.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -160,11 +160,7 @@ fn folder(address: &Address) -> Option<&Path> {
 
 /// A path that is the same for two spellings of one place.
 fn resolve(address: &Address) -> PathBuf {
-    let Some(root) = folder(address) else {
-        return address.to_string().into();
-    };
-    let through_parent = || Some(root.parent()?.canonicalize().ok()?.join(root.file_name()?));
-    root.canonicalize().ok().or_else(through_parent).unwrap_or_else(|| root.to_owned())
+    folder(address).and_then(follow_links).unwrap_or_else(|| address.to_string().into())
 }
 
 /// Refuses a volume that is given twice, or lies inside another.
