@@ -13,7 +13,8 @@ mod tests;
 use std::fmt;
 use std::sync::Arc;
 
-use quick_cache::sync::Cache;
+use hashlink::LruCache;
+use parking_lot::Mutex;
 
 use self::lincoln::{Graph, Recipe};
 use self::reed_solomon::ReedSolomon;
@@ -106,7 +107,7 @@ impl Layout {
 }
 
 /// By which blocks are lost. `None` records that too many are.
-type Schedules<Step> = Cache<Vec<bool>, Option<Arc<[Step]>>>;
+type Schedules<Step> = Mutex<LruCache<Vec<bool>, Option<Arc<[Step]>>>>;
 
 enum Kind {
     ReedSolomon(ReedSolomon, Schedules<reed_solomon::Step>),
@@ -127,7 +128,7 @@ impl Codec {
         layout.check_counts()?;
         let Some(recipe) = layout.lincoln else {
             let code = ReedSolomon::new(layout.needed(), layout.tolerate)?;
-            let kind = Kind::ReedSolomon(code, Cache::new(CACHED_SCHEDULES));
+            let kind = Kind::ReedSolomon(code, Mutex::new(LruCache::new(CACHED_SCHEDULES)));
             return Ok(Self { layout, data_blocks: layout.needed(), row_blocks: layout.volumes, kind });
         };
         let graph = Graph::new(&recipe).ok_or(LayoutError::Recipe)?;
@@ -137,7 +138,7 @@ impl Codec {
             return Err(LayoutError::Recipe);
         }
         let row_blocks = graph.elements() / ELEMENTS_PER_BLOCK;
-        let kind = Kind::Lincoln(graph, Cache::new(CACHED_SCHEDULES));
+        let kind = Kind::Lincoln(graph, Mutex::new(LruCache::new(CACHED_SCHEDULES)));
         Ok(Self { layout, data_blocks: LINCOLN_DATA_BLOCKS, row_blocks, kind })
     }
 
@@ -177,9 +178,10 @@ fn cached<Step>(
     lost: &[bool],
     work_out: impl FnOnce() -> Option<Vec<Step>>,
 ) -> Option<Arc<[Step]>> {
-    schedules.get(lost).unwrap_or_else(|| {
+    let known = schedules.lock().get(lost).cloned();
+    known.unwrap_or_else(|| {
         let steps = work_out().map(Arc::from);
-        schedules.insert(lost.to_vec(), steps.clone());
+        schedules.lock().insert(lost.to_vec(), steps.clone());
         steps
     })
 }

@@ -195,7 +195,7 @@ impl Stripe {
             return Err(self.held_by(rival));
         }
         self.discard_below(&mine, &others);
-        self.current.clear();
+        self.current.lock().clear();
         let generation = mine.generation;
         *tenure = Tenure::Held(mine);
         Ok(generation)

@@ -6,9 +6,9 @@
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc::{self};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
+use crossbeam::channel;
 use parking_lot::Mutex;
 
 use super::label::Label;
@@ -210,7 +210,7 @@ where
     T: Send + 'static,
     Job: FnOnce() -> Outcome<T> + Send + 'static,
 {
-    let (sender, receiver) = mpsc::channel();
+    let (sender, receiver) = channel::unbounded();
     let mut outcomes: Vec<Outcome<T>> = jobs.iter().map(|_| Err(VolumeError::TooSlow)).collect();
     // True while a job runs and is waited for.
     let mut awaited = Vec::new();
@@ -240,7 +240,7 @@ where
     let mut deadline = started + patience * if need == 0 { 1 } else { LAST_RESORT_PATIENCE };
     let mut succeeded = 0;
     for _ in 0..awaited.len() {
-        let Ok((index, outcome)) = receiver.recv_timeout(deadline.saturating_duration_since(Instant::now())) else {
+        let Ok((index, outcome)) = receiver.recv_deadline(deadline) else {
             break;
         };
         succeeded += usize::from(outcome.is_ok());

@@ -22,9 +22,9 @@ mod write;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use hashlink::LruCache;
 use itertools::Itertools;
 use parking_lot::{Mutex, RwLock};
-use quick_cache::sync::Cache;
 
 use self::fragment::Cut;
 use self::lease::Tenure;
@@ -69,7 +69,7 @@ pub struct Stripe {
     members: Arc<Members>,
     codec: Codec,
     /// Spares a read the listing that finds a file's version.
-    current: Cache<String, Version>,
+    current: Mutex<LruCache<String, Version>>,
     damaged: Mutex<BTreeSet<String>>,
     /// Shared by writers, and taken alone to swap a volume.
     gate: RwLock<()>,
@@ -84,7 +84,7 @@ impl Stripe {
         Ok(Self {
             codec: Codec::new(members.label.layout)?,
             members: Arc::new(members),
-            current: Cache::new(CACHED_VERSIONS),
+            current: Mutex::new(LruCache::new(CACHED_VERSIONS)),
             damaged: Mutex::default(),
             gate: RwLock::default(),
             name_locks: std::array::from_fn(|_| Mutex::default()),
@@ -176,9 +176,9 @@ impl Stripe {
         let describe = |name: &String| -> Option<ListedFile> {
             let (presence, version) = survey.current(name)?;
             match presence {
-                Presence::Whole => self.current.insert(name.clone(), version),
-                _ => drop(self.current.remove(name)),
-            }
+                Presence::Whole => self.current.lock().insert(name.clone(), version),
+                _ => self.current.lock().remove(name),
+            };
             let lagging = survey.versions(name).any(|(other, holders)| match other {
                 _ if other == version && presence != Presence::Deleted => holders.fragments != online,
                 _ => holders.fragments != 0 || survey.online.len() == self.layout().volumes,

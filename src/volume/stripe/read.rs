@@ -91,18 +91,19 @@ impl Stripe {
             let range = offset.min(version.len)..offset.saturating_add(len).min(version.len);
             self.gather(&self.cut(name, version), &range)
         };
-        let mut best = self.current.get(name).map(|version| (attempt(version).0, version));
+        let cached = self.current.lock().get(name).copied();
+        let mut best = cached.map(|version| (attempt(version).0, version));
         // The version may have been replaced or deleted since it was looked up, or even meanwhile.
         for _ in 0..3 {
             if best.as_ref().is_some_and(|(assembled, _)| assembled.doubtful.is_empty()) {
                 break;
             }
-            self.current.remove(name);
+            self.current.lock().remove(name);
             if best.is_some() {
                 self.recall_the_absent();
             }
             let version = self.readable(&self.survey_to_read(name)?, name)?;
-            self.current.insert(name.to_owned(), version);
+            self.current.lock().insert(name.to_owned(), version);
             let (assembled, fragments) = attempt(version);
             let is_final = fragments >= self.layout().needed();
             best = (is_final || assembled.doubtful.is_empty()).then_some((assembled, version));

@@ -38,7 +38,7 @@ impl Stripe {
                 return Err(error);
             }
         }
-        self.current.insert(name.to_owned(), cut.version);
+        self.current.lock().insert(name.to_owned(), cut.version);
         self.retire(name, &older)
     }
 
@@ -47,7 +47,7 @@ impl Stripe {
         let _locks = self.lock_for_write(name)?;
         let versions: Vec<(Version, Holders)> = self.survey_to_read(name)?.versions(name).collect();
         let retired = self.retire(name, &versions);
-        self.current.remove(name);
+        self.current.lock().remove(name);
         retired
     }
 
