@@ -15,6 +15,7 @@ mod object;
 pub mod ownership;
 mod places;
 pub mod s3;
+mod server;
 pub mod stripe;
 mod variables;
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::error::VolumeError;
 use super::local::Space;
-use super::s3::Server;
+use super::server::Server;
 
 const MAX_NAME_BYTES: usize = 512;
 

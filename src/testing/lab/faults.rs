@@ -6,9 +6,8 @@ use std::time::Instant;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
-use crate::testing::sim::crash::{self, Tally};
-use crate::testing::sim::operator;
 use crate::testing::sim::trial::Trial;
+use crate::testing::sim::{Tally, crash, operator};
 
 /// Each seed makes one store, which is used for this many crashes or damage trials.
 const PER_SEED: u64 = 25;

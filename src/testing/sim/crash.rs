@@ -4,18 +4,15 @@
 //! commit that succeeded, and scrub with nothing lost. A crash alone must not count as damage, except
 //! that it may leave a volume behind the others. Volumes alone must hold all up to the last sync.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::Tally;
 use super::damage::Blow;
 use super::disk::{Call, Crash};
 use super::trial::{Trial, scrub};
 use crate::pack::Access;
 use crate::store::Store;
 use crate::upkeep::{self};
-
-/// How often each thing happened.
-pub type Tally = BTreeMap<&'static str, u64>;
 
 const MAX_STEPS_PER_CRASH: usize = 60;
 

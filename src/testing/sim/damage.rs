@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::crash::Tally;
+use super::Tally;
 use super::disk::Crash;
 use super::model::{lost_files, observe};
 use super::trial::{Trial, scrub};

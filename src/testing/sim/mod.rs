@@ -16,3 +16,8 @@ mod steps;
 mod tests;
 pub mod trial;
 mod volumes;
+
+use std::collections::BTreeMap;
+
+/// How often each thing happened.
+pub type Tally = BTreeMap<&'static str, u64>;

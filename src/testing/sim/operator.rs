@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::crash::Tally;
+use super::Tally;
 use super::trial::{Trial, scrub};
 use crate::error::Error;
 use crate::meta::{Change, Keep, Snapshot, Time};

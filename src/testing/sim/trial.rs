@@ -15,6 +15,7 @@ use crate::reduce::compress::Compression;
 use crate::store::{Options, Store};
 use crate::testing::seeded::Rng;
 use crate::upkeep::scrub::{self, Plan, Report};
+use crate::volume::Address;
 
 /// Makes packs as small as they get, so that a little data fills several.
 pub const SMALL_DISK_BYTES: u64 = 16 << 20;
@@ -214,5 +215,26 @@ impl Trial {
         if !(report.is_complete && report.damaged.is_empty() && report.lost_files.is_empty()) {
             self.fail(format!("a scrub is not clean: {report:?}"));
         }
+    }
+
+    /// Requires the volumes alone to give another machine a state from the last sync on. Unless a
+    /// volume has missed a write through a fault, that must hold without as many as may be lost.
+    pub fn check_volumes_alone(&mut self) {
+        let Some(volumes) = &self.volumes else { return };
+        let mut given = volumes.scheme.volumes.clone();
+        for _ in 0..volumes.scheme.tolerate.filter(|_| !self.may_lag).unwrap_or(0) {
+            given.swap_remove(self.rng.below(given.len()));
+        }
+        let seen = self.read_attached(&given);
+        self.recognise_among(&[&self.unsent[..], &self.history].concat(), &seen);
+    }
+
+    /// All that another machine reads from these volumes.
+    pub(super) fn read_attached(&mut self, given: &[Address]) -> Listing {
+        self.tell(format!("attach {given:?}"));
+        let disk = SimDisk::new(0, SMALL_DISK_BYTES);
+        let connector = self.volumes.as_ref().expect("the store is on volumes").connector_from(&disk);
+        self.must(Store::attach(Arc::new(disk.clone()), given, false, &connector));
+        self.read_all(&self.must(Store::open_by(Arc::new(disk), Options::new(Access::ReadOnly), &connector)))
     }
 }

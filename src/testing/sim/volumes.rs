@@ -6,11 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 use super::disk::{Call, SimDisk};
-use super::model::Listing;
-use super::trial::{SMALL_DISK_BYTES, Trial};
 use crate::codes::erasure::Code;
-use crate::pack::Access;
-use crate::store::{Options, Store};
 use crate::testing::seeded::Rng;
 use crate::volume::fake::FakeVolume;
 use crate::volume::stripe::Timing;
@@ -54,29 +50,6 @@ impl Volumes {
         // A busy machine must not make a volume look slow.
         let timing = Timing { clock: Arc::new(clock), patience: Duration::from_secs(600), ..Timing::default() };
         Connector { substitute: Some(Arc::new(connect)), timing, ..Connector::default() }
-    }
-}
-
-impl Trial {
-    /// Requires the volumes alone to give another machine a state from the last sync on. Unless a
-    /// volume has missed a write through a fault, that must hold without as many as may be lost.
-    pub fn check_volumes_alone(&mut self) {
-        let Some(volumes) = &self.volumes else { return };
-        let mut given = volumes.scheme.volumes.clone();
-        for _ in 0..volumes.scheme.tolerate.filter(|_| !self.may_lag).unwrap_or(0) {
-            given.swap_remove(self.rng.below(given.len()));
-        }
-        let seen = self.read_attached(&given);
-        self.recognise_among(&[&self.unsent[..], &self.history].concat(), &seen);
-    }
-
-    /// All that another machine reads from these volumes.
-    pub(super) fn read_attached(&mut self, given: &[Address]) -> Listing {
-        self.tell(format!("attach {given:?}"));
-        let disk = SimDisk::new(0, SMALL_DISK_BYTES);
-        let connector = self.volumes.as_ref().expect("the store is on volumes").connector_from(&disk);
-        self.must(Store::attach(Arc::new(disk.clone()), given, false, &connector));
-        self.read_all(&self.must(Store::open_by(Arc::new(disk), Options::new(Access::ReadOnly), &connector)))
     }
 }
 

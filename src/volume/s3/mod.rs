@@ -3,6 +3,7 @@
 //! Every call ends: requests time out, and passing failures are retried a bounded number of times.
 //! A reply that is not all of what was asked for is a failure, never a result.
 
+mod failure;
 mod ini;
 mod listing;
 mod profile;
@@ -27,13 +28,15 @@ use ureq::Body;
 use ureq::http::StatusCode;
 use ureq::http::response::Parts;
 
+use self::failure::Failure;
 #[cfg(any(test, feature = "fuzz"))]
 pub use self::ini::parse as parse_ini;
 pub use self::listing::Page;
 use self::listing::{Cursor, Paging};
-use self::session::{Call, Failure, Session, header, read_body};
+use self::refusal::header;
+use self::session::{Call, Session, read_body};
+pub use self::settings::Memory;
 use self::settings::Settings;
-pub use self::settings::{Memory, Server};
 use super::Variables;
 use super::error::VolumeError;
 use super::object::{Object, Site, Volume, check_name};

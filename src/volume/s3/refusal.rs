@@ -8,7 +8,7 @@ use jiff::{SignedDuration, Timestamp};
 use rusty_s3::{Bucket, Method};
 use ureq::http::response::Parts;
 
-use super::session::{Failure, header};
+use super::failure::Failure;
 use super::settings::is_word;
 use super::xml::Element;
 
@@ -23,6 +23,10 @@ const FULL: [&str; 4] = ["quota", "storagefull", "insufficientstorage", "storage
 const LOCKED: [&str; 7] =
     ["object lock", "objectlocked", "worm protected", "retention", "legal hold", "activehold", "immutable"];
 const SUSPENDED: [&str; 4] = ["accountproblem", "allaccessdisabled", "usersuspended", "notsignedup"];
+
+pub(super) fn header<'a>(head: &'a Parts, name: &str) -> Option<&'a str> {
+    head.headers.get(name)?.to_str().ok()
+}
 
 /// Whether the body of a reply that claims success is an error all the same.
 pub(super) fn is_error(body: &[u8]) -> bool {

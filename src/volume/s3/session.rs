@@ -2,7 +2,7 @@
 //!
 //! A signed URL is as good as a key while it lasts, so it never leaves this file.
 
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,11 +15,13 @@ use ureq::http::response::Parts;
 use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig};
 use ureq::{Agent, Body};
 
+use super::failure::Failure;
 use super::profile::read_small_file;
 use super::proxy;
-use super::refusal::{diagnose, is_error, not_s3};
-use super::settings::{Server, Settings};
+use super::refusal::{diagnose, header, is_error, not_s3};
+use super::settings::Settings;
 use crate::volume::Variables;
+use crate::volume::server::Server;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// Ends a reply that trickles too slowly to finish but too fast to stall.
@@ -27,25 +29,6 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(900);
 const IDLE_CONNECTIONS: usize = 16;
 const MAX_ERROR_BYTES: u64 = 64 << 10;
 const MAX_DOCUMENT_BYTES: u64 = 16 << 20;
-
-#[derive(Debug)]
-pub(super) enum Failure {
-    NoSuchKey,
-    /// It may be the key that is missing, or the bucket, or an S3 server.
-    Unexplained404,
-    /// The range starts after the object's end.
-    PastEnd,
-    /// Nothing listens there.
-    Dead(String),
-    /// Another try may succeed.
-    Passing(String),
-    /// Newer keys may succeed.
-    Denied(String),
-    Full(String),
-    /// The server does not know this form of the request.
-    Unsupported(String),
-    Lasting(String),
-}
 
 /// A request on an object, or with no key on the bucket.
 #[derive(Clone, Copy)]
@@ -64,44 +47,6 @@ impl<'a> Call<'a> {
 
     pub(super) fn on_bucket(query: &'a [(&'a str, &'a str)]) -> Self {
         Self { query, ..Self::new(Method::Get, "") }
-    }
-}
-
-impl From<io::Error> for Failure {
-    fn from(cause: io::Error) -> Self {
-        if let Some(tls) = cause.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
-            return Self::Lasting(format!(
-                "TLS failed: {tls}; check the endpoint, or name its authority's certificate in AWS_CA_BUNDLE"
-            ));
-        }
-        match ureq::Error::from(cause) {
-            ureq::Error::Io(cause) => match cause.kind() {
-                ErrorKind::ConnectionReset
-                | ErrorKind::ConnectionAborted
-                | ErrorKind::BrokenPipe
-                | ErrorKind::UnexpectedEof
-                | ErrorKind::Interrupted => Self::Passing("the connection was cut short".to_owned()),
-                _ => Self::Dead(cause.to_string()),
-            },
-            other => other.into(),
-        }
-    }
-}
-
-impl From<ureq::Error> for Failure {
-    fn from(error: ureq::Error) -> Self {
-        match error {
-            ureq::Error::Io(cause) => cause.into(),
-            ureq::Error::Rustls(tls) => io::Error::other(tls).into(),
-            ureq::Error::Timeout(ureq::Timeout::Connect | ureq::Timeout::Resolve) | ureq::Error::ConnectionFailed => {
-                Self::Dead("cannot connect".to_owned())
-            }
-            ureq::Error::HostNotFound => Self::Dead("no such host".to_owned()),
-            ureq::Error::ConnectProxyFailed(_) => Self::Dead("the proxy refused".to_owned()),
-            ureq::Error::Timeout(_) => Self::Passing("timed out".to_owned()),
-            // The other errors can quote the URL.
-            _ => Self::Passing("the reply is not valid HTTP".to_owned()),
-        }
     }
 }
 
@@ -202,10 +147,6 @@ impl Session {
     pub(super) fn refuse_error(&self, call: Call<'_>, head: &Parts, body: &[u8]) -> Result<(), Failure> {
         if is_error(body) { Err(diagnose(&self.bucket, call.method, head, body)) } else { Ok(()) }
     }
-}
-
-pub(super) fn header<'a>(head: &'a Parts, name: &str) -> Option<&'a str> {
-    head.headers.get(name)?.to_str().ok()
 }
 
 /// The body, or its first `limit` bytes.

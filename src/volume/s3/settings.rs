@@ -5,32 +5,14 @@
 use std::path::Path;
 
 use rusty_s3::{Bucket, Credentials, UrlStyle};
-use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
 use super::profile::{self, Files, OnlyOne, Profile, endpoint_variable};
 use crate::volume::Variables;
+use crate::volume::server::Server;
 
 const DEFAULT_REGION: &str = "us-east-1";
 const BAD_ENDPOINT: &str = "the endpoint is not a URL like https://HOST:PORT; check AWS_ENDPOINT_URL or endpoint_url";
-
-/// All that it takes to find a bucket again. It holds no secret.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Server {
-    /// `None` is Amazon.
-    endpoint: Option<String>,
-    region: String,
-    /// Whether the bucket goes in the host name.
-    virtual_host: bool,
-    fips: bool,
-    dualstack: bool,
-    pub(super) ca_bundle: Option<String>,
-    /// The one that was named, or that gave the keys or the endpoint.
-    profile: Option<String>,
-    /// Whether the endpoint is the profile's, and so changes with it.
-    follows_profile: bool,
-}
 
 /// What a store remembers of a bucket.
 #[derive(Clone, Debug, Default)]

@@ -1,8 +1,7 @@
 //! The short forms of the long runs.
 
-use crate::testing::sim::crash::{self, Tally};
-use crate::testing::sim::operator;
 use crate::testing::sim::trial::Trial;
+use crate::testing::sim::{Tally, crash, operator};
 
 #[test]
 fn the_filesystem_answers_as_the_model_does() {
