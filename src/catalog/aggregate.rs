@@ -69,7 +69,8 @@ impl Catalog {
             if names <= MAX_NAMES && GROUP.width(names, Some(chain.width())) == chain.width() {
                 let added = Filter::union(chain.width(), &new.filters).without(&chain.parts());
                 let set = added.count() + chain.parts().into_iter().map(Filter::count).sum::<usize>();
-                // Beyond a bit for each name, and what narrow members spread, bits are of names gone.
+                // Links only add bits, so those of deleted names pile up. Live names account for one bit each, plus
+                // what narrow members spread over. With many more than that set, the aggregate is made afresh.
                 let spread = members.len() * STORE.most_bits(chain.width());
                 if set <= names.max(MIN_NAMES) * 3 / 2 + spread {
                     if new.covers.is_empty() {
@@ -94,7 +95,7 @@ impl Catalog {
                 continue;
             };
             let filter = Filter::xor(chain.width(), &chain.parts());
-            // No publisher makes a denser one, and widening it could take any amount of memory.
+            // No publisher makes a filter denser than this, and widening a forged one could take any amount of memory.
             if filter.count() <= STORE.most_bits(filter.width()) {
                 parts.covers.push(Cover { id, version, names: filter.count() as u32 });
                 parts.filters.push(filter);

@@ -134,8 +134,8 @@ impl Catalog {
         Ok(Err(Flaw::Missing))
     }
 
-    /// Makes `chain` current in place of all that `listed` lists. Returns the bytes sent, with the
-    /// pointer, which is all name, counted as that.
+    /// Makes `chain` current in place of all that `listed` lists. Returns the bytes sent. A pointer is empty,
+    /// so it counts as the length of its name.
     pub(super) fn write_chain(
         &self,
         owner: Owner,

@@ -28,7 +28,7 @@ impl Descriptor {
         Ok(half.repeat(2))
     }
 
-    /// Either copy will do, wherever the object now ends.
+    /// Takes the first of the two copies whose checksum holds, even if the object was cut short or has grown.
     fn decode(bytes: &[u8]) -> Option<Self> {
         [bytes, &bytes[bytes.len() / 2..]].into_iter().find_map(|copy| {
             let (member, rest): (Self, &[u8]) = postcard::take_from_bytes(copy).ok()?;

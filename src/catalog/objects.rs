@@ -53,7 +53,7 @@ pub type Loaded<T> = Result<Result<T, Flaw>, CatalogError>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     CacheFirst,
-    /// For those who would mend the object, and so must see its damage.
+    /// Skips the cache. A publisher would mend the catalog's copy, and so must see its damage.
     Catalog,
 }
 

@@ -10,7 +10,7 @@ pub const MIN_NAMES: usize = 1024;
 #[derive(Clone, Copy, Debug)]
 pub struct Precision(u32);
 
-/// A false positive here may send someone to the pack store for nothing.
+/// A false positive here may send someone to fetch an offline disk for nothing.
 pub const STORE: Precision = Precision(16);
 /// A false positive here only costs reading the members' filters.
 pub const GROUP: Precision = Precision(9);

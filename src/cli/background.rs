@@ -9,7 +9,7 @@ use super::inheritance::Descriptors;
 use crate::error::{Doing, Error, Result};
 
 pub enum Forked {
-    /// With the code to exit with. The child has said why, if it failed.
+    /// Holds the code to exit with. The child has said why, if it failed.
     Parent(u8),
     Child(Readiness),
 }
@@ -38,7 +38,7 @@ pub fn fork() -> Result<Forked> {
 impl Readiness {
     /// Lets go of the terminal and the caller's files, and lets the parent return.
     pub fn announce(mut self) {
-        // None of this is worth failing a mount for.
+        // The mount works even if detaching fails, so errors are ignored.
         let _ = rustix::process::setsid();
         self.1.close();
         if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {

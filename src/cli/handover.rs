@@ -14,14 +14,14 @@ use crate::volume::ownership::{self, ROOT};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
-    /// The store's alone, even if root has made the folder beforehand.
+    /// A volume is the store's alone, so its empty folder is handed over even if root made it beforehand.
     Volume,
     Catalog,
 }
 
 enum Step {
     Made(PathBuf),
-    /// With root's group.
+    /// A folder that was taken from root, and the group that it had.
     Given(PathBuf, File, u32),
 }
 

@@ -12,17 +12,17 @@ pub fn reset() {
     unsafe {
         // A write past `ulimit -f` then fails, and does not kill us.
         libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
-        // While it is ignored, no child's exit code can be had.
+        // While SIGCHLD is ignored, no child's exit code can be had.
         libc::signal(libc::SIGCHLD, libc::SIG_DFL);
         let mut none = std::mem::MaybeUninit::uninit();
         libc::sigemptyset(none.as_mut_ptr());
         libc::sigprocmask(libc::SIG_SETMASK, none.as_ptr(), std::ptr::null_mut());
     }
-    // We must be able to open the files that we make.
+    // A umask that covers the owner's bits would keep us from opening the files that we make.
     let umask = rustix::process::umask(Mode::empty());
     rustix::process::umask(umask - Mode::RWXU);
     let files = rustix::process::getrlimit(Resource::Nofile);
-    // The limit that we have is enough for all but the largest stores.
+    // A failure to raise the limit is ignored: the inherited one is enough for all but the largest stores.
     let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 }
 
@@ -34,7 +34,7 @@ impl Descriptors {
     pub fn find() -> Self {
         let names = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
         let is_inherited = |&number: &RawFd| {
-            // SAFETY: it has just been listed, and the process has no other thread to close it.
+            // SAFETY: the descriptor has just been listed, and the process has no other thread to close it.
             let file = unsafe { BorrowedFd::borrow_raw(number) };
             rustix::io::fcntl_getfd(file) == Ok(FdFlags::empty())
                 && rustix::io::fcntl_setfd(file, FdFlags::CLOEXEC).is_ok()

@@ -18,7 +18,7 @@ pub fn start() {
     }
 }
 
-/// A daemon also tells of what goes well.
+/// Turns on messages about what goes well, which a daemon logs and a command does not.
 pub fn become_daemon(is_in_background: bool) {
     log::set_max_level(LevelFilter::Info);
     LOGGER.is_in_background.store(is_in_background, Ordering::Relaxed);

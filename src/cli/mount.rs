@@ -104,7 +104,7 @@ fn remount(dir: &Path, options: &MountOptions) -> Result<()> {
     let daemon = Client::to_mount(&mount)?
         .ok_or_else(|| Error::Failed(format!("the daemon of {} does not answer; mount it again", quoted(dir))))?;
     options.kernel.remount(dir, options.store.access)?;
-    // The first error is the one to report.
+    // If the daemon refuses, the kernel's part is undone. The daemon's error is reported even if that fails too.
     daemon.remount(options.store).inspect_err(|_| drop(options.kernel.remount(dir, before)))
 }
 
@@ -120,7 +120,8 @@ fn serve(folder: &Folder, dir: &Path, options: MountOptions, ready: impl FnOnce(
     if let Err(error) = fs::create_dir_all(dir).doing("create", dir.display()) {
         return store.close().and(Err(error));
     }
-    // Or the daemon, and the helper that `auto_unmount` leaves running, would keep that disk busy.
+    // The daemon, and the helper that `auto_unmount` leaves running, must not keep the disk of the caller's working
+    // folder busy.
     drop(std::env::set_current_dir("/"));
     let mut was_mounted = false;
     let served = daemon::serve(store, opener, dir, &kernel, || {

@@ -34,7 +34,7 @@ pub fn run(args: &Args) -> Result<u8> {
             )),
         });
     };
-    // Or this command might itself be what keeps the mount busy.
+    // A working folder inside the mount would make this very command keep it busy.
     drop(std::env::set_current_dir("/"));
     if let Some(other) =
         all.iter().find(|other| other.device == mount.device && other.dir != mount.dir && !mount.is_stale())

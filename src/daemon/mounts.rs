@@ -25,7 +25,7 @@ pub struct Mount {
     pub dir: PathBuf,
     /// The part of the tree that it shows, which is all of it unless it is a bind mount.
     pub root: PathBuf,
-    /// Or the name that `fsname` gave it; its daemon knows.
+    /// The store's folder, unless `fsname` gave the mount another name. Then only its daemon knows the folder.
     pub store: PathBuf,
     /// As `major:minor`.
     pub device: String,
@@ -35,9 +35,9 @@ pub struct Mount {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Force {
-    /// Fails while it is in use.
+    /// Fails while the mount is in use.
     IfIdle,
-    /// Takes it out of sight at once.
+    /// Takes the mount out of sight at once, even while it is in use.
     Detach,
 }
 
@@ -75,9 +75,9 @@ struct Line {
     id: u64,
     parent: u64,
     dir: PathBuf,
-    /// `None` if it is not ours.
+    /// `None` if the filesystem is not mendfs.
     mount: Option<Mount>,
-    /// Of the filesystem, whatever a bind mount of it allows.
+    /// The access of the filesystem itself. A bind mount of it may allow less.
     access: Access,
     syncs_folders: bool,
 }
@@ -111,7 +111,8 @@ fn table() -> Result<Vec<Line>> {
     Ok(fs::read(TABLE_FILE).doing("read", TABLE_FILE)?.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
-/// Of several on one folder, the top one is the parent of no other. It may be the oldest, if it was moved there.
+/// The mount that `path` lies in. Of several on one folder, that is the one which is the parent of no other: the order
+/// of the table does not tell, as an old mount may have been moved on top.
 fn line_holding(path: &Path) -> Result<Option<Line>> {
     let above = Vec::from_iter(table()?.into_iter().filter(|line| path.starts_with(&line.dir)));
     let parents = Vec::from_iter(above.iter().map(|line| line.parent));
@@ -205,7 +206,7 @@ impl Mount {
         if users.is_empty() { "something that this user cannot see".to_owned() } else { users.join(", ") }
     }
 
-    /// Nothing here touches the mount itself, which may be hung.
+    /// What keeps the mount busy. Nothing here touches the mount itself, which may be hung.
     fn users(&self) -> Vec<String> {
         let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
         let process = |folder: PathBuf| -> Option<String> {

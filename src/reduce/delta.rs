@@ -64,7 +64,7 @@ impl Encoded {
 struct Match {
     target: usize,
     base: usize,
-    /// Within the base.
+    /// Where the match starts within its base.
     source: usize,
     len: usize,
 }
@@ -87,7 +87,7 @@ impl Encoder {
         let mut used: Vec<usize> = (0..bases.len()).filter(|&base| shares[base] >= MIN_SHARE_BYTES).collect();
         used.sort_by_key(|&base| std::cmp::Reverse(shares[base]));
         if used.len() > max_bases {
-            // The bases that stay may also hold what the others gave.
+            // Match again: the bases that stay may also hold what the dropped ones gave.
             used.truncate(max_bases);
             let kept: Vec<&[u8]> = used.iter().map(|&base| bases[base]).collect();
             matches = self.find_matches(target, &kept, limit)?;

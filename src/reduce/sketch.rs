@@ -16,7 +16,7 @@ const BLOCK_PLACES: usize = 64;
 type Block = [u8; BLOCK_PLACES + SHINGLE_BYTES];
 
 /// A shingle is sampled if its first four 16-bit words, weighted by these, sum to less than the
-/// limit as a signed number. Zeros are not.
+/// limit as a signed number. A shingle of zeros is never sampled.
 const WEIGHTS: [i16; 4] = [0x4F1B, 0x2E6D, 0x6A35, 0x1D87];
 const SAMPLED_BELOW: i16 = i16::MIN + 1024;
 

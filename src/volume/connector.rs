@@ -29,7 +29,7 @@ pub struct Caller {
     pub variables: Variables,
     /// Whether a folder may be written to although a disk is missing from above it.
     pub ignores_unmounted: bool,
-    /// What it sees of the folders that it names: each, or the nearest above it that exists, with its id.
+    /// What the command sees of the folders that it names: each, or the nearest above it that exists, with its id.
     seen: Vec<(PathBuf, (u64, u64))>,
 }
 
@@ -76,7 +76,7 @@ pub struct Connector {
     pub bound: Vec<Address>,
     /// The buckets for which the variables give other keys or settings than the remembered ones, which work too.
     pub borrowed: Vec<Address>,
-    /// Stands in for the real volumes.
+    /// Is asked in place of making a new connection: for fakes, and for connections that are open already.
     pub substitute: Option<Arc<Connect>>,
     pub timing: Timing,
 }
@@ -158,7 +158,8 @@ impl Connector {
                 (Site::Bucket(server), Ok(_), Ok(_)) if server.place() == known.place() => {
                     self.borrowed.push(address.clone());
                 }
-                // In this order, a writer that is at work cannot make a server seem behind itself.
+                // The two may be one server under two names. The remembered one is asked first, so that a write between
+                // the two looks cannot make the named one seem outdated.
                 (Site::Bucket(server), Ok(there), Ok(here))
                     if last_use(&remembered, here) > last_use(&named, there) =>
                 {

@@ -58,7 +58,7 @@ impl Folder {
         }
     }
 
-    /// Returns whether it was missing.
+    /// Makes the folder durably unless it exists, and returns whether it was missing.
     fn make_folder(&self, path: &Path, heir: Option<(u32, u32)>) -> io::Result<bool> {
         match DirBuilder::new().mode(self.privacy.widest_mode()).create(path) {
             Err(cause) if cause.kind() == ErrorKind::AlreadyExists => return Ok(false),
@@ -71,7 +71,7 @@ impl Folder {
 
     /// Makes the folders between the root and `name`, and returns the last.
     fn make_parents(&self, name: &str, heir: (u32, u32)) -> io::Result<PathBuf> {
-        // Held throughout, so that nobody relies on a new folder before it is synced.
+        // The lock is held throughout, so that nobody relies on a new folder before it is synced.
         let mut tidied = self.tidied.lock();
         let mut folder = self.root.clone();
         for (slash, _) in name.match_indices('/') {

@@ -34,7 +34,8 @@ fn is_mount_point(path: &Path) -> bool {
         Ok(found) if found.stx_attributes_mask.contains(StatxAttributes::MOUNT_ROOT) => {
             found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)
         }
-        // Linux tells since 5.8. The devices show any mount but a bind mount within one filesystem.
+        // Before 5.8, Linux does not mark a mount's root. A change of device shows any mount but a bind mount within
+        // one filesystem.
         _ => {
             let device = |path: &Path| path.metadata().ok().map(|about| about.dev());
             device(path).zip(path.parent().and_then(device)).is_some_and(|(own, above)| own != above)

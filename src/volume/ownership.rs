@@ -65,7 +65,8 @@ pub fn open_folder(path: &Path) -> io::Result<File> {
 
 /// Who gets what root makes inside a volume with this top folder, for a store of this owner.
 pub(super) fn heir(top: &Metadata, store: Option<(u32, u32)>) -> (u32, u32) {
-    // A folder that is open to others may have many owners. One that is not must not get a second.
+    // A folder that is open to others may have many owners. A private one must not get a second owner, so there the
+    // folder's own inherits.
     store.filter(|&(user, _)| user != ROOT && top.mode() & 0o022 != 0).unwrap_or((top.uid(), top.gid()))
 }
 

@@ -19,7 +19,7 @@ pub struct Places {
     /// Where the filesystems of its folders were mounted.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     mount_points: BTreeSet<PathBuf>,
-    /// That of the `publish` which named each folder as a catalog.
+    /// For each folder that is a catalog, the umask of the `publish` that named it.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub umasks: BTreeMap<Address, u32>,
 }
@@ -27,7 +27,7 @@ pub struct Places {
 /// Which filesystems must be mounted before a folder below their mount point is written to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expect {
-    /// Those that the store has used.
+    /// The filesystems that the store has used.
     Known,
     /// For a folder that is new to the store, also those in fstab.
     KnownAndListed,

@@ -14,7 +14,7 @@ pub struct Server {
     pub(super) fips: bool,
     pub(super) dualstack: bool,
     pub(super) ca_bundle: Option<String>,
-    /// The one that was named, or that gave the keys or the endpoint.
+    /// The AWS profile that was named, or that gave the keys or the endpoint.
     pub(super) profile: Option<String>,
     /// Whether the endpoint is the profile's, and so changes with it.
     pub(super) follows_profile: bool,

@@ -28,7 +28,7 @@ impl Variables {
         let is_wanted = |name: &str| name.starts_with("AWS_") || name.to_ascii_lowercase().ends_with("_proxy");
         Self {
             values: all.filter(|(name, _)| is_wanted(name)).collect(),
-            // This is the passwd entry's if HOME is unset or empty, as it is at boot.
+            // `home_dir` falls back on the passwd entry if HOME is unset or empty, as it is at boot.
             home: std::env::home_dir().map(OsString::from),
             working_folder: std::env::current_dir().unwrap_or_default().into(),
             umask: umask().unwrap_or(USUAL_UMASK),
@@ -63,14 +63,14 @@ impl Variables {
     }
 }
 
-/// It holds keys.
+/// Prints no value, as the variables hold keys.
 impl fmt::Debug for Variables {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str("Variables(..)")
     }
 }
 
-/// The system call cannot read it without changing it under the other threads.
+/// Reads the umask from /proc, as the system call cannot read it without changing it under the other threads.
 fn umask() -> Option<u32> {
     let status = std::fs::read("/proc/self/status").ok()?;
     let status = String::from_utf8_lossy(&status);

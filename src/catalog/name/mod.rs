@@ -36,7 +36,7 @@ impl From<PatternError> for Error {
 /// An exact name, or a glob with `*`, `?` and `[...]`.
 #[derive(Clone, Debug)]
 pub struct Pattern {
-    /// Folded. A glob matches its own text too, so that `notes [old].txt` finds that file.
+    /// The pattern, folded. A glob matches its own text too, so that `notes [old].txt` finds that file.
     text: Vec<u8>,
     glob: Option<Glob>,
     ignore_case: bool,

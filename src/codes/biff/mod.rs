@@ -156,7 +156,8 @@ impl Table {
                     *known = Trust::Erased;
                     continue;
                 }
-                // The right symbol gives the wrong one away, which need not come up alone.
+                // The held symbol is now known to be wrong, so its pair is removed too, although it may be alone in no
+                // cell.
                 peeler.remove(position, held);
             }
             held.copy_from_slice(&found);

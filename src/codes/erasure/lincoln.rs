@@ -24,9 +24,9 @@ pub struct Recipe {
     pub spread: u32,
     /// j*: two less than the lowest degree.
     pub shift: u16,
-    /// imax.
+    /// imax: the highest degree.
     pub max_degree: u16,
-    /// s.
+    /// s: scales the number of parity elements.
     pub scale: u32,
     pub seed: u32,
 }

@@ -106,7 +106,7 @@ impl Layout {
     }
 }
 
-/// By which blocks are lost. `None` records that too many are.
+/// The steps that restore a row, by which of its blocks are lost. `None` records that too many are.
 type Schedules<Step> = Mutex<LruCache<Vec<bool>, Option<Arc<[Step]>>>>;
 
 enum Kind {

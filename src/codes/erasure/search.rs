@@ -2,7 +2,7 @@
 
 use super::lincoln::{Graph, ONE, Recipe};
 
-/// Every loss is tried, so there must not be too many.
+/// The search tries every way to lose the tolerated number of volumes, so there must not be too many ways.
 pub const MAX_LOSSES: usize = 2000;
 /// A round of the search adds this fraction to the parity.
 const GROWTH: usize = 32;

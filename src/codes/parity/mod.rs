@@ -112,7 +112,7 @@ pub fn encoded_len(data_len: usize, percent: u8) -> usize {
 
 /// The header, from any copy that survives, or else by a vote of all three on each bit.
 pub fn header(parity: &[u8]) -> Option<Header> {
-    // Where the other copies are depends on what they say, and the file may have been cut.
+    // Only the first copy has a fixed place, as the file may have been cut short. So every offset is tried.
     let last = parity.len().min(MAX_ENCODED_LEN).checked_sub(HEADER_LEN)?;
     [0, last].into_iter().chain(1..last).find_map(|offset| Header::parse(&parity[offset..], offset)).or_else(|| {
         let majority = |at: usize| -> u8 {

@@ -9,7 +9,7 @@ mod store;
 mod text;
 mod volume;
 
-/// With a valid input to start from.
+/// A fuzz target, and a valid input to start from.
 type Decoder = (fn(&[u8]), Vec<u8>);
 
 fn group(name: &str) -> Vec<Decoder> {

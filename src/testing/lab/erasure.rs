@@ -138,7 +138,7 @@ fn time_stripe(dir: &Path, code: Code) -> Result<(), Box<dyn Error>> {
     for gone in 0..3 {
         readers.push((Stripe::open(volumes[gone..].to_vec(), None, Timing::default())?, 0.0));
     }
-    // In turns, so that other work on the machine slows all three alike.
+    // The readers take turns, so that other work on the machine slows all three alike.
     for turn in 0..5 * readers.len() {
         let (stripe, best): &mut (Stripe, f64) = &mut readers[turn % 3];
         *best = best.max(speed(PACKS * PACK_BYTES, || {

@@ -17,7 +17,7 @@ const CHUNK_BYTES: u64 = 32 << 10;
 const CHUNKS_PER_PACK: u64 = 512;
 const TIMED_CHUNKS: u64 = 50_000;
 
-/// Only to get to the sizes that are measured sooner.
+/// A large cache fills the index sooner. The measurements do not use it.
 const FILLING_CACHE_BYTES: usize = 2 << 30;
 
 #[derive(Debug, clap::Args)]

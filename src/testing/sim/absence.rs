@@ -77,7 +77,7 @@ impl Trial {
         if self.store.is_some() && self.rng.one_in(2) {
             self.close();
         }
-        // Half of an index is no index, and its log belongs to no other.
+        // The index files are not put back: the store may have made a new index, and the old log does not fit that.
         taken.retain(|path, _| !is_index(path));
         self.put_back(&taken, &Files::new());
         self.disk.make_readable();

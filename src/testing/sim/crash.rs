@@ -49,7 +49,7 @@ pub fn crashes(seed: u64, count: u64) -> Tally {
         }
         trial.may_lag |= trial.is_troubled();
         trial.check_volumes_alone();
-        // Not always, as the scrub would catch up a volume that the crash has left behind.
+        // The scrub is skipped at times, as it would catch up a volume that the crash has left behind.
         if has_volumes && !is_damaged && !trial.may_lag && trial.rng.one_in(2) {
             trial.resume();
         } else {
@@ -100,7 +100,7 @@ impl Trial {
         let (is_counted, failing): (fn(Call) -> bool, std::ops::Range<usize>) = match kind {
             0 => (|call| call != Call::Look, start..start + len),
             1 => (|call| call == Call::Sync, start / 6..start / 6 + len),
-            // Just one: a sector that fails every time is damage.
+            // Only one read fails: a sector that fails every time is damage.
             2 => (|call| call == Call::Look, 2 * start..2 * start + 1),
             3 => {
                 self.tell(format!("the disk has {spare} bytes left"));

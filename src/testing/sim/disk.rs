@@ -106,7 +106,7 @@ impl SimDisk {
         self.0.lock().fuse == Some(0)
     }
 
-    /// The store that used the disk has been dropped.
+    /// Brings the machine up again. The store that used the disk must have been dropped.
     pub fn restart(&self, crash: Crash) {
         let state: &mut State = &mut self.0.lock();
         state.fuse = None;

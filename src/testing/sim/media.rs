@@ -99,7 +99,7 @@ impl Contents {
 pub struct Names {
     pub cached: BTreeMap<String, Shared>,
     durable: BTreeMap<String, Shared>,
-    /// Each is atomic.
+    /// Changes of names that a power cut may drop. Each lands whole or not at all.
     unsynced: Vec<Move>,
 }
 

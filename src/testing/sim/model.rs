@@ -30,7 +30,7 @@ pub struct Facts {
 #[derive(Clone)]
 pub struct Thing {
     pub facts: Facts,
-    /// Of a file, or the target of a symbolic link.
+    /// The contents of a file, or the target of a symbolic link.
     pub bytes: Arc<Vec<u8>>,
     /// The parts that a store could not read.
     pub lost: Vec<Range<usize>>,
@@ -39,7 +39,7 @@ pub struct Thing {
 #[derive(Clone, Default)]
 pub struct Model {
     pub names: BTreeMap<String, InodeId>,
-    /// Also those that have no name. Their `links` are not kept up.
+    /// Every inode, also those that have no name. Their `links` are not kept up.
     pub things: BTreeMap<InodeId, Thing>,
     pub snapshots: BTreeMap<String, Arc<Listing>>,
 }

@@ -67,7 +67,7 @@ impl Trial {
         self.store.is_some()
     }
 
-    /// The invariant of every episode.
+    /// Requires a scrub to bring back every file, as it must after each episode.
     fn require_restored(&mut self) {
         self.tell("all is back".to_owned());
         self.is_disturbed = false;

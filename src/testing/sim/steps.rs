@@ -21,7 +21,7 @@ const KEEP: Privileges = Privileges::Keep;
 
 pub type Step = (&'static str, fn(&mut Trial));
 
-/// Each with its weight.
+/// Every kind of step, with how often it is chosen relative to the others.
 const STEPS: [(usize, Step); 21] = [
     (12, ("create", Trial::create)),
     (2, ("link", Trial::link)),
@@ -400,7 +400,7 @@ impl Trial {
         }
     }
 
-    /// Takes or deletes one. If that fails it may still have happened, now or after a crash.
+    /// Takes or deletes a snapshot. If that fails it may still have happened, now or after a crash.
     fn snapshot(&mut self) {
         let name = format!("s{}", self.rng.below(MAX_SNAPSHOTS));
         let store = self.store();

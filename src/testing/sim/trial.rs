@@ -63,7 +63,7 @@ impl Trial {
         Self::with(seed, None)
     }
 
-    /// The same, on volumes.
+    /// As [`Trial::new`], for a store on volumes.
     pub fn spread(seed: u64) -> Self {
         Self::with(seed, Some(Volumes::choose(&mut Rng::new(!seed))))
     }

@@ -34,7 +34,7 @@ impl Volumes {
         }
     }
 
-    /// The way to them from the machine that has this disk.
+    /// The way to these volumes from the machine that has this disk.
     pub fn connector_from(&self, disk: &SimDisk) -> Connector {
         let fakes = self.fakes.clone();
         let disk = disk.clone();

@@ -159,7 +159,7 @@ impl Disk for LocalDisk {
     fn space(&self) -> io::Result<Space> {
         let disk = rustix::fs::fstatvfs(&self.root)?;
         if disk.f_blocks == 0 {
-            // It does not say, as ramfs and some network filesystems do not.
+            // ramfs and some network filesystems report no size, so they count as having no limit.
             return Ok(Space { total: 1 << 50, free: 1 << 50 });
         }
         let has_inodes = disk.f_files == 0 || disk.f_favail > 0;
@@ -188,7 +188,7 @@ impl Disk for LocalDisk {
         let machine = std::fs::read_to_string("/etc/machine-id").unwrap_or_default();
         let (inode, born) = self.root.metadata().map_or((0, None), |folder| (folder.ino(), folder.created().ok()));
         let born = born.and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok()).unwrap_or_default().as_nanos();
-        // Where the id is the device's number, as on xfs, it may change at a boot.
+        // A filesystem id that is just the device's number, as on xfs, may change at a boot, and so is not used.
         let is_lasting = |id: &u64| self.root.metadata().is_ok_and(|folder| folder.dev() != *id);
         Whereabouts {
             description: format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), path.display()),

@@ -1,6 +1,6 @@
 //! The store's lock: one writer, or any number of readers.
 //!
-//! It is taken twice. The lock on the folder needs no file, and is all that the first release
+//! A process locks both the folder and a file. The lock on the folder needs no file, and is all that the first release
 //! knows. The lock on a file reaches other machines, as NFS and SMB share no locks on folders.
 
 use std::fs::{File, TryLockError};
@@ -73,8 +73,8 @@ impl LocalDisk {
         // Readers of a hard-linked copy of the store hold this file too, and must not keep us out.
         let is_shared = is_writer && status.links > 1;
         let wanted = if is_shared { Sharing::WithReaders } else { sharing };
-        // A file that is open for writing keeps its disk from being remounted read-only. But NFS gives a lock
-        // for one alone on no other.
+        // A file that is open for writing keeps its disk from being remounted read-only. So the lock is taken
+        // through a descriptor for reading, unless that is refused, as NFS does for an exclusive lock.
         let read_only = self.open_at(LOCK_FILE, OFlags::RDONLY).and_then(|file| Ok((try_lock(&file, wanted)?, file)));
         let (is_locked, held) =
             read_only.or_else(|_| Ok::<_, io::Error>((try_lock(&file, wanted)?, file.try_clone()?)))?;

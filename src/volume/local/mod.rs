@@ -54,7 +54,7 @@ pub trait Room: Send {
 /// Which folder on which machine a disk is.
 #[derive(Clone, Debug, Default)]
 pub struct Whereabouts {
-    /// For people.
+    /// The host and the path, for messages.
     pub description: String,
     /// Stays when the folder is renamed or the machine restarts, and differs for a copy.
     pub fingerprint: String,
@@ -88,7 +88,7 @@ pub trait Disk: Send + Sync {
         true
     }
 
-    /// Whether writing over a block takes no other.
+    /// Whether a block can be written over without taking free space, which is not so on btrfs.
     fn writes_in_place(&self) -> bool {
         true
     }
@@ -203,7 +203,7 @@ pub fn copy(from: &dyn DiskFile, to: &dyn DiskFile) -> io::Result<()> {
     Ok(())
 }
 
-/// Noise, as a filesystem that compresses would keep no room for zeros.
+/// Takes up `len` bytes by writing noise: a filesystem that compresses would keep no room for zeros.
 pub fn write_noise(len: u64, write_at: impl Fn(&[u8], u64) -> io::Result<()>) -> io::Result<()> {
     let mut noise = vec![0; len.min(COPY_BYTES as u64) as usize];
     blake3::Hasher::new().finalize_xof().fill(&mut noise);

@@ -12,7 +12,7 @@ use super::{DiskFile, Status};
 /// What a disk must have to spare beyond the size that the file is expected to reach.
 const MARGIN_BYTES: u64 = 256 << 20;
 
-/// Is on a disk where /tmp is in memory.
+/// This folder is on a disk even on systems that keep /tmp in memory.
 const LARGE_FILES_FOLDER: &str = "/var/tmp";
 
 pub(super) struct Scratch {

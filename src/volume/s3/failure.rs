@@ -5,11 +5,11 @@ use std::io::{self, ErrorKind};
 #[derive(Debug)]
 pub(super) enum Failure {
     NoSuchKey,
-    /// It may be the key that is missing, or the bucket, or an S3 server.
+    /// A 404 that does not say what is missing: the key, the bucket, or any S3 server at that address.
     Unexplained404,
     /// The range starts after the object's end.
     PastEnd,
-    /// Nothing listens there.
+    /// No connection to the server can be made.
     Dead(String),
     /// Another try may succeed.
     Passing(String),
@@ -53,7 +53,7 @@ impl From<ureq::Error> for Failure {
             ureq::Error::HostNotFound => Self::Dead("no such host".to_owned()),
             ureq::Error::ConnectProxyFailed(_) => Self::Dead("the proxy refused".to_owned()),
             ureq::Error::Timeout(_) => Self::Passing("timed out".to_owned()),
-            // The other errors can quote the URL.
+            // The text of the remaining errors can quote the signed URL, so it is dropped.
             _ => Self::Passing("the reply is not valid HTTP".to_owned()),
         }
     }

@@ -24,7 +24,7 @@ pub(super) enum Cursor {
 }
 
 impl Cursor {
-    /// It asks for no encoding of keys: names hold no control character, and servers disagree on `+`.
+    /// The query asks for no encoding of keys: names hold no control character, and servers disagree on `+`.
     pub(super) fn query<'a>(&'a self, prefix: &'a str) -> Vec<(&'a str, &'a str)> {
         let mut query = match self {
             Self::Start => vec![("list-type", "2")],
@@ -52,7 +52,7 @@ impl Page {
     pub fn parse(reply: &[u8], prefix: &str) -> Option<Self> {
         let root = Element::parse(reply)?;
         let is_listing = root.name == "ListBucketResult" || root.name.starts_with("ListObjects");
-        // No delimiter was given, and each of these would stand for keys that are not shown.
+        // We send no delimiter, so a common prefix in the reply would stand for keys that are not shown.
         let hides_keys = root.all("CommonPrefixes").any(|folder| folder.value("Prefix").is_some());
         if !is_listing || hides_keys {
             return None;

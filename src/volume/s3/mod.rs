@@ -45,10 +45,10 @@ const ATTEMPTS: u32 = 8;
 const ATTEMPTS_WHEN_DEAD: u32 = 3;
 /// No attempt starts later than this after the first.
 const RETRY_WINDOW: Duration = Duration::from_secs(60);
-/// So much of a reply is read in any case, to see whether it is an error.
+/// At least this much of a reply is read in any case, to see whether it is an error.
 const ERROR_BYTES: u64 = 4096;
 
-// ureq logs whole URLs at the trace level.
+// ureq logs whole signed URLs at the trace level, so that level must be compiled out.
 const _: () = assert!((log::STATIC_MAX_LEVEL as usize) < log::LevelFilter::Trace as usize);
 
 pub(super) struct S3 {
@@ -117,7 +117,8 @@ impl S3 {
                 Err(Failure::Full(reason)) => return Err(VolumeError::Full { volume: self.address(), reason }),
                 Err(Failure::Lasting(reason) | Failure::Unsupported(reason)) => return Err(self.refused(reason)),
                 Err(Failure::Denied(reason)) => {
-                    // The credentials file may hold newer keys by now.
+                    // Dropping the session makes the next try read the credentials file again, which may hold newer
+                    // keys by now.
                     *self.session.lock() = None;
                     if tries > 1 || self.session()?.keys == session.keys {
                         return Err(self.refused(reason));
@@ -216,7 +217,7 @@ impl Volume for S3 {
         let mut next = Some(Cursor::Start);
         while let Some(cursor) = next {
             if matches!(cursor, Cursor::Token(_)) && !prefix.is_empty() && !prefix.ends_with('/') {
-                // SeaweedFS 4.18 drops keys from the later pages if such a prefix names a folder.
+                // SeaweedFS 4.18 drops keys from the later pages if a prefix without a final slash names a folder.
                 let folder = &prefix[..prefix.rfind('/').map_or(0, |slash| slash + 1)];
                 found = self.list(folder)?;
                 found.retain(|object| object.name.starts_with(prefix));

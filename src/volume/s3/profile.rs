@@ -52,7 +52,7 @@ impl Files {
         })
     }
 
-    /// Any but the default must exist, or a typing error would send the data to Amazon.
+    /// A profile other than the default must exist, as otherwise a typing error would send the data to Amazon.
     pub(super) fn profile<'a>(&'a self, name: Option<&'a str>) -> Result<Profile<'a>, String> {
         let name = name.unwrap_or(DEFAULT);
         let long = format!("profile {name}");
@@ -90,7 +90,7 @@ impl Profile<'_> {
             })
         };
         let for_s3 = self.get("services").map(services).transpose()?.and_then(|block| block.get("s3.endpoint_url"));
-        // The last is the form of a plugin to the AWS tools, which some providers' guides give.
+        // `s3.endpoint_url` is the form of a plugin to the AWS tools, which some providers' guides give.
         Ok(for_s3.map(String::as_str).or(self.get("endpoint_url")).or(self.get("s3.endpoint_url")))
     }
 
@@ -106,7 +106,8 @@ impl Profile<'_> {
                 )
             })
         };
-        // Such keys are only the means to assume the role. Others beside a role or a sign-on were put there for it.
+        // In a profile that is its own `source_profile`, the keys are only the means to assume the role. Any other keys
+        // beside a role or a sign-on were put there to be used.
         let is_own_source = self.get("role_arn").is_some() && self.get("source_profile") == Some(name);
         if let Some(keys) = in_file(self.credentials, &self.files.credentials)?.filter(|_| !is_own_source) {
             return Ok(keys);
@@ -152,7 +153,7 @@ fn is_descriptor(path: &Path) -> bool {
 }
 
 pub(super) fn read_small_file(variables: &Variables, path: &Path) -> io::Result<Vec<u8>> {
-    /// What a pipe has given, as it gives it only once.
+    /// The bytes that were read from each pipe, which are kept because a pipe gives them only once.
     static PIPED: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());
     let read = || {
         let mut bytes = Vec::new();

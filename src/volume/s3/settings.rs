@@ -19,9 +19,9 @@ const BAD_ENDPOINT: &str = "the endpoint is not a URL like https://HOST:PORT; ch
 pub enum Memory {
     #[default]
     None,
-    /// A variable can name another server.
+    /// The server to use unless a variable names another.
     Default(Server),
-    /// The variables may be meant for another bucket, so they give only keys.
+    /// The server to use in any case. The variables may be meant for another bucket, so they give only keys.
     Binding(Server),
 }
 

@@ -6,7 +6,7 @@ use quick_xml::events::Event;
 
 /// S3 nests no deeper than 6.
 const MAX_DEPTH: usize = 16;
-/// A page of a listing has about 10,000.
+/// A page of a listing has about 10,000 elements.
 const MAX_ELEMENTS: usize = 1 << 19;
 
 #[derive(Debug, Default)]

@@ -55,7 +55,7 @@ impl Stripe {
             kept = Some(cut.version);
         }
         if repair && !checked.beyond_repair {
-            // A later version may be whole with the volumes that are away.
+            // A later version is kept if the volumes that are away might make it whole.
             let is_over = |&(version, holders): &(Version, Holders)| {
                 Some(version) < kept || survey.presence(holders) <= Presence::Partial
             };
@@ -81,7 +81,7 @@ impl Stripe {
         let needed = self.layout().needed();
         let all = 0..cut.version.len;
         let span = cut.span(&all);
-        // One byte more shows a fragment that has grown.
+        // Fetching one byte too many shows a fragment that has grown.
         let stored = self.fetch(cut, online, needed, 0..span.end + 1);
         let mut pieces = vec![Vec::new(); self.layout().volumes];
         for (member, bytes) in &stored {

@@ -216,7 +216,7 @@ impl<'a> Row<'a> {
                 break;
             }
             let seed = self.cut.seed(self.number, index);
-            // A sector that could not be read is all zeros.
+            // A checksum of 0 comes from a sector that could not be read, where no search for one bit can help.
             if sum != 0 && mend_one_bit(self.block(index), seed, sum) {
                 self.lost[index] = false;
                 self.vain_searches = 0;

@@ -30,9 +30,9 @@ pub struct Claimant {
     pub predecessors: Vec<Vec<u8>>,
     /// For whoever is refused: a host and a path, say.
     pub description: String,
-    /// Take it even from a holder whose term still runs.
+    /// Take the lease even from a holder whose term still runs.
     pub take_over: bool,
-    /// Take it with the N - M volumes that can be read from, even if those are no majority.
+    /// Take the lease with the N - M volumes that can be read from, even if those are no majority.
     pub degraded: bool,
     /// The generation is at least this.
     pub floor: u32,
@@ -109,7 +109,7 @@ pub(super) enum Tenure {
     #[default]
     None,
     Held(Claim),
-    /// To whom.
+    /// The lease was taken over, by the writer that this describes.
     Lost(String),
 }
 
@@ -162,7 +162,7 @@ impl Stripe {
         let last = highest(&before);
         self.refuse_if_live(last, claimant)?;
         if !claimant.degraded && last.is_some_and(|last| !claimant.succeeds(last) && last.phase == Phase::Held) {
-            // That holder may be going on with any N - M volumes, and must meet the claim on one.
+            // The last holder may still be writing with any N - M volumes. A claim on M + 1 is on one of those.
             need = need.max(self.layout().tolerate + 1);
         }
         // Full volumes must still be opened to be emptied, so there a predecessor's claim is carried on.
@@ -270,7 +270,7 @@ impl Stripe {
             return Err(VolumeError::LeaseLost(taker.who()));
         }
         if is_due {
-            // A volume that was away has the claims of earlier runs.
+            // A volume that was away when the lease was taken still has the claims of earlier runs.
             self.discard_below(&mine, &others);
         }
         *tenure = Tenure::Held(mine);
@@ -294,7 +294,8 @@ impl Stripe {
         let answers = self.members.quorum(need, 0, move |member| {
             if let (Some(name), Some(file)) = (&name, &file) {
                 match member.confirmed()?.put(name, file) {
-                    // The earlier record still fences, and only its holder can free the space.
+                    // A full volume is no reason to give up a lease: the earlier record still fences, and only its
+                    // holder can free the space.
                     Err(error) if error.is_full() && is_won => {}
                     other => other?,
                 }

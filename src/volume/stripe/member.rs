@@ -49,9 +49,9 @@ impl Default for Timing {
 #[serde(rename_all = "lowercase")]
 pub enum State {
     Online,
-    /// It fails, or is too slow.
+    /// Calls to the volume fail, or are too slow.
     Away,
-    /// It was not given, or has no label.
+    /// The volume was not given, or has no label.
     Missing,
     /// Its label is another volume's.
     Foreign,
@@ -66,7 +66,7 @@ pub struct VolumeStatus {
     /// From 0. `None` until its label has been seen.
     pub position: Option<usize>,
     pub state: State,
-    /// Why it is not online.
+    /// Why the volume is not online.
     pub reason: Option<String>,
 }
 
@@ -245,7 +245,7 @@ where
         };
         succeeded += usize::from(outcome.is_ok());
         if outcome.is_ok() && succeeded == need {
-            // Counted from now: if all are slow, none lags.
+            // The stragglers' time starts once enough have answered, so that none is left behind when all are slow.
             deadline = Instant::now() + patience.max(started.elapsed());
         }
         outcomes[index] = outcome;

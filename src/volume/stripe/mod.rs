@@ -71,7 +71,7 @@ pub struct Stripe {
     /// Spares a read the listing that finds a file's version.
     current: Mutex<LruCache<String, Version>>,
     damaged: Mutex<BTreeSet<String>>,
-    /// Shared by writers, and taken alone to swap a volume.
+    /// Writers share this lock, and swapping a volume takes it alone.
     gate: RwLock<()>,
     /// Writers of one name take turns.
     name_locks: [Mutex<()>; NAME_LOCKS],
@@ -194,7 +194,7 @@ impl Stripe {
         Ok(survey.files.keys().filter(|name| name.starts_with(prefix)).filter_map(describe).collect())
     }
 
-    /// By their names, how far into its file each fragment reaches that is too short.
+    /// For each fragment name, how many bytes of the file are in each copy that is cut short.
     fn short_fragments(&self, listings: &[(OnlineMember, Vec<Object>)]) -> HashMap<String, Vec<u64>> {
         let usable_bytes = |object: &Object| {
             let (name, version, is_tombstone) = Version::parse(&object.name)?;
@@ -209,7 +209,8 @@ impl Stripe {
         let prefix = prefix.to_owned();
         self.members.quorum(self.layout().needed(), bytes, move |member| {
             let objects = member.volume.list(&prefix)?;
-            // Afterwards, or a disk that went just now would seem to have lost everything.
+            // The label is checked after the listing: a disk that was unmounted just before it lists as empty, and
+            // would seem to have lost everything.
             member.confirmed().map(|_| objects)
         })
     }

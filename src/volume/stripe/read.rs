@@ -11,7 +11,7 @@ use super::version::{Presence, Survey, Version};
 use super::{Stripe, mask};
 use crate::volume::VolumeError;
 
-/// Names beyond this are dropped; a scrub finds them.
+/// At most this many damaged files are noted. A scrub finds the others.
 const MAX_NOTED: usize = 4096;
 
 /// A whole file, as well as the stripe can give it.
@@ -139,7 +139,7 @@ impl Stripe {
         loop {
             asked |= mask(&batch);
             online.retain(|member| asked >> member.position() & 1 == 0);
-            // Those that the rest cannot stand in for are worth a long wait.
+            // Answers that the volumes not yet asked cannot make up for are worth a long wait.
             let vital = needed.saturating_sub(fragments + online.len());
             for (member, piece) in self.fetch(cut, &batch, vital, span.clone()) {
                 fragments += usize::from(piece.is_some());

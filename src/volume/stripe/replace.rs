@@ -72,7 +72,8 @@ impl Stripe {
         let result = Replaced { adopted: !label.rebuilding, ..Replaced::default() };
         let online = members.iter().filter_map(Member::online).count();
         if let Some(index) = index.filter(|_| result.adopted && online < self.layout().needed()) {
-            // Too few are here to catch it up from, as when all have moved. That is left to a scrub.
+            // Too few volumes are online to bring the adopted one up to date, as when all have moved. A scrub does that
+            // later.
             self.members.list.write()[index] = target.inner;
             return Ok(result);
         }
@@ -145,7 +146,7 @@ impl Rebuild<'_> {
                 }
             }
         }
-        // An adopted volume may have the only copy of something.
+        // Surplus is deleted only from a volume that is being rebuilt: on an adopted one it may be the only copy.
         if self.target.label.rebuilding {
             for object in surplus.iter().filter(|object| Version::parse(object).is_some()) {
                 self.target.confirmed()?.delete(object)?;
@@ -173,7 +174,8 @@ impl Rebuild<'_> {
         let online = self.stripe.members.online(self.stripe.layout().needed());
         let position = self.target.position();
         let Inspection { stored, right } = self.stripe.inspect(&cut, &online)?;
-        // What the old volume has of a file that is beyond the stripe may still help Biff.
+        // What the old volume has of a file that is beyond the stripe may still help the file's own parity to repair
+        // it.
         let fragment = match right {
             Some(mut right) => Some(right.swap_remove(position)),
             None => stored.into_iter().find(|(member, _)| member.position() == position).and_then(|(_, bytes)| bytes),

@@ -62,7 +62,8 @@ impl Stripe {
             volumes.iter().filter_map(|(address, _)| folder(address)).filter(|root| !root.exists()).collect();
         for (position, (_, volume)) in volumes.iter().enumerate() {
             if let Err(error) = volume.prepare().and_then(|()| label(position).write(&**volume)) {
-                // The first error is the one to report.
+                // Undo the labels and folders made so far. Errors in that are dropped, as the first one is the one to
+                // report.
                 for (_, volume) in &volumes[..=position] {
                     drop(COPIES.iter().try_for_each(|name| volume.delete(name)));
                 }

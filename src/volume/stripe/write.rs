@@ -33,7 +33,8 @@ impl Stripe {
         match written {
             Ok(written) => written.iter().for_each(|(member, ())| member.forgive()),
             Err(error) => {
-                // Or each retry against a full disk would fill the others further.
+                // Take back what was written: each retry makes a new version, so one full volume would fill the others
+                // too.
                 self.remove(&self.members.online(0), vec![cut.object]);
                 return Err(error);
             }
