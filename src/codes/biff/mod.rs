@@ -108,6 +108,8 @@ impl Table {
 
     /// The share of a table that comes from `data`, whose first symbol has the position `first`.
     pub fn encode_from(shape: Shape, first: usize, data: &[u8]) -> Self {
+        assert!(shape.symbol_len.is_multiple_of(8), "symbols are XORed in whole words");
+        assert!(first + data.len().div_ceil(shape.symbol_len) <= MAX_SYMBOLS, "a position would not fit its tag");
         let mut table = Self::from_bytes(shape, Vec::new());
         let (whole, rest) = data.split_at(data.len() - data.len() % shape.symbol_len);
         for (position, symbol) in (first..).zip(whole.chunks_exact(shape.symbol_len)) {
@@ -137,6 +139,7 @@ impl Table {
     /// doubtful to erased to sound, which is why no damage to the table can make this loop.
     pub fn decode(mut self, data: &mut [u8], trust: &mut [Trust]) -> usize {
         let len = self.shape.symbol_len;
+        assert_eq!(data.len(), trust.len() * len, "each symbol has one entry of trust");
         for (position, symbol) in data.chunks_exact(len).enumerate() {
             if trust[position] != Trust::Erased {
                 self.toggle(position, symbol);

@@ -34,6 +34,7 @@ impl Filter {
 
     /// The filter of hashes that are in ascending order.
     pub fn of_sorted(width: u32, hashes: &[u64]) -> Self {
+        debug_assert!(hashes.is_sorted(), "a hash that is out of order would be left out");
         Self::build(width, || hashes.iter().map(|hash| hash >> (64 - width)))
     }
 
@@ -45,6 +46,7 @@ impl Filter {
     /// The XOR of filters that all have this width: what changed between two, or a filter with
     /// its changes applied.
     pub fn xor(width: u32, filters: &[&Self]) -> Self {
+        debug_assert!(filters.iter().all(|filter| filter.width == width), "only bits of one width can cancel");
         Self::build(width, || {
             Self::merged(filters).dedup_with_count().filter_map(|(times, bit)| (times % 2 == 1).then_some(bit))
         })

@@ -149,6 +149,7 @@ impl Codec {
 
     /// Fills in a row's parity from its data.
     pub fn encode(&self, row: &mut [u8]) {
+        self.assert_is_row(row);
         match &self.kind {
             Kind::ReedSolomon(code, _) => code.encode(row),
             Kind::Lincoln(graph, _) => graph.encode(row),
@@ -157,6 +158,8 @@ impl Codec {
 
     /// Rebuilds the data blocks that are `lost`, or returns false and changes nothing.
     pub fn restore(&self, row: &mut [u8], lost: &[bool]) -> bool {
+        self.assert_is_row(row);
+        assert_eq!(lost.len(), self.row_blocks, "each block of a row is either lost or not");
         if !lost[..self.data_blocks].contains(&true) {
             return true;
         }
@@ -170,6 +173,13 @@ impl Codec {
             }
         }
         .is_some()
+    }
+
+    /// Both codes take the size of a block from the row's length, and with a wrong one would compute wrong bytes.
+    fn assert_is_row(&self, row: &[u8]) {
+        let block = row.len() / self.row_blocks;
+        let is_block = block.is_power_of_two() && (MIN_BLOCK_BYTES..=MAX_BLOCK_BYTES).contains(&block);
+        assert!(is_block && block * self.row_blocks == row.len(), "{} bytes are no row", row.len());
     }
 }
 

@@ -102,7 +102,9 @@ pub fn encode(data: &[u8], percent: u8) -> Vec<u8> {
         Method::Copy => (sums(), data.to_vec()),
         Method::Biff(shape) => (sums(), Table::encode(shape, data).into_bytes()),
     };
-    Layout::join(&header.to_bytes(), &sums, &body)
+    let parity = Layout::join(&header.to_bytes(), &sums, &body);
+    assert_eq!(parity.len(), layout.len(), "a repair would look for the parts in the wrong places");
+    parity
 }
 
 /// The length of what [`encode`] returns.

@@ -107,6 +107,7 @@ impl<'a> Cut<'a> {
 
     /// The fragments of `bytes`, by position.
     pub fn fragments(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
+        assert_eq!(bytes.len(), self.version.len, "the size of a block follows from the version's length");
         let Label { store, set, .. } = *self.label;
         let mut fragments: Vec<Vec<u8>> = (0..self.volumes())
             .map(|position| Header { store, set, position, file: self.file, version: self.version }.to_slot())
@@ -131,6 +132,8 @@ impl<'a> Cut<'a> {
     /// Puts `range` of the file together from `pieces` of its [`Cut::span`]. Unless this is the
     /// `last_try`, it stops at the first row that needs more pieces.
     pub fn assemble(&self, range: &Range<usize>, pieces: &Pieces, last_try: bool) -> Assembled {
+        debug_assert_eq!(pieces.len(), self.volumes(), "there is a piece for each position");
+        debug_assert!(range.end <= self.version.len, "padding would be returned as data");
         let mut out = Assembled { bytes: Vec::with_capacity(range.len()), doubtful: Vec::new(), met_damage: false };
         let mut row = Row {
             cut: self,

@@ -197,6 +197,10 @@ impl Stripe {
         self.discard_below(&mine, &others);
         self.current.lock().clear();
         let generation = mine.generation;
+        debug_assert!(
+            generation >= claimant.floor && before.iter().all(|claim| claim.generation <= generation),
+            "the generation went back"
+        );
         *tenure = Tenure::Held(mine);
         Ok(generation)
     }

@@ -81,6 +81,7 @@ impl Members {
         }
         let mut online: Vec<OnlineMember> = members.iter().filter_map(Member::online).collect();
         online.sort_by_key(OnlineMember::position);
+        debug_assert!(online.is_sorted_by(|a, b| a.position() < b.position()), "a position would count twice");
         online
     }
 

@@ -23,6 +23,7 @@ impl Stripe {
         let now = (self.members.timing.clock)().as_micros() as u64;
         let stamp = older.last().map_or(now, |(latest, _)| now.max(latest.stamp + 1));
         let cut = self.cut(name, Version { stamp, len: bytes.len(), hash: xxh3_128(bytes) });
+        assert!(older.iter().all(|(version, _)| *version < cut.version), "readers would prefer an older version");
 
         let object = cut.object.clone();
         let fragments = cut.fragments(bytes);
