@@ -10,7 +10,7 @@ pub const MIN_NAMES: usize = 1024;
 #[derive(Clone, Copy, Debug)]
 pub struct Precision(u32);
 
-/// A false positive here may send someone to the pack store for nothing.
+/// A false positive here may send someone to fetch an offline disk for nothing.
 pub const STORE: Precision = Precision(16);
 /// A false positive here only costs reading the members' filters.
 pub const GROUP: Precision = Precision(9);
@@ -18,7 +18,7 @@ pub const GROUP: Precision = Precision(9);
 impl Precision {
     pub fn width(self, names: usize, present: Option<u32>) -> u32 {
         let fresh = Filter::width_for(names.max(MIN_NAMES), self.0);
-        present.filter(|width: &u32| (fresh - 1..=fresh + 2).contains(width)).unwrap_or(fresh)
+        present.filter(|width| (fresh - 1..=fresh + 2).contains(width)).unwrap_or(fresh)
     }
 
     /// The most bits that a filter of this precision has set, at this width.

@@ -64,7 +64,7 @@ impl Encoded {
 struct Match {
     target: usize,
     base: usize,
-    /// Within the base.
+    /// Where the match starts within its base.
     source: usize,
     len: usize,
 }
@@ -87,7 +87,7 @@ impl Encoder {
         let mut used: Vec<usize> = (0..bases.len()).filter(|&base| shares[base] >= MIN_SHARE_BYTES).collect();
         used.sort_by_key(|&base| std::cmp::Reverse(shares[base]));
         if used.len() > max_bases {
-            // The bases that stay may also hold what the others gave.
+            // Match again: the bases that stay may also hold what the dropped ones gave.
             used.truncate(max_bases);
             let kept: Vec<&[u8]> = used.iter().map(|&base| bases[base]).collect();
             matches = self.find_matches(target, &kept, limit)?;
@@ -125,7 +125,7 @@ impl Encoder {
         let joined = &self.joined;
         let mask = self.table.len() - 1;
         let mut matches = Vec::new();
-        // `target[..done]` is settled, and its last copy ended at `joined[resume]`.
+        // `target[..done]` is encoded, and its last copy ended at `joined[resume]`.
         let mut done = 0;
         let mut resume = 0;
         let mut literals = 0;
@@ -147,7 +147,9 @@ impl Encoder {
                         absorb_earlier(&mut matches, &mut found, target, bases[base]);
                     }
                     matches.push(found);
-                    (done, resume, at) = (at + ahead, source + ahead, at + ahead);
+                    at += ahead;
+                    done = at;
+                    resume = source + ahead;
                     continue;
                 }
             }
@@ -165,11 +167,12 @@ impl Encoder {
 /// the right place was not yet known.
 fn absorb_earlier(matches: &mut Vec<Match>, found: &mut Match, target: &[u8], base: &[u8]) {
     while let Some(earlier) = matches.last() {
-        let reach = found.target - earlier.target;
-        if reach > found.source || base[found.source - reach..found.source] != target[earlier.target..found.target] {
+        let overlap = found.target - earlier.target;
+        if overlap > found.source || base[found.source - overlap..found.source] != target[earlier.target..found.target]
+        {
             return;
         }
-        *found = Match { target: earlier.target, source: found.source - reach, len: found.len + reach, ..*found };
+        *found = Match { target: earlier.target, source: found.source - overlap, len: found.len + overlap, ..*found };
         matches.pop();
     }
 }
@@ -191,7 +194,8 @@ fn write_delta(target: &[u8], bases: &[&[u8]], used: &[usize], matches: &[Match]
         let written = postcard::to_slice(&instruction, &mut buffer).expect("three varints fit in 15 bytes");
         delta.instructions.extend_from_slice(written);
         delta.literals.extend_from_slice(&target[done..found.target]);
-        (done, resume) = (found.target + found.len, source + found.len);
+        done = found.target + found.len;
+        resume = source + found.len;
     }
     delta.literals.extend_from_slice(&target[done..]);
     delta
@@ -215,7 +219,8 @@ pub fn decode(mut instructions: &[u8], mut literals: &[u8], bases: &[&[u8]], len
         let source = (resume + inserted).checked_add_signed(jump as isize).ok_or(Malformed)?;
         chunk.extend_from_slice(literals.split_off(..inserted).ok_or(Malformed)?);
         chunk.extend_from_slice(locate(bases, source, copied).ok_or(Malformed)?);
-        (instructions, resume) = (rest, source + copied);
+        instructions = rest;
+        resume = source + copied;
     }
     if chunk.len() + literals.len() != len {
         return Err(Malformed);

@@ -5,23 +5,24 @@ mod connector;
 #[cfg(test)]
 mod contract;
 mod error;
+#[cfg(any(test, feature = "lab"))]
+#[cfg_attr(not(test), expect(dead_code, reason = "only the tests inject its faults"))]
+pub mod fake;
 mod folder;
 pub mod local;
 mod mounts;
 mod object;
-mod ownership;
+pub mod ownership;
 mod places;
 pub mod s3;
+mod server;
 pub mod stripe;
-#[cfg(any(test, feature = "lab"))]
-#[cfg_attr(not(test), expect(dead_code, reason = "only the tests inject its faults"))]
-pub mod twin;
 mod variables;
 
 pub use address::Address;
 pub use connector::{Caller, Connector, Scheme};
 pub use error::VolumeError;
-pub use mounts::unescape;
+pub use mounts::{follow_links, unescape};
 pub use object::{Object, Site, Volume};
 pub use places::{Expect, Places, missing_mount_point};
 pub use stripe::Stripe;

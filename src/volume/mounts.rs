@@ -9,13 +9,17 @@ use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags};
 
 use super::object::Site;
 
+/// `path` with its links followed as far as it exists and can be looked at. `None` if no part of it can.
+pub fn follow_links(path: &Path) -> Option<PathBuf> {
+    path.ancestors().find_map(|above| {
+        let resolved = above.canonicalize().ok()?;
+        Some(resolved.components().chain(path.strip_prefix(above).ok()?.components()).collect())
+    })
+}
+
 /// The site of a folder, which need not exist yet.
 pub(super) fn site(folder: &Path) -> Site {
-    let resolve = |above: &Path| {
-        let resolved = above.canonicalize().ok()?;
-        Some(resolved.components().chain(folder.strip_prefix(above).ok()?.components()).collect::<PathBuf>())
-    };
-    let Some(path) = folder.ancestors().find_map(resolve) else { return Site::Unknown };
+    let Some(path) = follow_links(folder) else { return Site::Unknown };
     let mount_point = path.ancestors().find(|above| is_mount_point(above)).unwrap_or(Path::new("/")).to_owned();
     Site::Folder { path, mount_point }
 }
@@ -30,7 +34,8 @@ fn is_mount_point(path: &Path) -> bool {
         Ok(found) if found.stx_attributes_mask.contains(StatxAttributes::MOUNT_ROOT) => {
             found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)
         }
-        // Linux tells since 5.8. The devices show any mount but a bind mount within one filesystem.
+        // Before 5.8, Linux does not mark a mount's root. A change of device shows any mount but a bind mount within
+        // one filesystem.
         _ => {
             let device = |path: &Path| path.metadata().ok().map(|about| about.dev());
             device(path).zip(path.parent().and_then(device)).is_some_and(|(own, above)| own != above)

@@ -36,7 +36,7 @@ impl From<PatternError> for Error {
 /// An exact name, or a glob with `*`, `?` and `[...]`.
 #[derive(Clone, Debug)]
 pub struct Pattern {
-    /// Folded. A glob matches its own text too, so that `notes [old].txt` finds that file.
+    /// The pattern, folded. A glob matches its own text too, so that `notes [old].txt` finds that file.
     text: Vec<u8>,
     glob: Option<Glob>,
     ignore_case: bool,
@@ -66,7 +66,7 @@ impl Pattern {
             (true, false) => name == self.text,
             (false, _) => fold(name, self.ignore_case) == self.text,
         };
-        same || self.glob.as_ref().is_some_and(|glob: &Glob| glob.matches(&fold(name, false)))
+        same || self.glob.as_ref().is_some_and(|glob| glob.matches(&fold(name, false)))
     }
 
     /// What to look for in filters. A glob has no one hash.

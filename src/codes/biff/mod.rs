@@ -49,9 +49,9 @@ impl Shape {
     /// The cell of each subtable that a pair goes into. Subtables are contiguous, so that a run
     /// of damage in the table takes few of any pair's cells.
     fn cells_of(self, key: Key) -> impl Iterator<Item = usize> {
-        (0..self.subtables).map(move |subtable: usize| {
+        (0..self.subtables).map(move |subtable| {
             let draw = mix(key.0.wrapping_add(GOLDEN_RATIO.wrapping_mul(subtable as u64 + 1)));
-            let cell: u64 = ((draw >> 32) * self.subtable_cells as u64) >> 32;
+            let cell = ((draw >> 32) * self.subtable_cells as u64) >> 32;
             subtable * self.subtable_cells + cell as usize
         })
     }
@@ -108,6 +108,8 @@ impl Table {
 
     /// The share of a table that comes from `data`, whose first symbol has the position `first`.
     pub fn encode_from(shape: Shape, first: usize, data: &[u8]) -> Self {
+        assert!(shape.symbol_len.is_multiple_of(8), "symbols are XORed in whole words");
+        assert!(first + data.len().div_ceil(shape.symbol_len) <= MAX_SYMBOLS, "a position would not fit its tag");
         let mut table = Self::from_bytes(shape, Vec::new());
         let (whole, rest) = data.split_at(data.len() - data.len() % shape.symbol_len);
         for (position, symbol) in (first..).zip(whole.chunks_exact(shape.symbol_len)) {
@@ -137,6 +139,7 @@ impl Table {
     /// doubtful to erased to sound, which is why no damage to the table can make this loop.
     pub fn decode(mut self, data: &mut [u8], trust: &mut [Trust]) -> usize {
         let len = self.shape.symbol_len;
+        assert_eq!(data.len(), trust.len() * len, "each symbol has one entry of trust");
         for (position, symbol) in data.chunks_exact(len).enumerate() {
             if trust[position] != Trust::Erased {
                 self.toggle(position, symbol);
@@ -144,7 +147,7 @@ impl Table {
         }
         let mut peeler = Peeler::new(self);
         let mut found = vec![0; len];
-        let mut settled = 0;
+        let mut corrected = 0;
         while let Some(position) = peeler.next_lone(&mut found) {
             let Some(known @ (Trust::Doubtful | Trust::Erased)) = trust.get_mut(position) else {
                 continue;
@@ -156,14 +159,15 @@ impl Table {
                     *known = Trust::Erased;
                     continue;
                 }
-                // The right symbol gives the wrong one away, which need not come up alone.
+                // The held symbol is now known to be wrong, so its pair is removed too, although it may be alone in no
+                // cell.
                 peeler.remove(position, held);
             }
             held.copy_from_slice(&found);
             *known = Trust::Sound;
-            settled += 1;
+            corrected += 1;
         }
-        settled
+        corrected
     }
 
     /// Adds a pair, or takes it out again.
@@ -187,8 +191,7 @@ impl Table {
         let tag = u64::from_le_bytes(*tag);
         let position = (tag & POSITION_MASK) as usize;
         let key = Key::new(position, symbol);
-        (key.tag(position) == tag && self.shape.cells_of(key).any(|own: usize| own == cell))
-            .then_some((position, symbol))
+        (key.tag(position) == tag && self.shape.cells_of(key).any(|own| own == cell)).then_some((position, symbol))
     }
 }
 

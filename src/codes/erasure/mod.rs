@@ -13,7 +13,8 @@ mod tests;
 use std::fmt;
 use std::sync::Arc;
 
-use quick_cache::sync::Cache;
+use hashlink::LruCache;
+use parking_lot::Mutex;
 
 use self::lincoln::{Graph, Recipe};
 use self::reed_solomon::ReedSolomon;
@@ -105,8 +106,8 @@ impl Layout {
     }
 }
 
-/// By which blocks are lost. `None` records that too many are.
-type Schedules<Step> = Cache<Vec<bool>, Option<Arc<[Step]>>>;
+/// The steps that restore a row, by which of its blocks are lost. `None` records that too many are.
+type Schedules<Step> = Mutex<LruCache<Vec<bool>, Option<Arc<[Step]>>>>;
 
 enum Kind {
     ReedSolomon(ReedSolomon, Schedules<reed_solomon::Step>),
@@ -127,7 +128,7 @@ impl Codec {
         layout.check_counts()?;
         let Some(recipe) = layout.lincoln else {
             let code = ReedSolomon::new(layout.needed(), layout.tolerate)?;
-            let kind = Kind::ReedSolomon(code, Cache::new(CACHED_SCHEDULES));
+            let kind = Kind::ReedSolomon(code, Mutex::new(LruCache::new(CACHED_SCHEDULES)));
             return Ok(Self { layout, data_blocks: layout.needed(), row_blocks: layout.volumes, kind });
         };
         let graph = Graph::new(&recipe).ok_or(LayoutError::Recipe)?;
@@ -137,7 +138,7 @@ impl Codec {
             return Err(LayoutError::Recipe);
         }
         let row_blocks = graph.elements() / ELEMENTS_PER_BLOCK;
-        let kind = Kind::Lincoln(graph, Cache::new(CACHED_SCHEDULES));
+        let kind = Kind::Lincoln(graph, Mutex::new(LruCache::new(CACHED_SCHEDULES)));
         Ok(Self { layout, data_blocks: LINCOLN_DATA_BLOCKS, row_blocks, kind })
     }
 
@@ -148,6 +149,7 @@ impl Codec {
 
     /// Fills in a row's parity from its data.
     pub fn encode(&self, row: &mut [u8]) {
+        self.assert_is_row(row);
         match &self.kind {
             Kind::ReedSolomon(code, _) => code.encode(row),
             Kind::Lincoln(graph, _) => graph.encode(row),
@@ -156,6 +158,8 @@ impl Codec {
 
     /// Rebuilds the data blocks that are `lost`, or returns false and changes nothing.
     pub fn restore(&self, row: &mut [u8], lost: &[bool]) -> bool {
+        self.assert_is_row(row);
+        assert_eq!(lost.len(), self.row_blocks, "each block of a row is either lost or not");
         if !lost[..self.data_blocks].contains(&true) {
             return true;
         }
@@ -164,11 +168,18 @@ impl Codec {
                 cached(schedules, lost, || code.schedule(lost)).map(|steps| code.run(row, &steps))
             }
             Kind::Lincoln(graph, schedules) => {
-                cached(schedules, lost, || graph.peel(|element: usize| lost[element / ELEMENTS_PER_BLOCK]))
+                cached(schedules, lost, || graph.peel(|element| lost[element / ELEMENTS_PER_BLOCK]))
                     .map(|steps| graph.run(row, &steps))
             }
         }
         .is_some()
+    }
+
+    /// Both codes take the size of a block from the row's length, and with a wrong one would compute wrong bytes.
+    fn assert_is_row(&self, row: &[u8]) {
+        let block = row.len() / self.row_blocks;
+        let is_block = block.is_power_of_two() && (MIN_BLOCK_BYTES..=MAX_BLOCK_BYTES).contains(&block);
+        assert!(is_block && block * self.row_blocks == row.len(), "{} bytes are no row", row.len());
     }
 }
 
@@ -177,9 +188,10 @@ fn cached<Step>(
     lost: &[bool],
     work_out: impl FnOnce() -> Option<Vec<Step>>,
 ) -> Option<Arc<[Step]>> {
-    schedules.get(lost).unwrap_or_else(|| {
+    let known = schedules.lock().get(lost).cloned();
+    known.unwrap_or_else(|| {
         let steps = work_out().map(Arc::from);
-        schedules.insert(lost.to_vec(), steps.clone());
+        schedules.lock().insert(lost.to_vec(), steps.clone());
         steps
     })
 }

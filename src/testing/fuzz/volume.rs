@@ -7,13 +7,13 @@ use super::{Decoder, sample};
 use crate::codes::erasure::lincoln::{Graph, Recipe};
 use crate::codes::erasure::{Code, Codec, Layout, MIN_BLOCK_BYTES};
 use crate::testing::seeded::Rng;
+use crate::volume::fake::FakeVolume;
 use crate::volume::s3::{Page, parse_ini};
 use crate::volume::stripe::label::{COPIES, Label};
 use crate::volume::stripe::lease::Claim;
 use crate::volume::stripe::record::{FORMAT, Record};
 use crate::volume::stripe::version::Version;
-use crate::volume::stripe::{Claimant, Placed, Timing};
-use crate::volume::twin::Twin;
+use crate::volume::stripe::{Claimant, Connected, Timing};
 use crate::volume::{Address, Stripe, Volume};
 
 const FILE: &str = "file";
@@ -47,12 +47,12 @@ fn volume_object_name(input: &[u8]) {
 /// Any recipe is refused or gives a code, and what that code restores is right.
 fn volume_layout(input: &[u8]) {
     if let Ok((recipe, rest)) = postcard::take_from_bytes::<Recipe>(input)
-        && let Some(graph) = Graph::new(&recipe).filter(|graph: &Graph| graph.elements() > 0)
+        && let Some(graph) = Graph::new(&recipe).filter(|graph| graph.elements() > 0)
     {
         let mut whole = Rng::new(0).bytes(graph.elements());
         graph.encode(&mut whole);
-        if let Some(steps) = graph.peel(|element: usize| bit(rest, element)) {
-            let mut row: Vec<u8> = (0..whole.len()).map(|at: usize| whole[at] ^ u8::from(bit(rest, at))).collect();
+        if let Some(steps) = graph.peel(|element| bit(rest, element)) {
+            let mut row: Vec<u8> = (0..whole.len()).map(|at| whole[at] ^ u8::from(bit(rest, at))).collect();
             graph.run(&mut row, &steps);
             assert_eq!(row[..recipe.data.into()], whole[..recipe.data.into()]);
         }
@@ -62,9 +62,8 @@ fn volume_layout(input: &[u8]) {
     {
         let mut whole = Rng::new(0).bytes(codec.row_blocks * MIN_BLOCK_BYTES);
         codec.encode(&mut whole);
-        let lost: Vec<bool> = (0..codec.row_blocks).map(|block: usize| bit(rest, block)).collect();
-        let mut row: Vec<u8> =
-            (0..whole.len()).map(|at: usize| whole[at] ^ u8::from(lost[at / MIN_BLOCK_BYTES])).collect();
+        let lost: Vec<bool> = (0..codec.row_blocks).map(|block| bit(rest, block)).collect();
+        let mut row: Vec<u8> = (0..whole.len()).map(|at| whole[at] ^ u8::from(lost[at / MIN_BLOCK_BYTES])).collect();
         let data = codec.data_blocks * MIN_BLOCK_BYTES;
         assert!(!codec.restore(&mut row, &lost) || row[..data] == whole[..data]);
     }
@@ -72,11 +71,11 @@ fn volume_layout(input: &[u8]) {
 
 /// A label with a valid checksum around any value: a stripe that opens on it gives no wrong bytes.
 fn volume_label(input: &[u8]) {
-    let twin = Twin::new(0);
+    let fake = FakeVolume::new(0);
     for (name, file) in COPIES.into_iter().zip([Label::seal(FORMAT, input), input.to_vec()]) {
-        twin.put(name, &file).expect("a twin without faults");
+        fake.put(name, &file).expect("a fake without faults");
     }
-    if let Ok(stripe) = Stripe::open(place(&[twin]), None, Timing::default())
+    if let Ok(stripe) = Stripe::open(place(&[fake]), None, Timing::default())
         && stripe.put(FILE, input).is_ok()
     {
         // A forged recipe need not outlive the loss that its label claims.
@@ -86,10 +85,10 @@ fn volume_label(input: &[u8]) {
 
 /// A claim with a valid checksum around any value: a take-over gets a generation no lower.
 fn volume_lease(input: &[u8]) {
-    let (twins, stripe) = stripe(1, 0);
+    let (fakes, stripe) = stripe(1, 0);
     let (generation, holder): (u32, [u8; 16]) = postcard::from_bytes(input).unwrap_or_default();
     let name = format!("lease/{generation:08x}-{:032x}", u128::from_be_bytes(holder));
-    twins[0].put(&name, &Claim::seal(FORMAT, input)).expect("a twin without faults");
+    fakes[0].put(&name, &Claim::seal(FORMAT, input)).expect("a fake without faults");
     let claimant = Claimant { take_over: true, ..Claimant::default() };
     match stripe.acquire(&claimant) {
         Ok(won) => assert!(won > generation || won == generation && holder == claimant.holder),
@@ -104,11 +103,11 @@ fn volume_fragments(input: &[u8]) {
         return;
     };
     let volumes = 1 + usize::from(shape % 6);
-    let (twins, stripe) = stripe(volumes, usize::from(shape / 6) % volumes);
+    let (fakes, stripe) = stripe(volumes, usize::from(shape / 6) % volumes);
     let bytes = Rng::new(0).bytes(usize::from(size) * 37);
-    stripe.put(FILE, &bytes).expect("twins without faults");
+    stripe.put(FILE, &bytes).expect("fakes without faults");
     for &[which, kind, low, high, value] in edits.as_chunks().0 {
-        twins[usize::from(which) % volumes].with_objects(|objects| {
+        fakes[usize::from(which) % volumes].with_objects(|objects| {
             let Some(mut entry) = objects.first_entry().filter(|entry| entry.key().starts_with(FILE)) else {
                 return;
             };
@@ -118,8 +117,8 @@ fn volume_fragments(input: &[u8]) {
                 0 => drop(entry.remove()),
                 1 => fragment.truncate(at),
                 2 => fragment.insert(at, value),
-                3 => fragment[at..].iter_mut().take(value.into()).for_each(|byte: &mut u8| *byte = 0),
-                _ => fragment[at..].iter_mut().take(1).for_each(|byte: &mut u8| *byte ^= value),
+                3 => fragment[at..].iter_mut().take(value.into()).for_each(|byte| *byte = 0),
+                _ => fragment[at..].iter_mut().take(1).for_each(|byte| *byte ^= value),
             }
         });
     }
@@ -127,9 +126,9 @@ fn volume_fragments(input: &[u8]) {
     assert!(stripe.read_at(FILE, third as u64, third).ok().is_none_or(|read| read == bytes[third..2 * third]));
     if let Ok(fetched) = stripe.get(FILE) {
         let is_doubted = |at: usize| fetched.doubtful.iter().any(|range| range.contains(&at));
-        assert!((0..bytes.len()).all(|at: usize| fetched.bytes[at] == bytes[at] || is_doubted(at)));
+        assert!((0..bytes.len()).all(|at| fetched.bytes[at] == bytes[at] || is_doubted(at)));
     }
-    let spare: Placed = (Address::Folder("/spare".into()), Twin::new(0));
+    let spare: Connected = (Address::Folder("/spare".into()), FakeVolume::new(0));
     assert!(stripe.replace(&stripe.addresses()[0], spare, &mut |_| { ControlFlow::Continue(()) }).is_ok());
     if stripe.check(FILE, true).is_ok_and(|checked| !checked.beyond_repair) {
         assert!(stripe.check(FILE, false).is_ok_and(|checked| checked.bad.is_empty() && checked.missing.is_empty()));
@@ -137,21 +136,21 @@ fn volume_fragments(input: &[u8]) {
 }
 
 fn bit(bits: &[u8], index: usize) -> bool {
-    bits.get(index / 8).is_some_and(|byte: &u8| byte >> (index % 8) & 1 == 1)
+    bits.get(index / 8).is_some_and(|byte| byte >> (index % 8) & 1 == 1)
 }
 
-fn place(twins: &[Arc<Twin>]) -> Vec<Placed> {
-    let place = |(number, twin): (usize, &Arc<Twin>)| -> Placed {
-        (Address::Folder(format!("/twins/{number}").into()), twin.clone())
+fn place(fakes: &[Arc<FakeVolume>]) -> Vec<Connected> {
+    let place = |(number, fake): (usize, &Arc<FakeVolume>)| -> Connected {
+        (Address::Folder(format!("/fakes/{number}").into()), fake.clone())
     };
-    twins.iter().enumerate().map(place).collect()
+    fakes.iter().enumerate().map(place).collect()
 }
 
-fn stripe(volumes: usize, tolerate: usize) -> (Vec<Arc<Twin>>, Stripe) {
-    let twins: Vec<Arc<Twin>> = (0..volumes as u64).map(Twin::new).collect();
+fn stripe(volumes: usize, tolerate: usize) -> (Vec<Arc<FakeVolume>>, Stripe) {
+    let fakes: Vec<Arc<FakeVolume>> = (0..volumes as u64).map(FakeVolume::new).collect();
     let (stripe, _) =
-        Stripe::create(place(&twins), [0; 16], tolerate, Code::Rs, Timing::default()).expect("empty twins");
-    (twins, stripe)
+        Stripe::create(place(&fakes), [0; 16], tolerate, Code::Rs, Timing::default()).expect("empty fakes");
+    (fakes, stripe)
 }
 
 pub fn decoders() -> Vec<Decoder> {

@@ -4,18 +4,15 @@
 //! commit that succeeded, and scrub with nothing lost. A crash alone must not count as damage, except
 //! that it may leave a volume behind the others. Volumes alone must hold all up to the last sync.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::Tally;
 use super::damage::Blow;
 use super::disk::{Call, Crash};
 use super::trial::{Trial, scrub};
 use crate::pack::Access;
 use crate::store::Store;
 use crate::upkeep::{self};
-
-/// How often each thing happened.
-pub type Tally = BTreeMap<&'static str, u64>;
 
 const MAX_STEPS_PER_CRASH: usize = 60;
 
@@ -52,7 +49,7 @@ pub fn crashes(seed: u64, count: u64) -> Tally {
         }
         trial.may_lag |= trial.is_troubled();
         trial.check_volumes_alone();
-        // Not always, as the scrub would catch up a volume that the crash has left behind.
+        // The scrub is skipped at times, as it would catch up a volume that the crash has left behind.
         if has_volumes && !is_damaged && !trial.may_lag && trial.rng.one_in(2) {
             trial.resume();
         } else {
@@ -94,8 +91,8 @@ impl Trial {
 
     /// Now and then fills the disk, or makes some of the next `within` changes fail.
     fn maybe_sabotage(&mut self, within: usize) {
-        let start: usize = self.rng.below(within);
-        let len: usize = [1, 1, 2, 3, 12][self.rng.below(5)];
+        let start = self.rng.below(within);
+        let len = [1, 1, 2, 3, 12][self.rng.below(5)];
         let errno = if self.rng.one_in(3) { libc::ENOSPC } else { libc::EIO };
         let mut calls = 0;
         let kind = self.rng.below(10);
@@ -103,7 +100,7 @@ impl Trial {
         let (is_counted, failing): (fn(Call) -> bool, std::ops::Range<usize>) = match kind {
             0 => (|call| call != Call::Look, start..start + len),
             1 => (|call| call == Call::Sync, start / 6..start / 6 + len),
-            // Just one: a sector that fails every time is damage.
+            // Only one read fails: a sector that fails every time is damage.
             2 => (|call| call == Call::Look, 2 * start..2 * start + 1),
             3 => {
                 self.tell(format!("the disk has {spare} bytes left"));

@@ -159,7 +159,7 @@ impl Disk for LocalDisk {
     fn space(&self) -> io::Result<Space> {
         let disk = rustix::fs::fstatvfs(&self.root)?;
         if disk.f_blocks == 0 {
-            // It does not say, as ramfs and some network filesystems do not.
+            // ramfs and some network filesystems report no size, so they count as having no limit.
             return Ok(Space { total: 1 << 50, free: 1 << 50 });
         }
         let has_inodes = disk.f_files == 0 || disk.f_favail > 0;
@@ -188,7 +188,7 @@ impl Disk for LocalDisk {
         let machine = std::fs::read_to_string("/etc/machine-id").unwrap_or_default();
         let (inode, born) = self.root.metadata().map_or((0, None), |folder| (folder.ino(), folder.created().ok()));
         let born = born.and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok()).unwrap_or_default().as_nanos();
-        // Where the id is the device's number, as on xfs, it may change at a boot.
+        // A filesystem id that is just the device's number, as on xfs, may change at a boot, and so is not used.
         let is_lasting = |id: &u64| self.root.metadata().is_ok_and(|folder| folder.dev() != *id);
         Whereabouts {
             description: format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), path.display()),
@@ -266,15 +266,21 @@ impl DiskFile for File {
         self.sync_data()
     }
 
+    fn sync_with_metadata(&self) -> io::Result<()> {
+        self.sync_all()
+    }
+
     fn read_page(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         #[repr(align(4096))]
         struct Aligned([u8; PAGE_BYTES]);
 
         // Through the page cache, one bad sector fails everything that was read ahead with it.
-        DiskFile::read_at(self, buffer, offset).or_else(|_| {
-            let direct = File::options().read(true).custom_flags(libc::O_DIRECT).open(path_of(self))?;
+        DiskFile::read_at(self, buffer, offset).or_else(|error| {
             let mut page = Aligned([0; PAGE_BYTES]);
-            let count = FileExt::read_at(&direct, &mut page.0, offset)?.min(buffer.len());
+            let direct = File::options().read(true).custom_flags(libc::O_DIRECT).open(path_of(self));
+            // Not every filesystem has direct reads, so only the first error says what is wrong with the page.
+            let count = direct.and_then(|direct| FileExt::read_at(&direct, &mut page.0, offset)).map_err(|_| error)?;
+            let count = count.min(buffer.len());
             buffer[..count].copy_from_slice(&page.0[..count]);
             Ok(count)
         })

@@ -95,10 +95,10 @@ impl<'a> Cut<'a> {
     }
 
     /// The positions whose data blocks hold `range`, as a bit mask.
-    pub fn homes(&self, range: &Range<usize>) -> u64 {
+    pub fn positions_holding(&self, range: &Range<usize>) -> u64 {
         (range.start / self.block..range.end.div_ceil(self.block))
             .take(self.codec.data_blocks)
-            .fold(0, |mask: u64, block: usize| mask | 1 << (block % self.codec.data_blocks % self.volumes()))
+            .fold(0, |mask, block| mask | 1 << (block % self.codec.data_blocks % self.volumes()))
     }
 
     fn seed(&self, row: usize, block: usize) -> u64 {
@@ -107,6 +107,7 @@ impl<'a> Cut<'a> {
 
     /// The fragments of `bytes`, by position.
     pub fn fragments(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
+        assert_eq!(bytes.len(), self.version.len, "the size of a block follows from the version's length");
         let Label { store, set, .. } = *self.label;
         let mut fragments: Vec<Vec<u8>> = (0..self.volumes())
             .map(|position| Header { store, set, position, file: self.file, version: self.version }.to_slot())
@@ -131,6 +132,8 @@ impl<'a> Cut<'a> {
     /// Puts `range` of the file together from `pieces` of its [`Cut::span`]. Unless this is the
     /// `last_try`, it stops at the first row that needs more pieces.
     pub fn assemble(&self, range: &Range<usize>, pieces: &Pieces, last_try: bool) -> Assembled {
+        debug_assert_eq!(pieces.len(), self.volumes(), "there is a piece for each position");
+        debug_assert!(range.end <= self.version.len, "padding would be returned as data");
         let mut out = Assembled { bytes: Vec::with_capacity(range.len()), doubtful: Vec::new(), met_damage: false };
         let mut row = Row {
             cut: self,
@@ -216,7 +219,7 @@ impl<'a> Row<'a> {
                 break;
             }
             let seed = self.cut.seed(self.number, index);
-            // A sector that could not be read is all zeros.
+            // A checksum of 0 comes from a sector that could not be read, where no search for one bit can help.
             if sum != 0 && mend_one_bit(self.block(index), seed, sum) {
                 self.lost[index] = false;
                 self.vain_searches = 0;
@@ -245,7 +248,7 @@ impl<'a> Row<'a> {
 
 fn mend_one_bit(block: &mut [u8], seed: u64, sum: u64) -> bool {
     (xxh3_64_with_seed(block, seed) ^ sum).count_ones() == 1
-        || (0..block.len() * 8).any(|bit: usize| {
+        || (0..block.len() * 8).any(|bit| {
             block[bit / 8] ^= 1 << (bit % 8);
             let found = xxh3_64_with_seed(block, seed) == sum;
             block[bit / 8] ^= u8::from(!found) << (bit % 8);

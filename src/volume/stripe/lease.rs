@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::Stripe;
 use super::label::Label;
-use super::member::{Member, Placed, Seat};
+use super::member::{Connected, Member, OnlineMember};
 use super::record::{FILE_BYTES, Record};
 use super::version::Version;
 use crate::volume::VolumeError;
@@ -30,9 +30,9 @@ pub struct Claimant {
     pub predecessors: Vec<Vec<u8>>,
     /// For whoever is refused: a host and a path, say.
     pub description: String,
-    /// Take it even from a holder whose term still runs.
+    /// Take the lease even from a holder whose term still runs.
     pub take_over: bool,
-    /// Take it with the N - M volumes that can be read from, even if those are no majority.
+    /// Take the lease with the N - M volumes that can be read from, even if those are no majority.
     pub degraded: bool,
     /// The generation is at least this.
     pub floor: u32,
@@ -109,38 +109,38 @@ pub(super) enum Tenure {
     #[default]
     None,
     Held(Claim),
-    /// To whom.
+    /// The lease was taken over, by the writer that this describes.
     Lost(String),
 }
 
 /// The claims on one volume, but for the one named `own`.
-fn read_claims(seat: &Seat, own: Option<&str>) -> Result<Vec<Claim>, VolumeError> {
-    let listed: Vec<Claim> = (seat.member.volume.list(PREFIX)?.iter().rev())
+fn read_claims(member: &OnlineMember, own: Option<&str>) -> Result<Vec<Claim>, VolumeError> {
+    let listed: Vec<Claim> = (member.volume.list(PREFIX)?.iter().rev())
         .filter(|object| Some(object.name.as_str()) != own)
         .filter_map(|object| Claim::from_name(&object.name))
         .take(MAX_CLAIMS)
         .collect();
     let read = |listed: Claim| -> Result<Claim, VolumeError> {
-        let file = seat.read(&listed.name(), 0, FILE_BYTES)?.unwrap_or_default();
+        let file = member.read(&listed.name(), 0, FILE_BYTES)?.unwrap_or_default();
         let is_sound = |claim: &Claim| {
             claim.name() == listed.name() && claim.description.len() <= MAX_DESCRIPTION_BYTES && claim.serial < 1 << 62
         };
         Ok(Claim::from_file(&file).and_then(Result::ok).filter(is_sound).unwrap_or(listed))
     };
     let claims = listed.into_iter().map(read).collect::<Result<_, _>>()?;
-    seat.confirmed().map(|_| claims)
+    member.confirmed().map(|_| claims)
 }
 
 /// Of two copies of one volume, the one that a writer has used later has the greater. A claim is not
 /// rewritten for each file, so the newest file decides between equal claims.
-pub fn last_use(volume: Placed, label: Label) -> Result<impl Ord, VolumeError> {
+pub fn last_use(volume: Connected, label: Label) -> Result<impl Ord, VolumeError> {
     let newest = volume.1.list("")?.iter().filter_map(|object| Some(Version::parse(&object.name)?.1.stamp)).max();
-    let claims = read_claims(&Seat { member: Member::new(volume, Some(label)), label }, None)?;
+    let claims = read_claims(&OnlineMember { inner: Member::new(volume, Some(label)), label }, None)?;
     Ok((highest(&claims).map(Claim::rank), newest))
 }
 
 fn highest(claims: &[Claim]) -> Option<&Claim> {
-    claims.iter().max_by_key(|claim: &&Claim| claim.rank())
+    claims.iter().max_by_key(|claim| claim.rank())
 }
 
 impl Stripe {
@@ -162,25 +162,25 @@ impl Stripe {
         let last = highest(&before);
         self.refuse_if_live(last, claimant)?;
         if !claimant.degraded && last.is_some_and(|last| !claimant.succeeds(last) && last.phase == Phase::Held) {
-            // That holder may be going on with any N - M volumes, and must meet the claim on one.
+            // The last holder may still be writing with any N - M volumes. A claim on M + 1 is on one of those.
             need = need.max(self.layout().tolerate + 1);
         }
         // Full volumes must still be opened to be emptied, so there a predecessor's claim is carried on.
         let is_full = || self.space().is_some_and(|space| space.free < FULL_BELOW_BYTES);
         let carried_on = last.filter(|last| claimant.succeeds(last) && last.is_won() && is_full());
         let description = &claimant.description;
-        let mut mine: Claim = Claim {
-            generation: last.map_or(0, |last: &Claim| last.generation),
+        let mut mine = Claim {
+            generation: last.map_or(0, |last| last.generation),
             holder: carried_on.map_or(claimant.holder, |last| last.holder),
-            serial: last.map_or(0, |last: &Claim| last.serial),
+            serial: last.map_or(0, |last| last.serial),
             phase: Phase::Claimed,
             expires: 0,
             description: description[..description.floor_char_boundary(MAX_DESCRIPTION_BYTES)].to_owned(),
         };
-        let is_contested = before.iter().any(|other: &Claim| other.deposes(&mine));
+        let is_contested = before.iter().any(|other| other.deposes(&mine));
         if is_contested
             || mine.generation < claimant.floor
-            || !last.is_some_and(|last: &Claim| last.holder == mine.holder && last.is_won())
+            || !last.is_some_and(|last| last.holder == mine.holder && last.is_won())
         {
             mine.generation = mine.generation.checked_add(1).ok_or(VolumeError::NoGenerationLeft)?.max(claimant.floor);
             self.extend(&mut mine, Phase::Claimed);
@@ -191,12 +191,16 @@ impl Stripe {
         }
         self.extend(&mut mine, Phase::Held);
         let others = self.exchange(Some(&mine), true, need).map_err(explain)?;
-        if let Some(rival) = others.iter().find(|other: &&Claim| other.deposes(&mine)) {
+        if let Some(rival) = others.iter().find(|other| other.deposes(&mine)) {
             return Err(self.held_by(rival));
         }
         self.discard_below(&mine, &others);
-        self.current.clear();
+        self.current.lock().clear();
         let generation = mine.generation;
+        debug_assert!(
+            generation >= claimant.floor && before.iter().all(|claim| claim.generation <= generation),
+            "the generation went back"
+        );
         *tenure = Tenure::Held(mine);
         Ok(generation)
     }
@@ -213,13 +217,13 @@ impl Stripe {
     /// Whoever takes the lease later will find every put that ended before this was called. After
     /// [`VolumeError::LeaseLost`] the stripe refuses to write.
     pub fn renew(&self) -> Result<(), VolumeError> {
-        self.settle(&mut self.tenure.lock(), Phase::Held)
+        self.refresh_claim(&mut self.tenure.lock(), Phase::Held)
     }
 
     /// Lets the next writer in at once. It fails as [`Stripe::renew`] does.
     pub fn release(&self) -> Result<(), VolumeError> {
         let tenure: &mut Tenure = &mut self.tenure.lock();
-        let released = self.settle(tenure, Phase::Released);
+        let released = self.refresh_claim(tenure, Phase::Released);
         if let Tenure::Held(_) = tenure {
             *tenure = Tenure::None;
         }
@@ -242,7 +246,7 @@ impl Stripe {
     /// Gives a volume the highest claim, and lets it `join` before that changes.
     pub(super) fn with_lease_copied_to(
         &self,
-        target: &Seat,
+        target: &OnlineMember,
         join: impl FnOnce() -> Result<(), VolumeError>,
     ) -> Result<(), VolumeError> {
         let _still = self.tenure.lock();
@@ -254,23 +258,23 @@ impl Stripe {
         join()
     }
 
-    fn settle(&self, tenure: &mut Tenure, phase: Phase) -> Result<(), VolumeError> {
+    fn refresh_claim(&self, tenure: &mut Tenure, phase: Phase) -> Result<(), VolumeError> {
         let mut mine = match tenure {
             Tenure::Held(mine) => mine.clone(),
             Tenure::Lost(taker) => return Err(VolumeError::LeaseLost(taker.clone())),
             Tenure::None => return Err(VolumeError::NoLease),
         };
-        let is_due = phase != Phase::Held || self.time_left(&mine) <= self.roster.timing.lease_term * 3 / 4;
+        let is_due = phase != Phase::Held || self.time_left(&mine) <= self.members.timing.lease_term * 3 / 4;
         if is_due {
             self.extend(&mut mine, phase);
         }
         let others = self.exchange(Some(&mine), is_due, self.layout().needed())?;
-        if let Some(taker) = highest(&others).filter(|other: &&Claim| other.deposes(&mine)) {
+        if let Some(taker) = highest(&others).filter(|other| other.deposes(&mine)) {
             *tenure = Tenure::Lost(taker.who());
             return Err(VolumeError::LeaseLost(taker.who()));
         }
         if is_due {
-            // A volume that was away has the claims of earlier runs.
+            // A volume that was away when the lease was taken still has the claims of earlier runs.
             self.discard_below(&mine, &others);
         }
         *tenure = Tenure::Held(mine);
@@ -291,15 +295,16 @@ impl Stripe {
         let name = mine.map(Claim::name);
         let file = mine.filter(|_| write).map(Claim::to_file);
         let is_won = mine.is_some_and(Claim::is_won);
-        let answers = self.roster.quorum(need, 0, move |seat: &Seat| {
+        let answers = self.members.quorum(need, 0, move |member| {
             if let (Some(name), Some(file)) = (&name, &file) {
-                match seat.confirmed()?.put(name, file) {
-                    // The earlier record still fences, and only its holder can free the space.
+                match member.confirmed()?.put(name, file) {
+                    // A full volume is no reason to give up a lease: the earlier record still fences, and only its
+                    // holder can free the space.
                     Err(error) if error.is_full() && is_won => {}
                     other => other?,
                 }
             }
-            read_claims(seat, name.as_deref())
+            read_claims(member, name.as_deref())
         })?;
         Ok(answers.into_iter().flat_map(|(_, claims)| claims).collect())
     }
@@ -310,18 +315,18 @@ impl Stripe {
 
     fn discard(&self, names: BTreeSet<String>) {
         if !names.is_empty() {
-            self.remove(&self.roster.seats(0), names.into_iter().collect());
+            self.remove(&self.members.online(0), names.into_iter().collect());
         }
     }
 
     fn extend(&self, claim: &mut Claim, phase: Phase) {
         claim.phase = phase;
         claim.serial += 1;
-        claim.expires = ((self.roster.timing.clock)() + self.roster.timing.lease_term).as_millis() as u64;
+        claim.expires = ((self.members.timing.clock)() + self.members.timing.lease_term).as_millis() as u64;
     }
 
     fn time_left(&self, claim: &Claim) -> Duration {
-        Duration::from_millis(claim.expires).saturating_sub((self.roster.timing.clock)())
+        Duration::from_millis(claim.expires).saturating_sub((self.members.timing.clock)())
     }
 
     fn refuse_if_live(&self, last: Option<&Claim>, claimant: &Claimant) -> Result<(), VolumeError> {

@@ -3,11 +3,12 @@
 //! Each call runs on a thread of its own, so a volume that hangs can be left behind. One that
 //! fails or lags is marked away, is skipped while others suffice, and is probed again later.
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc::{self};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
+use crossbeam::channel;
 use parking_lot::Mutex;
 
 use super::label::Label;
@@ -20,7 +21,7 @@ const MAX_HUNG_CALLS: usize = 8;
 const MAX_REST_DOUBLINGS: u32 = 5;
 
 /// A volume, and where it is.
-pub type Placed = (Address, Arc<dyn Volume>);
+pub type Connected = (Address, Arc<dyn Volume>);
 
 #[derive(Clone)]
 pub struct Timing {
@@ -48,9 +49,9 @@ impl Default for Timing {
 #[serde(rename_all = "lowercase")]
 pub enum State {
     Online,
-    /// It fails, or is too slow.
+    /// Calls to the volume fail, or are too slow.
     Away,
-    /// It was not given, or has no label.
+    /// The volume was not given, or has no label.
     Missing,
     /// Its label is another volume's.
     Foreign,
@@ -65,7 +66,7 @@ pub struct VolumeStatus {
     /// From 0. `None` until its label has been seen.
     pub position: Option<usize>,
     pub state: State,
-    /// Why it is not online.
+    /// Why the volume is not online.
     pub reason: Option<String>,
 }
 
@@ -103,24 +104,24 @@ pub(super) struct Member {
 }
 
 impl Member {
-    pub(super) fn new((address, volume): Placed, label: Option<Label>) -> Arc<Self> {
+    pub(super) fn new((address, volume): Connected, label: Option<Label>) -> Arc<Self> {
         let trouble = label.is_none().then(|| (State::Missing, "not seen yet".to_owned()));
         let health = Health { label, trouble, strikes: 0, probe_at: Duration::ZERO };
         Arc::new(Self { address, volume, health: Mutex::new(health), hung: AtomicUsize::new(0) })
     }
 
     pub(super) fn position(&self) -> Option<usize> {
-        self.health.lock().label.map(|label: Label| label.position)
+        self.health.lock().label.map(|label| label.position)
     }
 
-    pub(super) fn online(self: &Arc<Self>) -> Option<Seat> {
+    pub(super) fn online(self: &Arc<Self>) -> Option<OnlineMember> {
         let health = self.health.lock();
         let label = health.label.filter(|_| health.trouble.is_none())?;
-        Some(Seat { member: Arc::clone(self), label })
+        Some(OnlineMember { inner: Arc::clone(self), label })
     }
 
     pub(super) fn status(&self) -> VolumeStatus {
-        let (state, reason): (Option<State>, Option<String>) = self.health.lock().trouble.clone().unzip();
+        let (state, reason) = self.health.lock().trouble.clone().unzip();
         VolumeStatus {
             address: Some(self.address.clone()),
             position: self.position(),
@@ -162,25 +163,33 @@ impl Member {
 
 /// A member that was online a moment ago.
 #[derive(Clone)]
-pub(super) struct Seat {
-    pub member: Arc<Member>,
+pub(super) struct OnlineMember {
+    pub inner: Arc<Member>,
     pub label: Label,
 }
 
-impl Seat {
+impl Deref for OnlineMember {
+    type Target = Member;
+
+    fn deref(&self) -> &Member {
+        &self.inner
+    }
+}
+
+impl OnlineMember {
     pub(super) fn position(&self) -> usize {
         self.label.position
     }
 
     /// The volume, once its label shows that it is still the same one.
     pub(super) fn confirmed(&self) -> Result<&dyn Volume, VolumeError> {
-        self.label.confirm(&*self.member.volume)?;
-        Ok(&*self.member.volume)
+        self.label.confirm(&*self.volume)?;
+        Ok(&*self.volume)
     }
 
     /// `None` if the volume is there but the object is not, or cannot be opened.
     pub(super) fn read(&self, name: &str, offset: u64, len: usize) -> Result<Option<Vec<u8>>, VolumeError> {
-        match self.member.volume.read_at(name, offset, len) {
+        match self.volume.read_at(name, offset, len) {
             Err(VolumeError::NotFound(_) | VolumeError::Io { .. }) => self.confirmed().map(|_| None),
             other => other.map(Some),
         }
@@ -201,7 +210,7 @@ where
     T: Send + 'static,
     Job: FnOnce() -> Outcome<T> + Send + 'static,
 {
-    let (sender, receiver) = mpsc::channel();
+    let (sender, receiver) = channel::unbounded();
     let mut outcomes: Vec<Outcome<T>> = jobs.iter().map(|_| Err(VolumeError::TooSlow)).collect();
     // True while a job runs and is waited for.
     let mut awaited = Vec::new();
@@ -231,12 +240,12 @@ where
     let mut deadline = started + patience * if need == 0 { 1 } else { LAST_RESORT_PATIENCE };
     let mut succeeded = 0;
     for _ in 0..awaited.len() {
-        let Ok((index, outcome)) = receiver.recv_timeout(deadline.saturating_duration_since(Instant::now())) else {
+        let Ok((index, outcome)) = receiver.recv_deadline(deadline) else {
             break;
         };
         succeeded += usize::from(outcome.is_ok());
         if outcome.is_ok() && succeeded == need {
-            // Counted from now: if all are slow, none lags.
+            // The stragglers' time starts once enough have answered, so that none is left behind when all are slow.
             deadline = Instant::now() + patience.max(started.elapsed());
         }
         outcomes[index] = outcome;

@@ -11,10 +11,10 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::Stripe;
 use super::label::{COPIES, Label};
-use super::member::{Member, Placed, Timing};
-use super::roster::{Roster, read_labels};
+use super::member::{Connected, Member, Timing};
+use super::members::{Members, read_labels};
 use crate::codes::erasure::{Code, Layout};
-use crate::volume::{Address, Volume, VolumeError};
+use crate::volume::{Address, Volume, VolumeError, follow_links};
 
 /// What whoever makes a stripe should be told.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,7 +45,7 @@ impl Stripe {
     /// Labels `volumes`, which must be empty, in the order given. A missing folder is made if the
     /// one above it exists.
     pub fn create(
-        volumes: Vec<Placed>,
+        volumes: Vec<Connected>,
         store: [u8; 16],
         tolerate: usize,
         code: Code,
@@ -62,11 +62,12 @@ impl Stripe {
             volumes.iter().filter_map(|(address, _)| folder(address)).filter(|root| !root.exists()).collect();
         for (position, (_, volume)) in volumes.iter().enumerate() {
             if let Err(error) = volume.prepare().and_then(|()| label(position).write(&**volume)) {
-                // The first error is the one to report.
+                // Undo the labels and folders made so far. Errors in that are dropped, as the first one is the one to
+                // report.
                 for (_, volume) in &volumes[..=position] {
-                    drop(COPIES.iter().try_for_each(|name: &&str| volume.delete(name)));
+                    drop(COPIES.iter().try_for_each(|name| volume.delete(name)));
                 }
-                absent.iter().for_each(|root: &&Path| drop(fs::remove_dir(root)));
+                absent.iter().for_each(|root| drop(fs::remove_dir(root)));
                 return Err(error);
             }
         }
@@ -74,9 +75,9 @@ impl Stripe {
         let members: Vec<Arc<Member>> = volumes
             .into_iter()
             .enumerate()
-            .map(|(position, placed)| Member::new(placed, Some(label(position))))
+            .map(|(position, connected)| Member::new(connected, Some(label(position))))
             .collect();
-        let stripe = Self::new(Roster { label: label(0), timing, members: RwLock::new(members) })?;
+        let stripe = Self::new(Members { label: label(0), timing, list: RwLock::new(members) })?;
         warnings.extend(stripe.versioning_warnings());
         Ok((stripe, warnings))
     }
@@ -88,22 +89,22 @@ impl Stripe {
     }
 
     /// Finds the stripe on `volumes`, which may be in any order, and up to M short. It writes nothing.
-    pub fn open(volumes: Vec<Placed>, store: Option<[u8; 16]>, timing: Timing) -> Result<Self, VolumeError> {
-        let members: Vec<Arc<Member>> = volumes.into_iter().map(|placed: Placed| Member::new(placed, None)).collect();
+    pub fn open(volumes: Vec<Connected>, store: Option<[u8; 16]>, timing: Timing) -> Result<Self, VolumeError> {
+        let members: Vec<Arc<Member>> = volumes.into_iter().map(|connected| Member::new(connected, None)).collect();
         let found = read_labels(&members, 1, &timing);
         let label = agree(&members, &found, store)?;
-        let stripe = Self::new(Roster { label, timing, members: RwLock::new(members.clone()) })?;
+        let stripe = Self::new(Members { label, timing, list: RwLock::new(members.clone()) })?;
         if members.len() > label.layout.volumes {
             return Err(VolumeError::TooMany { given: members.len(), of: label.layout.volumes });
         }
         let some_lag = found.iter().any(|found| matches!(found, Err(VolumeError::TooSlow)));
         for (member, found) in members.iter().zip(found) {
-            stripe.roster.admit(member, found);
+            stripe.members.admit(member, found);
         }
         let needed = label.layout.needed();
         let online = members.iter().filter_map(Member::online).count();
-        if online < needed && (!some_lag || stripe.roster.seats(needed).len() < needed) {
-            return Err(stripe.roster.too_few(needed));
+        if online < needed && (!some_lag || stripe.members.online(needed).len() < needed) {
+            return Err(stripe.members.too_few(needed));
         }
         Ok(stripe)
     }
@@ -160,15 +161,11 @@ fn folder(address: &Address) -> Option<&Path> {
 
 /// A path that is the same for two spellings of one place.
 fn resolve(address: &Address) -> PathBuf {
-    let Some(root) = folder(address) else {
-        return address.to_string().into();
-    };
-    let through_parent = || Some(root.parent()?.canonicalize().ok()?.join(root.file_name()?));
-    root.canonicalize().ok().or_else(through_parent).unwrap_or_else(|| root.to_owned())
+    folder(address).and_then(follow_links).unwrap_or_else(|| address.to_string().into())
 }
 
 /// Refuses a volume that is given twice, or lies inside another.
-pub(super) fn refuse_overlap(volumes: &[Placed]) -> Result<(), VolumeError> {
+pub(super) fn refuse_overlap(volumes: &[Connected]) -> Result<(), VolumeError> {
     let places: Vec<PathBuf> = volumes.iter().map(|(address, _)| resolve(address)).collect();
     for (later, place) in places.iter().enumerate() {
         if let Some(earlier) =
@@ -189,7 +186,7 @@ pub(super) fn refuse_unless_empty((address, volume): &(Address, Arc<dyn Volume>)
     }
 }
 
-fn warnings(volumes: &[Placed]) -> Vec<Warning> {
+fn warnings(volumes: &[Connected]) -> Vec<Warning> {
     let device = |address: &Address| Some(fs::metadata(folder(address)?).ok()?.dev());
     let mut warnings = Vec::new();
     for (address, _) in volumes {

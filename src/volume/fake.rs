@@ -14,7 +14,7 @@ use crate::testing::seeded::Rng;
 
 type Objects = BTreeMap<String, Vec<u8>>;
 
-/// What is wrong with a twin. The default is nothing.
+/// What is wrong with a fake. The default is nothing.
 #[derive(Clone, Debug, Default)]
 pub struct Faults {
     /// Every call fails and does nothing.
@@ -30,7 +30,7 @@ pub struct Faults {
     pub stalled: bool,
 }
 
-/// A countdown of calls after which all fail. Its clones count together, so one can stop many twins.
+/// A countdown of calls after which all fail. Its clones count together, so one can stop many fakes.
 #[derive(Clone, Debug)]
 pub struct Crash(Arc<Mutex<usize>>);
 
@@ -41,11 +41,11 @@ impl Crash {
 
     fn strikes(&self) -> bool {
         let mut left = self.0.lock();
-        left.checked_sub(1).map(|fewer: usize| *left = fewer).is_none()
+        left.checked_sub(1).map(|fewer| *left = fewer).is_none()
     }
 }
 
-/// What a twin has been asked to do.
+/// What a fake has been asked to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counts {
     pub calls: usize,
@@ -61,12 +61,12 @@ struct State {
     rng: Rng,
 }
 
-pub struct Twin {
+pub struct FakeVolume {
     state: Mutex<State>,
     changed: Condvar,
 }
 
-impl Twin {
+impl FakeVolume {
     pub fn new(seed: u64) -> Arc<Self> {
         let state = State {
             objects: Objects::new(),
@@ -82,7 +82,7 @@ impl Twin {
         self.changed.notify_all();
     }
 
-    /// Takes the twin away or brings it back, and ends every other fault.
+    /// Takes the fake away or brings it back, and ends every other fault.
     pub fn set_away(&self, away: bool) {
         self.set_faults(Faults { away, ..Faults::default() });
     }
@@ -124,7 +124,7 @@ impl Twin {
             "crashed"
         } else if state.faults.away {
             "away"
-        } else if state.faults.fail_one_in.is_some_and(|times: usize| state.rng.one_in(times)) {
+        } else if state.faults.fail_one_in.is_some_and(|times| state.rng.one_in(times)) {
             if state.rng.one_in(2) {
                 drop(act(&mut state));
             }
@@ -133,14 +133,14 @@ impl Twin {
             return act(&mut state);
         };
         state.counts.failed += 1;
-        Err(VolumeError::Unreachable { volume: "the twin".to_owned(), reason: reason.to_owned() })
+        Err(VolumeError::Unreachable { volume: "the fake volume".to_owned(), reason: reason.to_owned() })
     }
 }
 
-impl Volume for Twin {
+impl Volume for FakeVolume {
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
         check_name(name)?;
-        self.call(|state: &mut State| {
+        self.call(|state| {
             if state.faults.full {
                 return Err(VolumeError::Io { path: name.into(), cause: std::io::ErrorKind::StorageFull.into() });
             }
@@ -152,7 +152,7 @@ impl Volume for Twin {
 
     fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, VolumeError> {
         check_name(name)?;
-        self.call(|state: &mut State| {
+        self.call(|state| {
             let whole = state.objects.get(name).ok_or_else(|| VolumeError::NotFound(name.to_owned()))?;
             let rest = whole.get(offset as usize..).unwrap_or_default();
             let bytes = rest[..len.min(rest.len())].to_vec();
@@ -162,7 +162,7 @@ impl Volume for Twin {
     }
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>, VolumeError> {
-        self.call(|state: &mut State| {
+        self.call(|state| {
             Ok(state
                 .objects
                 .iter()
@@ -174,7 +174,7 @@ impl Volume for Twin {
 
     fn delete(&self, name: &str) -> Result<(), VolumeError> {
         check_name(name)?;
-        self.call(|state: &mut State| {
+        self.call(|state| {
             state.objects.remove(name);
             Ok(())
         })
