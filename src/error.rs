@@ -33,6 +33,9 @@ pub enum Error {
     IndexAhead,
     #[error("the journal changed while it was read; check the store's disk")]
     JournalChanged,
+    /// The control file tells of a format that this version does not know, and has no parity to judge it by.
+    #[error("{why}, or delete {file} if it is only damaged")]
+    NewerOrDamaged { why: String, file: &'static str },
     #[error("the store is open read-only; mount it without `ro` to change it")]
     ReadOnly,
     #[error("{0} is damaged beyond repair; run `mendfs scrub` to list the files to restore")]
@@ -92,6 +95,7 @@ impl Error {
             | Self::Index(_)
             | Self::JournalBehind(_)
             | Self::IndexAhead
+            | Self::NewerOrDamaged { .. }
             | Self::JournalChanged
             | Self::Volumes(_)
             | Self::NoStore(_)

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::parity_name;
 use crate::error::{Doing, Result};
-use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES};
+use crate::volume::local::{Disk, DiskFile, Open, read_around_bad_sectors};
 
 const OPEN_DESCRIPTORS: usize = 128;
 /// Where files go that nothing explains. No command reads or deletes them.
@@ -84,16 +84,8 @@ impl Folder {
         let Some(file) = self.open(name)? else {
             return Ok(Salvaged::default());
         };
-        let mut bytes = vec![0; file.len().doing("read", name)?.min(max_bytes as u64) as usize];
-        let mut unread: Option<Range<usize>> = None;
-        if file.read_at(&mut bytes, 0).is_err() {
-            for (page, start) in bytes.chunks_mut(PAGE_BYTES).zip((0..).step_by(PAGE_BYTES)) {
-                if file.read_page(page, start as u64).or_else(|_| file.read_page(page, start as u64)).is_err() {
-                    page.fill(0);
-                    unread = Some(unread.map_or(start, |earlier| earlier.start)..start + page.len());
-                }
-            }
-        }
+        let len = file.len().doing("read", name)?.min(max_bytes as u64) as usize;
+        let (bytes, unread) = read_around_bad_sectors(&*file, 0, len).doing("read", name)?;
         Ok(Salvaged { bytes, exists: true, unread })
     }
 

@@ -75,7 +75,7 @@ impl Identity {
         }
         if let Ok(version) = serde_json::from_slice::<Version>(&examined.bytes) {
             version.require_known().map_err(|error| match examined.data {
-                Condition::NoParity => Error::Failed(format!("{error}, or delete {FILE} if it is only damaged")),
+                Condition::NoParity => Error::NewerOrDamaged { why: error.to_string(), file: FILE },
                 _ => error,
             })?;
         }

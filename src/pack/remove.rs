@@ -57,11 +57,9 @@ impl PackStore {
     /// Deletes the half-written files that a crash left.
     pub fn remove_drafts(&self) -> Result<()> {
         for folder in ["", PackId::FOLDER, SegmentId::FOLDER] {
-            for name in
-                self.disk().list(folder).doing("list", folder)?.iter().filter(|name| name.contains(DRAFT_SUFFIX))
-            {
-                self.disk().remove(format!("{folder}/{name}").trim_start_matches('/')).doing("remove", name)?;
-            }
+            self.disk()
+                .remove_drafts(folder, &|name| name.contains(DRAFT_SUFFIX))
+                .doing("remove the drafts in", folder)?;
         }
         Ok(())
     }

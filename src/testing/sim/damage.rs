@@ -134,7 +134,7 @@ impl Trial {
             Err(Error::Failed(_) | Error::JournalBehind(_)) if has_no_spare => {
                 "refused, as the journal and the index are both lost"
             }
-            Err(Error::Failed(why)) if why.contains("delete mendfs.json") => "refused, as it looks like a newer store",
+            Err(Error::NewerOrDamaged { .. }) => "refused, as it looks like a newer store",
             opened => {
                 let store: Arc<Store> = trial.must(opened).into();
                 trial.survive(store, has_no_spare, is_within_parity || !struck.iter().any(|name| is_pack(name)))
