@@ -13,7 +13,6 @@ use crate::daemon::mounts::{self, Mount};
 use crate::error::{Error, Result};
 use crate::store::folder::{self, Contents};
 use crate::upkeep::du::Usage;
-use crate::upkeep::paths::TreePath;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -38,36 +37,22 @@ struct Line<'a> {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let targets: Vec<Target> = args.paths.iter().map(|path| locate(path)).collect::<Result<_>>()?;
+    let targets = args.paths.iter().map(|path| locate(path)).collect::<Result<Vec<_>>>()?;
     if targets.iter().any(|target| target.place != targets[0].place) {
         return Err(Error::Usage("the paths are in more than one store; give those of one at a time".to_owned()));
     }
-    let all: Vec<TreePath> = targets.iter().map(|target| target.inner.clone()).collect();
-    let groups: Vec<Vec<TreePath>> =
-        all.iter().map(|path| vec![path.clone()]).chain((all.len() > 1).then(|| all.clone())).collect();
-    let usages: Vec<Usage> = targets[0].ask(Request::Usage(groups))?;
-    let line = |(path, usage): (&'_ PathBuf, &Usage)| (path.as_os_str().as_bytes().to_vec(), *usage);
-    let lines: Vec<(Vec<u8>, Usage)> = args.paths.iter().zip(&usages).map(line).collect();
-    let total: Usage = usages.last().copied().unwrap_or_default();
-    let paths: Vec<Line<'_>> = lines
-        .iter()
-        .map(|(path, Usage { logical_bytes, freed_bytes })| Line {
-            path: JsonName(path),
-            logical_bytes: *logical_bytes,
-            freed_bytes: *freed_bytes,
-        })
-        .collect();
-    args.format.print(&Json { paths, total }, || {
-        let row = |name: &[u8], usage: Usage| {
-            format!("{:>10}  {:>10}  {}\n", bytes(usage.logical_bytes), bytes(usage.freed_bytes), escaped(name))
-        };
-        let rows: String = lines
-            .iter()
-            .map(|(path, usage)| row(path, *usage))
-            .chain((lines.len() > 1).then(|| row(b"together", total)))
-            .collect();
-        format!("{:>10}  {:>10}  path\n{rows}", "logical", "would free")
-    })?;
+    let all = Vec::from_iter(targets.iter().map(|target| target.inner.clone()));
+    let groups = all.iter().map(|path| vec![path.clone()]).chain((all.len() > 1).then(|| all.clone())).collect();
+    let usages = targets[0].ask::<Vec<Usage>>(Request::Usage(groups))?;
+    let lines = args.paths.iter().map(|path| path.as_os_str().as_bytes()).zip(usages.iter().copied());
+    let total = usages.last().copied().unwrap_or_default();
+    let line = |(path, Usage { logical_bytes, freed_bytes })| Line { path: JsonName(path), logical_bytes, freed_bytes };
+    let json = Json { paths: lines.clone().map(line).collect(), total };
+    let rows = lines.chain((all.len() > 1).then_some((&b"together"[..], total))).map(|(name, usage)| {
+        format!("{:>10}  {:>10}  {}\n", bytes(usage.logical_bytes), bytes(usage.freed_bytes), escaped(name))
+    });
+    let heading = format!("{:>10}  {:>10}  path\n", "logical", "would free");
+    args.format.print_lines(&json, std::iter::once(heading).chain(rows))?;
     Ok(0)
 }
 

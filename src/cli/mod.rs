@@ -10,6 +10,7 @@ mod handover;
 mod health;
 mod inheritance;
 mod init;
+mod listing;
 pub mod logging;
 mod mirror;
 mod mount;

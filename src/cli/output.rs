@@ -1,11 +1,11 @@
 //! Results on stdout: for people, with control characters escaped, or as one JSON object.
 
-use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
 
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 
-use crate::error::{Doing, Error, Result};
+use crate::error::{Doing, Result};
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct Format {
@@ -16,18 +16,33 @@ pub struct Format {
 
 impl Format {
     pub fn print(self, object: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
+        self.print_lines(object, std::iter::once_with(text))
+    }
+
+    /// Writes either form as it is made, for results that may be long. Each line brings its own end.
+    pub fn print_lines(self, object: &impl Serialize, lines: impl Iterator<Item = String>) -> Result<()> {
         if !self.json {
-            return print(text().as_bytes());
+            return print_lines(lines);
         }
-        let json =
-            serde_json::to_string(object).map_err(|error| Error::Failed(format!("cannot write JSON: {error}")))?;
-        print(format!("{json}\n").as_bytes())
+        print_with(|out| {
+            serde_json::to_writer(&mut *out, object)?;
+            out.write_all(b"\n")
+        })
     }
 }
 
-/// A reader that has gone away is no error.
 pub fn print(bytes: &[u8]) -> Result<()> {
-    match io::stdout().write_all(bytes).and_then(|()| io::stdout().flush()) {
+    print_with(|out| out.write_all(bytes))
+}
+
+pub fn print_lines(mut lines: impl Iterator<Item = String>) -> Result<()> {
+    print_with(|out| lines.try_for_each(|line| out.write_all(line.as_bytes())))
+}
+
+/// A reader that has gone away is no error.
+fn print_with(write: impl FnOnce(&mut BufWriter<io::Stdout>) -> io::Result<()>) -> Result<()> {
+    let mut out = BufWriter::new(io::stdout());
+    match write(&mut out).and_then(|()| out.flush()) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
         written => written.map_err(|error| io::Error::other(error.to_string())).doing("write", "the output"),
     }

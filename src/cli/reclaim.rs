@@ -4,14 +4,14 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::output::{self, Format, JsonName, escaped, json_names};
+use super::listing::{JsonList, Listing};
+use super::output::{self, Format, escaped};
 use super::progress;
 use super::target::Target;
 use super::units::bytes;
-use crate::daemon::Request;
+use crate::daemon::{List, Request};
 use crate::error::Result;
 use crate::replication::Warned;
-use crate::upkeep::paths::TreePath;
 use crate::upkeep::reclaim::Reclaimed;
 
 #[derive(Debug, clap::Args)]
@@ -30,15 +30,23 @@ struct Json<'a> {
     freed_bytes: u64,
     stored_bytes: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
-    lost_files: Option<Vec<JsonName<'a>>>,
+    lost_files: Option<JsonList<'a>>,
+}
+
+fn doomed_files(target: &Target) -> Result<Listing> {
+    let (rest, ahead) = target.ask_for_paths(Request::Doomed, &mut |_| Ok(()))?;
+    Ok(ahead.complete([(List::Lost, rest)]))
 }
 
 pub fn run(args: &Args) -> Result<u8> {
     let target = if args.accept_loss { Target::whole(&args.target)? } else { Target::find(&args.target)? };
-    let doomed: Option<Vec<TreePath>> = args.accept_loss.then(|| target.ask(Request::Doomed)).transpose()?;
-    if let Some(doomed) = doomed.as_ref().filter(|_| !args.format.json) {
-        let lines = String::from_iter(doomed.iter().map(|path| format!("giving up  {}\n", escaped(path))));
-        output::print(if doomed.is_empty() { "no file needs a missing pack\n" } else { &lines }.as_bytes())?;
+    let doomed = args.accept_loss.then(|| doomed_files(&target)).transpose()?;
+    match doomed.as_ref().filter(|_| !args.format.json) {
+        Some(doomed) if doomed.is_empty() => output::print(b"no file needs a missing pack\n")?,
+        Some(doomed) => {
+            output::print_lines(doomed.paths(List::Lost).map(|path| format!("giving up  {}\n", escaped(path))))?
+        }
+        None => {}
     }
     let request = if args.accept_loss { Request::AcceptLoss } else { Request::Reclaim };
     let Warned { outcome, warnings } = target.ask_and_watch(request, &mut progress::bar("reclaiming"))?;
@@ -53,7 +61,7 @@ pub fn run(args: &Args) -> Result<u8> {
     if stuck_bytes > 0 {
         log::warn!("{} stay until the disk has room to copy the data beside them", bytes(stuck_bytes));
     }
-    let json = Json { freed_bytes, stored_bytes, lost_files: doomed.as_deref().map(json_names) };
+    let json = Json { freed_bytes, stored_bytes, lost_files: doomed.as_ref().map(|doomed| doomed.json(List::Lost)) };
     args.format.print(&json, || format!("freed {}; the store takes {}\n", bytes(freed_bytes), bytes(stored_bytes)))?;
     Ok(0)
 }

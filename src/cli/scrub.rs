@@ -1,7 +1,7 @@
 //! `mendfs scrub`, with the exit codes of fsck(8).
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -10,10 +10,11 @@ use std::time::Duration;
 use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use super::output::{Colour, Format, JsonName, escaped, json_names, paint, quoted};
+use super::listing::{JsonList, Listing};
+use super::output::{Colour, Format, escaped, paint, quoted};
 use super::target::Target;
 use super::{progress, units};
-use crate::daemon::Request;
+use crate::daemon::{List, Request};
 use crate::error::{Doing, Error, Result};
 use crate::upkeep::scrub::{Plan, Report};
 
@@ -50,7 +51,7 @@ struct Json<'a> {
     checked_bytes: u64,
     complete: bool,
     damaged: Vec<Damaged<'a>>,
-    lost_files: Vec<JsonName<'a>>,
+    lost_files: JsonList<'a>,
 }
 
 #[derive(Serialize)]
@@ -77,25 +78,28 @@ pub fn run(args: &Args) -> Result<u8> {
     let plan =
         Plan { is_dry: args.dry_run, bytes_per_second: args.limit, time_limit: args.seconds.map(Duration::from_secs) };
     let mut bar = progress::bar("scrubbing");
-    let report: Report = target.ask_and_watch(Request::Scrub(plan), &mut move |progress| {
+    let (mut report, ahead) = target.ask_for_paths::<Report>(Request::Scrub(plan), &mut move |progress| {
         if is_interrupted.load(Ordering::Relaxed) { Err(Error::Stopped) } else { bar(progress) }
     })?;
-    if let Some((mut file, path)) = list {
-        file.write_all(&report.lost_files.iter().flat_map(|path| path.iter().copied().chain([0])).collect::<Vec<u8>>())
-            .doing("write", path.display())?;
+    let lost = ahead.complete([(List::Lost, std::mem::take(&mut report.lost_files))]);
+    if let Some((file, path)) = list {
+        let mut file = BufWriter::new(file);
+        let written =
+            lost.paths(List::Lost).try_for_each(|lost| file.write_all(lost).and_then(|()| file.write_all(b"\0")));
+        written.and_then(|()| file.flush()).doing("write", path.display())?;
     }
     let json = Json {
         checked_bytes: report.checked_bytes,
         complete: report.is_complete,
         damaged: report.damaged.iter().map(|(file, &repaired)| Damaged { file, repaired }).collect(),
-        lost_files: json_names(&report.lost_files),
+        lost_files: lost.json(List::Lost),
     };
-    args.format.print(&json, || text(&report, &args.target, args.dry_run))?;
-    Ok(verdict(&report) | if report.is_complete { 0 } else { STOPPED })
+    args.format.print_lines(&json, text(&report, &lost, &args.target, args.dry_run))?;
+    Ok(verdict(&report, &lost) | if report.is_complete { 0 } else { STOPPED })
 }
 
-fn verdict(report: &Report) -> u8 {
-    if !report.lost_files.is_empty() || report.damaged.values().any(|is_repaired| !is_repaired) {
+fn verdict(report: &Report, lost: &Listing) -> u8 {
+    if !lost.is_empty() || report.damaged.values().any(|is_repaired| !is_repaired) {
         DAMAGE_REMAINS
     } else if report.damaged.is_empty() {
         0
@@ -104,8 +108,8 @@ fn verdict(report: &Report) -> u8 {
     }
 }
 
-fn text(report: &Report, target: &Path, is_dry: bool) -> String {
-    let state = match verdict(report) {
+fn text(report: &Report, lost: &Listing, target: &Path, is_dry: bool) -> impl Iterator<Item = String> {
+    let state = match verdict(report, lost) {
         0 => paint("clean", Colour::Green),
         REPAIRED => paint("damage found, and all of it repaired", Colour::Yellow),
         _ => paint("damage remains", Colour::Red),
@@ -120,10 +124,10 @@ fn text(report: &Report, target: &Path, is_dry: bool) -> String {
                 .map(|(file, _)| (label, file.clone())),
         );
     }
-    lines.extend(report.lost_files.iter().map(|path| ("lost", escaped(path))));
+    let mut advice = Vec::new();
     let target = quoted(target);
     if !report.is_complete {
-        lines.push((
+        advice.push((
             "stopped",
             if is_dry {
                 "before the end".to_owned()
@@ -132,10 +136,11 @@ fn text(report: &Report, target: &Path, is_dry: bool) -> String {
             },
         ));
     }
-    if !report.lost_files.is_empty() {
-        lines.push(("to restore", format!("mendfs scrub {target} --lost-list lost; {RESTORE}")));
+    if !lost.is_empty() {
+        advice.push(("to restore", format!("mendfs scrub {target} --lost-list lost; {RESTORE}")));
     } else if is_dry && !report.damaged.is_empty() {
-        lines.push(("to repair", format!("mendfs scrub {target}")));
+        advice.push(("to repair", format!("mendfs scrub {target}")));
     }
-    lines.iter().map(|(label, value)| format!("{label:<11} {value}\n")).collect()
+    let lost = lost.paths(List::Lost).map(|path| ("lost", escaped(path)));
+    lines.into_iter().chain(lost).chain(advice).map(|(label, value)| format!("{label:<11} {value}\n"))
 }

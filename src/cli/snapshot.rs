@@ -2,17 +2,17 @@
 
 use std::path::PathBuf;
 
-use itertools::Itertools;
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::output::{Format, JsonName, escaped, json_names};
+use super::listing::JsonList;
+use super::output::{Format, escaped};
 use super::target::Target;
 use super::{prune, units};
-use crate::daemon::Request;
+use crate::daemon::{List, Request};
 use crate::error::Result;
 use crate::meta::Snapshot;
-use crate::upkeep::diff::Diff;
+use crate::upkeep::diff::{Diff, Difference};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -59,9 +59,9 @@ pub enum Command {
 
 #[derive(Serialize)]
 struct JsonDiff<'a> {
-    added: Vec<JsonName<'a>>,
-    removed: Vec<JsonName<'a>>,
-    changed: Vec<JsonName<'a>>,
+    added: JsonList<'a>,
+    removed: JsonList<'a>,
+    changed: JsonList<'a>,
 }
 
 /// A shell completes the name of a folder with a slash.
@@ -69,32 +69,40 @@ fn existing_name(typed: &str) -> Result<String> {
     Ok(typed.trim_end_matches('/').to_owned())
 }
 
+fn print_diff(target: &Target, request: Request, format: Format) -> Result<()> {
+    const ADDED: List = List::Diff(Difference::Added);
+    const REMOVED: List = List::Diff(Difference::Removed);
+    const CHANGED: List = List::Diff(Difference::Changed);
+    let (Diff { added, removed, changed }, ahead) = target.ask_for_paths(request, &mut |_| Ok(()))?;
+    let listing = ahead.complete([(ADDED, added), (REMOVED, removed), (CHANGED, changed)]);
+    let json = JsonDiff { added: listing.json(ADDED), removed: listing.json(REMOVED), changed: listing.json(CHANGED) };
+    let sign = |list| match list {
+        ADDED => '+',
+        REMOVED => '-',
+        _ => 'M',
+    };
+    format.print_lines(&json, listing.all().map(|(path, list)| format!("{} {}\n", sign(list), escaped(path))))
+}
+
 pub fn run(command: &Command) -> Result<u8> {
     match command {
         Command::Create { target, name, format } => {
-            let name: String = Target::find(target)?.ask(Request::CreateSnapshot(name.clone()))?;
+            let name = Target::find(target)?.ask::<String>(Request::CreateSnapshot(name.clone()))?;
             format.print(&json!({"name": name}), || format!("{name}\n"))?;
         }
         Command::List { target, format } => {
-            let snapshots: Vec<Snapshot> = Target::find(target)?.ask(Request::Snapshots)?;
+            let snapshots = Target::find(target)?.ask::<Vec<Snapshot>>(Request::Snapshots)?;
             let created = |snapshot: &Snapshot| units::instant(snapshot.created.timestamp());
-            let listed: Vec<Value> =
-                snapshots.iter().map(|snapshot| json!({"name": snapshot.name, "created": created(snapshot)})).collect();
+            let listed = Vec::from_iter(
+                snapshots.iter().map(|snapshot| json!({"name": snapshot.name, "created": created(snapshot)})),
+            );
             format.print(&json!({"snapshots": listed}), || {
                 snapshots.iter().map(|snapshot| format!("{}  {}\n", created(snapshot), snapshot.name)).collect()
             })?;
         }
         Command::Delete { target, names } => Target::whole(target)?.ask(Request::DeleteSnapshots(names.clone()))?,
         Command::Diff { target, old, new, format } => {
-            let Diff { added, removed, changed } =
-                Target::find(target)?.ask(Request::Diff { old: old.clone(), new: new.clone() })?;
-            let signed = [('+', &added), ('-', &removed), ('M', &changed)]
-                .into_iter()
-                .flat_map(|(sign, paths)| paths.iter().map(move |path| (path, sign)));
-            let json =
-                JsonDiff { added: json_names(&added), removed: json_names(&removed), changed: json_names(&changed) };
-            format
-                .print(&json, || signed.sorted().map(|(path, sign)| format!("{sign} {}\n", escaped(path))).collect())?;
+            print_diff(&Target::find(target)?, Request::Diff { old: old.clone(), new: new.clone() }, *format)?;
         }
         Command::Prune(args) => return prune::run(args),
     }

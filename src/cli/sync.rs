@@ -23,7 +23,7 @@ fn daemon_needs_keys(target: &Target) -> bool {
         Place::Mount(mount) => Client::to_mount(mount),
         Place::Folder(path) => Folder::open(path).and_then(|folder| Client::to_store(&folder)),
     };
-    let ask = |daemon: Client| daemon.perform(Request::Settings, &mut |_| Ok(())).ok()??.read();
+    let ask = |daemon: Client| daemon.perform(Request::Settings, &mut |_| Ok(()), &mut |_| Ok(())).ok()??.read();
     let settings: Option<Settings> = daemon.ok().flatten().and_then(ask);
     settings.is_some_and(|settings| settings.publish.iter().any(|to| matches!(to.catalog, Address::S3 { .. })))
 }

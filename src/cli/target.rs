@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 
+use super::listing::Listing;
 use super::output::quoted;
 use crate::daemon::mounts::{self, Mount};
-use crate::daemon::{Client, Reply, Request};
+use crate::daemon::{Client, PageSink, Reply, Request};
 use crate::error::{Error, Result};
 use crate::pack::Access;
 use crate::store::folder::{self, Contents, Folder};
@@ -50,8 +51,8 @@ impl Target {
     }
 
     pub fn inside(mount: Mount, resolved: &Path) -> Self {
-        let inner: PathBuf =
-            mount.root.join(resolved.strip_prefix(&mount.dir).unwrap_or(resolved)).components().collect();
+        let inner =
+            PathBuf::from_iter(mount.root.join(resolved.strip_prefix(&mount.dir).unwrap_or(resolved)).components());
         Self { place: Place::Mount(Client::locate(mount)), inner: inner.into_os_string().into_vec() }
     }
 
@@ -78,10 +79,22 @@ impl Target {
     }
 
     pub fn ask_and_watch<T: DeserializeOwned>(&self, request: Request, watch: Watch<'_>) -> Result<T> {
+        let (answer, listing) = self.ask_for_paths(request, watch)?;
+        debug_assert!(listing.is_empty(), "a request that lists paths goes through `ask_for_paths`");
+        Ok(answer)
+    }
+
+    /// For a request that lists paths: its reply, and the paths that came ahead of that.
+    pub fn ask_for_paths<T: DeserializeOwned>(&self, request: Request, watch: Watch<'_>) -> Result<(T, Listing)> {
+        let mut listing = Listing::default();
+        let pages = &mut |page| {
+            listing.add(page);
+            Ok(())
+        };
         let answer = match &self.place {
-            Place::Folder(path) => ask_store(&Folder::open(path)?, request, watch)?,
+            Place::Folder(path) => ask_store(&Folder::open(path)?, request, pages, watch)?,
             Place::Mount(mount) => match Client::to_mount(mount)?
-                .map(|daemon| daemon.perform(request.clone(), watch))
+                .map(|daemon| daemon.perform(request.clone(), pages, watch))
                 .transpose()?
                 .flatten()
             {
@@ -92,20 +105,20 @@ impl Target {
                         quoted(&mount.dir)
                     )));
                 }
-                None => ask_store(&Folder::open(&mount.store)?, request, watch)?,
+                None => ask_store(&Folder::open(&mount.store)?, request, pages, watch)?,
             },
         };
-        answer.read().ok_or_else(|| {
+        answer.read().map(|answer| (answer, listing)).ok_or_else(|| {
             Error::Failed("the daemon is of another version of mendfs; unmount, and mount again".to_owned())
         })
     }
 }
 
-fn ask_store(folder: &Folder, request: Request, watch: Watch<'_>) -> Result<Reply> {
+fn ask_store(folder: &Folder, request: Request, pages: PageSink<'_>, watch: Watch<'_>) -> Result<Reply> {
     let access = if folder.disk.is_writable() { request.access() } else { Access::ReadOnly };
     let mut deadline = Instant::now() + LOCK_PATIENCE;
     while !folder.try_lock(if access == Access::ReadOnly { Sharing::WithReaders } else { Sharing::Alone })? {
-        match Client::to_store(folder)?.map(|daemon| daemon.perform(request.clone(), watch)).transpose()? {
+        match Client::to_store(folder)?.map(|daemon| daemon.perform(request.clone(), pages, watch)).transpose()? {
             Some(Some(answer)) => return Ok(answer),
             // A daemon that is closing the store gets as long as it needs.
             Some(None) => deadline = Instant::now() + LOCK_PATIENCE,
@@ -115,7 +128,7 @@ fn ask_store(folder: &Folder, request: Request, watch: Watch<'_>) -> Result<Repl
         std::thread::sleep(LOCK_RETRY);
     }
     let store = request.open_store(folder.disk.clone(), access)?;
-    let answer = request.perform(&store, &Publisher::new(&folder.path), watch);
+    let answer = request.perform(&store, &Publisher::new(&folder.path), pages, watch);
     let closed = upkeep::close(&store);
     answer.and_then(|answer| closed.map(|()| answer))
 }

@@ -8,7 +8,8 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use super::mounts::Mount;
-use super::wire::{self, Answer, Call, Reply, SocketName};
+use super::reply::{PageSink, Reply};
+use super::wire::{self, Answer, Call, SocketName};
 use super::{Request, events};
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
@@ -50,22 +51,22 @@ impl Client {
     }
 
     /// `None` if the daemon is going and did not begin the work.
-    pub fn perform(mut self, request: Request, watch: Watch<'_>) -> Result<Option<Reply>> {
+    pub fn perform(mut self, request: Request, pages: PageSink<'_>, watch: Watch<'_>) -> Result<Option<Reply>> {
         self.send(&Call::Perform(request.into()));
-        self.finish(watch)
+        self.follow(pages, watch)
     }
 
     /// Returns once the store has the access that the kernel has just given the mount.
     pub fn remount(mut self, options: Options) -> Result<()> {
         self.send(&Call::Remount { is_writable: options.access == Access::ReadWrite, degraded: options.degraded });
-        self.finish(&mut |_| Ok(())).map(drop)
+        self.finish().map(drop)
     }
 
     /// The mount with the path of its store, which the mount table may not show.
     pub fn locate(mount: Mount) -> Mount {
         let ask = |mut daemon: Self| {
             daemon.send(&Call::WhichStore);
-            daemon.finish(&mut |_| Ok(())).ok()??.read()
+            daemon.finish().ok()??.read()
         };
         match Self::to_mount(&mount).ok().flatten().and_then(ask) {
             Some(path) => Mount { store: OsString::from_vec(path).into(), ..mount },
@@ -84,14 +85,15 @@ impl Client {
     pub fn await_end(mut self, end: impl FnOnce() -> Result<()>) -> Result<Vec<String>> {
         let process = wire::peer_process(self.stream.get_ref());
         self.send(&Call::AwaitEnd);
-        // Only then is the daemon sure to answer.
+        // The daemon reports its end only to commands that it has registered, so wait until it confirms that.
         if let Answer::Failed(failure) = self.await_answer()? {
             return Err(failure.into());
         }
         end()?;
         self.send(&Call::AwaitEnd);
-        let answer = self.finish(&mut |_| Ok(()));
-        // Its open files keep the store's disk busy. It stays only for users in another namespace.
+        let answer = self.finish();
+        // The daemon's open files keep the store's disk busy, so wait for its exit. `InUse` says that it will not
+        // exit, as the mount has users in another namespace.
         if !matches!(answer, Err(Error::InUse(_))) {
             drop(io::copy(&mut self.stream, &mut io::sink()));
             drop(process.and_then(events::await_exit));
@@ -104,16 +106,25 @@ impl Client {
         drop(wire::send(self.stream.get_ref(), call));
     }
 
-    fn finish(&mut self, watch: Watch<'_>) -> Result<Option<Reply>> {
+    fn finish(&mut self) -> Result<Option<Reply>> {
+        self.follow(&mut |_| Ok(()), &mut |_| Ok(()))
+    }
+
+    fn follow(&mut self, pages: PageSink<'_>, watch: Watch<'_>) -> Result<Option<Reply>> {
         let mut progress = Progress::default();
-        let mut stopped: Option<Instant> = None;
-        while stopped.is_none_or(|stopped| stopped.elapsed() < STOP_PATIENCE) {
+        let mut stopped = None;
+        while stopped.is_none_or(|stopped: Instant| stopped.elapsed() < STOP_PATIENCE) {
             match self.receive()? {
                 Some(Answer::Done(value)) => return Ok(Some(value)),
                 Some(Answer::Failed(failure)) => return Err(failure.into()),
                 Some(Answer::Ending) => return Ok(None),
                 Some(Answer::Progress(newer)) => progress = newer,
                 Some(Answer::Warning(warning)) => log::warn!("{warning}"),
+                Some(Answer::Paths(page)) => {
+                    pages(page)?;
+                    // A stopped scrub still lists what is lost, and a daemon that sends pages is not stuck.
+                    stopped = stopped.map(|_| Instant::now());
+                }
                 None => {}
             }
             if watch(progress).is_err() && stopped.is_none() {

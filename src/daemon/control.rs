@@ -1,6 +1,7 @@
 //! The daemon's side of the control socket. It admits only root, its own user and the store's owner.
 
 use std::io::{BufRead, BufReader, Read};
+use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::thread;
@@ -8,8 +9,9 @@ use std::time::{Duration, Instant};
 
 use rustix::net::RecvFlags;
 
+use super::reply::Reply;
 use super::state::{Daemon, End};
-use super::wire::{self, Answer, Call, Failure, Reply, SocketName};
+use super::wire::{self, Answer, Call, Failure, SocketName};
 use super::{Request, echo, remount};
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
@@ -62,7 +64,7 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
     let mut lines = BufReader::new((&stream).take(MAX_CALL_BYTES)).lines();
     match serde_json::from_str(&lines.next().transpose()?.unwrap_or_default()) {
         Ok(Call::Perform(request)) => {
-            // Answered inside, so that the daemon cannot end first.
+            // The daemon waits for `work` before it exits, so an answer that is sent inside it is never cut off.
             let sent = daemon.work(|store| {
                 wire::send(&stream, &answer(&echo::echoing(&stream, || perform(daemon, store, *request, &stream))))
             });
@@ -138,7 +140,14 @@ fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream
         }
         daemon.go_on()
     };
-    let work = || request.perform(store, &daemon.publisher, &mut watch);
+    let mut send_page = |page| {
+        wire::send(stream, &Answer::Paths(page)).map_err(|_| {
+            // A part of the line may have gone out, so nothing that follows could be read.
+            drop(stream.shutdown(Shutdown::Write));
+            Error::Stopped
+        })
+    };
+    let work = || request.perform(store, &daemon.publisher, &mut send_page, &mut watch);
     if starts_scrub { scrub::afresh(store, work) } else { work() }
 }
 

@@ -3,37 +3,30 @@
 //! The kernel counts the replies that name an inode, and gives that count back when it drops the
 //! inode. That message may arrive after it has looked the inode up again, so only the sum tells.
 
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
-
 use parking_lot::Mutex;
 
 use crate::fs::Node;
 use crate::meta::{InodeId, View};
+use crate::upkeep::dense::IdMap;
 
 #[derive(Default)]
-pub struct Lookups(Mutex<HashMap<InodeId, u64>>);
+pub struct Lookups(Mutex<IdMap<InodeId>>);
 
 impl Lookups {
     /// Comes before the reply is sent.
     pub fn count(&self, node: Node) {
         if node.view == View::Live {
-            *self.0.lock().entry(node.ino).or_default() += 1;
+            self.0.lock().increment(node.ino);
         }
     }
 
     /// Runs `when_unknown` if these were all. No lookup is counted meanwhile.
     pub fn forget(&self, node: Node, count: u64, when_unknown: impl FnOnce()) {
         let mut counts = self.0.lock();
-        match counts.entry(node.ino) {
-            Entry::Occupied(mut known) if node.view == View::Live && *known.get() > count => *known.get_mut() -= count,
-            Entry::Occupied(known) if node.view == View::Live => {
-                known.remove();
-                when_unknown();
-                let room = 4 * counts.len();
-                counts.shrink_to(room);
-            }
-            _ => {}
+        if node.view == View::Live
+            && (1..=count).contains(&counts.update(node.ino, |known| known.saturating_sub(count)))
+        {
+            when_unknown();
         }
     }
 }
@@ -53,5 +46,6 @@ mod tests {
         let mut is_unknown = false;
         lookups.forget(node, 1, || is_unknown = true);
         assert!(is_unknown);
+        lookups.forget(node, 1, || panic!("it was forgotten already"));
     }
 }

@@ -4,20 +4,20 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::wire::Reply;
+use super::reply::{List, PageSink, Pager, Reply};
 use crate::error::{Error, Result};
-use crate::meta::{Keep, Loss, Snapshot, Time};
+use crate::meta::{Keep, Loss, Time};
 use crate::pack::Access;
 use crate::replication::IfAbsent;
 use crate::store::{Options, Store};
 use crate::upkeep::configure::{self, Adjustment};
+use crate::upkeep::diff::{self, Diff, Difference};
 use crate::upkeep::paths::TreePath;
 use crate::upkeep::prune::{self, Scope};
 use crate::upkeep::publish::Publisher;
 use crate::upkeep::reclaim::{self, Effort};
-
 use crate::upkeep::zone::Zone;
-use crate::upkeep::{self, Progress, Watch, diff, du, find, lost, scrub, stats};
+use crate::upkeep::{self, Progress, Watch, du, find, lost, scrub, stats};
 use crate::volume::local::Disk;
 use crate::volume::{Address, Caller, Scheme, VolumeError};
 
@@ -140,7 +140,9 @@ impl Request {
         )
     }
 
-    pub fn perform(self, store: &Store, publisher: &Publisher, watch: Watch<'_>) -> Result<Reply> {
+    /// A list of paths in the reply lacks those that `pages` was given.
+    pub fn perform(self, store: &Store, publisher: &Publisher, pages: PageSink<'_>, watch: Watch<'_>) -> Result<Reply> {
+        let mut pager = Pager::new(pages);
         let mut go_on = || watch(Progress::default());
         match self {
             Self::Sync => answer(upkeep::sync(store).map(|()| publisher.refresh(store, &mut go_on))),
@@ -148,19 +150,34 @@ impl Request {
                 answer(upkeep::sync(store).map(|()| publisher.refresh_for(store, caller, &mut go_on)))
             }
             Self::Stats => answer(stats::stats(store)),
-            Self::Scrub(plan) => answer(scrub::scrub(store, plan, watch)),
+            Self::Scrub(plan) => {
+                let report = scrub::run(store, plan, &mut |path| pager.push(List::Lost, path), watch)?;
+                Reply::of(&scrub::Report { lost_files: pager.rest(List::Lost), ..report })
+            }
             Self::Reclaim => answer(store.replication.warn_of_versions(reclaim::reclaim(store, Effort::Full, watch))),
-            Self::Doomed => answer(lost::doomed_files(store, &mut go_on)),
+            Self::Doomed => {
+                lost::doomed_files(store, &mut |path| pager.push(List::Lost, path), &mut go_on)?;
+                Reply::of(&pager.rest(List::Lost))
+            }
             Self::AcceptLoss => answer(store.replication.warn_of_versions(reclaim::accept_loss(store, watch))),
-            Self::Usage(groups) => answer(
-                groups.iter().map(|paths| du::usage(store, paths, &mut go_on)).collect::<Result<Vec<du::Usage>>>(),
-            ),
-            Self::Settings => answer(Ok(store.meta().summary().settings)),
+            Self::Usage(groups) => {
+                answer(groups.iter().map(|paths| du::usage(store, paths, &mut go_on)).collect::<Result<Vec<_>>>())
+            }
+            Self::Settings => Reply::of(&*store.meta().settings()),
             Self::Configure(adjustment) => answer(configure::configure(store, |old| adjustment.applied_to(old))),
-            Self::Snapshots => answer(Ok(store.meta().snapshots().values().cloned().collect::<Vec<Snapshot>>())),
+            Self::Snapshots => Reply::of(&Vec::from_iter(store.meta().snapshots().into_values())),
             Self::CreateSnapshot(name) => answer(upkeep::take_snapshot(store, name.as_deref())),
             Self::DeleteSnapshots(names) => answer(store.fs.delete_snapshots(&names)),
-            Self::Diff { old, new } => answer(diff::diff(&store.fs, &old, new.as_deref(), &mut go_on)),
+            Self::Diff { old, new } => {
+                let mut sink = |difference, path| pager.push(List::Diff(difference), path);
+                diff::compare(&store.fs, &old, new.as_deref(), &mut sink, &mut go_on)?;
+                let mut rest = |difference| pager.rest(List::Diff(difference));
+                Reply::of(&Diff {
+                    added: rest(Difference::Added),
+                    removed: rest(Difference::Removed),
+                    changed: rest(Difference::Changed),
+                })
+            }
             Self::Volumes => answer(store.replication.list_volumes()),
             Self::Replace { old, new, caller } => {
                 answer(store.replication.replace_volume(&old, &new, &store.connector(caller), watch))

@@ -10,10 +10,9 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 
 use rustix::process::{Pid, PidfdFlags};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 
+use super::reply::{Page, Reply};
 use super::request::Request;
 use crate::error::Error;
 use crate::upkeep::Progress;
@@ -37,10 +36,10 @@ impl SocketName {
         ))
     }
 
-    /// Every one that exists, the newest first: a new mount may get the device of one that is still closing.
+    /// The names of all daemons' sockets, the newest first: a new mount may get the device of one that is still closing.
     pub fn all() -> io::Result<Vec<Self>> {
         let parse = |line: &str| -> Option<Self> {
-            let [device, inode, mount, nonce] = line.split_once(" @mendfs/")?.1.split('/').collect::<Vec<&str>>()[..]
+            let [device, inode, mount, nonce] = line.split_once(" @mendfs/")?.1.split('/').collect::<Vec<_>>()[..]
             else {
                 return None;
             };
@@ -50,8 +49,8 @@ impl SocketName {
                 nonce: nonce.to_owned(),
             })
         };
-        let mut all: Vec<Self> =
-            String::from_utf8_lossy(&std::fs::read("/proc/net/unix")?).lines().filter_map(parse).collect();
+        let table = std::fs::read("/proc/net/unix")?;
+        let mut all = Vec::from_iter(String::from_utf8_lossy(&table).lines().filter_map(parse));
         all.sort_by(|first, second| second.nonce.cmp(&first.nonce));
         Ok(all)
     }
@@ -95,31 +94,17 @@ pub enum Call {
     WhichStore,
 }
 
-/// Lines of JSON from the daemon: any number of `Progress` and `Warning`, and then one of the others.
+/// Lines of JSON from the daemon: any number of `Progress`, `Warning` and `Paths`, and then one of the others.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Answer {
     Progress(Progress),
     Warning(String),
+    /// Paths that belong to the lists of the reply, and are not in it.
+    Paths(Page),
     Done(Reply),
     Failed(Failure),
     /// The daemon is going or remounting, and has not begun the work.
     Ending,
-}
-
-/// A result as JSON text, which unlike a `serde_json::Value` holds numbers of any size.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Reply(Box<RawValue>);
-
-impl Reply {
-    pub fn of(result: &impl Serialize) -> Result<Self, Error> {
-        let text = serde_json::value::to_raw_value(result);
-        text.map(Self).map_err(|error| Error::Failed(format!("cannot put the answer in words: {error}")))
-    }
-
-    /// `None` if it is of another shape.
-    pub fn read<T: DeserializeOwned>(&self) -> Option<T> {
-        serde_json::from_str(self.0.get()).ok()
-    }
 }
 
 /// An error, with as much of its kind as decides an exit code.

@@ -1,18 +1,28 @@
 //! What differs between two views of the tree. It compares metadata and reads no file data.
+//!
+//! It goes depth first, through both sides of a folder in the order of their slots, and keeps only its place in
+//! each folder above. An entry that has stayed is in the same slot on both sides; any other is looked up by name.
 
-use std::collections::BTreeMap;
-
+use itertools::{EitherOrBoth, Itertools};
 use serde::{Deserialize, Serialize};
 
 use super::GoOn;
-use super::paths::{TreePath, join};
+use super::paths::TreePath;
+use super::walk::{self, unless_gone};
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Listed, Node, snapshot_named};
-use crate::meta::{Inode, InodeId, Kind, Order, View};
+use crate::fs::{Fs, Node, snapshot_named};
+use crate::meta::{Entry, Inode, InodeId, Kind, Order, View};
 
 const PAGE_ITEMS: usize = 256;
 
-/// Each list is sorted, and has everything under a folder that came or went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Difference {
+    Added,
+    Removed,
+    Changed,
+}
+
+/// Each list is sorted.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Diff {
     pub added: Vec<TreePath>,
@@ -20,60 +30,152 @@ pub struct Diff {
     pub changed: Vec<TreePath>,
 }
 
-/// From the snapshot `old` to the snapshot `new`, or to the live tree.
-pub fn diff(fs: &Fs, old: &str, new: Option<&str>, go_on: GoOn<'_>) -> Result<Diff> {
+/// Is given each difference in no order, with no lock held. An error ends the work.
+pub type DiffSink<'a> = &'a mut dyn FnMut(Difference, TreePath) -> Result<()>;
+
+/// What one name stands for in the old view and in the new.
+type Pair = [Option<Entry>; 2];
+
+/// A path that is a folder in one view or both, and is not compared to its end.
+struct Folder {
+    name: Vec<u8>,
+    /// The length of its parent's path.
+    parent_len: usize,
+    /// For each side, the folder and the last slot that it had when it was met.
+    sides: [Option<(Node, i64)>; 2],
+    next_slot: i64,
+}
+
+struct Comparison<'a> {
+    fs: &'a Fs,
+    roots: [Node; 2],
+    /// Of the folder that is being read. It is empty for the root.
+    path: TreePath,
+    sink: DiffSink<'a>,
+}
+
+/// From the snapshot `old` to the snapshot `new`, or to the live tree. Everything under a folder that came or went
+/// is told too.
+pub fn compare(fs: &Fs, old: &str, new: Option<&str>, sink: DiffSink<'_>, go_on: GoOn<'_>) -> Result<()> {
     fs.commit()?;
     let root = |name: &str| {
         snapshot_named(&fs.meta.lock_tree(), name).map(|epoch| Node { view: View::Snapshot(epoch), ino: InodeId::ROOT })
     };
     let roots = [root(old)?, new.map_or(Ok(Node::ROOT), root)?];
-    let mut folders = vec![(Vec::new(), roots.map(Some))];
-    let mut diff = Diff::default();
-    diff.changed.extend((!is_same(fs, roots[0], roots[1])?).then(|| b"/".to_vec()));
-    while let Some((folder, sides)) = folders.pop() {
-        for (name, pair) in entries_by_name(fs, sides)? {
-            go_on()?;
-            let path = join(&folder, &name);
-            match pair {
-                [Some((old, _)), Some((new, _))] => match unless_gone(is_same(fs, old, new))? {
-                    Some(true) => {}
-                    Some(false) => diff.changed.push(path.clone()),
-                    None => diff.removed.push(path.clone()),
-                },
-                [Some(_), None] => diff.removed.push(path.clone()),
-                [None, _] => diff.added.push(path.clone()),
-            }
-            let subfolders = pair.map(|side| side.filter(|(_, kind)| *kind == Kind::Folder).map(|(node, _)| node));
-            folders.extend((subfolders != [None, None]).then_some((path, subfolders)));
+    if !is_same(fs, roots[0], roots[1])? {
+        sink(Difference::Changed, b"/".to_vec())?;
+    }
+    let mut comparison = Comparison { fs, roots, path: TreePath::new(), sink };
+    let mut folders = Vec::from_iter(comparison.open(Vec::new(), roots.map(Some))?);
+    while let Some(mut folder) = folders.pop() {
+        let subfolders = comparison.advance(&mut folder, go_on)?;
+        if !subfolders.is_empty() {
+            folders.push(folder);
+            folders.extend(subfolders);
         }
     }
     if roots.iter().any(|&root| fs.attr(root).is_err()) {
         return Err(Error::Failed("a snapshot was deleted while it was being compared; choose another".to_owned()));
     }
-    [&mut diff.added, &mut diff.removed, &mut diff.changed].into_iter().for_each(|paths| paths.sort());
-    Ok(diff)
+    Ok(())
 }
 
-/// `None` for what has been deleted since it was listed.
-fn unless_gone<T>(outcome: Result<T>) -> Result<Option<T>> {
-    match outcome {
-        Err(Error::Refused(_)) => Ok(None),
-        outcome => outcome.map(Some),
-    }
+/// Compares for the sake of the errors alone.
+#[cfg(any(test, feature = "fuzz"))]
+pub fn diff(fs: &Fs, old: &str, new: Option<&str>, go_on: GoOn<'_>) -> Result<()> {
+    compare(fs, old, new, &mut |_, _| Ok(()), go_on)
 }
 
-type Pair = [Option<(Node, Kind)>; 2];
-
-fn entries_by_name(fs: &Fs, folders: [Option<Node>; 2]) -> Result<BTreeMap<Vec<u8>, Pair>> {
-    let mut pairs: BTreeMap<Vec<u8>, Pair> = BTreeMap::new();
-    for (side, folder) in folders.into_iter().enumerate() {
-        for entry in folder.into_iter().flat_map(|folder| fs.entries(folder)) {
-            if let Some(Listed { name, node, kind, .. }) = unless_gone(entry)? {
-                pairs.entry(name).or_default()[side] = Some((node, kind));
+impl Comparison<'_> {
+    /// Compares entries up to the next slot that has subfolders, and returns those. At the end it returns none.
+    fn advance(&mut self, folder: &mut Folder, go_on: GoOn<'_>) -> Result<Vec<Folder>> {
+        self.path.truncate(folder.parent_len);
+        if !folder.name.is_empty() {
+            self.path.push(b'/');
+            self.path.extend(&folder.name);
+        }
+        let meta = &self.fs.meta;
+        let first = folder.next_slot;
+        let [old, new] = folder
+            .sides
+            .map(|side| side.into_iter().flat_map(move |(node, last)| walk::entries(meta, node, first..=last)));
+        // An error has no slot, and so comes out first.
+        let slot_of = |entry: &Result<(i64, Entry)>| entry.as_ref().ok().map(|(slot, _)| *slot);
+        for both in old.merge_join_by(new, |old, new| slot_of(old).cmp(&slot_of(new))) {
+            go_on()?;
+            let (slot, entries) = match both {
+                EitherOrBoth::Left(old) => old.map(|(slot, old)| (slot, [Some(old), None]))?,
+                EitherOrBoth::Right(new) => new.map(|(slot, new)| (slot, [None, Some(new)]))?,
+                EitherOrBoth::Both(old, new) => {
+                    let (slot, old) = old?;
+                    (slot, [Some(old), Some(new?.1)])
+                }
+            };
+            let mut subfolders = Vec::new();
+            for pair in self.pair_by_name(folder, entries)? {
+                subfolders.extend(self.compare_pair(pair)?);
+            }
+            if !subfolders.is_empty() {
+                folder.next_slot = slot + 1;
+                return Ok(subfolders);
             }
         }
+        Ok(Vec::new())
     }
-    Ok(pairs)
+
+    /// The names to compare at a slot with these entries. One that both sides have is compared at its old slot.
+    fn pair_by_name(&self, folder: &Folder, [old, new]: [Option<Entry>; 2]) -> Result<Vec<Pair>> {
+        if old.as_ref().map(|old| &old.name) == new.as_ref().map(|new| &new.name) {
+            return Ok(vec![[old, new]]);
+        }
+        let look_up = |side: usize, name: &[u8]| -> Result<Option<Entry>> {
+            let Some((node, _)) = folder.sides[side] else { return Ok(None) };
+            Ok(self.fs.meta.lock_tree().entry_named(node.view, node.ino, name)?.map(|(_, entry)| entry))
+        };
+        let mut pairs = Vec::new();
+        if let Some(old) = old {
+            let namesake = look_up(1, &old.name)?;
+            pairs.push([Some(old), namesake]);
+        }
+        if let Some(new) = new
+            && look_up(0, &new.name)?.is_none()
+        {
+            pairs.push([None, Some(new)]);
+        }
+        Ok(pairs)
+    }
+
+    /// Tells how the two differ, and returns the subfolder if either is one.
+    fn compare_pair(&mut self, pair: Pair) -> Result<Option<Folder>> {
+        let node = |side: usize| pair[side].as_ref().map(|entry| self.roots[side].with(entry.ino));
+        let difference = match [0, 1].map(node) {
+            [Some(old), Some(new)] => match unless_gone(is_same(self.fs, old, new))? {
+                Some(true) => None,
+                Some(false) => Some(Difference::Changed),
+                None => Some(Difference::Removed),
+            },
+            [Some(_), None] => Some(Difference::Removed),
+            [None, _] => Some(Difference::Added),
+        };
+        let is_folder = |side: usize| pair[side].as_ref().is_some_and(|entry| entry.kind == Kind::Folder);
+        let subfolders = [0, 1].map(|side| node(side).filter(|_| is_folder(side)));
+        let Some(Entry { name, .. }) = pair.into_iter().flatten().next() else { return Ok(None) };
+        if let Some(difference) = difference {
+            (self.sink)(difference, [&self.path[..], b"/", &name].concat())?;
+        }
+        self.open(name, subfolders)
+    }
+
+    /// `None` if neither side has a folder, or has it any longer.
+    fn open(&self, name: Vec<u8>, nodes: [Option<Node>; 2]) -> Result<Option<Folder>> {
+        let side = |node: Option<Node>| -> Result<Option<(Node, i64)>> {
+            let Some(node) = node else { return Ok(None) };
+            // Leaves room for `next_slot` to pass the last slot.
+            Ok(unless_gone(walk::slots_of(self.fs, node))?.map(|slots| (node, *slots.end().min(&(i64::MAX - 1)))))
+        };
+        let sides = [side(nodes[0])?, side(nodes[1])?];
+        Ok((sides != [None, None]).then_some(Folder { name, parent_len: self.path.len(), sides, next_slot: 1 }))
+    }
 }
 
 /// A folder counts as changed by its own attributes only, and nothing does by its ctime or atime.

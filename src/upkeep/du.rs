@@ -3,12 +3,14 @@
 //! It takes their references away from a copy of the counts, and adds up the chunks that nothing
 //! would then need: neither another file, nor a snapshot, nor a delta.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::GoOn;
+use super::dense::{IdMap, IdSet};
 use super::paths::TreePath;
-use super::{GoOn, walk};
+use super::walk::{self, unless_gone};
 use crate::error::{Error, Result};
 use crate::fs::{Attr, Node};
 use crate::meta::{ChunkRow, Epoch, Inode, InodeId, Item, Key, Kind, Meta, Row, View};
@@ -30,11 +32,13 @@ struct Tally<'a> {
     logical_bytes: u128,
     /// The snapshots that go.
     snapshots: BTreeSet<Epoch>,
+    /// The view that is being walked. A file's names all lie in one view, so `names_met` is of this one alone.
+    view: View,
     /// For each file with several names, how many have been met.
-    names_met: HashMap<Node, u32>,
+    names_met: IdMap<InodeId>,
     rows: u64,
     /// For each chunk, how many extents and deltas would let go of it.
-    released: BTreeMap<ChunkId, u64>,
+    released: IdMap<ChunkId>,
 }
 
 /// For all of `paths` together.
@@ -49,9 +53,10 @@ pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage
         store,
         logical_bytes: 0,
         snapshots: BTreeSet::new(),
-        names_met: HashMap::new(),
+        view: View::Live,
+        names_met: IdMap::default(),
         rows: 0,
-        released: BTreeMap::new(),
+        released: IdMap::default(),
     };
     let mut tops = Vec::new();
     for path in outermost(paths) {
@@ -60,13 +65,18 @@ pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage
             .resolve(path)
             .map_err(|error| Error::Failed(format!("{}: {error}", String::from_utf8_lossy(path))))?
             .node;
-        match top.view {
-            _ if top == Node::SNAPSHOTS => tally.snapshots.extend(store.meta().snapshots().keys()),
-            View::Snapshot(epoch) if top.ino == InodeId::ROOT => drop(tally.snapshots.insert(epoch)),
-            _ => {}
+        if top == Node::SNAPSHOTS {
+            let root = |epoch| Node { view: View::Snapshot(epoch), ino: InodeId::ROOT };
+            tops.extend(store.meta().snapshots().into_keys().map(root));
+        } else {
+            tops.push(top);
         }
-        tops.push(top);
     }
+    tally.snapshots.extend(tops.iter().filter_map(|top| match top.view {
+        View::Snapshot(epoch) if top.ino == InodeId::ROOT => Some(epoch),
+        _ => None,
+    }));
+    tops.sort_by_key(|top| top.view);
     tops.into_iter().try_for_each(|top| tally.add_tree(top, go_on))?;
     if !tally.snapshots.is_empty() {
         walk::past_rows(store.meta(), Key::MIN).try_for_each(|row| go_on().and_then(|()| tally.add_row(&row?)))?;
@@ -79,7 +89,7 @@ pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage
 
 /// Leaves out each path that lies in another. The root does not hold the snapshots.
 fn outermost(paths: &[TreePath]) -> Vec<&[u8]> {
-    let paths: BTreeSet<&[u8]> = paths.iter().map(|path| path.strip_suffix(b"/").unwrap_or(path)).collect();
+    let paths = BTreeSet::from_iter(paths.iter().map(|path| path.strip_suffix(b"/").unwrap_or(path)));
     let is_inner = |path: &[u8]| {
         let in_snapshots = path.split(|&byte| byte == b'/').nth(1) == Some(crate::fs::SNAPSHOTS_NAME.as_bytes());
         (usize::from(in_snapshots)..path.len()).any(|at| path[at] == b'/' && paths.contains(&path[..at]))
@@ -89,68 +99,63 @@ fn outermost(paths: &[TreePath]) -> Vec<&[u8]> {
 
 impl Tally<'_> {
     fn add_tree(&mut self, top: Node, go_on: GoOn<'_>) -> Result<()> {
-        let mut folders = Vec::from_iter(self.add_node(top)?);
-        while let Some(folder) = folders.pop() {
-            for entry in self.store.fs.entries(folder) {
+        if top.view != self.view {
+            self.view = top.view;
+            self.names_met = IdMap::default();
+        }
+        let mut folders = IdSet::default();
+        unless_gone(self.add_node(top, &mut folders))?;
+        while let Some(folder) = folders.pop_last() {
+            for entry in self.store.fs.entries(top.with(folder)) {
                 go_on()?;
-                match entry.and_then(|entry| self.add_node(entry.node)) {
-                    // It has just been deleted.
-                    Err(Error::Refused(_)) => {}
-                    subfolder => folders.extend(subfolder?),
-                }
+                unless_gone(entry.and_then(|entry| self.add_node(entry.node, &mut folders)))?;
             }
         }
         Ok(())
     }
 
-    /// Returns the node if it is a folder.
-    fn add_node(&mut self, node: Node) -> Result<Option<Node>> {
+    /// Puts the node in `folders` if it is one.
+    fn add_node(&mut self, node: Node, folders: &mut IdSet<InodeId>) -> Result<()> {
         let Attr { inode: Inode { kind, links, size, .. }, .. } = self.store.fs.attr(node)?;
         let (is_first, is_last) = if kind == Kind::Folder || links <= 1 {
             (true, true)
         } else {
-            let met = self.names_met.entry(node).or_default();
-            *met += 1;
-            (*met == 1, *met == links)
+            let met = self.names_met.increment(node.ino);
+            (met == 1, met == u64::from(links))
         };
         if is_first && kind == Kind::File {
             self.logical_bytes += u128::from(size);
         }
         if is_last && node.view == View::Live {
-            let mut after = Key { ino: node.ino, slot: i64::MIN };
-            // Most inodes have a few rows, so the pages start small.
-            for limit in (2..).map(|doublings: u32| 1 << doublings.min(9)) {
-                let rows = self.store.meta().query(|index| index.live_rows(after, limit))?;
-                rows.iter().take_while(|row| row.key.ino == node.ino).try_for_each(|row| self.add_row(row))?;
-                let Some(last) = rows.last().filter(|last| last.key.ino == node.ino) else { break };
-                after = last.key;
-            }
+            walk::live_rows_of(self.store.meta(), node.ino).try_for_each(|row| self.add_row(&row?))?;
         }
-        Ok((kind == Kind::Folder).then_some(node))
+        folders.extend((kind == Kind::Folder).then_some(node.ino));
+        Ok(())
     }
 
     fn add_row(&mut self, row: &Row) -> Result<()> {
         if self.store.meta().query(|index| Ok(index.seen_by(row).all(|epoch| self.snapshots.contains(&epoch))))? {
             self.rows += 1;
             if let Item::Extent(extent) = row.item {
-                *self.released.entry(extent.chunk).or_default() += 1;
+                self.released.increment(extent.chunk);
             }
         }
         Ok(())
     }
 }
 
-fn freed_by(meta: &Meta, mut released: BTreeMap<ChunkId, u64>) -> Result<u64> {
+fn freed_by(meta: &Meta, mut released: IdMap<ChunkId>) -> Result<u64> {
+    let packs = meta.packs();
     let mut bytes = 0;
     // From the top, as a delta's id is above those of its bases.
     while let Some((id, count)) = released.pop_last() {
-        let mut tree = meta.lock_tree();
-        let ChunkRow { location, refs } = tree.index(|index| index.chunk(id))?;
+        let ChunkRow { location, refs } = meta.query(|index| index.chunk(id))?;
         if let Some(location) = location.filter(|_| count >= refs.extents().saturating_add(refs.deltas())) {
-            let parity =
-                tree.index(|index| Ok(index.packs.get(&location.place.pack).map_or(0, |pack| pack.parity.into())))?;
+            let parity = packs.get(&location.place.pack).map_or(0, |pack| pack.parity.into());
             bytes += u64::from(location.cost) * (100 + parity) / 100 + CHUNK_BYTES;
-            location.bases.iter().for_each(|&base| *released.entry(base).or_default() += 1);
+            for base in location.bases {
+                released.increment(base);
+            }
         }
     }
     Ok(bytes)

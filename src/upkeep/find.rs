@@ -6,7 +6,7 @@ use super::GoOn;
 use super::paths::{Paths, TreePath, views_of};
 use crate::catalog::name::Pattern;
 use crate::error::Result;
-use crate::meta::{NameCursor, Row};
+use crate::meta::NameCursor;
 use crate::store::Store;
 
 /// A page ends with the entry that brings it to this many paths.
@@ -37,11 +37,10 @@ pub fn find(store: &Store, query: &Query, go_on: GoOn<'_>) -> Result<Page> {
     let mut paths = Paths::new(&store.fs);
     while let Some(after) = page.next {
         go_on()?;
-        let rows: Vec<Row>;
-        (rows, page.next) = store.meta().query(|index| index.names_after(after, |name| pattern.matches(name)))?;
+        let (rows, next) = store.meta().query(|index| index.names_after(after, |name| pattern.matches(name)))?;
+        page.next = next;
         for row in rows {
-            let views = views_of(&mut store.meta().lock_tree(), &row)?;
-            for view in views {
+            for view in views_of(store.meta(), &row)? {
                 page.paths.extend(paths.of_entry(view, &row)?);
             }
             if page.paths.len() >= PAGE_PATHS {

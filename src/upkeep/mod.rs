@@ -1,6 +1,7 @@
 //! Looking after a store. Everything here runs the same in the daemon and on an unmounted store.
 
 pub mod configure;
+pub mod dense;
 pub mod diff;
 pub mod du;
 pub mod find;

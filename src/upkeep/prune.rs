@@ -34,7 +34,7 @@ const MIN_JUMP_RATIO: u64 = 10;
 pub enum Scope {
     /// Those that nobody named.
     Unnamed,
-    /// Those whose name starts as theirs do.
+    /// Those whose name starts with [`AUTO_PREFIX`], whoever named them.
     Auto,
     Matching(String),
 }
@@ -53,7 +53,7 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resul
             "with no keep rule every snapshot would go; give one, such as --keep-last 7".to_owned(),
         ));
     }
-    let mut snapshots: Vec<Snapshot> = fs.meta.snapshots().values().rev().cloned().collect();
+    let mut snapshots = Vec::from_iter(fs.meta.snapshots().into_values().rev());
     match scope {
         Scope::Unnamed => snapshots.retain(|snapshot| !snapshot.is_named),
         Scope::Auto => snapshots.retain(|snapshot| snapshot.name.starts_with(AUTO_PREFIX)),
@@ -73,11 +73,8 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resul
 
 pub fn prune(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Result<Vec<Verdict>> {
     let verdicts = plan(fs, keep, scope, now, zone)?;
-    let names: Vec<String> = verdicts
-        .iter()
-        .filter(|verdict| verdict.kept_by.is_empty())
-        .map(|verdict| verdict.snapshot.name.clone())
-        .collect();
+    let unkept = verdicts.iter().filter(|verdict| verdict.kept_by.is_empty());
+    let names = Vec::from_iter(unkept.map(|verdict| verdict.snapshot.name.clone()));
     fs.delete_snapshots(&names)?;
     Ok(verdicts)
 }
@@ -149,7 +146,7 @@ mod tests {
 
     /// The snapshots kept of those taken at 06:00 and 18:00 UTC on each day from 2025-12-20 to 2026-02-03.
     fn kept(keep: Keep, zone: &TimeZone) -> Vec<String> {
-        let first: jiff::Timestamp = "2025-12-20T06:00Z".parse().unwrap();
+        let first = "2025-12-20T06:00Z".parse::<jiff::Timestamp>().unwrap();
         let snapshot = |number: u32| {
             let created = Time { seconds: first.as_second() + i64::from(number) * 12 * 3600, nanos: 0 };
             Snapshot {

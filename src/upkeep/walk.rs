@@ -1,41 +1,54 @@
-//! Goes through whole tables a page at a time, so that memory stays small and other calls get turns.
+//! Goes through tables a page at a time, so that memory stays small and other calls get turns.
+
+use std::ops::RangeInclusive;
 
 use itertools::Itertools;
 
-use crate::error::Result;
-use crate::meta::{ChunkRow, Epoch, Index, Key, Meta, Row};
+use crate::error::{Error, Result};
+use crate::fs::{Fs, Node};
+use crate::meta::{ChunkRow, Entry, Epoch, InodeId, Item, Key, Mark, Meta, Order, Row};
 use crate::pack::{ChunkId, PackId};
 
+/// Many walks end after a few rows, so pages start small and double.
+const FIRST_PAGE_ROWS: usize = 4;
 const PAGE_ROWS: usize = 256;
 
-fn paged<'a, T: 'a, Cursor: Copy + 'a>(
-    meta: &'a Meta,
+/// `fetch` gives as many rows as it is asked for, unless they are the last. No lock is held between pages.
+fn paged<T, Cursor>(
     start: Cursor,
-    fetch: impl Fn(&Index, Cursor) -> Result<Vec<T>> + 'a,
-    after: impl Fn(&T) -> Cursor + 'a,
-) -> impl Iterator<Item = Result<T>> + 'a {
+    fetch: impl Fn(Cursor, usize) -> Result<Vec<T>>,
+    next: impl Fn(&T) -> Option<Cursor>,
+) -> impl Iterator<Item = Result<T>> {
     let mut cursor = Some(start);
+    let mut limit = FIRST_PAGE_ROWS;
     let pages = std::iter::from_fn(move || {
-        let from = cursor?;
-        let page = meta.query(|index| fetch(index, from));
-        cursor = page.as_ref().ok().and_then(|page| page.last()).map(&after);
+        let page = fetch(cursor.take()?, limit);
+        cursor = page.as_ref().ok().and_then(|page| page.get(limit - 1)).and_then(&next);
+        limit = PAGE_ROWS.min(2 * limit);
         Some(page)
     });
     pages.flatten_ok()
 }
 
+/// The tree changes under a walk. This gives `None` for what has been deleted since it was listed.
+pub fn unless_gone<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(Error::Refused(_)) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 /// The committed rows of the live tree after `after`.
 pub fn live_rows(meta: &Meta, after: Key) -> impl Iterator<Item = Result<Row>> {
-    paged(meta, after, |index, after| index.live_rows(after, PAGE_ROWS), |row| row.key)
+    paged(after, |after, limit| meta.query(|index| index.live_rows(after, limit)), |row| Some(row.key))
 }
 
 /// The rows of the past from `first` on.
 pub fn past_rows(meta: &Meta, first: Key) -> impl Iterator<Item = Result<Row>> {
     paged(
-        meta,
         (first, Epoch(0)),
-        |index, after| index.past_rows(after, PAGE_ROWS),
-        |row| (row.key, row.died.unwrap_or_default()),
+        |after, limit| meta.query(|index| index.past_rows(after, limit)),
+        |row| Some((row.key, row.died.unwrap_or_default())),
     )
 }
 
@@ -44,10 +57,73 @@ pub fn all_rows(meta: &Meta) -> impl Iterator<Item = Result<Row>> {
     live_rows(meta, Key::MIN).chain(past_rows(meta, Key::MIN))
 }
 
+fn is_of(ino: InodeId) -> impl Fn(&Result<Row>) -> bool {
+    move |row| !row.as_ref().is_ok_and(|row| row.key.ino != ino)
+}
+
+/// The committed rows that an inode has in the live tree.
+pub fn live_rows_of(meta: &Meta, ino: InodeId) -> impl Iterator<Item = Result<Row>> {
+    live_rows(meta, Key { ino, slot: i64::MIN }).take_while(is_of(ino))
+}
+
+/// The committed rows of an inode, in the order of [`all_rows`].
+pub fn all_rows_of(meta: &Meta, ino: InodeId) -> impl Iterator<Item = Result<Row>> {
+    live_rows_of(meta, ino).chain(past_rows(meta, Key { ino, slot: i64::MIN }).take_while(is_of(ino)))
+}
+
+/// The slots that a folder has given out so far. A walk that keeps to them ends even while the folder grows.
+pub fn slots_of(fs: &Fs, folder: Node) -> Result<RangeInclusive<i64>> {
+    Ok(1..=fs.attr(folder)?.inode.size.try_into().unwrap_or(i64::MAX))
+}
+
+/// The entries that a folder has in `slots`, each with its slot.
+pub fn entries(meta: &Meta, folder: Node, slots: RangeInclusive<i64>) -> impl Iterator<Item = Result<(i64, Entry)>> {
+    let (first, last) = slots.into_inner();
+    let fetch = move |first, limit| {
+        meta.lock_tree().scan(folder.view, folder.ino, first..=last, Order::Ascending, limit, |_, _| true)
+    };
+    paged(first, fetch, |(slot, _)| slot.checked_add(1)).filter_map_ok(|(slot, item)| match item {
+        Item::Entry(entry) => Some((slot, entry)),
+        _ => None,
+    })
+}
+
+/// The ids that bear a mark, in order.
+pub fn marked(meta: &Meta, mark: Mark) -> impl Iterator<Item = Result<u64>> {
+    let highest = Mark::id_in(*mark.slots().end());
+    paged(
+        0,
+        move |first, limit| meta.lock_tree().marked(mark, first, limit),
+        move |&id| (id < highest).then_some(id + 1),
+    )
+}
+
 pub fn chunks(meta: &Meta) -> impl Iterator<Item = Result<(ChunkId, ChunkRow)>> {
-    paged(meta, ChunkId(0), |index, after| index.chunks_after(after, PAGE_ROWS), |(id, _)| *id)
+    paged(ChunkId(0), |after, limit| meta.query(|index| index.chunks_after(after, limit)), |(id, _)| Some(*id))
 }
 
 pub fn chunks_in(meta: &Meta, pack: PackId) -> impl Iterator<Item = Result<(ChunkId, ChunkRow)>> {
-    paged(meta, ChunkId(0), move |index, after| index.chunks_in(pack, after, PAGE_ROWS), |(id, _)| *id)
+    paged(ChunkId(0), move |after, limit| meta.query(|index| index.chunks_in(pack, after, limit)), |(id, _)| Some(*id))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    #[test]
+    fn each_row_comes_once_and_little_is_fetched_ahead() {
+        for len in 0..1100 {
+            let fetched = Cell::new(0);
+            let fetch = |first: usize, limit: usize| {
+                fetched.set(len.min(first + limit));
+                Ok(Vec::from_iter(first..fetched.get()))
+            };
+            let rows = paged(0, fetch, |row| Some(row + 1)).map(Result::unwrap);
+            assert!(
+                rows.inspect(|row| assert!(fetched.get() - row <= PAGE_ROWS.min(row + FIRST_PAGE_ROWS))).eq(0..len)
+            );
+        }
+    }
 }

@@ -20,21 +20,38 @@ pub enum Order {
     Descending,
 }
 
-/// Selects `slot, item` from what a snapshot sees. `?3` is its epoch.
-macro_rules! seen_in_snapshot {
+/// Selects `slot, item` from the live rows and the past, and whether the snapshot of the epoch `?3` sees each.
+///
+/// To merge the two in order, SQLite needs the next row of both. If it left out the unseen rows itself, each
+/// page of a listing would run through all of them on one side to find that row.
+macro_rules! with_visibility {
     ($items:literal, $past:literal, $filter:literal, $order:literal) => {
         concat!(
-            "SELECT slot, item FROM items ",
+            "SELECT slot, item, born <= ?3 FROM items ",
             $items,
-            " WHERE ino = ?1 AND born <= ?3 AND ",
+            " WHERE ino = ?1 AND ",
             $filter,
-            " UNION ALL SELECT slot, item FROM past ",
+            " UNION ALL SELECT slot, item, born <= ?3 AND died > ?3 FROM past ",
             $past,
-            " WHERE ino = ?1 AND born <= ?3 AND died > ?3 AND ",
+            " WHERE ino = ?1 AND ",
             $filter,
             $order
         )
     };
+}
+
+fn snapshot_scan(order: Order) -> &'static str {
+    match order {
+        Order::Ascending => with_visibility!("", "", "slot BETWEEN ?2 AND ?4", " ORDER BY slot"),
+        Order::Descending => with_visibility!("", "", "slot BETWEEN ?2 AND ?4", " ORDER BY slot DESC"),
+    }
+}
+
+/// Passes over the rows of `with_visibility!` that the snapshot does not see.
+fn if_visible(
+    mut visit: impl FnMut(&rusqlite::Row<'_>) -> Result<bool>,
+) -> impl FnMut(&rusqlite::Row<'_>) -> Result<bool> {
+    move |row| if row.get(2)? { visit(row) } else { Ok(true) }
 }
 
 pub(super) fn row_from(row: &rusqlite::Row<'_>) -> Result<Row> {
@@ -70,11 +87,7 @@ impl Index {
                 self.each(sql, (ino.0, slots.start(), slots.end()), visit)
             }
             View::Snapshot(epoch) => {
-                let sql = match order {
-                    Order::Ascending => seen_in_snapshot!("", "", "slot BETWEEN ?2 AND ?4", " ORDER BY slot"),
-                    Order::Descending => seen_in_snapshot!("", "", "slot BETWEEN ?2 AND ?4", " ORDER BY slot DESC"),
-                };
-                self.each(sql, (ino.0, slots.start(), epoch.0, slots.end()), visit)
+                self.each(snapshot_scan(order), (ino.0, slots.start(), epoch.0, slots.end()), if_visible(visit))
             }
         }
     }
@@ -108,8 +121,8 @@ impl Index {
                 visit_row,
             )?,
             View::Snapshot(epoch) => {
-                let sql = seen_in_snapshot!("INDEXED BY items_by_name", "INDEXED BY past_by_name", "name = ?2", "");
-                self.each(sql, (folder.0, hash, epoch.0), visit_row)?;
+                let sql = with_visibility!("INDEXED BY items_by_name", "INDEXED BY past_by_name", "name = ?2", "");
+                self.each(sql, (folder.0, hash, epoch.0), if_visible(visit_row))?;
             }
         }
         if goes_on {

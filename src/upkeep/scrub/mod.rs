@@ -12,8 +12,9 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use self::pace::Pace;
+use super::dense::IdSet;
 use super::lost::{self, Marks};
-use super::paths::TreePath;
+use super::paths::{PathSink, TreePath};
 use super::presence::{self, Absent};
 use super::{Progress, Watch, reclaim};
 use crate::chunks::{Reader, Repairs};
@@ -40,6 +41,7 @@ pub struct Report {
     pub is_complete: bool,
     /// Files of the store, and whether each is repaired.
     pub damaged: BTreeMap<String, bool>,
+    /// Is left for the caller of [`run`] to fill, with as much of the list as it has kept.
     pub lost_files: Vec<TreePath>,
 }
 
@@ -58,7 +60,7 @@ struct Scrub<'a> {
     /// Everything up to this pack has been checked, and a part of the next.
     through: Option<PackId>,
     part: Option<(PackId, Balance)>,
-    lost: BTreeSet<ChunkId>,
+    lost: IdSet<ChunkId>,
 }
 
 /// Runs a scrub whose report leaves out what reads have found. What they could not repair stays known
@@ -75,8 +77,19 @@ pub fn afresh<T>(store: &Store, scrub: impl FnOnce() -> T) -> T {
     outcome
 }
 
-/// The report includes what the pack store had found before, such as the repairs of opening the store.
+/// A scrub whose report has all the lost files.
+#[cfg(any(test, feature = "lab"))]
 pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
+    let mut lost_files = BTreeSet::new();
+    let mut keep = |path| {
+        lost_files.insert(path);
+        Ok(())
+    };
+    run(store, plan, &mut keep, watch).map(|report| Report { lost_files: Vec::from_iter(lost_files), ..report })
+}
+
+/// The report includes what the pack store had found before, such as the repairs of opening the store.
+pub fn run(store: &Store, plan: Plan, lost_paths: PathSink<'_>, watch: Watch<'_>) -> Result<Report> {
     let _alone = store
         .scrubbing
         .try_lock()
@@ -100,7 +113,7 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
         metadata_bytes: 0,
         through: start.scrubbed_through,
         part: start.scrubbed_part,
-        lost: lost::marked(store.meta(), Mark::LostChunk)?.into_iter().map(ChunkId).collect(),
+        lost: lost::marked_chunks(store.meta())?,
     };
     let is_complete = match scrub.check_all() {
         Err(Error::Stopped) => false,
@@ -113,9 +126,10 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
         store.sync_what_fits()?;
         scrub.record_damage(&start, is_complete, lost_files.is_empty())?;
     }
+    lost_files.list(store, lost_paths)?;
     let mut damaged = store.pack_store().take_findings();
     damaged.extend(store.replication.absent_volumes().map(|volume| (volume, false)));
-    Ok(Report { checked_bytes: scrub.checked_bytes, is_complete, damaged, lost_files })
+    Ok(Report { checked_bytes: scrub.checked_bytes, is_complete, damaged, lost_files: Vec::new() })
 }
 
 impl Scrub<'_> {
@@ -198,7 +212,7 @@ impl Scrub<'_> {
 
     /// It only adds marks, as a read may have set one since the scrub began.
     fn mark_lost_chunks(&self) -> Result<()> {
-        lost::set_marks(self.store, Mark::LostChunk, self.lost.iter().map(|id| id.0), true)
+        lost::set_marks(self.store, Mark::LostChunk, self.lost.iter(), true)
     }
 
     fn save(&self, is_complete: bool) -> Result<()> {
