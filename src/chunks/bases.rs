@@ -16,7 +16,7 @@ use crate::reduce::sketch::Sketch;
 /// Reading one chunk needs at most this many others.
 const MAX_ANCESTORS: usize = 16;
 
-/// At that limit a chain starts again from an ancestor that needs fewer than this.
+/// A chain that has reached `MAX_ANCESTORS` starts again from an ancestor that needs fewer chunks than this.
 const RESTART_ANCESTORS: usize = 8;
 
 /// A delta is kept if it is this many times smaller than its chunk. Weak ones make poor bases.
@@ -24,7 +24,7 @@ const MIN_GAIN: usize = 3;
 
 const MAX_OFFERED: usize = 4;
 
-/// The last so many bases stay in the cache, as the chunks that follow often need them too.
+/// This many of the most recently used bases stay in the cache, as the chunks that follow often need them too.
 const LINGERING_BASES: usize = 64;
 
 /// Where a file's stream of chunks has got to.
@@ -34,7 +34,7 @@ pub struct MatchCursor {
     matched: Option<Matched>,
 }
 
-/// The old chunk that a new one was, or that its end came from.
+/// The old chunk that a new one duplicated (`Whole`), or that the end of its delta was copied from (`Part`).
 #[derive(Clone, Copy, Debug)]
 pub enum Matched {
     Whole(ChunkId),
@@ -69,8 +69,8 @@ impl BaseFinder {
         *cursor = MatchCursor { previous: Some(id), matched };
     }
 
-    /// Notes that a delta was made of `bases`. The next version will lean on that and not on them,
-    /// so they soon leave the cache, which then need hold only one version of the data.
+    /// Notes that a delta was made against `bases`. The next version of the data will use that delta as its base, so
+    /// these are soon dropped from the cache, which then holds only one version of the data.
     pub fn supersede(&mut self, reader: &Reader, bases: &[ChunkId]) {
         self.lingering.extend(bases.iter().map(|&base| (base, ())));
         while self.lingering.len() > LINGERING_BASES
@@ -80,7 +80,8 @@ impl BaseFinder {
         }
     }
 
-    /// New data gets ids in order, so that is the guess when nothing is remembered.
+    /// The chunk that is likely to come after `id`. New data gets ids in order, so the next id is the guess when
+    /// nothing is remembered.
     fn follower(&self, id: ChunkId) -> ChunkId {
         self.followers.peek(&id).copied().unwrap_or(ChunkId(id.0 + 1))
     }

@@ -14,7 +14,7 @@ const ENTRY_BYTES: usize = 256;
 
 const FIRST_ROOM_SHARE: usize = 6;
 
-/// Dropped keys are remembered for a full cache of values of this size.
+/// The cache remembers as many dropped keys as it could hold values of this size.
 const SMALL_VALUE_BYTES: usize = 4 << 10;
 
 pub struct Cache<K, V> {

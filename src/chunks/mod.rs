@@ -53,7 +53,7 @@ impl Chunks {
     pub fn fetch(&self, ids: Vec<ChunkId>) {
         if self.fetchers.queued() < QUEUED_FETCHES {
             let reader = Arc::clone(&self.reader);
-            // The read that needs a chunk reports what is wrong with it.
+            // Errors are ignored here: the read that needs a chunk reports what is wrong with it.
             self.fetchers.run(move || ids.into_iter().for_each(|id| drop(reader.read(id))));
         }
     }
@@ -89,7 +89,7 @@ impl Chunks {
     ) -> Result<()> {
         self.reader.meta.with_indexing_paused(|| self.pipeline.flush(haste))?;
         let mut written = self.packer.sync()?;
-        // Read after the sync, so that it is above every id in the packs.
+        // Read the next id after the sync, so that it is above every id in the packs.
         written.next_chunk = self.pipeline.next_id().0;
         match committer.commit(frozen, &mut written, events) {
             Ok(()) => self.packer.committed(&written),

@@ -42,7 +42,7 @@ pub struct Packer {
 struct State {
     writer: PackWriter,
     waiting: VecDeque<Encoded>,
-    /// In the packs, and not yet committed.
+    /// The chunks that are in the packs, and not yet committed.
     placed: Vec<Placed>,
 }
 
@@ -52,7 +52,7 @@ impl Packer {
         Self { meta: Arc::clone(meta), state: Lock::new(Rank::Packer, state), is_stalled: AtomicBool::new(false) }
     }
 
-    /// Stores new chunks as one frame. After the next commit it is where they are read from.
+    /// Stores new chunks as one frame, after any frames that are waiting. A frame that cannot be written waits too.
     pub(super) fn add(&self, chunks: &[Arc<Stored>]) -> Result<()> {
         let frame = self.encode(chunks);
         let mut state = self.state.lock();

@@ -1,7 +1,7 @@
 //! How long the reducer waits for old data that is on a volume.
 //!
-//! New data can always be stored without it, at a cost in space. So it is fetched on another
-//! thread, which is left behind if it takes too long or a commit cannot wait any more.
+//! New data can always be stored without the old, at a cost in space. So old data is fetched on another thread, which
+//! is abandoned if it takes too long or a commit cannot wait any more.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -18,11 +18,11 @@ use crate::pack::Wait;
 const LOOK_EVERY: Duration = Duration::from_millis(10);
 
 pub struct Patience {
-    /// For one fetch, and for all those together that a commit is waiting behind.
+    /// The time allowed for one fetch, and also for all the fetches together that a commit is waiting behind.
     pub limit: Duration,
-    /// By when each thread that waits for the reducer wants it to stop waiting for volumes.
+    /// For each thread that waits for the reducer, the time at which the reducer must stop waiting for volumes.
     deadlines: Mutex<Vec<Instant>>,
-    /// While a fetch that was left behind goes on, no other is begun.
+    /// Set while a fetch is running, even an abandoned one. No other is begun meanwhile.
     is_fetching: Arc<AtomicBool>,
 }
 
@@ -31,7 +31,7 @@ impl Patience {
         Self { limit, deadlines: Mutex::default(), is_fetching: Arc::default() }
     }
 
-    /// Runs `wait`, which waits for the reducer. That gives up on volumes after `limit`.
+    /// Runs `wait`, which waits for the reducer, and makes the reducer give up on volumes once `limit` has passed.
     pub fn within<T>(&self, limit: Duration, wait: impl FnOnce() -> T) -> T {
         let deadline = Instant::now() + limit;
         self.deadlines.lock().push(deadline);

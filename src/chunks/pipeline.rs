@@ -1,8 +1,8 @@
 //! The write pipeline. Runs are hashed on any worker, then reduced and landed strictly in the order
 //! of submission on one thread, and the frames that result are compressed on any framer.
 //!
-//! A run that fails stays first in the queue, and nothing passes it until it succeeds. Submitting
-//! never waits, so that it can be done inside the gate. Writers ask for room before they enter that.
+//! A run that fails stays first in the queue, and nothing passes it until it succeeds. Submitting never waits, so that
+//! it can be done inside the filesystem's gate. Writers wait for room before they enter the gate.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -28,11 +28,12 @@ use crate::pack::frame::Stored;
 /// Every commit waits for all that is in flight, so that is kept to about this much work for the
 /// reducer, and as much for the framers.
 const FLIGHT_TIME: Duration = Duration::from_millis(50);
-/// One run, so that the next can be written while this one is reduced.
+/// However slow the pipeline is, one run may be in flight, so that the next can be written while it is reduced.
 const MIN_FLIGHT_BYTES: usize = 1 << 20;
 /// Roughly what a frame holds on to until it is written.
 const FRAME_BYTES: usize = 384 << 10;
-/// The reserve of a small disk could not take this much. There a frame is written before its run counts as finished.
+/// The most that may wait for the framers. If the reserve covers less, as on a small disk, the reducer writes each
+/// frame itself before its run counts as finished.
 const MAX_FRAMING_BYTES: usize = 24 * FRAME_BYTES;
 
 /// Hashing a shorter run takes less time than handing it to a worker does.
@@ -55,8 +56,8 @@ impl Run {
 /// Whoever submits a run.
 pub trait Sink: Send + Sync {
     fn cursor(&self) -> &Mutex<MatchCursor>;
-    /// Takes the ids of its oldest run that has not landed, with `None` for zeros. It is called
-    /// again if it fails.
+    /// Takes the chunk ids of the sink's oldest run that has not landed, with `None` for a chunk of zeros. If this
+    /// fails, it is called again for the same run.
     fn land(&self, chunks: &[Option<ChunkId>]) -> Result<()>;
 }
 
@@ -70,12 +71,12 @@ struct Job {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Haste {
     Usual,
-    /// For a caller that holds the gate.
+    /// Wait for no volume. This is for a caller that holds the gate, and so holds up every writer.
     Utmost,
 }
 
 pub struct Pipeline {
-    /// First, so that its tasks end while the other threads are still there.
+    /// Declared first, so that it is dropped first and its tasks end while the other threads are still there.
     reducer_thread: Pool,
     shared: Arc<Shared>,
     next_id: Arc<AtomicU64>,
@@ -86,9 +87,9 @@ struct Shared {
     reader: Arc<Reader>,
     packer: Arc<Packer>,
     workers: Pool,
-    /// Apart from the workers, so that hashing goes on while frames wait for a pack's parity.
+    /// A pool apart from the workers, so that hashing goes on while frames wait for a pack's parity.
     framers: Pool,
-    /// Only the reducer's thread takes it.
+    /// Only the reducer's thread takes this lock.
     state: Mutex<ReducerState>,
     is_stalled: AtomicBool,
     flight: Arc<Flight>,
@@ -99,7 +100,7 @@ struct ReducerState {
     reducer: Reducer,
     jobs: VecDeque<Job>,
     frame: Gathering,
-    /// Each frame that a framer has holds a clone.
+    /// A framer holds a clone of this for each frame that it has yet to write, so that a flush can wait for them.
     compressing: WaitGroup,
 }
 
@@ -110,7 +111,7 @@ struct Flight {
 }
 
 struct Load {
-    /// Of the runs that have not had their turn.
+    /// The bytes of the runs that the reducer has not finished with.
     bytes: usize,
     frames: usize,
     rate: Rate,
@@ -193,7 +194,7 @@ impl Pipeline {
         digested
     }
 
-    /// Of the runs that were submitted and have not had their turn.
+    /// The bytes of the runs that were submitted, and that the reducer has not finished with.
     pub fn bytes_in_flight(&self) -> usize {
         self.shared.flight.load.lock().bytes
     }
@@ -207,7 +208,7 @@ impl Pipeline {
         self.shared.is_stalled.load(Ordering::Relaxed)
     }
 
-    /// Above the id of every chunk that has reached a pack.
+    /// An id above that of every chunk that has reached a pack.
     pub(super) fn next_id(&self) -> ChunkId {
         ChunkId(self.next_id.load(Ordering::SeqCst))
     }

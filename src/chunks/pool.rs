@@ -20,7 +20,7 @@ pub struct Pool {
 }
 
 impl Pool {
-    /// With one thread, tasks run in the order given. Whoever gives them keeps the queue short.
+    /// With one thread, tasks run in the order given. The queue has no bound, so the caller must keep it short.
     pub fn new(name: &str, threads: usize) -> Result<Self> {
         let (queue, tasks) = channel::unbounded();
         let spawn = |tasks: Receiver<Task>| {
@@ -38,7 +38,7 @@ impl Pool {
         self.queue.as_ref().map_or(0, Sender::len)
     }
 
-    /// It never waits.
+    /// Queues a task, and never waits.
     pub fn run(&self, task: impl FnOnce() + Send + 'static) {
         self.queue.as_ref().and_then(|queue| queue.send(Box::new(task)).ok()).expect("the threads outlive the queue");
     }

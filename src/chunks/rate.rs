@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::reduce::compress::Compression;
 
-/// The past counts half as much each time that either of these has gone by.
+/// Past measurements are halved in weight whenever they add up to more than this many bytes or seconds.
 const MEMORY_BYTES: f64 = (32 << 20) as f64;
 const MEMORY_SECONDS: f64 = 0.5;
 
@@ -27,7 +27,7 @@ fn codec_bytes_per_second(compression: Compression) -> f64 {
 }
 
 impl Rate {
-    /// It starts at 100 MB/s, which the first runs outweigh.
+    /// Starts from a guess of 100 MB/s, which the first runs outweigh.
     pub fn new() -> Self {
         Self { bytes: 1e6, seconds: 0.01 }
     }

@@ -33,7 +33,8 @@ pub enum Repairs {
     Dry,
 }
 
-/// A chunk that only serves as a base is not hashed: the hash of what is built on it covers it.
+/// A chunk's bytes, which are hashed when they are first read for their own sake. A chunk that only serves as a base is
+/// not hashed: the hash of the delta that is built on it covers it.
 struct Decoded {
     bytes: Bytes,
     hash: ChunkHash,
@@ -45,8 +46,8 @@ pub struct Reader {
 
     chunks: Cache<ChunkId, Decoded>,
     frames: Cache<Place, Frame>,
-    /// Keep two threads from decoding one chunk, or one frame. Unrelated chunks share them, so a read
-    /// that waits for a volume goes without.
+    /// Keep two threads from decoding the same chunk or frame. Unrelated chunks share a lock, so a read that may wait
+    /// for a volume takes none.
     chunk_locks: [Mutex<()>; LOCKS],
     frame_locks: [Mutex<()>; LOCKS],
     /// With [`Repairs::Dry`], the packs that were repaired in memory.
@@ -157,7 +158,8 @@ impl Reader {
         self.meta.chunks.locate(id)?.ok_or_else(|| damaged(id))
     }
 
-    /// `visited` keeps the bases of one read, which a small cache might not.
+    /// Decodes a chunk, and first its bases. `visited` holds the bases for the length of one read, as a small cache
+    /// might drop them.
     fn decode(
         &self,
         id: ChunkId,

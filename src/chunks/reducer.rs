@@ -20,7 +20,7 @@ use crate::reduce::sketch::Sketch;
 #[derive(Clone, Copy, Debug)]
 pub struct Digest {
     hash: ChunkHash,
-    /// `None` if it has not been computed.
+    /// `None` if the sketch has not been computed, and `Some(None)` if the chunk has none.
     sketch: Option<Option<Sketch>>,
 }
 
@@ -93,7 +93,7 @@ impl Reducer {
             reader.remember(id, chunk, digest.hash);
             store(stored);
         };
-        // Stored again under its old id, a lost chunk heals every file that needs it.
+        // Store a lost chunk again under its old id: that heals every file that needs it.
         for &id in &lost {
             self.reader.meta.lock_tree().set_mark(Mark::LostChunk, id.0, false)?;
             keep(&self.reader, id, sketch(), None);

@@ -1,6 +1,6 @@
 //! Decides whether new data may lean on a chunk: only if it and all that it needs are on the disk.
 //!
-//! What is learned holds until the next commit, as packs are dropped only there, and disks rot.
+//! A verdict is cached only until the next commit, as a commit may drop packs, and disks rot.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,16 +11,16 @@ use crate::error::{Error, Result};
 use crate::meta::{ChunkRow, Mark, Need};
 use crate::pack::{ChunkId, FileId, Place};
 
-/// Duplicates pass so quickly that what is learned between two commits needs a bound.
+/// The most chunks whose verdict is cached. Duplicates pass so quickly that a great many are met between two commits.
 const MAX_KNOWN: usize = 1 << 15;
 
-/// What reading a chunk takes.
+/// The other chunks that reading a chunk takes.
 #[derive(Debug)]
 pub struct Lineage {
     pub id: ChunkId,
     /// Every other chunk that it needs, sorted.
     pub ancestors: Vec<ChunkId>,
-    /// The base that gave it the most.
+    /// The base that supplied most of its bytes.
     pub parent: Option<Arc<Lineage>>,
     /// Whether nothing needs it, so that leaning on it would keep its space from coming back.
     pub is_dying: bool,
@@ -114,7 +114,8 @@ impl VerifiedChunks {
             return Ok(false);
         }
         if self.frames.is_empty() {
-            // An open descriptor would still read a pack that was deleted from outside.
+            // At the first check since the verdicts were forgotten, reopen the packs: an open descriptor would still
+            // read a pack that another program has deleted.
             self.reader.meta.pack_store().reopen_files();
         }
         if let Some(&known) = self.frames.get(&place) {
@@ -122,7 +123,8 @@ impl VerifiedChunks {
         }
         let is_there = match self.reader.meta.pack_store().vouches_for(&place.pack.name()) {
             Some(verdict) => verdict,
-            // Writing goes on while the volumes are away or slow; it only saves less.
+            // If the volumes are away or slow, count the chunk as absent. Writing then goes on, and only saves less
+            // space.
             None => {
                 self.patience.get(&self.reader, move |reader, wait| reader.is_on_disk(place, wait))?.unwrap_or(false)
             }

@@ -43,7 +43,7 @@ impl Acl {
         self
     }
 
-    /// `None` if the mode says all of it.
+    /// The list as an attribute's value, or `None` if it says no more than the mode does.
     pub fn to_bytes(&self) -> Option<Vec<u8>> {
         (self.entries.len() > self.classes.len()).then(|| [&VERSION[..], self.entries.as_flattened()].concat())
     }

@@ -8,7 +8,7 @@ use super::node::Node;
 
 const STREAMS: usize = 64;
 
-/// Reads must have followed each other for this long.
+/// Reading ahead starts once this many bytes have been read in sequence.
 const MIN_STREAK_BYTES: u64 = 192 << 10;
 const MAX_WINDOW_BYTES: u64 = 4 << 20;
 
@@ -36,7 +36,7 @@ impl ReadAhead {
     /// Notes a read, and returns what to fetch now, which is often nothing.
     pub fn after(&mut self, node: Node, read: &Range<u64>) -> Range<u64> {
         let len = read.end - read.start;
-        // The kernel's own requests may overtake each other.
+        // The kernel's requests may arrive out of order, so a read near the stream's end still continues it.
         let mut stream = self
             .streams
             .get(&node)

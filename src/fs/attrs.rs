@@ -20,7 +20,8 @@ pub struct AttrChange {
     pub mtime: Option<Time>,
 }
 
-/// What follows from any change to a file's bytes. The caller saves `inode`.
+/// Does what any change to a file's bytes entails: drops its privileges and updates its times. The caller saves
+/// `inode`.
 pub(super) fn note_new_contents(
     tree: &mut Tree<'_>,
     ino: InodeId,
@@ -53,7 +54,7 @@ impl Fs {
     pub fn set_attr(&self, node: Node, change: AttrChange, privileges: Privileges) -> Result<Attr> {
         node.changeable()?;
         let _gate = self.enter(Pace::Call)?;
-        // Emptying a folder may take the right to do so first.
+        // On a full disk, still let a folder gain its owner's permissions: they may be needed to delete what is in it.
         let opens_folder = |inode: Inode| {
             inode.kind == Kind::Folder && change.permissions.is_some_and(|new| new & !inode.permissions & 0o700 != 0)
         };

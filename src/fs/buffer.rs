@@ -28,7 +28,7 @@ pub struct Buffer {
     /// By offset. They may touch, but never overlap.
     pieces: BTreeMap<u64, Vec<u8>>,
     bytes: usize,
-    /// Bytes that are here although they have been handed on.
+    /// The range that has been handed on already, and is kept to be cut again with the bytes that follow.
     kept: Range<u64>,
     /// Where the last write ended.
     cursor: u64,
@@ -67,7 +67,8 @@ impl Buffer {
         }
     }
 
-    /// Joins a piece with the one that it touches, unless writing backwards would make that slow.
+    /// Joins a piece with the next if they touch. A much longer next piece is left alone, as a file that is written
+    /// backwards would have it copied at every write.
     fn join_next(&mut self, start: u64) {
         let len = self.pieces[&start].len();
         let end = start + len as u64;
@@ -109,7 +110,7 @@ impl Buffer {
         }
     }
 
-    /// If the piece last written to is long, takes all of it that is cut by content.
+    /// If the piece last written to is long enough, takes it up to its last cut by content. The rest stays.
     pub fn take_ripe(&mut self, chunker: Chunker) -> Option<(u64, Run)> {
         self.pieces
             .range(..self.cursor)
@@ -148,7 +149,8 @@ impl Buffer {
             if handed_on == end {
                 continue;
             }
-            // Many small appends, each synced, must not store the growing chunk again each time.
+            // While a stream is still within one chunk, hand on only its new bytes. Otherwise many small appends, each
+            // synced, would store the growing chunk again each time.
             runs.push(if goes_on && ends.len() == 1 {
                 (
                     handed_on,

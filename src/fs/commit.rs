@@ -14,7 +14,8 @@ use crate::error::{Error, Result};
 use crate::locks::Closed;
 use crate::meta::{Change, Committer, Generation, Meta};
 
-/// A commit that holds the journal until the index has it leaves more than this to an ordinary one first.
+/// Some commits hold the journal until the index has applied them. If more than this is pending, an ordinary commit
+/// goes first, so that the journal is held only briefly.
 const QUICK_TO_INDEX_WEIGHT: usize = 256 << 10;
 
 /// Nothing changes, and nothing is in flight, while this is held.
@@ -39,7 +40,7 @@ impl Fs {
         self.make_durable_by(self.meta.lock_journal(), wanted)
     }
 
-    /// As [`Fs::make_durable`], but it fails with [`Error::WouldWait`] rather than queue behind another commit.
+    /// As [`Fs::make_durable`], but fails with [`Error::WouldWait`] rather than queue behind another commit.
     pub fn try_make_durable(&self) -> Result<()> {
         let wanted = self.meta.lock_tree().open_generation();
         self.make_durable_by(self.meta.try_lock_journal().ok_or(Error::WouldWait)?, wanted)
@@ -59,7 +60,8 @@ impl Fs {
         self.meta.catch_up().inspect_err(|error| self.note_trouble(Some(error)))
     }
 
-    /// As [`Fs::commit`], followed by `events`. No other commit comes between their making and theirs.
+    /// As [`Fs::commit`], followed by the changes that `events` returns. No other commit comes between that call and
+    /// this commit.
     pub fn commit_with(&self, events: impl FnOnce(&Meta) -> Result<Vec<Change>>) -> Result<()> {
         let _urgency = self.meta.urge_indexing();
         let mut committer = self.lock_journal_with_little_pending()?;
@@ -108,7 +110,8 @@ impl Fs {
         self.unsaved.freeze(&mut self.meta.lock_tree())
     }
 
-    /// Events change what later commits build on, so the index gets them before the journal is let go.
+    /// Commits the frozen changes and `events`. Events change what later commits build on, so the index gets them
+    /// before the journal is let go.
     fn record(
         &self,
         committer: &mut Committer<'_>,
@@ -146,7 +149,7 @@ impl Fs {
             return Ok(());
         }
         self.make_durable()?;
-        // On a full disk one step may have room when the one before it had not.
+        // Try every step even if one fails: on a full disk a later step may have room when an earlier one had not.
         let mut committer = self.meta.lock_journal();
         let parity = [self.chunks.packer().write_parity(), committer.write_journal_parity()];
         drop(committer);

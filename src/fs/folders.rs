@@ -21,7 +21,7 @@ pub struct Listed {
     pub name: Vec<u8>,
     pub node: Node,
     pub kind: Kind,
-    /// Where a listing goes on after it.
+    /// The position from which a listing goes on after this entry.
     pub position: u64,
 }
 

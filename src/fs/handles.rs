@@ -16,13 +16,13 @@ use crate::meta::{InodeId, Item, Key, Mark, Order, Tree, View};
 pub enum Intent {
     Read,
     Write,
-    /// The only way to a shared writable mapping.
+    /// The only intent that allows a shared writable mapping.
     ReadWrite,
 }
 
 #[derive(Debug, Default)]
 pub struct Handles {
-    /// How many times each is open, and how many of those are for reading and writing.
+    /// For each open node, how many handles it has, and how many of those are for both reading and writing.
     open: HashMap<Node, (u32, u32)>,
     /// Orphans that the kernel may still ask about.
     remembered: BTreeSet<InodeId>,
@@ -74,7 +74,7 @@ impl Fs {
         *self.handles.lock() = Handles::default();
     }
 
-    /// Goes on with the open files of the same store, as it was opened before.
+    /// Takes over the open files of `old`, which is the same store as it was opened before a remount.
     pub fn take_over_from(&self, old: &Self) {
         *self.handles.lock() = std::mem::take(&mut old.handles.lock());
     }
@@ -83,7 +83,7 @@ impl Fs {
         !self.handles.lock().open.is_empty()
     }
 
-    /// Whether a program may have changed it through a mapping, unknown to us.
+    /// Whether a program may have changed the file through a mapping, unknown to us.
     pub fn is_mappable(&self, node: Node) -> bool {
         self.handles.lock().open.get(&node).is_some_and(|(_, mappable)| *mappable > 0)
     }

@@ -44,7 +44,7 @@ use crate::chunks::Chunks;
 use crate::locks::Gate;
 use crate::meta::Meta;
 
-/// In the root, where no listing shows it.
+/// The name of the folder of snapshots. It is in the root, but no listing shows it.
 pub const SNAPSHOTS_NAME: &str = ".snapshots";
 
 pub struct Fs {

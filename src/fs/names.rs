@@ -26,7 +26,7 @@ pub struct New<'a> {
     pub uid: u32,
     pub gid: u32,
     pub device: u32,
-    /// Of a symbolic link.
+    /// The target, if it is a symbolic link.
     pub target: &'a [u8],
 }
 
@@ -71,7 +71,7 @@ impl<'a> Edit<'a> {
         })
     }
 
-    /// What a name that is going to change means now.
+    /// Looks up a name that is about to change, and adds its folder to the edit with new times.
     fn find(&mut self, folder: Node, name: &[u8]) -> Result<Option<(Key, Entry)>> {
         let ino = folder.changeable()?;
         if folder == Node::ROOT && name == SNAPSHOTS_NAME.as_bytes() {
@@ -126,7 +126,7 @@ impl<'a> Edit<'a> {
 
     /// Refuses to move a folder into itself.
     fn require_outside(&mut self, moved: &Entry, mut folder: InodeId) -> Result<()> {
-        // No chain of parents is longer than there are inodes.
+        // The loop is bounded in case damage has made a cycle: no chain of parents is longer than there are inodes.
         for _ in 0..self.tree.next_inode() {
             if moved.kind != Kind::Folder || folder == InodeId::ROOT {
                 return Ok(());
@@ -218,7 +218,7 @@ impl Fs {
 
     pub fn link(&self, node: Node, folder: Node, name: &[u8]) -> Result<Attr> {
         folder.changeable()?;
-        // A snapshot is as another filesystem, so programs fall back on copying.
+        // A link from a snapshot fails as one from another filesystem does, so that programs fall back on copying.
         let ino = node.changeable().or(refuse(libc::EXDEV))?;
         let _gate = self.enter(Pace::Call)?;
         self.chunks.admit(NAME_BYTES)?;
@@ -256,7 +256,7 @@ impl Fs {
         let source = edit.find(from, name)?;
         let target = edit.find(to, new_name)?;
         match admitted {
-            // Replacing a file deletes it.
+            // Replacing a file deletes it, which frees space, so that is allowed on a full disk.
             Err(Error::Full) if target.is_some() && how != Rename::Exchange => {}
             admitted => admitted?,
         }

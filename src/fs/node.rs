@@ -43,7 +43,7 @@ impl Node {
         }
     }
 
-    /// The id under which it may be changed.
+    /// The inode's id, for changing it. Fails with `EROFS` for a node of a snapshot.
     pub(super) fn changeable(self) -> Result<InodeId> {
         if self.view == View::Live { Ok(self.ino) } else { Err(Error::Refused(libc::EROFS)) }
     }
@@ -85,6 +85,6 @@ pub(super) fn save(tree: &mut Tree<'_>, ino: InodeId, inode: Inode) {
 pub struct Attr {
     pub node: Node,
     pub inode: Inode,
-    /// The bytes of a file that are not holes, before any saving.
+    /// The bytes of a file that are not holes, before deduplication and compression.
     pub used_bytes: u64,
 }

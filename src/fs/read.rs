@@ -40,7 +40,7 @@ pub enum Seek {
     Hole,
 }
 
-/// One instant of part of a file.
+/// Where the bytes of part of a file are, as of one instant: its extents, and a copy of its unsaved data.
 #[derive(PartialEq, Eq)]
 pub(super) struct Plan {
     range: Range<u64>,
@@ -77,8 +77,8 @@ impl Fs {
             match self.carry_out(&self.plan(node, &wanted)?, Wait::ForVolumes) {
                 // A reclaim may have moved a chunk from under the read.
                 Err(_) if self.pack_drops.load(Ordering::SeqCst) != pack_drops => {}
-                // A writer on another machine may have moved it. Another read may have just found where to, so
-                // this one is tried again even if the search finds nothing new.
+                // A writer on another machine may have moved the chunk. Another read may have just found its new place,
+                // so try again even if this search finds nothing new.
                 Err(Error::Damaged(_)) if may_have_moved => may_have_moved = self.meta.relocate()?,
                 // The chunk's pack may have been away when the index was made.
                 Err(Error::Damaged(_)) if may_have_returned => may_have_returned = self.meta.reindex(Retry::Soon)?,

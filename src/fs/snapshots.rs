@@ -10,7 +10,7 @@ pub const AUTO_PREFIX: &str = "auto-";
 
 /// The folder of the snapshots, which belongs to the owner of the root.
 pub(super) fn folder(tree: &mut Tree<'_>) -> Result<Inode> {
-    // Its time is that of the last commit, as the kernel keeps a listing until this changes.
+    // The folder takes the time of the last commit, as the kernel may keep a listing until the folder's time changes.
     let time = tree.summary().time;
     let links = 2 + tree.snapshots().len() as u32;
     Ok(Inode { permissions: 0o755, links, atime: time, mtime: time, ctime: time, ..Node::ROOT.inode(tree)? })

@@ -1,8 +1,8 @@
 //! The one place where a write, or any other change, waits: before it enters the gate, holding no lock.
 //!
-//! It waits for four things, each of which is bounded so that a commit has little left to do:
-//! the upload to the volumes, the pipeline, the index, and on a small disk the reserve. A stream of
-//! data is held back sooner than a small write, which therefore gets past it.
+//! A change waits for four things, each of which is bounded so that a commit has little left to do: the upload to the
+//! volumes, the pipeline, the index, and on a small disk the reserve. A stream of data is held back sooner than a small
+//! write, which therefore gets past it.
 
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -22,12 +22,12 @@ const SMALL_WRITES_EXCESS_BYTES: usize = 2 << 20;
 const MIN_BYTES_PER_SECOND: f64 = (64 << 10) as f64;
 /// Deletions are gathered up to this much even on a small disk, as each commit takes a page of the journal's room.
 const MIN_FREEING_WEIGHT: usize = 8 << 20;
-/// The work that buffers may hold: those of closed files, and all of them. With the pipeline's own
-/// share, a commit then ends within the 5 s promise, whatever the codec.
+/// How much work for the pipeline may wait in buffers: in those of closed files, and in all of them. With what is in
+/// the pipeline already, a closed file is then durable within the promised 5 s, whatever the codec.
 const CLOSED_FILES_TIME: Duration = Duration::from_millis(100);
 const ALL_FILES_TIME: Duration = Duration::from_secs(1);
 const MIN_CLOSED_FILES_BYTES: usize = 256 << 10;
-/// Handing on an open file's buffer costs space, so two streams never cause that.
+/// Handing on an open file's buffer early costs space, so the limit always has room for the buffers of two streams.
 const MIN_ALL_FILES_BYTES: usize = 3 << 20;
 
 /// How many sixteenths of the room for pending changes a caller may fill.
@@ -142,7 +142,7 @@ impl Fs {
         {
             self.flush_buffers(Some(Stream::GoesOn));
             drop(gate);
-            // The data stays in the queue, and the next write or sync reports why.
+            // An error is ignored here: the data stays in the queue, and the next write or sync reports why.
             drop(self.chunks.pipeline.drain(Haste::Usual));
         }
     }

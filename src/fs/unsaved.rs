@@ -23,19 +23,19 @@ use crate::reduce::chunker::Chunker;
 pub struct Unsaved {
     files: Mutex<Files>,
     totals: Arc<Sizes>,
-    /// What the files held that were closed since those were last handed on.
+    /// The unstored bytes of the files that were closed since the last flush.
     closed_bytes: AtomicUsize,
 }
 
 #[derive(Default)]
 struct Files {
-    /// Those that have a buffer or runs in flight, or may be about to.
+    /// The files that have a buffer or runs in flight, or may be about to.
     all: BTreeMap<InodeId, Arc<File>>,
-    /// Those that a commit has to look at. The others are open, and only keep a stream's last bytes.
+    /// The files that a commit has to look at. The others are open, and only keep a stream's last bytes.
     active: BTreeSet<InodeId>,
 }
 
-/// Of one buffer when it was last let go, or of all.
+/// The sizes of one buffer as of when its lock was last released, or their sums over all buffers.
 #[derive(Default)]
 struct Sizes {
     weight: AtomicUsize,
@@ -56,7 +56,8 @@ pub struct File {
 
 #[derive(Default)]
 struct InFlight {
-    /// With their offsets, the oldest first. One leaves under the lock that adds its extents.
+    /// The runs in the pipeline, with their offsets, the oldest first. A run is removed under the same lock on the tree
+    /// that adds its extents, so a read sees one or the other.
     runs: VecDeque<(u64, Arc<Run>)>,
     /// How many of them belong to the frozen generation.
     frozen: usize,
@@ -74,7 +75,7 @@ impl Unsaved {
         self.totals.weight.load(Ordering::Relaxed)
     }
 
-    /// The part of that which has never been handed on.
+    /// The bytes in all buffers that have never been handed on.
     pub fn unstored_bytes(&self) -> usize {
         self.totals.unstored.load(Ordering::Relaxed)
     }
@@ -83,12 +84,13 @@ impl Unsaved {
         self.closed_bytes.load(Ordering::Relaxed)
     }
 
-    /// For looking at it.
+    /// A file's unsaved data, if it has any. To change it, use [`Unsaved::activate`].
     pub fn get(&self, node: Node) -> Option<Arc<File>> {
         self.files.lock().all.get(&node.changeable().ok()?).cloned()
     }
 
-    /// For changing it. The caller is inside the gate.
+    /// A file's unsaved data, made if need be, for changing it. The next commit will look at the file. The caller is
+    /// inside the gate.
     pub fn activate(&self, meta: &Arc<Meta>, ino: InodeId) -> Arc<File> {
         let new = || File {
             ino,
@@ -122,7 +124,7 @@ impl Unsaved {
         }
     }
 
-    /// In the order in which they were made.
+    /// The active files, in the order in which their inodes were made.
     fn active(&self) -> Vec<Arc<File>> {
         let files = self.files.lock();
         files.active.iter().map(|ino| Arc::clone(&files.all[ino])).collect()
@@ -139,7 +141,7 @@ impl Unsaved {
         self.prune();
     }
 
-    /// Freezes the pending changes, and with them the runs in flight. No buffer has unstored bytes.
+    /// Freezes the pending changes, and with them the runs in flight. The caller has flushed every buffer.
     pub fn freeze(&self, tree: &mut Tree<'_>) -> Result<Generation> {
         debug_assert_eq!(self.unstored_bytes(), 0, "a commit would lack data that was written before it");
         let mut files = self.active();
@@ -178,7 +180,7 @@ impl File {
         Locked { file: self, buffer: self.buffer.lock() }
     }
 
-    /// At least the bytes that its extents do not have yet.
+    /// An upper bound on the bytes that the file's extents do not have yet.
     pub fn bytes(&self) -> usize {
         self.sizes.weight.load(Ordering::Relaxed)
             + self.in_flight.lock().runs.iter().map(|(_, run)| run.bytes.len()).sum::<usize>()
@@ -236,7 +238,7 @@ impl Locked<'_> {
         chunks.pipeline.submit(run, Arc::clone(self.file) as Arc<dyn Sink>);
     }
 
-    /// Its extents may be edited only while this is false.
+    /// Whether runs of the file are in the pipeline. Its extents may be edited only while none is.
     pub fn is_in_flight(&self) -> bool {
         self.file.is_in_flight()
     }

@@ -40,7 +40,7 @@ fn range_of(offset: u64, len: u64) -> Result<Range<u64>> {
 }
 
 impl Fs {
-    /// The caller has waited in [`Fs::await_room`].
+    /// Writes `bytes` at `offset`. The caller has already waited in [`Fs::await_room`].
     pub fn write_admitted(&self, node: Node, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
         let ino = node.changeable()?;
         let range = range_of(offset, bytes.len() as u64)?;
@@ -78,7 +78,7 @@ impl Fs {
         done
     }
 
-    /// Hands on the buffers of closed files, and of open ones if told how.
+    /// Hands on the buffers of closed files, and those of open files too unless `of_open_files` is `None`.
     pub(super) fn flush_buffers(&self, of_open_files: Option<Stream>) {
         let is_open = |ino| self.handles.lock().is_open(Node::live(ino));
         self.unsaved.flush(
@@ -137,7 +137,8 @@ impl Fs {
         })
     }
 
-    /// No space is set aside: what a write will need depends on its bytes.
+    /// Extends a file or zeroes a range, for `fallocate`. No space is set aside: what a write will need depends on its
+    /// bytes.
     pub fn allocate(&self, node: Node, offset: u64, len: u64, how: Allocation, privileges: Privileges) -> Result<()> {
         // A hole may reach past the largest file, as nothing is there anyway.
         let mut left = if how.zeroes && !how.extends {
@@ -168,7 +169,8 @@ impl Fs {
         self.land(from)?;
         let mut tree = self.meta.lock_tree();
         if tree.is_marked(Mark::LostFile, from.ino.0)? {
-            // The kernel then copies by reading, which fails where the data is lost.
+            // Sharing a lost file's chunks would hide the loss from the caller. Refuse, so that the kernel copies by
+            // reading, which fails where the data is lost.
             return Err(Error::Refused(libc::EOPNOTSUPP));
         }
         let len = len.min(from.file(&mut tree)?.size.saturating_sub(offset));
@@ -201,7 +203,8 @@ impl Fs {
     /// Writes part of a file over itself, so that it is cut by content. No reader can tell.
     pub fn rewrite(&self, ino: InodeId, range: Range<u64>) -> Result<()> {
         let node = Node::live(ino);
-        // The bytes may be on a slow volume, so they are read with no lock, and used only if they still hold.
+        // The bytes may be on a slow volume, so they are read with no lock, and written back only if the range has not
+        // changed meanwhile.
         let plan = self.plan(node, &range)?;
         let bytes = self.carry_out(&plan, Wait::ForVolumes)?.concat();
         self.await_room_forever(node, bytes.len());

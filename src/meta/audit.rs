@@ -18,7 +18,8 @@ use crate::volume::local::{Disk, ShadowDisk};
 const ROWS_PER_QUERY: usize = 256;
 
 impl Meta {
-    /// Notes what it finds with the pack store, and returns the bytes checked.
+    /// Checks the journal and the index, notes damage and repairs in the pack store's findings, and returns the bytes
+    /// checked.
     pub fn audit(&self, depth: Depth, go_on: &mut dyn FnMut() -> Result<()>) -> Result<u64> {
         let _rewriting = self.rewriting.lock();
         let (frozen, summary) = {
@@ -54,7 +55,8 @@ impl Meta {
         Ok(summary.journal_bytes() + self.pack_store().disk().used(INDEX_FILE))
     }
 
-    /// Makes the index anew, and with it all that was taken from it when the store was opened.
+    /// Rebuilds the index, and reloads what was copied from it when the store was opened: the file set, the settings,
+    /// the snapshots, the epoch and the health.
     fn distrust_index(&self, why: &Error) -> Result<()> {
         let mut committer = self.lock_journal_caught_up()?;
         let _indexer = self.lock_indexer()?;
@@ -69,12 +71,13 @@ impl Meta {
         Ok(())
     }
 
-    /// False if one is beyond its parity. Missing parity is made anew if the records are whole.
+    /// Checks each segment against its parity, and returns false if one cannot be repaired. Missing parity is made anew
+    /// if the records are whole.
     fn check_segments(&self, summary: &Summary, depth: Depth, are_records_whole: bool) -> Result<bool> {
         for &(segment, len) in &summary.segments {
             let name = segment.name();
-            // Nothing may be appended between the look and the new parity. One that can never grow again
-            // needs no lock, and may be on a slow volume.
+            // Hold the journal, so that nothing is appended between examining the segment and writing its parity. A
+            // segment that can never grow again needs no lock, and may be on a slow volume.
             let may_grow = || self.pack_store().is_growing(&name) || self.pack_store().may_resume_files();
             let _committer = Some(self.lock_journal()).filter(|_| may_grow());
             let examined = self.pack_store().examine(&name, depth)?;
@@ -86,7 +89,8 @@ impl Meta {
                     self.pack_store().findings.note_damage(&parity_name(&name))
                 }
                 Condition::NoParity => {
-                    // What follows the records is room, which the next ones may be written over.
+                    // The bytes after the records are preallocated room that later records overwrite, so parity must
+                    // not cover them.
                     let records = &examined.bytes[..examined.bytes.len().min(len as usize)];
                     match self.pack_store().write_parity(&name, records, summary.settings.journal_parity()) {
                         Ok(()) => self.pack_store().findings.note_repair(&parity_name(&name)),
@@ -120,7 +124,8 @@ impl Meta {
                 return Err(Error::JournalChanged);
             }
         }
-        // Where chunks are is checked against the packs as those are read.
+        // The replay read no packs, so copy the chunks' locations from the real index. A scrub checks those later, as
+        // it reads each pack.
         let mut after = ChunkId(0);
         while let chunks @ [.., (last, _)] = &real.chunks_after(after, ROWS_PER_QUERY)?[..] {
             go_on()?;

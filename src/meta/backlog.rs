@@ -27,7 +27,7 @@ pub(super) struct Unapplied {
     pub end: Position,
 }
 
-/// The batch that the index is in the middle of, and how much of it that has.
+/// The batch that is being applied to the index, and how much of it has been applied.
 pub(super) struct Begun {
     pub unapplied: Unapplied,
     pub is_open: bool,
@@ -44,7 +44,7 @@ pub(super) struct Backlog {
     urgent: AtomicUsize,
 }
 
-/// While it is held, writers leave little for the index to do.
+/// While an `Urgency` is held, streaming writers are throttled harder, so that the index can catch up.
 pub struct Urgency<'a>(&'a AtomicUsize);
 
 impl Backlog {
@@ -61,7 +61,7 @@ impl Backlog {
         self.waiting.lock().push_back(unapplied);
     }
 
-    /// The oldest that has not been begun, unless its record is later than `last`.
+    /// Takes the oldest waiting batch, unless its record's number is above `last`.
     pub fn pop(&self, last: u64) -> Option<Begun> {
         let unapplied = self.waiting.lock().pop_front_if(|oldest| oldest.end.number <= last)?;
         Some(Begun { unapplied, is_open: false, chunks_done: 0, changes_done: 0 })

@@ -20,7 +20,7 @@ pub struct Batch {
 pub struct Counters {
     pub inode: u64,
     pub chunk: u64,
-    /// Not the next, but the highest that a pack has had.
+    /// The highest id that a pack has had. Unlike the other counters, this one is already used.
     pub last_pack: PackId,
     /// The epoch in which the batch's rows are born.
     pub epoch: Epoch,
@@ -67,10 +67,10 @@ pub struct Health {
     pub last_scrub: Option<Time>,
     /// An unfinished scrub has checked the packs up to this one.
     pub scrubbed_through: Option<PackId>,
-    /// And this much of a later one.
+    /// The pack after `scrubbed_through` in which that scrub stopped, and what it had checked of that pack.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub scrubbed_part: Option<(PackId, Balance)>,
-    /// A scrub that ended at this pack left damage that no mark on a file tells of.
+    /// The pack at which a scrub ended that left damage unrepaired although no file is marked as lost.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub damage_left_at: Option<PackId>,
     /// The packs up to this one are not added to, as a mirror has them or a scrub stopped in one.

@@ -20,7 +20,7 @@ pub struct Reader<'a> {
 /// How a segment starts.
 #[derive(Clone, Copy, Debug)]
 enum SegmentStart {
-    /// Nothing in it was ever durable.
+    /// The segment never held a durable record.
     Blank,
     Damaged,
     Record {
@@ -33,9 +33,9 @@ enum SegmentStart {
 /// A checkpoint, from which the whole store can be read.
 #[derive(Clone, Copy, Debug)]
 pub struct Chain {
-    /// Just before its first record.
+    /// The position just before the checkpoint's first record.
     pub start: Position,
-    /// After the last record that follows from it.
+    /// The position after the last record that follows from the checkpoint.
     pub end: Position,
 }
 

@@ -25,7 +25,7 @@ const BATCH_WEIGHT: usize = 4 << 20;
 /// What a row takes in the journal, until a checkpoint has shown better.
 const GUESSED_ROW_BYTES: u64 = 12;
 
-/// How much journal is put up with.
+/// How far the journal may outgrow a checkpoint before a new one is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Slack {
     /// For a store in use, where checkpoints compete with work.
@@ -50,7 +50,7 @@ impl Meta {
     /// Writes a checkpoint if the journal has grown to several times the size of one, or is damaged.
     pub fn trim_journal(&self, slack: Slack) -> Result<()> {
         let is_damaged = || self.is_journal_damaged.load(Ordering::Relaxed);
-        // On a full disk a commit may need the lock, so it is not taken in vain.
+        // On a full disk a commit may need `rewriting` to make room, so take it only if a checkpoint will be written.
         let is_wanted = is_damaged() || (self.is_checkpoint_due(slack) && self.has_room_for_checkpoint());
         match is_wanted.then(|| self.rewriting.try_lock()).flatten() {
             Some(_rewriting) if is_damaged() => self.rewrite_journal(true),
@@ -80,7 +80,7 @@ impl Meta {
         self.reserve().make_room(2 * self.checkpoint_bytes() + (256 << 10))
     }
 
-    /// For when the journal of an open store is found to be damaged.
+    /// Writes the journal anew from the index, for when that of an open store is found to be damaged.
     pub fn replace_journal(&self) -> Result<()> {
         let _rewriting = self.rewriting.lock();
         self.rewrite_journal(false)
@@ -100,7 +100,8 @@ impl Meta {
         Ok(())
     }
 
-    /// The caller holds `rewriting`, or has the store to itself.
+    /// Writes a checkpoint, with other commits between its records. The caller holds `rewriting`, or has the store to
+    /// itself.
     fn write_checkpoint(&self, keep_old: bool) -> Result<()> {
         let mut cursor = Cursor::Basis;
         while self.lock_journal_caught_up()?.restate_next(&mut cursor)? {}
@@ -158,7 +159,7 @@ impl Committer<'_> {
 
     /// What a checkpoint would take now, unless that is over `limit`.
     pub(super) fn measure_checkpoint(&self, limit: u64) -> Result<Option<u64>> {
-        // The record that ends it is empty.
+        // Start with one page, for the empty record that ends a checkpoint.
         let mut cursor = Cursor::Basis;
         let mut bytes = PAGE_BYTES as u64;
         while bytes <= limit
@@ -169,7 +170,7 @@ impl Committer<'_> {
         Ok((bytes <= limit).then_some(bytes))
     }
 
-    /// False if there was nothing left.
+    /// Appends the checkpoint's next record, or returns false if every row has been restated.
     fn restate_next(&mut self, cursor: &mut Cursor) -> Result<bool> {
         let Some((batch, role)) = self.meta.next_record(cursor)? else { return Ok(false) };
         self.restate(&batch, role).map(|()| true)
@@ -184,14 +185,15 @@ impl Committer<'_> {
         })
     }
 
-    /// Deletes the segments that it replaces, and returns those that are to be set aside instead.
+    /// Appends the record that ends the checkpoint, and deletes the segments that the checkpoint replaces. Returns the
+    /// names of those that are to be set aside instead.
     fn end_checkpoint(&mut self, keep_old: bool) -> Result<Vec<String>> {
         let meta = self.meta;
         let pack_store = self.meta.pack_store();
         let known = BTreeSet::from_iter(meta.files.segments().into_iter().map(|(segment, _)| segment));
         self.restate(&meta.restatement(Vec::new()), Role::Ends)?;
         match self.write_journal_parity() {
-            // Only deleting the old segments makes room for the parity.
+            // A full disk must not stop us here: deleting the old segments is what makes room for the parity.
             Ok(()) | Err(Error::Full) => meta.save_index()?,
             Err(error) => return Err(error),
         }
@@ -209,7 +211,7 @@ impl Committer<'_> {
     }
 }
 
-/// Everything but the rows.
+/// The changes that begin a checkpoint: the settings, the health, the snapshots and the packs, but no rows.
 fn basis(index: &Index) -> Vec<Change> {
     [Change::Settings(index.summary.settings.clone().into()), Change::Health(index.summary.health)]
         .into_iter()

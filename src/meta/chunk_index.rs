@@ -80,13 +80,13 @@ impl ChunkIndex {
         self.unindexed.lock().add(stored);
     }
 
-    /// Says that these are in a pack now.
+    /// Records that these unindexed chunks are in a pack now, which frees their bytes from memory.
     pub fn place(&self, chunks: &[Placed]) {
         let mut unindexed = self.unindexed.lock();
         chunks.iter().for_each(|chunk| unindexed.place(chunk));
     }
 
-    /// Says that these have rows now.
+    /// Forgets these chunks as unindexed, now that the index has rows for them.
     pub(super) fn retire(&self, chunks: &[Placed]) {
         let mut unindexed = self.unindexed.lock();
         chunks.iter().for_each(|chunk| unindexed.retire(chunk));

@@ -16,7 +16,8 @@ use crate::error::{Error, Result};
 use crate::locks::Guard;
 use crate::pack::{PackGrowth, PackId, Position};
 
-/// Room that was kept may turn out to be none, as on btrfs, and may then be kept again.
+/// How often one append may move the journal into reserved room. Such room may turn out to take no writes, as on btrfs,
+/// and may then be reserved again, so the tries need a bound.
 const MAX_MOVES: usize = 16;
 
 /// The right to append to the journal.
@@ -38,7 +39,8 @@ impl Meta {
     /// As [`Meta::lock_journal`], with an index that is sound and has every batch.
     #[track_caller]
     pub fn lock_journal_caught_up(&self) -> Result<Committer<'_>> {
-        // Most of the catching up is done while others can still commit.
+        // Do most of the catching up before taking the lock, while others can still commit. The second pass applies
+        // what they committed during the first.
         let _urgency = self.urge_indexing();
         self.catch_up()?;
         self.catch_up()?;
@@ -59,8 +61,8 @@ impl Committer<'_> {
         self.journal.generation >= Some(generation)
     }
 
-    /// Commits the frozen changes, which end with `generation`, followed by `events`. It takes the chunks
-    /// out of `written`. If it fails, they stay there, and the changes stay frozen.
+    /// Commits the frozen changes, which end with `generation`, followed by `events`. On success the chunks are taken
+    /// out of `written`. On failure they stay there, and the changes stay frozen.
     pub fn commit(&mut self, generation: Generation, written: &mut Written, events: Vec<Change>) -> Result<()> {
         let meta = self.meta;
         meta.pack_store().require_writable()?;
@@ -131,7 +133,8 @@ impl Committer<'_> {
         Ok(end)
     }
 
-    /// Brings all that is known without the index up to a record.
+    /// Applies a record to the state that is kept outside the index: the file set, the settings, the epoch and the
+    /// health.
     fn follow(&mut self, batch: &Batch, role: Role, end: Position) {
         let meta = self.meta;
         let journal = &mut *self.journal;

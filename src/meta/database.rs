@@ -26,7 +26,7 @@ struct State {
     is_broken: bool,
 }
 
-/// The index, which nobody else can use meanwhile.
+/// The index, locked against all other users.
 pub(super) struct Locked<'a> {
     db: &'a Database,
     state: Guard<'a, State>,

@@ -1,6 +1,6 @@
 //! What the store cannot vouch for: packs that are away, and chunks with no known place.
 //!
-//! The counts of the index prove that nothing needs a file only while none of that is so.
+//! The index's reference counts prove that nothing needs a file only while no pack is away and no chunk is lost.
 
 use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, Instant};
@@ -26,8 +26,8 @@ impl Doubt {
     }
 }
 
-/// How soon a pack that could not be indexed is read again, as a multiple of the time that took.
-/// One whose length has changed is read at once.
+/// How soon a pack that could not be indexed is read again, as a multiple of the time that the last attempt took. A
+/// pack whose length has changed is read at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Retry {
     Now = 0,
@@ -36,7 +36,7 @@ pub enum Retry {
 }
 
 impl Meta {
-    /// Looks at the length of every pack.
+    /// Finds what the store cannot vouch for now. This checks the length of every pack.
     pub fn doubt(&self) -> Result<Doubt> {
         let has_lost_chunks =
             self.summary().totals.unlocated > 0 || !self.lock_tree().marked(Mark::LostChunk, 0, 1)?.is_empty();
@@ -76,7 +76,8 @@ impl Meta {
             let is_lacking = match location {
                 _ if refs.need() == Need::None && id >= unknown_below => false,
                 None => true,
-                // Ids that a crash kept from being committed are given out again.
+                // Ids that a crash kept from being committed are given out again, so the same id with another hash is
+                // another chunk.
                 Some(location) if location.hash != copy.entry.hash => false,
                 Some(location) if location.bases != copy.entry.bases && !copy.entry.bases.is_empty() => false,
                 Some(location) => {
@@ -123,7 +124,8 @@ impl Meta {
             self.pack_store().reopen_files();
             let found = self.db.source.survey(pack, 0..len.min(crate::codes::parity::MAX_DATA_LEN as u64))?;
             attempts.insert(pack, (found_len, Instant::now(), started.elapsed()));
-            // A reclaim holds the journal from its last look at a pack until it has dropped that.
+            // A reclaim holds the journal from its last look at a pack until it has dropped that pack. Taking the
+            // journal keeps us from placing chunks in a pack that is about to be dropped.
             let _committer = self.lock_journal_caught_up()?;
             has_found |= self.edit_index(|index| {
                 let is_still_there = index.packs.contains_key(&pack);
@@ -141,7 +143,8 @@ impl Meta {
     }
 }
 
-/// The copy that the journal adds last counts, and that is the one at the highest place.
+/// Places a chunk unless the index has a newer copy, and returns whether it did. The copy that the journal added last
+/// counts, and that is the one at the highest place.
 fn place_if_newest(index: &mut Index, chunk: &Placed) -> Result<bool> {
     let location = index.chunk(chunk.entry.id)?.location;
     let is_newest = location.is_none_or(|location| location.place < chunk.place && location.hash == chunk.entry.hash);

@@ -1,6 +1,6 @@
 //! Applies the backlog to the index, a slice at a time, and saves the index between batches.
 //!
-//! Whoever needs it done does it: a timer, a command, or a writer that has got too far ahead.
+//! The work is done by whichever thread needs it done: a timer, a command, or a writer that has got too far ahead.
 
 use std::sync::Arc;
 
@@ -28,7 +28,7 @@ impl Meta {
         self.catch_up_while(|| true)
     }
 
-    /// As [`Meta::catch_up`], but only as long as it `is_wanted`.
+    /// As [`Meta::catch_up`], but stops early once `is_wanted` returns false.
     pub fn catch_up_while(&self, mut is_wanted: impl FnMut() -> bool) -> Result<()> {
         let last = self.db.durable().number;
         while is_wanted() {
@@ -84,7 +84,8 @@ impl Indexer<'_> {
         if !*is_open {
             // On a full disk the index's log must not take the room that reclaiming needs.
             let has_room = meta.reserve().has_room(0) && meta.pack_store().disk().max_file_bytes() == u64::MAX;
-            // A chunk counts towards its pack only if the pack is there first.
+            // Apply the packs' growth first: a chunk counts towards its pack's needed bytes only if the index knows the
+            // pack.
             let growth = batch.changes.iter().take_while(|change| matches!(change, Change::Grow(_)));
             meta.db.apply(*end, |index| {
                 index.set_spilling(has_room)?;
@@ -125,7 +126,7 @@ impl Indexer<'_> {
         Ok(())
     }
 
-    /// Saves the index before that takes more than the reserve is sure to have.
+    /// Saves the index early, before a save would need more disk space than the reserve is sure to have.
     fn save_index_in_time(&self) -> Result<()> {
         let bytes = self.meta.db.run(|index| index.save_bytes())?;
         if bytes > self.meta.reserve().covers_bytes() { self.save_index() } else { Ok(()) }

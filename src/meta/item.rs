@@ -12,10 +12,10 @@ use crate::pack::ChunkId;
 pub struct InodeId(pub u64);
 
 impl InodeId {
-    /// Holds the marks, and is outside every snapshot.
+    /// The inode id under which the marks are kept. No snapshot sees its rows.
     pub const MARKS: Self = Self(0);
     pub const ROOT: Self = Self(1);
-    /// Ids and epochs share the 64 bits of an inode number.
+    /// The bits of an inode id. The rest of the 64 bits of an inode number hold the snapshot's epoch.
     pub const BITS: u32 = 40;
 }
 
@@ -44,7 +44,8 @@ pub struct Key {
 impl Key {
     pub const MIN: Self = Self { ino: InodeId(0), slot: i64::MIN };
 
-    /// A folder's entries, numbered as they were made, or a file's extents, by where they end.
+    /// The slots of an inode's contents: a folder's entries, numbered as they were made, or a file's extents, keyed by
+    /// the offset at which they end.
     pub const CONTENTS: RangeInclusive<i64> = 1..=i64::MAX;
 
     pub fn inode(ino: InodeId) -> Self {
@@ -94,7 +95,7 @@ pub enum Item {
     Inode(Inode),
     Entry(Entry),
     Extent(Extent),
-    /// Of a symbolic link.
+    /// The target of a symbolic link.
     Target(Vec<u8>),
     Xattrs(Xattrs),
     Mark,
@@ -192,7 +193,7 @@ impl From<SystemTime> for Time {
 
 impl From<Time> for SystemTime {
     fn from(time: Time) -> Self {
-        // The very first second has no positive counterpart, which callers may need.
+        // Clamp to `i64::MIN + 1`: callers may negate the seconds, and `i64::MIN` has no positive counterpart.
         let seconds = Duration::from_secs(time.seconds.max(i64::MIN + 1).unsigned_abs());
         let whole = if time.seconds < 0 { UNIX_EPOCH - seconds } else { UNIX_EPOCH + seconds };
         whole + Duration::from_nanos(time.nanos.min(NANOS_PER_SECOND - 1).into())

@@ -20,7 +20,7 @@ const SEGMENT_BYTES: u64 = 4 << 20;
 pub struct Journal {
     pack_store: Arc<PackStore>,
     store: StoreId,
-    /// After the last durable record.
+    /// The position after the last durable record.
     end: Position,
     /// The highest id in use.
     newest: SegmentId,
@@ -34,12 +34,12 @@ pub struct Journal {
     pub epoch: Epoch,
     pub health: Health,
     pub checkpoint_begun: SegmentId,
-    /// The last generation of changes that it was given.
+    /// The last generation of changes that has been committed.
     pub generation: Option<Generation>,
 }
 
 impl Journal {
-    /// Goes on from where an index of all of it ends.
+    /// A journal that goes on from where `summary` ends. That must be the summary of an index that has every record.
     pub fn new(pack_store: Arc<PackStore>, summary: &Summary, newest: SegmentId, is_resumable: bool) -> Self {
         Self {
             pack_store,
@@ -57,7 +57,7 @@ impl Journal {
         }
     }
 
-    /// Makes a batch durable, or fails and leaves its place to the next.
+    /// Makes a batch durable. If that fails, the next append takes its place in the journal.
     pub fn append(&mut self, batch: &Batch, role: Role, parity: u8, reserve: &Reserve) -> Result<Position> {
         reserve.spend(|| self.try_append(batch, role, parity, reserve))
     }
@@ -67,7 +67,8 @@ impl Journal {
         record::encode(batch, Role::Plain, self.store, self.end, self.newest, 0).map(|(_, end)| end.end)
     }
 
-    /// Begins a segment in kept room that holds `bytes`, if there is any, and returns the size of that.
+    /// Begins a segment in reserved room that can hold `bytes`, and returns the size of that room, or `None` if there
+    /// is no such room.
     pub fn move_into_room(&mut self, bytes: u64, parity: u8, reserve: &Reserve) -> Result<Option<u64>> {
         self.close(parity, reserve)?;
         self.newest = self.newest.next(self.pack_store.generation());
@@ -99,7 +100,8 @@ impl Journal {
             self.close(parity, reserve)?;
             return self.try_append(batch, role, parity, reserve);
         }
-        // A record that failed would have to be cut off, and the room with it.
+        // Refuse a record that will not fit before writing any of it: a failed record would have to be cut off, and the
+        // reserved room after it would go too.
         if file.would_overflow(bytes.len()) {
             return Err(Error::Full);
         }
@@ -129,7 +131,8 @@ impl Journal {
 
     /// Finishes the open segment: nothing more is ever added to it.
     pub fn close(&mut self, parity: u8, reserve: &Reserve) -> Result<()> {
-        // A reader would follow a record that failed, in the place of the next segment's first.
+        // A record whose append failed may be on the disk all the same. Cut it off, or a reader would follow it instead
+        // of the next segment's first record.
         let tail = if self.has_failed { Tail::Cut } else { tail(&self.pack_store, reserve) };
         if let Some((_, file)) = &self.open {
             self.without_parity.finish(file, parity, tail)?;
@@ -139,8 +142,8 @@ impl Journal {
     }
 }
 
-/// What becomes of the room after the last record. It is given up only if the journal has other room
-/// to turn to: a spare, and after that the index's file or the disk.
+/// Whether to cut off the room after the last record. It is given up only if the journal has other room to turn to: a
+/// spare, and after that the index's file or free space on the disk.
 pub(super) fn tail(pack_store: &PackStore, reserve: &Reserve) -> Tail {
     let has_index = || pack_store.room_in(INDEX_FILE) > 0;
     if pack_store.has_spare() && !pack_store.is_crammed() && (has_index() || reserve.has_room(0)) {

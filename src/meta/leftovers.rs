@@ -1,7 +1,7 @@
 //! Packs and segments that the journal does not name.
 //!
-//! A crash leaves some, and so does a copy that is put back. One is deleted only if it is explained,
-//! and holds no chunk that the store lacks. No new file is ever written over one.
+//! A crash leaves such files, and so does putting back a copy of the store. One is deleted only if we know why it is
+//! there, and it holds no chunk that the store lacks. No new file is ever written over one.
 
 use std::collections::BTreeSet;
 
@@ -16,10 +16,10 @@ use crate::pack::frame::{self, Placed};
 use crate::pack::{FileId, PackGrowth, PackId, Proof, SegmentId, Tail};
 use crate::volume::local::{Open, PAGE_BYTES};
 
-/// On a full disk so many of the newest packs may be waiting for their parity.
+/// On a full disk, up to this many of the newest packs may be waiting for their parity.
 const MAX_PACKS_WITHOUT_PARITY: usize = 16;
 
-/// For tidying that can wait until the volumes are back, or the disk has room.
+/// Turns a full disk or absent volumes into a warning, for tidying that can be done later.
 fn unless_prevented(outcome: Result<()>) -> Result<()> {
     match outcome {
         Err(why @ (Error::Full | Error::Volumes(_))) => {
@@ -68,7 +68,8 @@ impl Meta {
             return Ok(false);
         };
         let named_len = self.files.pack(newest).map_or(if newest == last_named { u64::MAX } else { 0 }, |it| it.len);
-        // A pack that is not full gets its parity after a commit.
+        // A pack that is not full gets its parity only after a commit. So parity that covers more of such a pack than
+        // the journal names shows that there was a later commit.
         let is_beyond = |len: u64| len > named_len && len < self.reserve().pack_bytes();
         let covered = pack_store.is_local(&newest.name()).then(|| pack_store.covered_len(&newest.name()));
         Ok(covered.transpose()?.flatten().is_some_and(is_beyond))
@@ -93,7 +94,8 @@ impl Meta {
             return Ok(());
         }
         unwritten.retain(|pack| !taken.contains(pack));
-        // What a mirroring that was cut short has left is all in its source.
+        // In a mirror, uncommitted packs on the volumes come from a mirroring that was cut short. The source has all
+        // their data, so they can be deleted.
         let is_mirror = pack_store.is_mirror();
         for name in unwritten.into_iter().map(PackId::name) {
             let is_explained = pack_store.local_len(&name)?.map_or(is_mirror, |len| is_crash || len == 0);
@@ -111,8 +113,8 @@ impl Meta {
         self.clear_dropped(&dropped, Loss::Refused)
     }
 
-    /// Makes part of the store each pack beyond the journal's end, or the rest of its last one, that
-    /// holds a chunk which the store lacks. A reclaim has then moved the chunk there.
+    /// Makes part of the store each pack beyond the journal's end, and the uncommitted rest of its last pack, if it
+    /// holds a chunk that the store lacks. That happens when a reclaim moved the chunk there and its record was lost.
     fn take_in(&self, unwritten: &[PackId]) -> Result<BTreeSet<PackId>> {
         let pack_store = self.pack_store();
         let next = self.summary().next;
@@ -172,7 +174,7 @@ impl Meta {
         let newest = self.files.listing().packs.into_iter().rev().take(MAX_PACKS_WITHOUT_PARITY);
         let tail = if is_crash { Tail::Cut } else { Tail::Keep };
         for (at, (pack, info)) in newest.enumerate() {
-            // Only the newest can have a tail.
+            // Only the newest pack can have an uncommitted tail, so an older one needs work only if it lacks parity.
             if at > 0
                 && (!self.pack_store().is_local(&pack.name())
                     || self.pack_store().covered_len(&pack.name())? == Some(info.len))
@@ -185,13 +187,14 @@ impl Meta {
         Ok(())
     }
 
-    /// The same for a sound journal. After a crash, segments before its checkpoint or after its end go.
+    /// As [`Meta::recover_packs`], for the segments of a sound journal. Segments after its end are deleted, and after a
+    /// crash so are those before its checkpoint.
     pub(super) fn recover_journal(&self, is_crash: bool) -> Result<()> {
         let summary = self.summary();
         let first = summary.segments.first().map(|(segment, _)| *segment).unwrap_or_default();
         let listed = self.pack_store().list::<SegmentId>()?;
         if is_crash && listed.first().is_some_and(|&oldest| oldest < first) {
-            // Until it is saved, the index needs those to catch up.
+            // Save first: the index on the disk may need the old segments to catch up, and they are deleted next.
             self.save_index()?;
         }
         for segment in listed {

@@ -1,8 +1,8 @@
 //! Decides which state a store is in, from its journal and its index.
 //!
-//! They are each other's spare: whichever reaches further is believed, and the other is made anew
-//! from it. Where that would destroy a state which may be the right one, a writer is refused before
-//! anything is changed. In the usual case only the records after the index's last save are read.
+//! The journal and the index are each other's spare: whichever reaches further is believed, and the other is made anew
+//! from it. Where that would destroy a state which may be the right one, a writer is refused before anything is
+//! changed. In the usual case only the records after the index's last save are read.
 
 use super::chain::Reader;
 
@@ -32,7 +32,8 @@ pub(super) struct Findings {
     pub is_journal_damaged: bool,
     /// Whether the journal once went further than the index does.
     pub is_lossy: bool,
-    /// Why what it had there may still exist. Only a reader, or a user who has given it up, gets past that.
+    /// The reason to believe that the journal's missing end still exists somewhere. If there is one, the store opens
+    /// only for a reader, or for a user who has accepted the loss.
     pub behind: Option<String>,
     /// Whether the journal on its own is a whole, older state of the store.
     pub is_journal_older: bool,
@@ -46,7 +47,8 @@ pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
     let mut reader = source.reader()?;
     let behind = |reader: &mut Reader<'_>, end: Position| -> Result<Option<String>> {
         let unreadable = reader.unreadable_after(end)?.map(|segment| format!("{} cannot be read", segment.name()));
-        // A segment that is lost leaves other files in its folder.
+        // A lost segment leaves other files in the journal's folder. So an empty folder after known commits suggests
+        // that the whole journal is away, and may come back.
         let is_away = source.witness.has_committed_after(end)
             && source.pack_store.disk().list(SegmentId::FOLDER).is_ok_and(|names| names.is_empty());
         let away = is_away.then(|| "its folder is empty, and the index lacks the last commits".to_owned());
@@ -88,7 +90,8 @@ pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
         }
         (saved, Some(chain)) => {
             findings.behind = behind(&mut reader, chain.end)?;
-            // A full disk can keep the index from being saved before a checkpoint deletes the way from it.
+            // An index that is merely old is not damage: on a full disk it may not have been saved before a checkpoint
+            // deleted the records that it needs to catch up.
             let was_only_late = saved.as_ref().is_ok_and(|index| source.witness.is_last_saved(index.summary.position));
             let why = saved.err().unwrap_or_else(|| "it is older than the journal".to_owned());
             if is_superseded {
@@ -137,7 +140,8 @@ fn require_files_of(source: &Source, reader: &Reader<'_>, index: &Index, older_e
     let Some(older_end) = older_end else { return Ok(()) };
     let was_dropped = |pack: &PackId| *pack <= index.summary.next.last_pack && !index.packs.contains_key(pack);
     let mut is_older = pack_store.list()?.iter().any(was_dropped);
-    // Beside a note that is newer than the journal, a missing pack is just missing.
+    // If the witness has noted a later record than the journal has, the packs were not put back with the journal, and a
+    // missing pack is no sign of an older copy.
     if source.witness.evidence_beyond(older_end).is_none() {
         for (pack, info) in &index.packs {
             is_older |= pack_store.len_of(&pack.name())? < Some(info.len);

@@ -23,14 +23,15 @@ impl NameWatch {
         new
     }
 
-    /// Called before the index gets the batch.
+    /// Notes the names that a batch changes, and sends the new ones to readers. Call it before the index gets the
+    /// batch.
     pub(super) fn note(&mut self, batch: &Batch, record: u64) {
         for change in &batch.changes {
             match change {
                 Change::Put(_, Item::Entry(entry)) => {
                     self.readers.retain(|reader| reader.send(entry.name.clone()).is_ok());
                 }
-                // Removing an entry changes its folder.
+                // Removing an entry also changes its folder's inode, so any change to a folder counts as one of names.
                 Change::Put(_, Item::Inode(Inode { kind: Kind::Folder, .. })) | Change::DropSnapshot(_) => {}
                 _ => continue,
             }

@@ -72,7 +72,7 @@ impl Meta {
         &self.db.source.witness
     }
 
-    /// Those of the last commit. It takes no lock.
+    /// The settings as of the last commit. This takes no lock.
     pub fn settings(&self) -> Arc<Settings> {
         self.settings.load_full()
     }
@@ -104,7 +104,7 @@ impl Meta {
         self.db.peek(|index| index.summary.clone())
     }
 
-    /// As the index counts them. [`Meta::files`] has their lengths without a look at that.
+    /// The packs as the index counts them. For their lengths alone use [`Meta::files`], which does not lock the index.
     pub fn packs(&self) -> BTreeMap<PackId, PackInfo> {
         self.db.peek(|index| index.packs.clone())
     }

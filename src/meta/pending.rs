@@ -29,7 +29,7 @@ pub(super) struct Pending {
 
 #[derive(Debug)]
 struct Version {
-    /// `None` if it is removed.
+    /// `None` if the item is removed.
     item: Option<Item>,
     generation: Generation,
 }
@@ -41,7 +41,7 @@ impl Version {
 }
 
 impl Pending {
-    /// Roughly the memory that it takes.
+    /// Roughly the memory that the pending changes take.
     pub fn weight(&self) -> usize {
         self.weight
     }
@@ -78,9 +78,9 @@ impl Pending {
         }
     }
 
-    /// Sets an item in the frozen generation, and in the live tree. This is for the extents of data that
-    /// was on its way at the freeze, and for their inode. That may have changed since, so its frozen
-    /// version takes only the count of mapped bytes.
+    /// Sets an item in the frozen generation, and in the live tree. This is for the extents of data that was in flight
+    /// at the freeze, and for their inode. The live inode may have changed since the freeze, so the frozen one takes
+    /// only its count of mapped bytes.
     pub fn amend(&mut self, key: Key, item: Option<Item>) {
         if let Some(Item::Inode(live)) = &item {
             let (Some(Some(Item::Inode(frozen))), Some(version)) =
@@ -97,7 +97,7 @@ impl Pending {
         }
     }
 
-    /// Returns the generation of the version that it replaces.
+    /// Sets an item's newest version, and returns the generation of the version that it replaces.
     fn insert(&mut self, key: Key, version: Version) -> Option<Generation> {
         let replaced = self.remove(key);
         if let Some(Item::Entry(entry)) = &version.item {

@@ -15,7 +15,7 @@ use crate::volume::local::PAGE_BYTES;
 const MAGIC: [u8; 4] = *b"MJRN";
 const HEADER_BYTES: usize = 56;
 
-/// Far above what a commit gathers; it only bounds what a reader allocates.
+/// Far above what a commit gathers. The limit is there to bound what a reader allocates.
 const MAX_BATCH_BYTES: usize = 56 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,7 +98,7 @@ impl<'a> Record<'a> {
         let [checksum, number, previous] = [0, 3, 4].map(|at| u64::from_le_bytes(longs[at]));
         let store = StoreId(*header.last_chunk()?);
         let len = HEADER_BYTES.checked_add(packed_bytes)?;
-        // One whose padding is cut off was torn, and so never durable.
+        // A record whose padding is cut off was torn by a crash, and so was never durable.
         let bytes = bytes
             .get(..len.checked_next_multiple_of(PAGE_BYTES)?)?
             .get(..len)

@@ -98,7 +98,7 @@ impl Meta {
         let was_left_open = pack_store.local_len(WAL_FILE)?.is_some();
         let newest: SegmentId = pack_store.list()?.pop_last().unwrap_or_default();
         if is_writable && was_left_open {
-            // A killed writer's last record can be read, and may not be durable yet.
+            // The last record of a killed writer may be only in the page cache. Sync it before building on it.
             if let Ok(file) = pack_store.disk().open(&newest.name(), Open::Read) {
                 file.sync()
                     .and_then(|()| pack_store.disk().sync_folder(SegmentId::FOLDER))
@@ -107,7 +107,8 @@ impl Meta {
             pack_store.remove_drafts()?;
         }
         let Loaded { index, findings } = load(&source, opening.loss).inspect_err(|_| {
-            // Opening the index has made a log, by which the next writer would take this for a crash.
+            // Opening the index has created its log. Remove that, or the next writer would take this failed opening for
+            // a crash.
             if is_writable && !was_left_open && pack_store.local_len(WAL_FILE).is_ok_and(|len| len == Some(0)) {
                 drop(pack_store.disk().remove(WAL_FILE));
             }
@@ -157,7 +158,7 @@ impl Meta {
             pack_store.disk().sync_folder("").doing("sync", "the store's folder")?;
             self.keep_spares();
         }
-        // The journal comes first, as what follows may commit.
+        // Recover the journal first, as clearing the leftovers may commit to it.
         if findings.is_journal_damaged {
             self.rewrite_journal(findings.is_lossy || findings.is_journal_older)?;
         } else if needs_recovery {

@@ -1,6 +1,6 @@
 //! Lets a reader go on while another machine writes to its volumes.
 //!
-//! Its tree stays as it was when it was opened. Only the places of its chunks follow the writer.
+//! The reader's tree stays as it was when the store was opened. Only the places of its chunks follow the writer.
 
 use super::batch::Change;
 use super::index::{ChunkRow, Index, Need};

@@ -165,7 +165,8 @@ impl Source {
         self.rebuild(&mut reader, chain)
     }
 
-    /// Notes that a damaged index was made anew, which in the shadow is not for good.
+    /// Notes that a damaged index was rebuilt. One in the shadow ends with the process, so its damage counts as
+    /// unrepaired.
     pub fn note_rebuilt(&self, index: &Index) {
         if index.is_shadow {
             self.pack_store.findings.note_damage(INDEX_FILE)

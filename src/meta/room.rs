@@ -1,9 +1,9 @@
 //! Keeps the journal able to take the records that free space, however full the disk is.
 //!
-//! When the disk gives it nothing, the journal moves into room that the store has kept: a spare or
-//! a slab, and at last the index's file, while the index lives in the shadow. Once there may be no
-//! later chance, it is restated in the room that it takes, and a segment that it leaves becomes the
-//! next spare. So it can go to and fro without ever needing a free block.
+//! When the disk has no free space, the journal moves into room that the store has kept: a spare, a slab, or as a last
+//! resort the index's file, while the index lives in temporary files (the shadow). When there may be no later chance, a
+//! checkpoint is written into that room, and a segment that it replaces becomes the next spare. So the journal can go
+//! to and fro without ever needing a free block.
 
 use std::sync::atomic::Ordering;
 
@@ -23,7 +23,8 @@ impl Committer<'_> {
         let parity = self.parity();
         let rewriting = meta.rewriting.try_lock();
         if rewriting.is_none() && meta.pack_store().local_len(INDEX_FILE)?.is_none() {
-            // The last room is for a checkpoint, and none can be written while the journal is being checked.
+            // The index's file is used up, so any room that is left is needed for a checkpoint. None can be written
+            // now, as an audit or another checkpoint holds `rewriting`.
             return Err(Error::Full);
         }
         let may_restate = rewriting.is_some() && !meta.is_journal_damaged.load(Ordering::Relaxed);
@@ -39,7 +40,8 @@ impl Committer<'_> {
             Ok(()) | Err(Error::Full) => {}
             failed => return failed,
         }
-        // An old segment may be just too small for the next checkpoint, and the others have been freed.
+        // The old segment that became the spare may be just too small for the next checkpoint. Grow it into the space
+        // that the other old segments have freed.
         meta.pack_store().widen_spare();
         Ok(())
     }
@@ -47,7 +49,8 @@ impl Committer<'_> {
     fn is_time_to_restate(&self, room: u64, record_bytes: u64) -> Result<bool> {
         let pack_store = self.meta.pack_store();
         let Some(checkpoint) = self.measure_checkpoint(room)? else { return Ok(false) };
-        // A checkpoint now would have no parity, and leave the saved index behind for good.
+        // Put the checkpoint off while the index's file could still take one: written now, it would have no parity, and
+        // would delete the records that the saved index needs to catch up.
         let can_wait = pack_store.room_in(INDEX_FILE) >= 2 * checkpoint + record_bytes;
         let segments = self.meta.files.segments();
         let next_spare = segments.iter().map(|(segment, _)| pack_store.room_in(&segment.name())).max().unwrap_or(0);
@@ -63,7 +66,7 @@ impl Committer<'_> {
         let _indexer = meta.lock_indexer()?;
         let mut db = meta.db.lock();
         let source = &meta.db.source;
-        // The index is the journal's only spare, so it goes only if the journal is whole.
+        // The index is the only other copy of what the journal holds, so give it up only if the journal is whole.
         let mut reader = source.reader()?;
         if locks::while_recovering(|| source.chain_to(&mut reader, self.end())).is_err() {
             return Ok(false);

@@ -10,13 +10,13 @@ use crate::volume::Address;
 pub struct Settings {
     #[serde(flatten)]
     pub version: Version,
-    /// Percent of a pack's size.
+    /// The size of a pack's parity, as a percentage of the pack's size.
     pub parity: u8,
     pub compress: Compression,
-    /// The average, in bytes.
+    /// The average size of a chunk, in bytes.
     pub chunk_size: usize,
     pub delta: bool,
-    /// In seconds.
+    /// The time between automatic snapshots, in seconds.
     pub snapshot_every: Option<u64>,
     pub keep: Keep,
     pub publish: Vec<Publication>,
@@ -38,7 +38,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// The journal is small and every file depends on it, so it gets more than the packs do.
+    /// The journal's percentage of parity. The journal is small and every file depends on it, so it gets more than the
+    /// packs do.
     pub fn journal_parity(&self) -> u8 {
         self.parity.saturating_mul(3).clamp(15, 100)
     }
@@ -53,7 +54,7 @@ pub struct Keep {
     pub weekly: u32,
     pub monthly: u32,
     pub yearly: u32,
-    /// In seconds before the newest snapshot.
+    /// Keeps every snapshot taken within this many seconds before the newest.
     pub within: u64,
 }
 

@@ -23,9 +23,9 @@ pub(super) struct Namespace {
 pub(super) struct State {
     pub pending: Pending,
     pub next_inode: u64,
-    /// The index has no row of an inode from this one on, so a look there can be spared.
+    /// The index has no rows for inodes from this id on, so looking them up needs no query.
     pub first_unindexed_inode: u64,
-    /// A snapshot joins these after the index has it, and leaves before the index drops it.
+    /// The snapshots that can be read. One is added here after the index has it, and removed before the index drops it.
     pub snapshots: Arc<BTreeMap<Epoch, Snapshot>>,
 }
 
@@ -81,12 +81,13 @@ impl Tree<'_> {
         self.state.pending.freeze()
     }
 
-    /// From now on its changes join the frozen generation. They may only be extents and their inode.
+    /// Makes further changes through this `Tree` join the frozen generation. They may only be to extents and their
+    /// inode.
     pub fn amend_frozen(&mut self) {
         self.is_amending = true;
     }
 
-    /// More than there are inodes.
+    /// The next inode id to give out, which is also an upper bound on the number of inodes.
     pub fn next_inode(&self) -> u64 {
         self.state.next_inode
     }

@@ -13,15 +13,16 @@ use crate::meta::batch::Snapshot;
 use crate::pack::{PackId, StoreId};
 use crate::volume::local::{self, Disk, DiskFile, Open, PAGE_BYTES, ShadowDisk};
 
-/// Is there without a break from when a writer opens the store until it has closed it, and so tells of a crash.
+/// The index's write-ahead log. It exists from when a writer opens the store until that writer has closed it, so
+/// finding it at opening means that there was a crash.
 pub const WAL_FILE: &str = "index.db-wal";
 const DRAFT_FILE: &str = "index.db.draft";
 
 /// An index with another number is rebuilt, so its layout is free to change between versions.
 const LAYOUT: u32 = 1;
 
-/// The other row of the table `summary`. The first release's index lacks it, and is kept all the same:
-/// a rebuild would forget what the index alone knows of a lost pack.
+/// The key of the row of the table `summary` that lists the unread packs. An index from the first release lacks this
+/// row and is still accepted: a rebuild would forget what only the index knows of a lost pack.
 const UNREAD_PACKS_ROW: u32 = 0;
 
 const SCHEMA: &str = "
@@ -44,18 +45,18 @@ const SCHEMA: &str = "
 /// mostly empty.
 const QUICK_TO_PACK_BYTES: u64 = 128 << 20;
 
-/// SQLite never writes the page here, as its own locks would lie on it.
+/// SQLite reserves the page at this offset for its file locks and never writes it, so that page has no stamp.
 const LOCK_PAGE_OFFSET: u64 = 1 << 30;
 
 pub(super) struct Database {
     pub sql: Connection,
-    /// After `sql`, so that it is dropped later.
+    /// Declared after `sql`, so that the VFS is dropped after the connection that uses it.
     _vfs: Vfs,
     disk: Arc<dyn Disk>,
     file: Arc<dyn DiskFile>,
     cache_bytes: usize,
     may_spill: bool,
-    /// While anyone else holds this, saves stay in the log and the main file does not change.
+    /// While a `Frozen` holds a clone of this, saves stay in the log and the main file does not change.
     freeze: Arc<()>,
 }
 
@@ -121,7 +122,7 @@ pub struct Frozen {
 }
 
 impl Frozen {
-    /// Opens it, and checks every page and the structure that they form.
+    /// Opens the frozen index, and checks every page and the structure that they form.
     pub fn open_checked(&self, cache_bytes: usize) -> Result<Index> {
         let unreadable = |error: std::io::Error| Error::Index(error.to_string());
         let file = self.disk.open(INDEX_FILE, Open::Read).map_err(unreadable)?;
@@ -210,18 +211,19 @@ impl Index {
         Self::replace_by_draft(disk, self.db.cache_bytes)
     }
 
-    /// Gives back the space of a draft that could not be finished. One that stays is swept later.
+    /// Deletes a draft that could not be finished. A failure is ignored, as leftover drafts are deleted later.
     pub fn discard_draft(disk: &dyn Disk) {
         drop(disk.remove(DRAFT_FILE));
     }
 
     fn replace_by_draft(disk: &Arc<dyn Disk>, cache_bytes: usize) -> Result<Self> {
-        // The old file must not be seen without what its log holds.
+        // Remove the old file durably before its log is emptied: after a crash it must not be found without the changes
+        // that the log held.
         disk.remove(INDEX_FILE).and_then(|()| disk.sync_folder("")).doing("remove", INDEX_FILE)?;
         Self::adopt_draft(disk, cache_bytes)
     }
 
-    /// Makes a shadow copy all of the real file, which it then no longer needs.
+    /// Makes an index in the shadow copy all of the real file, so that the real file can be put to another use.
     pub fn detach(&mut self) -> Result<()> {
         self.fold_all()?;
         self.db.file.len().and_then(|len| self.db.file.set_len(len)).doing("copy", INDEX_FILE)
@@ -255,7 +257,8 @@ impl Index {
         Ok(())
     }
 
-    /// Readies an index that has just been opened for a disk that its log may have filled.
+    /// Readies a newly opened index for a full disk: folds in the log, which may be what filled the disk, and keeps
+    /// unsaved changes in memory.
     pub fn for_a_full_disk(mut self) -> Result<Self> {
         self.db.sql.execute_batch("COMMIT")?;
         match self.fold_log() {

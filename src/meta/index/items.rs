@@ -10,8 +10,7 @@ use crate::error::Result;
 use crate::meta::batch::Row;
 use crate::meta::item::{Entry, Epoch, InodeId, Item, Key, Kind, View};
 
-/// The first entries of a folder are found by reading them all, so most folders need no row in
-/// the index of names.
+/// Entries up to this slot are found by reading them all, so most folders need no row in the index of names.
 const UNHASHED_SLOTS: i64 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,7 +130,7 @@ impl Index {
         Ok(found)
     }
 
-    /// 24 bits, keyed by the store so that nobody can choose names that collide.
+    /// A name's hash of 24 bits, keyed by the store's id so that nobody can choose names that collide.
     fn name_hash(&self, name: &[u8]) -> i32 {
         xxhash_rust::xxh3::xxh3_64_with_seed(name, u128::from_le_bytes(self.summary.store.0) as u64) as i32 >> 8
     }

@@ -1,8 +1,7 @@
 //! The SQLite index of the journal and the packs. The only SQL.
 //!
-//! It always has a transaction open, and saves it together with the journal position that it has
-//! reached. Whatever it finds wrong with itself is [`Error::Index`], which its owner answers with a
-//! rebuild.
+//! The index always has a transaction open, and saves it together with the journal position that it has reached.
+//! Whatever it finds wrong with itself is [`Error::Index`], which its owner answers with a rebuild.
 
 mod apply;
 mod chunks;
@@ -36,9 +35,9 @@ pub struct Index {
     pub snapshots: BTreeMap<Epoch, Snapshot>,
     /// Packs that could not be read in full when they were indexed, and so may hold unknown chunks.
     pub unread_packs: BTreeSet<PackId>,
-    /// Whether it is kept in temporary files, and what is saved ends with the process.
+    /// Whether the index is "in the shadow": kept in temporary files, so that what it saves ends with the process.
     pub is_shadow: bool,
-    /// Packs whose rows are behind `packs`.
+    /// Packs whose entry in `packs` has changed since their row was last saved.
     changed_packs: BTreeSet<PackId>,
     /// Rows changed since the last save.
     unsaved_rows: u64,
@@ -54,7 +53,7 @@ fn from_blob<T: DeserializeOwned>(row: &rusqlite::Row<'_>, column: usize) -> Res
 }
 
 impl Index {
-    /// The store's files, as of the last batch that it has.
+    /// The store's files, as of the last batch that the index has applied.
     pub fn listing(&self) -> Listing {
         let file =
             |(&pack, info): (&PackId, &PackInfo)| (pack, PackGrowth { pack, len: info.len, parity: info.parity });
@@ -103,7 +102,7 @@ impl Index {
         Ok(self.all(sql, parameters, convert)?.pop())
     }
 
-    /// Returns the number of rows changed.
+    /// Runs a statement that writes, and returns the number of rows changed.
     fn change(&mut self, sql: &str, parameters: impl rusqlite::Params) -> Result<usize> {
         self.unsaved_rows += 1;
         Ok(self.db.sql.prepare_cached(sql)?.execute(parameters)?)

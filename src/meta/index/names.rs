@@ -48,7 +48,7 @@ impl Index {
         self.each(sql, (key.ino.0, key.slot, died.map(|died| died.0)), |row| {
             if let Some(Named::Entry(name)) =
                 row.get_ref(4)?.as_blob().ok().and_then(|blob| postcard::from_bytes(blob).ok())
-                // Rows stay for a while after their last snapshot has gone.
+                // Rows of the past stay until they are purged, so skip those that no snapshot sees any more.
                 && (died.is_none() || self.seen_by(&row_from(row)?).next().is_some())
                 && is_wanted(name)
             {

@@ -12,7 +12,7 @@ use crate::pack::{SegmentId, StoreId};
 pub struct Summary {
     pub store: StoreId,
     pub position: Position,
-    /// Of the last batch.
+    /// The time of the last batch.
     pub time: Time,
     pub next: Counters,
     #[serde(with = "as_json")]
@@ -61,7 +61,7 @@ impl Summary {
 /// Sums that change in the same transaction as the rows that they count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
-    /// Of the live tree and of the past.
+    /// The rows of the live tree and of the past together.
     pub rows: u64,
     pub inodes: u64,
     /// Regular files that have a name, their sizes, and the part of those that is not holes.
@@ -73,7 +73,7 @@ pub struct Totals {
     pub unlocated: u64,
     /// The chunks that live extents name, at their full length.
     pub unique_bytes: u64,
-    /// Those and their bases: after delta coding, and as stored.
+    /// The size of the live chunks and their bases: after delta coding (`payload_bytes`), and as stored (`live_cost`).
     pub payload_bytes: u64,
     pub live_cost: u64,
     /// Stored bytes that only snapshots need.

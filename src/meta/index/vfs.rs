@@ -113,7 +113,7 @@ struct CheckedFile {
     summary_stamp: Option<[u8; STAMP_BYTES]>,
     /// Whether pages have been written since the last sync.
     is_writing: bool,
-    /// Whether it is only ever written by folding the log. A draft is not.
+    /// Whether the file is written only by folding the log into it. That is so for the index, and not for a draft.
     is_folded_into: bool,
     /// The summary's page, while a fold is under way.
     held_back: Option<[u8; PAGE_BYTES]>,
@@ -330,7 +330,7 @@ unsafe extern "C" fn full_pathname(
     ffi::SQLITE_OK
 }
 
-/// Version 1 has neither shared memory nor mmap, so every page comes through `read`.
+/// Version 1 of these methods has neither shared memory nor mmap, so every page comes through `read`.
 static METHODS: sqlite3_io_methods = sqlite3_io_methods {
     iVersion: 1,
     xClose: Some(close),
@@ -381,7 +381,8 @@ unsafe extern "C" fn truncate(file: *mut sqlite3_file, len: i64) -> c_int {
     if let Check::Hashes(hashes) = &mut file.check {
         hashes.retain(|&offset, _| offset < len as u64);
     }
-    // Synced, or a power cut could bring back part of an old log, to be replayed over newer pages.
+    // Sync the truncation: otherwise a power cut could bring back part of an old log, which would be replayed over
+    // newer pages.
     code(file.file.set_len(len as u64).and_then(|()| file.file.sync()), ffi::SQLITE_IOERR_TRUNCATE)
 }
 
