@@ -44,7 +44,7 @@ pub struct Args {
 
 #[derive(Default)]
 struct Outcome {
-    /// With no paths, the store is out of reach.
+    /// Each store that matches, with its paths. One with no paths is out of reach, and may match by its filter.
     matches: Vec<(Candidate, Vec<TreePath>)>,
     /// The labels of the stores that a glob could not be tried on.
     unsearched: Vec<String>,
@@ -117,7 +117,8 @@ fn search_catalog(args: &Args, catalog: &Address, pattern: &Pattern) -> Result<O
     Ok(outcome)
 }
 
-/// `None` if the store is not where it was, which is also so when another disk has taken its place.
+/// The matching paths in a store that the catalog names. `None` if it cannot be searched, or if another store or none
+/// is at its location now.
 fn verify(args: &Args, store: &Candidate) -> Option<Vec<TreePath>> {
     let location = Some(Path::new(OsStr::from_bytes(&store.location))).filter(|path| path.is_absolute())?;
     match ask(args, &Target { place: Place::Folder(location.to_owned()), inner: Vec::new() }) {

@@ -20,7 +20,7 @@ pub fn translate(arguments: Vec<OsString>, is_command: impl Fn(&OsStr) -> bool) 
         return arguments;
     }
     if is_helper && rest.iter().any(|flag| flag == "-f") {
-        // `mount --fake` asks for everything but the mount.
+        // `-f` is `mount --fake`, which must succeed and mount nothing, so run a command that does no harm.
         return vec!["mendfs".into(), "--version".into()];
     }
     let options = rest.windows(2).filter(|pair| pair[0] == "-o").flatten().cloned();

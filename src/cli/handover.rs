@@ -1,7 +1,8 @@
 //! Gives the folders of new volumes and catalogs to the store's owner.
 //!
-//! What root writes in such a folder belongs to the folder's owner. A daemon of root's takes requests
-//! from the store's owner, who must not gain a folder by that. So the command does this, with its own rights.
+//! What root writes in such a folder belongs to the folder's owner. A daemon that runs as root takes requests from the
+//! store's owner, who must not be able to gain a folder through it. So the command hands folders over, with its own
+//! rights.
 
 use std::fs::{self, DirBuilder, File};
 use std::io;
@@ -25,11 +26,12 @@ enum Step {
     Given(PathBuf, File, u32),
 }
 
-/// When it is dropped, each folder that has stayed empty is put back as it was.
+/// The folders that were made or handed over. When this is dropped, each that has stayed empty is put back as it was.
 pub struct Handover(Vec<Step>);
 
 impl Handover {
-    /// A folder that cannot be had is passed over: the work that needs it says why.
+    /// Makes and hands over the folders among `addresses`. A failure is ignored here, as the work that needs the folder
+    /// reports it.
     pub fn begin(store: &Path, addresses: &[Address], purpose: Purpose) -> Self {
         let mut handover = Self(Vec::new());
         let Ok(owner) = store.metadata().map(|about| (about.uid(), about.gid())) else { return handover };

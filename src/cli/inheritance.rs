@@ -6,11 +6,11 @@ use rustix::fs::Mode;
 use rustix::io::FdFlags;
 use rustix::process::{Resource, Rlimit};
 
-/// Must come before any thread is started.
+/// Resets the inherited signal handling, umask and limit on open files. Must be called before any thread is started.
 pub fn reset() {
     // SAFETY: no handler is installed, and the set is made empty before it is used.
     unsafe {
-        // A write past `ulimit -f` then fails, and does not kill us.
+        // With SIGXFSZ ignored, a write past `ulimit -f` fails instead of killing us.
         libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
         // While SIGCHLD is ignored, no child's exit code can be had.
         libc::signal(libc::SIGCHLD, libc::SIG_DFL);

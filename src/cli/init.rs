@@ -40,7 +40,7 @@ pub fn run(args: &Args) -> Result<u8> {
     Ok(0)
 }
 
-/// The store's root belongs to whoever owns its folder.
+/// Creates a store in `path`. The root of its tree belongs to whoever owns that folder.
 pub fn create(path: &Path, settings: Settings) -> Result<NewFolder> {
     let new = NewFolder::claim(path)?;
     Store::create(new.folder.disk.clone(), settings, new.folder.owner_and_group()?)?;

@@ -9,7 +9,7 @@ use super::output::JsonName;
 use crate::daemon::List;
 use crate::upkeep::paths::TreePath;
 
-/// The paths lie end to end in one buffer, as there may be millions.
+/// The paths of a request's lists. They lie end to end in one buffer, as there may be millions.
 #[derive(Debug, Default)]
 pub struct Listing {
     bytes: Vec<u8>,

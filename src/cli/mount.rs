@@ -64,7 +64,8 @@ pub fn run(args: &Args) -> Result<u8> {
         Contents::Missing | Contents::Empty if !args.no_create && options.store.access == Access::ReadWrite => true,
         contents => return Err(folder::no_store(&args.store, contents)),
     };
-    // `mount -a` knows a line of fstab by its source, so it asks again for one that has another name.
+    // `mount -a` recognises a mounted line of fstab by its source, which `fsname` changes. So it asks again for such a
+    // mount although it is there, and that must succeed.
     let is_this = |mount: Mount| {
         let has_access = mount.access().is_ok_and(|access| access == Some(options.store.access));
         mount.dir == dir && mount.is_of(&store) && has_access && !mount.is_stale()
@@ -96,7 +97,8 @@ pub fn run(args: &Args) -> Result<u8> {
     Ok(0)
 }
 
-/// The kernel goes first, as it knows whether a file is open for writing.
+/// Changes the kernel's flags and then tells the daemon. The kernel goes first, as it knows whether a file is open for
+/// writing.
 fn remount(dir: &Path, options: &MountOptions) -> Result<()> {
     let not_mounted = || Error::NoStore(format!("no mendfs store is mounted on {}; mount it first", quoted(dir)));
     let mount = Mount::holding(dir)?.filter(|mount| mount.dir == dir).ok_or_else(not_mounted)?;

@@ -21,8 +21,8 @@ const FLAGS: [(&str, &str, MountFlags); 6] = [
     ("dirsync", "nodirsync", MountFlags::DIRSYNC),
 ];
 
-/// They are for mount(8), ask for what is always so, or make no difference here. A remount brings
-/// along what the mount table shows.
+/// Options that are accepted and ignored: they are for mount(8), ask for what is always so, or make no difference here.
+/// A remount also passes the options that the mount table shows.
 const IGNORED: &str = "defaults auto noauto nofail _netdev user users nouser nousers owner noowner group nogroup \
     default_permissions nonempty acl user_xattr seclabel silent loud iversion noiversion mand nomand \
     atime noatime relatime norelatime diratime nodiratime lazytime nolazytime nostrictatime";
@@ -45,7 +45,7 @@ fn split(list: &str) -> impl Iterator<Item = &str> {
     list.split(ends_option).map(str::trim).filter(|option| !option.is_empty())
 }
 
-/// The later of two that contradict each other counts.
+/// Parses the lists given with `-o`. Of two options that contradict each other, the later counts.
 pub fn parse(lists: &[String]) -> Result<MountOptions> {
     let mut store = Options::new(Access::ReadWrite);
     let mut kernel = KernelOptions::default();

@@ -39,7 +39,7 @@ pub fn print_lines(mut lines: impl Iterator<Item = String>) -> Result<()> {
     print_with(|out| lines.try_for_each(|line| out.write_all(line.as_bytes())))
 }
 
-/// A reader that has gone away is no error.
+/// Writes to stdout. A closed pipe, as after `| head`, is no error.
 fn print_with(write: impl FnOnce(&mut BufWriter<io::Stdout>) -> io::Result<()>) -> Result<()> {
     let mut out = BufWriter::new(io::stdout());
     match write(&mut out).and_then(|()| out.flush()) {

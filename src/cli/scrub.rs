@@ -62,7 +62,7 @@ struct Damaged<'a> {
 
 pub fn run(args: &Args) -> Result<u8> {
     let target = Target::find(&args.target)?;
-    // Opened first, so that a long scrub does not end in a typing mistake.
+    // Create the list's file first, so that a mistyped path fails now and not after a long scrub.
     let list = args
         .lost_list
         .as_ref()

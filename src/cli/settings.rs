@@ -56,7 +56,8 @@ pub struct KeepFlags {
     keep_within: Option<u64>,
 }
 
-/// In restic `m` is months, so a rule that is copied from there would prune nearly everything.
+/// Parses `--keep-within`, and warns of a bare `m`. That is minutes here but months in restic, so a rule that is copied
+/// from there would prune nearly everything.
 fn parse_within(text: &str) -> Result<u64, String> {
     let seconds = units::parse_time(text)?;
     let has_unit = |unit: &str| text.split(|c: char| !c.is_alphabetic()).any(|typed| typed == unit);

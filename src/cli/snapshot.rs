@@ -64,7 +64,7 @@ struct JsonDiff<'a> {
     changed: JsonList<'a>,
 }
 
-/// A shell completes the name of a folder with a slash.
+/// A snapshot's name without the slash that a shell adds when it completes the name of its folder.
 fn existing_name(typed: &str) -> Result<String> {
     Ok(typed.trim_end_matches('/').to_owned())
 }

@@ -56,7 +56,8 @@ impl Target {
         Self { place: Place::Mount(Client::locate(mount)), inner: inner.into_os_string().into_vec() }
     }
 
-    /// For a command that deletes or changes settings, which must not seem limited to a subfolder.
+    /// As [`Target::find`], but refuses a path below the root of a mount. A command that deletes or changes settings
+    /// acts on the whole store, and must not seem limited to a subfolder.
     pub fn whole(path: &Path) -> Result<Self> {
         match Self::find(path)? {
             Self { place: Place::Mount(mount), inner } if inner != b"/" => Err(Error::Usage(format!(

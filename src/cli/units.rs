@@ -44,7 +44,7 @@ pub fn parse_time(text: &str) -> Result<u64, String> {
     if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
         return Err("M could mean minutes or months; write 6m for minutes and 6mo for months".to_owned());
     }
-    // Counted from a 1st of July, months are at their longest.
+    // Count from a 1st of July, so that one month and two have their longest lengths, 31 and 62 days.
     let seconds = |span: jiff::Span| span.to_duration(jiff::civil::date(2001, 7, 1)).ok().map(|time| time.as_secs());
     let seconds = match text.trim().to_ascii_lowercase().as_str() {
         "0" | "0s" | "off" => Some(0),
@@ -61,13 +61,13 @@ pub fn bytes(count: impl Into<u128>) -> String {
     }
 }
 
-/// In the largest unit that is exact.
+/// A number of seconds as text, in the largest unit that is exact.
 pub fn time(seconds: u64) -> String {
     let (unit, length) = TIME_UNITS.into_iter().find(|(_, length)| seconds.is_multiple_of(*length)).unwrap_or(('s', 1));
     format!("{}{unit}", seconds / length)
 }
 
-/// In whole units of the largest kind that has passed.
+/// The time from `since` to `now` as text, rounded down to the largest unit that it reaches.
 pub fn age(since: jiff::Timestamp, now: jiff::Timestamp) -> String {
     let seconds = now.duration_since(since).as_secs().max(0).unsigned_abs();
     let (unit, length) = TIME_UNITS.into_iter().find(|(_, length)| seconds >= *length).unwrap_or(('s', 1));

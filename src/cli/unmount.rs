@@ -56,7 +56,8 @@ pub fn run(args: &Args) -> Result<u8> {
             } else {
                 unmount_when_idle(mount)?;
             }
-            // A mount that `fsname` has named leaves its store to be recovered when that is next opened.
+            // Syncing opens the store, which recovers it. If `fsname` hides the store's path, recovery waits until it
+            // is next opened.
             let store = Target { place: Place::Folder(mount.store.clone()), inner: Vec::new() };
             if mount.store.is_absolute() { store.ask(Request::Sync)? } else { Vec::new() }
         }

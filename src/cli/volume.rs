@@ -124,7 +124,8 @@ fn replace(target: &Target, old: &Address, new: &Address, caller: Caller) -> Res
             let outcome = Replaced { adopted: true, ..Replaced::default() };
             Ok(Warned { outcome, warnings: vec![MORE_HAVE_MOVED.to_owned()] })
         }
-        // An outdated copy has the right label too, and the store must not stay tied to it.
+        // The volume at `new` may be an outdated copy, which has the right label too. Undo the move, so that the store
+        // does not stay tied to it.
         Err(error) => Store::undo_move(locked()?, old, new).and(Err(error)),
         replaced => replaced,
     }

@@ -27,7 +27,8 @@ const FULL_RECLAIM_SHARE: u32 = 50;
 const SNAPSHOT_CHECK_EVERY: Duration = Duration::from_millis(500);
 
 const SHIP_CHECK_EVERY: Duration = Duration::from_millis(100);
-/// A first change of names is published at once. Then comes a rest, which is longer the longer that took.
+/// The first change of names is published at once. After that publishing rests for `PUBLISH_REST`, or for
+/// `PUBLISH_SHARE` times as long as it took if that is more.
 const PUBLISH_CHECK_EVERY: Duration = Duration::from_secs(1);
 const PUBLISH_REST: Duration = Duration::from_secs(30);
 const PUBLISH_SHARE: u32 = 50;
@@ -133,7 +134,8 @@ fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
             }
             last_look = now;
         }
-        // Also after a snapshot that a script took, which may keep ours from ever being due.
+        // Prune also when the newest unnamed snapshot has changed: a script that takes such snapshots may keep ours
+        // from ever being due.
         if keep != Keep::default() && (is_due || epoch != pruned_after) {
             prune::prune(&store.fs, keep, &prune::Scope::Unnamed, Time::now(), &Zone::local())?;
             pruned_after = epoch;

@@ -50,7 +50,7 @@ impl Client {
         Ok(SocketName::all().doing("read", "/proc/net/unix")?.into_iter().filter(is_wanted).find_map(connect))
     }
 
-    /// `None` if the daemon is going and did not begin the work.
+    /// Has the daemon perform a request. `None` if it is ending or remounting, and did not begin the work.
     pub fn perform(mut self, request: Request, pages: PageSink<'_>, watch: Watch<'_>) -> Result<Option<Reply>> {
         self.send(&Call::Perform(request.into()));
         self.follow(pages, watch)
@@ -143,7 +143,7 @@ impl Client {
         }
     }
 
-    /// `None` if nothing has come for a while.
+    /// The daemon's next answer, or `None` if none has come within `WATCH_EVERY`.
     fn receive(&mut self) -> Result<Option<Answer>> {
         let gone =
             || Error::Failed("the daemon ended before it answered; see the system log, and try again".to_owned());

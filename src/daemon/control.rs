@@ -21,7 +21,7 @@ use crate::upkeep::{Progress, scrub};
 const MAX_CALL_BYTES: u64 = 64 << 20;
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
-/// A command that is suspended for longer does not hold the daemon up.
+/// How long a send may block, so that a suspended command does not hold the daemon up.
 const SEND_PATIENCE: Duration = Duration::from_secs(10);
 
 /// How long the kernel gets to close the last files of a mount that has gone.
@@ -97,7 +97,8 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
     }
 }
 
-/// A copy of the mount in another namespace keeps the kernel from ending us.
+/// Ends the daemon after a command has unmounted, unless files are still open. The kernel does not end it while another
+/// namespace has a copy of the mount.
 fn end_unless_used(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> {
     let deadline = Instant::now() + CLOSE_PATIENCE;
     while !daemon.is_ending() && daemon.served.store().is_some_and(|store| store.fs.is_in_use()) {
@@ -142,7 +143,7 @@ fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream
     };
     let mut send_page = |page| {
         wire::send(stream, &Answer::Paths(page)).map_err(|_| {
-            // A part of the line may have gone out, so nothing that follows could be read.
+            // A part of the line may have gone out, so the command could parse nothing that follows. Close our side.
             drop(stream.shutdown(Shutdown::Write));
             Error::Stopped
         })

@@ -17,7 +17,8 @@ pub(super) fn echoing<T>(command: &UnixStream, work: impl FnOnce() -> T) -> T {
     outcome
 }
 
-/// A command that does not take one warning gets no more, so that it cannot hold the work up.
+/// Sends a warning to the command that this thread works for, if any. After one failed send the command gets no more,
+/// so that it cannot hold the work up.
 pub fn echo(warning: &str) {
     COMMAND.set(COMMAND.take().filter(|command| wire::send(command, &Answer::Warning(warning.to_owned())).is_ok()));
 }

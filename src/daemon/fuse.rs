@@ -31,13 +31,14 @@ use crate::fs::{
 use crate::meta::Kind;
 use crate::volume::local::Space;
 
-/// Inode ids are never reused.
+/// The generation is always 0, as inode ids are never reused.
 const GENERATION: Generation = Generation(0);
 const NO_HANDLE: FileHandle = FileHandle(0);
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
-/// Reads ahead count as such, and those that wait for a hung volume must leave room for the others.
+/// The kernel's reads ahead count as background requests. The limit is high, so that those which wait for a hung volume
+/// leave room for the others.
 const MAX_BACKGROUND_REQUESTS: u16 = 512;
 const MAX_COPY_BYTES: u64 = (u32::MAX - BLOCK_BYTES + 1) as u64;
 const MAX_REPLY_SLICES: usize = 256;
@@ -67,7 +68,7 @@ fn reply_attr(call: &str, outcome: Result<Attr>, reply: ReplyAttr) {
     }
 }
 
-/// With no room the caller asks how much it needs.
+/// Replies with an attribute's value or a list of names. A `room` of 0 means that the caller asks only for the size.
 fn reply_xattr(call: &str, outcome: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
     match outcome {
         Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
@@ -136,7 +137,7 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_ASYNC_DIO;
-        // Each of these only says what this kernel cannot do, and we go on without it.
+        // These fail only if the kernel lacks the feature or the size, and we can do without, so errors are ignored.
         let _ = config.add_capabilities(wanted & config.capabilities());
         let _ = config.set_max_write(MAX_REQUEST_BYTES);
         let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
@@ -456,7 +457,8 @@ impl Filesystem for Adapter {
         let mut named = Vec::new();
         let mut add = |fs: &Fs, Listed { name, node: entry, position, .. }: &Listed| {
             let attr = match fs.attr(*entry) {
-                // The kernel holds off other changes to a folder that it lists, but knows nothing of these.
+                // A snapshot was deleted during the listing, so skip it. The kernel holds off changes to a folder that
+                // it lists, but deleting a snapshot does not go through the kernel.
                 Err(Error::Refused(libc::ESTALE)) if node(ino) == Node::SNAPSHOTS => return Ok(false),
                 attr => attr?,
             };

@@ -10,7 +10,7 @@ use super::mounts;
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
 
-/// It is there while SELinux is on. The kernel refuses a context otherwise.
+/// This file exists while SELinux is on. When it is off, the kernel refuses a mount with a context.
 const SELINUX_FILE: &str = "/sys/fs/selinux/enforce";
 
 #[derive(Clone, Debug)]
@@ -60,7 +60,8 @@ impl KernelOptions {
         options.extend(self.unmounts_itself.then_some(MountOption::AutoUnmount));
         let is_left_to_helper = self.flags.contains(MountFlags::NOSYMFOLLOW) && !rustix::process::geteuid().is_root();
         options.extend(is_left_to_helper.then(|| MountOption::CUSTOM("nosymfollow".to_owned())));
-        // fuser takes no comma within an option, and puts one between any two.
+        // fuser takes no comma within an option, but joins options with commas. So a context that has commas is passed
+        // in parts.
         let contexts = self.contexts.iter().filter(|_| Path::new(SELINUX_FILE).exists());
         options.extend(contexts.flat_map(|option| option.split(',')).map(|part| MountOption::CUSTOM(part.to_owned())));
         let mut config = Config::default();
@@ -68,7 +69,7 @@ impl KernelOptions {
         config
     }
 
-    /// Gives a new mount the flag that fuser cannot pass to the kernel itself.
+    /// Gives a new mount of root's the flag `nosymfollow`, which fuser cannot pass to the kernel itself.
     pub(super) fn complete(&self, dir: &Path, access: Access) -> Result<()> {
         let is_due = self.flags.contains(MountFlags::NOSYMFOLLOW) && rustix::process::geteuid().is_root();
         if is_due { self.remount(dir, access) } else { Ok(()) }

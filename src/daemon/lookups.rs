@@ -13,14 +13,14 @@ use crate::upkeep::dense::IdMap;
 pub struct Lookups(Mutex<IdMap<InodeId>>);
 
 impl Lookups {
-    /// Comes before the reply is sent.
+    /// Counts a reply that names `node`. Call it before the reply is sent, as the kernel may forget the inode at once.
     pub fn count(&self, node: Node) {
         if node.view == View::Live {
             self.0.lock().increment(node.ino);
         }
     }
 
-    /// Runs `when_unknown` if these were all. No lookup is counted meanwhile.
+    /// Takes `count` lookups off a node, and runs `when_unknown` if none is left. No lookup is counted meanwhile.
     pub fn forget(&self, node: Node, count: u64, when_unknown: impl FnOnce()) {
         let mut counts = self.0.lock();
         if node.view == View::Live

@@ -1,4 +1,4 @@
-//! What programs write to mapped files, which is all that the kernel ever holds back.
+//! Collects what programs have written to mapped files, which is the only data that the kernel holds back.
 //!
 //! The kernel hands those pages over when it is told to drop them, and waits for the writes. So
 //! whoever tells it holds no lock, and is not one of the threads that serve writes.
@@ -12,7 +12,7 @@ use super::served::Served;
 use crate::error::Result;
 use crate::fs::{Node, Seek};
 
-/// As a length, all the rest of a file.
+/// As the length of a range to invalidate, this means all the rest of the file.
 const TO_THE_END: u64 = 0;
 
 pub struct Mappings {
@@ -35,11 +35,12 @@ impl Mappings {
     }
 
     fn collect(&self, node: Node, offset: u64, len: u64) {
-        // It fails only if the kernel has just let go of the file.
+        // Invalidating fails only if the kernel has just let go of the file, and then there is nothing to collect.
         drop(self.kernel.wait().inval_inode(INodeNo(node.number()), offset as i64, len as i64));
     }
 
-    /// Runs `work` where it may collect, and tells it whether there may be anything to collect.
+    /// Runs `work`, and tells it whether the file may have mapped pages to collect. If so, it runs on a thread of its
+    /// own, as a FUSE thread must not wait for the writes.
     fn aside(self: &Arc<Self>, node: Node, work: impl FnOnce(&Self, bool) + Send + 'static) {
         if !self.served.call(|fs| Ok(fs.is_mappable(node))).unwrap_or(false) {
             return work(self, false);
@@ -49,7 +50,8 @@ impl Mappings {
         drop(thread::Builder::new().name("mappings".to_owned()).spawn(move || work(&mappings, true)));
     }
 
-    /// Not for a call that truncates, during which the kernel sends no writes.
+    /// Runs `work` once the file's mapped pages are collected. Do not use this for a call that truncates: the kernel
+    /// sends no writes during one, so collecting would hang.
     pub fn after_collecting(self: &Arc<Self>, node: Node, work: impl FnOnce(&Served) + Send + 'static) {
         self.aside(node, move |mappings, is_mappable| {
             if is_mappable {

@@ -46,7 +46,8 @@ use crate::pack::Access;
 use crate::store::Store;
 use crate::upkeep;
 
-/// A call that waits for the store's own disk holds one of them. One that waits for a volume is parked.
+/// A call that waits for the store's own disk holds one of these threads. One that waits for a volume moves to a thread
+/// of its own (see `parked.rs`).
 const FUSE_THREADS: usize = 8;
 
 const SIGNALS: [i32; 3] = [SIGINT, SIGTERM, SIGHUP];
@@ -55,7 +56,7 @@ const SIGNALS: [i32; 3] = [SIGINT, SIGTERM, SIGHUP];
 pub fn serve(store: Store, opener: Opener, dir: &Path, options: &KernelOptions, ready: impl FnOnce()) -> Result<()> {
     let access = store.pack_store().access();
     let served = Arc::new(Served::new(store, options.syncs_folders()));
-    // Closing deletes the files that have no name, so no call may reach them from then on.
+    // Closing deletes the files that have no name, so take the store away from the kernel's calls before closing it.
     let take_store = || served.pause().take().expect("only the end takes the store");
     let (daemon, ends) = match start(&served, access, opener, dir, options) {
         Ok(started) => started,
@@ -64,7 +65,7 @@ pub fn serve(store: Store, opener: Opener, dir: &Path, options: &KernelOptions, 
     ready();
     if matches!(ends.recv(), Ok(End::Asked)) {
         daemon.collect_mappings();
-        // The folder may have another mount by now, if this one was detached.
+        // Unmount only if the mount there is still ours: if ours was detached, the folder may have another by now.
         if Mount::holding(dir).is_ok_and(|current| current.as_ref() == Some(&daemon.mount))
             && let Err(error) = daemon.mount.unmount(Force::Detach)
         {
@@ -95,7 +96,8 @@ fn start(
     let mut signals = Signals::new(SIGNALS).doing("catch", "signals")?;
     let is_ending = Arc::default();
     for signal in SIGNALS {
-        // Set in the handler itself, so that a mount on the line after `kill` knows to wait.
+        // Set the flag in the signal handler itself, so that a `mendfs mount` right after `kill` finds the daemon
+        // ending, and waits for it.
         signal_hook::flag::register(signal, Arc::clone(&is_ending)).doing("catch", "signals")?;
     }
     let mut config = options.config(&opener.folder.path, access);

@@ -167,7 +167,7 @@ impl Mount {
     }
 
     pub fn unmount(&self, force: Force) -> Result<()> {
-        // The kernel takes a path, and would end whatever is on top there.
+        // Unmounting goes by path and ends whichever mount is on top there, so refuse if that is not ours.
         if line_holding(&self.dir)?.is_some_and(|top| top.dir == self.dir && !self.is_shown_by(&top)) {
             let dir = self.dir.display();
             return Err(Error::InUse(format!("another filesystem is mounted over {dir}; unmount that first")));

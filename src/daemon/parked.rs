@@ -1,7 +1,8 @@
 //! The kernel's calls that may wait long. Each is tried on its FUSE thread, and if it would wait there
 //! it goes on a thread of its own, so that however many wait, the other calls are still served.
 //!
-//! The kernel keeps a killed program until its call is answered. So those threads watch for that.
+//! A killed program cannot exit until its call is answered, so a waiting read or write checks whether its caller was
+//! killed.
 
 use std::sync::Arc;
 use std::thread;
@@ -13,7 +14,8 @@ use super::served::Served;
 use crate::error::{Error, Result};
 use crate::fs::{Node, Privileges, Slice, Ticket};
 
-/// A writer at full speed waits for the pipeline at most calls, and should not need a thread for each.
+/// How long a write waits on its FUSE thread before it is parked. A writer at full speed waits briefly for the pipeline
+/// at most calls, and should not need a thread for each.
 const PATIENCE_OF_A_FUSE_THREAD: Duration = Duration::from_millis(20);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
@@ -22,8 +24,8 @@ const LOOK_EVERY: Duration = Duration::from_millis(100);
 pub struct Caller(pub u32);
 
 impl Caller {
-    /// A signal that will end a program shows as a pending SIGKILL. One that it handles does not, and
-    /// must not fail a call: programs expect no EINTR from a disk.
+    /// Whether the caller is being killed. A signal that will end a program shows as a pending SIGKILL. One that the
+    /// program handles does not, and must not fail a call: programs expect no EINTR from a disk.
     fn is_killed(self) -> bool {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0)).unwrap_or_default();
         let masks = status.lines().filter_map(|line| line.strip_prefix("SigPnd:").or(line.strip_prefix("ShdPnd:")));
@@ -33,7 +35,7 @@ impl Caller {
     }
 }
 
-/// If no thread starts, the reply in `work` is dropped, which sends EIO.
+/// Runs `work` on a new thread. If none starts, the reply in `work` is dropped, which sends EIO.
 fn park(work: impl FnOnce() + Send + 'static) {
     drop(thread::Builder::new().name("parked".to_owned()).spawn(work));
 }
@@ -50,7 +52,8 @@ pub fn read(
     }
     let served = Arc::clone(served);
     let (done, outcome) = channel::bounded(1);
-    // A call on a volume cannot be cut short, so another thread has to answer for it.
+    // A read from a volume cannot be interrupted, so one thread reads, and a second replies or sees that the caller was
+    // killed.
     park(move || drop(done.send(served.call_at_length(|fs| fs.read(node, offset, len)))));
     park(move || {
         loop {
@@ -82,7 +85,8 @@ pub fn write(
     let served = Arc::clone(served);
     let bytes = bytes.to_vec();
     park(move || {
-        // The bytes may be a mapping's pages, which nobody would write again. So they are stored in any case.
+        // If the caller is killed, stop waiting but still write: the bytes may be a mapping's pages, which nobody would
+        // send again.
         while !has_room(&served, LOOK_EVERY) && !caller.is_killed() {}
         reply(write(&served, &bytes));
     });

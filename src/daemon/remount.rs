@@ -53,7 +53,7 @@ fn switch(daemon: &Daemon, access: Access, degraded: bool) -> Result<()> {
     let options = Options { access, degraded: degraded || daemon.opener.options.degraded, ..daemon.opener.options };
     daemon.work_alone(|| {
         if old.is_writable() {
-            // Reads go on meanwhile.
+            // Do the slow part of closing before the kernel's calls are paused, so that reads go on meanwhile.
             upkeep::tidy(&old);
             old.sync_what_fits()?;
             daemon.publisher.refresh(&old, &mut || Ok(())).iter().for_each(|warning| log::warn!("{warning}"));
@@ -93,7 +93,8 @@ fn to_write(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
     if new.pack_store().published_segments() == old.pack_store().published_segments() {
         return Ok(new);
     }
-    // The kernel would go on showing what it has cached of the old files.
+    // Another writer has changed the volumes. Refuse, as the kernel would go on showing what it has cached of the old
+    // files.
     new.close()?;
     Err(Error::Failed("another writer has changed the volumes since the mount; unmount, and mount again".to_owned()))
 }

@@ -1,8 +1,9 @@
 //! The result of a request, and the lists of paths that are too long to be part of it.
 //!
-//! A daemon holds one page of paths at a time. It sends each page that fills up ahead of the reply, and the
-//! command puts them in order. Lists that never fill a page go in the reply itself, sorted, as they do in
-//! versions that know no pages. So a command of such a version gets a whole list or a line that it refuses.
+//! A daemon holds one page of paths at a time. It sends each page that fills up ahead of the reply, and the command
+//! puts them in order. Lists that never fill a page go in the reply itself, sorted, which is where a command of a
+//! version without pages expects them. Such a command therefore gets a whole list, or fails on a page that it cannot
+//! parse, and never shows a short list.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -26,7 +27,7 @@ impl Reply {
         text.map(Self).map_err(|error| Error::Failed(format!("cannot put the answer in words: {error}")))
     }
 
-    /// `None` if it is of another shape.
+    /// Parses the result. `None` if it is not a `T`.
     pub fn read<T: DeserializeOwned>(&self) -> Option<T> {
         serde_json::from_str(self.0.get()).ok()
     }

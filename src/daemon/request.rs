@@ -23,7 +23,7 @@ use crate::volume::{Address, Caller, Scheme, VolumeError};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
-    /// Is answered with warnings.
+    /// The reply is a list of warnings.
     Sync,
     /// As `Sync`, with the keys for the catalogs.
     SyncFor(Caller),
@@ -33,7 +33,7 @@ pub enum Request {
     /// The files that `AcceptLoss` would give up.
     Doomed,
     AcceptLoss,
-    /// For each group of paths together.
+    /// What deleting would free, with one answer for each group of paths.
     Usage(Vec<Vec<TreePath>>),
     Settings,
     Configure(Adjustment),
@@ -68,7 +68,7 @@ fn answer(outcome: Result<impl Serialize>) -> Result<Reply> {
 }
 
 impl Request {
-    /// How an unmounted store is opened for it.
+    /// The access with which an unmounted store is opened for this request.
     pub fn access(&self) -> Access {
         match self {
             Self::Stats
@@ -97,9 +97,10 @@ impl Request {
         }
     }
 
-    /// Opens an unmounted store for it.
+    /// Opens an unmounted store for this request.
     pub fn open_store(&self, disk: Arc<dyn Disk>, access: Access) -> Result<Store> {
-        // Replacing one disk of two is how a store gets its majority back.
+        // A replacement may write without a majority of the volumes, as replacing one disk of two is how a store gets
+        // its majority back.
         let degraded = matches!(self, Self::Replace { .. });
         let loss = if matches!(self, Self::AcceptLoss) { Loss::Accepted } else { Loss::Refused };
         let options = Options { degraded, loss, ..Options::new(access) };
@@ -132,7 +133,7 @@ impl Request {
         )))
     }
 
-    /// Whether it must include what programs have written to mapped files.
+    /// Whether the request must see what programs have written to mapped files.
     pub(super) fn needs_mappings(&self) -> bool {
         matches!(
             self,
@@ -140,7 +141,7 @@ impl Request {
         )
     }
 
-    /// A list of paths in the reply lacks those that `pages` was given.
+    /// Carries the request out. Full pages of paths go to `pages`, and the lists in the reply hold only the rest.
     pub fn perform(self, store: &Store, publisher: &Publisher, pages: PageSink<'_>, watch: Watch<'_>) -> Result<Reply> {
         let mut pager = Pager::new(pages);
         let mut go_on = || watch(Progress::default());

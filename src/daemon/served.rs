@@ -40,7 +40,8 @@ impl Served {
         Self { store: RwLock::new(Some(Arc::new(store))), syncs_folders: syncs_folders.into() }
     }
 
-    /// Runs one call of the kernel's. `work` must not wait for the kernel, nor come here again.
+    /// Runs one call of the kernel's. `work` must not wait for the kernel, nor call this again: either could deadlock
+    /// with a `pause`.
     pub fn call<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
         self.store.read().as_ref().map_or(Err(Error::Refused(libc::ENOTCONN)), |store| work(&store.fs))
     }
@@ -57,14 +58,14 @@ impl Served {
         }
     }
 
-    /// As [`Served::call`], for what the kernel only tells.
+    /// As [`Served::call`], for the kernel's messages that cannot fail, such as `forget` and `release`.
     pub fn tell(&self, news: impl FnOnce(&Fs)) {
         if let Some(store) = &*self.store.read() {
             news(&store.fs);
         }
     }
 
-    /// `None` once the daemon has taken it to close it.
+    /// The store, or `None` once the daemon has taken it in order to close it.
     pub fn store(&self) -> Option<Arc<Store>> {
         self.store.read().clone()
     }

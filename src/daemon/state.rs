@@ -29,9 +29,9 @@ pub struct Daemon {
     mappings: Arc<Mappings>,
     ends: Sender<End>,
     is_ending: Arc<AtomicBool>,
-    /// Shared by all work on the store other than the kernel's calls.
+    /// Held for reading by all work on the store other than the kernel's calls.
     working: RwLock<()>,
-    /// Set while all that work has to stop, for one that needs the store alone.
+    /// Set while that work has to stop, because a remount needs the store alone.
     is_clearing: AtomicBool,
     /// Held from a look at the mount's flag until the store has followed it.
     pub remounting: Mutex<()>,
@@ -65,7 +65,7 @@ impl Daemon {
 
     pub fn end(&self, why: End) {
         self.is_ending.store(true, Ordering::Relaxed);
-        // Only the first is listened to.
+        // The daemon acts on the first reason only, so it does not matter if nobody receives this one.
         drop(self.ends.send(why));
     }
 
@@ -85,7 +85,8 @@ impl Daemon {
         self.go_on().and_then(|()| work())
     }
 
-    /// Runs `work` unless the daemon is ending or remounting. Either then waits for it.
+    /// Runs `work`, or returns `None` if the daemon is ending or remounting. An end or a remount that begins meanwhile
+    /// waits for it.
     pub fn work<T>(&self, work: impl FnOnce(&Store) -> T) -> Option<T> {
         let _working = self.working.try_read()?;
         self.served.store().filter(|_| self.go_on().is_ok()).map(|store| work(&store))

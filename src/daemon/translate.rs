@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::fs::{Allocation, Attr, Intent, Node, Presence, Rename, SETGID, SETUID};
 use crate::meta::{Inode, Kind, Time, View};
 
-/// Every change goes through the kernel, so what it has cached stays true.
+/// How long the kernel may cache most answers. Every change goes through the kernel, so what it has cached stays true.
 pub const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
 
 pub const BLOCK_BYTES: u32 = 4096;
@@ -23,7 +23,7 @@ pub fn node(number: INodeNo) -> Node {
     Node::from_number(number.0)
 }
 
-/// Logs the cause, which an errno cannot carry.
+/// The errno for an error. An unexpected error is logged, as an errno cannot carry its cause.
 pub fn refuse(call: &str, error: &Error) -> Errno {
     if !matches!(error, Error::Refused(_) | Error::Full | Error::ReadOnly) {
         log::error!("{call}: {error}");
@@ -112,7 +112,8 @@ pub fn absent() -> FileAttr {
     file_attr(&Attr { node: Node::from_number(0), inode, used_bytes: 0 })
 }
 
-/// A 32-bit program gets EOVERFLOW from `statfs` if all the inodes together are more than it can count.
+/// The free inodes to report. They are capped, as a 32-bit program gets EOVERFLOW from `statfs` if the used and the
+/// free together are more than it can count.
 pub fn free_inodes(used: u64, free_bytes: u64) -> u64 {
     (free_bytes / INODE_BYTES).min((i32::MAX as u64).max(u64::from(u32::MAX).saturating_sub(used)))
 }
@@ -124,12 +125,13 @@ pub fn time(time: TimeOrNow) -> Time {
     }
 }
 
-/// Stands in for `CAP_FSETID` on the calls where the kernel does not say.
+/// Whether the caller is not root. This stands in for lacking `CAP_FSETID` on the calls where the kernel does not say.
 pub fn is_ordinary(caller: &Request) -> bool {
     caller.uid() != Some(0)
 }
 
-/// The request names only the caller's main group.
+/// Whether the caller is root or in the group `gid`. The request names only its main group, so the others are read from
+/// `/proc`.
 pub fn is_in_group(caller: &Request, gid: u32) -> bool {
     let is_listed = || -> Option<bool> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", caller.pid())).ok()?;

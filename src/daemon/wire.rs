@@ -56,7 +56,8 @@ impl SocketName {
     }
 }
 
-/// rustix cannot hold the pid 0, which stands for a process in another pid namespace.
+/// The credentials of the other end. This calls libc, as rustix cannot hold the pid 0, which stands for a process in
+/// another pid namespace.
 fn peer(stream: &UnixStream) -> io::Result<libc::ucred> {
     let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
     let mut len = size_of::<libc::ucred>() as libc::socklen_t;
@@ -71,26 +72,26 @@ pub fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
     Ok(peer(stream)?.uid)
 }
 
-/// A pidfd. It fails for a process that this pid namespace does not show.
+/// A pidfd of the process at the other end. This fails for a process that our pid namespace does not show.
 pub fn peer_process(stream: &UnixStream) -> io::Result<OwnedFd> {
     let pid = Pid::from_raw(peer(stream)?.pid).ok_or(io::ErrorKind::NotFound)?;
     Ok(rustix::process::pidfd_open(pid, PidfdFlags::empty())?)
 }
 
-/// One line of JSON from a command. It ends the work early by shutting its side down.
+/// One line of JSON from a command. The command can stop the work early by shutting down its side of the socket.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Call {
     Perform(Box<Request>),
-    /// Is answered with one `Progress` at once, and in full when the store has been released. Sent
-    /// again, it says that the command has unmounted.
+    /// The daemon answers with one `Progress` at once, and in full when the store has been released. The command sends
+    /// it a second time once it has unmounted.
     AwaitEnd,
     IsEnding,
-    /// Comes after the kernel has changed the mount.
+    /// Sent after the kernel has changed the mount's flags, to make the store follow.
     Remount {
         is_writable: bool,
         degraded: bool,
     },
-    /// Is answered with the bytes of the store's path, which `fsname` keeps out of the mount table.
+    /// Asks for the bytes of the store's path, which `fsname` keeps out of the mount table.
     WhichStore,
 }
 

@@ -18,7 +18,7 @@ pub struct Appender {
     file: Arc<Mutex<OpenFile>>,
 }
 
-/// Finished files for whose parity the disk had no room, with its percentage.
+/// Finished files whose parity did not fit on the disk, each with the percentage of parity that it is to get.
 #[derive(Default)]
 pub struct NoParity(Vec<(Appender, u8)>);
 
@@ -64,8 +64,9 @@ impl Appender {
         Ok(appender)
     }
 
-    /// Goes on with a file that is sound up to `len`. With [`Tail::Cut`] it must end there, and all
-    /// be under parity. With [`Tail::Keep`] the caller vouches for it, and what follows is room.
+    /// Resumes appending to a file that is sound up to `len`, or returns `None` if that is not safe. With [`Tail::Cut`]
+    /// the file must end at `len`, and be under parity in full. With [`Tail::Keep`] the caller vouches for its bytes,
+    /// and what follows `len` is room to write over.
     pub fn resume(pack_store: &Arc<PackStore>, name: String, len: u64, tail: Tail) -> Result<Option<Self>> {
         let Examined { mut bytes, data, covered, .. } = pack_store.examine(&name, Depth::Data)?;
         let len = len as usize;

@@ -12,7 +12,7 @@ use crate::volume::{Address, Places, Stripe};
 pub struct ControlFile {
     pack_store: Arc<PackStore>,
     reserve: Arc<Reserve>,
-    /// What the file should hold. It is locked while the file is read or written.
+    /// What the file should hold. This lock is held while the file is read or written.
     identity: Mutex<Identity>,
 }
 
@@ -25,7 +25,7 @@ impl ControlFile {
         self.identity.lock().clone()
     }
 
-    /// Whether both of its copies are as they should be.
+    /// Whether the control file and its parity are both as they should be.
     pub fn is_sound(&self) -> Result<bool> {
         self.is_on_disk(&self.identity.lock())
     }
@@ -38,7 +38,7 @@ impl ControlFile {
         self.reserve.spend(|| identity.write(&self.pack_store))
     }
 
-    /// Writes it anew if either of its copies is damaged.
+    /// Writes the control file anew if it or its parity is damaged. Where that cannot be done, the damage is noted.
     pub fn check(&self, depth: Depth) -> Result<()> {
         let right = self.identity.lock();
         if self.is_on_disk(&right)? {
@@ -53,7 +53,8 @@ impl ControlFile {
         Ok(())
     }
 
-    /// Saves a change to what the store remembers, if it can. The work that led to it stands in any case.
+    /// Saves a change to what the store remembers of its places. A failure is only logged, as the work that led to the
+    /// change has succeeded all the same.
     pub fn remember(&self, change: impl FnOnce(&mut Places)) {
         let mut identity = self.identity.lock();
         let mut changed = identity.clone();
@@ -66,7 +67,7 @@ impl ControlFile {
         }
     }
 
-    /// Remembers where the volumes of `stripe` that are online, and `is_wanted`, are.
+    /// Remembers where each volume of `stripe` is, if it is online and `is_wanted` accepts its address.
     pub fn remember_sites(&self, stripe: &Stripe, is_wanted: impl Fn(&Address) -> bool) {
         let sites = Vec::from_iter(stripe.sites().into_iter().filter(|(address, _)| is_wanted(address)));
         self.remember(|places| sites.iter().for_each(|(address, site)| places.learn(address, site)));

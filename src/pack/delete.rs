@@ -18,11 +18,11 @@ pub enum Proof {
     Dropped,
     /// A later checkpoint says all that the segment does.
     Restated,
-    /// It lies beyond the journal's end, where a crash or an unfinished mirroring has left it.
+    /// The file lies beyond the journal's end, where a crash or an unfinished mirroring has left it.
     NeverCommitted,
 }
 
-/// Puts deleting off while it is held.
+/// While a `Pin` is held, deletions of packs and segments are put off.
 pub struct Pin<'a>(&'a FileSet);
 
 impl FileSet {
@@ -59,7 +59,7 @@ impl FileSet {
     /// Deletes from the store's volumes, or from a mirror's, the old manifests and the files that the newest
     /// does not name. `next` is the manifest that the caller has pinned and is about to publish.
     pub fn sweep(&self, volumes: &Remote, next: Option<&Manifest>) -> Result<()> {
-        // A mirror's files are all in the store, so they need no proof.
+        // A mirror holds only copies of the store's files, so deleting from it needs no proof.
         let is_own = self.pack_store.remote().is_some_and(|own| std::ptr::eq(&**own, volumes));
         let is_pinned_by_others = || self.pins.lock().count > usize::from(next.is_some());
         let is_wanted = |name: &str| {
@@ -123,8 +123,8 @@ impl Drop for Pin<'_> {
     }
 }
 
-/// A proof that the file set contradicts is our own bug. A release build keeps the file and goes on,
-/// as stopping would lose what is not saved yet.
+/// Fails unless `is_proved`. A proof that the file set contradicts is our own bug: a debug build panics, and a release
+/// build keeps the file and returns an error, as a panic would lose what is not saved yet.
 #[track_caller]
 fn require(is_proved: bool, name: &str) -> Result<()> {
     debug_assert!(is_proved, "{name} was to be deleted without proof");

@@ -1,7 +1,7 @@
 //! Which packs and journal segments make up the store, and how long each is.
 //!
-//! It follows the journal record by record, so it needs no index and is never behind. A file that
-//! it names is never deleted; `delete.rs` has the rest of that rule.
+//! The file set follows the journal record by record, so it needs no index and is never behind. A file that it names is
+//! never deleted; `delete.rs` has the rest of that rule.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ pub struct Listing {
     pub packs: BTreeMap<PackId, PackGrowth>,
     /// The highest id that a pack has had, even if that pack has been dropped.
     pub last_pack: PackId,
-    /// Those since the newest whole checkpoint began, in order, with their lengths.
+    /// The segments since the newest whole checkpoint began, in order, with their lengths.
     pub segments: Vec<(SegmentId, u64)>,
 }
 
@@ -41,12 +41,12 @@ pub struct FileSet {
 #[derive(Default)]
 pub(super) struct Pins {
     pub count: usize,
-    /// The files that were to be deleted meanwhile.
+    /// The files whose deletion waits for the last pin to be released.
     pub deferred: Vec<String>,
 }
 
 impl Listing {
-    /// A pack never shrinks, but its parity may change.
+    /// Records a pack's new length and parity. A pack never shrinks, but its parity may change.
     pub fn grow(&mut self, growth: PackGrowth) {
         let len = self.packs.get(&growth.pack).map_or(growth.len, |known| known.len.max(growth.len));
         self.packs.insert(growth.pack, PackGrowth { len, ..growth });
@@ -104,7 +104,7 @@ impl FileSet {
         Ok(unnamed.partition(|&pack| pack <= listing.last_pack))
     }
 
-    /// Is held to move chunks out of a pack, and to keep them from being moved.
+    /// The lock that is held to move chunks out of a pack, or to keep them from being moved.
     #[track_caller]
     pub fn lock_moving(&self) -> Guard<'_, ()> {
         self.moving.lock()

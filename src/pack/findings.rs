@@ -42,7 +42,8 @@ impl Findings {
         }
     }
 
-    /// Catching up a volume that was away is reported, but is not counted as a repair.
+    /// Notes the result of checking a file on the volumes. Filling in what a volume missed while it was away is
+    /// reported, but is not counted as a repair.
     pub fn note_checked(&self, name: &str, Checked { bad, missing, repaired, .. }: &Checked) {
         if bad.len() + missing.len() > repaired.len() {
             self.note_damage(name);

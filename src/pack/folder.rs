@@ -15,7 +15,8 @@ const OPEN_DESCRIPTORS: usize = 128;
 /// Where files go that nothing explains. No command reads or deletes them.
 pub const ASIDE_FOLDER: &str = "aside";
 
-/// Many may be set aside in one second, and the clock may repeat itself.
+/// A unique name under which to set a file aside. It has a random part, as many files may be set aside in one second,
+/// and the clock may repeat itself.
 pub(super) fn name_aside(name: &str) -> Result<String> {
     let now = jiff::Timestamp::now().as_second();
     let nonce = super::StoreId::random()?.to_string();
@@ -27,7 +28,7 @@ pub(super) fn name_aside(name: &str) -> Result<String> {
 pub struct Salvaged {
     pub bytes: Vec<u8>,
     pub exists: bool,
-    /// From the first byte that could not be read to the last. They may be there on another day.
+    /// The range from the first byte that could not be read to the last. A later read may yet succeed there.
     pub unread: Option<Range<usize>>,
 }
 
@@ -96,7 +97,8 @@ impl Folder {
         replaced
     }
 
-    /// Takes no lock, so the caller must own the name.
+    /// Moves a file and its parity into [`ASIDE_FOLDER`]. This takes no lock, so the caller must be the only user of
+    /// the name.
     pub fn move_aside(&self, name: &str) -> Result<()> {
         let aside = name_aside(name)?;
         for (from, to) in [(name, &aside), (&parity_name(name), &parity_name(&aside))] {
@@ -111,7 +113,7 @@ impl Folder {
         Ok(())
     }
 
-    /// Closes the cached descriptor of a file whose name may mean another by now.
+    /// Closes a file's cached descriptor, for when its name may now refer to another file.
     pub fn forget(&self, name: &str) {
         self.descriptors.lock().remove(name);
     }

@@ -75,7 +75,7 @@ pub struct Placed {
     pub cost: u32,
 }
 
-/// Whether a frame that holds chunks of this total weight should be closed.
+/// The total weight of the chunks gathered for a frame, which decides when the frame is full.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Fill(u64);
 

@@ -11,7 +11,7 @@ pub const FILE: &str = "mendfs.json";
 /// The format that this version writes, and the newest that it reads.
 pub const FORMAT: u32 = 1;
 
-/// A file this small gets a second copy, whatever the percentage.
+/// The control file is so small that its parity is a whole second copy, whatever the store's setting.
 const PARITY_PERCENT: u8 = 100;
 
 /// What a reader must understand before it touches a store. Its fields never change.
@@ -52,9 +52,9 @@ pub struct Identity {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Volumes {
     pub addresses: Vec<Address>,
-    /// Tells them from those of a mirror.
+    /// The id of this set of volumes, which tells them from those of a mirror of the same store.
     pub set: String,
-    /// Tells this folder from others that are attached to them.
+    /// A random id that tells this folder from others that are attached to the same volumes.
     pub holder: String,
 }
 
@@ -67,7 +67,8 @@ impl Identity {
         StoreId::parse(&self.store_id)
     }
 
-    /// `None` if both copies are lost. Writes nothing, as the store may be of a newer format.
+    /// Reads the control file, or returns `None` if both its copies are lost. No repair is written, as the store may be
+    /// of a newer format.
     pub fn read(pack_store: &PackStore) -> Result<Option<(Self, Condition)>> {
         let examined = pack_store.examine(FILE, Depth::DryScrub)?;
         if examined.data.lacks_bytes() {

@@ -43,7 +43,7 @@ impl ChunkHash {
     }
 }
 
-/// Never reused once committed, so a stale reference cannot name another chunk.
+/// A chunk's id. It is never reused once committed, so a stale reference cannot name another chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ChunkId(pub u64);
 

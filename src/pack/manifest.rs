@@ -1,7 +1,7 @@
 //! The manifest: which packs and journal segments make up the store on its volumes.
 //!
-//! It is written after them and never changed, so the volumes go from one whole state to the next
-//! in a single step. Its name carries the generation of its writer's lease, and the highest counts.
+//! A manifest is written after the files that it names, and never changed, so the volumes go from one whole state to
+//! the next in a single step. Its name carries the generation of its writer's lease, and the highest counts.
 
 use std::ops::RangeInclusive;
 
@@ -15,9 +15,9 @@ const MAGIC: &[u8; 8] = b"mendfsHD";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manifest {
-    /// In order, with their lengths.
+    /// The journal's segments in order, with their lengths.
     pub segments: Vec<(SegmentId, u64)>,
-    /// In order, as runs of ids.
+    /// The packs in order, as runs of ids.
     packs: Vec<RangeInclusive<PackId>>,
     /// No pack up to this one will ever be written again.
     pub last_pack: PackId,
@@ -61,7 +61,8 @@ impl Manifest {
             .is_some_and(|segment| self.segments.binary_search_by_key(&segment, |&(id, _)| id).is_ok())
     }
 
-    /// Whether the file is on the volumes or nowhere. Later ones are in the store's folder.
+    /// Whether the file's id is within this manifest's range, so that the file is on the volumes if it exists at all.
+    /// Files with later ids are in the store's folder.
     pub fn covers(&self, name: &str) -> bool {
         PackId::in_path(name).is_some_and(|pack| pack <= self.last_pack)
             || SegmentId::in_path(name).is_some_and(|segment| segment <= self.last_segment())

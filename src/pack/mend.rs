@@ -32,7 +32,8 @@ pub enum Condition {
 }
 
 impl Condition {
-    /// Whether some of the file's bytes are not to be had. Nothing is then written over it, as they may be later.
+    /// Whether some of the file's bytes can be neither read nor repaired. Nothing is then written over the file, as
+    /// they may become readable later.
     pub fn lacks_bytes(self) -> bool {
         matches!(self, Self::Beyond | Self::Missing | Self::Unreadable)
     }
@@ -65,7 +66,8 @@ pub struct Examined {
 impl PackStore {
     pub fn examine(&self, name: &str, depth: Depth) -> Result<Examined> {
         let may_write = self.is_writable() && depth != Depth::DryScrub;
-        // A slow volume must not hold up writers, and what a repair brings back there is swept again.
+        // Take no lock for a file on the volumes, as a slow volume must not hold up writers. If a repair there brings
+        // back a deleted file, a later sweep deletes it again.
         let is_remote = self.remote_for(name).is_some();
         let _mending = (!is_remote).then(|| self.mending.lock());
         if is_remote && depth != Depth::Data {
@@ -145,7 +147,8 @@ impl PackStore {
         let trouble = match data {
             Condition::Beyond => Some("is damaged beyond its parity"),
             Condition::Unreadable => Some("cannot be read in full"),
-            // A replay also looks for the packs that were reclaimed, which left no parity behind.
+            // A replay also looks for packs that were reclaimed, which is no damage. Those left no parity behind, so
+            // report a missing file only if its parity is there.
             Condition::Missing => covered.map(|_| "is missing"),
             _ => None,
         };
@@ -188,7 +191,8 @@ impl PackStore {
         if is_recovered {
             return Ok(());
         }
-        // A last record whose sync failed can be read from the cache, and no later sync writes it.
+        // If the sync of a segment's last record failed, the record can still be read from the page cache, but no later
+        // sync will write it. So write the segment anew.
         match SegmentId::in_path(name).filter(|_| tail == Tail::Cut).map(|_| self.replace(name, committed)) {
             None | Some(Ok(()) | Err(Error::Full)) => {}
             Some(Err(error)) => return Err(error),
@@ -197,7 +201,8 @@ impl PackStore {
         // A killed writer leaves bytes that can be read but are not durable.
         file.sync().doing("sync", name)?;
         let cut = || if tail == Tail::Cut { file.set_len(len).doing("cut", name) } else { Ok(()) };
-        // Cutting first makes room, unless parity that covers the tail would bring it back.
+        // Cut the tail first, to make room for the parity. But if the old parity covers the tail, cut last: after a
+        // crash in between, a repair would bring the tail back.
         if covered <= committed.len() {
             cut()?;
         }

@@ -12,7 +12,7 @@ use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES, folder_of};
 
 const SUM_BYTES: usize = 8;
 
-/// Always one page, so that it can be written over on a full disk.
+/// Encodes a note as exactly one page, so that it can be written over in place on a full disk.
 fn encode(value: &impl Serialize) -> Vec<u8> {
     let mut page = postcard::to_stdvec(value).expect("a note always serialises");
     assert!(page.len() <= PAGE_BYTES - SUM_BYTES, "a note outgrew its page");
@@ -28,13 +28,13 @@ pub fn read<T: DeserializeOwned>(disk: &dyn Disk, name: &str) -> Option<T> {
     postcard::from_bytes(body).ok().filter(|_| xxh3_64(body) == u64::from_le_bytes(*sum))
 }
 
-/// Returns the file, which is not synced. A crash may leave the old note, or none.
+/// Writes a note, and returns its file without syncing it. Until that is done, a crash may leave the old note, or none.
 pub fn write(disk: &dyn Disk, name: &str, value: &impl Serialize) -> Result<Arc<dyn DiskFile>> {
     let file = disk.open(name, Open::Write).or_else(|_| disk.open(name, Open::Create)).doing("write", name)?;
     file.write_at(&encode(value), 0).map(|()| file).doing("write", name)
 }
 
-/// Leaves no note, durably, and takes no space to do so.
+/// Erases a note durably, in a way that needs no free space.
 pub fn erase(disk: &dyn Disk, name: &str) -> Result<()> {
     match disk.open(name, Open::Write) {
         Ok(file) => file.set_len(0).and_then(|()| file.sync()),

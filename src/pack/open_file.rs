@@ -35,7 +35,7 @@ pub(super) struct OpenFile {
     folder: Arc<Folder>,
     findings: Arc<Findings>,
     pub name: String,
-    /// With its id. `None` after a repair, when the name may mean another file.
+    /// The open file and its id on the disk. `None` after a rewrite, when the name refers to a new file.
     file: Option<(Arc<dyn DiskFile>, u64)>,
     image: Vec<u8>,
     /// How much of the image the file holds, and how much of that is durable.
@@ -48,9 +48,10 @@ pub(super) struct OpenFile {
     small_syncs: u32,
     /// What the parity covers, and its percentage.
     pub covered: Option<(usize, u8)>,
-    /// On btrfs, room that was set aside takes each page only once. So there every append is padded.
+    /// Whether the file is written over preallocated room. On btrfs each page of such room can be written only once
+    /// without free space, so every append is padded to a whole page.
     pub is_on_room: bool,
-    /// Set when the store has deleted it.
+    /// Set when the store has deleted the file, which must then never be written anew.
     is_disowned: bool,
 }
 
@@ -86,7 +87,7 @@ impl OpenFile {
         self.file_len.saturating_sub(self.image.len())
     }
 
-    /// The durable bytes, unless they have parity of this percentage or need none.
+    /// The durable bytes that need parity of this percentage. `None` if they have it, or the file has been deleted.
     pub fn uncovered(&self, percent: u8) -> Option<&[u8]> {
         (!self.is_disowned && self.covered != Some((self.synced, percent))).then(|| &self.image[..self.synced])
     }
@@ -134,7 +135,8 @@ impl OpenFile {
         self.write_and_sync().map(|()| self.synced)
     }
 
-    /// Makes everything durable, and the cut of the tail too: a record that failed may lie there.
+    /// Makes everything durable, and with [`Tail::Cut`] cuts off what follows. The cut is synced too, as the tail may
+    /// hold a record whose append failed.
     pub fn sync_and_cut(&mut self, tail: Tail) -> Result<()> {
         let len = self.sync()?;
         if tail == Tail::Cut && self.file_len > len {
@@ -177,7 +179,7 @@ impl OpenFile {
             }
         }
         self.rewrite()?;
-        // The parity may have gone, or been replaced, with it.
+        // Whatever removed or replaced the file may have done the same to its parity, so that must be written again.
         self.covered = None;
         self.findings.note_repair(&self.name);
         Ok(())
@@ -209,7 +211,8 @@ impl OpenFile {
             if self.file_len == len && self.small_syncs > SMALL_SYNCS_BEFORE_ROOM {
                 self.file_len += ROOM_BYTES;
                 if file.write_at(&vec![0; ROOM_BYTES], len as u64).is_err() {
-                    // Room is a luxury, and what was made of it is better given back.
+                    // The zeroed room only speeds up syncs. If it could not all be written, give back the part that
+                    // was.
                     let _ = file.set_len(len as u64);
                 }
             }

@@ -9,7 +9,7 @@ use crate::error::Result;
 /// What a store's files take beyond its folder.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct BytesElsewhere {
-    /// Everything but packs and their parity.
+    /// The bytes on the volumes of everything but packs and their parity.
     pub metadata: u64,
     pub erasure_coding: u64,
 }
@@ -79,7 +79,7 @@ impl PackStore {
         self.remote().is_none_or(|remote| remote.is_silent() || remote.backlog.await_room(deadline))
     }
 
-    /// The memory that it keeps for blocks of files.
+    /// The memory that the pack store keeps for blocks read from the volumes.
     pub fn cache_bytes(&self) -> usize {
         self.remote().map_or(0, |remote| remote.cache_bytes)
     }

@@ -1,4 +1,4 @@
-//! How a file is unlinked or moved aside. Whether a pack or a segment may be is decided in `delete.rs`.
+//! How a file is unlinked or moved aside. `delete.rs` decides whether that may be done to a pack or a segment.
 
 use super::folder::name_aside;
 
@@ -37,7 +37,7 @@ impl PackStore {
         self.dispose(name, || self.folder.move_aside(name))
     }
 
-    /// Makes sure that a new file takes no other's place.
+    /// Sets aside any file that has this name, so that a new file never overwrites one.
     pub(super) fn clear_the_way(&self, name: &str) -> Result<()> {
         self.require_writable()?;
         self.folder.move_aside(name)
@@ -46,7 +46,8 @@ impl PackStore {
     fn dispose(&self, name: &str, how: impl FnOnce() -> Result<()>) -> Result<()> {
         self.require_writable()?;
         let _mending = self.mending.lock();
-        // It may still be waiting for its parity, and must then not be written again.
+        // An appender may still hold the file, waiting to write its parity. Disown it, or that would bring the file
+        // back.
         let growing = self.growing.lock().remove(name).and_then(|file| file.upgrade());
         growing.inspect(|file| file.lock().disown());
         let disposed = how();

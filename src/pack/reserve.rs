@@ -19,13 +19,15 @@ const MIN_BYTES: u64 = 1 << 20;
 const MAX_BYTES: u64 = 192 << 20;
 const SHARE_OF_DISK: u64 = 12;
 
-/// Holds any frame of the usual chunks.
+/// A slab is at least this large, so that it holds any frame made of chunks of the usual size.
 const MIN_SLAB_BYTES: u64 = 512 << 10;
 
-/// The spares are at their largest on a disk that is this small, or has less than so many reserves free.
+/// A disk is cramped if it is no larger than `SMALL_DISK_BYTES`, or has less free than `CRAMPED_RESERVES` times the
+/// reserve. There the spares are at their largest.
 const SMALL_DISK_BYTES: u64 = 256 << 20;
 const CRAMPED_RESERVES: u64 = 4;
-/// Elsewhere a spare pack is kept only beside so many others, and the journal's spare is this share of the packs.
+/// On a disk that is not cramped, a spare pack is kept only once the store has `PACKS_PER_SPARE` packs' worth of data,
+/// and the journal's spare grows by one part in `JOURNAL_SPARE_SHARE` of the packs' size.
 const PACKS_PER_SPARE: u64 = 64;
 const JOURNAL_SPARE_SHARE: u64 = 1024;
 const MAX_JOURNAL_SPARE_BYTES: u64 = 32 << 20;
@@ -105,7 +107,7 @@ impl Reserve {
         self.space_on_volumes(margin).map_or_else(|| self.space_here(margin), Ok)
     }
 
-    /// Deleting takes room on the volumes before it frees any.
+    /// The volumes' space less a reserve, as deleting takes room on the volumes before it frees any.
     fn space_on_volumes(&self, margin: u64) -> Option<Space> {
         let space = self.pack_store.remote()?.space()?;
         Some(Space { free: space.free.saturating_sub(self.bytes + margin), ..space })
@@ -147,7 +149,7 @@ impl Reserve {
         Ok(())
     }
 
-    /// Accepts a change that stores no data and frees none. Those go on for a while after new data
+    /// Accepts a change that stores no data and frees none. Such changes are still accepted for a while after new data
     /// has been refused, but never into the reserve.
     pub fn admit_change(&self) -> Result<()> {
         match self.admit(PAGE_BYTES as u64) {
@@ -156,7 +158,8 @@ impl Reserve {
         }
     }
 
-    /// Says that a commit has taken whole pages, however little was admitted for it.
+    /// Makes the next admission measure the disk again, as a commit takes whole pages, however little was admitted for
+    /// it.
     pub fn note_commit(&self) {
         self.held.lock().credit = 0;
     }
@@ -176,7 +179,8 @@ impl Reserve {
         match topped_up {
             Ok(()) | Err(Error::Full) => topped_up,
             Err(error) => {
-                // What is not held still counts against the free space, so the margin remains.
+                // The filesystem cannot allocate ahead, so go on without. What is not held is still subtracted from the
+                // free space, so new data stops just as early.
                 log::info!("{error}");
                 held.is_impossible = true;
                 Ok(())
@@ -211,7 +215,7 @@ impl Reserve {
         self.count(&mut held);
     }
 
-    /// Lets go of all of it. No accepted data may be waiting to be written.
+    /// Lets go of the whole reserve. No accepted data may be waiting to be written.
     pub fn release_all(&self) {
         self.held.lock().slabs.clear();
         self.release();
@@ -258,7 +262,8 @@ impl Reserve {
         self.count(&mut held);
         drop(held);
         match slab {
-            // A slab that cannot be named, or is too small, is let go, and the new file takes its chance.
+            // If the slab is too small or cannot be given a name, free it and make an empty file, which can use the
+            // freed space unless another program takes it first.
             Some(slab) if bytes > self.slab_bytes || slab.name(name).is_err() => {
                 drop(slab);
                 self.pack_store.disk().replace(name, &[]).doing("make", name).map(|()| true)
@@ -275,7 +280,7 @@ impl Reserve {
         let for_rows = (packs_bytes / JOURNAL_SPARE_SHARE).max(if is_cramped { 2 * checkpoint_bytes } else { 0 });
         let for_journal = spare::MIN_BYTES + for_rows.min(MAX_JOURNAL_SPARE_BYTES) / 8192 * 8192;
         self.pack_store.spare_bytes.store(for_journal, Ordering::Relaxed);
-        // A pack is closed by the frame that takes it past its size.
+        // A pack can exceed its full size by one frame, so allow for that in the room for copying one.
         let copy = packs_bytes.min(self.pack_bytes + MIN_SLAB_BYTES);
         let wants_pack = packs_bytes > 0 && (is_cramped || packs_bytes >= PACKS_PER_SPARE * self.pack_bytes);
         let for_pack = if wants_pack { copy + parity::encoded_len(copy as usize, parity_percent) as u64 } else { 0 };

@@ -1,8 +1,8 @@
 //! Room that a store keeps on its disk, also while it is closed.
 //!
-//! It is never let go, as another program could take it. When the disk is full, a spare is renamed
-//! and becomes the next segment or pack, which is written over it. A file that is being deleted
-//! then becomes the next spare in the same way.
+//! This room is in files called spares. It is never freed, as another program could take it. When the disk is full, a
+//! spare is renamed and becomes the next segment or pack, which is written over it. A file that is being deleted then
+//! becomes the next spare in the same way.
 
 use std::io;
 use std::sync::atomic::Ordering;
@@ -12,9 +12,9 @@ use crate::codes::parity::MAX_DATA_LEN;
 use crate::error::{Doing, Result};
 use crate::volume::local::{Open, PAGE_BYTES, folder_of, write_noise};
 
-/// For the records that delete and reclaim.
+/// The journal's spare, for the records that delete and reclaim.
 pub(super) const FOR_JOURNAL: &str = "spare-space";
-/// For the needed chunks of a pack that is being emptied.
+/// The spare pack, for the needed chunks of a pack that is being emptied.
 pub(super) const FOR_PACK: &str = "spare-pack";
 
 pub(super) const MIN_BYTES: u64 = 128 << 10;
@@ -60,7 +60,8 @@ impl PackStore {
     /// Takes what is free for the journal's spare, up to `bytes` in all.
     fn fill_spare(&self, bytes: u64) -> io::Result<()> {
         if !self.disk().writes_in_place() {
-            // Used blocks are no room there until they have been free. Removing would not free a file that is open.
+            // On a copy-on-write filesystem, blocks that were written once cannot be written again without free space.
+            // So free them and allocate anew. Truncate the file, as removing it frees nothing while it is open.
             if self.room_in(FOR_JOURNAL) > 0 {
                 self.disk().open(FOR_JOURNAL, Open::Write)?.set_len(0)?;
             }
@@ -83,7 +84,8 @@ impl PackStore {
         Ok(fits)
     }
 
-    /// A bad sector in the room of a segment could be taken for records that cannot be read. Writing remaps it.
+    /// Writes over the unreadable pages of a spare, which makes the disk remap them. In a segment's room, a bad sector
+    /// could be taken for records that cannot be read.
     fn mend_spare(&self, spare: &str) -> io::Result<()> {
         let file = self.disk().open(spare, Open::Write)?;
         let mut page = [0; PAGE_BYTES];
@@ -109,7 +111,8 @@ impl PackStore {
             return Ok(false);
         }
         self.disk().rename(name, spare)?;
-        // A power cut must not bring the old name back with other bytes in it.
+        // Sync the rename before the spare is overwritten: a power cut must not bring the old name back with other
+        // bytes in it.
         [folder_of(name), ""].into_iter().try_for_each(|folder| self.disk().sync_folder(folder))?;
         Ok(true)
     }
@@ -131,7 +134,7 @@ impl PackStore {
             let file = self.disk().open(spare, Open::Write)?;
             let len = file.len()?.min(bytes);
             let wiped = file.set_len(len).and_then(|()| write_noise(len, |bytes, at| file.write_at(bytes, at)));
-            // A filesystem that never writes in place has no room in it.
+            // If the file cannot be overwritten, as on a full copy-on-write filesystem, it is of no use as a spare.
             wiped.or_else(|error| self.disk().remove(spare).and(Err(error)))
         };
         if let Err(error) = recycle() {

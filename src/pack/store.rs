@@ -21,7 +21,7 @@ use crate::codes::parity;
 use crate::error::{Doing, Error, Result};
 use crate::volume::local::Disk;
 
-/// Whole files kept in memory because their repair could not be written, or they have none.
+/// How many whole files are kept in memory because their repair failed or could not be written.
 const KEPT_IMAGES: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,7 +43,7 @@ pub struct PackStore {
     /// Files that are being appended to.
     pub(super) growing: Mutex<HashMap<String, Weak<Mutex<OpenFile>>>>,
     pub(super) images: Mutex<LruCache<String, Image>>,
-    /// Held while a file is examined or removed, so that a repair never brings one back.
+    /// Held while a file is examined or removed, so that a repair never brings back a removed file.
     pub(super) mending: Mutex<()>,
     /// The sizes that the spares should have.
     pub(super) spare_bytes: AtomicU64,
@@ -74,7 +74,7 @@ impl PackStore {
         Self { remote: Some(Arc::new(remote)), ..self }
     }
 
-    /// Only this layer and replication may ask. The others have `placement.rs`.
+    /// The volumes, if the store has any. Only `pack` and `replication` may call this; other layers use `placement.rs`.
     pub fn remote(&self) -> Option<&Arc<Remote>> {
         self.remote.as_ref()
     }
@@ -98,7 +98,8 @@ impl PackStore {
         self.is_writable.load(Ordering::Relaxed)
     }
 
-    /// For a store that is closed: a read that still waits for a volume must repair nothing afterwards.
+    /// Refuses all later writes. A read may still be waiting for a volume when the store is closed, and must repair
+    /// nothing afterwards.
     pub fn stop_writing(&self) {
         self.is_writable.store(false, Ordering::Relaxed);
     }
@@ -143,8 +144,8 @@ impl PackStore {
         self.remote_for(name)?.vouches_for(name)
     }
 
-    /// Up to `len` bytes. Fewer say nothing of the file: [`PackStore::examine`] tells whether it ends
-    /// there, is missing, or cannot be read.
+    /// Up to `len` bytes. A short read does not say why: [`PackStore::examine`] tells whether the file ends there, is
+    /// missing, or cannot be read.
     pub fn read_at(&self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>> {
         self.read_or_refuse(name, offset, len, Wait::ForVolumes)
     }
@@ -187,7 +188,7 @@ impl PackStore {
 
     /// Writes a whole file and its parity.
     pub fn write(&self, name: &str, bytes: &[u8], percent: u8) -> Result<()> {
-        // The parity goes first: if a crash follows, it turns the old file into the new one.
+        // Write the parity first: after a crash in between, a repair from it turns the old file into the new one.
         self.write_parity(name, bytes, percent)?;
         self.replace(name, bytes)
     }
@@ -207,7 +208,7 @@ impl PackStore {
         replaced
     }
 
-    /// The findings of a read-only store stay, as they stay true.
+    /// Returns the findings and clears them. A read-only store keeps them, as it repairs nothing and they stay true.
     pub fn take_findings(&self) -> BTreeMap<String, bool> {
         if self.is_writable() { self.findings.take() } else { self.findings.all() }
     }

@@ -14,9 +14,9 @@ use crate::error::{Doing, Result};
 use crate::volume::VolumeError;
 use crate::volume::local::folder_of;
 
-/// Has the last record that both the journal and the index hold, so that either may be lost.
+/// The note of the last record that both the journal and the saved index hold, and that so outlives the loss of either.
 const RECORD_FILE: &str = "packs/.last-record";
-/// Has the last record that the journal was given.
+/// The note of the last record that was appended to the journal.
 const COMMIT_FILE: &str = "packs/.last-commit";
 const MANIFEST_FILE: &str = "last-head";
 
@@ -55,7 +55,7 @@ impl Witness {
         }
     }
 
-    /// This note is not synced, as that would double the cost of a commit.
+    /// Notes that the journal has reached `end`. This note is not synced, as that would double the cost of a commit.
     pub fn note_commit(&self, end: Position) {
         if self.pack_store.remote().is_none()
             && let Err(error) = note::write(&**self.pack_store.disk(), COMMIT_FILE, &(self.store, end.number))
@@ -77,7 +77,7 @@ impl Witness {
         self.note_durably(MANIFEST_FILE, number);
     }
 
-    /// For when the user has given up on what lies beyond the journal.
+    /// Erases the note of the last saved record, for when the user has given up on what lies beyond the journal.
     pub fn dismiss(&self) -> Result<()> {
         note::erase(&**self.pack_store.disk(), RECORD_FILE)
     }

@@ -1,7 +1,7 @@
 //! Appends frames to the open pack, and starts another when it is full.
 //!
-//! A pack has its parity before the next one is begun, unless the disk is full. So after a crash
-//! only the newest packs can be without.
+//! A pack has its parity before the next one is begun, unless the disk is full. So after a crash only the newest packs
+//! can lack parity.
 
 use std::sync::Arc;
 

@@ -73,7 +73,8 @@ pub fn open_pack_store(
         let is_overtaken = tail.last().map_or(Ok(false), |&last| is_overtaken(&local, &remote, last))?;
         Ok((remote, is_overtaken))
     };
-    // Taking the lease only to be refused could fence the machine that this one is a clone of.
+    // Check as a reader first. If this folder is a stale clone, taking the lease only to be refused could fence the
+    // machine that it was cloned from.
     if options.access == Access::ReadWrite && !tail.is_empty() && open(Access::ReadOnly)?.1 {
         return Err(VolumeError::Overtaken.into());
     }
@@ -96,7 +97,8 @@ pub fn open_pack_store(
     Ok((pack_store, Found { had_tail, is_overtaken }))
 }
 
-/// `last` is the newest segment in the store's folder.
+/// Whether another writer has changed the volumes without the journal that is in the store's folder. `last` is the
+/// newest segment in that folder.
 fn is_overtaken(local: &PackStore, remote: &Remote, last: SegmentId) -> Result<bool> {
     // If the newest manifest is this folder's own, nobody has come after it, whatever old file is put back here.
     if remote
@@ -107,7 +109,8 @@ fn is_overtaken(local: &PackStore, remote: &Remote, last: SegmentId) -> Result<b
     }
     let manifest = remote.manifest();
     let name = last.name();
-    // A segment that the manifest lacks is either not sent yet, or one that a checkpoint has replaced and a crash has left here.
+    // A segment that the manifest lacks is either not sent yet, or one that a checkpoint has replaced and a crash has
+    // left here.
     let Some(&(_, len)) = manifest.segments.iter().find(|(segment, _)| *segment == last) else {
         return Ok(last.generation() < manifest.changed_by);
     };

@@ -15,18 +15,19 @@ use crate::volume::local::Disk;
 use crate::volume::stripe::Claimant;
 
 const RUNS_FILE: &str = "last-runs";
-/// A run that is refused is remembered too, as it cannot know that in time.
+/// How many runs the folder remembers. A run is recorded before it claims the lease, so refused runs take up places
+/// too.
 const REMEMBERED_RUNS: usize = 64;
 
-/// A holder is made of the folder, its filesystem, and the run.
+/// A holder's id is a hash of the folder, then a hash of its filesystem, then random bytes for the run.
 const FOLDER_BYTES: usize = 8;
 const PLACE_BYTES: usize = FOLDER_BYTES + 3;
 
-/// One that succeeds any earlier run in this folder and role.
+/// A claimant that may take over the lease from any earlier run in this folder and role.
 pub(super) fn claimant(disk: &dyn Disk, identity: &Identity, role: &str) -> Result<Claimant> {
     let place = disk.whereabouts();
     let owner = identity.volumes.as_ref().map_or(&identity.store_id, |volumes| &volumes.holder);
-    // The whole of this is the holder of the first release.
+    // The first release used this whole hash as its holder, so it is listed as a predecessor too.
     let folder = xxh3_128(format!("{owner} {} {role}", place.fingerprint).as_bytes()).to_be_bytes();
     let mut holder = StoreId::random()?.0;
     holder[..FOLDER_BYTES].copy_from_slice(&folder[..FOLDER_BYTES]);
@@ -59,11 +60,12 @@ pub(super) fn take_lease(stripe: &Stripe, disk: &dyn Disk, identity: &Identity, 
         runs.insert(0, claimant.holder);
         remember(disk, &runs[..runs.len().min(REMEMBERED_RUNS)])?;
     } else {
-        // A list that cannot be read now may be read after a crash, and would then lack this run.
+        // The list cannot be read now, so this run cannot be added. Erase it: if it became readable after a crash, it
+        // would lack this run and keep the folder from its own lease.
         note::erase(disk, RUNS_FILE)?;
     }
     let generation = stripe.acquire(&claimant)?;
-    // No earlier run can have the lease any more.
+    // The lease is ours now, so the earlier runs can be forgotten.
     remember(disk, &[stripe.holder().unwrap_or(claimant.holder)])?;
     Ok(generation)
 }
@@ -71,7 +73,8 @@ pub(super) fn take_lease(stripe: &Stripe, disk: &dyn Disk, identity: &Identity, 
 fn remember(disk: &dyn Disk, runs: &[[u8; 16]]) -> Result<()> {
     let saved = note::write(disk, RUNS_FILE, &runs);
     match saved.and_then(|file| file.sync().and_then(|()| disk.sync_folder("")).doing("sync", RUNS_FILE)) {
-        // A list without this run would keep the folder from its own lease after a crash.
+        // There is no room for the new list, so erase the old one: it lacks this run, and would keep the folder from
+        // its own lease after a crash.
         Err(Error::Full) => note::erase(disk, RUNS_FILE),
         saved => saved,
     }

@@ -27,7 +27,8 @@ impl Replication {
             }
         }
         if !segments.is_empty() {
-            // If a power cut brought a segment back after another writer, it would look overtaken.
+            // Make the removals durable. If a power cut brought a segment back after another machine had written to the
+            // volumes, this folder would look overtaken.
             pack_store.disk().sync_folder(SegmentId::FOLDER).doing("sync", SegmentId::FOLDER)?;
         }
         let packs = BTreeSet::from_iter(names.iter().filter_map(|name| PackId::in_path(name)));

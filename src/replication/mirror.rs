@@ -22,7 +22,7 @@ const MIRROR_LEAD: u32 = 1 << 16;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Mirrored {
-    /// Of packs and journal, before parity and erasure coding.
+    /// The bytes of packs and journal that were sent, before parity and erasure coding.
     pub sent_bytes: u64,
     pub total_bytes: u64,
     #[serde(flatten)]
@@ -86,7 +86,8 @@ impl Replication {
         if self.pack_store().remote().is_some_and(|own| own.stripe.set_id() == stripe.set_id()) {
             return Err(Error::Usage("these are the store's own volumes; a mirror needs others".to_owned()));
         }
-        // A copy may have been made below the mount point while the disk was away.
+        // Check that each volume's disk is mounted: a mirror may have been made in the bare mount point while the disk
+        // was away.
         for (address, _) in stripe.sites() {
             connector.require_mounted(&address, Expect::Known)?;
         }
@@ -113,7 +114,8 @@ impl Replication {
         let old = target.manifest();
         let mut pinned = self.pin_files()?;
         if old.segments.is_empty() {
-            // An empty manifest, so that the files of a first run that is cut short are not taken for a store.
+            // Publish an empty manifest first, so that the files of a first run that is cut short are not taken for a
+            // store.
             target.publish(old)?;
         } else if old.mirrored.is_none_or(|record| record > pinned.record) || is_ahead(&old, &pinned.manifest) {
             return Err(VolumeError::Diverged.into());
@@ -151,7 +153,7 @@ impl Replication {
         let sealed = self.fs.commit_change(|meta| {
             Ok(vec![Change::Health(Health { sealed_through: manifest.last_pack, ..meta.summary().health })])
         });
-        // A store on a full disk has all the more need of its mirror.
+        // Go on unsealed if the disk is full: such a store has all the more need of its mirror.
         if matches!(sealed, Err(Error::Full)) { Ok(()) } else { sealed }
     }
 }

@@ -38,14 +38,14 @@ pub struct Replication {
 /// How the store's folder stood to its volumes when it was opened.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Found {
-    /// It had journal that they lacked.
+    /// The folder had journal segments that the volumes lacked.
     had_tail: bool,
-    /// Another writer has been at them since.
+    /// Another writer has changed the volumes since this folder last did.
     is_overtaken: bool,
 }
 
 impl Replication {
-    /// Also finishes what the last writer has left undone.
+    /// Starts replication for a store that was just opened, and finishes what the last writer has left undone.
     pub fn start(fs: &Arc<Fs>, control: &Arc<ControlFile>, folder: Found, connector: &Connector) -> Result<Self> {
         let trouble = folder.is_overtaken.then(|| VolumeError::Overtaken.to_string());
         let replication = Self {

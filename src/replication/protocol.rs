@@ -11,7 +11,7 @@ use crate::pack::{FileId, Manifest, Pin, Remote};
 /// The files of one instant of the store. None of them grows or goes while this is held.
 pub(super) struct PinnedFiles<'a> {
     pub manifest: Manifest,
-    /// All of them at first. The caller takes out what the volumes have already.
+    /// The files to send. At first that is all of them; the caller takes out those that the volumes have already.
     pub uploads: Vec<Upload>,
     /// The number of the journal's last record.
     pub record: u64,
@@ -41,8 +41,8 @@ impl Replication {
         })
     }
 
-    /// `news` is `None` if the volumes have that state already. `report` is told the bytes sent so
-    /// far, and can stop the work.
+    /// Brings the volumes `to` to the state in `news`, which is `None` if they have it already. `report` is told the
+    /// bytes sent so far, and can stop the work.
     pub(super) fn replicate(
         &self,
         news: Option<PinnedFiles<'_>>,

@@ -13,11 +13,12 @@ use crate::volume::VolumeError;
 const ROUND_EVERY: Duration = Duration::from_secs(15);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
-/// Writers wait at this backlog, or at a share of a small disk. A round starts at a share of that.
+/// Writers wait when the backlog exceeds this, or one part in `SHARE` of the disk if that is less. A round starts at
+/// one part in `SHARE` of that limit.
 const MAX_BACKLOG_BYTES: u64 = 256 << 20;
 const SHARE: u64 = 4;
 
-/// Volumes with less room than this are nearly full. The reserve is larger.
+/// Volumes with room for fewer packs than this are nearly full. The reserve is larger.
 const CRAMPED_PACKS: u64 = 3;
 
 /// What a manifest, a claim and the smallest files take of the volumes.
@@ -54,7 +55,7 @@ impl Replication {
         Ok(())
     }
 
-    /// Runs a round if the volumes are nearly full, as they free what was dropped only then.
+    /// Runs a round if the volumes are nearly full, as dropped packs are deleted from them only in a round.
     pub fn ship_if_cramped(&self) -> Result<()> {
         let wanted = CRAMPED_PACKS * self.meta().reserve().pack_bytes();
         let space = self.pack_store().remote().and_then(|remote| remote.space());
@@ -76,7 +77,8 @@ impl Replication {
         let Some(remote) = self.pack_store().remote().filter(|_| self.is_writable()) else { return Ok(()) };
         let _alone = self.round.lock();
         let outcome = match self.run_round(remote) {
-            // Packs are sent even if they are damaged, so this is a segment.
+            // Packs are sent even if they are damaged, so the damaged file is a segment. Write the journal anew, and
+            // try again.
             Err(Error::Damaged(Damage::File(_))) => self.meta().replace_journal().and_then(|()| self.run_round(remote)),
             Err(why @ Error::Volumes(_)) => match self.free_full_volumes(remote) {
                 Ok(true) => self.run_round(remote),
@@ -125,7 +127,8 @@ impl Replication {
         pinned.manifest.mirrored = old.mirrored.filter(|_| !self.folder.had_tail && !self.meta().is_edited());
         pinned.uploads.retain(|upload| !old.covers(&upload.name));
         for pack in pinned.uploads.iter_mut().filter(|upload| PackId::in_path(&upload.name).is_some()) {
-            // The next commit may still name frames that were added just before it was finished.
+            // Send the whole file: frames that were added just before the pack was finished may be named only by the
+            // next commit.
             pack.len = pack.len.max(pack_store.local_len(&pack.name)?.unwrap_or(0));
             pack.even_if_damaged = true;
         }
@@ -138,9 +141,10 @@ impl Replication {
             }
             replicated?;
             self.evict()?;
-            // The round has also taken some of what came after it began.
+            // The round may also have sent data that was written after `backlog` was read, so count that as sent too.
             let sent = backlog.max(remote.backlog.bytes().saturating_sub(self.unsent_bytes()?));
-            // Measure last, as from here until the backlog shrinks, what was sent counts twice.
+            // Measure last: from now until the backlog shrinks, what was sent counts against the free space twice, as
+            // used and as waiting.
             remote.measure_space();
             Ok(sent)
         })
@@ -150,15 +154,14 @@ impl Replication {
     pub fn catch_up(&self) -> Result<()> {
         let _alone = self.round.lock();
         match self.evict() {
-            // The next round tries again.
+            // The volumes are out of reach, which must not fail the caller. The next round tries again.
             Err(Error::Volumes(_)) => Ok(()),
             evicted => evicted,
         }
     }
 
-    /// A round takes room before it frees any. So if the volumes are too full for one, the packs go
-    /// first that hold only what was deleted, but only if that lets the round through. Returns
-    /// whether any went.
+    /// A round takes room on the volumes before it frees any. If they are too full for one, this deletes ahead of it
+    /// the dropped packs that hold only deleted data, provided that this frees enough. Returns whether it deleted any.
     fn free_full_volumes(&self, remote: &Remote) -> Result<bool> {
         remote.stripe.probe();
         let (unsent, Some(space)) = (self.unsent_bytes()?, remote.stripe.space()) else { return Ok(false) };

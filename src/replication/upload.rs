@@ -15,7 +15,7 @@ use crate::pack::{Depth, Examined, FileId, PackId, PackStore, Remote, StoreId, f
 use crate::volume::VolumeError;
 use crate::volume::local::PAGE_BYTES;
 
-/// Each holds a pack and its fragments in memory.
+/// How many files are sent at once. Each sender holds a pack and its fragments in memory.
 const SENDERS: usize = 3;
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
@@ -46,7 +46,7 @@ pub(super) fn is_delivered(from: &PackStore, upload: &Upload, to: &Remote) -> Re
     Ok(here == Some(there) && there.0 == upload.len)
 }
 
-/// `report` is told the bytes sent so far, and can stop the work.
+/// Sends `uploads` from several threads. `report` is told the bytes sent so far, and can stop the work.
 pub(super) fn send(
     from: &PackStore,
     store: StoreId,
@@ -100,14 +100,16 @@ fn deliver(from: &PackStore, store: StoreId, upload: &Upload, to: &Remote) -> Re
         (false, true) => from.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?.bytes,
         (false, false) => return Err(Error::Damaged(Damage::File(name.clone()))),
     };
-    // A file that is in use there may only grow.
+    // A file that the volumes' manifest names may only grow. If theirs is not a prefix of ours, the two stores have
+    // diverged.
     if let Some((size, hash)) = to.whole(name).filter(|_| to.names(name))
         && bytes.get(..size as usize).is_none_or(|start| xxh3_128(start) != hash)
     {
         return Err(VolumeError::Diverged.into());
     }
     for (name, bytes) in [(name, &bytes), (&parity_name(name), &parity_file)] {
-        // An earlier try may have sent the file whole, before it went away or became unreadable.
+        // Never replace a whole copy by a damaged one: an earlier try may have sent the file before it went missing or
+        // became unreadable here.
         let is_due = is_sound || (!bytes.is_empty() && to.whole(name).is_none());
         if is_due && to.complete(name) != Some((bytes.len() as u64, xxh3_128(bytes))) {
             to.put(name, bytes)?;

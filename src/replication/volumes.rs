@@ -43,9 +43,9 @@ pub struct Report {
     pub volumes: Vec<VolumeStatus>,
     /// Files of which a volume that is online lacks its part.
     pub lagging_files: usize,
-    /// What only the store's folder has so far.
+    /// The bytes that only the store's folder has so far.
     pub unsent_bytes: u64,
-    /// Why that is not being sent.
+    /// Why changes are not reaching the volumes, if they are not.
     pub trouble: Option<String>,
 }
 
@@ -105,11 +105,12 @@ impl Replication {
         }
     }
 
-    /// `None` for a plain store. It looks at every volume.
+    /// Probes every volume and reports on their state. `None` for a plain store.
     pub fn report(self: &Arc<Self>) -> Result<Option<Report>> {
         let Some(remote) = self.pack_store().remote() else { return Ok(None) };
         remote.stripe.probe();
-        // A listing waits long for volumes that it cannot do without. If too few answer, their states say so.
+        // List the files only if enough volumes are online, as a listing waits long for those that it cannot do
+        // without. If too few answer, their states tell the user so.
         let online = remote.stripe.status().iter().filter(|volume| volume.state == State::Online).count();
         if online >= remote.stripe.layout().needed() {
             let (done, looked) = channel::bounded(1);

@@ -68,7 +68,7 @@ pub fn no_store(path: &Path, contents: Contents) -> Error {
 
 #[derive(Clone)]
 pub struct Folder {
-    /// Absolute, with no symbolic link in it.
+    /// The folder's absolute path, with no symbolic link in it.
     pub path: PathBuf,
     pub disk: Arc<LocalDisk>,
 }
@@ -87,7 +87,7 @@ impl Folder {
         Ok(Self { disk: Arc::new(LocalDisk::new(&path).doing("open", path.display())?), path })
     }
 
-    /// The same for every path that leads to it.
+    /// The folder's device and inode, which are the same for every path that leads to it.
     pub fn key(&self) -> Result<(u64, u64)> {
         self.disk.metadata().map(|folder| (folder.dev(), folder.ino())).doing("examine", self.path.display())
     }
@@ -100,16 +100,16 @@ impl Folder {
         self.disk.metadata().map(|folder| (folder.uid(), folder.gid())).doing("examine", self.path.display())
     }
 
-    /// False if another process has the store. The lock lasts as long as the disk is held.
+    /// Takes the store's lock, or returns false if another process has it. The lock lasts as long as `disk` is held.
     pub fn try_lock(&self, sharing: Sharing) -> Result<bool> {
         if sharing == Sharing::Alone {
-            // Locking may make a file, and a store of a later version must be left untouched.
+            // Check the format first: locking may make a file, and a store of a later version must be left untouched.
             Identity::read(&PackStore::new(self.disk.clone(), Access::ReadOnly))?;
         }
         self.disk.try_lock(sharing).doing("lock", self.path.display())
     }
 
-    /// For a daemon that is to write from now on.
+    /// Makes our lock on the store a writer's, for a daemon that is remounted read-write.
     pub fn become_writer(&self) -> Result<()> {
         if self.disk.try_become_writer().doing("lock", self.path.display())? {
             return Ok(());
@@ -121,12 +121,13 @@ impl Folder {
 /// A locked folder that is becoming a store. Dropped before [`NewFolder::keep`], it is put back as it was.
 pub struct NewFolder {
     pub folder: Folder,
-    /// What to go back to: the permissions of a folder that was there, or none.
+    /// What to restore on drop: the permissions of a folder that existed, or `Some(None)` to remove a folder that we
+    /// made. `None` once the folder is kept.
     undo: Option<Option<Permissions>>,
 }
 
 impl NewFolder {
-    /// `path` is empty, or missing from a folder that exists.
+    /// Locks `path` for a new store. It must be an empty folder, or missing from a folder that exists.
     pub fn claim(path: &Path) -> Result<Self> {
         let shown = path.display();
         let permissions = match inspect(path)? {
@@ -158,7 +159,8 @@ impl NewFolder {
             let point = point.display();
             log::warn!("warning: nothing is mounted at {point}, which fstab lists, so {shown} is on the disk beneath");
         }
-        // So that the store's own name outlives a power cut. An unreadable parent cannot be synced.
+        // Sync the parent, so that the store's own name outlives a power cut. Errors are ignored, as we may not be
+        // allowed to read the parent.
         drop(fs::File::open(new.folder.path.join("..")).and_then(|parent| parent.sync_all()));
         Ok(new)
     }
@@ -171,7 +173,7 @@ impl NewFolder {
 impl Drop for NewFolder {
     fn drop(&mut self) {
         let (Some(permissions), path) = (self.undo.take(), &self.folder.path) else { return };
-        // The failure that led here is the one to report.
+        // Errors in cleaning up are ignored: the failure that led here is the one to report.
         for name in self.folder.disk.list("").unwrap_or_default().iter().filter(|name| *name != LOST_AND_FOUND) {
             drop(fs::remove_file(path.join(name)).or_else(|_| fs::remove_dir_all(path.join(name))));
         }

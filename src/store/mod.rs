@@ -23,7 +23,7 @@ use crate::volume::{Caller, Connector, VolumeError};
 
 pub const DEFAULT_CACHE_BYTES: usize = 160 << 20;
 
-/// A commit waits no longer than this for volumes, and must end well within the 5 s promise.
+/// A commit waits no longer than this for volumes, as a closed file is promised to be durable within 5 s.
 const BASE_PATIENCE: Duration = Duration::from_secs(1);
 /// How often a reader starts over because a writer on another machine was quicker.
 const OPENING_TRIES: usize = 5;
@@ -31,7 +31,7 @@ const OPENING_TRIES: usize = 5;
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
     pub access: Access,
-    /// For chunks, frames, the index and blocks from volumes together.
+    /// The memory for the caches of chunks, frames, the index and blocks from volumes together.
     pub cache_bytes: usize,
     /// Whether to write to volumes of which too few are there to rule out another writer.
     pub degraded: bool,
@@ -96,7 +96,7 @@ impl Store {
         Identity::new(store).write(&pack_store)
     }
 
-    /// Recovers from whatever has happened to it. The caller has its lock.
+    /// Opens a store, and recovers it from any crash or damage. The caller has the store's lock.
     pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
         Self::open_by(disk, options, &Connector::default())
     }
@@ -179,7 +179,7 @@ impl Store {
         self.fs.shut();
         self.replication.mend_volumes();
         self.fs.commit()?;
-        // Nothing more can be accepted, and the spares keep what the next opening needs.
+        // No more data can be accepted, so the reserve can go. The spares keep the room that the next opening needs.
         self.meta().reserve().release_all();
         self.meta().keep_spares();
         let trimmed = self.meta().trim_journal(Slack::Tight);
@@ -199,7 +199,8 @@ impl Store {
             log::warn!("the store is saved, but could not be tidied: {error}");
         }
         drop(committer);
-        // If this fails the lease stays, and keeps other writers from overtaking us for a while.
+        // If shipping fails, keep the lease: until it runs out, no other writer can overtake the changes that were not
+        // sent.
         self.replication.ship()?;
         replication::release_lease(self.pack_store())
     }
@@ -207,7 +208,8 @@ impl Store {
 
 fn identify(pack_store: &PackStore) -> Result<(StoreId, Identity)> {
     let has_volumes = pack_store.local_len(replication::MARKER_FILE)?.is_some();
-    // Without its copy, nothing tells whether the control file has rotted, and the journal knows better.
+    // A control file without parity may have rotted unnoticed, so a plain store then takes its id from the journal or
+    // the index. A store on volumes has no other record of them, and must trust the file.
     if let Some((identity, condition)) = Identity::read(pack_store)?
         && let Some(store) = identity.store()
         && (condition != Condition::NoParity || has_volumes || identity.volumes.is_some())

@@ -24,7 +24,8 @@ impl Store {
         Ok((Description::of(&stripe), warnings))
     }
 
-    /// Makes an empty folder the STORE of existing volumes. Only `take_over` writes to them.
+    /// Makes an empty folder the store's folder for existing volumes. Nothing is written to them unless `take_over` is
+    /// set, which ends their writer's lease.
     pub fn attach(disk: Arc<dyn Disk>, volumes: &[Address], take_over: bool, connector: &Connector) -> Result<()> {
         let connector = &Connector { owner: disk.owner(), ..connector.clone() };
         let stripe = connector.open(volumes, None)?;

@@ -14,12 +14,12 @@ pub struct Adjustment {
     pub compress: Option<Compression>,
     pub chunk_size: Option<usize>,
     pub delta: Option<bool>,
-    /// In seconds; 0 turns it off.
+    /// The time between automatic snapshots, in seconds; 0 turns them off.
     pub snapshot_every: Option<u64>,
     pub keep: KeepAdjustment,
 }
 
-/// A zero ends a rule.
+/// Changes to the keep rules. `None` leaves a rule as it is, and a zero turns it off.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeepAdjustment {
     pub last: Option<u32>,

@@ -47,7 +47,8 @@ impl Id for ChunkId {
     }
 }
 
-/// Bitmap `n` holds bit `n` of each value. The last is never blank, so a page is as wide as its largest value.
+/// The values of `PAGE_IDS` ids. Bitmap `n` holds bit `n` of each value. The last bitmap is never blank, so a page is
+/// as wide as its largest value.
 #[derive(Clone, Debug, Default)]
 struct Page(Vec<[u64; PAGE_WORDS]>);
 
@@ -97,7 +98,7 @@ impl<I: Id> IdMap<I> {
         self.pages.get(&(id.number() / PAGE_IDS)).map_or(0, |page| page.get(id.number() % PAGE_IDS))
     }
 
-    /// Returns the value that it had.
+    /// Changes an id's value, and returns the old one.
     pub fn update(&mut self, id: I, change: impl FnOnce(u64) -> u64) -> u64 {
         let mut page = match self.pages.entry(id.number() / PAGE_IDS) {
             Entry::Occupied(page) => page,

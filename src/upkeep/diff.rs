@@ -30,13 +30,13 @@ pub struct Diff {
     pub changed: Vec<TreePath>,
 }
 
-/// Is given each difference in no order, with no lock held. An error ends the work.
+/// Receives each difference, in no particular order and with no lock held. An error ends the comparison.
 pub type DiffSink<'a> = &'a mut dyn FnMut(Difference, TreePath) -> Result<()>;
 
 /// What one name stands for in the old view and in the new.
 type Pair = [Option<Entry>; 2];
 
-/// A path that is a folder in one view or both, and is not compared to its end.
+/// A path that is a folder in one view or both, and whose entries have not all been compared yet.
 struct Folder {
     name: Vec<u8>,
     /// The length of its parent's path.
@@ -49,13 +49,13 @@ struct Folder {
 struct Comparison<'a> {
     fs: &'a Fs,
     roots: [Node; 2],
-    /// Of the folder that is being read. It is empty for the root.
+    /// The path of the folder that is being read. It is empty for the root.
     path: TreePath,
     sink: DiffSink<'a>,
 }
 
-/// From the snapshot `old` to the snapshot `new`, or to the live tree. Everything under a folder that came or went
-/// is told too.
+/// Passes `sink` the differences from the snapshot `old` to the snapshot `new`, or to the live tree. Everything under a
+/// folder that was added or removed is reported too.
 pub fn compare(fs: &Fs, old: &str, new: Option<&str>, sink: DiffSink<'_>, go_on: GoOn<'_>) -> Result<()> {
     fs.commit()?;
     let root = |name: &str| {
@@ -80,7 +80,7 @@ pub fn compare(fs: &Fs, old: &str, new: Option<&str>, sink: DiffSink<'_>, go_on:
     Ok(())
 }
 
-/// Compares for the sake of the errors alone.
+/// Runs a comparison and discards the differences, to see whether it fails.
 #[cfg(any(test, feature = "fuzz"))]
 pub fn diff(fs: &Fs, old: &str, new: Option<&str>, go_on: GoOn<'_>) -> Result<()> {
     compare(fs, old, new, &mut |_, _| Ok(()), go_on)
@@ -166,7 +166,7 @@ impl Comparison<'_> {
         self.open(name, subfolders)
     }
 
-    /// `None` if neither side has a folder, or has it any longer.
+    /// Begins the comparison of a folder. `None` if neither side has a folder there, or it has been deleted meanwhile.
     fn open(&self, name: Vec<u8>, nodes: [Option<Node>; 2]) -> Result<Option<Folder>> {
         let side = |node: Option<Node>| -> Result<Option<(Node, i64)>> {
             let Some(node) = node else { return Ok(None) };
@@ -178,7 +178,8 @@ impl Comparison<'_> {
     }
 }
 
-/// A folder counts as changed by its own attributes only, and nothing does by its ctime or atime.
+/// Whether two nodes are the same. A folder is compared by its own attributes, not its entries, and ctime and atime
+/// never count.
 fn is_same(fs: &Fs, old: Node, new: Node) -> Result<bool> {
     let before = fs.attr(old)?.inode;
     let after = fs.attr(new)?.inode;

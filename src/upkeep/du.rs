@@ -30,7 +30,7 @@ pub struct Usage {
 struct Tally<'a> {
     store: &'a Store,
     logical_bytes: u128,
-    /// The snapshots that go.
+    /// The snapshots that would be deleted.
     snapshots: BTreeSet<Epoch>,
     /// The view that is being walked. A file's names all lie in one view, so `names_met` is of this one alone.
     view: View,
@@ -41,7 +41,7 @@ struct Tally<'a> {
     released: IdMap<ChunkId>,
 }
 
-/// For all of `paths` together.
+/// What deleting all of `paths` together would free.
 pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage> {
     // What is deleted already must not count as holding on to a chunk.
     store.fs.delete_orphans(go_on)?;
@@ -87,7 +87,7 @@ pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage
     })
 }
 
-/// Leaves out each path that lies in another. The root does not hold the snapshots.
+/// Leaves out each path that lies inside another. The snapshots do not count as inside the root.
 fn outermost(paths: &[TreePath]) -> Vec<&[u8]> {
     let paths = BTreeSet::from_iter(paths.iter().map(|path| path.strip_suffix(b"/").unwrap_or(path)));
     let is_inner = |path: &[u8]| {
@@ -114,7 +114,7 @@ impl Tally<'_> {
         Ok(())
     }
 
-    /// Puts the node in `folders` if it is one.
+    /// Counts a node, and adds it to `folders` if it is a folder.
     fn add_node(&mut self, node: Node, folders: &mut IdSet<InodeId>) -> Result<()> {
         let Attr { inode: Inode { kind, links, size, .. }, .. } = self.store.fs.attr(node)?;
         let (is_first, is_last) = if kind == Kind::Folder || links <= 1 {
@@ -147,7 +147,7 @@ impl Tally<'_> {
 fn freed_by(meta: &Meta, mut released: IdMap<ChunkId>) -> Result<u64> {
     let packs = meta.packs();
     let mut bytes = 0;
-    // From the top, as a delta's id is above those of its bases.
+    // Go from the highest id down: a delta's id is above those of its bases, so a base's count is complete by its turn.
     while let Some((id, count)) = released.pop_last() {
         let ChunkRow { location, refs } = meta.query(|index| index.chunk(id))?;
         if let Some(location) = location.filter(|_| count >= refs.extents().saturating_add(refs.deltas())) {

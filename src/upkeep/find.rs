@@ -24,7 +24,7 @@ pub struct Page {
     pub store: [u8; 16],
     /// What the store is called in the first of its catalogs.
     pub label: Option<String>,
-    /// In no order, and with repeats if the store changes meanwhile.
+    /// The paths that match, in no order, and with repeats if the store changes meanwhile.
     pub paths: Vec<TreePath>,
     pub next: Option<NameCursor>,
 }

@@ -7,10 +7,10 @@ use super::stats::Stats;
 const DAY: SignedDuration = SignedDuration::from_hours(24);
 const RECENT_DAYS: i32 = 7;
 
-/// A monthly scrub is never overdue.
+/// A scrub is overdue after this many days, which a monthly one never reaches.
 const OVERDUE_DAYS: i32 = 35;
 
-/// Space is little below this share of the disk, unless that is still plenty.
+/// Space is low when less than one part in `LITTLE_SPACE_SHARE` of the disk is free, and less than `PLENTY_BYTES`.
 const LITTLE_SPACE_SHARE: u64 = 20;
 const PLENTY_BYTES: u64 = 50 << 30;
 
@@ -22,7 +22,7 @@ pub enum Level {
     Critical,
 }
 
-/// How bad it is, and for each concern what it is and what to do.
+/// How bad the store's state is, and a line for each concern that says what it is and what to do.
 pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
     let days_since = |time: Timestamp| now.duration_since(time).as_secs() / DAY.as_secs();
     let mut concerns = Vec::new();

@@ -14,7 +14,7 @@ use crate::meta::{InodeId, Item, Mark, Meta, Need, Retry, Row, View};
 use crate::pack::{ChunkId, FileId, PackId, Wait};
 use crate::store::Store;
 
-/// Marks are changes, which wait in memory for a commit.
+/// Marks wait in memory like any other change, so a commit is made after this many.
 const MARKS_PER_COMMIT: usize = 10_000;
 
 /// What was learned of a file with more rows than this is kept for its other names, up to `CACHED_VIEWS` in all.
@@ -43,7 +43,8 @@ pub(super) fn set_marks(store: &Store, mark: Mark, ids: impl Iterator<Item = imp
     Ok(())
 }
 
-/// Tells a store that was opened anew what reads had found, which a read-only one has only in memory.
+/// Copies the losses that reads have found from `old` to `new`, the same store opened anew. A read-only store has them
+/// only in memory.
 pub fn carry_over(old: &Store, new: &Store) -> Result<()> {
     let packs = old.pack_store().findings.unrepaired().into_iter().filter(|name| PackId::in_path(name).is_some());
     packs.for_each(|name| new.pack_store().findings.note_damage(&name));
@@ -82,7 +83,7 @@ impl LostFiles {
         self.inodes.is_empty()
     }
 
-    /// Tells every path that they have, in the live tree and in snapshots.
+    /// Passes `sink` every path of the lost files, in the live tree and in snapshots.
     pub fn list(&self, store: &Store, sink: PathSink<'_>) -> Result<()> {
         let mut paths = Paths::new(&store.fs);
         self.each_name(store.meta(), |_, view, row| paths.of_entry(view, row)?.map_or(Ok(()), &mut *sink))
@@ -214,7 +215,7 @@ pub(super) fn find(
     }
 }
 
-/// Tells the files that stay lost if the packs that are missing or damaged are given up.
+/// Passes `sink` the paths of the files that stay lost if the missing or damaged packs are given up.
 pub fn doomed_files(store: &Store, sink: PathSink<'_>, go_on: GoOn<'_>) -> Result<()> {
     store.fs.commit()?;
     find(store, IdSet::default(), Repairs::Saved, Marks::Left, go_on)?.list(store, sink)
@@ -257,7 +258,7 @@ pub fn recheck(store: &Store) -> Result<()> {
     if are_all_found { set_marks(store, Mark::LostChunk, chunks.iter(), false) } else { Ok(()) }
 }
 
-/// Tries the chunks that are marked as lost. A file with none of those that fail is well again.
+/// Whether a file, in any view, needs a chunk that is marked as lost and still cannot be read.
 fn needs_lost_chunk(meta: &Meta, reader: &Reader, ino: InodeId) -> Result<bool> {
     for row in walk::all_rows_of(meta, ino) {
         let row = row?;

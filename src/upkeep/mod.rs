@@ -34,9 +34,10 @@ pub fn sync(store: &Store) -> Result<()> {
     store.sync()
 }
 
-/// Returns the snapshot's name.
+/// Takes a snapshot, and returns its name.
 pub fn take_snapshot(store: &Store, name: Option<&str>) -> Result<String> {
-    // Files that are deleted but still there would take space in it. A huge one must not delay it.
+    // Delete the orphans first, or the snapshot would keep their data. Allow only a moment, so that a huge one does not
+    // delay it.
     let deadline = Instant::now() + Duration::from_millis(200);
     match store.fs.delete_orphans(&mut || if Instant::now() < deadline { Ok(()) } else { Err(Error::Stopped) }) {
         Ok(()) | Err(Error::Stopped) => store.fs.create_snapshot(name),

@@ -13,7 +13,7 @@ use crate::meta::{Epoch, InodeId, Item, Key, Kind, Meta, Row, Snapshot, View};
 /// Bytes that start with a slash, which stands for the root of the mount.
 pub type TreePath = Vec<u8>;
 
-/// Is given paths one by one and in no order, with no lock on the tree held. An error ends the work.
+/// Receives paths one by one, in no particular order and with no lock on the tree held. An error ends the work.
 pub type PathSink<'a> = &'a mut dyn FnMut(TreePath) -> Result<()>;
 
 /// Ends the climb if damage has made a folder its own ancestor.

@@ -54,7 +54,8 @@ pub(super) fn absent(store: &Store) -> Result<Absent> {
     Ok(Absent { others: others.into_iter().collect(), ..absent })
 }
 
-/// What is left of a file that is missing or short, or of which a fragment is.
+/// How many bytes are left of a file that is missing or short, or that has a short fragment on a volume. `None` if it
+/// is all there.
 fn short_len(pack_store: &PackStore, name: &str, expected: Expected) -> Result<Option<u64>> {
     let Some(len) = pack_store.len_of(name)? else { return Ok(Some(0)) };
     let is_short = match expected {
@@ -64,7 +65,8 @@ fn short_len(pack_store: &PackStore, name: &str, expected: Expected) -> Result<O
     Ok(pack_store.cut_to(name).or(is_short.then_some(len)))
 }
 
-/// Goes by one descriptor, as the file may be replaced at any time.
+/// Whether a parity file is shorter than its header says. Both are read through one descriptor, as the file may be
+/// replaced at any time.
 fn is_cut_parity(pack_store: &PackStore, name: &str) -> bool {
     let Ok(file) = pack_store.disk().open(name, Open::Read) else { return true };
     let mut start = vec![0; PAGE_BYTES];
@@ -76,10 +78,11 @@ fn expected(store: &Store) -> BTreeMap<String, Expected> {
     let summary = store.meta().summary();
     let packs = store.meta().packs();
     let mut files = BTreeMap::new();
-    // A reader has made an index of its own if this one was of no use, and has noted that.
+    // Only a writer expects the index's file. A reader that found it unusable has made its own index, and has noted the
+    // damage already.
     files.extend(store.is_writable().then(|| (INDEX_FILE.to_owned(), Expected::Data { len: 1, is_vital: false })));
     let mut expect = |name: String, len: u64, is_newest: bool, parity_len: u64, is_needed: bool| {
-        // One that still grows is in memory too, and one that a crash left may have no parity yet.
+        // Expect no parity of a file that still grows, which is in memory too, nor of the newest file after a crash.
         let is_growing = store.pack_store().is_growing(&name);
         let is_excused = is_growing || (is_newest && store.meta().is_unrecovered());
         if !is_excused {

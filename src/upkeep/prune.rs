@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::fs::{AUTO_PREFIX, Fs};
 use crate::meta::{Keep, Snapshot, Time};
 
-/// In the place of a rule, for a snapshot that is dated after the present.
+/// Stands in `kept_by` in the place of a rule, for a snapshot that is dated after the present.
 pub const IN_THE_FUTURE: &str = "dated in the future";
 const BEFORE_A_JUMP: &str = "within, if the clock has jumped";
 
@@ -42,7 +42,7 @@ pub enum Scope {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Verdict {
     pub snapshot: Snapshot,
-    /// The rules that keep it. With none it goes.
+    /// The rules that keep the snapshot. If there are none, it is pruned.
     pub kept_by: Vec<String>,
 }
 

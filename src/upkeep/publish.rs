@@ -39,7 +39,7 @@ struct Told {
 enum Occasion {
     /// A command has named it, and so says where it is and how it is written.
     Named(Caller),
-    /// A command brings every catalog up to date.
+    /// The `sync` command, which brings every catalog up to date.
     Sync(Caller),
     Unasked,
 }
@@ -47,11 +47,11 @@ enum Occasion {
 pub struct Publisher {
     /// The store's folder.
     location: PathBuf,
-    /// Each is locked for the length of a call on its catalog.
+    /// What each catalog was last told. An entry is locked for the length of a call on its catalog.
     told: Mutex<HashMap<Address, Arc<Mutex<Told>>>>,
-    /// For each catalog, the last command that reached it and whoever opened the store. The first is
-    /// used unasked, and they change places when that fails: the one may have had no keys, and those
-    /// of the other may have expired.
+    /// For each catalog, two sets of credentials: those of the last command that reached it, and those of whoever
+    /// opened the store. A call that no command asked for uses the first, and swaps them if it fails, as either may
+    /// lack keys or have keys that have expired.
     callers: Mutex<HashMap<Address, [Caller; 2]>>,
 }
 
@@ -113,7 +113,7 @@ impl Publisher {
         })
     }
 
-    /// Whether a catalog may lack committed names. That is so until it has been told once.
+    /// Whether any catalog may lack committed names. That is assumed of each until it has been updated once.
     pub fn is_due(&self, store: &Store) -> bool {
         store.is_writable() && current(store).0.iter().any(|publication| self.is_behind(store, publication))
     }
@@ -209,7 +209,8 @@ impl Publisher {
             if told.record > news.record {
                 return Ok(None);
             }
-            // A call that fails may have changed the catalog.
+            // A call that fails may still have changed the catalog, so count that as out of date until this one
+            // succeeds.
             told.publication = None;
             connector.require_mounted(&catalog, expect)?;
             let volume = connector.connect_shared(&catalog);
@@ -222,7 +223,7 @@ impl Publisher {
         Ok(call)
     }
 
-    /// `None` if the call was overtaken.
+    /// Waits for a call to end, and returns its result, or `None` if a newer call overtook it.
     fn wait<T>(&self, store: &Store, call: Call<T>, go_on: GoOn<'_>) -> Result<Option<T>> {
         let ended = loop {
             match call.outcome.recv_timeout(LOOK_EVERY) {
@@ -252,7 +253,7 @@ impl Publisher {
 struct Call<T> {
     catalog: Address,
     occasion: Occasion,
-    /// With where the catalog was found, or `None` if the call was overtaken.
+    /// The call's result and where the catalog was found, or `None` if a newer call overtook it.
     outcome: Receiver<Result<Option<(T, Site)>>>,
 }
 

@@ -17,13 +17,14 @@ use crate::volume::local::PAGE_BYTES;
 /// Making deltas whole changes what the others keep alive, so it is repeated a few times.
 const UNDELTA_ROUNDS: usize = 3;
 
-/// The super-fingerprints looked through in one step.
+/// How many values of a super-fingerprint are checked for stale hints in one step.
 const PRINTS_PER_STEP: u64 = 1 << 22;
 
-/// A store with volumes finishes a pack each time that it sends, so a trickle of writes leaves many.
+/// A routine reclaim joins small packs once there are more than this. A store with volumes finishes a pack each time
+/// that it sends, so a trickle of writes leaves many.
 const MANY_SMALL_PACKS: usize = 32;
 
-/// On a full disk so many dead packs go in one commit, as each commit takes a page of the journal's room.
+/// On a full disk this many dead packs are dropped in one commit, as each commit takes a page of the journal's room.
 const DROPS_PER_COMMIT: usize = 64;
 
 /// A full reclaim is overdue when the waste has grown by this share of the data, and by this much.
@@ -37,9 +38,9 @@ const CLOSING_TIME: Duration = Duration::from_secs(10);
 pub enum Effort {
     /// Next to no copying, as somebody waits for the unmount.
     Closing,
-    /// Packs that are mostly dead. It reads no more than those.
+    /// Empties the packs that are mostly dead, and reads no others.
     Routine,
-    /// Everything that frees space. It looks at every row.
+    /// Does everything that frees space, which takes a look at every row.
     Full,
 }
 
@@ -47,10 +48,10 @@ pub enum Effort {
 pub struct Reclaimed {
     pub freed_bytes: u64,
     pub stored_bytes: u64,
-    /// Of deleted data that stays, as the packs that are missing may need it.
+    /// The bytes of deleted data that stay, as chunks in the missing packs may need them.
     #[serde(default)]
     pub held_bytes: u64,
-    /// Of deleted data that stays, as the disk has no room to copy what lies beside it.
+    /// The bytes of deleted data that stay, as the disk has no room to copy the needed chunks out of their packs.
     #[serde(default)]
     pub stuck_bytes: u64,
 }
@@ -95,8 +96,8 @@ pub fn is_overdue(store: &Store) -> bool {
     grown > MIN_OVERDUE_BYTES.max(needed / OVERDUE_SHARE)
 }
 
-/// Deletes the files that have lost their last name. On a full disk their packs go meanwhile, as
-/// the records of a large file might not all fit before.
+/// Deletes the files that have lost their last name. On a full disk their packs are dropped along the way, as the
+/// journal might not have room for all the records that deleting a large file takes.
 pub fn delete_orphans(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     let last_record = || store.meta().summary().position.number;
     let mut seen = last_record();
@@ -135,7 +136,7 @@ impl<'a> Pass<'a> {
         lost::recheck(store)?;
         let mut is_thorough = effort == Effort::Full;
         if effort == Effort::Full {
-            // First what needs no room, in case the disk is full.
+            // Begin with what needs next to no room, in case the disk is full.
             self.repack(Effort::Closing, &mut |_| go_on())?;
             clear_strays(store, &self.reader, self.loss)?;
             is_thorough = self.recode(go_on)?;
@@ -152,7 +153,8 @@ impl<'a> Pass<'a> {
         }
         let stored_bytes = stats::stored_bytes(store)?;
         let reclaimed = Reclaimed { freed_bytes: before.saturating_sub(stored_bytes), stored_bytes, ..left };
-        // Any file that is deleted leaves a pack at each end partly dead.
+        // Deleting a file leaves a partly dead pack at each end of its data, so two packs' worth of stuck bytes is
+        // normal.
         let is_stuck = reclaimed.freed_bytes == 0 && left.stuck_bytes > 2 * store.meta().reserve().pack_bytes();
         match effort == Effort::Full && meta.reserve().is_full() {
             true if left.held_bytes > 0 => Err(Error::FullOfDoubt(left.held_bytes)),
@@ -161,7 +163,7 @@ impl<'a> Pass<'a> {
         }
     }
 
-    /// False if the time or the room for it ran out.
+    /// Rechunks shredded files and makes costly deltas whole. Returns false if the time or the room for that ran out.
     fn recode(&self, go_on: GoOn<'_>) -> Result<bool> {
         let is_late = || self.recode_until.is_some_and(|until| Instant::now() > until);
         let go_on = &mut || if is_late() { Err(Error::Stopped) } else { go_on() };
@@ -184,7 +186,8 @@ impl<'a> Pass<'a> {
         }
     }
 
-    /// Returns what has to stay. On a full disk it goes round again, as what was freed makes room.
+    /// Empties the packs that are worth it, and returns what has to stay. On a full disk it goes round again, as what
+    /// was freed makes room.
     fn repack(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
         loop {
             let before = needed_and_waste(self.store).1;
@@ -211,7 +214,7 @@ impl<'a> Pass<'a> {
         if repacker.doubt().exists() && self.loss == Loss::Refused {
             packs = self.despite_doubt(&repacker, &judge, packs, &mut left.held_bytes)?;
         }
-        // So that nothing is copied into a pack that is about to be emptied.
+        // Finish the chosen packs first, so that nothing is copied into a pack that is about to be emptied.
         packs.iter().try_for_each(|&(pack, _)| packer.finish(pack))?;
         let mut progress = Progress { done: 0, total: packs.iter().map(|(_, info)| info.len).sum() };
         let is_full = meta.reserve().is_full();
@@ -226,7 +229,8 @@ impl<'a> Pass<'a> {
             }
             progress.done += bytes;
         }
-        // With room, they go in the order in which they were written, which keeps neighbours together.
+        // On a full disk, begin with the packs that need the least copying. Otherwise keep the order in which they were
+        // written, which keeps neighbouring chunks together.
         if is_full {
             alive.sort_by_key(|(_, info)| info.needed);
         }
@@ -267,7 +271,8 @@ impl<'a> Pass<'a> {
             if !repacker.doubt().absent.contains(&pack) {
                 *held_bytes += u64::saturating_sub(needed, info.needed);
             }
-            // Each look at a lost chunk may try to repair its whole pack, which is too much for a routine.
+            // Only a full reclaim takes on a pack with a lost chunk, as each read of that chunk may try to repair the
+            // whole pack.
             let mut is_hopeless = may_hide_chunks;
             for (id, _) in kept.iter().filter(|_| judge.effort != Effort::Full) {
                 is_hopeless |= meta.lock_tree().is_marked(Mark::LostChunk, id.0)?;
@@ -350,7 +355,7 @@ impl Judge {
                 (is_mostly_dead && (info.needed == 0 || dead > 4 * PAGE_BYTES as u64))
                     || (self.small_packs > MANY_SMALL_PACKS && self.is_small(info))
             }
-            // Copying leaves up to a page of padding at each of its two commits.
+            // Copying leaves up to a page of padding at each of its two commits, so it must free more than two pages.
             Effort::Full => {
                 info.needed == 0
                     || dead > (info.len / 50).max(2 * PAGE_BYTES as u64)

@@ -15,7 +15,7 @@ use crate::store::Store;
 /// A file is judged, and written again, in stretches of about this size.
 const STRETCH_BYTES: u64 = 2 << 20;
 
-/// A delta is made whole if it and what it alone keeps alive take this much more.
+/// A delta is made whole if it and what it alone keeps alive take more than this many times its size when whole.
 const MIN_EXCESS: f64 = 1.1;
 
 /// The bases looked at for one delta, which is more than a writer gives it.
@@ -94,7 +94,7 @@ fn is_burdensome(index: &Index, row: &ChunkRow) -> Result<bool> {
     if kept_alive == 0.0 {
         return Ok(false);
     }
-    // Whole, it would compress about as well as the chunk at the root of its chain.
+    // Estimate the delta's size when whole: it would compress about as well as the chunk at the root of its chain.
     let mut root = row.clone();
     while let Some(&parent) = root.bases().first() {
         root = index.chunk(parent)?;

@@ -17,10 +17,11 @@ use crate::pack::frame::{Frame, Placed, Stored};
 use crate::pack::{ChunkId, FileId, PackId, Proof, Wait};
 use crate::store::Store;
 
-/// Chunks that were read ahead of a pause, in which nothing may wait for a volume. `None` for a lost one.
+/// Chunks that were read before the store was quiesced, as nothing may wait for a volume while it is. `None` for a lost
+/// one.
 type Fetched = HashMap<ChunkId, Option<Stored>>;
 
-/// The caller of any method holds `FileSet::lock_moving`.
+/// Moves chunks out of packs, and drops the packs. The caller of any method holds `FileSet::lock_moving`.
 pub struct Repacker<'a> {
     store: &'a Store,
     reader: &'a Reader,
@@ -54,18 +55,19 @@ impl<'a> Repacker<'a> {
         Ok(hides? && self.loss == Loss::Refused)
     }
 
-    /// Whether the pack is gone. It stays if it holds a needed chunk that is lost, so that a good
-    /// copy of the data, or of the pack, can still heal it.
+    /// Copies a pack's chunks out and drops it, and returns whether it is gone. It stays if it holds a needed chunk
+    /// that is lost, so that a good copy of the data, or of the pack, can still heal it.
     pub fn empty_pack(&self, pack: PackId, go_on: GoOn<'_>) -> Result<bool> {
         self.store.packer().finish(pack)?;
         self.store.fs.commit()?;
         let copied = self.copy_readable(pack, go_on);
-        // What was copied before a failure counts too.
+        // Commit even if the copying failed, to keep what it had copied until then.
         self.store.fs.commit()?;
         Ok(copied? && self.drop_packs(&[pack])? == 1)
     }
 
-    /// Copies the kept chunks that decode. False if the frame of another cannot be read.
+    /// Copies the kept chunks that decode. Returns false if the frame of a kept chunk cannot be read, unless the loss
+    /// is accepted.
     fn copy_readable(&self, pack: PackId, go_on: GoOn<'_>) -> Result<bool> {
         let mut is_complete = true;
         let chunks = self.kept(pack)?.into_iter().map(|(id, row)| {
@@ -83,7 +85,7 @@ impl<'a> Repacker<'a> {
         Ok(is_complete || self.loss == Loss::Accepted)
     }
 
-    /// Returns how many there were.
+    /// Stores copies of the chunks that could be read, and returns how many there were.
     fn copy(&self, chunks: impl Iterator<Item = Result<Option<Stored>>>) -> Result<usize> {
         let packer = self.store.packer();
         let mut frame = Gathering::default();
@@ -101,11 +103,12 @@ impl<'a> Repacker<'a> {
         let fs = &self.store.fs;
         let mut spent = Vec::new();
         for &pack in packs {
-            // It may hold an older copy of a chunk whose newer one is missing.
+            // Even a dead pack may hold an older copy of a chunk whose newer copy is missing, so rescue those first.
             let is_read = !self.doubt.exists() || self.rescue(pack)?;
             spent.extend((is_read || self.loss == Loss::Accepted).then_some(pack));
         }
-        // Most parity is made here, while writers can go on.
+        // Write the copies' parity now, while writers can go on, so that little is left to do once the store is
+        // quiesced.
         let mut has_parity = match fs.chunks.packer().write_parity() {
             Err(Error::Full) => false,
             protected => protected.map(|()| true)?,
@@ -118,7 +121,7 @@ impl<'a> Repacker<'a> {
                 Err(Error::WouldWait) => self.fetch_kept(&spent, &mut fetched)?,
                 outcome => break outcome?,
             }
-            // The round may have made copies.
+            // The failed round may have made copies, which have no parity yet.
             has_parity = false;
         };
         if !dropped.is_empty() {
@@ -141,7 +144,8 @@ impl<'a> Repacker<'a> {
         Ok(())
     }
 
-    /// Returns those that were dropped, with their lengths.
+    /// With the store quiesced, copies what is still kept in `packs` and drops those that are then empty. Returns the
+    /// dropped packs with their lengths.
     fn drop_in(
         &self,
         quiesced: &mut Quiesced<'_>,
@@ -154,8 +158,9 @@ impl<'a> Repacker<'a> {
         let stored = |id| fetched.get(&id).cloned().map_or_else(|| self.reader.stored_as_is(id, Wait::Never), Ok);
         let mut empty = Vec::new();
         for &pack in packs {
-            // Each round moves what a writer has come to need meanwhile, and the deltas whose bases
-            // are lost. Beside a writer, a copy of one of those could undo its healing.
+            // Each round moves the chunks that a writer has come to need since the pack was copied, and the deltas
+            // whose bases are lost. Those deltas are copied only now: a running writer could heal one, and our copy
+            // would then replace the healed one.
             let mut left = self.kept(pack)?;
             while self.copy(left.iter().map(|(id, _)| stored(*id)))? > 0 {
                 has_parity = false;
@@ -213,7 +218,8 @@ impl<'a> Repacker<'a> {
         Ok(file.unread.is_none())
     }
 
-    /// Only the hash in the index, or the journal's word for the frame, shows that an id means this chunk.
+    /// A chunk out of a pack's file, if its id is sure to mean this chunk. Ids that were never committed are given out
+    /// again, so the frame must be committed, or the index must have a hash for the id (which the caller has compared).
     fn spare_copy(&self, pack_bytes: &[u8], chunk: &Placed) -> Result<Option<Stored>> {
         let meta = self.store.meta();
         let id = chunk.entry.id;

@@ -74,7 +74,8 @@ pub fn stats(store: &Store) -> Result<Stats> {
     let Summary { totals, health, .. } = store.meta().summary();
     let snapshot_count = store.meta().snapshots().len();
     let Totals { logical_bytes, live_cost, past_cost, .. } = totals;
-    // A step can also cost: slices keep whole chunks alive, and frames have tables.
+    // A step can also add bytes: slices keep whole chunks alive, and frames have tables. Cap each size at the one
+    // before, so that no saving is negative.
     let mapped = logical_bytes.min(totals.mapped_bytes.into()) as u64;
     let unique = mapped.min(totals.unique_bytes);
     let payload = unique.min(totals.payload_bytes);
@@ -131,7 +132,8 @@ fn usage(store: &Store) -> Result<Usage> {
     let disk = store.pack_store().disk().as_ref();
     let mut packs = Vec::from_iter(store.files().listing().packs);
     let mut usage = Usage { rest: disk.used(""), ..Usage::default() };
-    // The newest pack may be ahead of its parity or of the journal. The others need no look.
+    // Measure the newest pack on the disk, as it may be ahead of its parity or of the journal. The sizes of the others
+    // follow from the listing.
     if let Some((newest, _)) = packs.pop_if(|(newest, _)| store.pack_store().is_local(&newest.name())) {
         (usage.packs, usage.parity) = (disk.used(&newest.name()), disk.used(&parity_name(&newest.name())));
     }

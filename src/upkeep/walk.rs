@@ -13,7 +13,8 @@ use crate::pack::{ChunkId, PackId};
 const FIRST_PAGE_ROWS: usize = 4;
 const PAGE_ROWS: usize = 256;
 
-/// `fetch` gives as many rows as it is asked for, unless they are the last. No lock is held between pages.
+/// Chains the pages that `fetch` gives, with no lock held between them. A page that is shorter than was asked for is
+/// taken for the last.
 fn paged<T, Cursor>(
     start: Cursor,
     fetch: impl Fn(Cursor, usize) -> Result<Vec<T>>,
@@ -52,7 +53,8 @@ pub fn past_rows(meta: &Meta, first: Key) -> impl Iterator<Item = Result<Row>> {
     )
 }
 
-/// The past goes last, as rows only ever move from the live tree to it.
+/// The rows of the live tree, and then those of the past. Rows only ever move from the first to the second, so in this
+/// order none is missed.
 pub fn all_rows(meta: &Meta) -> impl Iterator<Item = Result<Row>> {
     live_rows(meta, Key::MIN).chain(past_rows(meta, Key::MIN))
 }

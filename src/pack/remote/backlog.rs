@@ -1,7 +1,7 @@
 //! Counts what waits in the store's folder for the volumes, and holds writers to the pace of the upload.
 //!
-//! They wait only while an upload is under way. While the volumes are away, the store's own disk
-//! takes what is written.
+//! Writers wait only while an upload is under way. While the volumes are away, the store's own disk takes what is
+//! written.
 
 use std::time::Instant;
 

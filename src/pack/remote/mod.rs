@@ -22,19 +22,20 @@ use crate::volume::local::Space;
 use crate::volume::stripe::{ListedFile, Presence, State};
 use crate::volume::{Address, Stripe, VolumeError};
 
-/// A listing may miss both manifests while a writer puts one in the place of the other.
+/// How often to list the manifests before concluding that there is none. A listing may miss both the old and the new
+/// one while a writer replaces them.
 const LOOKS_FOR_A_MANIFEST: usize = 3;
 
 pub struct Remote {
     pub stripe: Stripe,
     pub backlog: Backlog,
-    /// Of the lease; 0 if it is not held.
+    /// The generation of our lease, or 0 if we hold none.
     pub generation: u32,
     pub(super) cache_bytes: usize,
     view: RwLock<View>,
     blocks: Blocks,
     renewed: Mutex<Instant>,
-    /// As last measured. Buckets have no limit.
+    /// The volumes' space as last measured. `None` for buckets, which have no limit.
     space: Mutex<Option<Space>>,
 }
 
@@ -42,12 +43,12 @@ pub struct Remote {
 struct View {
     manifest: Manifest,
     manifest_id: ManifestId,
-    /// The highest that may be on the volumes, whole or not.
+    /// The highest id of a manifest that may be on the volumes, whole or not.
     last_manifest_id: ManifestId,
     files: BTreeMap<String, ListedFile>,
-    /// The volumes that `files` is true of.
+    /// The volumes that were online when `files` was listed, and have missed no write of ours since.
     online: Vec<Address>,
-    /// The packs that are proved to be unneeded. No other leaves a store's own volumes.
+    /// The packs that are proved to be unneeded. No other pack is deleted from a store's own volumes.
     condemned: BTreeSet<PackId>,
     /// The packs that were sent whole, and are still in the store's folder.
     delivered: BTreeSet<PackId>,
@@ -104,7 +105,7 @@ impl Remote {
         out_of_reach.map_or(Ok(None), |name| Err(self.stripe.out_of_reach(&name).into()))
     }
 
-    /// Takes every file on the volumes that is older than those in the store's folder for its own.
+    /// Makes up a manifest from the files on the volumes that are older than the first ones in the store's folder.
     pub fn guess_manifest(&self, (first_pack, first_segment): FirstLocal) {
         let view = &mut self.view.write();
         let packs: Vec<PackId> = view.before(first_pack).map(|(pack, _)| pack).collect();
@@ -184,7 +185,7 @@ impl Remote {
         self.whole(name).filter(|_| self.view.read().files.get(name).is_some_and(|file| !file.lagging))
     }
 
-    /// A file that is out of reach has its length all the same.
+    /// The length of a file that the manifest names, even if too few volumes are online to read it.
     pub(super) fn len_of(&self, name: &str) -> Option<u64> {
         let view = self.view.read();
         view.files
@@ -235,7 +236,7 @@ impl Remote {
         view.files.values().filter(|file| file.lagging && is_live(&file.name)).map(|file| file.name.clone()).collect()
     }
 
-    /// Grows with each manifest that is published. `None` if every manifest is lost.
+    /// The current manifest's number, which grows with each one that is published. `None` if every manifest is lost.
     pub fn manifest_number(&self) -> Option<u64> {
         Some(self.view.read().manifest_id.0).filter(|&number| number > 0)
     }
@@ -252,7 +253,7 @@ impl Remote {
 }
 
 impl View {
-    /// The files of a kind that may be whole, with their sizes.
+    /// The files of a kind that may be whole and whose ids are below `end`, with their sizes.
     fn before<Id: FileId>(&self, end: Option<Id>) -> impl Iterator<Item = (Id, u64)> {
         self.files.values().filter(|file| file.presence >= Presence::Unreachable).filter_map(move |file| {
             let id = Id::in_path(&file.name).filter(|id| id.name() == file.name)?;

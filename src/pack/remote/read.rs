@@ -13,14 +13,14 @@ use crate::pack::{FileId, SegmentId};
 use crate::volume::stripe::{Checked, Presence};
 use crate::volume::{Address, VolumeError};
 
-/// Several frames, as a request to a bucket costs far more than its bytes.
+/// A block holds several frames, as a request to a bucket costs far more than its bytes.
 const BLOCK_BYTES: usize = 1 << 20;
 const MIN_BLOCKS: usize = 4;
 
 /// Whether a read may wait for a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
-    /// It fails with [`Error::WouldWait`] instead.
+    /// A read that would have to wait fails with [`Error::WouldWait`] instead.
     Never,
     /// The caller holds no lock that another call may need.
     ForVolumes,
@@ -82,7 +82,8 @@ impl Remote {
         Ok(bytes)
     }
 
-    /// It has no bytes if the file is missing or damaged there.
+    /// The block of a file at `start`, from the cache or the volumes. It has no bytes if the file is missing or damaged
+    /// there.
     fn block(&self, name: &str, start: u64, wait: Wait) -> Result<Arc<Block>> {
         if wait == Wait::Never {
             return self.blocks.get(name, start).filter(|block| block.bytes.get().is_some()).ok_or(Error::WouldWait);
@@ -117,7 +118,7 @@ impl Remote {
         Ok(Salvaged { bytes: fetched.bytes, exists: true, unread })
     }
 
-    /// For when a file has been replaced by one with other bytes.
+    /// Empties the cache of blocks, for when a file has been replaced by one with other bytes.
     pub fn forget_blocks(&self) {
         self.blocks.clear();
     }
@@ -149,7 +150,8 @@ impl Remote {
             Err(VolumeError::Partial(_)) => {}
             Err(error) => return Err(error.into()),
         }
-        // What was in a pack that has gone is found in newer ones. A journal with a gap is of no use.
+        // The file may be gone because a writer on another machine deleted it. A pack's chunks can then be found in
+        // newer packs, but a journal with a gap is of no use, so for a segment that is an error.
         if SegmentId::in_path(name).is_some() {
             self.require_same_manifest()?;
         }
@@ -171,7 +173,8 @@ impl Remote {
         if online.len() < self.stripe.layout().needed() {
             return Some(false);
         }
-        // A bucket looks after its own bytes, and a copy of a large file must not fetch all of the first.
+        // A bucket checks its own bytes, so trust its listing. Otherwise writing a duplicate of a large file would
+        // fetch all of the original.
         let is_listed = || self.view.read().files.get(name).is_some_and(|file| file.presence == Presence::Whole);
         online.iter().any(|volume| matches!(volume, Address::S3 { .. })).then(|| self.names(name) && is_listed())
     }

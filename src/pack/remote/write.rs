@@ -21,7 +21,7 @@ impl Remote {
         Ok(())
     }
 
-    /// To be called often during long work.
+    /// Renews the lease if that is due. Call it often during long work.
     pub fn keep_lease(&self) -> Result<()> {
         let is_due = self.renewed.lock().elapsed() > RENEW_EVERY;
         if is_due { self.renew() } else { Ok(()) }
@@ -42,7 +42,7 @@ impl Remote {
         let hash = xxh3_128(bytes);
         let mut entry =
             ListedFile { name: name.to_owned(), size, hash, presence: Presence::Partial, lagging: false, cut_to: None };
-        // Known beforehand, so that what a failure leaves is swept.
+        // List the file before sending it, so that a sweep finds whatever a failed put leaves behind.
         self.view.write().files.entry(name.to_owned()).or_insert_with(|| entry.clone());
         locks::assert_may_wait_for_volumes();
         self.stripe.put(name, bytes)?;
@@ -68,7 +68,8 @@ impl Remote {
         if is_sound {
             view.delivered.extend(PackId::in_path(name));
         } else {
-            // The proof may have been that their chunks were copied into this very pack.
+            // The file was sent damaged. Condemned packs may be unneeded only because their chunks were copied into it,
+            // so keep them all.
             view.condemned.clear();
         }
     }
@@ -120,7 +121,7 @@ impl Remote {
         view.files.values().filter(is_garbage).map(|file| file.name.clone()).collect()
     }
 
-    /// Renews the lease first, so that a writer who has lost it deletes nothing.
+    /// Deletes files from the volumes. The lease is renewed first, so that a writer who has lost it deletes nothing.
     pub(in crate::pack) fn remove(&self, names: Vec<String>) -> Result<()> {
         if !names.is_empty() {
             self.renew()?;

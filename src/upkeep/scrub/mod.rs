@@ -29,7 +29,7 @@ const SAVE_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Plan {
-    /// Changes nothing, and so always starts at the beginning.
+    /// A dry scrub changes nothing and records no progress, and so always starts at the beginning.
     pub is_dry: bool,
     pub bytes_per_second: Option<u64>,
     pub time_limit: Option<Duration>,
@@ -41,7 +41,7 @@ pub struct Report {
     pub is_complete: bool,
     /// Files of the store, and whether each is repaired.
     pub damaged: BTreeMap<String, bool>,
-    /// Is left for the caller of [`run`] to fill, with as much of the list as it has kept.
+    /// [`run`] leaves this empty and passes the paths to a sink. Its caller puts here those that it has kept.
     pub lost_files: Vec<TreePath>,
 }
 
@@ -55,7 +55,7 @@ struct Scrub<'a> {
     saved: Instant,
     progress: Progress,
     checked_bytes: u64,
-    /// The part of those that is the journal and the index.
+    /// The part of `checked_bytes` that is the journal and the index.
     metadata_bytes: u64,
     /// Everything up to this pack has been checked, and a part of the next.
     through: Option<PackId>,
@@ -63,8 +63,8 @@ struct Scrub<'a> {
     lost: IdSet<ChunkId>,
 }
 
-/// Runs a scrub whose report leaves out what reads have found. What they could not repair stays known
-/// unless it gets to the end.
+/// Runs a scrub whose report leaves out what earlier reads have found. The damage that those could not repair is noted
+/// again afterwards, unless the scrub got to the end.
 pub fn afresh<T>(store: &Store, scrub: impl FnOnce() -> T) -> T {
     let last_scrub = || store.meta().summary().health.last_scrub;
     let before = last_scrub();
@@ -88,7 +88,8 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
     run(store, plan, &mut keep, watch).map(|report| Report { lost_files: Vec::from_iter(lost_files), ..report })
 }
 
-/// The report includes what the pack store had found before, such as the repairs of opening the store.
+/// Runs a scrub, and passes the paths of lost files to `lost_paths`. The report includes what the pack store had found
+/// before, such as the repairs of opening the store.
 pub fn run(store: &Store, plan: Plan, lost_paths: PathSink<'_>, watch: Watch<'_>) -> Result<Report> {
     let _alone = store
         .scrubbing
@@ -162,7 +163,8 @@ impl Scrub<'_> {
         resumed_after.map_or(Ok(()), |through| self.look_back(through))?;
         self.keep_to_the_rate()?;
         if !self.is_dry() {
-            // The marks tell which chunks a spare copy is wanted for.
+            // Mark the lost chunks first: `clear_strays` goes by the marks to tell which chunks to rescue from dropped
+            // packs.
             self.mark_lost_chunks()?;
             reclaim::clear_strays(self.store, &self.reader, Loss::Refused)?;
         }
@@ -177,7 +179,8 @@ impl Scrub<'_> {
         Ok(())
     }
 
-    /// Checks again whatever an earlier run has passed, and `health` would complain of by now.
+    /// For a resumed scrub: checks again the files that an earlier run has passed, but that are missing, short or known
+    /// to be damaged by now.
     fn look_back(&mut self, through: PackId) -> Result<()> {
         let Absent { packs, others } = presence::absent(self.store)?;
         for pack in BTreeSet::from_iter(packs.iter().chain(&others).map(|name| PackId::in_path(name))) {
@@ -196,7 +199,8 @@ impl Scrub<'_> {
         self.pace.wait_for(bytes, &mut || (self.watch)(self.progress))
     }
 
-    /// Before `bytes` are read at once. Each run does something, or short runs would never get to the end.
+    /// Waits for the rate before `bytes` are read at once, and stops the scrub if its time is up. It never stops a run
+    /// that has read no pack data yet, or short runs would never get to the end.
     fn rest_before(&mut self, bytes: u64) -> Result<()> {
         self.keep_to_the_rate()?;
         let is_out_of_time = self.pace.is_over() || !self.pace.has_time_for(self.checked_bytes + bytes);
@@ -210,7 +214,8 @@ impl Scrub<'_> {
         Ok(())
     }
 
-    /// It only adds marks, as a read may have set one since the scrub began.
+    /// Marks the chunks that were found lost. No mark is cleared here, as a read may have set one since the scrub
+    /// began.
     fn mark_lost_chunks(&self) -> Result<()> {
         lost::set_marks(self.store, Mark::LostChunk, self.lost.iter(), true)
     }
@@ -222,7 +227,7 @@ impl Scrub<'_> {
         self.mark_lost_chunks()?;
         self.store.fs.commit_with(|meta| {
             let health = meta.summary().health;
-            // What has been added up of a pack is of no use once that grows.
+            // Seal a pack that is partly checked: the sums so far would be of no use if it grew.
             let sealed_through = health.sealed_through.max(self.part.map(|(pack, _)| pack).unwrap_or_default());
             let health = Health { sealed_through, ..health };
             Ok(vec![Change::Health(match is_complete {
@@ -232,7 +237,8 @@ impl Scrub<'_> {
         })
     }
 
-    /// Has `health` tell of damage that stays, until a scrub has passed the same place and left none.
+    /// Records damage that stays although no file is lost, so that `health` reports it until a scrub has passed the
+    /// same place and left none.
     fn record_damage(&self, start: &Health, is_complete: bool, are_files_whole: bool) -> Result<()> {
         let end = self.part.map(|(pack, _)| pack).or(self.through).unwrap_or_default();
         let is_passed = |at: &PackId| start.scrubbed_through < Some(*at) && (is_complete || Some(*at) <= self.through);

@@ -75,7 +75,7 @@ impl Pace {
         }
         let mut buffer = vec![0; piece as usize];
         let mut bytes = 0;
-        // What cannot be read is for the comparison to report.
+        // Read errors are ignored here: the comparison that follows reports them.
         for file in names.iter().filter_map(|name| disk.open(name, Open::Read).ok()) {
             for offset in (0..file.len().unwrap_or(0)).step_by(buffer.len()) {
                 self.wait_for(bytes, go_on)?;

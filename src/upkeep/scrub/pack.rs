@@ -36,7 +36,8 @@ impl Scrub<'_> {
                 store.meta().lock_tree().set_mark(Mark::LostChunk, id.0, false)?;
             }
         }
-        // What is left of it has no parity that works, so it moves to where there is some.
+        // The pack is damaged beyond its parity, which no longer protects the rest of it. Move the readable chunks to a
+        // pack whose parity does.
         if is_beyond && !self.is_dry() {
             let repacker = Repacker::new(store, &self.reader, Loss::Refused)?;
             match repacker.empty_pack(pack, &mut || (self.watch)(self.progress)) {
@@ -64,7 +65,7 @@ impl Scrub<'_> {
             return Ok(());
         }
         if is_missing || is_outdated {
-            // Once finished it cannot grow, so the new parity covers all of it.
+            // Finish the pack first, so that it cannot grow and the new parity covers all of it.
             self.store.packer().finish(pack)?;
             self.store.fs.commit()?;
             let len = self.store.meta().pack(pack).map_or(info.len, |info| info.len);
@@ -97,7 +98,8 @@ impl Scrub<'_> {
                 let row = index.chunk(id)?;
                 Ok(match &row.location {
                     None => row.refs.need() != Need::None,
-                    // With another hash, the pack is from a copy of the store that went its own way.
+                    // If the hashes differ, the pack is from a copy of the store that went its own way, and the index
+                    // is not at fault.
                     Some(location) => {
                         location.hash == chunk.entry.hash
                             && location.place.pack == chunk.place.pack

@@ -1,6 +1,6 @@
 //! Checks a pack a piece at a time, for a rate at which all of it would take long.
 //!
-//! This can only show that a pack is sound. Any other is then checked whole, which is what repairs it.
+//! This can only show that a pack is sound. One that is not is then checked whole, which is what repairs it.
 
 use std::collections::BTreeSet;
 
