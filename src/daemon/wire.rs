@@ -36,7 +36,8 @@ impl SocketName {
         ))
     }
 
-    /// The names of all daemons' sockets, the newest first: a new mount may get the device of one that is still closing.
+    /// The names of all daemons' sockets. The newest comes first, as a new mount may get the device number of one that
+    /// is still closing.
     pub fn all() -> io::Result<Vec<Self>> {
         let parse = |line: &str| -> Option<Self> {
             let [device, inode, mount, nonce] = line.split_once(" @mendfs/")?.1.split('/').collect::<Vec<_>>()[..]

@@ -23,7 +23,7 @@ pub struct Appender {
 pub struct NoParity(Vec<(Appender, u8)>);
 
 impl NoParity {
-    /// Puts a file that is finished under parity, now or at a later [`NoParity::write_parity`]. An empty one is removed.
+    /// Puts a finished file under parity, now or at a later [`NoParity::write_parity`]. An empty file is removed.
     pub fn finish(&mut self, file: &Appender, percent: u8, tail: Tail) -> Result<()> {
         file.file.lock().sync_and_cut(tail)?;
         if file.len() == 0 {

@@ -209,7 +209,7 @@ impl Store {
 fn identify(pack_store: &PackStore) -> Result<(StoreId, Identity)> {
     let has_volumes = pack_store.local_len(replication::MARKER_FILE)?.is_some();
     // A control file without parity may have rotted unnoticed, so a plain store then takes its id from the journal or
-    // the index. A store on volumes has no other record of them, and must trust the file.
+    // the index. A store on volumes has no other record of where those are, and must trust the file.
     if let Some((identity, condition)) = Identity::read(pack_store)?
         && let Some(store) = identity.store()
         && (condition != Condition::NoParity || has_volumes || identity.volumes.is_some())
