@@ -13,7 +13,6 @@ mod codes;
 mod daemon;
 mod error;
 mod fs;
-
 mod locks;
 mod meta;
 mod pack;

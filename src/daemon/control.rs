@@ -130,7 +130,7 @@ fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream
     if request.needs_mappings() {
         daemon.collect_mappings();
     }
-    let starts_scrub = matches!(request, Request::Scrub(_)) && !store.scrubbing.is_locked();
+    let starts_scrub = matches!(request, Request::Scrub(_)) && !store.is_scrubbing();
     let mut reported = Instant::now();
     let mut watch = |progress| {
         if reported.elapsed() > REPORT_EVERY {

@@ -166,7 +166,7 @@ impl Request {
             }
             Self::Settings => Reply::of(&*store.meta().settings()),
             Self::Configure(adjustment) => answer(configure::configure(store, |old| adjustment.applied_to(old))),
-            Self::Snapshots => Reply::of(&Vec::from_iter(store.meta().snapshots().into_values())),
+            Self::Snapshots => Reply::of(&Vec::from_iter(store.meta().snapshots().values())),
             Self::CreateSnapshot(name) => answer(upkeep::take_snapshot(store, name.as_deref())),
             Self::DeleteSnapshots(names) => answer(store.fs.delete_snapshots(&names)),
             Self::Diff { old, new } => {

@@ -53,11 +53,6 @@ impl Namespace {
 }
 
 impl Tree<'_> {
-    /// Runs a query on what the index has.
-    pub fn index<T>(&mut self, mut work: impl FnMut(&Index) -> Result<T>) -> Result<T> {
-        self.db.run(|index| work(index))
-    }
-
     pub fn summary(&self) -> Summary {
         self.db.peek(|index| index.summary.clone())
     }

@@ -1,7 +1,6 @@
 //! How a file is unlinked or moved aside. `delete.rs` decides whether that may be done to a pack or a segment.
 
 use super::folder::name_aside;
-
 use super::{FileId, PackId, PackStore, SegmentId, parity_name};
 use crate::codes::parity;
 use crate::error::{Doing, Result};

@@ -8,7 +8,7 @@ mod volumes;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::budget::Budget;
 use crate::chunks::{Chunks, Packer, Reader, Repairs};
@@ -70,7 +70,7 @@ pub struct Store {
     pub replication: Arc<Replication>,
     pub control: Arc<ControlFile>,
     /// Held for the length of a scrub.
-    pub scrubbing: Mutex<()>,
+    scrubbing: Mutex<()>,
     opener: Caller,
 }
 
@@ -94,6 +94,16 @@ impl Store {
         };
         Meta::create(&pack_store, Opening::new(store, 8 << 20), settings, root)?;
         Identity::new(store).write(&pack_store)
+    }
+
+    /// The right to scrub, which one caller has at a time.
+    pub fn begin_scrub(&self) -> Result<MutexGuard<'_, ()>> {
+        let running = || Error::InUse("a scrub of this store is running already; wait for it".to_owned());
+        self.scrubbing.try_lock().ok_or_else(running)
+    }
+
+    pub fn is_scrubbing(&self) -> bool {
+        self.scrubbing.is_locked()
     }
 
     /// Opens a store, and recovers it from any crash or damage. The caller has the store's lock.
@@ -222,7 +232,7 @@ fn identify(pack_store: &PackStore) -> Result<(StoreId, Identity)> {
             identity::FILE
         )));
     }
-    let store          = find_store_id(pack_store)?.ok_or_else(|| {
+    let store = find_store_id(pack_store)?.ok_or_else(|| {
         Error::Failed(format!(
             "the store's {}, journal and index are all damaged or missing; nothing was changed; restore one from a copy",
             identity::FILE

@@ -67,7 +67,7 @@ pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage
             .node;
         if top == Node::SNAPSHOTS {
             let root = |epoch| Node { view: View::Snapshot(epoch), ino: InodeId::ROOT };
-            tops.extend(store.meta().snapshots().into_keys().map(root));
+            tops.extend(store.meta().snapshots().keys().copied().map(root));
         } else {
             tops.push(top);
         }

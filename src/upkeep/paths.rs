@@ -3,6 +3,7 @@
 //! A folder records its parent but not its name, so the name has to be found among the parent's entries.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use super::dense::IdMap;
 use super::walk::{self, unless_gone};
@@ -34,7 +35,7 @@ pub fn views_of(meta: &Meta, row: &Row) -> Result<Vec<View>> {
 
 pub struct Paths<'a> {
     fs: &'a Fs,
-    snapshots: BTreeMap<Epoch, Snapshot>,
+    snapshots: Arc<BTreeMap<Epoch, Snapshot>>,
     /// The parent and name of the folders that were needed last.
     places: HashMap<Node, (InodeId, Vec<u8>)>,
     cached_bytes: usize,
@@ -45,7 +46,7 @@ pub struct Paths<'a> {
 
 impl<'a> Paths<'a> {
     pub fn new(fs: &'a Fs) -> Self {
-        Self { fs, snapshots: BTreeMap::new(), places: HashMap::new(), cached_bytes: 0, hints: Vec::new() }
+        Self { fs, snapshots: Arc::default(), places: HashMap::new(), cached_bytes: 0, hints: Vec::new() }
     }
 
     /// The path of the entry in `row`, or `None` if its folder has just been deleted.

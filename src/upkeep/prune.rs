@@ -53,7 +53,7 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resul
             "with no keep rule every snapshot would go; give one, such as --keep-last 7".to_owned(),
         ));
     }
-    let mut snapshots = Vec::from_iter(fs.meta.snapshots().into_values().rev());
+    let mut snapshots = Vec::from_iter(fs.meta.snapshots().values().rev().cloned());
     match scope {
         Scope::Unnamed => snapshots.retain(|snapshot| !snapshot.is_named),
         Scope::Auto => snapshots.retain(|snapshot| snapshot.name.starts_with(AUTO_PREFIX)),

@@ -91,10 +91,7 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
 /// Runs a scrub, and passes the paths of lost files to `lost_paths`. The report includes what the pack store had found
 /// before, such as the repairs of opening the store.
 pub fn run(store: &Store, plan: Plan, lost_paths: PathSink<'_>, watch: Watch<'_>) -> Result<Report> {
-    let _alone = store
-        .scrubbing
-        .try_lock()
-        .ok_or_else(|| Error::InUse("a scrub of this store is running already; wait for it".to_owned()))?;
+    let _alone = store.begin_scrub()?;
     let is_dry = plan.is_dry || !store.is_writable();
     if !is_dry {
         store.fs.delete_orphans(&mut || watch(Progress::default()))?;
