@@ -67,6 +67,49 @@ make_files() {
         xargs -P 2 -I {} bash -ec 'mkdir mnt/$0; for file in {1..1000}; do : >"mnt/$0/file-$0-$file.txt"; done' {}
 }
 
+fresh() {
+    rm -rf store
+    mendfs init store "$@" 2>/dev/null
+    sync -f .
+}
+
+# start [FLAG...]: mounts with a daemon whose peak memory, in KiB, is in the file `peak` after `stop`.
+# shellcheck disable=SC2120
+start() {
+    command time -f %M -o peak "$MENDFS" mount -f store mnt "$@" 2>daemon.log &
+    daemon=$!
+    until mountpoint -q mnt; do
+        kill -0 "$daemon"
+        sleep 0.01
+    done
+}
+
+stop() {
+    mendfs unmount mnt
+    wait "$daemon"
+}
+
+# Neither compresses nor repeats.
+noise() {
+    head -c "$1" /dev/urandom
+}
+
+# small_files COUNT PER_FOLDER: each has its own name and contents.
+small_files() {
+    python3 - "$@" <<'PY'
+import os, sys
+
+count, per_folder = map(int, sys.argv[1:])
+for number in range(count):
+    folder: str = f"mnt/{number // per_folder}"
+    if number % per_folder == 0:
+        os.mkdir(folder)
+    file: int = os.open(f"{folder}/file-{number}.txt", os.O_WRONLY | os.O_CREAT)
+    os.write(file, f"This is the file numbered {number}.\n".encode() * 8)
+    os.close(file)
+PY
+}
+
 finish() {
     exit "$status"
 }
