@@ -138,6 +138,12 @@ impl Fs {
         *self.trouble.lock() = error.filter(|error| !matches!(error, Error::ReadOnly)).map(Error::to_string);
     }
 
+    /// How many files the next commit has to look at.
+    #[cfg(test)]
+    pub fn files_to_commit(&self) -> usize {
+        self.unsaved.active_count()
+    }
+
     /// Why the last commit failed, if it did.
     pub fn trouble(&self) -> Option<String> {
         self.trouble.lock().clone()

@@ -124,6 +124,11 @@ impl Unsaved {
         }
     }
 
+    #[cfg(test)]
+    pub fn active_count(&self) -> usize {
+        self.active().len()
+    }
+
     /// The active files, in the order in which their inodes were made.
     fn active(&self) -> Vec<Arc<File>> {
         let files = self.files.lock();

@@ -17,6 +17,7 @@ mod damage;
 mod data;
 mod full_disks;
 mod health;
+mod layers;
 mod like_ext4;
 mod listings;
 mod manual;

@@ -245,3 +245,40 @@ impl Index {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use rusqlite::StatementStatus;
+
+    use super::*;
+    use crate::pack::StoreId;
+    use crate::testing::sim::disk::SimDisk;
+    use crate::volume::local::Disk;
+
+    /// The steps that SQLite takes for the first row of a snapshot's folder, all of whose `len` entries have
+    /// been replaced since.
+    fn steps_for_one_row(len: i64) -> i32 {
+        let disk: Arc<dyn Disk> = Arc::new(SimDisk::new(0, 1 << 30));
+        let mut index = Index::draft(&disk, StoreId([0; 16]), 1 << 20).unwrap();
+        for slot in 1..=len {
+            index.change("INSERT INTO past VALUES (1, ?, 2, 1, NULL, x'')", [slot]).unwrap();
+            index.change("INSERT INTO items VALUES (1, ?, 2, NULL, x'')", [len + slot]).unwrap();
+        }
+        let sql = snapshot_scan(Order::Ascending);
+        let mut first = None;
+        let keep = |row: &rusqlite::Row<'_>| {
+            first = Some(row.get::<_, i64>(0)?);
+            Ok(false)
+        };
+        index.each(sql, (1, 1, 1, i64::MAX), if_visible(keep)).unwrap();
+        assert_eq!(first, Some(1));
+        index.db.sql.prepare_cached(sql).unwrap().get_status(StatementStatus::VmStep)
+    }
+
+    #[test]
+    fn a_page_of_a_snapshots_folder_costs_the_same_however_large_the_folder_is() {
+        assert_eq!(steps_for_one_row(2000), steps_for_one_row(20));
+    }
+}

@@ -443,7 +443,12 @@ impl Trial {
     }
 
     fn commit(&mut self) {
-        self.save("commit", |store| store.fs.commit());
+        // An fsync leaves the index behind the journal, and later steps must not notice.
+        if self.history.len().is_multiple_of(2) {
+            self.save("commit", |store| store.fs.commit());
+        } else {
+            self.save("fsync", |store| store.fs.make_durable());
+        }
     }
 
     fn sync(&mut self) {

@@ -20,6 +20,9 @@ use crate::volume::Address;
 /// Makes packs as small as they get, so that a little data fills several.
 pub const SMALL_DISK_BYTES: u64 = 16 << 20;
 
+/// A busy machine must not make a volume look slow, or a seed would not repeat itself.
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(600);
+
 /// How much of the story a failure tells.
 const TOLD_EVENTS: usize = 60;
 
@@ -124,7 +127,7 @@ impl Trial {
 
     pub fn open(&self, access: Access) -> Result<Store> {
         let connector = self.volumes.as_ref().map(|volumes| volumes.connector_from(&self.disk)).unwrap_or_default();
-        let options = Options { cache_bytes: self.cache_bytes, ..Options::new(access) };
+        let options = Options { cache_bytes: self.cache_bytes, base_patience: PATIENCE, ..Options::new(access) };
         Store::open_by(Arc::new(self.disk.clone()), options, &connector)
     }
 

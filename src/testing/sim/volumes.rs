@@ -24,6 +24,10 @@ impl Volumes {
     pub fn choose(rng: &mut Rng) -> Self {
         let (count, tolerate) = [(1, 0), (2, 1), (3, 1), (3, 1), (6, 2)][rng.below(5)];
         let code = if count == 6 && rng.one_in(2) { Code::Lec } else { Code::Rs };
+        Self::new(count, tolerate, code)
+    }
+
+    pub fn new(count: u64, tolerate: usize, code: Code) -> Self {
         let fake = |number: u64| (Address::Folder(format!("/fakes/{number}").into()), FakeVolume::new(number));
         let fakes: Vec<(Address, Arc<FakeVolume>)> = (0..count).map(fake).collect();
         let volumes: Vec<Address> = fakes.iter().map(|(address, _)| address.clone()).collect();
@@ -36,11 +40,21 @@ impl Volumes {
 
     /// The way to these volumes from the machine that has this disk.
     pub fn connector_from(&self, disk: &SimDisk) -> Connector {
-        let fakes = self.fakes.clone();
         let disk = disk.clone();
+        self.connector(move |fake| Arc::new(Wired { disk: disk.clone(), fake }))
+    }
+
+    /// A way to them that passes no disk, so that a call which hangs holds up nothing else.
+    #[cfg(test)]
+    pub fn unwired(&self) -> Connector {
+        self.connector(|fake| fake)
+    }
+
+    fn connector(&self, wire: impl Fn(Arc<FakeVolume>) -> Arc<dyn Volume> + Send + Sync + 'static) -> Connector {
+        let fakes = self.fakes.clone();
         let connect = move |wanted: &Address| -> Arc<dyn Volume> {
             let (_, fake) = fakes.iter().find(|(address, _)| address == wanted).expect("one of the fakes");
-            Arc::new(Wired { disk: disk.clone(), fake: Arc::clone(fake) })
+            wire(Arc::clone(fake))
         };
         let error = Arc::clone(&self.clock_error);
         let usual = Timing::default();

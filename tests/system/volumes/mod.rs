@@ -3,6 +3,7 @@
 mod addresses;
 mod aws;
 mod failing;
+mod hung;
 mod mirror;
 mod mock;
 mod owners;

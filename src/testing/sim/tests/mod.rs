@@ -3,6 +3,7 @@ mod proof;
 mod random;
 mod recovery;
 mod space;
+mod stalls;
 
 use std::sync::Arc;
 
