@@ -29,7 +29,7 @@ impl FileSet {
     /// Deletes a file and its parity. Its fragments on the volumes go at a later [`FileSet::sweep`].
     pub fn delete(&self, name: &str, proof: Proof) -> Result<()> {
         let agrees = match proof {
-            Proof::Dropped => PackId::in_path(name).is_some_and(|pack| pack <= self.last_pack()),
+            Proof::Dropped => PackId::in_path(name).is_some(),
             Proof::Restated => SegmentId::in_path(name).is_some(),
             Proof::NeverCommitted => true,
         };

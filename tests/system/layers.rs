@@ -86,11 +86,14 @@ fn home_of(path: &[String], all: &BTreeMap<Module, Vec<Module>>) -> Option<Modul
 #[test]
 fn imports_point_downward() {
     let layer = |name: &str| LAYERS.iter().position(|row| row.contains(&name)).expect(name);
-    // The fake volume is built only for tests, and takes its dice from them.
-    for (module, code) in sources().iter().filter(|(module, _)| module.last().unwrap() != "fake") {
+    for (module, code) in sources() {
         for rest in code.split("crate::").skip(1) {
             let other = rest.split(|c: char| !c.is_alphanumeric()).next().unwrap();
-            assert!(other == module[0] || layer(other) < layer(&module[0]), "{module:?} imports {other}");
+            // The product is built without `testing`, so only code for tests can name that.
+            assert!(
+                other == module[0] || other == "testing" || layer(other) < layer(&module[0]),
+                "{module:?} imports {other}"
+            );
         }
     }
 }

@@ -201,7 +201,8 @@ impl Drop for Rig {
         if let Some(mut daemon) = self.daemon.lock().unwrap().take() {
             drop(daemon.kill().and_then(|()| daemon.wait()));
         }
-        let table = fs::read_to_string("/proc/self/mounts").unwrap();
+        // Another test may have a mount whose path is not UTF-8.
+        let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).into_owned();
         for point in table.lines().rev().filter_map(|line| line.split(' ').nth(1)) {
             if Path::new(point).starts_with(&self.dir) && self.run("umount", &["-l", point]).code != 0 {
                 self.run("fusermount3", &["-uz", point]);

@@ -8,15 +8,9 @@ use std::io::{self, ErrorKind};
 
 use rustix::fs::OFlags;
 
-use super::{DRAFT_SUFFIX, Disk, DiskFile, LocalDisk};
+use super::{DRAFT_SUFFIX, Disk, DiskFile, LocalDisk, Sharing};
 
 pub const LOCK_FILE: &str = "lock";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sharing {
-    Alone,
-    WithReaders,
-}
 
 fn try_lock(file: &File, sharing: Sharing) -> io::Result<bool> {
     match if sharing == Sharing::Alone { file.try_lock() } else { file.try_lock_shared() } {

@@ -13,7 +13,7 @@ use std::io;
 use std::sync::Arc;
 
 pub use folder::LocalDisk;
-pub use lock::{LOCK_FILE, Sharing};
+pub use lock::LOCK_FILE;
 pub use sectors::read_around_bad_sectors;
 pub use shadow::ShadowDisk;
 
@@ -21,6 +21,13 @@ pub use shadow::ShadowDisk;
 pub const PAGE_BYTES: usize = 4096;
 
 const COPY_BYTES: usize = 1 << 20;
+
+/// How the store's lock is held.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    Alone,
+    WithReaders,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Open {

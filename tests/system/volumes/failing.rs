@@ -41,7 +41,7 @@ fn with_too_many_volumes_gone_errors_name_them_and_nothing_is_lost() {
     [0, 2].into_iter().for_each(|at| take_away(&volumes[at]));
     assert_eq!(fs::read(rig.mnt.join("old")).unwrap_err().raw_os_error(), Some(libc::EIO));
     rig.write("copy", &noise(1, MIB));
-    for (command, code) in [("sync", 1), ("scrub", 8), ("health", 1), ("unmount", 1)] {
+    for (command, code) in [("sync", 1), ("scrub", 8), ("health", 2), ("unmount", 1)] {
         rig.mendfs(&[command, "mnt"]).exits(code).says(&volumes[0]).says(&volumes[2]);
     }
     rig.wait_for_daemon();

@@ -79,7 +79,7 @@ fn readers_of_hung_volumes_hold_up_no_other_call_and_can_be_killed() {
     assert!(readers.iter_mut().all(|reader| reader.0.try_wait().unwrap().is_none()), "they were to wait still");
 
     let mut patient = readers.pop().unwrap();
-    readers.iter().for_each(|reader| signal(&rig, "INT", reader));
+    readers.iter().for_each(|reader| signal(&rig, "TERM", reader));
     wait_until("the readers have ended", || readers.iter_mut().all(|reader| reader.0.try_wait().unwrap().is_some()));
     assert!(patient.0.try_wait().unwrap().is_none(), "its read was not given up, so the others' were not either");
 

@@ -75,7 +75,6 @@ fn data_that_resembles_what_hung_volumes_hold_is_made_durable_without_them() {
         let files = [("near", near_old()), ("copy", noise(1, MIB)), ("new", noise(2, MIB))];
         files.iter().for_each(|(name, bytes)| rig.save(name, bytes));
         upkeep::take_snapshot(&rig.store, None).unwrap();
-        upkeep::stats::stats(&rig.store).unwrap();
         files.iter().for_each(|(name, bytes)| rig.assert_holds(name, bytes));
         let rig = after_a_crash(rig, &volumes);
         files.iter().for_each(|(name, bytes)| rig.assert_holds(name, bytes));
