@@ -116,6 +116,7 @@ fn serve(folder: &Folder, dir: &Path, options: MountOptions, ready: impl FnOnce(
         log::warn!("{} cannot be written to, so it is mounted read-only", quoted(&folder.path));
         options.access = Access::ReadOnly;
     }
+    daemon::fit_allocators_to(options.budget());
     let opener = Opener { folder: folder.clone(), options, connector: Connector::default() };
     let store = opener.open(options)?;
     let missing: Vec<&Path> = dir.ancestors().take_while(|folder| !folder.exists()).collect();

@@ -1,5 +1,6 @@
 //! The daemon: serves a store to the kernel and to commands, from the mount to the last commit.
 
+mod allocator;
 mod chores;
 mod client;
 mod control;
@@ -29,6 +30,7 @@ use fuser::Session;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+pub use allocator::fit_allocators_to;
 pub use client::Client;
 pub use echo::echo;
 use fuse::Adapter;
