@@ -1,9 +1,9 @@
 //! What differs between two views of the tree. It compares metadata and reads no file data.
 //!
-//! It goes depth first, through both sides of a folder in the order of their slots, and keeps only its place in
+//! It goes depth first, through both sides of a folder in the order of their slots, and keeps only a page of
 //! each folder above. An entry that has stayed is in the same slot on both sides; any other is looked up by name.
 
-use itertools::{EitherOrBoth, Itertools};
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::GoOn;
@@ -37,13 +37,13 @@ pub type DiffSink<'a> = &'a mut dyn FnMut(Difference, TreePath) -> Result<()>;
 type Pair = [Option<Entry>; 2];
 
 /// A path that is a folder in one view or both, and whose entries have not all been compared yet.
-struct Folder {
+struct Folder<'a> {
     name: Vec<u8>,
     /// The length of its parent's path.
     parent_len: usize,
-    /// For each side, the folder and the last slot that it had when it was met.
-    sides: [Option<(Node, i64)>; 2],
-    next_slot: i64,
+    sides: [Option<Node>; 2],
+    /// What each slot that is still to come holds on both sides.
+    slots: Box<dyn Iterator<Item = Result<Pair>> + 'a>,
 }
 
 struct Comparison<'a> {
@@ -66,7 +66,7 @@ pub fn compare(fs: &Fs, old: &str, new: Option<&str>, sink: DiffSink<'_>, go_on:
         sink(Difference::Changed, b"/".to_vec())?;
     }
     let mut comparison = Comparison { fs, roots, path: TreePath::new(), sink };
-    let mut folders = Vec::from_iter(comparison.open(Vec::new(), roots.map(Some))?);
+    let mut folders = Vec::from_iter(comparison.open(Vec::new(), roots.map(Some)));
     while let Some(mut folder) = folders.pop() {
         let subfolders = comparison.advance(&mut folder, go_on)?;
         if !subfolders.is_empty() {
@@ -86,37 +86,21 @@ pub fn diff(fs: &Fs, old: &str, new: Option<&str>, go_on: GoOn<'_>) -> Result<()
     compare(fs, old, new, &mut |_, _| Ok(()), go_on)
 }
 
-impl Comparison<'_> {
+impl<'a> Comparison<'a> {
     /// Compares entries up to the next slot that has subfolders, and returns those. At the end it returns none.
-    fn advance(&mut self, folder: &mut Folder, go_on: GoOn<'_>) -> Result<Vec<Folder>> {
+    fn advance(&mut self, folder: &mut Folder<'a>, go_on: GoOn<'_>) -> Result<Vec<Folder<'a>>> {
         self.path.truncate(folder.parent_len);
         if !folder.name.is_empty() {
             self.path.push(b'/');
             self.path.extend(&folder.name);
         }
-        let meta = &self.fs.meta;
-        let first = folder.next_slot;
-        let [old, new] = folder
-            .sides
-            .map(|side| side.into_iter().flat_map(move |(node, last)| walk::entries(meta, node, first..=last)));
-        // An error has no slot, and so comes out first.
-        let slot_of = |entry: &Result<(i64, Entry)>| entry.as_ref().ok().map(|(slot, _)| *slot);
-        for both in old.merge_join_by(new, |old, new| slot_of(old).cmp(&slot_of(new))) {
+        while let Some(entries) = folder.slots.next() {
             go_on()?;
-            let (slot, entries) = match both {
-                EitherOrBoth::Left(old) => old.map(|(slot, old)| (slot, [Some(old), None]))?,
-                EitherOrBoth::Right(new) => new.map(|(slot, new)| (slot, [None, Some(new)]))?,
-                EitherOrBoth::Both(old, new) => {
-                    let (slot, old) = old?;
-                    (slot, [Some(old), Some(new?.1)])
-                }
-            };
             let mut subfolders = Vec::new();
-            for pair in self.pair_by_name(folder, entries)? {
+            for pair in self.pair_by_name(folder, entries?)? {
                 subfolders.extend(self.compare_pair(pair)?);
             }
             if !subfolders.is_empty() {
-                folder.next_slot = slot + 1;
                 return Ok(subfolders);
             }
         }
@@ -124,12 +108,12 @@ impl Comparison<'_> {
     }
 
     /// The names to compare at a slot with these entries. One that both sides have is compared at its old slot.
-    fn pair_by_name(&self, folder: &Folder, [old, new]: [Option<Entry>; 2]) -> Result<Vec<Pair>> {
+    fn pair_by_name(&self, folder: &Folder<'a>, [old, new]: [Option<Entry>; 2]) -> Result<Vec<Pair>> {
         if old.as_ref().map(|old| &old.name) == new.as_ref().map(|new| &new.name) {
             return Ok(vec![[old, new]]);
         }
         let look_up = |side: usize, name: &[u8]| -> Result<Option<Entry>> {
-            let Some((node, _)) = folder.sides[side] else { return Ok(None) };
+            let Some(node) = folder.sides[side] else { return Ok(None) };
             Ok(self.fs.meta.lock_tree().entry_named(node.view, node.ino, name)?.map(|(_, entry)| entry))
         };
         let mut pairs = Vec::new();
@@ -146,7 +130,7 @@ impl Comparison<'_> {
     }
 
     /// Tells how the two differ, and returns the subfolder if either is one.
-    fn compare_pair(&mut self, pair: Pair) -> Result<Option<Folder>> {
+    fn compare_pair(&mut self, pair: Pair) -> Result<Option<Folder<'a>>> {
         let node = |side: usize| pair[side].as_ref().map(|entry| self.roots[side].with(entry.ino));
         let difference = match [0, 1].map(node) {
             [Some(old), Some(new)] => match unless_gone(is_same(self.fs, old, new))? {
@@ -163,19 +147,35 @@ impl Comparison<'_> {
         if let Some(difference) = difference {
             (self.sink)(difference, [&self.path[..], b"/", &name].concat())?;
         }
-        self.open(name, subfolders)
+        Ok(self.open(name, subfolders))
     }
 
-    /// Begins the comparison of a folder. `None` if neither side has a folder there, or it has been deleted meanwhile.
-    fn open(&self, name: Vec<u8>, nodes: [Option<Node>; 2]) -> Result<Option<Folder>> {
-        let side = |node: Option<Node>| -> Result<Option<(Node, i64)>> {
-            let Some(node) = node else { return Ok(None) };
-            // Leaves room for `next_slot` to pass the last slot.
-            Ok(unless_gone(walk::slots_of(self.fs, node))?.map(|slots| (node, *slots.end().min(&(i64::MAX - 1)))))
-        };
-        let sides = [side(nodes[0])?, side(nodes[1])?];
-        Ok((sides != [None, None]).then_some(Folder { name, parent_len: self.path.len(), sides, next_slot: 1 }))
+    /// Begins the comparison of a folder. `None` if neither side has a folder there.
+    fn open(&self, name: Vec<u8>, sides: [Option<Node>; 2]) -> Option<Folder<'a>> {
+        let fs = self.fs;
+        sides.iter().any(Option::is_some).then(|| {
+            let [old, new] = sides.map(|side| side.into_iter().flat_map(move |node| entries_of(fs, node)));
+            // An error has no slot, and so comes out first.
+            let slot_of = |entry: &Result<(i64, Entry)>| entry.as_ref().ok().map(|(slot, _)| *slot);
+            let slots = old.merge_join_by(new, move |old, new| slot_of(old).cmp(&slot_of(new))).map(|both| {
+                let (old, new) = both.left_and_right();
+                Ok([old.transpose()?, new.transpose()?].map(|side| side.map(|(_, entry)| entry)))
+            });
+            Folder { name, parent_len: self.path.len(), sides, slots: Box::new(slots) }
+        })
     }
+}
+
+/// A folder's entries, and then those that were made while the first were read: a file that is saved anew moves to
+/// a later slot. It looks for those only once, so that it ends even while the folder grows.
+fn entries_of(fs: &Fs, folder: Node) -> impl Iterator<Item = Result<(i64, Entry)>> {
+    let mut last_read = 0_i64;
+    let round = move |_| -> Result<_> {
+        let last = unless_gone(walk::slots_of(fs, folder))?.map_or(0, |slots| *slots.end());
+        let first = std::mem::replace(&mut last_read, last).saturating_add(1);
+        Ok((first <= last).then(|| walk::entries(&fs.meta, folder, first..=last)).into_iter().flatten())
+    };
+    (0..2).map(round).flatten_ok().map(|entry| entry?)
 }
 
 /// Whether two nodes are the same. A folder is compared by its own attributes, not its entries, and ctime and atime
