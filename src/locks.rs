@@ -1,6 +1,6 @@
 //! The locks that are held while others are taken, and their order, which debug builds check.
 //!
-//! Every other mutex belongs to one part, which takes none of these while it holds it.
+//! Every other mutex is private to one part. `docs/architecture.md` lists the few that are held over these.
 
 use std::cell::{Cell, RefCell};
 use std::ops::{Deref, DerefMut};

@@ -119,7 +119,7 @@ impl Packer {
         self.state.lock().placed.splice(..0, written.chunks);
     }
 
-    /// Puts every frame under parity.
+    /// Puts every committed frame under parity.
     pub fn write_parity(&self) -> Result<()> {
         let mut state = self.state.lock();
         self.meta.reserve().spend(|| state.writer.write_parity())

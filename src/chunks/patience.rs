@@ -42,7 +42,7 @@ impl Patience {
         outcome
     }
 
-    /// What `look` finds, or `None` if the volumes are away or do not answer in time.
+    /// What `look` finds, or `None` if its pack cannot be opened, or the volumes are away or do not answer in time.
     pub fn get<T: Send + 'static>(
         &self,
         reader: &Arc<Reader>,
@@ -54,6 +54,8 @@ impl Patience {
         };
         match outcome {
             Err(Error::WouldWait | Error::Volumes(_)) => Ok(None),
+            // The read that needs this pack, or a scrub, reports it.
+            Err(Error::Io { .. }) => Ok(None),
             outcome => outcome.map(Some),
         }
     }

@@ -35,7 +35,7 @@ const PUBLISH_SHARE: u32 = 50;
 
 pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
     repeat(daemon, "commit", COMMIT_EVERY, |_, store| store.fs.make_durable())?;
-    repeat(daemon, "index", INDEX_EVERY, |_, store| store.meta().catch_up())?;
+    repeat(daemon, "index", INDEX_EVERY, |_, store| store.fs.catch_up())?;
     repeat(daemon, "protect", PARITY_EVERY, |_, store| store.fs.protect())?;
 
     repeat(daemon, "ship", SHIP_CHECK_EVERY, |_, store| store.replication.ship_if_due())?;

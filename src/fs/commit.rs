@@ -7,6 +7,8 @@
 
 use std::sync::atomic::Ordering;
 
+use parking_lot::Mutex;
+
 use super::Fs;
 use super::buffer::Stream;
 use crate::chunks::Haste;
@@ -29,7 +31,8 @@ impl Quiesced<'_> {
     /// Commits every change so far, followed by `events`. The index then has all of it.
     pub fn commit(&mut self, events: Vec<Change>) -> Result<()> {
         let fs = self.fs;
-        fs.noting_trouble(|| fs.record(&mut self.committer, fs.freeze(&self.gate)?, events, Haste::Utmost))
+        let frozen = fs.freeze(&self.gate);
+        noting(&fs.trouble, frozen.and_then(|frozen| fs.record(&mut self.committer, frozen, events, Haste::Utmost)))
     }
 }
 
@@ -51,13 +54,18 @@ impl Fs {
         if !self.meta.pack_store().is_writable() || committer.has(wanted) {
             return Ok(());
         }
-        self.noting_trouble(|| self.commit_by(&mut committer, Vec::new()))
+        noting(&self.trouble, self.commit_by(&mut committer, Vec::new()))
     }
 
     /// As [`Fs::make_durable`], and returns once the index has it too.
     pub fn commit(&self) -> Result<()> {
         self.make_durable()?;
-        self.meta.catch_up().inspect_err(|error| self.note_trouble(Some(error)))
+        self.catch_up()
+    }
+
+    /// Applies every commit so far to the index.
+    pub fn catch_up(&self) -> Result<()> {
+        noting(&self.index_trouble, self.meta.catch_up())
     }
 
     /// As [`Fs::commit`], followed by the changes that `events` returns. No other commit comes between that call and
@@ -66,7 +74,7 @@ impl Fs {
         let _urgency = self.meta.urge_indexing();
         let mut committer = self.lock_journal_with_little_pending()?;
         let events = events(&self.meta)?;
-        self.noting_trouble(|| self.commit_by(&mut committer, events))
+        noting(&self.trouble, self.commit_by(&mut committer, events))
     }
 
     /// As [`Fs::commit_with`], for events that free nothing, and so must not take the reserve.
@@ -94,7 +102,7 @@ impl Fs {
         if pending > QUICK_TO_INDEX_WEIGHT && !self.meta.reserve().is_full() {
             self.commit()?;
         }
-        self.meta.lock_journal_caught_up().inspect_err(|error| self.note_trouble(Some(error)))
+        noting(&self.index_trouble, self.meta.lock_journal_caught_up())
     }
 
     fn commit_by(&self, committer: &mut Committer<'_>, events: Vec<Change>) -> Result<()> {
@@ -128,25 +136,15 @@ impl Fs {
         applied
     }
 
-    fn noting_trouble(&self, commit: impl FnOnce() -> Result<()>) -> Result<()> {
-        let outcome = commit();
-        self.note_trouble(outcome.as_ref().err());
-        outcome
-    }
-
-    fn note_trouble(&self, error: Option<&Error>) {
-        *self.trouble.lock() = error.filter(|error| !matches!(error, Error::ReadOnly)).map(Error::to_string);
-    }
-
     /// How many files the next commit has to look at.
     #[cfg(test)]
     pub fn files_to_commit(&self) -> usize {
         self.unsaved.active_count()
     }
 
-    /// Why the last commit failed, if it did.
+    /// Why the last commit failed, or the index did not take it.
     pub fn trouble(&self) -> Option<String> {
-        self.trouble.lock().clone()
+        [&self.trouble, &self.index_trouble].into_iter().find_map(|trouble| trouble.lock().clone())
     }
 
     /// Commits, puts everything under parity, and saves the index.
@@ -167,4 +165,10 @@ impl Fs {
         let _gate = self.gate.close();
         self.is_shut.store(true, Ordering::Relaxed);
     }
+}
+
+/// Keeps an error for `health`, until the same kind of work succeeds.
+fn noting<T>(trouble: &Mutex<Option<String>>, outcome: Result<T>) -> Result<T> {
+    *trouble.lock() = outcome.as_ref().err().filter(|error| !matches!(error, Error::ReadOnly)).map(Error::to_string);
+    outcome
 }

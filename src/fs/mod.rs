@@ -58,6 +58,7 @@ pub struct Fs {
     /// Counts the commits that dropped a pack.
     pack_drops: AtomicU64,
     trouble: Mutex<Option<String>>,
+    index_trouble: Mutex<Option<String>>,
 }
 
 impl Fs {
@@ -72,6 +73,7 @@ impl Fs {
             handles: Mutex::default(),
             pack_drops: AtomicU64::new(0),
             trouble: Mutex::default(),
+            index_trouble: Mutex::default(),
         }
     }
 }

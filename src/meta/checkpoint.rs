@@ -202,6 +202,9 @@ impl Committer<'_> {
         let mut kept = Vec::new();
         for segment in pack_store.list::<SegmentId>()?.range(..self.journal.checkpoint_begun) {
             let name = segment.name();
+            if meta.files.awaits_unpinning(&name) {
+                continue;
+            }
             // A segment that was away when the store was opened may have records that the checkpoint lacks.
             let has_returned =
                 !known.contains(segment) && pack_store.is_local(&name) && pack_store.local_len(&name)? > Some(0);

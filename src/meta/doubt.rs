@@ -57,12 +57,11 @@ impl Meta {
     /// Whether any chunk in a pack's file is needed, be it there or in a copy that was made of it.
     pub fn has_needed_chunks(&self, pack: PackId) -> Result<bool> {
         let (file, chunks) = self.survey_file(pack)?;
-        for chunk in &chunks {
-            if self.chunks.row(chunk.entry.id)?.refs.need() != Need::None {
-                return Ok(true);
-            }
-        }
-        Ok(file.unread.is_some())
+        Ok(file.unread.is_some() || self.rows_of(&chunks)?.iter().any(|row| row.refs.need() != Need::None))
+    }
+
+    fn rows_of(&self, chunks: &[Placed]) -> Result<Vec<ChunkRow>> {
+        self.between_batches(|| chunks.iter().map(|chunk| self.chunks.row(chunk.entry.id)).collect())
     }
 
     /// Those of `copies` that stand for a chunk which the store may need, and cannot find where it should be.
@@ -70,9 +69,8 @@ impl Meta {
         let unknown_below = self.chunks.incomplete_below()?;
         let mut lacking = Vec::new();
         let mut frames = HashMap::new();
-        for copy in copies {
+        for (copy, ChunkRow { location, refs }) in copies.iter().zip(self.rows_of(copies)?) {
             let id = copy.entry.id;
-            let ChunkRow { location, refs } = self.chunks.row(id)?;
             let is_lacking = match location {
                 _ if refs.need() == Need::None && id >= unknown_below => false,
                 None => true,

@@ -54,6 +54,13 @@ impl Meta {
         Ok(indexer)
     }
 
+    /// Runs `look` while the index's counts are those of one commit. Within a batch they may be too low.
+    #[track_caller]
+    pub fn between_batches<T>(&self, look: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _indexer = self.lock_indexer()?;
+        look()
+    }
+
     pub fn save_index(&self) -> Result<()> {
         self.lock_indexer()?.save_index()
     }

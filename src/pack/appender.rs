@@ -136,9 +136,14 @@ impl Appender {
 
     /// Makes everything durable and puts it under parity. More may be appended afterwards.
     pub fn write_parity(&self, percent: u8, tail: Tail) -> Result<()> {
+        self.write_parity_up_to(u64::MAX, percent, tail)
+    }
+
+    /// As [`Appender::write_parity`], with parity for the first `len` bytes only.
+    pub fn write_parity_up_to(&self, len: u64, percent: u8, tail: Tail) -> Result<()> {
         let mut open = self.file.lock();
         open.sync_and_cut(tail)?;
-        if let Some(bytes) = open.uncovered(percent) {
+        if let Some(bytes) = open.uncovered(len, percent) {
             self.pack_store.write_parity(&open.name, bytes, percent)?;
             open.covered = Some((bytes.len(), percent));
         }

@@ -1,6 +1,6 @@
 //! The one place where a pack or a segment is deleted: from the store's folder, its volumes, or a mirror.
 //!
-//! A file goes only when the file set does not name it and no copy is being made of it. Its caller
+//! A file is deleted only when the file set does not name it and no copy is being made of it. Its caller
 //! says why nothing needs its bytes. A file that nothing explains is set aside instead.
 //!
 //! On volumes a file also waits until the newest manifest is ours and does not name it, and the
@@ -91,6 +91,11 @@ impl FileSet {
         self.pins.lock().count > 0
     }
 
+    /// Whether a file has been deleted, and is still there only because of a pin.
+    pub fn awaits_unpinning(&self, name: &str) -> bool {
+        self.pins.lock().deferred.iter().any(|deferred| deferred == name)
+    }
+
     fn remove_unless_pinned(&self, name: String) -> Result<()> {
         let mut pins = self.pins.lock();
         if pins.count > 0 {
@@ -103,6 +108,12 @@ impl FileSet {
 }
 
 impl PackStore {
+    /// Sets aside any file that has this name, so that a new file never overwrites one.
+    pub(super) fn clear_the_way(&self, name: &str) -> Result<()> {
+        self.require_writable()?;
+        self.folder.move_aside(name)
+    }
+
     /// Deletes a file that a writer has made and never added a byte to, so that no record can name it.
     pub(super) fn discard_unwritten(&self, name: &str) -> Result<()> {
         self.remove_local(name)

@@ -87,9 +87,10 @@ impl OpenFile {
         self.file_len.saturating_sub(self.image.len())
     }
 
-    /// The durable bytes that need parity of this percentage. `None` if they have it, or the file has been deleted.
-    pub fn uncovered(&self, percent: u8) -> Option<&[u8]> {
-        (!self.is_disowned && self.covered != Some((self.synced, percent))).then(|| &self.image[..self.synced])
+    /// The durable bytes up to `limit`, unless they have parity of this percentage or the file has been deleted.
+    pub fn uncovered(&self, limit: u64, percent: u8) -> Option<&[u8]> {
+        let len = limit.min(self.synced as u64) as usize;
+        (!self.is_disowned && self.covered != Some((len, percent))).then(|| &self.image[..len])
     }
 
     /// Whether the disk holds what was written.

@@ -36,12 +36,6 @@ impl PackStore {
         self.dispose(name, || self.folder.move_aside(name))
     }
 
-    /// Sets aside any file that has this name, so that a new file never overwrites one.
-    pub(super) fn clear_the_way(&self, name: &str) -> Result<()> {
-        self.require_writable()?;
-        self.folder.move_aside(name)
-    }
-
     fn dispose(&self, name: &str, how: impl FnOnce() -> Result<()>) -> Result<()> {
         self.require_writable()?;
         let _mending = self.mending.lock();

@@ -23,6 +23,8 @@ pub struct PackWriter {
     /// Packs that were closed since the last `committed`.
     closed: Vec<PackGrowth>,
     without_parity: NoParity,
+    /// How far the journal says that the newest pack reaches.
+    committed: Option<PackGrowth>,
 }
 
 impl PackWriter {
@@ -43,6 +45,7 @@ impl PackWriter {
             open: None,
             closed: Vec::new(),
             without_parity: NoParity::default(),
+            committed: resumable,
         }
     }
 
@@ -110,12 +113,16 @@ impl PackWriter {
     /// Says that the journal holds what `sync` returned.
     pub fn committed(&mut self, growth: &[PackGrowth]) {
         self.closed.retain(|closed| !growth.contains(closed));
+        self.committed = growth.last().copied().or(self.committed);
     }
 
-    /// Puts every frame under parity.
+    /// Puts every committed frame under parity. Recovery takes parity over more of the open pack as proof of a
+    /// commit that the journal has lost.
     pub fn write_parity(&mut self) -> Result<()> {
-        if let Some((_, parity, file)) = self.open.as_ref().filter(|(.., file)| file.len() > 0) {
-            file.write_parity(*parity, Tail::Cut)?;
+        if let Some((pack, parity, file)) = &self.open
+            && let Some(committed) = self.committed.filter(|committed| committed.pack == *pack)
+        {
+            file.write_parity_up_to(committed.len, *parity, Tail::Cut)?;
         }
         self.without_parity.write_parity()
     }

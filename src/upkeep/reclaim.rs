@@ -204,7 +204,7 @@ impl<'a> Pass<'a> {
         let packer = self.store.packer();
         let mut left = Reclaimed::default();
         let judge = Judge::new(store, effort);
-        let mut packs = Vec::from_iter(meta.packs());
+        let mut packs = Vec::from_iter(meta.between_batches(|| Ok(meta.packs()))?);
         if self.loss == Loss::Refused && !packs.iter().any(|(pack, info)| judge.is_worth_it(*pack, info)) {
             return Ok(left);
         }

@@ -48,7 +48,7 @@ const QUICK_TO_PACK_BYTES: u64 = 128 << 20;
 /// SQLite reserves the page at this offset for its file locks and never writes it, so that page has no stamp.
 const LOCK_PAGE_OFFSET: u64 = 1 << 30;
 
-pub(super) struct Database {
+pub(super) struct Sqlite {
     pub sql: Connection,
     /// Declared after `sql`, so that the VFS is dropped after the connection that uses it.
     _vfs: Vfs,
@@ -60,7 +60,7 @@ pub(super) struct Database {
     freeze: Arc<()>,
 }
 
-impl Database {
+impl Sqlite {
     fn open(disk: &Arc<dyn Disk>, name: &str, cache_bytes: usize) -> Result<Self> {
         let vfs = Vfs::register(Arc::clone(disk))?;
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
@@ -143,7 +143,7 @@ impl Frozen {
 
 impl Index {
     pub fn open(disk: &Arc<dyn Disk>, cache_bytes: usize) -> Result<Self> {
-        let db = Database::open(disk, INDEX_FILE, cache_bytes)?;
+        let db = Sqlite::open(disk, INDEX_FILE, cache_bytes)?;
         let mut index = Self::around(db, StoreId([0; 16]))?;
         index.summary = index
             .one("SELECT summary FROM summary WHERE layout = ?", [LAYOUT], |row| from_blob(row, 0))?
@@ -162,7 +162,7 @@ impl Index {
         Ok(index)
     }
 
-    fn around(db: Database, store: StoreId) -> Result<Self> {
+    fn around(db: Sqlite, store: StoreId) -> Result<Self> {
         db.sql.execute_batch("BEGIN")?;
         Ok(Self {
             db,
@@ -179,7 +179,7 @@ impl Index {
     /// An empty index beside the real one, to be filled and then installed.
     pub fn draft(disk: &Arc<dyn Disk>, store: StoreId, cache_bytes: usize) -> Result<Self> {
         disk.open(DRAFT_FILE, Open::Create).doing("create", DRAFT_FILE)?;
-        let db = Database::open(disk, DRAFT_FILE, cache_bytes)?;
+        let db = Sqlite::open(disk, DRAFT_FILE, cache_bytes)?;
         let mut reserved: std::ffi::c_int = vfs::STAMP_BYTES as _;
         // SAFETY: the connection is open, and this operation takes a pointer to an int.
         unsafe {
@@ -341,7 +341,7 @@ impl Index {
         let cache_bytes = self.db.cache_bytes;
         disk.remove(DRAFT_FILE).doing("remove", DRAFT_FILE)?;
         self.db.sql.execute("VACUUM INTO ?", [DRAFT_FILE])?;
-        Database::open(&disk, DRAFT_FILE, cache_bytes)?.finish_draft()?;
+        Sqlite::open(&disk, DRAFT_FILE, cache_bytes)?.finish_draft()?;
         *self = Self::adopt_draft(&disk, cache_bytes)?;
         Ok(())
     }

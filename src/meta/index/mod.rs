@@ -29,7 +29,7 @@ use crate::error::{Error, Result};
 use crate::pack::{Listing, PackGrowth, PackId};
 
 pub struct Index {
-    db: file::Database,
+    db: file::Sqlite,
     pub summary: Summary,
     pub packs: BTreeMap<PackId, PackInfo>,
     pub snapshots: BTreeMap<Epoch, Snapshot>,

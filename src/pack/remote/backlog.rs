@@ -8,7 +8,7 @@ use std::time::Instant;
 use parking_lot::{Condvar, Mutex};
 
 #[derive(Default)]
-pub struct Backlog {
+pub struct UploadBacklog {
     state: Mutex<State>,
     eased: Condvar,
 }
@@ -20,7 +20,7 @@ struct State {
     limit: Option<u64>,
 }
 
-impl Backlog {
+impl UploadBacklog {
     pub fn add(&self, bytes: u64) {
         self.state.lock().bytes += bytes;
     }

@@ -12,7 +12,7 @@ use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
-pub use self::backlog::Backlog;
+pub use self::backlog::UploadBacklog;
 use self::read::Blocks;
 pub use self::read::Wait;
 use super::{FileId, Manifest, ManifestId, PackId, SegmentId};
@@ -28,7 +28,7 @@ const LOOKS_FOR_A_MANIFEST: usize = 3;
 
 pub struct Remote {
     pub stripe: Stripe,
-    pub backlog: Backlog,
+    pub backlog: UploadBacklog,
     /// The generation of our lease, or 0 if we hold none.
     pub generation: u32,
     pub(super) cache_bytes: usize,
@@ -61,7 +61,7 @@ impl Remote {
     /// Finds the store's files. A writer has taken the lease before.
     pub fn open(stripe: Stripe, generation: u32, cache_bytes: usize, first_local: FirstLocal) -> Result<Self> {
         let remote = Self {
-            backlog: Backlog::default(),
+            backlog: UploadBacklog::default(),
             generation,
             cache_bytes,
             view: RwLock::default(),

@@ -106,3 +106,33 @@ fn a_recovery_that_is_cut_while_it_rebuilds_the_index_is_begun_again() {
         }
     }
 }
+
+#[test]
+fn frames_that_came_between_a_commit_and_its_parity_are_no_sign_of_a_lost_commit() {
+    let rig = Rig::sized(1 << 30);
+    rig.save("committed", &noise(1, 10 * KIB));
+    let pack = files_ending(&rig.disk, ".pack").remove(0);
+    let committed = rig.store.pack_store().len_of(&pack).unwrap();
+    rig.write("unsaved", &noise(2, 8 * MIB)).unwrap();
+    rig.store.fs.chunks.pipeline.drain(crate::chunks::Haste::Usual).unwrap();
+    assert!(rig.store.pack_store().len_of(&pack).unwrap() > committed);
+    rig.store.packer().write_parity().unwrap();
+    let rig = Rig::on(rig.crash(Crash::Kill));
+    assert_eq!(rig.store.pack_store().len_of(&pack).unwrap(), committed);
+    rig.assert_clean();
+}
+
+#[test]
+fn segments_that_a_mirror_has_pinned_outlast_any_number_of_checkpoints_and_then_go() {
+    let rig = Rig::new();
+    let segments = || files_ending(&rig.disk, ".log");
+    let pinned = segments();
+    let pin = rig.store.files().pin();
+    for _ in 0..3 {
+        rig.save("file", b"text");
+        rig.store.meta().replace_journal().unwrap();
+    }
+    assert!(pinned.iter().all(|name| segments().contains(name)));
+    drop(pin);
+    assert_eq!(segments().len(), rig.store.files().segments().len(), "{:?}", rig.disk.files());
+}

@@ -138,3 +138,36 @@ fn a_commit_does_not_visit_open_files_that_are_idle() {
     rig.write("7", b"again").unwrap();
     assert_eq!(rig.store.fs.files_to_commit(), 1);
 }
+
+#[test]
+fn a_diff_holds_no_lock_while_it_reports_and_meets_a_file_that_is_saved_anew_meanwhile() {
+    let rig = Rig::sized(1 << 30);
+    upkeep::take_snapshot(&rig.store, Some("empty")).unwrap();
+    (0..100).for_each(|number| rig.write(&number.to_string(), b"").unwrap());
+    let mut added = Vec::new();
+    let mut sink = |_, path| {
+        if added.is_empty() {
+            rig.remove("99");
+            rig.write("99", b"")?;
+        }
+        added.push(path);
+        Ok(())
+    };
+    upkeep::diff::compare(&rig.store.fs, "empty", None, &mut sink, &mut || Ok(())).unwrap();
+    assert_eq!(added, Vec::from_iter((0..100).map(|number| format!("/{number}").into_bytes())));
+}
+
+#[test]
+fn an_old_pack_that_cannot_be_opened_holds_up_no_commit() {
+    let rig = Rig::sized(1 << 30);
+    rig.save("old", &noise(1, MIB));
+    let pack = super::files_ending(&rig.disk, ".pack").remove(0);
+    // The next writer goes on with the last pack, so that must be another.
+    rig.save("filler", &noise(2, 20 * MIB));
+    let rig = rig.reopen();
+    rig.disk.sabotage(move |_, name| (name == pack).then_some(libc::EACCES));
+    rig.save("copy", &noise(1, MIB));
+    rig.save("near", &near_old());
+    assert!(rig.disk.failures() > 0);
+    rig.assert_holds("copy", &noise(1, MIB));
+}
