@@ -24,6 +24,8 @@ use crate::locks::Lock;
 use crate::pack::{FileSet, PackId, PackStore, Reserve, StoreId, Witness};
 
 const PURGED_AT_ONCE: usize = 1024;
+/// About one page of the index.
+const PRUNED_AT_ONCE: usize = 256;
 
 /// For each pack that could not be indexed: its length, when it was last read, and how long that took.
 pub(super) type Attempts = BTreeMap<PackId, (Option<u64>, Instant, Duration)>;
@@ -129,16 +131,34 @@ impl Meta {
     /// Deletes the rows that no snapshot sees any more, a few at a time, while `go_on` says so.
     pub fn purge(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let snapshots = self.db.peek(|index| index.snapshots.clone());
-        let mut cursor = self.summary().is_purge_due.then_some((Key::MIN, Epoch(0)));
-        while let Some(after) = cursor {
+        let first = self.summary().is_purge_due.then_some((Key::MIN, Epoch(0)));
+        self.edit_in_steps(first, go_on, |index, after| {
+            let next = index.purge_past(after, PURGED_AT_ONCE)?;
+            if next.is_none() && snapshots.keys().all(|epoch| index.snapshots.contains_key(epoch)) {
+                index.summary.is_purge_due = false;
+            }
+            Ok(next)
+        })
+    }
+
+    /// Forgets the hints of resemblance that lead to chunks which are gone, a few at a time, while `go_on` says so.
+    pub fn prune_sketches(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        self.edit_in_steps(Some(0), go_on, |index, first| index.prune_sketches(first, PRUNED_AT_ONCE))
+    }
+
+    /// Runs `step` until it returns no cursor. A step must be short, as one call of a program makes dozens of queries
+    /// and each may wait for a step.
+    fn edit_in_steps<C: Copy>(
+        &self,
+        mut cursor: Option<C>,
+        go_on: &mut dyn FnMut() -> Result<()>,
+        mut step: impl FnMut(&mut Index, C) -> Result<Option<C>>,
+    ) -> Result<()> {
+        while let Some(at) = cursor {
             go_on()?;
-            cursor = self.edit_index(|index| {
-                let next = index.purge_past(after, PURGED_AT_ONCE)?;
-                if next.is_none() && snapshots.keys().all(|epoch| index.snapshots.contains_key(epoch)) {
-                    index.summary.is_purge_due = false;
-                }
-                Ok(next)
-            })?;
+            cursor = self.edit_index(|index| step(index, at))?;
+            // A thread that wants the lock may be waiting for this core, and would otherwise always find it taken.
+            std::thread::yield_now();
         }
         Ok(())
     }

@@ -17,9 +17,6 @@ use crate::volume::local::PAGE_BYTES;
 /// Making deltas whole changes what the others keep alive, so it is repeated a few times.
 const UNDELTA_ROUNDS: usize = 3;
 
-/// How many values of a super-fingerprint are checked for stale hints in one step.
-const PRINTS_PER_STEP: u64 = 1 << 22;
-
 /// A routine reclaim joins small packs once there are more than this. A store with volumes finishes a pack each time
 /// that it sends, so a trickle of writes leaves many.
 const MANY_SMALL_PACKS: usize = 32;
@@ -366,10 +363,7 @@ impl Judge {
 }
 
 fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {
-    for first in (0..=u64::from(u32::MAX)).step_by(PRINTS_PER_STEP as usize) {
-        go_on()?;
-        store.meta().edit_index(|index| index.prune_sketches(first..first + PRINTS_PER_STEP))?;
-    }
+    store.meta().prune_sketches(go_on)?;
     store.fs.commit()?;
     store.meta().trim_journal(Slack::Tight)?;
     store.meta().lock_indexer()?.pack_index()?;

@@ -20,6 +20,24 @@ fn the_last_of_three_copies_is_intact_and_deleting_it_empties_the_store() {
 }
 
 #[test]
+fn reclaiming_forgets_every_hint_to_a_deleted_chunk_and_no_other() {
+    let rig = Rig::mounted();
+    let count_hints = || {
+        rig.unmount();
+        rig.sh("cp store/index.db copy.db");
+        rig.mount(&[]);
+        let index = rusqlite::Connection::open(rig.dir.join("copy.db")).unwrap();
+        index.query_row("SELECT count(*) FROM sketches", [], |row| row.get::<_, u32>(0)).unwrap()
+    };
+    rig.write("kept", &noise(1, 8 * MIB));
+    let kept = count_hints();
+    assert!(kept > 1000, "they must take several steps");
+    rig.write("deleted", &noise(2, 8 * MIB));
+    rig.sh("$MENDFS sync mnt; rm mnt/deleted; $MENDFS reclaim mnt");
+    assert_eq!(count_hints(), kept);
+}
+
+#[test]
 fn a_mount_gives_space_back_by_itself() {
     let rig = Rig::mounted();
     rig.write("file", &noise(1, 20 * MIB));

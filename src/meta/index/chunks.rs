@@ -179,11 +179,14 @@ impl Index {
         self.update_chunk(id, |row| row.location = location)
     }
 
-    /// Forgets the hints in a range of super-fingerprints that lead to chunks which are gone.
-    pub fn prune_sketches(&mut self, prints: std::ops::Range<u64>) -> Result<()> {
+    /// Looks at `limit` hints from the super-fingerprint `first` on, and forgets those that lead to chunks which are
+    /// gone. Returns where to go on.
+    pub fn prune_sketches(&mut self, first: i64, limit: usize) -> Result<Option<i64>> {
+        let sql = "SELECT print FROM sketches WHERE print >= ? ORDER BY print LIMIT 1 OFFSET ?";
+        let next = self.one(sql, (first, limit), |row| Ok(row.get(0)?))?;
         let sql = "DELETE FROM sketches WHERE print >= ? AND print < ? AND NOT EXISTS (SELECT 1 FROM chunks WHERE id = chunk)";
-        self.summary.churn += self.change(sql, (prints.start, prints.end))? as u64;
-        Ok(())
+        self.summary.churn += self.change(sql, (first, next.unwrap_or(i64::MAX)))? as u64;
+        Ok(next.filter(|&next| next > first))
     }
 
     pub(super) fn count_reference(&mut self, id: ChunkId, counter: fn(&mut Refs) -> &mut u64, sign: i64) -> Result<()> {
