@@ -91,6 +91,7 @@ impl Chunks {
         let mut written = self.packer.sync()?;
         // Read the next id after the sync, so that it is above every id in the packs.
         written.next_chunk = self.pipeline.next_id().0;
+        written.first_later_chunk = self.pipeline.id_at_instant().0;
         match committer.commit(frozen, &mut written, events) {
             Ok(()) => self.packer.committed(&written),
             Err(error) => {

@@ -98,14 +98,14 @@ impl Packer {
         Ok(())
     }
 
-    /// Makes every frame durable. The caller fills in `next_chunk`.
+    /// Makes every frame durable. The caller fills in the ids.
     pub(super) fn sync(&self) -> Result<Written> {
         let mut state = self.state.lock();
         self.write_waiting(&mut state)?;
         Ok(Written {
             growth: self.meta.reserve().spend(|| state.writer.sync())?,
             chunks: std::mem::take(&mut state.placed),
-            next_chunk: 0,
+            ..Written::default()
         })
     }
 

@@ -80,6 +80,7 @@ pub struct Pipeline {
     reducer_thread: Pool,
     shared: Arc<Shared>,
     next_id: Arc<AtomicU64>,
+    id_at_instant: Arc<AtomicU64>,
     patience: Arc<Patience>,
 }
 
@@ -139,7 +140,8 @@ impl Pipeline {
             flight: Arc::new(Flight { load, run_finished: Condvar::new(), frame_written: Condvar::new() }),
             cores,
         };
-        Ok(Self { reducer_thread: Pool::new("reducer", 1)?, shared: Arc::new(shared), next_id, patience })
+        let reducer_thread = Pool::new("reducer", 1)?;
+        Ok(Self { reducer_thread, shared: Arc::new(shared), next_id, id_at_instant: Arc::default(), patience })
     }
 
     /// Waits until what is in flight is less than `excess` over its limit, and returns whether it is by `deadline`.
@@ -211,6 +213,18 @@ impl Pipeline {
     /// An id above that of every chunk that has reached a pack.
     pub(super) fn next_id(&self) -> ChunkId {
         ChunkId(self.next_id.load(Ordering::SeqCst))
+    }
+
+    /// Says that the runs so far are those of a commit.
+    pub fn mark_instant(&self) {
+        let next_id = Arc::clone(&self.next_id);
+        let id_at_instant = Arc::clone(&self.id_at_instant);
+        self.reducer_thread.run(move || id_at_instant.store(next_id.load(Ordering::SeqCst), Ordering::SeqCst));
+    }
+
+    /// After a flush: an id that no chunk of a run which came after [`Pipeline::mark_instant`] is below.
+    pub(super) fn id_at_instant(&self) -> ChunkId {
+        ChunkId(self.id_at_instant.load(Ordering::SeqCst))
     }
 
     /// Returns once every run that was submitted has landed.

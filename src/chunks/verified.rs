@@ -82,10 +82,11 @@ impl VerifiedChunks {
         let (base_ids, is_dying) = match unindexed {
             Some(whereabouts) => (whereabouts.bases().to_vec(), false),
             None => {
+                let is_counted = id < self.reader.meta.chunks.counted_below();
                 let ChunkRow { location, refs } = self.reader.meta.chunks.row(id)?;
                 match location {
                     Some(location) if self.is_present(id, location.place)? => {
-                        (location.bases, refs.need() == Need::None)
+                        (location.bases, is_counted && refs.need() == Need::None)
                     }
                     _ => return Ok(None),
                 }

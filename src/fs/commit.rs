@@ -115,6 +115,7 @@ impl Fs {
     /// Fixes the instant of a commit. It waits for nothing but the tree's lock.
     fn freeze(&self, _gate: &Closed<'_>) -> Result<Generation> {
         self.flush_buffers(Some(Stream::GoesOn));
+        self.chunks.pipeline.mark_instant();
         self.unsaved.freeze(&mut self.meta.lock_tree())
     }
 

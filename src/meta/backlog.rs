@@ -18,11 +18,14 @@ pub struct Written {
     pub growth: Vec<PackGrowth>,
     pub chunks: Vec<Placed>,
     pub next_chunk: u64,
+    /// Chunks from this id on were written after the commit's instant, so their extents come in a later batch.
+    pub first_later_chunk: u64,
 }
 
 pub(super) struct Unapplied {
     pub batch: Batch,
     pub chunks: Vec<Placed>,
+    pub first_later_chunk: u64,
     pub generation: Generation,
     pub end: Position,
 }

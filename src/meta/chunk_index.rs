@@ -4,6 +4,7 @@
 //! index has it, so each lookup asks in that order.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
@@ -18,11 +19,13 @@ use crate::reduce::sketch::Sketch;
 pub struct ChunkIndex {
     db: Arc<Database>,
     unindexed: Mutex<Unindexed>,
+    counted_below: AtomicU64,
 }
 
 impl ChunkIndex {
     pub(super) fn new(db: &Arc<Database>) -> Self {
-        Self { db: Arc::clone(db), unindexed: Mutex::default() }
+        let counted_below = db.peek(|index| index.summary.next.chunk).into();
+        Self { db: Arc::clone(db), unindexed: Mutex::default(), counted_below }
     }
 
     /// `None` if no pack is known to hold it.
@@ -48,6 +51,15 @@ impl ChunkIndex {
 
     pub fn row(&self, id: ChunkId) -> Result<ChunkRow> {
         self.db.run(|index| index.chunk(id))
+    }
+
+    /// A chunk from this id on may have a row, and no count yet of the extent that it was written for.
+    pub fn counted_below(&self) -> ChunkId {
+        ChunkId(self.counted_below.load(Ordering::SeqCst))
+    }
+
+    pub(super) fn note_counted_below(&self, id: u64) {
+        self.counted_below.fetch_max(id, Ordering::SeqCst);
     }
 
     /// The chunks with this content that have rows, the newest last.

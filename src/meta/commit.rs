@@ -81,7 +81,9 @@ impl Committer<'_> {
             let is_upkeep =
                 |change: &Change| matches!(change, Change::Grow(_) | Change::DropPack(_) | Change::Health(_));
             meta.is_edited.fetch_or(!batch.changes.iter().all(is_upkeep), Ordering::Relaxed);
-            meta.backlog.push(Unapplied { batch, chunks: std::mem::take(&mut written.chunks), generation, end });
+            let chunks = std::mem::take(&mut written.chunks);
+            let first_later_chunk = written.first_later_chunk;
+            meta.backlog.push(Unapplied { batch, chunks, first_later_chunk, generation, end });
         }
         self.journal.generation = Some(generation);
         Ok(())

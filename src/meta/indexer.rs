@@ -86,7 +86,7 @@ impl Indexer<'_> {
     fn apply_slice(&mut self) -> Result<()> {
         let meta = self.meta;
         let Some(Begun { unapplied, is_open, chunks_done, changes_done }) = &mut *self.begun else { return Ok(()) };
-        let Unapplied { batch, chunks, generation, end } = &*unapplied;
+        let Unapplied { batch, chunks, first_later_chunk, generation, end } = &*unapplied;
         drop(meta.backlog.pause());
         if !*is_open {
             // On a full disk the index's log must not take the room that reclaiming needs.
@@ -125,6 +125,7 @@ impl Indexer<'_> {
                     Arc::make_mut(&mut meta.lock_tree().state.snapshots).insert(snapshot.epoch, snapshot.clone());
                 }
             }
+            meta.chunks.note_counted_below(*first_later_chunk);
             *self.begun = None;
             if let Err(error) = self.save_index_in_time() {
                 log::warn!("the index is behind the journal: {error}");

@@ -124,6 +124,20 @@ fn changes_go_on_while_a_commit_drains_and_are_no_part_of_it() {
 }
 
 #[test]
+fn data_leans_on_a_commit_however_much_of_that_the_index_has() {
+    for slices in 0..6 {
+        let rig = Rig::sized(1 << 30);
+        rig.write("old", &noise(1, MIB)).unwrap();
+        rig.store.fs.make_durable().unwrap();
+        let mut left = 0..slices;
+        rig.store.meta().catch_up_while(|| left.next().is_some()).unwrap();
+        rig.save("near", &near_old());
+        let bytes = rig.store.files().packs_bytes();
+        assert!(bytes < (MIB + MIB / 4) as u64, "{bytes} bytes after {slices} slices");
+    }
+}
+
+#[test]
 fn a_commit_does_not_visit_open_files_that_are_idle() {
     let rig = Rig::sized(1 << 30);
     for number in 0..100 {
