@@ -55,6 +55,14 @@ pub enum Error {
     Volumes(VolumeError),
     #[error("stopped before the end; run the command again to go on")]
     Stopped,
+    #[error(
+        "the store is encrypted, and no password was given; use --password-file FILE (in fstab, passfile=FILE), \
+         --password-command CMD or a terminal"
+    )]
+    Locked,
+    /// A password is wrong or cannot be had, or is given for a store that has none.
+    #[error("{0}")]
+    Password(String),
     #[error("{0}")]
     NoStore(String),
     #[error("{0}")]
@@ -98,6 +106,8 @@ impl Error {
             | Self::NewerOrDamaged { .. }
             | Self::JournalChanged
             | Self::Volumes(_)
+            | Self::Locked
+            | Self::Password(_)
             | Self::NoStore(_)
             | Self::Failed(_) => libc::EIO,
         }

@@ -10,6 +10,7 @@ mod catalog;
 mod chunks;
 mod cli;
 mod codes;
+mod crypto;
 mod daemon;
 mod error;
 mod fs;

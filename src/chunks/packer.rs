@@ -10,8 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use crate::error::Result;
 use crate::locks::{Lock, Rank};
 use crate::meta::{Meta, Written};
-use crate::pack::frame::{Encoded, Fill, Placed, Stored};
-use crate::pack::{PackId, PackWriter};
+use crate::pack::frame::{Fill, Placed, Stored};
+use crate::pack::{Encoded, PackId, PackWriter};
 
 /// The chunks of the next frame.
 #[derive(Debug, Default)]
@@ -74,7 +74,8 @@ impl Packer {
 
     fn encode(&self, chunks: &[Arc<Stored>]) -> Option<Encoded> {
         let compression = self.meta.settings().compress;
-        (!chunks.is_empty()).then(|| Encoded::new(chunks.iter().map(Arc::as_ref), compression))
+        (!chunks.is_empty())
+            .then(|| self.meta.framing_of_new_packs().encode(chunks.iter().map(Arc::as_ref), compression))
     }
 
     pub(super) fn is_stalled(&self) -> bool {

@@ -3,6 +3,7 @@
 //! No byte leaves here before its BLAKE3 hash has agreed with the index. A frame that
 //! fails its checksum sends its pack to be repaired, and is then read from the result.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -13,8 +14,8 @@ use super::cache::Cache;
 
 use crate::error::{Damage, Error, Result};
 use crate::meta::{Meta, Whereabouts};
-use crate::pack::frame::{ChunkEntry, Frame, HEADER_BYTES, Header, Stored};
-use crate::pack::{ChunkHash, ChunkId, Depth, FileId, PackId, Place, Wait};
+use crate::pack::frame::{ChunkEntry, Frame, Stored};
+use crate::pack::{ChunkHash, ChunkId, Depth, FileId, Framing, HEADER_BYTES, Header, PackId, Place, Wait};
 use crate::reduce::Malformed;
 use crate::reduce::delta;
 
@@ -200,7 +201,7 @@ impl Reader {
             return Ok(frame);
         }
         let frame = Arc::new(
-            self.load(place, wait, Frame::decode)?.ok_or_else(|| Error::Damaged(Damage::File(place.pack.name())))?,
+            self.load(place, wait, Framing::decode)?.ok_or_else(|| Error::Damaged(Damage::File(place.pack.name())))?,
         );
         self.frames.insert(place, &frame, frame.memory_bytes());
         Ok(frame)
@@ -208,31 +209,30 @@ impl Reader {
 
     /// Whether the disk has a frame, whatever the cache holds.
     pub(super) fn is_on_disk(&self, place: Place, wait: Wait) -> Result<bool> {
-        Ok(self.load(place, wait, |header, body| header.check(body).map(drop))?.is_some())
+        Ok(self.load(place, wait, Framing::check)?.is_some())
     }
 
     fn load<T>(
         &self,
         place: Place,
         wait: Wait,
-        parse: impl Fn(&Header, &[u8]) -> std::result::Result<T, Malformed>,
+        parse: impl Fn(&Framing, &Header, Cow<'_, [u8]>) -> std::result::Result<T, Malformed>,
     ) -> Result<Option<T>> {
         let pack_store = self.meta.pack_store();
         let name = place.pack.name();
-        let header_in = |bytes: &[u8]| Header::parse(bytes, self.meta.store_id(), place);
+        let framing = self.meta.framing_of(place.pack);
         let read = |offset, len| pack_store.read_or_refuse(&name, place.offset + offset, len, wait);
-        if let Ok(header) = header_in(&read(0, HEADER_BYTES)?)
-            && let Ok(parsed) = parse(&header, &read(HEADER_BYTES as u64, header.body_bytes())?)
+        if let Ok(header) = framing.header(&read(0, HEADER_BYTES)?, place)
+            && let Ok(parsed) = parse(&framing, &header, read(HEADER_BYTES as u64, header.body_bytes)?.into())
         {
-            self.loaded_bytes.fetch_add((HEADER_BYTES + header.body_bytes()) as u64, Ordering::Relaxed);
+            self.loaded_bytes.fetch_add((HEADER_BYTES + header.body_bytes) as u64, Ordering::Relaxed);
             return Ok(Some(parsed));
         }
         if wait == Wait::Never && !pack_store.is_local(&name) {
             return Err(Error::WouldWait);
         }
         let image = self.mended(place.pack)?;
-        let bytes = image.get(place.offset as usize..).unwrap_or_default();
-        Ok(header_in(bytes).and_then(|header| parse(&header, &bytes[HEADER_BYTES..])).ok())
+        Ok(framing.find(&image, place).and_then(|(header, body)| parse(&framing, &header, body)).ok())
     }
 
     fn mended(&self, pack: PackId) -> Result<Bytes> {

@@ -4,6 +4,8 @@ use std::path::PathBuf;
 
 use super::addresses::{self, VolumeFlag};
 use super::output::quoted;
+use super::unlock;
+use crate::crypto::KeyFile;
 use crate::error::Result;
 use crate::store::Store;
 use crate::store::folder::NewFolder;
@@ -20,13 +22,21 @@ pub struct Args {
     /// End the lease of another writer, which loses what it has not sent yet
     #[arg(long)]
     take_over: bool,
+    /// Ask for no password: for a machine that only scrubs and mirrors an encrypted store
+    #[arg(long, conflicts_with_all = ["password_file", "password_command"])]
+    no_key: bool,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
     let (store, volumes) = args.volume.split(args.store.as_deref(), "STORE")?;
     let volumes = addresses::volumes(&volumes, &store)?;
     let new = NewFolder::claim(&store)?;
-    Store::attach(new.folder.disk.clone(), &volumes, args.take_over, &Connector::default())?;
+    let unlock = |copies: Option<&[KeyFile]>| match copies {
+        None => unlock::allow_plain(&store).map(|()| None),
+        Some(_) if args.no_key => Ok(None),
+        Some(copies) => unlock::unlock(&store, copies).map(|(unlocked, _)| Some(unlocked)),
+    };
+    Store::attach(new.folder.disk.clone(), &volumes, args.take_over, &unlock, &Connector::default())?;
     new.keep();
     log::warn!("attached; to use it: mendfs mount {} DIR", quoted(&store));
     Ok(0)

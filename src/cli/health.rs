@@ -6,8 +6,10 @@ use super::output::Format;
 use super::target::Target;
 use super::units::{bytes, instant};
 use crate::daemon::Request;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::pack::Access;
 use crate::upkeep::health::{self, Level};
+use crate::upkeep::stats;
 
 pub const UNKNOWN: u8 = 3;
 
@@ -20,26 +22,36 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let stats = Target::find(&args.target).and_then(|target| target.ask(Request::Stats));
+    let mut sees_files = true;
+    let stats = Target::find(&args.target).and_then(|target| match target.ask(Request::Stats) {
+        Err(Error::Locked) => {
+            sees_files = false;
+            target.without_key(Access::ReadOnly, stats::without_key)
+        }
+        outcome => outcome,
+    });
     let (code, status, concerns) = match stats.as_ref().map(|stats| health::assess(stats, jiff::Timestamp::now())) {
         Ok((Level::Well, concerns)) => (0, "ok", concerns),
         Ok((Level::NeedsALook, concerns)) => (1, "warning", concerns),
         Ok((Level::Critical, concerns)) => (2, "critical", concerns),
         Err(error) => (UNKNOWN, "unknown", vec![error.to_string()]),
     };
-    let detail = match stats {
+    let mut detail = match stats {
         Ok(stats) if concerns.is_empty() => {
             format!(
-                "{} files, {} free, last scrub {}",
-                stats.files,
+                "{}{} free, last scrub {}",
+                if sees_files { format!("{} files, ", stats.files) } else { String::new() },
                 bytes(stats.free_bytes),
                 stats.last_scrub.map_or("never".to_owned(), instant)
             )
         }
         _ => concerns.join("; ").replace(char::is_control, " "),
     };
-    args.format.print(&serde_json::json!({"status": status, "concerns": concerns}), || {
-        format!("{}: {detail}\n", status.to_uppercase())
-    })?;
+    let mut json = serde_json::json!({"status": status, "concerns": concerns});
+    if !sees_files {
+        detail += "; with no password, it cannot see lost files";
+        json["sees_lost_files"] = false.into();
+    }
+    args.format.print(&json, || format!("{}: {detail}\n", status.to_uppercase()))?;
     Ok(code)
 }

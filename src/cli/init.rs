@@ -1,13 +1,16 @@
 //! `mendfs init`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::handover::{Handover, Purpose};
 use super::output::quoted;
 use super::settings::StorageFlags;
+use super::unlock;
 use super::volume::{SchemeFlags, describe};
-use crate::error::Result;
+use crate::crypto::{Cipher, Keys, Unlocked};
+use crate::error::{Error, Result};
 use crate::meta::Settings;
+use crate::pack::StoreId;
 use crate::store::Store;
 use crate::store::folder::NewFolder;
 use crate::upkeep::configure::Adjustment;
@@ -17,6 +20,9 @@ use crate::upkeep::configure::Adjustment;
 pub struct Args {
     /// An empty or missing folder
     store: Option<PathBuf>,
+    /// Encrypt all of the store, and print its recovery key
+    #[arg(long)]
+    encrypt: bool,
     #[command(flatten)]
     storage: StorageFlags,
     #[command(flatten)]
@@ -26,23 +32,32 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<u8> {
     let (store, volumes) = args.scheme.volume.split(args.store.as_deref(), "STORE")?;
     let scheme = args.scheme.for_store(&volumes, &store)?;
-    let new = create(&store, Adjustment::from(args.storage).applied_to(Settings::default()))?;
+    if unlock::is_demanded() && !args.encrypt {
+        return Err(Error::Usage("a password is for an encrypted store; add --encrypt, or leave it out".to_owned()));
+    }
+    let new = NewFolder::claim(&store)?;
+    let unlocked = if args.encrypt { Some(new_keys()?) } else { unlock::allow_plain(&store).map(|()| None)? };
+    create(&new, Adjustment::from(args.storage).applied_to(Settings::default()), unlocked.as_ref())?;
     let mut place = quoted(&store);
     if !scheme.volumes.is_empty() {
         let _handover = Handover::begin(&store, &scheme.volumes, Purpose::Volume);
         let connector = args.scheme.disk.caller(&scheme.volumes).into();
-        let (description, warnings) = Store::spread(new.folder.disk.clone(), &scheme, &connector)?;
+        let (description, warnings) = Store::spread(new.folder.disk.clone(), &scheme, unlocked.as_ref(), &connector)?;
         warnings.iter().for_each(|warning| log::warn!("warning: {warning}"));
         place = format!("{place}, on {}", describe(description));
     }
     new.keep();
-    log::warn!("created a new store in {place}");
+    log::warn!("created a new {}store in {place}", if args.encrypt { "encrypted " } else { "" });
+    unlocked.iter().try_for_each(unlock::print_recovery_key)?;
     Ok(0)
 }
 
-/// Creates a store in `path`. The root of its tree belongs to whoever owns that folder.
-pub fn create(path: &Path, settings: Settings) -> Result<NewFolder> {
-    let new = NewFolder::claim(path)?;
-    Store::create(new.folder.disk.clone(), settings, new.folder.owner_and_group()?)?;
-    Ok(new)
+fn new_keys() -> Result<Unlocked> {
+    let mut unlocked = Unlocked::new(Keys::generate(StoreId::random()?.0, Cipher::fastest_here()), false);
+    unlock::add_first_slots(&mut unlocked).map(|()| unlocked)
+}
+
+/// Creates a store in a folder. The root of its tree belongs to whoever owns that folder.
+pub fn create(new: &NewFolder, settings: Settings, unlocked: Option<&Unlocked>) -> Result<()> {
+    Store::create(new.folder.disk.clone(), settings, new.folder.owner_and_group()?, unlocked)
 }

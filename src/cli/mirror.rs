@@ -9,7 +9,8 @@ use super::target::Target;
 use super::units::bytes;
 use super::volume::{SchemeFlags, describe};
 use crate::daemon::Request;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::pack::Access;
 use crate::replication::{IfAbsent, Mirrored};
 
 #[derive(Debug, clap::Args)]
@@ -34,8 +35,14 @@ pub fn run(args: &Args) -> Result<u8> {
     let scheme = args.scheme.for_store(&volumes, target.store())?;
     let _handover = (!args.no_create).then(|| Handover::begin(target.store(), &scheme.volumes, Purpose::Volume));
     let caller = args.scheme.disk.caller(&scheme.volumes);
-    let request = Request::Mirror(scheme, if_absent, caller);
-    let mirrored: Mirrored = target.ask_and_watch(request, &mut progress::bar("mirroring"))?;
+    let watch = &mut progress::bar("mirroring");
+    let mirrored: Mirrored =
+        match target.ask_and_watch(Request::Mirror(scheme.clone(), if_absent, caller.clone()), watch) {
+            Err(Error::Locked) => target.without_key(Access::ReadWrite, |store| {
+                store.mirror(&scheme, if_absent, &store.connector(caller), watch)
+            })?,
+            outcome => outcome?,
+        };
     mirrored.warnings.iter().for_each(|warning| log::warn!("warning: {warning}"));
     args.format.print(&mirrored, || {
         format!(

@@ -4,18 +4,21 @@ mod addresses;
 mod attach;
 mod background;
 mod du;
+mod encrypt;
 mod find;
 mod fstab;
 mod handover;
 mod health;
 mod inheritance;
 mod init;
+mod key;
 mod listing;
 pub mod logging;
 mod mirror;
 mod mount;
 pub mod mount_options;
 mod output;
+pub mod password;
 mod progress;
 mod prune;
 mod publish;
@@ -28,20 +31,23 @@ mod stats;
 mod sync;
 mod target;
 pub mod units;
+mod unlock;
 mod unmount;
 mod volume;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 
 use clap::{CommandFactory, Parser};
 
+use self::password::Asking;
 use crate::error::{Error, Result};
 
 const FAILED: u8 = 1;
 const USAGE: u8 = 2;
 const NO_STORE: u8 = 10;
 const IN_USE: u8 = 11;
+const PASSWORD: u8 = 12;
 
 /// A filesystem that stores each chunk once, stores near-duplicates as deltas, and repairs damage
 /// as it reads
@@ -52,6 +58,14 @@ const IN_USE: u8 = 11;
     max_term_width = 100,
     after_help = "To start: mendfs mount STORE DIR. The manual is `man mendfs`."
 )]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    password: password::Flags,
+}
+
+#[derive(Debug, clap::Subcommand)]
 enum Command {
     /// Mount a store, and create it if it is new
     Mount(mount::Args),
@@ -74,6 +88,11 @@ enum Command {
     Reclaim(reclaim::Args),
     /// Create a store with other than the default settings, or on volumes
     Init(init::Args),
+    /// Encrypt a store in place, and print its recovery key
+    Encrypt(encrypt::Args),
+    /// List, add, remove and change the passwords of an encrypted store
+    #[command(subcommand)]
+    Key(key::Command),
     /// Change settings, or with no flag print them
     Set(set::Args),
     /// Show what deleting files, folders or snapshots would free
@@ -96,17 +115,35 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+impl Command {
+    fn asking(&self) -> Asking {
+        match self {
+            Self::Scrub(_) | Self::Mirror(_) | Self::Health(_) => Asking::TerminalOrNobody,
+            Self::Unmount(_) => Asking::Nobody,
+            _ => Asking::TerminalOrAgent,
+        }
+    }
+}
+
 /// Returns the exit code.
 pub fn run(arguments: Vec<OsString>) -> u8 {
     logging::start();
     inheritance::reset();
-    let arguments = fstab::translate(arguments, |word| Command::command().find_subcommand(word).is_some());
-    let name = arguments.get(1).map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();
-    match Command::try_parse_from(arguments) {
-        Ok(command) => dispatch(&command).unwrap_or_else(|error| {
-            log::error!("{error}");
-            exit_code(&name, &error)
-        }),
+    let is_command = |word: &OsStr| Arguments::command().find_subcommand(word).is_some();
+    let arguments = fstab::translate(arguments, is_command);
+    // The flags for a password may come before the command's name.
+    let name = arguments.iter().skip(1).find(|word| is_command(word));
+    let name = name.map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();
+    match Arguments::try_parse_from(arguments) {
+        Ok(Arguments { command, password }) => {
+            unlock::start(password.source(), command.asking());
+            let outcome = dispatch(&command);
+            unlock::forget();
+            outcome.unwrap_or_else(|error| {
+                log::error!("{error}");
+                exit_code(&name, &error)
+            })
+        }
         Err(help) => {
             drop(help.print());
             if help.use_stderr() { exit_code(&name, &Error::Usage(String::new())) } else { 0 }
@@ -124,6 +161,8 @@ fn dispatch(command: &Command) -> Result<u8> {
         Command::Scrub(args) => scrub::run(args),
         Command::Reclaim(args) => reclaim::run(args),
         Command::Init(args) => init::run(args),
+        Command::Encrypt(args) => encrypt::run(args),
+        Command::Key(command) => key::run(command),
         Command::Set(args) => set::run(args),
         Command::Du(args) => du::run(args),
         Command::Snapshot(command) => snapshot::run(command),
@@ -134,7 +173,7 @@ fn dispatch(command: &Command) -> Result<u8> {
         Command::Find(args) => find::run(args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
-            clap_complete::generate(*shell, &mut Command::command(), "mendfs", &mut script);
+            clap_complete::generate(*shell, &mut Arguments::command(), "mendfs", &mut script);
             output::print(&script).map(|()| 0)
         }
     }
@@ -148,6 +187,7 @@ fn exit_code(command: &str, error: &Error) -> u8 {
         ("find", _) | (_, Error::Usage(_)) => USAGE,
         (_, Error::NoStore(_)) => NO_STORE,
         (_, Error::InUse(_)) => IN_USE,
+        (_, Error::Locked | Error::Password(_)) => PASSWORD,
         _ => FAILED,
     }
 }

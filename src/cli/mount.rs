@@ -9,13 +9,16 @@ use super::background::{self, Forked, Readiness};
 use super::mount_options::{self, MountOptions};
 use super::output::quoted;
 use super::target::{LOCK_PATIENCE, LOCK_RETRY, in_use};
-use super::{init, logging};
+use super::{init, logging, unlock};
 use crate::daemon::mounts::{self, Force, Mount};
 use crate::daemon::{self, Client, Opener};
 use crate::error::{Doing, Error, Result};
 use crate::meta::Settings;
 use crate::pack::Access;
-use crate::store::folder::{self, Contents, Folder};
+use crate::store::Store;
+use crate::store::folder::{self, Contents, Folder, NewFolder};
+use crate::upkeep::health;
+use crate::upkeep::stats::Encryption;
 use crate::volume::Connector;
 use crate::volume::local::{Disk, Sharing};
 
@@ -37,7 +40,8 @@ pub struct Args {
     #[arg(short, long)]
     read_only: bool,
     /// Options, with commas between: ro, rw, remount, allow_other, allow_root, [no]exec, [no]suid, [no]dev, nosymfollow,
-    /// sync, async, dirsync, noatime, auto_unmount, fsname=NAME, context=LABEL, cache=SIZE (default 160M), degraded
+    /// sync, async, dirsync, noatime, auto_unmount, fsname=NAME, context=LABEL, cache=SIZE (default 160M), degraded,
+    /// passfile=FILE
     #[arg(short, value_name = "OPTS")]
     options: Vec<String>,
 }
@@ -59,7 +63,12 @@ pub fn run(args: &Args) -> Result<u8> {
             quoted(&dir)
         )));
     }
-    let is_new = match folder::inspect(&store)? {
+    options.password_file.iter().for_each(|path| unlock::use_file(path));
+    let contents = folder::inspect(&store)?;
+    if matches!(contents, Contents::Missing | Contents::Empty) && unlock::is_demanded() {
+        unlock::allow_plain(&args.store)?;
+    }
+    let is_new = match contents {
         Contents::Store => false,
         Contents::Missing | Contents::Empty if !args.no_create && options.store.access == Access::ReadWrite => true,
         contents => return Err(folder::no_store(&args.store, contents)),
@@ -75,12 +84,14 @@ pub fn run(args: &Args) -> Result<u8> {
     }
     require_fuse()?;
     require_vacant(&dir)?;
+    unlock::read_ahead()?;
     let readiness = match (!args.foreground).then(background::fork).transpose()? {
         Some(Forked::Parent(code)) => return Ok(code),
         Some(Forked::Child(readiness)) => Some(readiness),
         None => None,
     };
-    let new = is_new.then(|| init::create(&store, Settings::default())).transpose()?;
+    let new = is_new.then(|| NewFolder::claim(&store)).transpose()?;
+    new.iter().try_for_each(|new| init::create(new, Settings::default(), None))?;
     let folder = match &new {
         Some(new) => new.folder.clone(),
         None => lock(Folder::open(&store)?)?,
@@ -118,7 +129,9 @@ fn serve(folder: &Folder, dir: &Path, options: MountOptions, ready: impl FnOnce(
     }
     daemon::fit_allocators_to(options.budget());
     let opener = Opener { folder: folder.clone(), options, connector: Connector::default() };
-    let store = opener.open(options)?;
+    let store = open(&opener);
+    unlock::forget();
+    let store = store?;
     let missing: Vec<&Path> = dir.ancestors().take_while(|folder| !folder.exists()).collect();
     if let Err(error) = fs::create_dir_all(dir).doing("create", dir.display()) {
         return store.close().and(Err(error));
@@ -133,6 +146,26 @@ fn serve(folder: &Folder, dir: &Path, options: MountOptions, ready: impl FnOnce(
     });
     missing.iter().filter(|_| !was_mounted).for_each(|made| drop(fs::remove_dir(made)));
     served
+}
+
+fn open(opener: &Opener) -> Result<Store> {
+    let Opener { folder, options, connector } = opener;
+    // A password that a flag names is never passed over, so that a store which was swapped for a plain one stays shut.
+    let store = if unlock::is_demanded() {
+        let copies = Store::find_key_files(folder.disk.clone(), connector)?;
+        if copies.is_empty() && !Store::is_marked_encrypted(folder.disk.clone())? {
+            unlock::allow_plain(&folder.path)?;
+        }
+        opener.open(*options, Some(&unlock::unlock(&folder.path, &copies)?.0))?
+    } else {
+        unlock::opening(folder, |unlocked| opener.open(*options, unlocked))?
+    };
+    match Encryption::of(&store) {
+        Encryption::Off => unlock::allow_plain(&folder.path)?,
+        Encryption::Unfinished => log::warn!("warning: {}", health::UNFINISHED),
+        Encryption::On => {}
+    }
+    Ok(store)
 }
 
 fn require_fuse() -> Result<()> {

@@ -1,5 +1,7 @@
 //! The options after `-o`.
 
+use std::path::PathBuf;
+
 use fuser::SessionACL;
 use rustix::mount::MountFlags;
 
@@ -33,6 +35,7 @@ pub struct MountOptions {
     pub store: Options,
     pub kernel: KernelOptions,
     pub is_remount: bool,
+    pub password_file: Option<PathBuf>,
 }
 
 /// A comma between double quotes is part of its option, as in an SELinux context.
@@ -50,6 +53,7 @@ pub fn parse(lists: &[String]) -> Result<MountOptions> {
     let mut store = Options::new(Access::ReadWrite);
     let mut kernel = KernelOptions::default();
     let mut is_remount = false;
+    let mut password_file = None;
     for option in lists.iter().flat_map(|list| split(list)) {
         if let Some(&(set, _, flag)) = FLAGS.iter().find(|(set, clear, _)| [*set, *clear].contains(&option)) {
             kernel.flags.set(flag, option == set);
@@ -57,6 +61,12 @@ pub fn parse(lists: &[String]) -> Result<MountOptions> {
         }
         let bad = |why: &str| Error::Usage(format!("bad mount option {option:?}: {why}"));
         match option.split_once('=').unwrap_or((option, "")) {
+            // The option is not quoted in this message, as it may hold the password.
+            ("password" | "passwd" | "pass" | "passphrase", _) => {
+                return Err(Error::Usage(
+                    "no option takes a password, as `ps` would show it; use passfile=FILE".to_owned(),
+                ));
+            }
             _ if option.matches('"').count() % 2 == 1 => return Err(bad("a quote is not closed")),
             ("ro", "") => store.access = Access::ReadOnly,
             ("rw", "") => store.access = Access::ReadWrite,
@@ -69,8 +79,11 @@ pub fn parse(lists: &[String]) -> Result<MountOptions> {
             ("cache", size) => {
                 store.cache_bytes = units::parse_size_in(size, MIN_CACHE_BYTES..=1 << 40).map_err(|why| bad(&why))?
             }
-            ("fsname", name) if name.trim_matches('"').is_empty() => return Err(bad("give a name after the =")),
+            ("fsname" | "passfile", name) if name.trim_matches('"').is_empty() => {
+                return Err(bad("give a name after the ="));
+            }
             ("fsname", name) => kernel.name = Some(name.trim_matches('"').to_owned()),
+            ("passfile", path) => password_file = Some(path.trim_matches('"').into()),
             ("context" | "fscontext" | "defcontext" | "rootcontext", _) => kernel.contexts.push(option.to_owned()),
             (name, _) if IGNORED_WITH_A_VALUE.contains(&name) || name.starts_with("x-") || name.starts_with("X-") => {}
             _ if IGNORED.split(' ').any(|ignored| ignored == option) => {}
@@ -81,7 +94,7 @@ pub fn parse(lists: &[String]) -> Result<MountOptions> {
             }
         }
     }
-    Ok(MountOptions { store, kernel, is_remount })
+    Ok(MountOptions { store, kernel, is_remount, password_file })
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! Results on stdout: for people, with control characters escaped, or as one JSON object.
 
 use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
+use std::os::fd::AsFd;
 
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
@@ -33,6 +34,11 @@ impl Format {
 
 pub fn print(bytes: &[u8]) -> Result<()> {
     print_with(|out| out.write_all(bytes))
+}
+
+/// Writes past every buffer, so that no copy stays behind. A closed pipe is an error here.
+pub fn print_secret(bytes: &[u8]) -> io::Result<()> {
+    std::fs::File::from(io::stdout().as_fd().try_clone_to_owned()?).write_all(bytes)
 }
 
 pub fn print_lines(mut lines: impl Iterator<Item = String>) -> Result<()> {

@@ -31,6 +31,9 @@ pub struct Args {
     /// Take the store out of the catalog, and stop publishing there
     #[arg(long, conflicts_with_all = ["label", "group", "json"])]
     withdraw: bool,
+    /// For an encrypted store: agree that whoever can read the catalog can test which names the store holds
+    #[arg(long, conflicts_with = "withdraw")]
+    reveal_names: bool,
     #[command(flatten)]
     disk: DiskFlag,
     #[command(flatten)]
@@ -53,8 +56,13 @@ pub fn run(args: &Args) -> Result<u8> {
         )));
     }
     let _handover = Handover::begin(target.store(), slice::from_ref(&catalog), Purpose::Catalog);
-    let (Publication { label, group, .. }, published) =
-        target.ask(Request::Publish { catalog, label: args.label.clone(), group: args.group.clone(), caller })?;
+    let (Publication { label, group, .. }, published) = target.ask(Request::Publish {
+        catalog,
+        label: args.label.clone(),
+        group: args.group.clone(),
+        caller,
+        reveals_names: args.reveal_names,
+    })?;
     let Published { names, bytes_sent, warnings } = published;
     warn(&warnings);
     args.format.print(

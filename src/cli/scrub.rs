@@ -16,7 +16,7 @@ use super::target::Target;
 use super::{progress, units};
 use crate::daemon::{List, Request};
 use crate::error::{Doing, Error, Result};
-use crate::upkeep::scrub::{Plan, Report};
+use crate::upkeep::scrub::{Plan, Report, keyless};
 
 const REPAIRED: u8 = 1;
 const DAMAGE_REMAINS: u8 = 4;
@@ -52,6 +52,9 @@ struct Json<'a> {
     complete: bool,
     damaged: Vec<Damaged<'a>>,
     lost_files: JsonList<'a>,
+    /// Only there, and false, for a scrub without the key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    contents_checked: Option<bool>,
 }
 
 #[derive(Serialize)]
@@ -78,9 +81,17 @@ pub fn run(args: &Args) -> Result<u8> {
     let plan =
         Plan { is_dry: args.dry_run, bytes_per_second: args.limit, time_limit: args.seconds.map(Duration::from_secs) };
     let mut bar = progress::bar("scrubbing");
-    let (mut report, ahead) = target.ask_for_paths::<Report>(Request::Scrub(plan), &mut move |progress| {
-        if is_interrupted.load(Ordering::Relaxed) { Err(Error::Stopped) } else { bar(progress) }
-    })?;
+    let mut watch =
+        move |progress| if is_interrupted.load(Ordering::Relaxed) { Err(Error::Stopped) } else { bar(progress) };
+    let request = Request::Scrub(plan);
+    let access = request.access();
+    let ((mut report, ahead), has_key) = match target.ask_for_paths::<Report>(request, &mut watch) {
+        Err(Error::Locked) => {
+            ((target.without_key(access, |store| keyless::run(store, plan, &mut watch))?, Listing::default()), false)
+        }
+        outcome => (outcome?, true),
+    };
+    drop(watch);
     let lost = ahead.complete([(List::Lost, std::mem::take(&mut report.lost_files))]);
     if let Some((file, path)) = list {
         let mut file = BufWriter::new(file);
@@ -93,8 +104,9 @@ pub fn run(args: &Args) -> Result<u8> {
         complete: report.is_complete,
         damaged: report.damaged.iter().map(|(file, &repaired)| Damaged { file, repaired }).collect(),
         lost_files: lost.json(List::Lost),
+        contents_checked: (!has_key).then_some(false),
     };
-    args.format.print_lines(&json, text(&report, &lost, &args.target, args.dry_run))?;
+    args.format.print_lines(&json, text(&report, &lost, &args.target, args.dry_run, has_key))?;
     Ok(verdict(&report, &lost) | if report.is_complete { 0 } else { STOPPED })
 }
 
@@ -108,7 +120,7 @@ fn verdict(report: &Report, lost: &Listing) -> u8 {
     }
 }
 
-fn text(report: &Report, lost: &Listing, target: &Path, is_dry: bool) -> impl Iterator<Item = String> {
+fn text(report: &Report, lost: &Listing, target: &Path, is_dry: bool, has_key: bool) -> impl Iterator<Item = String> {
     let state = match verdict(report, lost) {
         0 => paint("clean", Colour::Green),
         REPAIRED => paint("damage found, and all of it repaired", Colour::Yellow),
@@ -126,6 +138,10 @@ fn text(report: &Report, lost: &Listing, target: &Path, is_dry: bool) -> impl It
     }
     let mut advice = Vec::new();
     let target = quoted(target);
+    if !has_key {
+        let why = "the contents and the index; with the password, a scrub checks those and names lost files";
+        advice.push(("unchecked", why.to_owned()));
+    }
     if !report.is_complete {
         advice.push((
             "stopped",

@@ -8,7 +8,7 @@ use super::units::{bytes, instant};
 use crate::daemon::Request;
 use crate::error::Result;
 use crate::upkeep::health::{self, Level};
-use crate::upkeep::stats::{Overhead, Saved, Stats};
+use crate::upkeep::stats::{Encryption, Overhead, Saved, Stats};
 
 const BAR_COLUMNS: u128 = 32;
 
@@ -52,6 +52,11 @@ fn state(stats: &Stats) -> String {
         ("last scrub", stats.last_scrub.map_or("never".to_owned(), instant)),
         ("free space", bytes(stats.free_bytes)),
     ]);
+    lines.extend(match stats.encryption {
+        Encryption::Off => None,
+        Encryption::Unfinished => Some(("encrypted", "in part".to_owned())),
+        Encryption::On => Some(("encrypted", "yes".to_owned())),
+    });
     lines.extend(stats.volumes.iter().map(|volumes| ("volumes", super::volume::describe(volumes.description))));
     lines.iter().map(|(label, value)| format!("{label:<14} {value}\n")).collect()
 }

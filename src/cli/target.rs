@@ -8,14 +8,17 @@ use serde::de::DeserializeOwned;
 
 use super::listing::Listing;
 use super::output::quoted;
+use super::unlock;
 use crate::daemon::mounts::{self, Mount};
 use crate::daemon::{Client, PageSink, Reply, Request};
 use crate::error::{Error, Result};
 use crate::pack::Access;
+use crate::store::Keyless;
 use crate::store::folder::{self, Contents, Folder};
 use crate::upkeep::paths::TreePath;
 use crate::upkeep::publish::Publisher;
 use crate::upkeep::{self, Watch};
+use crate::volume::Connector;
 use crate::volume::local::{Disk, Sharing};
 
 /// How long another command, or a daemon that is starting, gets to finish with a store.
@@ -113,12 +116,30 @@ impl Target {
             Error::Failed("the daemon is of another version of mendfs; unmount, and mount again".to_owned())
         })
     }
+
+    /// For an encrypted store that is not mounted, when there is no password.
+    pub fn without_key<T>(&self, access: Access, work: impl FnOnce(&Keyless) -> Result<T>) -> Result<T> {
+        let folder = Folder::open(self.store())?;
+        let access = if folder.disk.is_writable() { access } else { Access::ReadOnly };
+        let deadline = Instant::now() + LOCK_PATIENCE;
+        while !folder.try_lock(sharing(access))? {
+            if Instant::now() > deadline {
+                return Err(in_use(&folder));
+            }
+            std::thread::sleep(LOCK_RETRY);
+        }
+        Keyless::with(folder.disk.clone(), access, &Connector::default(), work)
+    }
+}
+
+fn sharing(access: Access) -> Sharing {
+    if access == Access::ReadOnly { Sharing::WithReaders } else { Sharing::Alone }
 }
 
 fn ask_store(folder: &Folder, request: Request, pages: PageSink<'_>, watch: Watch<'_>) -> Result<Reply> {
     let access = if folder.disk.is_writable() { request.access() } else { Access::ReadOnly };
     let mut deadline = Instant::now() + LOCK_PATIENCE;
-    while !folder.try_lock(if access == Access::ReadOnly { Sharing::WithReaders } else { Sharing::Alone })? {
+    while !folder.try_lock(sharing(access))? {
         match Client::to_store(folder)?.map(|daemon| daemon.perform(request.clone(), pages, watch)).transpose()? {
             Some(Some(answer)) => return Ok(answer),
             // A daemon that is closing the store gets as long as it needs.
@@ -128,7 +149,7 @@ fn ask_store(folder: &Folder, request: Request, pages: PageSink<'_>, watch: Watc
         }
         std::thread::sleep(LOCK_RETRY);
     }
-    let store = request.open_store(folder.disk.clone(), access)?;
+    let store = unlock::opening(folder, |unlocked| request.open_store(folder.disk.clone(), access, unlocked))?;
     let answer = request.perform(&store, &Publisher::new(&folder.path), pages, watch);
     let closed = upkeep::close(&store);
     answer.and_then(|answer| closed.map(|()| answer))

@@ -59,7 +59,13 @@ pub fn run(args: &Args) -> Result<u8> {
             // Syncing opens the store, which recovers it. If `fsname` hides the store's path, recovery waits until it
             // is next opened.
             let store = Target { place: Place::Folder(mount.store.clone()), inner: Vec::new() };
-            if mount.store.is_absolute() { store.ask(Request::Sync)? } else { Vec::new() }
+            match mount.store.is_absolute().then(|| store.ask(Request::Sync)) {
+                None => Vec::new(),
+                Some(Err(Error::Locked)) => {
+                    vec!["recovery takes the password, and so waits for the next mount".to_owned()]
+                }
+                Some(synced) => synced?,
+            }
         }
     };
     output::warn(&warnings);

@@ -130,7 +130,11 @@ fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
             daemon.collect_mappings();
             store.fs.commit()?;
             if Some(store.meta().summary().changed_in) > epoch {
-                log::info!("took the snapshot {}", upkeep::take_snapshot(store, None)?);
+                let name = upkeep::take_snapshot(store, None)?;
+                match store.key_files {
+                    None => log::info!("took the snapshot {name}"),
+                    Some(_) => log::info!("took a snapshot"),
+                }
             }
             last_look = now;
         }

@@ -63,6 +63,9 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
     stream.set_write_timeout(Some(SEND_PATIENCE))?;
     let mut lines = BufReader::new((&stream).take(MAX_CALL_BYTES)).lines();
     match serde_json::from_str(&lines.next().transpose()?.unwrap_or_default()) {
+        Ok(Call::Perform(ref request)) if let Request::BeginEncrypting(unlocked) = &**request => {
+            wire::send(&stream, &answer(&remount::begin_encrypting(daemon, unlocked).and_then(|()| Reply::of(&()))))
+        }
         Ok(Call::Perform(request)) => {
             // The daemon waits for `work` before it exits, so an answer that is sent inside it is never cut off.
             let sent = daemon.work(|store| {

@@ -1,4 +1,4 @@
-//! Follows a remount: closes the store, and opens it again with the other access.
+//! Follows a remount: closes the store, and opens it again with the other access. `encrypt` does the same for keys.
 //!
 //! The kernel changes its own flag first, and does not tell a FUSE daemon. So the command asks
 //! afterwards, and a thread watches the mount table for remounts that no command of ours made.
@@ -10,6 +10,7 @@ use std::thread;
 
 use super::state::{Daemon, End};
 use super::{events, mounts};
+use crate::crypto::Unlocked;
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
 use crate::store::folder::Folder;
@@ -59,24 +60,50 @@ fn switch(daemon: &Daemon, access: Access, degraded: bool) -> Result<()> {
             daemon.publisher.refresh(&old, &mut || Ok(())).iter().for_each(|warning| log::warn!("{warning}"));
         }
         let mut served = daemon.served.pause();
-        let new = if old.is_writable() { to_read(daemon, &old, options) } else { to_write(daemon, &old, options) }?;
-        new.fs.take_over_from(&old.fs);
-        if let Err(error) = lost::carry_over(&old, &new) {
-            log::warn!("the losses that reads have met are forgotten; run `mendfs scrub`: {error}");
-        }
-        *served = Some(Arc::new(new));
+        let new = if old.is_writable() {
+            reopen(daemon, &old, options, old.unlocked().as_ref())
+        } else {
+            to_write(daemon, &old, options)
+        }?;
+        *served = Some(take_over(&old, new));
         let state = if access == Access::ReadOnly { "read-only" } else { "writable" };
         log::info!("{} is {state} now", daemon.mount.dir.display());
         Ok(())
     })
 }
 
-fn to_read(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
+/// Gives the plain store these keys, and serves it with them from then on. Open files stay open.
+pub fn begin_encrypting(daemon: &Daemon, unlocked: &Unlocked) -> Result<()> {
+    let _alone = daemon.remounting.lock();
+    let old = daemon.served.store().ok_or(Error::Stopped)?;
+    let options = Options { access: Access::ReadWrite, ..daemon.opener.options };
+    daemon.work_alone(|| {
+        old.pack_store().require_writable()?;
+        old.sync_what_fits()?;
+        let mut served = daemon.served.pause();
+        // Programs have gone on writing, and nothing must be left to fail when the store is closed.
+        old.fs.commit()?;
+        old.begin_encrypting(&unlocked.file)?;
+        *served = Some(take_over(&old, reopen(daemon, &old, options, Some(unlocked))?));
+        Ok(())
+    })
+}
+
+fn take_over(old: &Store, new: Store) -> Arc<Store> {
+    new.fs.take_over_from(&old.fs);
+    if let Err(error) = lost::carry_over(old, &new) {
+        log::warn!("the losses that reads have met are forgotten; run `mendfs scrub`: {error}");
+    }
+    Arc::new(new)
+}
+
+/// Closes a writable store that has nothing left to save, and opens it again.
+fn reopen(daemon: &Daemon, old: &Store, options: Options, unlocked: Option<&Unlocked>) -> Result<Store> {
     if let Err(error) = old.close() {
         log::warn!("everything is saved, but the store could not be closed in good order: {error}");
     }
     old.pack_store().stop_writing();
-    daemon.opener.reopen(old, options).map_err(|error| {
+    daemon.opener.reopen(old, options, unlocked).map_err(|error| {
         daemon.end(End::Asked);
         Error::Failed(format!("everything is saved, but the store does not open again, and is unmounted: {error}"))
     })
@@ -89,7 +116,7 @@ fn to_write(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
     }
     folder.become_writer()?;
 
-    let new = daemon.opener.reopen(old, options)?;
+    let new = daemon.opener.reopen(old, options, old.unlocked().as_ref())?;
     if new.pack_store().published_segments() == old.pack_store().published_segments() {
         return Ok(new);
     }

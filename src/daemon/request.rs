@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::reply::{List, PageSink, Pager, Reply};
+use crate::crypto::{KeyFile, Unlocked};
 use crate::error::{Error, Result};
 use crate::meta::{Keep, Loss, Time};
 use crate::pack::Access;
@@ -14,12 +15,12 @@ use crate::upkeep::configure::{self, Adjustment};
 use crate::upkeep::diff::{self, Diff, Difference};
 use crate::upkeep::paths::TreePath;
 use crate::upkeep::prune::{self, Scope};
-use crate::upkeep::publish::Publisher;
+use crate::upkeep::publish::{self, Publisher};
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::zone::Zone;
-use crate::upkeep::{self, Progress, Watch, du, find, lost, scrub, stats};
+use crate::upkeep::{self, Progress, Watch, du, encrypt, find, lost, scrub, stats};
 use crate::volume::local::Disk;
-use crate::volume::{Address, Caller, Scheme, VolumeError};
+use crate::volume::{Address, Caller, Connector, Scheme, VolumeError};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -58,9 +59,19 @@ pub enum Request {
         label: Option<String>,
         group: Option<String>,
         caller: Caller,
+        /// Whether the user agrees to give away the names in an encrypted store.
+        #[serde(default)]
+        reveals_names: bool,
     },
     Withdraw(Address, Caller),
     Find(find::Query),
+    /// The reply is `None` for a plain store.
+    KeyFile,
+    /// The reply lists the places that may keep the old file.
+    ReplaceKeyFile(KeyFile),
+    /// Gives a plain store these keys. A daemon then opens the store again with them.
+    BeginEncrypting(Unlocked),
+    Encrypt,
 }
 
 fn answer(outcome: Result<impl Serialize>) -> Result<Reply> {
@@ -77,6 +88,7 @@ impl Request {
             | Self::Settings
             | Self::Volumes
             | Self::Find(_)
+            | Self::KeyFile
             | Self::Snapshots
             | Self::Diff { .. }
             | Self::PlanPruning(..) => Access::ReadOnly,
@@ -91,6 +103,9 @@ impl Request {
             | Self::Publish { .. }
             | Self::Withdraw(..)
             | Self::Configure(_)
+            | Self::ReplaceKeyFile(_)
+            | Self::BeginEncrypting(_)
+            | Self::Encrypt
             | Self::CreateSnapshot(_)
             | Self::DeleteSnapshots(_)
             | Self::Prune(..) => Access::ReadWrite,
@@ -98,19 +113,20 @@ impl Request {
     }
 
     /// Opens an unmounted store for this request.
-    pub fn open_store(&self, disk: Arc<dyn Disk>, access: Access) -> Result<Store> {
+    pub fn open_store(&self, disk: Arc<dyn Disk>, access: Access, unlocked: Option<&Unlocked>) -> Result<Store> {
         // A replacement may write without a majority of the volumes, as replacing one disk of two is how a store gets
         // its majority back.
         let degraded = matches!(self, Self::Replace { .. });
         let loss = if matches!(self, Self::AcceptLoss) { Loss::Accepted } else { Loss::Refused };
         let options = Options { degraded, loss, ..Options::new(access) };
-        match (Store::open(Arc::clone(&disk), options), self) {
+        let open = |options| Store::open(Arc::clone(&disk), options, unlocked, &Connector::default());
+        match (open(options), self) {
             (
                 Err(why @ (Error::InUse(_) | Error::Volumes(VolumeError::NoMajority { .. }))),
                 Self::Scrub(_) | Self::Mirror(..),
             ) => {
                 log::warn!("going on without changing the store: {why}");
-                Store::open(disk, Options::new(Access::ReadOnly))
+                open(Options::new(Access::ReadOnly))
             }
             (opened, _) => opened,
         }
@@ -188,11 +204,16 @@ impl Request {
             }
             Self::PlanPruning(keep, scope, zone) => answer(prune::plan(&store.fs, keep, &scope, Time::now(), &zone)),
             Self::Prune(keep, scope, zone) => answer(prune::prune(&store.fs, keep, &scope, Time::now(), &zone)),
-            Self::Publish { catalog, label, group, caller } => {
+            Self::Publish { catalog, label, group, caller, reveals_names } => {
+                publish::require_consent(store, &catalog, reveals_names)?;
                 answer(publisher.publish(store, catalog, (label, group), caller, &mut go_on))
             }
             Self::Withdraw(catalog, caller) => answer(publisher.withdraw(store, &catalog, caller, &mut go_on)),
             Self::Find(query) => answer(find::find(store, &query, &mut go_on)),
+            Self::KeyFile => Reply::of(&store.key_files.as_ref().and_then(|key_files| key_files.current())),
+            Self::ReplaceKeyFile(next) => answer(store.replace_key_file(next)),
+            Self::BeginEncrypting(unlocked) => answer(store.begin_encrypting(&unlocked.file)),
+            Self::Encrypt => answer(store.replication.warn_of_versions(encrypt::finish(store, watch))),
         }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicBool;
 
 use parking_lot::{RwLock, RwLockWriteGuard};
 
+use crate::crypto::Unlocked;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::store::folder::Folder;
@@ -19,13 +20,13 @@ pub struct Opener {
 }
 
 impl Opener {
-    pub fn open(&self, options: Options) -> Result<Store> {
-        Store::open_by(self.folder.disk.clone(), options, &self.connector)
+    pub fn open(&self, options: Options, unlocked: Option<&Unlocked>) -> Result<Store> {
+        Store::open(self.folder.disk.clone(), options, unlocked, &self.connector)
     }
 
     /// Opens the store that `old` is, or was, over the same connections to its volumes.
-    pub fn reopen(&self, old: &Store, options: Options) -> Result<Store> {
-        Store::open_by(self.folder.disk.clone(), options, &old.replication.reconnector(&self.connector))
+    pub fn reopen(&self, old: &Store, options: Options, unlocked: Option<&Unlocked>) -> Result<Store> {
+        Store::open(self.folder.disk.clone(), options, unlocked, &old.replication.reconnector(&self.connector))
     }
 }
 

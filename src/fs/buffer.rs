@@ -111,7 +111,7 @@ impl Buffer {
     }
 
     /// If the piece last written to is long enough, takes it up to its last cut by content. The rest stays.
-    pub fn take_ripe(&mut self, chunker: Chunker) -> Option<(u64, Run)> {
+    pub fn take_ripe(&mut self, chunker: Chunker<'_>) -> Option<(u64, Run)> {
         self.pieces
             .range(..self.cursor)
             .next_back()
@@ -129,7 +129,7 @@ impl Buffer {
     }
 
     /// Takes everything that has not been handed on.
-    pub fn take_all(&mut self, chunker: Chunker, stream: Stream) -> Vec<(u64, Run)> {
+    pub fn take_all(&mut self, chunker: Chunker<'_>, stream: Stream) -> Vec<(u64, Run)> {
         let old = std::mem::replace(self, Self { cursor: self.cursor, ..Self::default() });
         let mut runs = Vec::new();
         let mut pieces = old.pieces.into_iter().peekable();

@@ -136,7 +136,7 @@ impl Unsaved {
     }
 
     /// Hands on the buffer of each file for which `stream_of` says how.
-    pub fn flush(&self, chunks: &Chunks, chunker: Chunker, stream_of: impl Fn(InodeId) -> Option<Stream>) {
+    pub fn flush(&self, chunks: &Chunks, chunker: Chunker<'_>, stream_of: impl Fn(InodeId) -> Option<Stream>) {
         self.closed_bytes.store(0, Ordering::Relaxed);
         for file in self.active() {
             if let Some(stream) = stream_of(file.ino) {
@@ -224,14 +224,14 @@ impl Sink for File {
 
 impl Locked<'_> {
     /// Adds bytes, and hands on what has become long enough.
-    pub fn write(&mut self, chunks: &Chunks, chunker: Chunker, offset: u64, bytes: &[u8]) {
+    pub fn write(&mut self, chunks: &Chunks, chunker: Chunker<'_>, offset: u64, bytes: &[u8]) {
         self.buffer.write(offset, bytes);
         if let Some(ripe) = self.buffer.take_ripe(chunker) {
             self.submit(chunks, ripe);
         }
     }
 
-    pub fn flush(&mut self, chunks: &Chunks, chunker: Chunker, stream: Stream) {
+    pub fn flush(&mut self, chunks: &Chunks, chunker: Chunker<'_>, stream: Stream) {
         if stream == Stream::Ends || self.buffer.unstored_bytes() > 0 {
             self.buffer.take_all(chunker, stream).into_iter().for_each(|run| self.submit(chunks, run));
         }

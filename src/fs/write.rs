@@ -16,6 +16,7 @@ use super::privileges::Privileges;
 use super::read::Plan;
 use super::throttle::{Pace, Ticket};
 use super::unsaved::Locked;
+use crate::crypto::Keys;
 use crate::error::{Error, Result};
 use crate::meta::{Inode, InodeId, Mark, Order, Tree};
 use crate::pack::Wait;
@@ -88,8 +89,8 @@ impl Fs {
         );
     }
 
-    pub(super) fn chunker(&self) -> Chunker {
-        Chunker::new(self.meta.settings().chunk_size)
+    pub(super) fn chunker(&self) -> Chunker<'_> {
+        Chunker::new(self.meta.settings().chunk_size).with_gear(self.meta.keys().map(Keys::gear))
     }
 
     /// Repeats a step that edits a file's extents until it returns true. The step is given the

@@ -11,8 +11,7 @@ use super::item::{Epoch, Key};
 use super::parts::Meta;
 use super::replay::replay;
 use crate::error::{Error, Result};
-use crate::pack::frame::Survey;
-use crate::pack::{ChunkId, Condition, Depth, FileId, parity_name};
+use crate::pack::{ChunkId, Condition, Depth, FileId, Survey, parity_name};
 use crate::volume::local::{Disk, ShadowDisk};
 
 const ROWS_PER_QUERY: usize = 256;
@@ -27,7 +26,7 @@ impl Meta {
             self.db.run(|index| Ok((index.freeze()?, index.summary.clone())))?
         };
         let is_dry = depth == Depth::DryScrub;
-        let mut reader = Reader::new(self.pack_store(), self.store_id(), depth)?;
+        let mut reader = self.db.source.reader_to(depth)?;
         // A crash may have left parts of the segments that the last checkpoint replaced.
         reader.segments.retain(|&segment| summary.segments.first().is_none_or(|&(first, _)| segment >= first));
         let chain = reader.newest_chain(summary.position.number)?.filter(|chain| chain.end == summary.position);
@@ -114,7 +113,7 @@ impl Meta {
     ) -> Result<()> {
         let shadow = ShadowDisk::new(Arc::clone(self.pack_store().disk()));
         let scratch: Arc<dyn Disk> = Arc::new(shadow.expecting(real.file_bytes()?, !is_dry));
-        let mut fresh = Index::draft(&scratch, self.store_id(), self.budget().audit_bytes())?;
+        let mut fresh = Index::draft(&scratch, self.store_id(), self.keys(), self.budget().audit_bytes())?;
         let mut at = chain.start;
         while at.number < chain.end.number {
             go_on()?;

@@ -3,14 +3,28 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::record::{Record, Role};
-use crate::error::Result;
+use crate::crypto::Keys;
+use crate::error::{Error, Result};
 use crate::pack::Position;
 use crate::pack::{Depth, Examined, FileId, PackStore, SegmentId, StoreId};
 use crate::volume::local::PAGE_BYTES;
 
+/// Which records count. Any other is taken for damage.
+#[derive(Clone, Debug)]
+pub enum Trust {
+    /// A sealed record is an error here: as damage, it would be replaced by a plain one.
+    Plain,
+    Sealed(Keys),
+    /// Plain ones too, while `encrypt` has yet to seal the journal.
+    Converting(Keys),
+    /// Any whose checksum holds. No batch can be read.
+    Keyless,
+}
+
 pub struct Reader<'a> {
     pack_store: &'a PackStore,
     store: StoreId,
+    trust: Trust,
     depth: Depth,
     pub segments: BTreeSet<SegmentId>,
     segment_starts: HashMap<SegmentId, SegmentStart>,
@@ -40,10 +54,11 @@ pub struct Chain {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(pack_store: &'a PackStore, store: StoreId, depth: Depth) -> Result<Self> {
+    pub fn new(pack_store: &'a PackStore, store: StoreId, trust: Trust, depth: Depth) -> Result<Self> {
         Ok(Self {
             pack_store,
             store,
+            trust,
             depth,
             segments: pack_store.list()?,
             segment_starts: HashMap::new(),
@@ -60,8 +75,14 @@ impl<'a> Reader<'a> {
     }
 
     fn record(&mut self, segment: SegmentId, offset: u64) -> Result<Option<Record<'_>>> {
-        let store = self.store;
-        Ok(Record::parse(&self.load(segment)?.bytes, segment, offset).filter(|record| record.store == store))
+        let (store, trust) = (self.store, self.trust.clone());
+        let found = Record::parse(&self.load(segment)?.bytes, segment, offset).filter(|record| record.store == store);
+        let Some(record) = found else { return Ok(None) };
+        Ok(match (trust, record.is_sealed()) {
+            (Trust::Plain, true) => return Err(Error::Locked),
+            (Trust::Sealed(keys), _) | (Trust::Converting(keys), true) => record.open(&keys),
+            (Trust::Plain | Trust::Converting(_), false) | (Trust::Keyless, _) => Some(record),
+        })
     }
 
     fn segment_start(&mut self, segment: SegmentId) -> Result<SegmentStart> {

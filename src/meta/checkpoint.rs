@@ -80,6 +80,17 @@ impl Meta {
         self.reserve().make_room(2 * self.checkpoint_bytes() + (256 << 10))
     }
 
+    /// Writes a checkpoint, after which no record of the journal is plain, and no plain one passes.
+    pub fn seal_journal(&self) -> Result<()> {
+        let _rewriting = self.rewriting.lock();
+        if !self.has_room_for_checkpoint() {
+            return Err(Error::Full);
+        }
+        self.write_checkpoint(self.is_journal_damaged.load(Ordering::Relaxed))?;
+        self.db.source.admits_plain.store(false, Ordering::Relaxed);
+        Ok(())
+    }
+
     /// Writes the journal anew from the index, for when that of an open store is found to be damaged.
     pub fn replace_journal(&self) -> Result<()> {
         let _rewriting = self.rewriting.lock();

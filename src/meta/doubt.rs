@@ -9,8 +9,8 @@ use super::index::{ChunkRow, Index, Need};
 use super::item::Mark;
 use super::parts::Meta;
 use crate::error::Result;
-use crate::pack::frame::{self, HEADER_BYTES, Header, Placed};
-use crate::pack::{Examined, FileId, PackId, Place};
+use crate::pack::frame::Placed;
+use crate::pack::{Examined, FileId, HEADER_BYTES, PackId, Place};
 
 #[derive(Clone, Debug, Default)]
 pub struct Doubt {
@@ -50,7 +50,7 @@ impl Meta {
     /// A pack's file, whether or not it is part of the store, and every chunk in it.
     pub fn survey_file(&self, pack: PackId) -> Result<(Examined, Vec<Placed>)> {
         let file = self.pack_store().examine_stray(&pack.name())?;
-        let chunks = frame::survey(&file.bytes, 0..file.bytes.len() as u64, self.store_id(), pack).chunks;
+        let chunks = self.framing_of(pack).survey(&file.bytes, 0..file.bytes.len() as u64, pack).chunks;
         Ok((file, chunks))
     }
 
@@ -94,10 +94,11 @@ impl Meta {
 
     fn has_frame(&self, place: Place) -> Result<bool> {
         let read = |offset: u64, len: usize| self.pack_store().read_at(&place.pack.name(), offset, len);
-        let Ok(header) = Header::parse(&read(place.offset, HEADER_BYTES)?, self.store_id(), place) else {
+        let framing = self.framing_of(place.pack);
+        let Ok(header) = framing.header(&read(place.offset, HEADER_BYTES)?, place) else {
             return Ok(false);
         };
-        Ok(header.check(&read(place.offset + HEADER_BYTES as u64, header.body_bytes())?).is_ok())
+        Ok(framing.check(&header, read(place.offset + HEADER_BYTES as u64, header.body_bytes)?.into()).is_ok())
     }
 
     /// Indexes what has come back of the packs that could not be read before. Returns whether a
@@ -120,7 +121,11 @@ impl Meta {
                 continue;
             }
             self.pack_store().reopen_files();
-            let found = self.db.source.survey(pack, 0..len.min(crate::codes::parity::MAX_DATA_LEN as u64))?;
+            let found = self.db.source.survey(
+                &self.framing_of(pack),
+                pack,
+                0..len.min(crate::codes::parity::MAX_DATA_LEN as u64),
+            )?;
             attempts.insert(pack, (found_len, Instant::now(), started.elapsed()));
             // A reclaim holds the journal from its last look at a pack until it has dropped that pack. Taking the
             // journal keeps us from placing chunks in a pack that is about to be dropped.

@@ -10,16 +10,17 @@ use super::batch::{Batch, Health};
 use super::index::{INDEX_FILE, Summary};
 use super::item::Epoch;
 use super::pending::Generation;
-use super::record::{self, Role};
+use super::record::{Destination, Encoder, Role};
+use crate::crypto::Keys;
 use crate::error::{Error, Result};
 use crate::pack::Position;
-use crate::pack::{Appender, FileId, NoParity, PackStore, Purpose, Reserve, SegmentId, StoreId, Tail};
+use crate::pack::{Appender, FileId, NoParity, PackStore, Purpose, Reserve, SegmentId, Tail};
 
 const SEGMENT_BYTES: u64 = 4 << 20;
 
 pub struct Journal {
     pack_store: Arc<PackStore>,
-    store: StoreId,
+    encoder: Encoder,
     /// The position after the last durable record.
     end: Position,
     /// The highest id in use.
@@ -40,10 +41,16 @@ pub struct Journal {
 
 impl Journal {
     /// A journal that goes on from where `summary` ends. That must be the summary of an index that has every record.
-    pub fn new(pack_store: Arc<PackStore>, summary: &Summary, newest: SegmentId, is_resumable: bool) -> Self {
+    pub fn new(
+        pack_store: Arc<PackStore>,
+        keys: Option<Keys>,
+        summary: &Summary,
+        newest: SegmentId,
+        is_resumable: bool,
+    ) -> Self {
         Self {
             pack_store,
-            store: summary.store,
+            encoder: Encoder { store: summary.store, keys },
             end: summary.position,
             newest,
             is_resumable,
@@ -64,7 +71,8 @@ impl Journal {
 
     /// What a batch takes of a segment.
     pub fn room_for(&self, batch: &Batch) -> Result<u64> {
-        record::encode(batch, Role::Plain, self.store, self.end, self.newest, 0).map(|(_, end)| end.end)
+        let to = Destination { after: self.end, segment: self.newest, offset: 0 };
+        self.encoder.encode(batch, Role::Plain, 0, to).map(|(_, end)| end.end)
     }
 
     /// Begins a segment in reserved room that can hold `bytes`, and returns the size of that room, or `None` if there
@@ -95,7 +103,8 @@ impl Journal {
                 self.open.insert(open)
             }
         };
-        let (bytes, end) = record::encode(batch, role, self.store, self.end, *segment, file.len())?;
+        let to = Destination { after: self.end, segment: *segment, offset: file.len() };
+        let (bytes, end) = self.encoder.encode(batch, role, parity, to)?;
         if file.would_outgrow(bytes.len()) {
             self.close(parity, reserve)?;
             return self.try_append(batch, role, parity, reserve);

@@ -12,8 +12,8 @@ use super::load::Loss;
 
 use super::parts::Meta;
 use crate::error::{Doing, Error, Result};
-use crate::pack::frame::{self, Placed};
-use crate::pack::{FileId, PackGrowth, PackId, Proof, SegmentId, Tail};
+use crate::pack::frame::Placed;
+use crate::pack::{ChunkId, FileId, PackGrowth, PackId, Proof, SegmentId, Tail, WriterId};
 use crate::volume::local::{Open, PAGE_BYTES};
 
 /// On a full disk, up to this many of the newest packs may be waiting for their parity.
@@ -40,6 +40,11 @@ impl Meta {
         self.save_index()?;
         let doubt = self.doubt()?;
         let clear = |pack: PackId| -> Result<()> {
+            // An old page among the index's can make a pack seem dropped. Its chunks then still have rows.
+            if !self.query(|index| index.chunks_in(pack, ChunkId(0), 1))?.is_empty() {
+                log::warn!("the index contradicts itself about {}, which stays; run `mendfs scrub`", pack.name());
+                return Ok(());
+            }
             let is_of_value = doubt.exists() && {
                 let (file, chunks) = self.survey_file(pack)?;
                 file.unread.is_some() || !self.lacking(&doubt, &chunks)?.is_empty()
@@ -89,7 +94,8 @@ impl Meta {
     pub(super) fn clear_leftovers(&self, is_crash: bool) -> Result<()> {
         let pack_store = self.pack_store();
         let (dropped, mut unwritten) = self.files.strays()?;
-        let taken = self.take_in(&unwritten)?;
+        let mut unproved = BTreeSet::new();
+        let taken = self.take_in(&unwritten, &mut unproved)?;
         if !pack_store.is_writable() {
             return Ok(());
         }
@@ -97,9 +103,10 @@ impl Meta {
         // In a mirror, uncommitted packs on the volumes come from a mirroring that was cut short. The source has all
         // their data, so they can be deleted.
         let is_mirror = pack_store.is_mirror();
-        for name in unwritten.into_iter().map(PackId::name) {
+        for pack in unwritten {
+            let name = pack.name();
             let is_explained = pack_store.local_len(&name)?.map_or(is_mirror, |len| is_crash || len == 0);
-            unless_prevented(if is_explained {
+            unless_prevented(if is_explained && !unproved.contains(&pack) {
                 self.files.delete(&name, Proof::NeverCommitted)
             } else {
                 self.files.set_aside(&name)
@@ -115,7 +122,8 @@ impl Meta {
 
     /// Makes part of the store each pack beyond the journal's end, and the uncommitted rest of its last pack, if it
     /// holds a chunk that the store lacks. That happens when a reclaim moved the chunk there and its record was lost.
-    fn take_in(&self, unwritten: &[PackId]) -> Result<BTreeSet<PackId>> {
+    /// `unproved` gets the packs that seem to hold such a chunk, and may be forged.
+    fn take_in(&self, unwritten: &[PackId], unproved: &mut BTreeSet<PackId>) -> Result<BTreeSet<PackId>> {
         let pack_store = self.pack_store();
         let next = self.summary().next;
         let parity = self.settings().parity;
@@ -130,9 +138,13 @@ impl Meta {
         for (pack, start) in beyond.into_iter().filter(|_| doubt.exists()) {
             let bytes = pack_store.examine_stray(&pack.name())?.bytes;
             let rest = bytes.get(start as usize..).unwrap_or_default();
-            let found = frame::survey(rest, start..bytes.len() as u64, self.store_id(), pack);
+            let found = self.framing_of(pack).survey(rest, start..bytes.len() as u64, pack);
             let lacking = self.lacking(&doubt, &found.chunks)?;
             if lacking.is_empty() || self.contradicts(&found.chunks)? {
+                continue;
+            }
+            if !self.can_vouch_for(found.writer, &lacking)? {
+                unproved.insert(pack);
                 continue;
             }
             if !pack_store.is_writable() {
@@ -144,7 +156,7 @@ impl Meta {
             let file = pack_store.disk().open(&pack.name(), Open::Write).doing("open", pack.name())?;
             file.set_len(len.max(bytes.len() as u64)).and_then(|()| file.sync()).doing("sync", pack.name())?;
             pack_store.disk().sync_folder(PackId::FOLDER).doing("sync", PackId::FOLDER)?;
-            written.growth.push(PackGrowth { pack, len, parity });
+            written.growth.push(PackGrowth { pack, len, parity, writer: found.writer });
             written.next_chunk =
                 found.chunks.iter().map(|chunk| chunk.entry.id.0 + 1).fold(written.next_chunk, u64::max);
             written.chunks.extend(found.chunks);
@@ -156,6 +168,17 @@ impl Meta {
             self.catch_up()?;
         }
         Ok(written.growth.iter().map(|growth| growth.pack).collect())
+    }
+
+    /// Whether chunks from beyond the journal's end are sure to be what their ids mean here. In an encrypted store they
+    /// must have hashes that the index knows, or be sealed by the last writer that the journal names.
+    fn can_vouch_for(&self, writer: Option<WriterId>, chunks: &[Placed]) -> Result<bool> {
+        let last_writer = self.files.pack(self.files.last_pack()).map(|pack| pack.writer);
+        if self.keys().is_none() || last_writer == Some(writer) {
+            return Ok(true);
+        }
+        let has_hash = |chunk: &Placed| Ok(self.chunks.row(chunk.entry.id)?.location.is_some());
+        Ok(writer.is_some() && chunks.iter().map(has_hash).collect::<Result<Vec<bool>>>()?.into_iter().all(|has| has))
     }
 
     /// Whether any of these has the id of another chunk, as in a copy of the store that went its own way.
@@ -181,7 +204,7 @@ impl Meta {
             {
                 continue;
             }
-            let is_sound = |bytes: &[u8]| frame::is_whole(bytes, info.len, self.store_id(), pack);
+            let is_sound = |bytes: &[u8]| self.framing_of(pack).is_whole(bytes, info.len, pack);
             unless_prevented(self.pack_store().recover(&pack.name(), info.len, info.parity, tail, is_sound))?;
         }
         Ok(())

@@ -19,9 +19,10 @@ use super::names::NameWatch;
 use super::settings::Settings;
 use super::tree::{Namespace, Tree};
 use crate::budget::Budget;
+use crate::crypto::Keys;
 use crate::error::{Error, Result};
 use crate::locks::Lock;
-use crate::pack::{FileSet, PackId, PackStore, Reserve, StoreId, Witness};
+use crate::pack::{FileSet, Framing, PackId, PackStore, Reserve, StoreId, Witness, WriterId};
 
 const PURGED_AT_ONCE: usize = 1024;
 /// About one page of the index.
@@ -33,6 +34,8 @@ pub(super) type Attempts = BTreeMap<PackId, (Option<u64>, Instant, Duration)>;
 pub struct Meta {
     pub files: FileSet,
     pub chunks: ChunkIndex,
+    /// Who this opening of an encrypted store is to its packs.
+    pub writer: Option<WriterId>,
     pub(super) namespace: Namespace,
     pub(super) settings: ArcSwap<Settings>,
     pub(super) db: Arc<Database>,
@@ -56,6 +59,23 @@ pub struct Meta {
 impl Meta {
     pub fn store_id(&self) -> StoreId {
         self.db.source.store
+    }
+
+    /// `None` for a plain store.
+    pub fn keys(&self) -> Option<&Keys> {
+        self.db.source.keys.as_ref()
+    }
+
+    /// Which frames pass in a pack.
+    pub fn framing_of(&self, pack: PackId) -> Framing {
+        match (self.keys(), self.keys().and_then(|_| self.files.pack(pack))) {
+            (Some(keys), None) => Framing::Stray { keys: keys.clone(), admits_plain: !self.settings().is_all_sealed() },
+            (_, named) => self.db.source.framing(named.and_then(|pack| pack.writer)),
+        }
+    }
+
+    pub fn framing_of_new_packs(&self) -> Framing {
+        self.db.source.framing(self.writer)
     }
 
     pub fn pack_store(&self) -> &Arc<PackStore> {

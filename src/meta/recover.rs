@@ -19,39 +19,40 @@ use super::replay::{Site, Source};
 use super::settings::Settings;
 use super::tree::Namespace;
 use crate::budget::Budget;
+use crate::crypto::{self, Unlocked};
 use crate::error::{Doing, Error, Result};
 use crate::locks::{Lock, Rank};
-use crate::pack::{Depth, FileId, FileSet, PackId, PackStore, Reserve, SegmentId, StoreId, Witness};
+use crate::pack::{Depth, FileId, FileSet, PackId, PackStore, Reserve, SegmentId, StoreId, Witness, WriterId};
 use crate::volume::local::{Disk, Open, ShadowDisk};
 
 #[derive(Clone, Copy, Debug)]
-pub struct Opening {
+pub struct Opening<'a> {
     pub store: StoreId,
-
+    /// `None` for a plain store.
+    pub unlocked: Option<&'a Unlocked>,
     pub budget: Budget,
     pub loss: Loss,
 }
 
-impl Opening {
-    pub fn new(store: StoreId, cache_bytes: usize) -> Self {
-        Self { store, budget: Budget { cache_bytes }, loss: Loss::Refused }
-    }
-}
-
-/// The id that the journal or the index carries, for when the control file is lost.
-pub fn find_store_id(pack_store: &PackStore) -> Result<Option<StoreId>> {
+/// The store that the newest readable segment belongs to, and whether that is sealed.
+pub fn newest_record(pack_store: &PackStore) -> Result<Option<(StoreId, bool)>> {
     for segment in pack_store.list::<SegmentId>()?.into_iter().rev() {
         if let Some(record) = Record::parse(&pack_store.examine(&segment.name(), Depth::DryScrub)?.bytes, segment, 0) {
-            return Ok(Some(record.store));
+            return Ok(Some((record.store, record.is_sealed())));
         }
     }
+    Ok(None)
+}
+
+/// The id that a plain index carries, for when the control file and the journal are lost.
+pub fn store_id_in_index(pack_store: &PackStore) -> Option<StoreId> {
     let shadow: Arc<dyn Disk> = Arc::new(ShadowDisk::new(Arc::clone(pack_store.disk())));
-    Ok(Index::open(&shadow, 1 << 20).ok().map(|index| index.summary.store))
+    Index::open(&shadow, None, 1 << 20).ok().map(|index| index.summary.store)
 }
 
 impl Meta {
     /// Writes the journal of an empty store, and its index.
-    pub fn create(pack_store: &Arc<PackStore>, opening: Opening, settings: Settings, root: Inode) -> Result<()> {
+    pub fn create(pack_store: &Arc<PackStore>, opening: Opening<'_>, settings: Settings, root: Inode) -> Result<()> {
         let time = Time::now();
         let parity = settings.journal_parity();
         let batch = |changes: Vec<Change>| Batch {
@@ -59,10 +60,16 @@ impl Meta {
             next: Counters { inode: InodeId::ROOT.0 + 1, chunk: 1, last_pack: PackId(0), epoch: Epoch(1) },
             changes,
         };
-        let mut journal = Journal::new(Arc::clone(pack_store), &Summary::new(opening.store), SegmentId(0), false);
+        let source = source(pack_store, opening);
+        let mut journal = Journal::new(
+            Arc::clone(pack_store),
+            source.keys.clone(),
+            &Summary::new(opening.store),
+            SegmentId(0),
+            false,
+        );
         let basis =
             vec![Change::Settings(settings.into()), Change::Health(Health { created: time, ..Health::default() })];
-        let source = source(pack_store, opening);
         journal.append(&batch(basis), Role::Begins, parity, &source.reserve)?;
         let end = journal.append(
             &batch(vec![Change::Put(Key::inode(InodeId::ROOT), Item::Inode(root))]),
@@ -80,7 +87,7 @@ impl Meta {
     }
 
     /// Makes the index of a store that has none yet. Nothing else is written.
-    pub fn make_index(pack_store: &Arc<PackStore>, opening: Opening) -> Result<()> {
+    pub fn make_index(pack_store: &Arc<PackStore>, opening: Opening<'_>) -> Result<()> {
         let source = source(pack_store, opening);
         let mut reader = source.reader()?;
         let chain = reader.newest_chain(u64::MAX)?.ok_or_else(|| {
@@ -92,7 +99,7 @@ impl Meta {
         source.build(&mut reader, chain, Site::Disk)?.tidy()
     }
 
-    pub fn open(pack_store: &Arc<PackStore>, opening: Opening) -> Result<Self> {
+    pub fn open(pack_store: &Arc<PackStore>, opening: Opening<'_>) -> Result<Self> {
         let source = source(pack_store, opening);
         let is_writable = pack_store.is_writable();
         let was_left_open = pack_store.local_len(WAL_FILE)?.is_some();
@@ -113,14 +120,17 @@ impl Meta {
                 drop(pack_store.disk().remove(WAL_FILE));
             }
         })?;
-        let is_resumable = !findings.is_journal_damaged && pack_store.may_resume_files();
+        // Sealed records begin a segment, so that its first record tells whether it takes a key.
+        let may_be_plain = opening.unlocked.is_some_and(|unlocked| unlocked.file.admits_plain_journal);
+        let is_resumable = !findings.is_journal_damaged && pack_store.may_resume_files() && !may_be_plain;
         let newest = newest.max(index.summary.position.segment);
-        let journal = Journal::new(Arc::clone(pack_store), &index.summary, newest, is_resumable);
+        let journal = Journal::new(Arc::clone(pack_store), source.keys.clone(), &index.summary, newest, is_resumable);
         let files = FileSet::new(pack_store, index.listing());
         let settings = ArcSwap::from_pointee(index.summary.settings.clone());
         let db = Arc::new(Database::new(source, index));
         let meta = Self {
             files,
+            writer: opening.unlocked.map(|_| WriterId(crypto::random())),
             chunks: ChunkIndex::new(&db),
             namespace: Namespace::new(&db),
             settings,
@@ -172,8 +182,16 @@ impl Meta {
     }
 }
 
-fn source(pack_store: &Arc<PackStore>, opening: Opening) -> Source {
+fn source(pack_store: &Arc<PackStore>, opening: Opening<'_>) -> Source {
     let reserve = Arc::new(Reserve::new(pack_store));
     let witness = Witness::new(pack_store, opening.store);
-    Source { pack_store: Arc::clone(pack_store), store: opening.store, reserve, witness, budget: opening.budget }
+    Source {
+        pack_store: Arc::clone(pack_store),
+        store: opening.store,
+        keys: opening.unlocked.map(|unlocked| unlocked.keys.clone()),
+        admits_plain: opening.unlocked.is_some_and(|unlocked| unlocked.file.admits_plain_journal).into(),
+        reserve,
+        witness,
+        budget: opening.budget,
+    }
 }

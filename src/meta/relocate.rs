@@ -6,8 +6,8 @@ use super::batch::Change;
 use super::index::{ChunkRow, Index, Need};
 use super::parts::Meta;
 use crate::error::Result;
-use crate::pack::PackGrowth;
 use crate::pack::frame::Placed;
+use crate::pack::{PackGrowth, Survey};
 
 impl Meta {
     /// Looks for chunks in the packs that are new on the volumes, and returns whether there were any.
@@ -17,10 +17,16 @@ impl Meta {
         }
         let _alone = self.rewriting.lock();
         let (mut packs, is_same_writer) = self.pack_store().follow_writer()?;
+        // Nothing authenticates a manifest, so an encrypted store goes by its chunks' hashes alone.
+        let is_same_writer = is_same_writer && self.keys().is_none();
         packs.retain(|(pack, len)| self.files.pack(*pack).is_none_or(|known| known.len < *len));
         for &(pack, len) in &packs {
-            let chunks = self.db.source.survey(pack, 0..len)?.chunks;
-            let growth = PackGrowth { pack, len, parity: self.settings().parity };
+            let Survey { chunks, writer, .. } = self.db.source.survey(&self.framing_of(pack), pack, 0..len)?;
+            if chunks.is_empty() && self.keys().is_some() {
+                // Without a frame to name its writer, the pack would count as plain.
+                continue;
+            }
+            let growth = PackGrowth { pack, len, parity: self.settings().parity, writer };
             self.files.follow(|files| files.grow(growth));
             self.edit_index(|index| {
                 index.apply(&Change::Grow(growth))?;

@@ -2,22 +2,26 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::batch::Change;
-use super::chain::{Chain, Reader};
+use super::chain::{Chain, Reader, Trust};
 use super::index::{INDEX_FILE, Index};
 use crate::budget::Budget;
 use crate::codes::parity::MAX_DATA_LEN;
+use crate::crypto::Keys;
 use crate::error::{Error, Result};
 use crate::pack::Position;
-use crate::pack::frame::{self, Survey};
-use crate::pack::{Depth, FileId, PackId, PackStore, Reserve, StoreId, Witness};
+use crate::pack::{Depth, FileId, Framing, PackGrowth, PackId, PackStore, Reserve, StoreId, Survey, Witness, WriterId};
 use crate::volume::local::{Disk, ShadowDisk};
 
 /// What an index is made from, and where it is kept.
 pub(super) struct Source {
     pub pack_store: Arc<PackStore>,
     pub store: StoreId,
+    pub keys: Option<Keys>,
+    /// Whether a plain journal and index pass although there are keys, as `encrypt` has yet to seal them.
+    pub admits_plain: AtomicBool,
     pub reserve: Arc<Reserve>,
     pub witness: Witness,
     pub budget: Budget,
@@ -37,7 +41,7 @@ pub(super) fn replay(
     reader: &mut Reader<'_>,
     from: Position,
     last: u64,
-    survey: impl Fn(PackId, Range<u64>) -> Result<Survey>,
+    survey: impl Fn(&PackGrowth, Range<u64>) -> Result<Survey>,
 ) -> Result<Position> {
     reader.follow(from, last, |record| {
         let batch = record.batch()?;
@@ -47,7 +51,7 @@ pub(super) fn replay(
             if let Change::Grow(growth) = change {
                 let new = index.packs.get(&growth.pack).map_or(0, |pack| pack.len)..growth.len.min(MAX_DATA_LEN as u64);
                 if !new.is_empty() {
-                    found = survey(growth.pack, new)?;
+                    found = survey(growth, new)?;
                     index.unread_packs.extend(found.has_gaps.then_some(growth.pack));
                 }
             }
@@ -61,15 +65,33 @@ pub(super) fn replay(
 
 impl Source {
     pub fn reader(&self) -> Result<Reader<'_>> {
-        Reader::new(&self.pack_store, self.store, Depth::Data)
+        self.reader_to(Depth::Data)
     }
 
-    pub fn survey(&self, pack: PackId, range: Range<u64>) -> Result<Survey> {
+    pub fn reader_to(&self, depth: Depth) -> Result<Reader<'_>> {
+        let trust = match self.keys.clone() {
+            None => Trust::Plain,
+            Some(keys) if self.admits_plain.load(Ordering::Relaxed) => Trust::Converting(keys),
+            Some(keys) => Trust::Sealed(keys),
+        };
+        Reader::new(&self.pack_store, self.store, trust, depth)
+    }
+
+    /// The framing of a pack of which the journal says that `writer` has sealed it, or nobody.
+    pub fn framing(&self, writer: Option<WriterId>) -> Framing {
+        self.keys.clone().zip(writer).map_or(Framing::Plain(self.store), |(keys, writer)| Framing::Sealed(keys, writer))
+    }
+
+    fn survey_growth(&self, growth: &PackGrowth, range: Range<u64>) -> Result<Survey> {
+        self.survey(&self.framing(growth.writer), growth.pack, range)
+    }
+
+    pub fn survey(&self, framing: &Framing, pack: PackId, range: Range<u64>) -> Result<Survey> {
         let bytes = self.pack_store.read_at(&pack.name(), range.start, (range.end - range.start) as usize)?;
-        let mut survey = frame::survey(&bytes, range.clone(), self.store, pack);
+        let mut survey = framing.survey(&bytes, range.clone(), pack);
         if survey.has_gaps {
             let image = self.pack_store.mended(&pack.name())?;
-            survey = frame::survey(image.get(range.start as usize..).unwrap_or_default(), range, self.store, pack);
+            survey = framing.survey(image.get(range.start as usize..).unwrap_or_default(), range, pack);
         }
         Ok(survey)
     }
@@ -84,7 +106,13 @@ impl Source {
     }
 
     fn open_saved(&self, site: Site) -> Result<Index> {
-        let mut index = Index::open(&self.disk_at(site), self.budget.index_bytes())?;
+        let (disk, cache_bytes) = (self.disk_at(site), self.budget.index_bytes());
+        let mut index = match (Index::open(&disk, self.keys.as_ref(), cache_bytes), &self.keys) {
+            (Err(Error::Index(_)), Some(keys)) if self.admits_plain.load(Ordering::Relaxed) => {
+                Index::seal(&disk, keys, cache_bytes)?
+            }
+            (opened, _) => opened?,
+        };
         index.is_shadow = site == Site::Shadow;
         index.summary.settings.version.require_known()?;
         if index.summary.store == self.store {
@@ -100,7 +128,7 @@ impl Source {
         let mut catch_up = |index: Result<Index>| -> Result<(Index, Position)> {
             let mut index = index?;
             let saved = index.summary.position;
-            replay(&mut index, reader, saved, last, |pack, range| self.survey(pack, range))?;
+            replay(&mut index, reader, saved, last, |growth, range| self.survey_growth(growth, range))?;
             Ok((index, saved))
         };
         if site == Site::Disk && self.is_writable() {
@@ -126,8 +154,8 @@ impl Source {
     }
 
     pub fn build(&self, reader: &mut Reader<'_>, chain: Chain, site: Site) -> Result<Index> {
-        let mut draft = Index::draft(&self.disk_at(site), self.store, self.budget.index_bytes())?;
-        if replay(&mut draft, reader, chain.start, chain.end.number, |pack, range| self.survey(pack, range))?
+        let mut draft = Index::draft(&self.disk_at(site), self.store, self.keys.as_ref(), self.budget.index_bytes())?;
+        if replay(&mut draft, reader, chain.start, chain.end.number, |growth, range| self.survey_growth(growth, range))?
             != chain.end
         {
             return Err(Error::JournalChanged);

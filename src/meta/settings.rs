@@ -20,6 +20,9 @@ pub struct Settings {
     pub snapshot_every: Option<u64>,
     pub keep: Keep,
     pub publish: Vec<Publication>,
+    /// Set from when `encrypt` seals the journal until no plain file is left.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_encrypting: bool,
 }
 
 impl Default for Settings {
@@ -33,11 +36,17 @@ impl Default for Settings {
             snapshot_every: None,
             keep: Keep::default(),
             publish: Vec::new(),
+            is_encrypting: false,
         }
     }
 }
 
 impl Settings {
+    /// Whether the store is encrypted, and nothing plain is left of it.
+    pub fn is_all_sealed(&self) -> bool {
+        self.version.is_encrypted() && !self.is_encrypting
+    }
+
     /// The journal's percentage of parity. The journal is small and every file depends on it, so it gets more than the
     /// packs do.
     pub fn journal_parity(&self) -> u8 {

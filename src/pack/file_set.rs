@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{FileId, PackId, PackStore, SegmentId};
+use super::{FileId, PackId, PackStore, SegmentId, WriterId};
 use crate::error::Result;
 use crate::locks::{Guard, Lock, Rank};
 
@@ -19,6 +19,9 @@ pub struct PackGrowth {
     pub len: u64,
     /// The percentage of parity that it has, or is about to get.
     pub parity: u8,
+    /// Who sealed its frames; `None` if they are plain. It stands in the clear part of a sealed record, not in the batch.
+    #[serde(skip)]
+    pub writer: Option<WriterId>,
 }
 
 /// The store's files as of one record of the journal.
@@ -61,6 +64,10 @@ impl FileSet {
             pins: Mutex::default(),
             moving: Lock::new(Rank::Moving, ()),
         }
+    }
+
+    pub fn pack_store(&self) -> &PackStore {
+        &self.pack_store
     }
 
     /// Makes the changes of one record, in one step.

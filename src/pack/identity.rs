@@ -11,6 +11,8 @@ pub const FILE: &str = "mendfs.json";
 /// The format that this version writes, and the newest that it reads.
 pub const FORMAT: u32 = 1;
 
+const ENCRYPTION: &str = "encryption";
+
 /// The control file is so small that its parity is a whole second copy, whatever the store's setting.
 const PARITY_PERCENT: u8 = 100;
 
@@ -26,8 +28,20 @@ impl Version {
         Self { format: FORMAT, features: Vec::new() }
     }
 
+    pub fn new(is_encrypted: bool) -> Self {
+        if is_encrypted { Self::encrypted() } else { Self::current() }
+    }
+
+    pub fn encrypted() -> Self {
+        Self { format: FORMAT, features: vec![ENCRYPTION.to_owned()] }
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.features.iter().any(|feature| feature == ENCRYPTION)
+    }
+
     pub fn require_known(&self) -> Result<()> {
-        let unknown = match self.features.first() {
+        let unknown = match self.features.iter().find(|feature| *feature != ENCRYPTION) {
             _ if self.format != FORMAT => format!("format {}", self.format),
             Some(feature) => format!("the feature {feature:?}"),
             None => return Ok(()),

@@ -33,6 +33,11 @@ impl fmt::Display for StoreId {
     }
 }
 
+/// A random id for one opening of an encrypted store. Each of its packs is the work of one writer, which the journal
+/// names. Crashes and copies of a store reuse places and chunk ids, so nothing else tells their frames from the right ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WriterId(pub [u8; 8]);
+
 /// Hash of a chunk's uncompressed bytes: equal hashes mean equal content.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ChunkHash(pub [u8; 32]);

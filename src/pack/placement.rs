@@ -73,6 +73,12 @@ impl PackStore {
         }
     }
 
+    /// The bytes of packs and journal that only the store's folder has.
+    pub fn unsent_bytes(&self) -> Result<u64> {
+        let names = self.local_names()?;
+        names.iter().filter(|name| self.is_local(name)).map(|name| Ok(self.local_len(name)?.unwrap_or(0))).sum()
+    }
+
     /// Waits while too much is on its way out of the store's folder, and returns whether that has ended by
     /// `deadline`. Volumes that do not answer hold nobody back: the store's own disk takes what is written.
     pub fn await_upload(&self, deadline: Instant) -> bool {

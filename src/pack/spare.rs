@@ -117,6 +117,24 @@ impl PackStore {
         Ok(true)
     }
 
+    /// Writes over the spares, which may hold what an index or a deleted file did.
+    pub fn wipe_spares(&self) -> Result<()> {
+        let _mending = self.mending.lock();
+        for spare in [FOR_JOURNAL, FOR_PACK] {
+            let Some(len) = self.local_len(spare)? else { continue };
+            // Where a block cannot be written in place, a new spare serves better than one that was written to.
+            let wiped = match self.disk().writes_in_place() {
+                true => self
+                    .disk()
+                    .open(spare, Open::Write)
+                    .and_then(|file| write_noise(len, |bytes, at| file.write_at(bytes, at)).and_then(|()| file.sync())),
+                false => self.disk().remove(spare),
+            };
+            wiped.doing("wipe", spare)?;
+        }
+        Ok(())
+    }
+
     /// Keeps the space of a file that is about to be deleted, if a spare is lacking.
     pub(super) fn recycle(&self, name: &str) {
         let [for_journal, for_pack] = [&self.spare_bytes, &self.spare_pack_bytes].map(|it| it.load(Ordering::Relaxed));

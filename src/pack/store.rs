@@ -13,7 +13,7 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use super::findings::Findings;
-use super::folder::{Folder, Salvaged};
+use super::folder::{ASIDE_FOLDER, Folder, Salvaged};
 use super::open_file::OpenFile;
 
 use super::{FileId, PackId, Remote, SegmentId, Wait, parity_name};
@@ -132,6 +132,13 @@ impl PackStore {
     /// The packs, segments and parity in the store's folder.
     pub fn local_names(&self) -> Result<Vec<String>> {
         Ok([self.names_in(PackId::FOLDER)?, self.names_in(SegmentId::FOLDER)?].concat())
+    }
+
+    /// The files that were set aside, in the store's folder and on its volumes.
+    pub fn names_aside(&self) -> Result<Vec<String>> {
+        let elsewhere = self.remote().into_iter().flat_map(|remote| remote.all_names());
+        let elsewhere = elsewhere.filter(|name| name.starts_with(ASIDE_FOLDER)).map(|name| name + " on the volumes");
+        Ok(self.names_in(ASIDE_FOLDER)?.into_iter().chain(elsewhere).collect())
     }
 
     /// Whether a file is still being appended to, and so may be ahead of its parity.

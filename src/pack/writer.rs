@@ -5,15 +5,15 @@
 
 use std::sync::Arc;
 
-use super::frame::Encoded;
-use super::{Appender, FileId, NoParity, PackGrowth, PackId, PackStore, Place, Purpose, Reserve, StoreId, Tail};
+use super::{
+    Appender, Encoded, FileId, NoParity, PackGrowth, PackId, PackStore, Place, Purpose, Reserve, Tail, WriterId,
+};
 use crate::error::{Error, Result};
 use crate::volume::local::PAGE_BYTES;
 
 pub struct PackWriter {
     pack_store: Arc<PackStore>,
-    store: StoreId,
-
+    writer: Option<WriterId>,
     full_bytes: u64,
     /// The highest id in use.
     newest: PackId,
@@ -30,15 +30,16 @@ pub struct PackWriter {
 impl PackWriter {
     pub fn new(
         pack_store: Arc<PackStore>,
-        store: StoreId,
+        writer: Option<WriterId>,
         newest: PackId,
         last: Option<PackGrowth>,
         full_bytes: u64,
     ) -> Self {
-        let resumable = last.filter(|last| last.len < full_bytes);
+        // A sealed pack has one writer, so it is never resumed, and a plain one gets no sealed frames.
+        let resumable = last.filter(|last| last.len < full_bytes && writer.is_none());
         Self {
             pack_store,
-            store,
+            writer,
             full_bytes,
             newest,
             resumable,
@@ -86,7 +87,7 @@ impl PackWriter {
             }
         };
         let place = Place { pack: *pack, offset: file.len() };
-        file.append(frame.bytes_for(self.store, place))?;
+        file.append(frame.bytes_for(place))?;
         Ok(place)
     }
 
@@ -105,7 +106,7 @@ impl PackWriter {
     pub fn sync(&mut self) -> Result<Vec<PackGrowth>> {
         let mut growth = self.closed.clone();
         if let Some((pack, parity, file)) = self.open.as_ref().filter(|(.., file)| file.len() > 0) {
-            growth.push(PackGrowth { pack: *pack, len: file.sync()?, parity: *parity });
+            growth.push(PackGrowth { pack: *pack, len: file.sync()?, parity: *parity, writer: self.writer });
         }
         Ok(growth)
     }
@@ -131,7 +132,8 @@ impl PackWriter {
     pub fn close(&mut self) -> Result<()> {
         if let Some((pack, parity, file)) = &self.open {
             self.without_parity.finish(file, *parity, Tail::Cut)?;
-            self.closed.extend((file.len() > 0).then(|| PackGrowth { pack: *pack, len: file.len(), parity: *parity }));
+            let growth = PackGrowth { pack: *pack, len: file.len(), parity: *parity, writer: self.writer };
+            self.closed.extend((growth.len > 0).then_some(growth));
         }
         (self.open, self.resumable) = (None, None);
         Ok(())

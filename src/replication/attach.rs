@@ -6,7 +6,7 @@ use super::Found;
 use super::claimant::{claimant, take_lease};
 use crate::error::{Doing, Result};
 use crate::meta::record::Record;
-use crate::pack::identity::{Identity, Volumes};
+use crate::pack::identity::{Identity, Version, Volumes};
 use crate::pack::{Access, Depth, FileId, PackStore, Remote, SegmentId, StoreId, last_manifest};
 use crate::volume::local::Disk;
 use crate::volume::{Connector, Stripe, VolumeError};
@@ -29,19 +29,24 @@ pub fn end_lease(stripe: &Stripe, disk: &dyn Disk, identity: &Identity) -> Resul
     Ok(())
 }
 
+/// Renews the lease if this writer has one and that is due. Call it often during long work.
+pub fn keep_lease(pack_store: &PackStore) -> Result<()> {
+    pack_store.remote().filter(|_| pack_store.is_writable()).map_or(Ok(()), |remote| remote.keep_lease())
+}
+
 /// Lets the next writer in at once, if this one has a lease.
 pub fn release_lease(pack_store: &PackStore) -> Result<()> {
     Ok(pack_store.remote().map_or(Ok(()), |remote| remote.stripe.release())?)
 }
 
 /// Makes `stripe` the volumes of the store's folder.
-pub fn adopt(pack_store: &PackStore, stripe: &Stripe) -> Result<Identity> {
+pub fn adopt(pack_store: &PackStore, stripe: &Stripe, version: Version) -> Result<Identity> {
     let volumes = Volumes {
         addresses: stripe.addresses(),
         set: StoreId(stripe.set_id()).to_string(),
         holder: StoreId::random()?.to_string(),
     };
-    let mut identity = Identity { volumes: Some(volumes), ..Identity::new(StoreId(stripe.store_id())) };
+    let mut identity = Identity { version, volumes: Some(volumes), ..Identity::new(StoreId(stripe.store_id())) };
     stripe.sites().iter().for_each(|(address, site)| identity.places.learn(address, site));
     pack_store.disk().replace(MARKER_FILE, &[]).doing("write", MARKER_FILE)?;
     identity.write(pack_store).map(|()| identity)

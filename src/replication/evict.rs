@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::Replication;
 use crate::error::{Doing, Result};
-use crate::pack::{Depth, FileId, PackGrowth, PackId, Remote, SegmentId, frame};
+use crate::pack::{Depth, FileId, PackGrowth, PackId, Remote, SegmentId};
 
 impl Replication {
     pub(super) fn evict(&self) -> Result<()> {
@@ -43,7 +43,7 @@ impl Replication {
         if remote.take_delivered(&name) {
             return self.files().delete_local_copy(&name);
         }
-        let is_sound = |bytes: &[u8]| frame::is_whole(bytes, pack.len, self.meta().store_id(), pack.pack);
+        let is_sound = |bytes: &[u8]| self.meta().framing_of(pack.pack).is_whole(bytes, pack.len, pack.pack);
         let here = pack_store.examine_local(&name)?;
         let is_there = |bytes: &[u8]| remote.whole(&name) == Some((bytes.len() as u64, xxh3_128(bytes)));
         if (here.unread.is_none() && is_there(&here.bytes)) || is_sound(&pack_store.examine(&name, Depth::Data)?.bytes)

@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::Replication;
 use super::claimant::claimant;
+use super::protocol::{PinnedFiles, Sender};
 use super::upload::{self, Upload};
 use super::volumes::Description;
 use crate::error::{Error, Result};
-use crate::meta::{Change, Health};
-use crate::pack::{FileId, Manifest, Remote};
+use crate::meta::{Change, Health, Outline};
+use crate::pack::{ControlFile, FileId, Manifest, PackStore, Remote};
 use crate::progress::{Progress, Watch};
 use crate::volume::stripe::{Claimant, State, Warning};
 use crate::volume::{Connector, Expect, Scheme, Stripe, VolumeError};
@@ -50,11 +51,78 @@ impl Replication {
             .try_lock()
             .ok_or_else(|| Error::InUse("this store is being mirrored already; wait for it".to_owned()))?;
         self.meta().require_latest()?;
-        let (stripe, warnings) = self.open_or_create(scheme, if_absent, connector)?;
+        let pin = |old: &Manifest| {
+            let pinned = self.pin_files()?;
+            require_later(&pinned, old).and_then(|()| self.freeze(&pinned.manifest)).map(|()| pinned)
+        };
+        Mirroring { sender: self.sender(), control: &self.control }.run(pin, scheme, if_absent, connector, watch)
+    }
+
+    /// Keeps later mounts from adding to the files of `manifest`, which would then have to be sent again.
+    /// The record that says so starts a new segment, and so does the same for the journal.
+    fn freeze(&self, manifest: &Manifest) -> Result<()> {
+        if !self.is_writable() || !self.pack_store().may_resume_files() {
+            return Ok(());
+        }
+        let frozen = self.fs.commit_change(|meta| {
+            Ok(vec![Change::Health(Health { sealed_through: manifest.last_pack, ..meta.summary().health })])
+        });
+        // Go on all the same if the disk is full: such a store has all the more need of its mirror.
+        if matches!(frozen, Err(Error::Full)) { Ok(()) } else { frozen }
+    }
+}
+
+/// The store that a mirror is made of, with or without its key.
+pub struct Mirroring<'a> {
+    pub sender: Sender<'a>,
+    pub control: &'a ControlFile,
+}
+
+impl<'a> Mirroring<'a> {
+    fn pack_store(&self) -> &PackStore {
+        self.sender.files.pack_store()
+    }
+
+    /// Mirrors the files that `outline` names. It cannot be authenticated, so it must go on from the mirror's journal.
+    pub fn run_without_key(
+        &self,
+        outline: &Outline,
+        scheme: &Scheme,
+        if_absent: IfAbsent,
+        connector: &Connector,
+        watch: Watch<'_>,
+    ) -> Result<Mirrored> {
+        let files = self.sender.files;
+        let pin = |old: &Manifest| {
+            let pinned = PinnedFiles::new(files.pin(), files, outline.journal_parity, outline.end.number);
+            // Sending compares a segment that both have. If they share none, the checkpoint must have come since.
+            let goes_on = old.segments.last().is_none_or(|(last, len)| {
+                let is_grown = |(segment, grown): &(_, u64)| segment == last && grown >= len;
+                pinned.manifest.segments.iter().any(is_grown) || Some(outline.start.number) >= old.mirrored
+            });
+            if goes_on { require_later(&pinned, old).map(|()| pinned) } else { Err(VolumeError::Diverged.into()) }
+        };
+        self.run(pin, scheme, if_absent, connector, watch)
+    }
+
+    /// `pin` is given the mirror's manifest, and returns the files that are to replace those.
+    fn run(
+        &self,
+        pin: impl FnOnce(&Manifest) -> Result<PinnedFiles<'a>>,
+        scheme: &Scheme,
+        if_absent: IfAbsent,
+        connector: &Connector,
+        watch: Watch<'_>,
+    ) -> Result<Mirrored> {
+        let (stripe, mut warnings) = self.open_or_create(scheme, if_absent, connector)?;
         self.control.remember_sites(&stripe, |_| true);
+        if self.sender.key_files.is_some() {
+            self.control.remember(|places| places.mirrors.extend(stripe.addresses()));
+            warnings.retain(Warning::holds_if_encrypted);
+        }
         let generation = stripe.acquire(&self.mirror_claimant()?)?;
         let target = Remote::open(stripe, generation, 0, (None, None))?;
-        let copied = self.copy(&target, watch);
+        let copied = self.copy(pin, &target, watch);
         let released = target.stripe.release();
         let (sent_bytes, total_bytes) = copied?;
         released?;
@@ -65,7 +133,11 @@ impl Replication {
                 volume.reason.unwrap_or_default()
             )
         });
-        let warnings = warnings.iter().map(Warning::to_string).chain(absent).collect();
+        let old_keys = self.sender.key_files.filter(|key_files| !key_files.is_current_on(&target)).map(|_| {
+            "the mirror keeps a key file that an old password opens; mirror once with the password to delete it"
+                .to_owned()
+        });
+        let warnings = warnings.iter().map(Warning::to_string).chain(absent).chain(old_keys).collect();
         Ok(Mirrored { sent_bytes, total_bytes, description: Description::of(&target.stripe), warnings })
     }
 
@@ -75,7 +147,7 @@ impl Replication {
         if_absent: IfAbsent,
         connector: &Connector,
     ) -> Result<(Stripe, Vec<Warning>)> {
-        let id = self.meta().store_id();
+        let id = self.sender.store;
         let stripe = match connector.open(&scheme.volumes, Some(id.0)) {
             Err(VolumeError::NoStripe(why)) if if_absent == IfAbsent::Fail => {
                 return Err(VolumeError::NoMirror(why).into());
@@ -104,23 +176,25 @@ impl Replication {
 
     /// Who this store is to the lease of a mirror.
     fn mirror_claimant(&self) -> Result<Claimant> {
-        let own = self.files().segments().last().map_or(0, |(segment, _)| segment.generation());
+        let own = self.sender.files.segments().last().map_or(0, |(segment, _)| segment.generation());
         let floor = if own == 0 { 0 } else { own.saturating_add(MIRROR_LEAD) };
         Ok(Claimant { floor, ..claimant(&**self.pack_store().disk(), &self.control.identity(), "a mirror")? })
     }
 
     /// Returns the bytes sent, and those of the whole copy.
-    fn copy(&self, target: &Remote, watch: Watch<'_>) -> Result<(u64, u64)> {
+    fn copy(
+        &self,
+        pin: impl FnOnce(&Manifest) -> Result<PinnedFiles<'a>>,
+        target: &Remote,
+        watch: Watch<'_>,
+    ) -> Result<(u64, u64)> {
         let old = target.manifest();
-        let mut pinned = self.pin_files()?;
+        let mut pinned = pin(&old)?;
         if old.segments.is_empty() {
             // Publish an empty manifest first, so that the files of a first run that is cut short are not taken for a
             // store.
             target.publish(old)?;
-        } else if old.mirrored.is_none_or(|record| record > pinned.record) || is_ahead(&old, &pinned.manifest) {
-            return Err(VolumeError::Diverged.into());
         }
-        self.seal(&pinned.manifest)?;
         (pinned.manifest.mirrored, pinned.manifest.changed_by) = (Some(pinned.record), target.generation);
 
         let mut due = Vec::new();
@@ -135,7 +209,7 @@ impl Replication {
         let whole = bytes(&pinned.uploads);
         let total = bytes(&due);
         pinned.uploads = due;
-        self.replicate(Some(pinned), target, &mut |done| watch(Progress { done, total }))?;
+        self.sender.replicate(Some(pinned), target, &mut |done| watch(Progress { done, total }))?;
         for name in target.lagging() {
             watch(Progress { done: total, total })?;
             target.keep_lease()?;
@@ -143,19 +217,12 @@ impl Replication {
         }
         Ok((total, whole))
     }
+}
 
-    /// Keeps later mounts from adding to the files of `manifest`, which would then have to be sent again.
-    /// The record that says so starts a new segment, and so seals the journal too.
-    fn seal(&self, manifest: &Manifest) -> Result<()> {
-        if !self.is_writable() || !self.pack_store().may_resume_files() {
-            return Ok(());
-        }
-        let sealed = self.fs.commit_change(|meta| {
-            Ok(vec![Change::Health(Health { sealed_through: manifest.last_pack, ..meta.summary().health })])
-        });
-        // Go on unsealed if the disk is full: such a store has all the more need of its mirror.
-        if matches!(sealed, Err(Error::Full)) { Ok(()) } else { sealed }
-    }
+/// Fails if the mirror whose manifest is `old` has anything that the store's files would not replace.
+fn require_later(pinned: &PinnedFiles<'_>, old: &Manifest) -> Result<()> {
+    let has_diverged = old.mirrored.is_none_or(|record| record > pinned.record) || is_ahead(old, &pinned.manifest);
+    if has_diverged && !old.segments.is_empty() { Err(VolumeError::Diverged.into()) } else { Ok(()) }
 }
 
 /// Whether a mirror has a pack that is newer than any of the store's. It then came from another copy of the store.

@@ -15,20 +15,22 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub use self::attach::{Approach, MARKER_FILE, adopt, end_lease, open_pack_store, release_lease};
-pub use self::mirror::{IfAbsent, Mirrored};
+pub use self::attach::{Approach, MARKER_FILE, adopt, end_lease, keep_lease, open_pack_store, release_lease};
+pub use self::mirror::{IfAbsent, Mirrored, Mirroring};
+pub use self::protocol::Sender;
 use self::ship::Shipping;
-pub use self::volumes::{Description, MORE_HAVE_MOVED, Report, Warned};
+pub use self::volumes::{Description, MORE_HAVE_MOVED, Report, Warned, absent_volumes, check_volumes};
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::locks::{Lock, Rank};
 use crate::meta::Meta;
-use crate::pack::{ControlFile, FileSet, PackStore};
+use crate::pack::{ControlFile, FileSet, KeyFiles, PackStore};
 use crate::volume::{Connector, VolumeError};
 
 pub struct Replication {
     fs: Arc<Fs>,
     control: Arc<ControlFile>,
+    key_files: Option<Arc<KeyFiles>>,
     round: Lock<()>,
     shipping: Mutex<Shipping>,
     mirroring: Mutex<()>,
@@ -46,11 +48,18 @@ pub struct Found {
 
 impl Replication {
     /// Starts replication for a store that was just opened, and finishes what the last writer has left undone.
-    pub fn start(fs: &Arc<Fs>, control: &Arc<ControlFile>, folder: Found, connector: &Connector) -> Result<Self> {
+    pub fn start(
+        fs: &Arc<Fs>,
+        control: &Arc<ControlFile>,
+        key_files: Option<Arc<KeyFiles>>,
+        folder: Found,
+        connector: &Connector,
+    ) -> Result<Self> {
         let trouble = folder.is_overtaken.then(|| VolumeError::Overtaken.to_string());
         let replication = Self {
             fs: Arc::clone(fs),
             control: Arc::clone(control),
+            key_files,
             round: Lock::new(Rank::Round, ()),
             shipping: Mutex::new(Shipping { ended: None, trouble }),
             mirroring: Mutex::new(()),

@@ -6,7 +6,7 @@
 use super::Replication;
 use super::upload::{self, Upload};
 use crate::error::Result;
-use crate::pack::{FileId, Manifest, Pin, Remote};
+use crate::pack::{FileId, FileSet, KeyFiles, Manifest, Pin, Remote, StoreId};
 
 /// The files of one instant of the store. None of them grows or goes while this is held.
 pub(super) struct PinnedFiles<'a> {
@@ -18,7 +18,36 @@ pub(super) struct PinnedFiles<'a> {
     _pin: Pin<'a>,
 }
 
+/// The store that files are sent from.
+#[derive(Clone, Copy)]
+pub struct Sender<'a> {
+    pub files: &'a FileSet,
+    pub store: StoreId,
+    /// `None` for a plain store.
+    pub key_files: Option<&'a KeyFiles>,
+}
+
+impl<'a> PinnedFiles<'a> {
+    /// The files as they are now, which is after the record numbered `record`.
+    pub fn new(pin: Pin<'a>, files: &FileSet, journal_parity: u8, record: u64) -> Self {
+        let listing = files.listing();
+        let upload = |name, len, percent| Upload { name, len, percent, even_if_damaged: false };
+        let packs = listing.packs.values().map(|file| upload(file.pack.name(), file.len, file.parity));
+        let journal = listing.segments.iter().map(|&(segment, len)| upload(segment.name(), len, journal_parity));
+        Self {
+            uploads: packs.chain(journal).collect(),
+            manifest: Manifest::new(listing.segments, listing.packs.into_keys(), listing.last_pack),
+            record,
+            _pin: pin,
+        }
+    }
+}
+
 impl Replication {
+    pub(super) fn sender(&self) -> Sender<'_> {
+        Sender { files: self.files(), store: self.meta().store_id(), key_files: self.key_files.as_deref() }
+    }
+
     /// Finishes the open pack and segment, so that everything so far is in files that never change.
     pub(super) fn pin_files(&self) -> Result<PinnedFiles<'_>> {
         let pin = self.files().pin();
@@ -28,19 +57,11 @@ impl Replication {
             self.fs.chunks.packer().finish_open()?;
             committer.close_segment()?;
         }
-        let listing = self.files().listing();
-        let journal_parity = self.meta().settings().journal_parity();
-        let upload = |name, len, percent| Upload { name, len, percent, even_if_damaged: false };
-        let packs = listing.packs.values().map(|file| upload(file.pack.name(), file.len, file.parity));
-        let journal = listing.segments.iter().map(|&(segment, len)| upload(segment.name(), len, journal_parity));
-        Ok(PinnedFiles {
-            uploads: packs.chain(journal).collect(),
-            manifest: Manifest::new(listing.segments, listing.packs.into_keys(), listing.last_pack),
-            record: committer.end().number,
-            _pin: pin,
-        })
+        Ok(PinnedFiles::new(pin, self.files(), self.meta().settings().journal_parity(), committer.end().number))
     }
+}
 
+impl Sender<'_> {
     /// Brings the volumes `to` to the state in `news`, which is `None` if they have it already. `report` is told the
     /// bytes sent so far, and can stop the work.
     pub(super) fn replicate(
@@ -51,10 +72,11 @@ impl Replication {
     ) -> Result<()> {
         if let Some(pinned) = news {
             // Sweep first, as what a failed run has left may be what fills the volumes.
-            self.files().sweep(to, Some(&pinned.manifest))?;
-            upload::send(self.pack_store(), self.meta().store_id(), &pinned.uploads, to, report)?;
+            self.files.sweep(to, Some(&pinned.manifest))?;
+            upload::send(self.files.pack_store(), self.store, &pinned.uploads, to, report)?;
+            self.key_files.map_or(Ok(()), |key_files| key_files.send(to))?;
             to.publish(pinned.manifest.clone())?;
         }
-        self.files().sweep(to, None)
+        self.files.sweep(to, None)
     }
 }

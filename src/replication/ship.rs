@@ -5,9 +5,11 @@
 use std::time::{Duration, Instant};
 
 use super::Replication;
+use super::volumes::absent_volumes;
 use crate::error::{Damage, Error, Result};
 use crate::pack::{FileId, PackId, Remote};
 use crate::volume::VolumeError;
+use crate::volume::stripe::Warning;
 
 /// What is written must be on the volumes within 30 s.
 const ROUND_EVERY: Duration = Duration::from_secs(15);
@@ -134,20 +136,38 @@ impl Replication {
         }
         remote.backlog.drain(self.backlog_limit(), || -> Result<u64> {
             let before = remote.manifest_number();
-            let news = Some(pinned).filter(|_| is_changed || !remote.is_fenced());
-            let replicated = self.replicate(news, remote, &mut |_| Ok(()));
+            let lacks_keys = self.key_files.as_ref().is_some_and(|key_files| !key_files.is_current_on(remote));
+            let news = Some(pinned).filter(|_| is_changed || lacks_keys || !remote.is_fenced());
+            let replicated = self.sender().replicate(news, remote, &mut |_| Ok(()));
             if let Some(published) = remote.manifest_number().filter(|&now| Some(now) != before) {
                 self.meta().witness().note_manifest(published);
             }
             replicated?;
             self.evict()?;
             // The round may also have sent data that was written after `backlog` was read, so count that as sent too.
-            let sent = backlog.max(remote.backlog.bytes().saturating_sub(self.unsent_bytes()?));
+            let sent = backlog.max(remote.backlog.bytes().saturating_sub(self.pack_store().unsent_bytes()?));
             // Measure last: from now until the backlog shrinks, what was sent counts against the free space twice, as
             // used and as waiting.
             remote.measure_space();
             Ok(sent)
         })
+    }
+
+    /// Gives the volumes a key file that has just changed, and returns those that may keep the old one.
+    pub fn send_key_file(&self) -> Result<Vec<String>> {
+        let Some((remote, key_files)) = self.pack_store().remote().zip(self.key_files.as_ref()) else {
+            return Ok(Vec::new());
+        };
+        let _alone = self.round.lock();
+        remote.renew()?;
+        key_files.send(remote)?;
+        let away =
+            absent_volumes(self.pack_store()).map(|volume| format!("{volume}, until it is back and is scrubbed"));
+        let keeping = remote.stripe.versioning_warnings().into_iter().filter_map(|warning| match warning {
+            Warning::KeepsDeleted(address) => Some(format!("the bucket of {address}, which keeps versions")),
+            _ => None,
+        });
+        Ok(away.chain(keeping).collect())
     }
 
     /// Hands over what a crash has left in the folder, and the packs that have come back to it.
@@ -164,7 +184,9 @@ impl Replication {
     /// the dropped packs that hold only deleted data, provided that this frees enough. Returns whether it deleted any.
     fn free_full_volumes(&self, remote: &Remote) -> Result<bool> {
         remote.stripe.probe();
-        let (unsent, Some(space)) = (self.unsent_bytes()?, remote.stripe.space()) else { return Ok(false) };
+        let (unsent, Some(space)) = (self.pack_store().unsent_bytes()?, remote.stripe.space()) else {
+            return Ok(false);
+        };
         if space.free >= 2 * unsent + MANIFEST_ROOM_BYTES || self.files().is_pinned() {
             return Ok(false);
         }
@@ -179,12 +201,5 @@ impl Replication {
         let is_enough = !dead.is_empty() && room >= unsent + unsent / 8 + MANIFEST_ROOM_BYTES / 4;
         dead.into_iter().filter(|_| is_enough).try_for_each(|pack| self.files().delete_before_manifest(pack))?;
         Ok(is_enough)
-    }
-
-    /// The bytes of packs and journal that only the store's folder has.
-    pub(super) fn unsent_bytes(&self) -> Result<u64> {
-        let names = self.pack_store().local_names()?;
-        let unsent = names.iter().filter(|name| self.pack_store().is_local(name));
-        unsent.map(|name| Ok(self.pack_store().local_len(name)?.unwrap_or(0))).sum()
     }
 }

@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use crate::codes::parity;
 use crate::error::{Damage, Doing, Error, Result};
-use crate::pack::{Depth, Examined, FileId, PackId, PackStore, Remote, StoreId, frame, parity_name};
+use crate::pack::{Depth, Examined, FileId, Framing, PackId, PackStore, Remote, StoreId, parity_name};
 use crate::volume::VolumeError;
 use crate::volume::local::PAGE_BYTES;
 
@@ -92,7 +92,7 @@ fn deliver(from: &PackStore, store: StoreId, upload: &Upload, to: &Remote) -> Re
     let is_vouched_for = !data.lacks_bytes() && covered.is_some_and(|(covered, _)| covered as u64 >= *len);
     let is_sound = bytes.len() as u64 == *len
         && match PackId::in_path(name) {
-            Some(pack) => is_vouched_for || frame::is_whole(&bytes, *len, store, pack),
+            Some(pack) => is_vouched_for || Framing::Keyless(store).is_whole(&bytes, *len, pack),
             None => !data.lacks_bytes(),
         };
     let parity_file = match (is_sound, even_if_damaged) {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Replication;
 use crate::error::{Doing, Error, Result};
-use crate::pack::Remote;
+use crate::pack::{KeyFiles, PackStore, Remote};
 use crate::progress::{GoOn, Progress, Watch};
 use crate::volume::stripe::label::Label;
 use crate::volume::stripe::{self, Replaced, State, VolumeStatus};
@@ -50,6 +50,21 @@ pub struct Report {
 }
 
 impl Report {
+    /// The volumes as they were last seen. `None` for a plain store.
+    pub fn of(pack_store: &PackStore, trouble: Option<String>) -> Result<Option<Self>> {
+        let Some(remote) = pack_store.remote() else { return Ok(None) };
+        let unsent_bytes = pack_store.unsent_bytes()?;
+        let is_stranded = !pack_store.is_writable() && unsent_bytes > 0;
+        let stranded = || is_stranded.then(|| "they wait in the store's folder; run `mendfs sync`".to_owned());
+        Ok(Some(Self {
+            description: Description::of(&remote.stripe),
+            volumes: remote.stripe.status(),
+            lagging_files: remote.lagging().len(),
+            unsent_bytes,
+            trouble: trouble.or_else(stranded),
+        }))
+    }
+
     /// Whether more volumes are out than may be, so that what they hold cannot be read.
     pub fn are_too_few(&self) -> bool {
         self.volumes.iter().filter(|volume| volume.state != State::Online).count() > self.description.tolerate
@@ -85,6 +100,30 @@ pub const MORE_HAVE_MOVED: &str = "the store needs more of its volumes; replace 
 
 fn absence(volume: &VolumeStatus) -> Option<String> {
     Some(format!("{} is {}: {}", volume.name(), volume.state, volume.reason.as_ref()?))
+}
+
+/// The start of a scrub: the labels, the manifest, the key files, and the files that a volume missed while it was away.
+pub fn check_volumes(
+    pack_store: &PackStore,
+    key_files: Option<&KeyFiles>,
+    repair: bool,
+    go_on: GoOn<'_>,
+) -> Result<()> {
+    let Some(remote) = pack_store.remote() else { return Ok(()) };
+    let labels = remote.stripe.check_labels(repair);
+    pack_store.findings.note_checked("label", &labels);
+    remote.relist()?;
+    for name in remote.lagging().into_iter().chain([remote.manifest_name()]) {
+        go_on()?;
+        pack_store.check_fragments(&name, repair)?;
+    }
+    key_files.map_or(Ok(()), |key_files| key_files.check_on_volumes(repair))
+}
+
+/// The end of a scrub: a volume that is out counts as damage that remains.
+pub fn absent_volumes(pack_store: &PackStore) -> impl Iterator<Item = String> {
+    let volumes = pack_store.remote().into_iter().flat_map(|remote| remote.stripe.status());
+    volumes.filter(|volume| volume.state != State::Online).map(|volume| volume.name())
 }
 
 impl Replication {
@@ -123,16 +162,8 @@ impl Replication {
             thread::Builder::new().name("listing".to_owned()).spawn(look).doing("start", "a thread")?;
             drop(looked.recv_timeout(LISTING_PATIENCE));
         }
-        let unsent_bytes = self.unsent_bytes()?;
-        let is_stranded = !self.is_writable() && unsent_bytes > 0;
-        let stranded = || is_stranded.then(|| "they wait in the store's folder; run `mendfs sync`".to_owned());
-        Ok(Some(Report {
-            description: Description::of(&remote.stripe),
-            volumes: remote.stripe.status(),
-            lagging_files: remote.lagging().len(),
-            unsent_bytes,
-            trouble: self.shipping.lock().trouble.clone().or_else(stranded),
-        }))
+        let trouble = self.shipping.lock().trouble.clone();
+        Report::of(self.pack_store(), trouble)
     }
 
     fn remote(&self) -> Result<&Remote> {
@@ -144,23 +175,12 @@ impl Replication {
         self.remote().and_then(|_| self.report())
     }
 
-    /// The start of a scrub: the labels, the manifest, and the files that a volume missed while it was away.
-    pub fn check_volumes(&self, repair: bool, go_on: GoOn<'_>) -> Result<()> {
-        let Some(remote) = self.pack_store().remote() else { return Ok(()) };
-        let labels = remote.stripe.check_labels(repair);
-        self.pack_store().findings.note_checked("label", &labels);
-        remote.relist()?;
-        for name in remote.lagging().into_iter().chain([remote.manifest_name()]) {
-            go_on()?;
-            self.pack_store().check_fragments(&name, repair)?;
-        }
-        Ok(())
-    }
-
-    /// The end of a scrub: a volume that is out counts as damage that remains.
-    pub fn absent_volumes(&self) -> impl Iterator<Item = String> {
-        let volumes = self.pack_store().remote().into_iter().flat_map(|remote| remote.stripe.status());
-        volumes.filter(|volume| volume.state != State::Online).map(|volume| volume.name())
+    /// Fails unless every volume answers now.
+    pub fn require_all_volumes(&self) -> Result<()> {
+        self.pack_store().remote().inspect(|remote| remote.stripe.probe());
+        absent_volumes(self.pack_store()).next().map_or(Ok(()), |volume| {
+            Err(Error::Failed(format!("{volume} is away; bring it back or replace it, and run the command again")))
+        })
     }
 
     pub fn replace_volume(

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::error::{Doing, Error, Result};
 use crate::meta::INDEX_FILE;
 use crate::pack::identity::{self, Identity};
-use crate::pack::{Access, FileId, PackId, PackStore, SegmentId, parity_name};
+use crate::pack::{Access, FileId, PackId, PackStore, SegmentId, key_files, parity_name};
 use crate::volume;
 use crate::volume::local::{Disk, LOCK_FILE, LocalDisk, Sharing};
 
@@ -43,6 +43,7 @@ pub fn inspect(path: &Path) -> Result<Contents> {
     Ok(
         if has(identity::FILE)
             || has(&parity_name(identity::FILE))
+            || key_files::NAMES.into_iter().any(has)
             || has_journal()
             || (has(INDEX_FILE) && has(PackId::FOLDER))
         {

@@ -1,8 +1,9 @@
 //! A whole store: creating it, opening its layers in order, and closing them.
 
+mod encryption;
 pub mod folder;
+mod keyless;
 mod places;
-
 mod volumes;
 
 use std::sync::Arc;
@@ -10,13 +11,17 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
+pub use self::keyless::Keyless;
 use crate::budget::Budget;
 use crate::chunks::{Chunks, Packer, Reader, Repairs};
+use crate::crypto::Unlocked;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::meta::{Indexer, Inode, InodeId, Kind, Loss, Meta, Opening, Settings, Slack, Time, find_store_id};
-use crate::pack::identity::{self, Identity};
-use crate::pack::{Access, Condition, ControlFile, Depth, FileSet, PackStore, PackWriter, StoreId};
+use crate::meta::{self, Indexer, Inode, InodeId, Kind, Loss, Meta, Opening, Settings, Slack, Time};
+use crate::pack::identity::{self, Identity, Version};
+use crate::pack::{
+    Access, Condition, ControlFile, Depth, FileSet, KeyFiles, PackStore, PackWriter, StoreId, key_files,
+};
 use crate::replication::{self, Approach, Found, Replication};
 use crate::volume::local::Disk;
 use crate::volume::{Caller, Connector, VolumeError};
@@ -56,8 +61,8 @@ impl Options {
         Budget { cache_bytes: self.cache_bytes }
     }
 
-    fn opening(&self, store: StoreId) -> Opening {
-        Opening { store, budget: self.budget(), loss: self.loss }
+    fn opening<'a>(&self, store: StoreId, unlocked: Option<&'a Unlocked>) -> Opening<'a> {
+        Opening { store, unlocked, budget: self.budget(), loss: self.loss }
     }
 
     fn approach(&self) -> Approach {
@@ -69,16 +74,25 @@ pub struct Store {
     pub fs: Arc<Fs>,
     pub replication: Arc<Replication>,
     pub control: Arc<ControlFile>,
+    /// `None` for a plain store.
+    pub key_files: Option<Arc<KeyFiles>>,
     /// Held for the length of a scrub.
     scrubbing: Mutex<()>,
     opener: Caller,
 }
 
 impl Store {
-    /// Makes an empty store, whose root belongs to the user and the group in `owner`.
-    pub fn create(disk: Arc<dyn Disk>, settings: Settings, (uid, gid): (u32, u32)) -> Result<()> {
+    /// Makes an empty store, whose root belongs to the user and the group in `owner`. With keys it is encrypted.
+    pub fn create(
+        disk: Arc<dyn Disk>,
+        settings: Settings,
+        (uid, gid): (u32, u32),
+        unlocked: Option<&Unlocked>,
+    ) -> Result<()> {
         let pack_store = Arc::new(PackStore::new(disk, Access::ReadWrite));
-        let store = StoreId::random()?;
+        let store = unlocked.map_or_else(StoreId::random, |unlocked| Ok(StoreId(unlocked.keys.store)))?;
+        let version = Version::new(unlocked.is_some());
+        unlocked.map_or(Ok(()), |unlocked| key_files::write(&pack_store, &unlocked.file))?;
         let now = Time::now();
         let root = Inode {
             kind: Kind::Folder,
@@ -92,8 +106,9 @@ impl Store {
             mtime: now,
             ctime: now,
         };
-        Meta::create(&pack_store, Opening::new(store, 8 << 20), settings, root)?;
-        Identity::new(store).write(&pack_store)
+        let opening = Options { cache_bytes: 8 << 20, ..Options::new(Access::ReadWrite) }.opening(store, unlocked);
+        Meta::create(&pack_store, opening, Settings { version: version.clone(), ..settings }, root)?;
+        Identity { version, ..Identity::new(store) }.write(&pack_store)
     }
 
     /// The right to scrub, which one caller has at a time.
@@ -106,20 +121,31 @@ impl Store {
         self.scrubbing.is_locked()
     }
 
-    /// Opens a store, and recovers it from any crash or damage. The caller has the store's lock.
-    pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
-        Self::open_by(disk, options, &Connector::default())
-    }
-
-    /// As [`Store::open`], with another way to its volumes.
-    pub fn open_by(disk: Arc<dyn Disk>, options: Options, connector: &Connector) -> Result<Self> {
-        let (store, identity) = identify(&PackStore::new(Arc::clone(&disk), options.access))?;
+    /// Opens a store, and recovers it from any crash or damage. The caller has the store's lock. An encrypted store
+    /// fails with [`Error::Locked`] unless its keys are given.
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        options: Options,
+        unlocked: Option<&Unlocked>,
+        connector: &Connector,
+    ) -> Result<Self> {
+        let local = PackStore::new(Arc::clone(&disk), options.access);
+        let (store, mut identity) = identify(&local)?;
+        match unlocked {
+            None if identity.version.is_encrypted() || has_key_files(&local, store)? => return Err(Error::Locked),
+            Some(_) if !identity.version.is_encrypted() => {
+                identity.version = Version::encrypted();
+                // This is no repair, as `encrypt` leaves it to us. If it fails, the check below tries again and tells.
+                drop(Identity::read(&local).map(|found| found.map(|_| identity.write(&local))));
+            }
+            _ => {}
+        }
         let connector = &places::connector_of(&*disk, &identity, connector);
         until_volumes_hold_still(|| {
             let (pack_store, found) = replication::open_pack_store(&disk, &identity, options.approach(), connector)?;
             let pack_store = Arc::new(pack_store);
             // The first error is the one to report, and a lease that stays runs out by itself.
-            Self::on_pack_store(&pack_store, (store, identity.clone()), found, options, connector)
+            Self::on_pack_store(&pack_store, (store, identity.clone()), found, options, unlocked, connector)
                 .inspect_err(|_| drop(replication::release_lease(&pack_store)))
         })
     }
@@ -129,15 +155,30 @@ impl Store {
         (store, identity): (StoreId, Identity),
         found: Found,
         options: Options,
+        unlocked: Option<&Unlocked>,
         connector: &Connector,
     ) -> Result<Self> {
-        let meta = Arc::new(Meta::open(pack_store, options.opening(store))?);
+        let unlocked = unlocked.map(|known| KeyFiles::newest(pack_store, known)).transpose()?;
+        let meta = Arc::new(Meta::open(pack_store, options.opening(store, unlocked.as_ref()))?);
         let control = Arc::new(ControlFile::new(pack_store, meta.reserve(), identity));
+        let key_files = unlocked.map(|unlocked| Arc::new(KeyFiles::new(pack_store, meta.reserve(), unlocked)));
         let chunks = Chunks::new(&meta, pack_writer(&meta), options.base_patience)?;
         let fs = Arc::new(Fs::new(meta, chunks));
         control.check(Depth::Data)?;
-        let replication = Arc::new(Replication::start(&fs, &control, found, connector)?);
-        Ok(Self { fs, replication, control, scrubbing: Mutex::new(()), opener: connector.caller.clone() })
+        key_files.iter().try_for_each(|key_files| key_files.check(Depth::Data))?;
+        let replication = Arc::new(Replication::start(&fs, &control, key_files.clone(), found, connector)?);
+        let opener = connector.caller.clone();
+        let store = Self { fs, replication, control, key_files, scrubbing: Mutex::new(()), opener };
+        match (store.key_files.is_some() && store.is_writable()).then(|| store.seal_journal()) {
+            // The store must open on a full disk, so that room can be made.
+            None | Some(Ok(()) | Err(Error::Full)) => Ok(store),
+            Some(Err(error)) => Err(error),
+        }
+    }
+
+    /// What it takes to open the store again.
+    pub fn unlocked(&self) -> Option<Unlocked> {
+        self.key_files.as_ref()?.unlocked()
     }
 
     pub fn files(&self) -> &FileSet {
@@ -232,13 +273,21 @@ fn identify(pack_store: &PackStore) -> Result<(StoreId, Identity)> {
             identity::FILE
         )));
     }
-    let store = find_store_id(pack_store)?.ok_or_else(|| {
+    let store = match meta::newest_record(pack_store)? {
+        Some((store, _)) => Some(store),
+        None => key_files::in_folder(pack_store)?.first().map(|file| StoreId(file.store)),
+    };
+    let store = store.or_else(|| meta::store_id_in_index(pack_store)).ok_or_else(|| {
         Error::Failed(format!(
             "the store's {}, journal and index are all damaged or missing; nothing was changed; restore one from a copy",
             identity::FILE
         ))
     })?;
     Ok((store, Identity::new(store)))
+}
+
+fn has_key_files(pack_store: &PackStore, store: StoreId) -> Result<bool> {
+    Ok(key_files::in_folder(pack_store)?.iter().any(|file| file.store == store.0))
 }
 
 fn until_volumes_hold_still<T>(mut open: impl FnMut() -> Result<T>) -> Result<T> {
@@ -256,5 +305,5 @@ fn pack_writer(meta: &Meta) -> PackWriter {
     let newest = meta.files.last_pack().max(pack_store.last_published_pack());
     let may_grow = pack_store.may_resume_files() && newest > meta.summary().health.sealed_through;
     let last = meta.files.pack(newest).filter(|_| may_grow);
-    PackWriter::new(Arc::clone(pack_store), meta.store_id(), newest, last, meta.reserve().pack_bytes())
+    PackWriter::new(Arc::clone(pack_store), meta.writer, newest, last, meta.reserve().pack_bytes())
 }

@@ -4,40 +4,83 @@ use std::sync::Arc;
 
 use super::places::connector_of;
 use super::{Options, Store};
-use crate::error::Result;
-use crate::meta::Meta;
-use crate::pack::{Access, PackStore, StoreId};
+use crate::crypto::{KeyFile, Unlocked};
+use crate::error::{Error, Result};
+use crate::meta::{self, Meta};
+use crate::pack::identity::{Identity, Version};
+use crate::pack::{Access, PackStore, StoreId, key_files};
 use crate::replication::{Description, adopt, end_lease, open_pack_store};
 use crate::volume::local::Disk;
 use crate::volume::stripe::Warning;
 use crate::volume::{Address, Connector, Scheme};
 
+/// Is given the key files of an encrypted store, or `None` for a plain one, and returns the keys. An encrypted store
+/// that gets none is attached without an index.
+pub type Unlock<'a> = &'a dyn Fn(Option<&[KeyFile]>) -> Result<Option<Unlocked>>;
+
 impl Store {
     /// Moves a store that has just been made onto empty volumes.
-    pub fn spread(disk: Arc<dyn Disk>, scheme: &Scheme, connector: &Connector) -> Result<(Description, Vec<Warning>)> {
+    pub fn spread(
+        disk: Arc<dyn Disk>,
+        scheme: &Scheme,
+        unlocked: Option<&Unlocked>,
+        connector: &Connector,
+    ) -> Result<(Description, Vec<Warning>)> {
         let pack_store = PackStore::new(Arc::clone(&disk), Access::ReadWrite);
         let (store, identity) = super::identify(&pack_store)?;
         let connector = &connector_of(&*disk, &identity, connector);
-        let (stripe, warnings) = connector.create(scheme, store.0)?;
-        adopt(&pack_store, &stripe)?;
-        Self::open_by(disk, Options::new(Access::ReadWrite), connector)?.close()?;
+        let (stripe, mut warnings) = connector.create(scheme, store.0)?;
+        warnings.retain(|warning| unlocked.is_none() || warning.holds_if_encrypted());
+        adopt(&pack_store, &stripe, identity.version)?;
+        Self::open(disk, Options::new(Access::ReadWrite), unlocked, connector)?.close()?;
         Ok((Description::of(&stripe), warnings))
     }
 
     /// Makes an empty folder the store's folder for existing volumes. Nothing is written to them unless `take_over` is
     /// set, which ends their writer's lease.
-    pub fn attach(disk: Arc<dyn Disk>, volumes: &[Address], take_over: bool, connector: &Connector) -> Result<()> {
+    pub fn attach(
+        disk: Arc<dyn Disk>,
+        volumes: &[Address],
+        take_over: bool,
+        unlock: Unlock<'_>,
+        connector: &Connector,
+    ) -> Result<()> {
         let connector = &Connector { owner: disk.owner(), ..connector.clone() };
         let stripe = connector.open(volumes, None)?;
         let store = StoreId(stripe.store_id());
         let options = Options::new(Access::ReadOnly);
-        let identity = adopt(&PackStore::new(Arc::clone(&disk), Access::ReadWrite), &stripe)?;
+        let folder = PackStore::new(Arc::clone(&disk), Access::ReadWrite);
+        let mut identity = adopt(&folder, &stripe, Version::current())?;
+        let open = |identity: &Identity| open_pack_store(&disk, identity, options.approach(), connector).map(|it| it.0);
+
+        let mut copies = key_files::on_volumes(&stripe)?;
+        copies.retain(|file| file.store == store.0);
+        // The key files are sent ahead of the first sealed journal, so a run that was cut short leaves them beside a
+        // plain one.
+        let is_plain = |(_, is_sealed): (StoreId, bool)| !is_sealed;
+        let is_encrypted = !copies.is_empty()
+            && !super::until_volumes_hold_still(|| meta::newest_record(&open(&identity)?))?.is_some_and(is_plain);
+        let unlocked = unlock(Some(&copies[..]).filter(|_| is_encrypted))?;
+        if is_encrypted {
+            key_files::write(&folder, unlocked.as_ref().map_or(&copies[0], |unlocked| &unlocked.file))?;
+            identity.version = Version::encrypted();
+            identity.write(&folder)?;
+        }
         if take_over {
             end_lease(&stripe, &*disk, &identity)?;
         }
+        if is_encrypted && unlocked.is_none() {
+            return Ok(());
+        }
         super::until_volumes_hold_still(|| {
-            let pack_store = Arc::new(open_pack_store(&disk, &identity, options.approach(), connector)?.0);
-            Meta::make_index(&pack_store, options.opening(store))
+            match Meta::make_index(&Arc::new(open(&identity)?), options.opening(store, unlocked.as_ref())) {
+                Err(Error::Locked) => Err(Error::Password(
+                    "the volumes hold an encrypted store, and its key files are lost there; mirror to them again, or \
+                     scrub the store from its own folder"
+                        .to_owned(),
+                )),
+                made => made,
+            }
         })
     }
 }

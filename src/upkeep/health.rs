@@ -2,7 +2,9 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::stats::Stats;
+use super::stats::{Encryption, Stats};
+
+pub const UNFINISHED: &str = "part of the store is not encrypted or authenticated yet (run `mendfs encrypt` again)";
 
 const DAY: SignedDuration = SignedDuration::from_hours(24);
 const RECENT_DAYS: i32 = 7;
@@ -38,6 +40,9 @@ pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
         concerns.push(format!("damaged or missing: {files} (run `mendfs scrub`)"));
     } else if stats.scrub_left_damage {
         concerns.push("a scrub has left damage (run `mendfs scrub` to see why)".to_owned());
+    }
+    if stats.encryption == Encryption::Unfinished {
+        concerns.push(UNFINISHED.to_owned());
     }
     concerns.extend(stats.trouble.iter().map(|why| format!("changes are not being saved: {why}")));
     concerns.extend(stats.volumes.iter().flat_map(|volumes| volumes.concerns()));

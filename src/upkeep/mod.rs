@@ -4,6 +4,7 @@ pub mod configure;
 pub mod dense;
 pub mod diff;
 pub mod du;
+pub mod encrypt;
 pub mod find;
 pub mod health;
 pub mod lost;

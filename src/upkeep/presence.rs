@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::codes::parity;
 use crate::error::Result;
 use crate::meta::INDEX_FILE;
-use crate::pack::{FileId, PackStore, identity, parity_name};
-use crate::store::Store;
+use crate::pack::{ControlFile, FileId, KeyFiles, Listing, PackId, PackStore, identity, parity_name};
+use crate::store::{Keyless, Store};
 use crate::volume::local::{Open, PAGE_BYTES};
 
 #[derive(Debug, Default)]
@@ -26,15 +26,39 @@ enum Expected {
 }
 
 pub(super) fn absent(store: &Store) -> Result<Absent> {
-    let pack_store = store.pack_store();
+    let expected = || {
+        let (listing, packs) = (store.files().listing(), store.meta().packs());
+        let is_needed = |pack| packs.get(&pack).is_some_and(|info| info.needed > 0);
+        let mut files = expected(store.pack_store(), &listing, store.meta().is_unrecovered(), is_needed);
+        // Only a writer expects the index's file. A reader that found it unusable has made its own index, and has noted
+        // the damage already.
+        files.extend(store.is_writable().then(|| (INDEX_FILE.to_owned(), Expected::Data { len: 1, is_vital: false })));
+        files
+    };
+    absent_among(store.pack_store(), &store.control, store.key_files.as_deref(), expected)
+}
+
+/// Without the key, every pack counts as needed.
+pub(super) fn absent_without_key(store: &Keyless, listing: &Listing) -> Result<Absent> {
+    let was_left_open = store.was_left_open()?;
+    let expected = || expected(&store.pack_store, listing, was_left_open, |_| true);
+    absent_among(&store.pack_store, &store.control, Some(&store.key_files), expected)
+}
+
+fn absent_among(
+    pack_store: &PackStore,
+    control: &ControlFile,
+    key_files: Option<&KeyFiles>,
+    expected: impl Fn() -> BTreeMap<String, Expected>,
+) -> Result<Absent> {
     let mut absent = Absent::default();
     let mut others = BTreeSet::from_iter(pack_store.findings.unrepaired());
     let mut suspects = Vec::new();
-    for (name, expected) in expected(store) {
+    for (name, expected) in expected() {
         suspects.extend(short_len(pack_store, &name, expected)?.map(|len| (name, len)));
     }
     // A file may have been reclaimed, or have left for the volumes, since it was listed.
-    let expected = if suspects.is_empty() { BTreeMap::new() } else { expected(store) };
+    let expected = if suspects.is_empty() { BTreeMap::new() } else { expected() };
     for (name, len) in suspects {
         let Some(&expected) = expected.get(&name).filter(|_| pack_store.is_in_sight(&name)) else { continue };
         if short_len(pack_store, &name, expected)?.is_none() {
@@ -48,7 +72,8 @@ pub(super) fn absent(store: &Store) -> Result<Absent> {
             others.insert(name);
         }
     }
-    if !store.control.is_sound()? {
+    others.extend(key_files.map(KeyFiles::unsound).transpose()?.unwrap_or_default());
+    if !control.is_sound()? {
         others.insert(identity::FILE.to_owned());
     }
     Ok(Absent { others: others.into_iter().collect(), ..absent })
@@ -74,28 +99,28 @@ fn is_cut_parity(pack_store: &PackStore, name: &str) -> bool {
     header.is_none_or(|header| file.len().unwrap_or(0) < parity::encoded_len(header.data_len, header.percent) as u64)
 }
 
-fn expected(store: &Store) -> BTreeMap<String, Expected> {
-    let summary = store.meta().summary();
-    let packs = store.meta().packs();
+fn expected(
+    pack_store: &PackStore,
+    listing: &Listing,
+    is_unrecovered: bool,
+    is_needed: impl Fn(PackId) -> bool,
+) -> BTreeMap<String, Expected> {
     let mut files = BTreeMap::new();
-    // Only a writer expects the index's file. A reader that found it unusable has made its own index, and has noted the
-    // damage already.
-    files.extend(store.is_writable().then(|| (INDEX_FILE.to_owned(), Expected::Data { len: 1, is_vital: false })));
     let mut expect = |name: String, len: u64, is_newest: bool, parity_len: u64, is_needed: bool| {
         // Expect no parity of a file that still grows, which is in memory too, nor of the newest file after a crash.
-        let is_growing = store.pack_store().is_growing(&name);
-        let is_excused = is_growing || (is_newest && store.meta().is_unrecovered());
+        let is_growing = pack_store.is_growing(&name);
+        let is_excused = is_growing || (is_newest && is_unrecovered);
         if !is_excused {
             files.insert(parity_name(&name), Expected::Parity { usual: parity_len });
         }
         files.insert(name, Expected::Data { len, is_vital: is_needed && !is_growing });
     };
-    for (pack, info) in packs {
+    for (&pack, info) in &listing.packs {
         let parity_len = parity::encoded_len(info.len as usize, info.parity) as u64;
-        expect(pack.name(), info.len, pack == summary.next.last_pack, parity_len, info.needed > 0);
+        expect(pack.name(), info.len, pack == listing.last_pack, parity_len, is_needed(pack));
     }
-    for &(segment, len) in &summary.segments {
-        expect(segment.name(), len, segment == summary.position.segment, u64::MAX, false);
+    for &(segment, len) in &listing.segments {
+        expect(segment.name(), len, listing.segments.last() == Some(&(segment, len)), u64::MAX, false);
     }
     files
 }

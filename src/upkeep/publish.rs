@@ -257,6 +257,18 @@ struct Call<T> {
     outcome: Receiver<Result<Option<(T, Site)>>>,
 }
 
+/// Fails if the store is encrypted, and its user has not agreed that this catalog may give its names away.
+pub fn require_consent(store: &Store, catalog: &Address, is_given: bool) -> Result<()> {
+    if is_given || store.key_files.is_none() || current(store).0.iter().any(|old| old.catalog == *catalog) {
+        return Ok(());
+    }
+    Err(Error::Failed(
+        "the store is encrypted, and whoever can read a catalog can test which names it holds; to publish all the \
+         same, add --reveal-names"
+            .to_owned(),
+    ))
+}
+
 fn none_updated(error: Error) -> Vec<String> {
     vec![format!("no catalog was updated: {error}")]
 }

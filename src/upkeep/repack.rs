@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::fs::Quiesced;
 use crate::locks;
 use crate::meta::{Change, ChunkRow, Doubt, Loss, Mark, Need};
-use crate::pack::frame::{Frame, Placed, Stored};
+use crate::pack::frame::{Placed, Stored};
 use crate::pack::{ChunkId, FileId, PackId, Proof, Wait};
 use crate::store::Store;
 
@@ -227,6 +227,8 @@ impl<'a> Repacker<'a> {
         if !is_committed && meta.chunks.row(id)?.location.is_none() {
             return Ok(None);
         }
-        Ok(Frame::in_pack(pack_bytes, meta.store_id(), chunk.place).ok().and_then(|frame| frame.stored(id)))
+        let framing = meta.framing_of(chunk.place.pack);
+        let frame = framing.find(pack_bytes, chunk.place).and_then(|(header, body)| framing.decode(&header, body));
+        Ok(frame.ok().and_then(|frame| frame.stored(id)))
     }
 }

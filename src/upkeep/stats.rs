@@ -5,16 +5,17 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::scrub::ScrubNote;
 use super::{lost, presence};
 use crate::codes::parity;
 use crate::error::{Doing, Result};
 use crate::meta::{Health, Mark, Summary, Totals};
-use crate::pack::{ASIDE_FOLDER, FileId, SegmentId, parity_name};
+use crate::pack::{ASIDE_FOLDER, Depth, FileId, SegmentId, parity_name};
 use crate::replication;
-use crate::store::Store;
+use crate::store::{Keyless, Store};
 use crate::volume::local::PAGE_BYTES;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Stats {
     pub store_id: String,
     pub files: u64,
@@ -40,9 +41,31 @@ pub struct Stats {
     /// Why recent changes are not saved.
     pub trouble: Option<String>,
     pub volumes: Option<replication::Report>,
+    #[serde(default)]
+    pub encryption: Encryption,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Encryption {
+    #[default]
+    Off,
+    /// `encrypt` has begun, and some files are still plain.
+    Unfinished,
+    On,
+}
+
+impl Encryption {
+    pub fn of(store: &Store) -> Self {
+        match store.key_files {
+            None => Self::Off,
+            Some(_) if store.meta().settings().is_all_sealed() => Self::On,
+            Some(_) => Self::Unfinished,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Saved {
     pub holes: u128,
     pub duplicates: u64,
@@ -50,7 +73,7 @@ pub struct Saved {
     pub compression: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Overhead {
     pub parity: u64,
     pub metadata: u64,
@@ -89,6 +112,10 @@ pub fn stats(store: &Store) -> Result<Stats> {
     let Health { repairs, last_repair, last_scrub, created, damage_left_at, .. } = health;
     let volumes = store.replication.report()?;
     let absent = presence::absent(store)?;
+    let keyless = store.key_files.as_ref().map(|_| ScrubNote::read(store.pack_store(), store.meta().store_id()));
+    let keyless = keyless.unwrap_or_default();
+    let last_scrub = last_scrub.map(|time| time.timestamp());
+    let is_keyless_later = keyless.last_scrub.is_some_and(|time| keyless.is_keyless && Some(time) > last_scrub);
     Ok(Stats {
         store_id: store.meta().store_id().to_string(),
         files: totals.files,
@@ -102,18 +129,47 @@ pub fn stats(store: &Store) -> Result<Stats> {
         },
         overhead,
         repairs,
-        last_repair: last_repair.map(|time| time.timestamp()),
+        last_repair: last_repair.map(|time| time.timestamp()).max(keyless.last_repair),
         lost_file_count: lost::marked(store.meta(), Mark::LostFile)?.len() as u64,
         missing_packs: absent.packs,
         damaged_store_files: absent.others,
-        scrub_left_damage: damage_left_at.is_some(),
-        last_scrub: last_scrub.map(|time| time.timestamp()),
+        scrub_left_damage: damage_left_at.is_some() || (is_keyless_later && keyless.has_left_damage),
+        last_scrub: if is_keyless_later { keyless.last_scrub } else { last_scrub },
         created: created.timestamp(),
         snapshot_count,
         free_bytes: space.free,
         disk_bytes: space.total,
         trouble: trouble(store),
         volumes,
+        encryption: Encryption::of(store),
+    })
+}
+
+/// What `health` can know of an encrypted store without its key. The counts and sizes are left at zero.
+pub fn without_key(store: &Keyless) -> Result<Stats> {
+    let outline = store.outline(Depth::DryScrub)?;
+    if outline.as_ref().is_none_or(|outline| outline.is_cut_short) {
+        store.pack_store.findings.note_damage(SegmentId::FOLDER);
+    }
+    let absent = presence::absent_without_key(store, &outline.unwrap_or_default().listing)?;
+    let ScrubNote { last_scrub, last_repair, has_left_damage, .. } = ScrubNote::read(&store.pack_store, store.id);
+    let oldest_slot = store.key_files.current().and_then(|file| file.slots.iter().map(|slot| slot.created).min());
+    let space = store.reserve.space()?;
+    Ok(Stats {
+        store_id: store.id.to_string(),
+        last_repair,
+        missing_packs: absent.packs,
+        damaged_store_files: absent.others,
+        scrub_left_damage: has_left_damage,
+        last_scrub,
+        created: oldest_slot
+            .and_then(|time| jiff::Timestamp::from_second(time).ok())
+            .unwrap_or_else(jiff::Timestamp::now),
+        free_bytes: space.free,
+        disk_bytes: space.total,
+        volumes: replication::Report::of(&store.pack_store, None)?,
+        encryption: Encryption::On,
+        ..Stats::default()
     })
 }
 

@@ -22,6 +22,9 @@ pub struct Places {
     /// For each folder that is a catalog, the umask of the `publish` that named it.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub umasks: BTreeMap<Address, u32>,
+    /// The volumes of an encrypted store's mirrors, each of which has a copy of its key file.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub mirrors: BTreeSet<Address>,
 }
 
 /// Which filesystems must be mounted before a folder below their mount point is written to.

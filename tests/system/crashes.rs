@@ -166,20 +166,26 @@ impl Crash {
 
     fn strike_in_recovery(self, rig: &Rig, rng: &mut Rng) {
         let mut command = Command::new(binary());
-        let mut daemon =
-            command.args(["mount", "-f", "store", "mnt"]).current_dir(&rig.dir).stderr(Stdio::null()).spawn().unwrap();
-        thread::sleep(Duration::from_millis(rng.below(40) as u64));
+        command.args(["mount", "-f", "store", "mnt"]).current_dir(&rig.dir).envs(rig.env.clone());
+        let mut daemon = command.stderr(Stdio::null()).spawn().unwrap();
+        // An encrypted store recovers only after the password's slow hash.
+        thread::sleep(Duration::from_millis(rng.below(if rig.env.is_empty() { 40 } else { 250 }) as u64));
         self.stop_disk(rig);
         daemon.kill().and_then(|()| daemon.wait()).unwrap();
     }
 
+    /// Every other store is encrypted, and even a short run has one of each kind.
     fn repeat(self, count: u64) {
-        for first in (0..count).step_by(CRASHES_PER_STORE as usize) {
-            let (rig, mut rng) = (Rig::new(), Rng::new(first));
+        let per_store = CRASHES_PER_STORE.min(count.div_ceil(2));
+        for first in (0..count).step_by(per_store as usize) {
+            let (mut rig, mut rng) = (Rig::new(), Rng::new(first));
             self.prepare(&rig);
+            if first / per_store % 2 == 1 {
+                rig.init_encrypted(&[]);
+            }
             rig.mount(&[]);
             let mut ledger = Ledger::new(&rig.mnt);
-            for round in first..count.min(first + CRASHES_PER_STORE) {
+            for round in first..count.min(first + per_store) {
                 let is_damaged = round % 4 == 2 && rig.mendfs(&["sync", "mnt"]).code == 0;
                 if is_damaged {
                     rig.packs().iter().for_each(|pack| flip_bits(pack, 3, &mut rng));
@@ -209,13 +215,13 @@ impl Crash {
 
 #[test]
 fn a_killed_daemon_loses_nothing_that_was_synced() {
-    Crash::Kill.repeat(trials(6));
+    Crash::Kill.repeat(trials(8));
 }
 
 #[test]
 #[ignore = "needs root, loop devices, mkfs.ext4 and xfs_io"]
 fn a_power_cut_loses_nothing_that_was_synced() {
-    Crash::PowerCut.repeat(trials(3));
+    Crash::PowerCut.repeat(trials(6));
 }
 
 #[test]

@@ -57,7 +57,7 @@ fn fingerprint(rig: &Rig) -> String {
     rig.sh("find store -printf '%p %s %T@\n' | sort; find store -type f -exec cksum {} + | sort").stdout
 }
 
-/// `TRIALS=200` sets the number of seeds.
+/// `TRIALS=200` sets the number of seeds. Every other store is encrypted, and is also repaired without its key.
 #[test]
 fn a_full_pack_survives_what_its_parity_promises() {
     let blows: [fn(&Path, &mut Rng); 7] = [
@@ -82,13 +82,20 @@ fn a_full_pack_survives_what_its_parity_promises() {
             }
         },
     ];
-    let seeds = trials(1);
-    for first in (0..seeds).step_by(10) {
-        let (rig, right) = (Rig::mounted(), noise(first, 17 * MIB));
+    let seeds = trials(2);
+    let per_store = seeds.div_ceil(2).min(10);
+    for first in (0..seeds).step_by(per_store as usize) {
+        let (mut rig, right) = (Rig::new(), noise(first, 17 * MIB));
+        let is_encrypted = first / per_store % 2 == 1;
+        if is_encrypted {
+            rig.init_encrypted(&[]);
+        }
+        rig.mount(&[]);
         rig.write("file", &right);
         rig.unmount();
-        assert!(len(&rig.packs()[0]) >= 16 * MIB, "TMPDIR is on a disk too small for full packs");
-        for seed in first..seeds.min(first + 10) {
+        let pack = fs::read(&rig.packs()[0]).unwrap();
+        assert!(pack.len() >= 16 * MIB, "TMPDIR is on a disk too small for full packs");
+        for seed in first..seeds.min(first + per_store) {
             for (kind, blow) in blows.iter().enumerate() {
                 blow(&rig.packs()[0], &mut Rng::new(seed));
                 rig.mount(&[]);
@@ -96,6 +103,12 @@ fn a_full_pack_survives_what_its_parity_promises() {
                 rig.unmount();
                 assert!(rig.log().contains("repaired packs/0000000000000001.pack"), "{}", rig.log());
                 rig.mendfs(&["scrub", "-n", "store"]).exits(0);
+                if is_encrypted {
+                    blow(&rig.packs()[0], &mut Rng::new(seed));
+                    rig.keyless(&["scrub", "store"]).exits(1).says("unchecked");
+                    assert!(fs::read(&rig.packs()[0]).unwrap() == pack, "blow {kind}, seed {seed}, with no key");
+                    rig.keyless(&["scrub", "-n", "store"]).exits(0);
+                }
             }
         }
         assert!(rig.stats()["repairs"].as_u64().unwrap() >= 7);

@@ -89,6 +89,20 @@ fn striped_stores_open_from_their_folder_and_from_three_volumes_of_five() {
 }
 
 #[test]
+fn each_store_of_the_first_release_can_be_encrypted() {
+    for name in ["plain", "snapshots", "rs", "lec"] {
+        let mut rig = unpack(name);
+        if rig.dir.join("volume-1").exists() {
+            rig.sh("rm -r store; $MENDFS attach store --volume volume-*");
+        }
+        rig.give_password();
+        rig.mendfs(&["encrypt", "store"]).exits(0);
+        rig.keyless(&["stats", "store"]).exits(12);
+        opens_with_and_without_its_index(&rig);
+    }
+}
+
+#[test]
 fn a_newer_store_is_refused_by_name_and_left_untouched() {
     let newer = BTreeMap::from([("format 2", ("format", json!(2))), ("\"zebra\"", ("features", json!(["zebra"])))]);
     for (name, (key, value)) in newer {

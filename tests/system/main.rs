@@ -15,6 +15,8 @@ mod copies;
 mod crashes;
 mod damage;
 mod data;
+mod decrypter;
+mod encryption;
 mod full_disks;
 mod health;
 mod layers;

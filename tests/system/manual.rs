@@ -87,6 +87,8 @@ fn offered(rig: &Rig, command: &[&str], name: String) -> BTreeMap<String, Synops
     for (heading, first, rest) in help(rig, command) {
         match heading.as_str() {
             _ if ["help", "-h, --help"].contains(&first.as_str()) => {}
+            // Every command has these, so the page gives them once.
+            "For an encrypted store:" => {}
             "Commands:" => {
                 let aliases = rest.split_once("[alias").map_or("", |(_, list)| list.split([':', ']']).nth(1).unwrap());
                 let names: Vec<&str> = [first.as_str()].into_iter().chain(words(aliases)).collect();
@@ -128,6 +130,8 @@ fn the_page_and_the_help_have_the_same_mount_options_and_mount_takes_each() {
 
     // Options are checked before the store is looked for.
     let mount = |options: &str| rig.mendfs(&["mount", "--no-create", "store", "mnt", "-o", options]);
+    assert!(documented.remove("passfile="));
+    mount("passfile=password").exits(12);
     mount(&Vec::from_iter(documented).join(",").replace('=', "=64M")).exits(10);
     mount("undocumented").exits(2);
 }
@@ -148,11 +152,15 @@ fn the_page_lists_the_keys_that_each_command_prints() {
     rig.write("file", &noise(1, 64 * KIB));
     rig.unmount();
     rig.sh("rm store/packs/*.biff");
-    rig.sh("$MENDFS init spread --volume a b");
+    rig.sh("$MENDFS init spread --volume a b; echo secret >password; $MENDFS init sealed --encrypt --password-file password");
+    rig.sh("rm sealed/keys-1.slots");
     let calls = [
         ("scrub", "store"),
         ("stats", "store"),
+        ("scrub", "sealed"),
         ("health", "store"),
+        ("health", "sealed"),
+        ("key list", "sealed --password-file password"),
         ("reclaim", "store"),
         ("reclaim", "store --accept-loss"),
         ("set", "store -n"),

@@ -15,6 +15,7 @@ use crate::seeded::Rng;
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
+pub const PASSWORD: &str = "correct horse battery staple";
 
 /// After this a rig's daemon is killed, which fails every call that hangs on its mount.
 const TEST_PATIENCE: Duration = Duration::from_secs(300);
@@ -30,6 +31,14 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
 /// How often a test repeats its trial: `usual`, unless `TRIALS` asks for the long form.
 pub fn trials(usual: u64) -> u64 {
     std::env::var("TRIALS").map_or(usual, |count| count.parse().unwrap())
+}
+
+/// Every file under a folder, in order.
+pub fn files_in(folder: impl AsRef<Path>) -> Vec<PathBuf> {
+    let entries = fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
+    let mut files = Vec::from_iter(entries.flat_map(|path| if path.is_dir() { files_in(path) } else { vec![path] }));
+    files.sort();
+    files
 }
 
 /// What a command did.
@@ -101,6 +110,25 @@ impl Rig {
         rig
     }
 
+    /// Makes an encrypted store, whose password every later command gets. Its recovery key is in the file `recovery`.
+    #[track_caller]
+    pub fn init_encrypted(&mut self, args: &[&str]) {
+        self.give_password();
+        let made = self.mendfs(&[&["init", "store", "--encrypt"], args].concat()).exits(0);
+        fs::write(self.dir.join("recovery"), made.stdout).unwrap();
+    }
+
+    /// Gives every later command the password in the file `password`.
+    pub fn give_password(&mut self) {
+        fs::write(self.dir.join("password"), PASSWORD).unwrap();
+        self.env.push(("MENDFS_PASSWORD_FILE", self.dir.join("password").display().to_string()));
+    }
+
+    /// Runs a command with no password.
+    pub fn keyless(&self, args: &[&str]) -> Ran {
+        self.run("env", &[&["-u", "MENDFS_PASSWORD_FILE", binary().to_str().unwrap()], args].concat())
+    }
+
     /// Runs a program under a timeout, with the binary in `$MENDFS`.
     pub fn run(&self, program: impl AsRef<OsStr>, args: &[&str]) -> Ran {
         let mut command = Command::new("timeout");
@@ -148,8 +176,11 @@ impl Rig {
 
     /// Sends the daemon a signal, such as `KILL`.
     pub fn signal(&self, name: &str) {
-        let pid = self.daemon.lock().unwrap().as_ref().unwrap().id();
-        self.sh(&format!("kill -{name} {pid}"));
+        self.sh(&format!("kill -{name} {}", self.daemon_id()));
+    }
+
+    pub fn daemon_id(&self) -> u32 {
+        self.daemon.lock().unwrap().as_ref().unwrap().id()
     }
 
     /// Its exit code, or `None` if a signal ended it.

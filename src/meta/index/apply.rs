@@ -29,7 +29,7 @@ impl Index {
             }
             Change::Grow(growth) => {
                 let pack = self.packs.entry(growth.pack).or_default();
-                (pack.len, pack.parity) = (pack.len.max(growth.len), growth.parity);
+                (pack.len, pack.parity, pack.writer) = (pack.len.max(growth.len), growth.parity, growth.writer);
                 self.changed_packs.insert(growth.pack);
             }
             Change::DropPack(pack) => self.drop_pack(*pack)?,

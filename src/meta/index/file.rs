@@ -6,8 +6,9 @@ use std::sync::Arc;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, ffi};
 
-use super::vfs::{self, INDEX_FILE, Vfs};
-use super::{Index, Summary, from_blob, to_blob};
+use super::vfs::{self, INDEX_FILE, Storage, Vfs};
+use super::{Index, PackInfo, Summary, from_blob, sealed, to_blob};
+use crate::crypto::Keys;
 use crate::error::{Doing, Error, Result};
 use crate::meta::batch::Snapshot;
 use crate::pack::{PackId, StoreId};
@@ -53,6 +54,7 @@ pub(super) struct Sqlite {
     /// Declared after `sql`, so that the VFS is dropped after the connection that uses it.
     _vfs: Vfs,
     disk: Arc<dyn Disk>,
+    keys: Option<Keys>,
     file: Arc<dyn DiskFile>,
     cache_bytes: usize,
     may_spill: bool,
@@ -61,8 +63,13 @@ pub(super) struct Sqlite {
 }
 
 impl Sqlite {
-    fn open(disk: &Arc<dyn Disk>, name: &str, cache_bytes: usize) -> Result<Self> {
-        let vfs = Vfs::register(Arc::clone(disk))?;
+    fn open(disk: &Arc<dyn Disk>, keys: Option<&Keys>, name: &str, cache_bytes: usize) -> Result<Self> {
+        Self::open_in(Storage { disk: Arc::clone(disk), keys: keys.cloned(), is_index_plain: false }, name, cache_bytes)
+    }
+
+    fn open_in(storage: Storage, name: &str, cache_bytes: usize) -> Result<Self> {
+        let vfs = Vfs::register(storage.clone())?;
+        let Storage { disk, keys, .. } = storage;
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         // VACUUM INTO creates its file only if the connection may create.
         let file = match disk.open(name, Open::Write).doing("open", name) {
@@ -78,8 +85,28 @@ impl Sqlite {
              PRAGMA wal_autocheckpoint = 0; PRAGMA trusted_schema = OFF; PRAGMA cache_size = -{}",
             cache_bytes >> 10
         ))?;
-        let disk = Arc::clone(disk);
-        Ok(Self { sql, _vfs: vfs, disk, file, cache_bytes, may_spill: true, freeze: Arc::new(()) })
+        Ok(Self { sql, _vfs: vfs, disk, keys, file, cache_bytes, may_spill: true, freeze: Arc::new(()) })
+    }
+
+    /// Makes SQLite leave room at the end of each page, in a new database or in the next copy of this one.
+    fn reserve_page_ends(&self) {
+        let mut reserved = sealed::reserved_bytes(self.keys.as_ref()) as std::ffi::c_int;
+        // SAFETY: the connection is open, and this operation takes a pointer to an int.
+        unsafe {
+            ffi::sqlite3_file_control(
+                self.sql.handle(),
+                c"main".as_ptr(),
+                ffi::SQLITE_FCNTL_RESERVE_BYTES,
+                (&raw mut reserved).cast(),
+            )
+        };
+    }
+
+    /// Writes a draft with the same rows and no slack.
+    fn copy_to_draft(&self) -> Result<()> {
+        self.disk.remove(DRAFT_FILE).doing("remove", DRAFT_FILE)?;
+        self.sql.execute("VACUUM INTO ?", [DRAFT_FILE])?;
+        Self::open(&self.disk, self.keys.as_ref(), DRAFT_FILE, self.cache_bytes)?.finish_draft()
     }
 
     /// Fails if a save would go to a file that has lost its name, or would change a copy of the store too.
@@ -118,6 +145,7 @@ impl Sqlite {
 /// An index that another thread reads while its owner goes on.
 pub struct Frozen {
     disk: Arc<dyn Disk>,
+    keys: Option<Keys>,
     _hold: Arc<()>,
 }
 
@@ -133,7 +161,7 @@ impl Frozen {
                 return Err(Error::Index(format!("the page at {offset} fails its checksum")));
             }
         }
-        let index = Index::open(&self.disk, cache_bytes)?;
+        let index = Index::open(&self.disk, self.keys.as_ref(), cache_bytes)?;
         match index.db.sql.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))? {
             verdict if verdict == "ok" => Ok(index),
             verdict => Err(Error::Index(verdict)),
@@ -142,14 +170,20 @@ impl Frozen {
 }
 
 impl Index {
-    pub fn open(disk: &Arc<dyn Disk>, cache_bytes: usize) -> Result<Self> {
-        let db = Sqlite::open(disk, INDEX_FILE, cache_bytes)?;
+    pub fn open(disk: &Arc<dyn Disk>, keys: Option<&Keys>, cache_bytes: usize) -> Result<Self> {
+        let db = Sqlite::open(disk, keys, INDEX_FILE, cache_bytes)?;
         let mut index = Self::around(db, StoreId([0; 16]))?;
         index.summary = index
             .one("SELECT summary FROM summary WHERE layout = ?", [LAYOUT], |row| from_blob(row, 0))?
             .ok_or_else(|| Error::Index("it was made by another version".to_owned()))?;
+        let pack_in = |row: &rusqlite::Row<'_>| match keys {
+            Some(_) => {
+                from_blob(row, 1).map(|(info, writer)| PackInfo { writer, ..info }).or_else(|_| from_blob(row, 1))
+            }
+            None => from_blob(row, 1),
+        };
         index.packs = index
-            .all("SELECT id, pack FROM packs", [], |row| Ok((PackId(row.get(0)?), from_blob(row, 1)?)))?
+            .all("SELECT id, pack FROM packs", [], |row| Ok((PackId(row.get(0)?), pack_in(row)?)))?
             .into_iter()
             .collect();
         let snapshots: Vec<Snapshot> = index.all("SELECT snapshot FROM snapshots", [], |row| from_blob(row, 0))?;
@@ -160,6 +194,16 @@ impl Index {
             unread_packs.unwrap_or_else(|| index.packs.keys().copied().filter(|_| lacks_locations).collect());
         index.snapshots = snapshots.into_iter().map(|snapshot| (snapshot.epoch, snapshot)).collect();
         Ok(index)
+    }
+
+    /// Replaces a plain index by a sealed copy, which spares a store that is being encrypted a rebuild.
+    pub fn seal(disk: &Arc<dyn Disk>, keys: &Keys, cache_bytes: usize) -> Result<Self> {
+        let storage = Storage { disk: Arc::clone(disk), keys: Some(keys.clone()), is_index_plain: true };
+        let plain = Sqlite::open_in(storage, INDEX_FILE, cache_bytes)?;
+        plain.reserve_page_ends();
+        plain.copy_to_draft().inspect_err(|_| Self::discard_draft(&**disk))?;
+        drop(plain);
+        Self::replace_by_draft(disk, Some(keys), cache_bytes)
     }
 
     fn around(db: Sqlite, store: StoreId) -> Result<Self> {
@@ -177,19 +221,10 @@ impl Index {
     }
 
     /// An empty index beside the real one, to be filled and then installed.
-    pub fn draft(disk: &Arc<dyn Disk>, store: StoreId, cache_bytes: usize) -> Result<Self> {
+    pub fn draft(disk: &Arc<dyn Disk>, store: StoreId, keys: Option<&Keys>, cache_bytes: usize) -> Result<Self> {
         disk.open(DRAFT_FILE, Open::Create).doing("create", DRAFT_FILE)?;
-        let db = Sqlite::open(disk, DRAFT_FILE, cache_bytes)?;
-        let mut reserved: std::ffi::c_int = vfs::STAMP_BYTES as _;
-        // SAFETY: the connection is open, and this operation takes a pointer to an int.
-        unsafe {
-            ffi::sqlite3_file_control(
-                db.sql.handle(),
-                c"main".as_ptr(),
-                ffi::SQLITE_FCNTL_RESERVE_BYTES,
-                (&raw mut reserved).cast(),
-            )
-        };
+        let db = Sqlite::open(disk, keys, DRAFT_FILE, cache_bytes)?;
+        db.reserve_page_ends();
         // Without secure_delete, a page freed before it was ever written would have no stamp.
         db.sql.execute_batch(&format!("PRAGMA journal_mode = OFF; PRAGMA secure_delete = ON; {SCHEMA}"))?;
         Self::around(db, store)
@@ -199,16 +234,16 @@ impl Index {
     pub fn install(mut self) -> Result<Self> {
         self.commit()?;
         let disk = Arc::clone(&self.db.disk);
-        let cache_bytes = self.db.cache_bytes;
+        let (keys, cache_bytes) = (self.db.keys.clone(), self.db.cache_bytes);
         self.db.finish_draft()?;
-        Self::replace_by_draft(&disk, cache_bytes)
+        Self::replace_by_draft(&disk, keys.as_ref(), cache_bytes)
     }
 
     /// Installs a copy of this index, as it was last saved, on another disk.
     pub fn copy_to(&self, disk: &Arc<dyn Disk>) -> Result<Self> {
         let copy = |draft: Arc<dyn DiskFile>| local::copy(&*self.db.file, &*draft).and_then(|()| draft.sync());
         disk.open(DRAFT_FILE, Open::Create).and_then(copy).doing("write", DRAFT_FILE)?;
-        Self::replace_by_draft(disk, self.db.cache_bytes)
+        Self::replace_by_draft(disk, self.db.keys.as_ref(), self.db.cache_bytes)
     }
 
     /// Deletes a draft that could not be finished. A failure is ignored, as leftover drafts are deleted later.
@@ -216,11 +251,11 @@ impl Index {
         drop(disk.remove(DRAFT_FILE));
     }
 
-    fn replace_by_draft(disk: &Arc<dyn Disk>, cache_bytes: usize) -> Result<Self> {
+    fn replace_by_draft(disk: &Arc<dyn Disk>, keys: Option<&Keys>, cache_bytes: usize) -> Result<Self> {
         // Remove the old file durably before its log is emptied: after a crash it must not be found without the changes
         // that the log held.
         disk.remove(INDEX_FILE).and_then(|()| disk.sync_folder("")).doing("remove", INDEX_FILE)?;
-        Self::adopt_draft(disk, cache_bytes)
+        Self::adopt_draft(disk, keys, cache_bytes)
     }
 
     /// Makes an index in the shadow copy all of the real file, so that the real file can be put to another use.
@@ -230,15 +265,15 @@ impl Index {
     }
 
     /// Opens the finished draft as the index, with an empty log.
-    fn adopt_draft(disk: &Arc<dyn Disk>, cache_bytes: usize) -> Result<Self> {
+    fn adopt_draft(disk: &Arc<dyn Disk>, keys: Option<&Keys>, cache_bytes: usize) -> Result<Self> {
         disk.replace(WAL_FILE, &[]).doing("empty", WAL_FILE)?;
         disk.rename(DRAFT_FILE, INDEX_FILE).and_then(|()| disk.sync_folder("")).doing("install", INDEX_FILE)?;
-        Self::open(disk, cache_bytes)
+        Self::open(disk, keys, cache_bytes)
     }
 
     fn commit(&mut self) -> Result<()> {
         for pack in std::mem::take(&mut self.changed_packs) {
-            match self.packs.get(&pack).map(to_blob) {
+            match self.packs.get(&pack).map(|info| to_blob(&(info, info.writer))) {
                 Some(info) => self.change("REPLACE INTO packs VALUES (?, ?)", (pack.0, info))?,
                 None => self.change("DELETE FROM packs WHERE id = ?", [pack.0])?,
             };
@@ -318,7 +353,7 @@ impl Index {
         let disk = ShadowDisk::new(Arc::clone(&self.db.disk));
         disk.remove(WAL_FILE).doing("hide", WAL_FILE)?;
         disk.open(INDEX_FILE, Open::Read).map_err(|error| Error::Index(error.to_string()))?;
-        Ok(Frozen { disk: Arc::new(disk), _hold: Arc::clone(&self.db.freeze) })
+        Ok(Frozen { disk: Arc::new(disk), keys: self.db.keys.clone(), _hold: Arc::clone(&self.db.freeze) })
     }
 
     /// The space that packing needs, if it would free enough to be worth it.
@@ -337,12 +372,8 @@ impl Index {
         self.db.require_own_files()?;
         self.commit()?;
         self.fold_log()?;
-        let disk = Arc::clone(&self.db.disk);
-        let cache_bytes = self.db.cache_bytes;
-        disk.remove(DRAFT_FILE).doing("remove", DRAFT_FILE)?;
-        self.db.sql.execute("VACUUM INTO ?", [DRAFT_FILE])?;
-        Sqlite::open(&disk, DRAFT_FILE, cache_bytes)?.finish_draft()?;
-        *self = Self::adopt_draft(&disk, cache_bytes)?;
+        self.db.copy_to_draft()?;
+        *self = Self::adopt_draft(&self.db.disk, self.db.keys.as_ref(), self.db.cache_bytes)?;
         Ok(())
     }
 

@@ -261,7 +261,7 @@ mod tests {
     /// been replaced since.
     fn steps_for_one_row(len: i64) -> i32 {
         let disk: Arc<dyn Disk> = Arc::new(SimDisk::new(0, 1 << 30));
-        let mut index = Index::draft(&disk, StoreId([0; 16]), 1 << 20).unwrap();
+        let mut index = Index::draft(&disk, StoreId([0; 16]), None, 1 << 20).unwrap();
         for slot in 1..=len {
             index.change("INSERT INTO past VALUES (1, ?, 2, 1, NULL, x'')", [slot]).unwrap();
             index.change("INSERT INTO items VALUES (1, ?, 2, NULL, x'')", [len + slot]).unwrap();

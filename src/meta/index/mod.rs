@@ -8,6 +8,7 @@ mod chunks;
 mod file;
 mod items;
 mod names;
+mod sealed;
 mod summary;
 mod vfs;
 
@@ -55,8 +56,9 @@ fn from_blob<T: DeserializeOwned>(row: &rusqlite::Row<'_>, column: usize) -> Res
 impl Index {
     /// The store's files, as of the last batch that the index has applied.
     pub fn listing(&self) -> Listing {
-        let file =
-            |(&pack, info): (&PackId, &PackInfo)| (pack, PackGrowth { pack, len: info.len, parity: info.parity });
+        let file = |(&pack, &PackInfo { len, parity, writer, .. }): (&PackId, &PackInfo)| {
+            (pack, PackGrowth { pack, len, parity, writer })
+        };
         Listing {
             packs: self.packs.iter().map(file).collect(),
             last_pack: self.summary.next.last_pack,

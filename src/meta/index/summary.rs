@@ -6,7 +6,7 @@ use crate::meta::batch::{Counters, Health};
 use crate::meta::item::{Epoch, Time};
 use crate::meta::settings::{Settings, as_json};
 use crate::pack::Position;
-use crate::pack::{SegmentId, StoreId};
+use crate::pack::{SegmentId, StoreId, WriterId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Summary {
@@ -93,4 +93,7 @@ pub struct PackInfo {
     pub parity: u8,
     /// The stored bytes of its chunks that something needs.
     pub needed: u64,
+    /// Who sealed its frames. A row holds this after the other fields, where that of the first release ends.
+    #[serde(skip)]
+    pub writer: Option<WriterId>,
 }

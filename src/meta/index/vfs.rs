@@ -11,6 +11,8 @@
 //! A file into which half of the log has been folded passes its stamps too, and would be believed
 //! if the log were then damaged. So the summary's stamp is spoilt before the first page of a fold
 //! is written, and its page is written last.
+//!
+//! In an encrypted store the stamps are over sealed pages, and no file is opened that `sealed.rs` does not cover.
 
 use std::collections::HashMap;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
@@ -21,14 +23,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_io_methods, sqlite3_vfs};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::sealed::{self, LOG_FRAME_HEADER_BYTES, STAMP_BYTES, SealedLog, Sink};
+use crate::crypto::Keys;
 use crate::error::{Error, Result};
 use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES};
 
 pub const INDEX_FILE: &str = "index.db";
-pub const STAMP_BYTES: usize = 8;
 const SUMMARY_PAGE_AT: u64 = PAGE_BYTES as u64;
 const SUMMARY_STAMP_AT: u64 = SUMMARY_PAGE_AT + (PAGE_BYTES - STAMP_BYTES) as u64;
-const WAL_FRAME_HEADER_BYTES: usize = 24;
 
 fn stamp(page: &[u8], offset: u64) -> [u8; STAMP_BYTES] {
     xxh3_64_with_seed(&page[..PAGE_BYTES - STAMP_BYTES], offset).to_le_bytes()
@@ -38,6 +40,22 @@ pub fn is_stamped(page: &[u8], offset: u64) -> bool {
     page.len() == PAGE_BYTES && page.ends_with(&stamp(page, offset))
 }
 
+/// Where a connection's files are, and how they are sealed.
+#[derive(Clone)]
+pub struct Storage {
+    pub disk: Arc<dyn Disk>,
+    pub keys: Option<Keys>,
+    /// Set to read the plain index that is being encrypted. Only its copy is sealed then.
+    pub is_index_plain: bool,
+}
+
+impl Storage {
+    fn keys_for(&self, name: &str) -> Option<&Keys> {
+        let is_index = name.strip_suffix("-wal").unwrap_or(name) == INDEX_FILE;
+        self.keys.as_ref().filter(|_| !(is_index && self.is_index_plain))
+    }
+}
+
 /// A file system registered with SQLite. It must outlive the connections that use it.
 pub struct Vfs {
     raw: *mut sqlite3_vfs,
@@ -45,11 +63,11 @@ pub struct Vfs {
 }
 
 // SAFETY: `raw` is owned, and is touched only by `drop` and by SQLite, which may do so from any
-// thread; the disk behind it is `Send + Sync`.
+// thread; the storage behind it is `Send + Sync`.
 unsafe impl Send for Vfs {}
 
 impl Vfs {
-    pub fn register(disk: Arc<dyn Disk>) -> Result<Self> {
+    pub fn register(storage: Storage) -> Result<Self> {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         let name = CString::new(format!("mendfs-{}", COUNT.fetch_add(1, Ordering::Relaxed))).unwrap_or_default();
         // SAFETY: a null name asks for the default VFS, which is static. Only its functions for time
@@ -62,7 +80,7 @@ impl Vfs {
             mxPathname: 255,
             pNext: std::ptr::null_mut(),
             zName: name.as_ptr(),
-            pAppData: Box::into_raw(Box::new(disk)).cast(),
+            pAppData: Box::into_raw(Box::new(storage)).cast(),
             xOpen: Some(open),
             xDelete: Some(delete),
             xAccess: Some(access),
@@ -95,7 +113,7 @@ impl Drop for Vfs {
         // SAFETY: both boxes were made by `register`, and no connection uses them any more.
         unsafe {
             ffi::sqlite3_vfs_unregister(self.raw);
-            drop(Box::from_raw(Box::from_raw(self.raw).pAppData.cast::<Arc<dyn Disk>>()));
+            drop(Box::from_raw(Box::from_raw(self.raw).pAppData.cast::<Storage>()));
         }
     }
 }
@@ -109,6 +127,8 @@ enum Check {
 struct CheckedFile {
     file: Arc<dyn DiskFile>,
     check: Check,
+    /// What the pages of a sealed database are sealed with.
+    keys: Option<Keys>,
     /// The stamp of the summary's page, as we last saw or wrote it.
     summary_stamp: Option<[u8; STAMP_BYTES]>,
     /// Whether pages have been written since the last sync.
@@ -155,10 +175,12 @@ impl CheckedFile {
             let mut page = [0; PAGE_BYTES];
             let start = offset - within as u64;
             let count = self.file.read_at(&mut page, start)?;
+            let is_sound = is_stamped(&page[..count], start)
+                && self.keys.as_ref().is_none_or(|keys| sealed::open_page(keys, &mut page, start));
             buffer.copy_from_slice(page.get(within..within + buffer.len()).ok_or(io::ErrorKind::InvalidInput)?);
             return Ok(match count {
                 0 if start == 0 => ffi::SQLITE_IOERR_SHORT_READ,
-                _ if is_stamped(&page[..count], start) => ffi::SQLITE_OK,
+                _ if is_sound => ffi::SQLITE_OK,
                 // SQLite peeks at the header before it opens the log, which may hold the page that a crash tore.
                 _ if start == 0 && buffer.len() < PAGE_BYTES => {
                     buffer.fill(0);
@@ -170,7 +192,7 @@ impl CheckedFile {
         let count = self.file.read_at(buffer, offset)?;
         buffer[count..].fill(0);
         // SQLite reads a page with its frame header at recovery, when it checks the frame itself.
-        if let (Check::Hashes(hashes), Some(header @ (0 | WAL_FRAME_HEADER_BYTES))) =
+        if let (Check::Hashes(hashes), Some(header @ (0 | LOG_FRAME_HEADER_BYTES))) =
             (&mut self.check, buffer.len().checked_sub(PAGE_BYTES))
         {
             let hash = xxh3_64_with_seed(&buffer[header..], 0);
@@ -188,7 +210,9 @@ impl CheckedFile {
                     self.begin_writing()?;
                 }
                 let mut page: [u8; PAGE_BYTES] = bytes.try_into().map_err(|_| io::ErrorKind::InvalidInput)?;
-                page[PAGE_BYTES - STAMP_BYTES..].copy_from_slice(&stamp(bytes, offset));
+                self.keys.iter().try_for_each(|keys| sealed::seal_page(keys, &mut page, offset))?;
+                let stamp = stamp(&page, offset);
+                page[PAGE_BYTES - STAMP_BYTES..].copy_from_slice(&stamp);
                 return match &mut self.held_back {
                     _ if offset != SUMMARY_PAGE_AT => self.file.write_at(&page, offset),
                     Some(held_back) => {
@@ -237,7 +261,7 @@ fn code(outcome: io::Result<()>, failure: c_int) -> c_int {
 
 /// # Safety
 /// `vfs` is from `Vfs::register`, and `name` is a C string; both outlive `'a`.
-unsafe fn disk_and_name<'a>(vfs: *mut sqlite3_vfs, name: *const c_char) -> (&'a Arc<dyn Disk>, &'a str) {
+unsafe fn storage_and_name<'a>(vfs: *mut sqlite3_vfs, name: *const c_char) -> (&'a Storage, &'a str) {
     // SAFETY: the caller promises it.
     unsafe { (&*(*vfs).pAppData.cast(), CStr::from_ptr(name).to_str().unwrap_or_default()) }
 }
@@ -263,22 +287,31 @@ unsafe extern "C" fn open(
         return ffi::SQLITE_CANTOPEN;
     }
     // SAFETY: SQLite passes the VFS that it found by our name, and a C string.
-    let (disk, name) = unsafe { disk_and_name(vfs, name) };
-    let opened = match disk.open(name, Open::Write) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound && flags & ffi::SQLITE_OPEN_CREATE != 0 => {
-            disk.open(name, Open::Create)
-        }
-        opened => opened,
-    };
+    let (storage @ Storage { disk, .. }, name) = unsafe { storage_and_name(vfs, name) };
+    let keys = storage.keys_for(name).cloned();
     let check = match flags & (ffi::SQLITE_OPEN_MAIN_DB | ffi::SQLITE_OPEN_WAL) {
         ffi::SQLITE_OPEN_MAIN_DB => Check::Stamps,
         ffi::SQLITE_OPEN_WAL => Check::Hashes(HashMap::new()),
         _ => Check::None,
     };
+    let open_on_disk = || match disk.open(name, Open::Write) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound && flags & ffi::SQLITE_OPEN_CREATE != 0 => {
+            disk.open(name, Open::Create)
+        }
+        opened => opened,
+    };
+    let opened = match (&check, keys.clone()) {
+        (Check::None, Some(_)) => Ok(Arc::new(Sink) as Arc<dyn DiskFile>),
+        (Check::Hashes(_), Some(keys)) => {
+            open_on_disk().map(|file| Arc::new(SealedLog { file, keys }) as Arc<dyn DiskFile>)
+        }
+        (Check::Stamps, _) | (_, None) => open_on_disk(),
+    };
     let install = |file: Arc<dyn DiskFile>| {
         let checked = Box::into_raw(Box::new(CheckedFile {
             file,
             check,
+            keys,
             summary_stamp: None,
             is_writing: false,
             is_folded_into: name == INDEX_FILE,
@@ -298,13 +331,13 @@ unsafe extern "C" fn open(
 
 unsafe extern "C" fn delete(vfs: *mut sqlite3_vfs, name: *const c_char, _sync: c_int) -> c_int {
     // SAFETY: SQLite passes our VFS and a C string.
-    let (disk, name) = unsafe { disk_and_name(vfs, name) };
+    let (Storage { disk, .. }, name) = unsafe { storage_and_name(vfs, name) };
     code(disk.remove(name), ffi::SQLITE_IOERR_DELETE)
 }
 
 unsafe extern "C" fn access(vfs: *mut sqlite3_vfs, name: *const c_char, _flags: c_int, exists: *mut c_int) -> c_int {
     // SAFETY: SQLite passes our VFS and a C string.
-    let (disk, name) = unsafe { disk_and_name(vfs, name) };
+    let (Storage { disk, .. }, name) = unsafe { storage_and_name(vfs, name) };
     let len = match disk.open(name, Open::Read) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
         opened => opened.and_then(|file| file.len()),

@@ -26,6 +26,9 @@ use crate::volume::{Address, Stripe, VolumeError};
 /// one while a writer replaces them.
 const LOOKS_FOR_A_MANIFEST: usize = 3;
 
+/// Where the key files of an encrypted store are.
+pub(super) const KEYS_PREFIX: &str = "keys/";
+
 pub struct Remote {
     pub stripe: Stripe,
     pub backlog: UploadBacklog,
@@ -232,8 +235,22 @@ impl Remote {
     /// The store's files of which some volume that is online lacks its part.
     pub fn lagging(&self) -> Vec<String> {
         let view = self.view.read();
-        let is_live = |name: &str| view.manifest.names(name) || ManifestId::in_path(name) == Some(view.manifest_id);
-        view.files.values().filter(|file| file.lagging && is_live(&file.name)).map(|file| file.name.clone()).collect()
+        let is_live = |ListedFile { name, presence, .. }: &ListedFile| {
+            view.manifest.names(name)
+                || ManifestId::in_path(name) == Some(view.manifest_id)
+                || (name.starts_with(KEYS_PREFIX) && *presence == Presence::Whole)
+        };
+        view.files.values().filter(|file| file.lagging && is_live(file)).map(|file| file.name.clone()).collect()
+    }
+
+    /// The key files of which a volume that is online may have a fragment.
+    pub(super) fn key_names(&self) -> Vec<String> {
+        let view = self.view.read();
+        let files = view.files.range(KEYS_PREFIX.to_owned()..).take_while(|(name, _)| name.starts_with(KEYS_PREFIX));
+        files
+            .filter(|(_, file)| file.presence != Presence::Deleted || file.lagging)
+            .map(|(name, _)| name.clone())
+            .collect()
     }
 
     /// The current manifest's number, which grows with each one that is published. `None` if every manifest is lost.

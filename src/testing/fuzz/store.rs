@@ -8,12 +8,14 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::{Decoder, sample};
 use crate::error::Result;
 use crate::fs::{AttrChange, New, Node, Presence, Privileges, Removal, Seek};
-use crate::meta::record::{self, Record, Role};
+use crate::meta::record::{Destination, Encoder, Record, Role};
 use crate::meta::{
     Batch, Change, Entry, Epoch, Extent, INDEX_FILE, Inode, InodeId, Item, Key, Kind, Settings, Snapshot, Summary, Time,
 };
-use crate::pack::frame::{self, Encoded, Frame, HEADER_BYTES, Header, Stored};
-use crate::pack::{Access, ChunkHash, ChunkId, FileId, PackGrowth, PackId, Place, identity, parity_name};
+use crate::pack::frame::{self, Stored};
+use crate::pack::{
+    Access, ChunkHash, ChunkId, FileId, Framing, HEADER_BYTES, PackGrowth, PackId, Place, identity, parity_name,
+};
 use crate::reduce::compress::Compression;
 use crate::reduce::delta::Delta;
 use crate::store::Store;
@@ -33,7 +35,7 @@ const FIRST_FRAME: Place = Place { pack: PackId(1), offset: 0 };
 static GENUINE: LazyLock<(SimDisk, Summary)> = LazyLock::new(|| {
     let disk = SimDisk::new(0, SMALL_DISK_BYTES);
     let fill = || -> Result<Summary> {
-        Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0))?;
+        Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0), None)?;
         let store = open(&disk, Access::ReadWrite, CACHE_BYTES)?;
         let mut bytes = Rng::new(0).bytes(6_000);
         let folder = store.fs.create(Node::ROOT, Some(b"folder"), &New { kind: Kind::Folder, ..FILE })?.node;
@@ -74,8 +76,8 @@ fn journal_batch(input: &[u8]) {
     let Ok((role, batch)) = postcard::from_bytes::<(u8, Batch)>(input) else { return };
     let role = [Role::Plain, Role::Begins, Role::Ends][usize::from(role % 3)];
     exercise(|disk, &Summary { store, position, .. }| {
-        let (mut bytes, _) =
-            record::encode(&batch, role, store, position, position.segment, position.end).expect("it is small");
+        let to = Destination { after: position, segment: position.segment, offset: position.end };
+        let (mut bytes, _) = Encoder { store, keys: None }.encode(&batch, role, 0, to).expect("it is small");
         bytes.resize(bytes.len().next_multiple_of(PAGE_BYTES), 0);
         disk.rot(&position.segment.name(), |segment| segment.extend(bytes));
     });
@@ -89,7 +91,8 @@ fn pack_frame(input: &[u8]) {
     let chunks: Vec<Stored> =
         entries.into_iter().map(|entry| Stored { entry, delta: std::mem::take(&mut delta) }).collect();
     exercise(|disk, summary| {
-        let bytes = Encoded::new(chunks.iter(), Compression::Lz4).bytes_for(summary.store, FIRST_FRAME).to_vec();
+        let bytes =
+            Framing::Plain(summary.store).encode(chunks.iter(), Compression::Lz4).bytes_for(FIRST_FRAME).to_vec();
         disk.rot(&FIRST_FRAME.pack.name(), |pack| drop(pack.splice(..bytes.len().min(pack.len()), bytes)));
         disk.lose(&parity_name(&FIRST_FRAME.pack.name()));
         disk.lose(INDEX_FILE);
@@ -129,9 +132,9 @@ fn headers(input: &[u8]) {
         pack[24..HEADER_BYTES].copy_from_slice(&sum.to_le_bytes());
         segment[..8].copy_from_slice(&xxh3_64_with_seed(&input[8..], store.seed(position.segment.0, 0)).to_le_bytes());
     }
-    let chunks = frame::survey(&pack, 0..pack.len() as u64, store, FIRST_FRAME.pack).chunks;
-    if let Ok(frame) = Header::parse(&pack, store, FIRST_FRAME).and_then(|it| Frame::decode(&it, &pack[HEADER_BYTES..]))
-    {
+    let framing = Framing::Plain(store);
+    let chunks = framing.survey(&pack, 0..pack.len() as u64, FIRST_FRAME.pack).chunks;
+    if let Ok(frame) = framing.find(&pack, FIRST_FRAME).and_then(|(header, body)| framing.decode(&header, body)) {
         assert!(chunks.iter().all(|chunk| frame.chunk(chunk.entry.id).is_some()));
     }
     drop(Record::parse(&segment, position.segment, 0).map(|record| record.batch()));
@@ -169,7 +172,10 @@ pub fn decoders() -> Vec<Decoder> {
             Change::Put(key(2, 2), Item::Entry(Entry { name: b"name".to_vec(), ino: InodeId(3), kind: Kind::File })),
             Change::Remove(key(4, 6_000)),
         ],
-        vec![Change::Grow(PackGrowth { pack: PackId(2), len: 4_096, parity: 5 }), Change::DropPack(PackId(1))],
+        vec![
+            Change::Grow(PackGrowth { pack: PackId(2), len: 4_096, parity: 5, writer: None }),
+            Change::DropPack(PackId(1)),
+        ],
         vec![
             Change::AddSnapshot(Snapshot { epoch: Epoch(3), name: "three".to_owned(), created: time, is_named: true }),
             Change::DropSnapshot(Epoch(1)),
@@ -187,13 +193,20 @@ pub fn decoders() -> Vec<Decoder> {
         literal_bytes: 4,
     };
     let chunk = Stored { entry: entry.clone(), delta: Delta::whole(b"text") };
-    let record = record::encode(&batches[0], Role::Plain, summary.store, summary.position, summary.position.segment, 0);
+    let to = Destination { after: summary.position, segment: summary.position.segment, offset: 0 };
+    let record = Encoder { store: summary.store, keys: None }.encode(&batches[0], Role::Plain, 0, to);
     let list = [1, 2, 4, 16, 32].into_iter().flat_map(|tag| [tag, 0, 6, 0, 0, 0, 0, 0]);
     let mut all: Vec<Decoder> = vec![
         (pack_frame, sample(&(vec![entry], "", "text"))),
         (index_rows, Rng::new(0).bytes(6)),
         (control_file, disk.copy(0).rot(identity::FILE, |file| file.clone())),
-        (headers, Encoded::new([&chunk].into_iter(), Compression::Lz4).bytes_for(summary.store, FIRST_FRAME).to_vec()),
+        (
+            headers,
+            Framing::Plain(summary.store)
+                .encode([&chunk].into_iter(), Compression::Lz4)
+                .bytes_for(FIRST_FRAME)
+                .to_vec(),
+        ),
         (headers, record.expect("it is small").0),
         (access_list, [2, 0, 0, 0].into_iter().chain(list).collect()),
     ];

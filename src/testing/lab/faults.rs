@@ -6,6 +6,7 @@ use std::time::Instant;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
+use crate::testing::sim::encryption::Secrecy;
 use crate::testing::sim::trial::Trial;
 use crate::testing::sim::{Tally, crash, operator};
 
@@ -28,7 +29,7 @@ pub struct Args {
 pub fn model(args: &Args) {
     run(args, &format!("runs of {MODEL_STEPS} steps"), 1, |seed, _| {
         crash::model_test(seed, MODEL_STEPS);
-        Tally::new()
+        Tally::from_iter(Secrecy::of(seed).for_the_tally().map(|kind| (kind, 1)))
     });
 }
 
@@ -42,8 +43,8 @@ pub fn operator(args: &Args) {
 
 pub fn damage(args: &Args) {
     run(args, "damage trials", PER_SEED, |seed, count| {
-        let store = Trial::populated(seed, STEPS_BEFORE_DAMAGE);
-        let mut tally = Tally::new();
+        let store = Trial::populated(seed, STEPS_BEFORE_DAMAGE, Secrecy::of(seed));
+        let mut tally = Tally::from_iter(Secrecy::of(seed).for_the_tally().map(|kind| (kind, count)));
         (0..count).for_each(|trial| store.damage_trial(seed * PER_SEED + trial, &mut tally));
         tally
     });

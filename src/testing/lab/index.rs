@@ -31,19 +31,19 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let disk: Arc<dyn Disk> = Arc::new(LocalDisk::new(&args.folder).doing("open", args.folder.display())?);
-    drop(Index::draft(&disk, StoreId::random()?, FILLING_CACHE_BYTES)?.install()?);
+    drop(Index::draft(&disk, StoreId::random()?, None, FILLING_CACHE_BYTES)?.install()?);
     println!("| Chunks | Index, MB | Duplicates found a second | New chunks looked up and added a second |");
     println!("|--:|--:|--:|--:|");
     let mut count = 0;
     let mut rng = Rng::new(0);
     for &size in &args.sizes {
-        let mut index = Index::open(&disk, FILLING_CACHE_BYTES)?;
+        let mut index = Index::open(&disk, None, FILLING_CACHE_BYTES)?;
         (count + 1..=size).try_for_each(|id| add(&mut index, &synthetic(id)))?;
         index.save()?;
         drop(index);
         let bytes = disk.used(INDEX_FILE);
 
-        let mut index = Index::open(&disk, Options::new(Access::ReadWrite).budget().index_bytes())?;
+        let mut index = Index::open(&disk, None, Options::new(Access::ReadWrite).budget().index_bytes())?;
         let start = Instant::now();
         for _ in 0..TIMED_CHUNKS {
             let hash = synthetic(1 + rng.next() % size).entry.hash;

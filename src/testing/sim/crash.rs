@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::Tally;
 use super::damage::Blow;
 use super::disk::{Call, Crash};
+use super::encryption::Secrecy;
 use super::trial::{Trial, scrub};
 use crate::pack::Access;
 use crate::store::Store;
@@ -18,7 +19,7 @@ const MAX_STEPS_PER_CRASH: usize = 60;
 
 /// Random steps with no faults.
 pub fn model_test(seed: u64, steps: usize) {
-    let mut trial = Trial::new(seed);
+    let mut trial = Trial::with(seed, false, Secrecy::of(seed));
     for _ in 0..steps {
         trial.step();
         if trial.rng.one_in(40) {
@@ -34,8 +35,9 @@ pub fn model_test(seed: u64, steps: usize) {
 /// store is on volumes.
 pub fn crashes(seed: u64, count: u64) -> Tally {
     let has_volumes = seed % 4 == 3;
-    let mut trial = if has_volumes { Trial::spread(seed) } else { Trial::new(seed) };
+    let mut trial = Trial::with(seed, has_volumes, Secrecy::of(seed));
     let mut tally = Tally::from_iter(has_volumes.then_some(("on volumes", count)));
+    tally.extend(trial.secrecy.for_the_tally().map(|kind| (kind, count)));
     for _ in 0..count {
         let (interrupted, is_damaged) = trial.work_until_crash();
         *tally.entry(interrupted).or_default() += 1;
@@ -49,6 +51,10 @@ pub fn crashes(seed: u64, count: u64) -> Tally {
         }
         trial.may_lag |= trial.is_troubled();
         trial.check_volumes_alone();
+        if trial.secrecy == Secrecy::Encrypted && !is_damaged && trial.rng.one_in(4) {
+            trial.scrub_without_key();
+            *tally.entry("then scrubbed without the key").or_default() += 1;
+        }
         // The scrub is skipped at times, as it would catch up a volume that the crash has left behind.
         if has_volumes && !is_damaged && !trial.may_lag && trial.rng.one_in(2) {
             trial.resume();
@@ -79,10 +85,18 @@ impl Trial {
                 return ("repair", true);
             }
         }
+        // Only a few steps of a trial are those of encrypting, so steer crashes there.
+        if !is_damaged && self.awaits_encrypting() && self.rng.one_in(2) {
+            self.encrypt();
+            if self.disk.has_crashed() || self.store.is_none() {
+                return ("encrypt", false);
+            }
+        }
         for _ in 0..MAX_STEPS_PER_CRASH {
             let step = self.step();
             if self.disk.has_crashed() || self.store.is_none() {
-                let is_upkeep = ["sync", "reclaim", "checkpoint", "scrub", "reopen", "snapshot"].contains(&step);
+                let is_upkeep =
+                    ["sync", "reclaim", "checkpoint", "scrub", "reopen", "snapshot", "encrypt"].contains(&step);
                 return (if is_upkeep { step } else { "writing" }, is_damaged);
             }
         }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::Tally;
 use super::disk::Crash;
+use super::encryption::Secrecy;
 use super::model::{lost_files, observe};
 use super::trial::{Trial, scrub};
 use crate::codes::parity::damage::Damage;
@@ -43,8 +44,8 @@ pub fn is_pack(name: &str) -> bool {
 
 impl Trial {
     /// A closed store that has been worked on. Its history has every state that it ever had.
-    pub fn populated(seed: u64, steps: usize) -> Self {
-        let mut trial = Self::new(seed);
+    pub fn populated(seed: u64, steps: usize, secrecy: Secrecy) -> Self {
+        let mut trial = Self::with(seed, false, secrecy);
         let mut states = vec![trial.model.clone()];
         for _ in 0..steps {
             trial.step();
@@ -135,6 +136,9 @@ impl Trial {
                 "refused, as the journal and the index are both lost"
             }
             Err(Error::NewerOrDamaged { .. }) => "refused, as it looks like a newer store",
+            Err(Error::Password(_)) if struck.iter().filter(|name| name.starts_with("keys-")).count() >= 4 => {
+                "refused, as every copy of the key file is lost"
+            }
             opened => {
                 let store: Arc<Store> = trial.must(opened).into();
                 trial.survive(store, has_no_spare, is_within_parity || !struck.iter().any(|name| is_pack(name)))

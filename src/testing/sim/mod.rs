@@ -6,10 +6,12 @@ mod absence;
 pub mod crash;
 pub mod damage;
 pub mod disk;
+pub mod encryption;
 mod full;
 mod media;
 pub mod model;
 pub mod operator;
+mod sealing;
 mod site;
 mod steps;
 #[cfg(test)]

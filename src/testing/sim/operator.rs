@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::Tally;
+use super::encryption::Secrecy;
 use super::trial::{Trial, scrub};
 use crate::error::Error;
 use crate::meta::{Change, Keep, Snapshot, Time};
@@ -24,8 +25,9 @@ type Episode = fn(&mut Trial) -> &'static str;
 /// Lives through a few episodes with one store. Every fourth seed's is on volumes.
 pub fn episodes(seed: u64) -> Tally {
     let has_volumes = seed % 4 == 3;
-    let mut trial = if has_volumes { Trial::spread(seed) } else { Trial::new(seed) };
+    let mut trial = Trial::with(seed, has_volumes, Secrecy::of(seed));
     let mut tally = Tally::from_iter(has_volumes.then_some(("stores on volumes", 1)));
+    tally.extend(trial.secrecy.for_the_tally().map(|kind| (kind, 1)));
     let mut kinds =
         vec![Trial::files_go_away, Trial::files_go_away, Trial::older_copy, Trial::older_copy, Trial::disk_stays_full];
     kinds.extend(has_volumes.then_some(Trial::clone_writes_too as Episode));

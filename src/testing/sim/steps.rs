@@ -17,6 +17,8 @@ use crate::upkeep::{self, configure};
 const MAX_NAMES: usize = 24;
 const MAX_SNAPSHOTS: usize = 3;
 const RECENT_WRITES: usize = 6;
+/// How seldom a store that is to be converted takes a step of that.
+const STEPS_PER_ENCRYPT: usize = 40;
 const KEEP: Privileges = Privileges::Keep;
 
 pub type Step = (&'static str, fn(&mut Trial));
@@ -49,6 +51,10 @@ const STEPS: [(usize, Step); 21] = [
 impl Trial {
     /// Takes one step on the open store, and returns its name. Only faults leave the store closed.
     pub fn step(&mut self) -> &'static str {
+        if self.awaits_encrypting() && self.rng.one_in(STEPS_PER_ENCRYPT) {
+            self.encrypt();
+            return "encrypt";
+        }
         let mut all = STEPS.iter().flat_map(|&(weight, step)| std::iter::repeat_n(step, weight));
         let (name, step) = all.nth(self.rng.below(all.clone().count())).expect("it is below the count");
         step(self);

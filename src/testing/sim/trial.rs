@@ -5,17 +5,19 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use super::disk::SimDisk;
+use super::encryption::{self, Secrecy, new_keys};
 use super::model::{Listing, Model, Thing, lost_files, observe};
 use super::volumes::Volumes;
+use crate::crypto::{KeyFile, Unlocked};
 use crate::error::{Error, Result};
 use crate::fs::Node;
 use crate::meta::{InodeId, Settings};
-use crate::pack::Access;
+use crate::pack::{Access, StoreId};
 use crate::reduce::compress::Compression;
 use crate::store::{Options, Store};
 use crate::testing::seeded::Rng;
 use crate::upkeep::scrub::{self, Plan, Report};
-use crate::volume::Address;
+use crate::volume::{Address, Connector};
 
 /// Makes packs as small as they get, so that a little data fills several.
 pub const SMALL_DISK_BYTES: u64 = 16 << 20;
@@ -35,6 +37,9 @@ pub struct Trial {
     /// Every state since the last commit that succeeded.
     pub history: Vec<Model>,
     pub(super) volumes: Option<Volumes>,
+    pub(super) secrecy: Secrecy,
+    /// The keys that the store has, or is going to get.
+    pub keys: Option<Unlocked>,
     /// With volumes, the states from the last sync up to the history.
     pub(super) unsent: Vec<Model>,
     /// Whether a volume may have missed writes since the last scrub, because a call failed.
@@ -53,7 +58,7 @@ pub struct Trial {
 
 #[cfg(any(test, feature = "fuzz"))]
 pub fn open(disk: &SimDisk, access: Access, cache_bytes: usize) -> Result<Store> {
-    Store::open(Arc::new(disk.clone()), Options { cache_bytes, ..Options::new(access) })
+    Store::open(Arc::new(disk.clone()), Options { cache_bytes, ..Options::new(access) }, None, &Connector::default())
 }
 
 pub fn scrub(store: &Store, is_dry: bool) -> Result<Report> {
@@ -61,17 +66,20 @@ pub fn scrub(store: &Store, is_dry: bool) -> Result<Report> {
 }
 
 impl Trial {
-    /// An empty store, open, with settings chosen by the seed.
+    /// An empty, plain store, open, with settings chosen by the seed.
+    #[cfg(test)]
     pub fn new(seed: u64) -> Self {
-        Self::with(seed, None)
+        Self::with(seed, false, Secrecy::Plain)
     }
 
     /// As [`Trial::new`], for a store on volumes.
+    #[cfg(test)]
     pub fn spread(seed: u64) -> Self {
-        Self::with(seed, Some(Volumes::choose(&mut Rng::new(!seed))))
+        Self::with(seed, true, Secrecy::Plain)
     }
 
-    fn with(seed: u64, volumes: Option<Volumes>) -> Self {
+    pub fn with(seed: u64, has_volumes: bool, secrecy: Secrecy) -> Self {
+        let volumes = has_volumes.then(|| Volumes::choose(&mut Rng::new(!seed)));
         let mut rng = Rng::new(seed);
         let settings = Settings {
             compress: [Compression::DEFAULT, Compression::Lz4, Compression::None][rng.below(3)],
@@ -80,14 +88,19 @@ impl Trial {
             ..Settings::default()
         };
         let disk = SimDisk::new(seed, SMALL_DISK_BYTES);
-        Store::create(Arc::new(disk.clone()), settings, (0, 0)).expect("a disk without faults");
+        let keys = (secrecy == Secrecy::Encrypted).then(|| new_keys(seed, StoreId::random().expect("it can"), false));
+        Store::create(Arc::new(disk.clone()), settings, (0, 0), keys.as_ref()).expect("a disk without faults");
         if let Some(volumes) = &volumes {
-            Store::spread(Arc::new(disk.clone()), &volumes.scheme, &volumes.connector_from(&disk)).expect("no faults");
+            Store::spread(Arc::new(disk.clone()), &volumes.scheme, keys.as_ref(), &volumes.connector_from(&disk))
+                .expect("no faults");
         }
-        let mut trial = Self { volumes, ..Self::around(disk, seed) };
+        let mut trial = Self { volumes, secrecy, keys, ..Self::around(disk, seed) };
         let store: Arc<Store> = trial.must(trial.open(Access::ReadWrite)).into();
         trial.model.names.insert(String::new(), InodeId::ROOT);
         trial.model.things.insert(InodeId::ROOT, trial.must(Thing::read(&store.fs, Node::ROOT)));
+        if secrecy == Secrecy::Converted {
+            trial.keys = Some(new_keys(seed, store.meta().store_id(), true));
+        }
         trial.store = Some(store);
         trial.committed();
         trial
@@ -104,6 +117,8 @@ impl Trial {
             model: Model::default(),
             history: Vec::new(),
             volumes: None,
+            secrecy: Secrecy::Plain,
+            keys: None,
             unsent: Vec::new(),
             may_lag: false,
             open_files: BTreeSet::new(),
@@ -121,14 +136,19 @@ impl Trial {
             model: self.model.clone(),
             history: self.history.clone(),
             volumes: self.volumes.clone(),
+            secrecy: self.secrecy,
+            keys: self.keys.clone(),
             ..Self::around(self.disk.copy(seed), seed)
         }
     }
 
+    pub(super) fn connector(&self) -> Connector {
+        self.volumes.as_ref().map(|volumes| volumes.connector_from(&self.disk)).unwrap_or_default()
+    }
+
     pub fn open(&self, access: Access) -> Result<Store> {
-        let connector = self.volumes.as_ref().map(|volumes| volumes.connector_from(&self.disk)).unwrap_or_default();
         let options = Options { cache_bytes: self.cache_bytes, base_patience: PATIENCE, ..Options::new(access) };
-        Store::open_by(Arc::new(self.disk.clone()), options, &connector)
+        encryption::open(&self.disk, options, self.keys.as_ref(), &self.connector())
     }
 
     pub fn store(&self) -> Arc<Store> {
@@ -237,7 +257,11 @@ impl Trial {
         self.tell(format!("attach {given:?}"));
         let disk = SimDisk::new(0, SMALL_DISK_BYTES);
         let connector = self.volumes.as_ref().expect("the store is on volumes").connector_from(&disk);
-        self.must(Store::attach(Arc::new(disk.clone()), given, false, &connector));
-        self.read_all(&self.must(Store::open_by(Arc::new(disk), Options::new(Access::ReadOnly), &connector)))
+        let keys = self.keys.as_ref();
+        let unlock = |copies: Option<&[KeyFile]>| {
+            copies.zip(keys).map(|(all, known)| encryption::unlock(all, known)).transpose()
+        };
+        self.must(Store::attach(Arc::new(disk.clone()), given, false, &unlock, &connector));
+        self.read_all(&self.must(encryption::open(&disk, Options::new(Access::ReadOnly), keys, &connector)))
     }
 }

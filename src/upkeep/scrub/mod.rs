@@ -2,6 +2,8 @@
 //!
 //! The metadata goes first and then the packs in order, so a place in a pack says how far a scrub has got.
 
+pub mod keyless;
+mod note;
 mod pace;
 mod pack;
 mod pieces;
@@ -11,6 +13,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::note::ScrubNote;
 use self::pace::Pace;
 use super::dense::IdSet;
 use super::lost::{self, Marks};
@@ -22,6 +25,7 @@ use crate::codes::parity::Balance;
 use crate::error::{Error, Result};
 use crate::meta::{Change, Health, Loss, Mark, Retry, Time};
 use crate::pack::{ChunkId, Depth, FileId, PackId};
+use crate::replication;
 use crate::store::Store;
 
 /// How often a long scrub records how far it has got.
@@ -123,10 +127,13 @@ pub fn run(store: &Store, plan: Plan, lost_paths: PathSink<'_>, watch: Watch<'_>
         scrub.save(is_complete)?;
         store.sync_what_fits()?;
         scrub.record_damage(&start, is_complete, lost_files.is_empty())?;
+        if is_complete && store.key_files.is_some() {
+            scrub.note_in_the_clear(lost_files.is_empty());
+        }
     }
     lost_files.list(store, lost_paths)?;
     let mut damaged = store.pack_store().take_findings();
-    damaged.extend(store.replication.absent_volumes().map(|volume| (volume, false)));
+    damaged.extend(replication::absent_volumes(store.pack_store()).map(|volume| (volume, false)));
     Ok(Report { checked_bytes: scrub.checked_bytes, is_complete, damaged, lost_files: Vec::new() })
 }
 
@@ -142,7 +149,10 @@ impl Scrub<'_> {
         let (done, left) = packs.split_at(packs.partition_point(|&(pack, _)| Some(pack) <= self.through));
         self.progress =
             Progress { done: done.iter().map(|(_, len)| len).sum(), total: packs.iter().map(|(_, len)| len).sum() };
-        self.store.replication.check_volumes(!self.is_dry(), &mut || (self.watch)(self.progress))?;
+        let key_files = self.store.key_files.as_deref();
+        replication::check_volumes(self.store.pack_store(), key_files, !self.is_dry(), &mut || {
+            (self.watch)(self.progress)
+        })?;
         if !self.is_dry() {
             self.store.replication.catch_up()?;
         }
@@ -170,6 +180,7 @@ impl Scrub<'_> {
 
     fn check_metadata(&mut self) -> Result<()> {
         self.store.control.check(self.depth)?;
+        self.store.key_files.iter().try_for_each(|key_files| key_files.check(self.depth))?;
         self.pace.read_metadata_ahead(self.store, &mut || (self.watch)(self.progress))?;
         self.metadata_bytes = self.store.meta().audit(self.depth, &mut || (self.watch)(self.progress))?;
         self.checked_bytes += self.metadata_bytes;
@@ -232,6 +243,21 @@ impl Scrub<'_> {
                 false => Health { scrubbed_through: self.through, scrubbed_part: self.part, ..health },
             })])
         })
+    }
+
+    /// Tells `health` and the scrubs that run without the key of this one, which has ended.
+    fn note_in_the_clear(&self, are_files_whole: bool) {
+        let (pack_store, store) = (self.store.pack_store(), self.store.meta().store_id());
+        let has_left_damage = !are_files_whole || !pack_store.findings.unrepaired().is_empty();
+        let last_scrub = Some(jiff::Timestamp::now());
+        ScrubNote {
+            unfinished: None,
+            last_scrub,
+            is_keyless: false,
+            has_left_damage,
+            ..ScrubNote::read(pack_store, store)
+        }
+        .write(pack_store, store);
     }
 
     /// Records damage that stays although no file is lost, so that `health` reports it until a scrub has passed the

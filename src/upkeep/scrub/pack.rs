@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Scrub;
 use crate::error::{Error, Result};
 use crate::meta::{Change, INDEX_FILE, Index, Location, Loss, Mark, Need, PackInfo};
-use crate::pack::frame::{self, Placed};
+use crate::pack::frame::Placed;
 use crate::pack::{ChunkId, Depth, Examined, FileId, PackGrowth, PackId, parity_name};
 use crate::upkeep::repack::Repacker;
 use crate::upkeep::walk;
@@ -17,7 +17,7 @@ impl Scrub<'_> {
         let _moving = store.files().lock_moving();
         let Some(info) = store.meta().pack(pack) else { return Ok(()) };
         let examined = store.pack_store().examine(&name, self.depth)?;
-        let survey = frame::survey(&examined.bytes, 0..info.len, store.meta().store_id(), pack);
+        let survey = store.meta().framing_of(pack).survey(&examined.bytes, 0..info.len, pack);
         self.checked_bytes += info.len + store.pack_store().len_of(&parity_name(&name))?.unwrap_or(0);
         let is_beyond = survey.has_gaps || examined.data.lacks_bytes();
         if is_beyond {
@@ -72,7 +72,7 @@ impl Scrub<'_> {
             let grown = (len > info.len).then(|| pack_store.examine(&name, Depth::Data)).transpose()?;
             let bytes = &grown.as_ref().unwrap_or(examined).bytes;
             // Parity over bytes that were misread would later "repair" the right ones.
-            let is_sound = grown.is_none() || frame::is_whole(bytes, len, self.store.meta().store_id(), pack);
+            let is_sound = grown.is_none() || self.store.meta().framing_of(pack).is_whole(bytes, len, pack);
             let write_parity = || pack_store.write_parity(&name, &bytes[..bytes.len().min(len as usize)], wanted);
             match is_sound.then(|| self.store.meta().reserve().spend(write_parity)) {
                 Some(Ok(())) => {}
@@ -85,7 +85,8 @@ impl Scrub<'_> {
             if is_missing {
                 pack_store.findings.note_repair(&parity_name(&name));
             }
-            self.store.fs.commit_with(|_| Ok(vec![Change::Grow(PackGrowth { pack, len, parity: wanted })]))?;
+            let growth = PackGrowth { pack, len, parity: wanted, writer: info.writer };
+            self.store.fs.commit_with(|_| Ok(vec![Change::Grow(growth)]))?;
         }
         Ok(())
     }

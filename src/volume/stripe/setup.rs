@@ -24,6 +24,12 @@ pub enum Warning {
     KeepsDeleted(Address),
 }
 
+impl Warning {
+    pub fn holds_if_encrypted(&self) -> bool {
+        !matches!(self, Self::Unencrypted(_))
+    }
+}
+
 impl fmt::Display for Warning {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -13,9 +13,9 @@ mod writers;
 
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use crate::rig::{KIB, MIB, Ran, Rig, noise};
+use crate::rig::{KIB, MIB, Ran, Rig, files_in, noise};
 use crate::seeded::Rng;
 
 /// Folders in a rig, named `v0`, `v1` and so on.
@@ -78,13 +78,6 @@ fn take_away(volume: &str) {
 fn bring_back(volume: &str) {
     drop(fs::remove_dir(volume));
     fs::rename(format!("{volume}.away"), volume).unwrap();
-}
-
-fn files_in(folder: impl AsRef<Path>) -> Vec<PathBuf> {
-    let entries = fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
-    let mut files = Vec::from_iter(entries.flat_map(|path| if path.is_dir() { files_in(path) } else { vec![path] }));
-    files.sort();
-    files
 }
 
 fn bytes_in(folders: &[impl AsRef<Path>]) -> u64 {

@@ -7,6 +7,7 @@ use crate::error::Error;
 use crate::meta::INDEX_FILE;
 use crate::pack::Access;
 use crate::testing::sim::damage::{Blow, is_pack};
+use crate::testing::sim::encryption::Secrecy;
 use crate::testing::sim::trial::Trial;
 use crate::volume::local::PAGE_BYTES;
 
@@ -16,8 +17,8 @@ const PARITY: &str = "packs/0000000000000001.biff";
 #[test]
 fn each_file_in_turn_can_be_damaged_or_lost_and_only_a_pack_is_missed() {
     let mut packs_missed = 0;
-    for seed in [1, 3] {
-        let store = Trial::populated(seed, 120);
+    for (seed, secrecy) in [(1, Secrecy::Plain), (3, Secrecy::Plain), (2, Secrecy::Encrypted)] {
+        let store = Trial::populated(seed, 120, secrecy);
         for (name, _) in store.disk.files() {
             for blow in [Blow::Flips, Blow::ZeroedSector, Blow::UnreadableSector, Blow::Emptied, Blow::Deleted] {
                 let mut trial = store.fork(seed);

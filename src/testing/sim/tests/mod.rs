@@ -1,4 +1,5 @@
 mod damage;
+mod encryption;
 mod proof;
 mod random;
 mod recovery;
@@ -38,7 +39,7 @@ impl Rig {
 
     fn sized(bytes: u64) -> Self {
         let disk = SimDisk::new(0, bytes);
-        Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0)).unwrap();
+        Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0), None).unwrap();
         Self::on(disk)
     }
 

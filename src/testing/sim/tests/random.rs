@@ -1,5 +1,6 @@
 //! The short forms of the long runs.
 
+use crate::testing::sim::encryption::Secrecy;
 use crate::testing::sim::trial::Trial;
 use crate::testing::sim::{Tally, crash, operator};
 
@@ -12,9 +13,17 @@ fn the_filesystem_answers_as_the_model_does() {
 fn a_crash_at_any_moment_keeps_what_was_committed() {
     let mut all = Tally::new();
     (16..32).for_each(|seed| all.extend(crash::crashes(seed, 25)));
-    for moment in
-        ["writing", "reclaim", "checkpoint", "repair", "and again in recovery", "after failed calls", "on volumes"]
-    {
+    for moment in [
+        "writing",
+        "reclaim",
+        "checkpoint",
+        "repair",
+        "and again in recovery",
+        "after failed calls",
+        "on volumes",
+        "encrypted",
+        "encrypt",
+    ] {
         assert!(all.contains_key(moment), "no crash in {moment}: {all:?}");
     }
 }
@@ -52,7 +61,7 @@ fn once_all_that_went_away_is_back_a_scrub_restores_everything() {
 fn random_damage_gives_no_wrong_byte() {
     let mut tally = Tally::new();
     for seed in 0..4 {
-        let store = Trial::populated(seed, 150);
+        let store = Trial::populated(seed, 150, Secrecy::of(seed));
         (0..30).for_each(|trial| store.damage_trial(seed * 30 + trial, &mut tally));
     }
     assert!(tally.contains_key("nothing lost") && tally.contains_key("lost files named"), "{tally:?}");

@@ -21,7 +21,7 @@ const WATCHDOG: Duration = Duration::from_secs(120);
 
 fn open(disk: &SimDisk, volumes: &Volumes, base_patience: Duration) -> Rig {
     let options = Options { base_patience, ..Options::new(Access::ReadWrite) };
-    let store = Store::open_by(Arc::new(disk.clone()), options, &volumes.unwired()).unwrap();
+    let store = Store::open(Arc::new(disk.clone()), options, None, &volumes.unwired()).unwrap();
     Rig { disk: disk.clone(), store }
 }
 
@@ -29,8 +29,8 @@ fn open(disk: &SimDisk, volumes: &Volumes, base_patience: Duration) -> Rig {
 fn stalled(base_patience: Duration) -> (Rig, Volumes) {
     let volumes = Volumes::new(3, 1, crate::codes::erasure::Code::Rs);
     let disk = SimDisk::new(0, 1 << 30);
-    Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0)).unwrap();
-    Store::spread(Arc::new(disk.clone()), &volumes.scheme, &volumes.unwired()).unwrap();
+    Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0), None).unwrap();
+    Store::spread(Arc::new(disk.clone()), &volumes.scheme, None, &volumes.unwired()).unwrap();
     let rig = open(&disk, &volumes, base_patience);
     rig.save("old", &noise(1, MIB));
     let rig = open(&rig.close(), &volumes, base_patience);

@@ -1,0 +1,97 @@
+//! `encrypt`. `format.rs` converts the stores of the first release, and the simulator crashes it at every point.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::{assert_holds_the_file, bare, keyed};
+use crate::rig::{KIB, MIB, Rig, noise};
+
+fn plain(flags: &str) -> Rig {
+    let mut rig = Rig::new();
+    keyed(&rig, format!("init store {flags}").trim()).exits(0);
+    rig.mount(&[]);
+    rig.write("file", &noise(1, 300 * KIB));
+    rig.give_password();
+    rig
+}
+
+#[test]
+fn a_program_goes_on_writing_while_its_mount_is_encrypted() {
+    let (rig, is_over) = (plain(""), AtomicBool::new(false));
+    let mut open = File::create(rig.mnt.join("open")).unwrap();
+    let mut unlinked = tempfile::tempfile_in(&rig.mnt).unwrap();
+    unlinked.write_all(&noise(2, 100 * KIB)).unwrap();
+    let (ran, written) = std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            let mut written = Vec::new();
+            while !is_over.load(Ordering::SeqCst) {
+                let more = noise(written.len() as u64, 5_000);
+                open.write_all(&more).unwrap();
+                written.extend(more);
+                std::thread::sleep(std::time::Duration::from_millis(1));
+            }
+            written
+        });
+        let ran = keyed(&rig, "encrypt mnt");
+        is_over.store(true, Ordering::SeqCst);
+        (ran, writer.join().unwrap())
+    });
+    fs::write(rig.dir.join("recovery"), ran.exits(0).stdout).unwrap();
+    let mut bytes = vec![0; 100 * KIB];
+    unlinked.read_exact_at(&mut bytes, 0).unwrap();
+    assert!(bytes == noise(2, 100 * KIB));
+    drop((open, unlinked));
+    assert_eq!(rig.stats()["encryption"], "on");
+    rig.unmount();
+    bare(&rig, "mount store mnt").exits(12);
+    rig.mount(&["--password-file", "recovery"]);
+    assert!(rig.read("open") == written);
+    keyed(&rig, "scrub mnt").exits(0);
+}
+
+#[test]
+fn after_a_kill_it_goes_on_and_prints_the_same_recovery_key() {
+    let rig = plain("");
+    rig.write("large", &noise(2, 100 * MIB));
+    rig.unmount();
+    let first = rig.packs().remove(0);
+    rig.sh(&format!(
+        "$MENDFS encrypt store >recovery & while [ -e {} ]; do sleep 0.002; done; kill -KILL $!; ! wait $!",
+        first.display()
+    ));
+    assert_eq!(rig.stats()["encryption"], "unfinished");
+    keyed(&rig, "health store").exits(1).says("mendfs encrypt");
+    assert_holds_the_file(&rig, "rw");
+    assert!(rig.log().contains("mendfs encrypt"));
+    rig.sh("$MENDFS encrypt store | cmp - recovery; test -s recovery");
+    assert_eq!(keyed(&rig, "encrypt store").exits(0).says("already").stdout, "");
+    rig.mount(&[]);
+    assert!(rig.read("large") == noise(2, 100 * MIB));
+}
+
+#[test]
+fn it_begins_only_on_a_store_that_is_whole() {
+    let rig = plain("--volume v0 v1 v2");
+    rig.unmount();
+    rig.sh("mv v1 away");
+    keyed(&rig, "encrypt store").exits(1).says("nothing was encrypted").says("v1");
+    rig.sh("rm -rf v1; mv away v1");
+    bare(&rig, "encrypt store").exits(12).says("--password-file");
+    assert_eq!(bare(&rig, "stats store --json").exits(0).json()["encryption"], "off");
+}
+
+#[test]
+#[ignore = "needs root, to mount a tmpfs"]
+fn it_needs_little_room() {
+    let mut rig = Rig::new();
+    rig.sh("mkdir store; mount -t tmpfs -o size=128M tmpfs store");
+    rig.mount(&[]);
+    rig.write("large", &noise(1, 100 * MIB));
+    rig.unmount();
+    rig.give_password();
+    keyed(&rig, "encrypt store").exits(0);
+    rig.mount(&[]);
+    assert!(rig.read("large") == noise(1, 100 * MIB));
+}
