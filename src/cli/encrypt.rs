@@ -27,20 +27,24 @@ pub fn run(args: &Args) -> Result<u8> {
     let settings: Settings = target.ask(Request::Settings)?;
     let file: Option<KeyFile> = target.ask(Request::KeyFile)?;
     let unlocked = match file {
-        Some(_) if settings.is_all_sealed() => {
-            log::warn!("{} is encrypted already", quoted(target.store()));
+        Some(file) if settings.is_all_sealed() && !file.admits_plain_journal => {
+            log::warn!(
+                "{} is encrypted already, so no recovery key was printed; `mendfs key add --recovery` makes a new one",
+                quoted(target.store())
+            );
             return Ok(0);
         }
         Some(file) => unlock::unlock(target.store(), &[file])?.0,
         None => begin(&target, &settings)?,
     };
-    unlock::print_recovery_key(&unlocked)?;
+    unlock::print_recovery_key(&unlocked)
+        .inspect_err(|_| log::warn!("run `mendfs encrypt` again, which prints it and encrypts the files"))?;
     let Warned { outcome: Encrypted { set_aside }, warnings } =
         target.ask_and_watch(Request::Encrypt, &mut progress::bar("encrypting"))?;
     log::warn!("encrypted {}", quoted(target.store()));
     log::warn!(
-        "old plain blocks may remain on the disk until they are written over, and old mirrors, copies and snapshots \
-         of the disk stay plain; erase those, or mirror again"
+        "old plain blocks may remain on the disk until they are written over, and old mirrors, copies, snapshots of \
+         the disk and other folders that were attached to the store stay plain; erase those, or mirror again"
     );
     set_aside
         .iter()

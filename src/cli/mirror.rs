@@ -4,10 +4,11 @@ use std::path::PathBuf;
 
 use super::handover::{Handover, Purpose};
 use super::output::Format;
-use super::progress;
 use super::target::Target;
 use super::units::bytes;
 use super::volume::{SchemeFlags, describe};
+use super::{progress, unlock};
+use crate::crypto::KeyFile;
 use crate::daemon::Request;
 use crate::error::{Error, Result};
 use crate::pack::Access;
@@ -31,6 +32,9 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<u8> {
     let (target, volumes) = args.scheme.volume.split(args.target.as_deref(), "TARGET")?;
     let target = Target::find(&target)?;
+    if unlock::is_demanded() && target.ask::<Option<KeyFile>>(Request::KeyFile)?.is_none() {
+        unlock::allow_plain(target.store())?;
+    }
     let if_absent = if args.no_create { IfAbsent::Fail } else { IfAbsent::Create };
     let scheme = args.scheme.for_store(&volumes, target.store())?;
     let _handover = (!args.no_create).then(|| Handover::begin(target.store(), &scheme.volumes, Purpose::Volume));

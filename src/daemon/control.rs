@@ -1,6 +1,5 @@
 //! The daemon's side of the control socket. It admits only root, its own user and the store's owner.
 
-use std::io::{BufRead, BufReader, Read};
 use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
@@ -18,7 +17,6 @@ use crate::pack::Access;
 use crate::store::Store;
 use crate::upkeep::{Progress, scrub};
 
-const MAX_CALL_BYTES: u64 = 64 << 20;
 const REPORT_EVERY: Duration = Duration::from_millis(100);
 
 /// How long a send may block, so that a suspended command does not hold the daemon up.
@@ -61,8 +59,8 @@ pub fn listen(daemon: &Arc<Daemon>) -> Result<()> {
 
 fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
     stream.set_write_timeout(Some(SEND_PATIENCE))?;
-    let mut lines = BufReader::new((&stream).take(MAX_CALL_BYTES)).lines();
-    match serde_json::from_str(&lines.next().transpose()?.unwrap_or_default()) {
+    let call = serde_json::from_slice(&wire::receive_call(&stream)?);
+    match call {
         Ok(Call::Perform(ref request)) if let Request::BeginEncrypting(unlocked) = &**request => {
             wire::send(&stream, &answer(&remount::begin_encrypting(daemon, unlocked).and_then(|()| Reply::of(&()))))
         }
@@ -79,7 +77,7 @@ fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
             wire::send(&stream, &Answer::Progress(Progress::default()))?;
             waiting.push(stream.try_clone()?);
             drop(waiting);
-            lines.next().map_or(Ok(()), |unmounted| unmounted.and_then(|_| end_unless_used(daemon, &stream)))
+            if wire::receive_call(&stream)?.is_empty() { Ok(()) } else { end_unless_used(daemon, &stream) }
         }
         Ok(Call::IsEnding) => {
             wire::send(&stream, &if daemon.is_ending() { Answer::Ending } else { Answer::Done(Reply::default()) })

@@ -4,18 +4,23 @@
 //! reach or make such a socket, so each side checks which user the other is. Its name ends in random
 //! digits, so that nobody can take it first.
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 
 use rustix::process::{Pid, PidfdFlags};
 use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
 
 use super::reply::{Page, Reply};
 use super::request::Request;
 use crate::error::Error;
 use crate::upkeep::Progress;
+
+const MAX_CALL_BYTES: usize = 64 << 20;
+/// The call of `encrypt` holds the master key. It fits in this, so its buffer never moves and leaves no copy.
+const SECRET_LINE_BYTES: usize = 8 << 10;
 
 /// What a daemon's socket is named after.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -141,7 +146,22 @@ impl From<Failure> for Error {
 }
 
 pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    let mut line = serde_json::to_vec(message)?;
+    let mut line = Zeroizing::new(Vec::with_capacity(SECRET_LINE_BYTES));
+    serde_json::to_writer(&mut *line, message)?;
     line.push(b'\n');
     stream.write_all(&line)
+}
+
+/// Reads a call, which is all that a command sends before it is answered. It is empty if the command has hung up.
+pub fn receive_call(mut stream: &UnixStream) -> io::Result<Zeroizing<Vec<u8>>> {
+    let mut line = Zeroizing::new(Vec::with_capacity(SECRET_LINE_BYTES));
+    let mut piece = Zeroizing::new([0; 4096]);
+    while !line.ends_with(b"\n") && line.len() < MAX_CALL_BYTES {
+        match stream.read(&mut *piece) {
+            Ok(0) => break,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            count => line.extend(&piece[..count?]),
+        }
+    }
+    Ok(line)
 }

@@ -15,7 +15,7 @@ pub enum Trust {
     /// A sealed record is an error here: as damage, it would be replaced by a plain one.
     Plain,
     Sealed(Keys),
-    /// Plain ones too, while `encrypt` has yet to seal the journal.
+    /// Plain ones too, up to the first sealed one, while `encrypt` has yet to seal the journal.
     Converting(Keys),
     /// Any whose checksum holds. No batch can be read.
     Keyless,
@@ -125,6 +125,8 @@ impl<'a> Reader<'a> {
         mut visit: impl FnMut(&Record<'_>) -> Result<()>,
     ) -> Result<Position> {
         let mut at = from;
+        let mut was_sealed = matches!(self.trust, Trust::Converting(_))
+            && self.record(at.segment, at.start)?.is_some_and(|record| record.is_sealed());
         // Each step raises the number or stops, and there are only so many records.
         while at.number < last {
             let follows =
@@ -137,6 +139,10 @@ impl<'a> Reader<'a> {
                 break;
             };
             let Some(record) = self.record(segment, offset)?.filter(follows) else { break };
+            if was_sealed && !record.is_sealed() {
+                break;
+            }
+            was_sealed = record.is_sealed();
             visit(&record)?;
             at = record.position;
         }

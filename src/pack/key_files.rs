@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::remote::KEYS_PREFIX;
-use super::{Depth, PackStore, Remote, Reserve, StoreId, parity_name};
+use super::{Depth, Listing, PackStore, Remote, Reserve, StoreId, parity_name};
 use crate::codes::parity;
 use crate::crypto::{KeyFile, Keys, MAX_FILE_BYTES, Unlocked};
 use crate::error::{Error, Result};
@@ -33,6 +33,13 @@ struct Local {
 
 impl Local {
     fn read(pack_store: &PackStore, name: &str) -> Result<Self> {
+        match Self::read_files(pack_store, name) {
+            Err(error) if is_in_the_way(&error) => Ok(Self { versions: Vec::new(), is_sound: false }),
+            read => read,
+        }
+    }
+
+    fn read_files(pack_store: &PackStore, name: &str) -> Result<Self> {
         let mut examined = pack_store.examine_local(name)?;
         examined.bytes.truncate(examined.covered.map_or(0, |(len, _)| len));
         let file = pack_store.salvage(name, MAX_FILE_BYTES)?;
@@ -44,6 +51,11 @@ impl Local {
             && parity_file.bytes == parity::encode(&file.bytes, PARITY_PERCENT);
         Ok(Self { versions, is_sound })
     }
+}
+
+/// Whether a folder has taken the name of a file.
+fn is_in_the_way(error: &Error) -> bool {
+    matches!(error, Error::Io { source, .. } if source.kind() == std::io::ErrorKind::IsADirectory)
 }
 
 /// Every key file in the store's folder whose checksum holds.
@@ -121,6 +133,12 @@ impl KeyFiles {
         Some(Unlocked { keys: self.keys.clone()?, file: self.current()? })
     }
 
+    /// Whether `encrypt` has yet to seal the journal or one of the packs in `listing`.
+    pub fn admits_plain(&self, listing: &Listing) -> bool {
+        self.current().is_some_and(|file| file.admits_plain_journal)
+            || listing.packs.values().any(|pack| pack.writer.is_none())
+    }
+
     /// The names of the folder's copies that are missing or damaged.
     pub fn unsound(&self) -> Result<Vec<String>> {
         let _files = self.files.lock();
@@ -154,6 +172,7 @@ impl KeyFiles {
                 Some(Ok(())) if is_damaged => findings.note_rewritten(name),
                 None | Some(Err(Error::Full)) if is_damaged => findings.note_damage(name),
                 None | Some(Ok(()) | Err(Error::Full)) => {}
+                Some(Err(error)) if is_in_the_way(&error) => findings.note_damage(name),
                 Some(Err(error)) => return Err(error),
             }
         }
@@ -205,7 +224,8 @@ impl KeyFiles {
         let Some(newest) = files.first() else {
             return Err(Error::Failed("the store's key files are all lost; put one back from a copy".to_owned()));
         };
-        for (name, bytes) in files.iter().flat_map(|file| remote_names(file).map(|name| (name, file.to_bytes()))) {
+        let due = files.iter().filter(|file| file.generation == newest.generation);
+        for (name, bytes) in due.flat_map(|file| remote_names(file).map(|name| (name, file.to_bytes()))) {
             if to.complete(&name) != Some((bytes.len() as u64, xxh3_128(&bytes))) {
                 to.put(&name, &bytes)?;
             }
@@ -214,6 +234,18 @@ impl KeyFiles {
             return Ok(());
         }
         to.remove(self.outdated_on(to, newest))
+    }
+
+    /// Whether some volumes hold a copy of the store that was given other keys. Without the keys, that cannot be told
+    /// from one whose passwords were changed there.
+    pub fn are_others_on(&self, volumes: &Stripe) -> Result<bool> {
+        let (theirs, ours) = (on_volumes(volumes)?, self.files.lock().clone());
+        let is_known = |file: &KeyFile| match &self.keys {
+            Some(keys) => file.is_authentic(keys),
+            None => ours.contains(file),
+        };
+        let is_older = |file: &KeyFile| self.keys.is_none() && ours.iter().any(|it| it.generation > file.generation);
+        Ok(!theirs.iter().any(is_known) && !theirs.iter().all(is_older))
     }
 
     /// Whether some volumes have the key file that counts, and no older one that could be read.

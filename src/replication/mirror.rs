@@ -21,6 +21,9 @@ use crate::volume::{Connector, Expect, Scheme, Stripe, VolumeError};
 /// run. So a scrub of the mirror makes no file with a name that the store will use.
 const MIRROR_LEAD: u32 = 1 << 16;
 
+const HALF_SEALED: &str = "part of the store is still in plain text";
+const FINISH: &str = "run `mendfs encrypt` again, and then mirror";
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Mirrored {
     /// The bytes of packs and journal that were sent, before parity and erasure coding.
@@ -83,6 +86,11 @@ impl<'a> Mirroring<'a> {
         self.sender.files.pack_store()
     }
 
+    /// Whether the store is encrypted only in part.
+    fn is_half_sealed(&self) -> bool {
+        self.sender.key_files.is_some_and(|key_files| key_files.admits_plain(&self.sender.files.listing()))
+    }
+
     /// Mirrors the files that `outline` names. It cannot be authenticated, so it must go on from the mirror's journal.
     pub fn run_without_key(
         &self,
@@ -116,10 +124,14 @@ impl<'a> Mirroring<'a> {
     ) -> Result<Mirrored> {
         let (stripe, mut warnings) = self.open_or_create(scheme, if_absent, connector)?;
         self.control.remember_sites(&stripe, |_| true);
-        if self.sender.key_files.is_some() {
+        if let Some(key_files) = self.sender.key_files {
+            if key_files.are_others_on(&stripe)? {
+                return Err(VolumeError::Diverged.into());
+            }
             self.control.remember(|places| places.mirrors.extend(stripe.addresses()));
             warnings.retain(Warning::holds_if_encrypted);
         }
+        let plain = self.is_half_sealed().then(|| format!("{HALF_SEALED}, and so is the mirror; {FINISH}"));
         let generation = stripe.acquire(&self.mirror_claimant()?)?;
         let target = Remote::open(stripe, generation, 0, (None, None))?;
         let copied = self.copy(pin, &target, watch);
@@ -137,7 +149,7 @@ impl<'a> Mirroring<'a> {
             "the mirror keeps a key file that an old password opens; mirror once with the password to delete it"
                 .to_owned()
         });
-        let warnings = warnings.iter().map(Warning::to_string).chain(absent).chain(old_keys).collect();
+        let warnings = warnings.iter().map(Warning::to_string).chain(absent).chain(old_keys).chain(plain).collect();
         Ok(Mirrored { sent_bytes, total_bytes, description: Description::of(&target.stripe), warnings })
     }
 
@@ -151,6 +163,9 @@ impl<'a> Mirroring<'a> {
         let stripe = match connector.open(&scheme.volumes, Some(id.0)) {
             Err(VolumeError::NoStripe(why)) if if_absent == IfAbsent::Fail => {
                 return Err(VolumeError::NoMirror(why).into());
+            }
+            Err(VolumeError::NoStripe(_)) if self.is_half_sealed() => {
+                return Err(Error::Failed(format!("{HALF_SEALED}, so no new mirror was made; {FINISH}")));
             }
             Err(VolumeError::NoStripe(_)) => return Ok(connector.create(scheme, id.0)?),
             opened => opened?,
@@ -189,6 +204,7 @@ impl<'a> Mirroring<'a> {
         watch: Watch<'_>,
     ) -> Result<(u64, u64)> {
         let old = target.manifest();
+        let keys = self.sender.key_files.filter(|_| !self.is_half_sealed()).and_then(|it| Some(it.unlocked()?.keys));
         let mut pinned = pin(&old)?;
         if old.segments.is_empty() {
             // Publish an empty manifest first, so that the files of a first run that is cut short are not taken for a
@@ -202,7 +218,7 @@ impl<'a> Mirroring<'a> {
             watch(Progress::default())?;
             target.keep_lease()?;
             if !upload::is_delivered(self.pack_store(), upload, target)? {
-                due.push(upload.clone());
+                due.push(Upload { keys: keys.clone(), ..upload.clone() });
             }
         }
         let bytes = |uploads: &[Upload]| uploads.iter().map(|upload| upload.len).sum::<u64>();

@@ -31,9 +31,10 @@ impl<'a> PinnedFiles<'a> {
     /// The files as they are now, which is after the record numbered `record`.
     pub fn new(pin: Pin<'a>, files: &FileSet, journal_parity: u8, record: u64) -> Self {
         let listing = files.listing();
-        let upload = |name, len, percent| Upload { name, len, percent, even_if_damaged: false };
-        let packs = listing.packs.values().map(|file| upload(file.pack.name(), file.len, file.parity));
-        let journal = listing.segments.iter().map(|&(segment, len)| upload(segment.name(), len, journal_parity));
+        let upload =
+            |name, len, percent, writer| Upload { name, len, percent, writer, even_if_damaged: false, keys: None };
+        let packs = listing.packs.values().map(|file| upload(file.pack.name(), file.len, file.parity, file.writer));
+        let journal = listing.segments.iter().map(|&(segment, len)| upload(segment.name(), len, journal_parity, None));
         Self {
             uploads: packs.chain(journal).collect(),
             manifest: Manifest::new(listing.segments, listing.packs.into_keys(), listing.last_pack),

@@ -10,8 +10,12 @@ use crossbeam::channel::{self, RecvTimeoutError, Sender};
 use xxhash_rust::xxh3::xxh3_128;
 
 use crate::codes::parity;
+use crate::crypto::Keys;
 use crate::error::{Damage, Doing, Error, Result};
-use crate::pack::{Depth, Examined, FileId, Framing, PackId, PackStore, Remote, StoreId, parity_name};
+use crate::meta::record::Record;
+use crate::pack::{
+    Depth, Examined, FileId, Framing, PackId, PackStore, Remote, SegmentId, StoreId, WriterId, parity_name,
+};
 use crate::volume::VolumeError;
 use crate::volume::local::PAGE_BYTES;
 
@@ -27,6 +31,21 @@ pub(super) struct Upload {
     pub percent: u8,
     /// Whether to send what is left of it if it is beyond repair, rather than fail with [`Error::Damaged`].
     pub even_if_damaged: bool,
+    /// Who sealed it, if it is a sealed pack.
+    pub writer: Option<WriterId>,
+    /// With these it counts as damaged unless it is authentic, whatever its parity says.
+    pub keys: Option<Keys>,
+}
+
+impl Upload {
+    fn is_authentic(&self, bytes: &[u8], keys: &Keys) -> bool {
+        if let Some((pack, writer)) = PackId::in_path(&self.name).zip(self.writer) {
+            return Framing::Sealed(keys.clone(), writer).is_whole(bytes, self.len, pack);
+        }
+        let end_of_record =
+            |&at: &u64| Some(Record::parse(bytes, SegmentId::in_path(&self.name)?, at)?.open(keys)?.position.end);
+        std::iter::successors(Some(0), end_of_record).last() == Some(self.len)
+    }
 }
 
 /// Whether `to` has an upload already. It reads no more than the header of a parity file.
@@ -86,7 +105,7 @@ pub(super) fn send(
 }
 
 fn deliver(from: &PackStore, store: StoreId, upload: &Upload, to: &Remote) -> Result<()> {
-    let Upload { name, len, percent, even_if_damaged } = upload;
+    let Upload { name, len, percent, even_if_damaged, keys, .. } = upload;
     let Examined { mut bytes, data, covered, .. } = from.examine(name, Depth::Data)?;
     bytes.truncate(*len as usize);
     let is_vouched_for = !data.lacks_bytes() && covered.is_some_and(|(covered, _)| covered as u64 >= *len);
@@ -94,7 +113,8 @@ fn deliver(from: &PackStore, store: StoreId, upload: &Upload, to: &Remote) -> Re
         && match PackId::in_path(name) {
             Some(pack) => is_vouched_for || Framing::Keyless(store).is_whole(&bytes, *len, pack),
             None => !data.lacks_bytes(),
-        };
+        }
+        && keys.as_ref().is_none_or(|keys| upload.is_authentic(&bytes, keys));
     let parity_file = match (is_sound, even_if_damaged) {
         (true, _) => parity::encode(&bytes, *percent),
         (false, true) => from.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?.bytes,

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Replication;
 use crate::error::{Doing, Error, Result};
-use crate::pack::{KeyFiles, PackStore, Remote};
+use crate::pack::{FileId, KeyFiles, PackId, PackStore, Remote, SegmentId};
 use crate::progress::{GoOn, Progress, Watch};
 use crate::volume::stripe::label::Label;
 use crate::volume::stripe::{self, Replaced, State, VolumeStatus};
@@ -181,6 +181,14 @@ impl Replication {
         absent_volumes(self.pack_store()).next().map_or(Ok(()), |volume| {
             Err(Error::Failed(format!("{volume} is away; bring it back or replace it, and run the command again")))
         })
+    }
+
+    /// Removes the parts of packs and segments that earlier writers were sending when they crashed.
+    pub fn remove_old_drafts(&self) -> Result<()> {
+        let Some(remote) = self.pack_store().remote() else { return Ok(()) };
+        Ok([PackId::FOLDER, SegmentId::FOLDER]
+            .iter()
+            .try_for_each(|folder| remote.stripe.remove_others_drafts(folder))?)
     }
 
     pub fn replace_volume(

@@ -46,7 +46,7 @@ impl Keyless {
         let control = ControlFile::new(&pack_store, &reserve, identity);
         let outcome = KeyFiles::without_keys(&pack_store, &reserve, id)
             .and_then(|key_files| work(&Self { id, pack_store: Arc::clone(&pack_store), reserve, control, key_files }));
-        let released = replication::release_lease(&pack_store);
+        let released = if pack_store.is_writable() { replication::release_lease(&pack_store) } else { Ok(()) };
         outcome.and_then(|outcome| released.map(|()| outcome))
     }
 

@@ -10,7 +10,7 @@ use super::repack::Repacker;
 use super::{GoOn, Progress, Watch, reclaim};
 use crate::chunks::{Reader, Repairs};
 use crate::error::{Error, Result};
-use crate::meta::{Loss, Settings};
+use crate::meta::{INDEX_FILE, Loss, Settings};
 use crate::pack::{FileId, PackGrowth, SegmentId};
 use crate::store::Store;
 
@@ -75,7 +75,9 @@ fn seal_packs(store: &Store, reader: &Reader, watch: Watch<'_>) -> Result<()> {
 fn remove_plain_files(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<()> {
     // A crash may have left segments from before the journal was sealed, and a checkpoint takes those with it.
     store.meta().seal_journal()?;
+    require_index_on_disk(store)?;
     store.pack_store().wipe_spares()?;
+    store.replication.remove_old_drafts()?;
     store.meta().keep_spares();
     let mut left = None;
     for pause in std::iter::once(Duration::ZERO).chain([TIDYING_PAUSE; TIDYING_TRIES]) {
@@ -95,6 +97,18 @@ fn remove_plain_files(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result
              `mendfs encrypt` again"
         )))
     })
+}
+
+/// While the sealed index is in temporary files, the one on the disk may be the plain one.
+fn require_index_on_disk(store: &Store) -> Result<()> {
+    store.meta().save_index()?;
+    if store.meta().query(|index| Ok(index.is_shadow))? {
+        return Err(Error::Failed(format!(
+            "{INDEX_FILE} is not encrypted yet, as the disk has no room for a second one; make room, and run \
+             `mendfs encrypt` again"
+        )));
+    }
+    Ok(())
 }
 
 /// A pack or a segment that is no longer part of the store, and is still there.

@@ -57,8 +57,10 @@ pub enum Encryption {
 
 impl Encryption {
     pub fn of(store: &Store) -> Self {
-        match store.key_files {
+        match &store.key_files {
             None => Self::Off,
+            // The settings are not authenticated while the key file admits a plain journal.
+            Some(key_files) if key_files.admits_plain(&store.files().listing()) => Self::Unfinished,
             Some(_) if store.meta().settings().is_all_sealed() => Self::On,
             Some(_) => Self::Unfinished,
         }
@@ -151,7 +153,8 @@ pub fn without_key(store: &Keyless) -> Result<Stats> {
     if outline.as_ref().is_none_or(|outline| outline.is_cut_short) {
         store.pack_store.findings.note_damage(SegmentId::FOLDER);
     }
-    let absent = presence::absent_without_key(store, &outline.unwrap_or_default().listing)?;
+    let listing = outline.unwrap_or_default().listing;
+    let absent = presence::absent_without_key(store, &listing)?;
     let ScrubNote { last_scrub, last_repair, has_left_damage, .. } = ScrubNote::read(&store.pack_store, store.id);
     let oldest_slot = store.key_files.current().and_then(|file| file.slots.iter().map(|slot| slot.created).min());
     let space = store.reserve.space()?;
@@ -168,7 +171,7 @@ pub fn without_key(store: &Keyless) -> Result<Stats> {
         free_bytes: space.free,
         disk_bytes: space.total,
         volumes: replication::Report::of(&store.pack_store, None)?,
-        encryption: Encryption::On,
+        encryption: if store.key_files.admits_plain(&listing) { Encryption::Unfinished } else { Encryption::On },
         ..Stats::default()
     })
 }

@@ -31,11 +31,14 @@ pub(super) struct Folder {
     owner: Option<(u32, u32)>,
     /// The folders whose old drafts have been removed.
     tidied: Mutex<HashSet<PathBuf>>,
+    /// Starts the names of this writer's drafts.
+    draft_prefix: String,
 }
 
 impl Folder {
     pub(super) fn new(root: PathBuf, privacy: Privacy, owner: Option<(u32, u32)>) -> Self {
-        Self { root, privacy, owner, tidied: Mutex::default() }
+        let draft_prefix = format!("{DRAFT_PREFIX}{:x}-", jiff::Timestamp::now().as_nanosecond());
+        Self { root, privacy, owner, tidied: Mutex::default(), draft_prefix }
     }
 
     fn path(&self, name: &str) -> Result<PathBuf, VolumeError> {
@@ -125,6 +128,12 @@ impl Volume for Folder {
         LocalDisk::new(&self.root).and_then(|disk| disk.space()).ok()
     }
 
+    fn remove_others_drafts(&self, folder: &str) -> Result<(), VolumeError> {
+        let is_others = |name: &str| name.starts_with(DRAFT_PREFIX) && !name.starts_with(&self.draft_prefix);
+        let removed = LocalDisk::new(&self.path(folder)?).and_then(|disk| disk.remove_drafts("", &is_others));
+        ignore_missing(removed).map_err(|cause| self.explain(folder, cause))
+    }
+
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {
         let path = self.path(name)?;
         let attempt = || -> io::Result<()> {
@@ -133,7 +142,7 @@ impl Volume for Folder {
             let disk = LocalDisk::new(&folder)?;
             // Writers of one name may race, so each has a draft with a name of its own.
             let (file, draft) = tempfile::Builder::new()
-                .prefix(DRAFT_PREFIX)
+                .prefix(&self.draft_prefix)
                 .permissions(Permissions::from_mode(self.privacy.widest_mode() & 0o666))
                 .tempfile_in(&folder)?
                 .keep()?;

@@ -52,6 +52,11 @@ pub trait Volume: Send + Sync {
         false
     }
 
+    /// Removes what other writers have left unfinished in a folder. Only the holder of the lease may.
+    fn remove_others_drafts(&self, _folder: &str) -> Result<(), VolumeError> {
+        Ok(())
+    }
+
     /// Writes or replaces an object. It is durable once this returns.
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError>;
 

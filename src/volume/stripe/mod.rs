@@ -132,7 +132,10 @@ impl Stripe {
     }
 
     /// Asks for something that the stripe can do without, so a volume that is slow to say is only left out.
-    fn ask_online<T: Send + 'static>(&self, ask: fn(&dyn Volume) -> T) -> Vec<(Address, T)> {
+    fn ask_online<T: Send + 'static>(
+        &self,
+        ask: impl Fn(&dyn Volume) -> T + Copy + Send + 'static,
+    ) -> Vec<(Address, T)> {
         let mut members = self.members.all();
         members.retain(|member| member.online().is_some());
         let job = |member: &Arc<Member>| {

@@ -94,6 +94,13 @@ impl Stripe {
         answers.into_iter().filter_map(|(address, keeps)| keeps.then_some(Warning::KeepsDeleted(address))).collect()
     }
 
+    /// Removes what earlier writers have left unfinished in a folder of each volume that is online.
+    pub fn remove_others_drafts(&self, folder: &'static str) -> Result<(), VolumeError> {
+        self.ask_online(move |volume| volume.remove_others_drafts(folder))
+            .into_iter()
+            .try_for_each(|(_, removed)| removed)
+    }
+
     /// Finds the stripe on `volumes`, which may be in any order, and up to M short. It writes nothing.
     pub fn open(volumes: Vec<Connected>, store: Option<[u8; 16]>, timing: Timing) -> Result<Self, VolumeError> {
         let members: Vec<Arc<Member>> = volumes.into_iter().map(|connected| Member::new(connected, None)).collect();

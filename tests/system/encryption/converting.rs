@@ -95,3 +95,52 @@ fn it_needs_little_room() {
     rig.mount(&[]);
     assert!(rig.read("large") == noise(1, 100 * MIB));
 }
+
+#[test]
+#[ignore = "needs root, to mount a tmpfs"]
+fn it_does_not_end_while_the_index_is_plain() {
+    let mut rig = Rig::new();
+    rig.sh("mkdir store; mount -t tmpfs -o size=64M tmpfs store");
+    rig.mount(&[]);
+    rig.sh("cd mnt; seq -f marked-%0200g 12000 | xargs touch");
+    rig.unmount();
+    rig.give_password();
+    rig.sh("mount -o remount,size=$(($(du -sk store | cut -f1) + 3000))K store");
+    keyed(&rig, "encrypt store").exits(1).says("index.db").says("make room");
+    assert_eq!(rig.stats()["encryption"], "unfinished");
+    rig.sh("mount -o remount,size=64M store; $MENDFS encrypt store");
+    rig.run("grep", &["-rl", "marked-", "store"]).exits(1);
+}
+
+#[test]
+fn what_an_earlier_crash_left_on_a_volume_goes_too() {
+    let rig = plain("--volume v0");
+    rig.unmount();
+    rig.sh("echo marked | tee v0/{packs,journal}/.mendfs-unfinished-draft");
+    keyed(&rig, "encrypt store").exits(0);
+    rig.run("grep", &["-rl", "marked", "v0"]).exits(1);
+}
+
+#[test]
+fn half_way_it_shows_without_the_key_and_no_new_mirror_is_made() {
+    let rig = plain("");
+    keyed(&rig, "mirror mnt --volume old").exits(0);
+    rig.unmount();
+    rig.sh("if $MENDFS encrypt store >/dev/full; then false; fi; $MENDFS sync store");
+    bare(&rig, "health store").exits(1).says("mendfs encrypt");
+    for run in [bare, keyed] {
+        run(&rig, "mirror store --volume new").exits(1).says("plain text");
+        run(&rig, "mirror store --volume old").exits(0).says("plain text");
+    }
+    assert!(!rig.dir.join("new/packs").exists());
+}
+
+#[test]
+fn copies_that_were_encrypted_apart_share_no_mirror() {
+    let rig = plain("");
+    rig.unmount();
+    rig.sh("cp -a store twin; $MENDFS encrypt store; $MENDFS encrypt twin; $MENDFS mirror store --volume copy");
+    for run in [bare, keyed] {
+        run(&rig, "mirror twin --volume copy").exits(1).says("give empty volumes");
+    }
+}

@@ -39,7 +39,9 @@ fn a_keeper_without_the_key_repairs_the_volumes_and_mirrors_them() {
     let state = || rig.sh("find v?/{packs,journal,keys} -type f -exec cksum {} + | sort").stdout;
     let before = state();
     bare(&rig, "attach keeper --volume v0 v1 v2 --no-key").exits(0);
-    bare(&rig, "scrub keeper").exits(0).says("unchecked");
+    for command in ["scrub keeper", "scrub -n keeper", "health keeper", "health store"] {
+        bare(&rig, command).exits(0);
+    }
     rig.sh("rm v0/packs/*.pack* v1/keys/*
             for file in v2/journal/*; do printf damage | dd of=$file bs=1 seek=100 conv=notrunc; done");
     bare(&rig, "scrub keeper").exits(1);
@@ -83,6 +85,26 @@ fn key_files_are_repaired_without_the_key() {
     rig.sh("cp store/keys-1.slots right; rm store/keys-1.*; shred -xn1 store/keys-2.slots");
     bare(&rig, "scrub store").exits(1).says("keys-1.slots").says("keys-2.slots");
     rig.sh("cmp right store/keys-1.slots; cmp right store/keys-2.slots");
+}
+
+#[test]
+fn a_folder_in_the_place_of_a_key_file_is_named_and_stops_nothing() {
+    let rig = encrypted("");
+    rig.sh("rm store/keys-1.slots; mkdir store/keys-1.slots");
+    assert_holds_the_file(&rig, "rw");
+    assert!(bare(&rig, "scrub store").says("keys-1.slots").code > 1);
+    rig.sh("rmdir store/keys-1.slots");
+    keyed(&rig, "scrub store").exits(1);
+}
+
+#[test]
+fn a_new_mirror_gets_no_key_file_that_was_retired() {
+    let rig = encrypted("--volume v0");
+    bare(&rig, "attach keeper --volume v0 --no-key").exits(0);
+    rig.sh("echo new >new; $MENDFS key change store --new-password-file new");
+    assert!(!bare(&rig, "mirror keeper --volume copy").exits(0).stderr.contains("old password"));
+    assert_eq!(files_in(rig.dir.join("copy/keys")).len(), 2);
+    assert_attaches(&rig, "copy", "new");
 }
 
 #[test]

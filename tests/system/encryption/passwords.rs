@@ -138,6 +138,7 @@ fn with_a_password_flag_nothing_is_written_in_plain_text() {
         }
     }
     keyed(&rig, "attach missing --volume volume --password-file password").exits(12);
+    keyed(&rig, "mirror plain --volume missing --password-file password").exits(12).says("no encrypted store");
     keyed(&rig, "init missing --password-file password").exits(2).says("--encrypt");
     rig.sh("test ! -e missing; test ! -e mnt; rmdir empty");
     keyed(&rig, "key list plain").exits(1).says("mendfs encrypt");
@@ -185,6 +186,34 @@ fn the_daemon_dumps_no_core() {
     assert_eq!(Vec::from_iter(core.split_whitespace()), ["0", "0", "bytes"]);
 }
 
+/// Writes its memory to the file `dump`.
+fn dump_the_daemon(rig: &Rig) {
+    let process = format!("/proc/{}", rig.daemon_id());
+    let memory = fs::File::open(format!("{process}/mem")).unwrap();
+    let mut dump = fs::File::create(rig.dir.join("dump")).unwrap();
+    for line in fs::read_to_string(format!("{process}/maps")).unwrap().lines().filter(|it| it.contains(" rw")) {
+        let (start, end) = line.split(' ').next().unwrap().split_once('-').unwrap();
+        let [start, end] = [start, end].map(|hex| u64::from_str_radix(hex, 16).unwrap());
+        let mut page = [0; 4096];
+        for at in (start..end).step_by(page.len()) {
+            if memory.read_exact_at(&mut page, at).is_ok() && page != [0; 4096] {
+                dump.write_all(&page).unwrap();
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root, to read the daemon's memory"]
+fn the_call_that_hands_the_daemon_its_key_is_wiped() {
+    let mut rig = Rig::mounted();
+    rig.give_password();
+    keyed(&rig, "encrypt mnt").exits(0);
+    dump_the_daemon(&rig);
+    rig.run("grep", &["-qF", rig.store.to_str().unwrap(), "dump"]).exits(0);
+    rig.run("grep", &["-qE", r#"(gcm|1305)",\["#, "dump"]).exits(1);
+}
+
 #[test]
 #[ignore = "needs root, to read the daemon's memory"]
 fn no_password_is_left_in_the_daemon_s_memory() {
@@ -192,19 +221,7 @@ fn no_password_is_left_in_the_daemon_s_memory() {
     for variable in [("MENDFS_PASSWORD", PASSWORD), ("MENDFS_PASSWORD_FILE", "password")] {
         rig.env = vec![(variable.0, variable.1.to_owned()), ("CANARY", "a variable that stays".to_owned())];
         rig.mount(&[]);
-        let process = format!("/proc/{}", rig.daemon_id());
-        let memory = fs::File::open(format!("{process}/mem")).unwrap();
-        let mut dump = fs::File::create(rig.dir.join("dump")).unwrap();
-        for line in fs::read_to_string(format!("{process}/maps")).unwrap().lines().filter(|it| it.contains(" rw")) {
-            let (start, end) = line.split(' ').next().unwrap().split_once('-').unwrap();
-            let [start, end] = [start, end].map(|hex| u64::from_str_radix(hex, 16).unwrap());
-            let mut page = [0; 4096];
-            for at in (start..end).step_by(page.len()) {
-                if memory.read_exact_at(&mut page, at).is_ok() && page != [0; 4096] {
-                    dump.write_all(&page).unwrap();
-                }
-            }
-        }
+        dump_the_daemon(&rig);
         rig.run("grep", &["-qF", "a variable that stays", "dump"]).exits(0);
         // The start of a freed block is written over by the allocator.
         rig.run("grep", &["-qF", &PASSWORD[14..], "dump"]).exits(1);

@@ -149,13 +149,17 @@ fn a_server_or_a_daemon_that_dies_in_mid_upload_loses_nothing_that_was_synced() 
     for (seed, victim) in (1..).zip([".pack", ".log", ".head"]) {
         sync(&rig);
         let synced = contents(&rig);
+        // On a slow machine a round may begin while the files are written. It must publish no part of them.
+        proxy.set(
+            |request| if request.starts_with("PUT") && request.contains(".head") { Fault::Dead } else { Fault::None },
+        );
+        fill(&rig, seed, 2 * MIB);
+        let written = contents(&rig);
         let (mut is_dead, faults) = (false, proxy.faults());
         proxy.set(move |request| {
             is_dead |= request.starts_with("PUT") && request.contains(victim);
             if is_dead { Fault::Dead } else { Fault::None }
         });
-        fill(&rig, seed, 2 * MIB);
-        let written = contents(&rig);
         std::thread::scope(|scope| {
             scope.spawn(|| rig.mendfs(&["sync", "mnt"]).exits(1));
             wait_until("the server has died", || proxy.faults() > faults);

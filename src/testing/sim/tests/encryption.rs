@@ -10,19 +10,21 @@ use crate::codes::erasure::Code;
 use crate::codes::parity;
 use crate::crypto::{KeyFile, Refusal, TRAILER_BYTES, Unlocked};
 use crate::error::{Error, Result};
-use crate::meta::record::Record;
-use crate::meta::{INDEX_FILE, Settings, WAL_FILE};
+use crate::meta::record::{Destination, Encoder, Record, Role};
+use crate::meta::{Batch, Change, INDEX_FILE, Settings, Time, WAL_FILE};
 use crate::pack::identity::{self, Identity};
 use crate::pack::{
     Access, ChunkHash, FileId, Framing, HEADER_BYTES, PackId, PackStore, Place, SegmentId, StoreId, key_files,
     parity_name,
 };
 use crate::reduce::compress::Compression;
+use crate::replication::IfAbsent;
 use crate::store::{Options, Store};
 use crate::testing::sim::disk::{Crash, SimDisk};
 use crate::testing::sim::encryption::{self, new_keys, scrub_without_key};
 use crate::testing::sim::trial::SMALL_DISK_BYTES;
 use crate::testing::sim::volumes::Volumes;
+use crate::upkeep::stats::Encryption;
 use crate::upkeep::{self, encrypt};
 use crate::volume::Connector;
 use crate::volume::local::PAGE_BYTES;
@@ -185,6 +187,31 @@ fn frames_that_are_swapped_with_checksums_and_parity_to_match_are_refused() {
     }
 }
 
+#[test]
+fn a_mirror_with_the_keys_takes_no_forged_pack_or_segment() {
+    let (rig, keys) = encrypted();
+    let start = rig.close();
+    let [ours, theirs] = [1, 2].map(|seed| {
+        let rig = on(&start.copy(seed), &keys);
+        rig.save("file", &noise(seed, 5_000));
+        rig.close()
+    });
+    let mirror = |disk: &SimDisk| {
+        let volumes = Volumes::new(2, 1, Code::Rs);
+        let (rig, connector) = (on(disk, &keys), volumes.connector_from(disk));
+        rig.store.replication.mirror(&volumes.scheme, IfAbsent::Create, &connector, &mut |_| Ok(()))
+    };
+    mirror(&ours.copy(0)).unwrap();
+    let (pack, segment) = (PackId(1).name(), files_ending(&ours, ".log").remove(0));
+    let mut records = bytes_of(&ours, &segment);
+    records[1000] ^= 1;
+    for (name, bytes) in [(&pack, bytes_of(&theirs, &pack)), (&segment, records)] {
+        let disk = ours.copy(0);
+        forge(&disk, name, &bytes);
+        assert!(matches!(mirror(&disk), Err(Error::Damaged(_))), "{name}");
+    }
+}
+
 /// A plain store with one file, and the keys that it is then encrypted with.
 fn converted() -> (SimDisk, SimDisk, Unlocked) {
     let rig = Rig::new();
@@ -216,6 +243,26 @@ fn after_encrypting_no_plain_frame_journal_or_index_passes() {
     let disk = plain.copy(0);
     key_files::NAMES.iter().for_each(|name| forge(&disk, name, &bytes_of(&sealed, name)));
     assert!(matches!(open(&disk, &keys, &Connector::default()), Err(Error::Failed(_))));
+}
+
+#[test]
+fn the_first_key_file_of_a_converted_store_adds_no_plain_record_to_its_journal_and_is_warned_of() {
+    let (_, disk, keys) = converted();
+    let rig = on(&disk, &keys);
+    let settings = Settings { parity: 77, ..Settings::clone(&rig.store.meta().settings()) };
+    let next = rig.store.meta().summary().next;
+    let disk = rig.close();
+    let read = || encryption::open(&disk, Options::new(Access::ReadOnly), Some(&keys), &Connector::default()).unwrap();
+    let after = read().meta().summary().position;
+    let batch = Batch { time: Time::now(), next, changes: vec![Change::Settings(settings.into())] };
+    let to = Destination { after, segment: after.segment, offset: after.end };
+    let (record, _) =
+        Encoder { store: StoreId(keys.keys.store), keys: None }.encode(&batch, Role::Plain, 15, to).unwrap();
+    forge(&disk, &after.segment.name(), &[bytes_of(&disk, &after.segment.name()), record].concat());
+    key_files::NAMES.iter().for_each(|name| forge(&disk, name, &keys.file.to_bytes()));
+    let store = read();
+    assert_ne!(store.meta().settings().parity, 77);
+    assert_eq!(Encryption::of(&store), Encryption::Unfinished);
 }
 
 #[test]
