@@ -125,15 +125,21 @@ fn no_key_and_nonce_repeat_across_crashes_copies_and_rollbacks() {
     }
 }
 
-#[test]
-fn the_pack_of_a_copy_that_went_its_own_way_is_refused_even_without_the_index() {
+/// Two copies of one store, each of which has then got a file of its own.
+fn forks() -> ([SimDisk; 2], Unlocked) {
     let (rig, keys) = encrypted();
     let start = rig.close();
-    let [ours, theirs] = [1, 2].map(|seed| {
+    let copies = [1, 2].map(|seed| {
         let rig = on(&start.copy(seed), &keys);
         rig.save("file", &noise(seed, 5_000));
         rig.close()
     });
+    (copies, keys)
+}
+
+#[test]
+fn the_pack_of_a_copy_that_went_its_own_way_is_refused_even_without_the_index() {
+    let ([ours, theirs], keys) = forks();
     let name = PackId(1).name();
     assert_eq!(bytes_of(&ours, &name).len(), bytes_of(&theirs, &name).len());
     forge(&ours, &name, &bytes_of(&theirs, &name));
@@ -189,13 +195,7 @@ fn frames_that_are_swapped_with_checksums_and_parity_to_match_are_refused() {
 
 #[test]
 fn a_mirror_with_the_keys_takes_no_forged_pack_or_segment() {
-    let (rig, keys) = encrypted();
-    let start = rig.close();
-    let [ours, theirs] = [1, 2].map(|seed| {
-        let rig = on(&start.copy(seed), &keys);
-        rig.save("file", &noise(seed, 5_000));
-        rig.close()
-    });
+    let ([ours, theirs], keys) = forks();
     let mirror = |disk: &SimDisk| {
         let volumes = Volumes::new(2, 1, Code::Rs);
         let (rig, connector) = (on(disk, &keys), volumes.connector_from(disk));
