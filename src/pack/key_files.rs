@@ -86,6 +86,11 @@ fn generation_in(name: &str) -> Option<u64> {
     u64::from_str_radix(name.strip_prefix(KEYS_PREFIX)?.split_once('-')?.0, 16).ok()
 }
 
+/// A crash at the start of `encrypt` leaves a copy that was never written, which is no damage.
+fn may_lack_a_copy(files: &[KeyFile]) -> bool {
+    files.first().is_some_and(|file| file.admits_plain_journal)
+}
+
 pub struct KeyFiles {
     pack_store: Arc<PackStore>,
     reserve: Arc<Reserve>,
@@ -141,9 +146,9 @@ impl KeyFiles {
 
     /// The names of the folder's copies that are missing or damaged.
     pub fn unsound(&self) -> Result<Vec<String>> {
-        let _files = self.files.lock();
+        let files = self.files.lock();
         let mut names = Vec::new();
-        for name in NAMES {
+        for name in NAMES.into_iter().filter(|_| !may_lack_a_copy(&files)) {
             let local = Local::read(&self.pack_store, name)?;
             names.extend((!local.is_sound || local.versions.is_empty()).then(|| name.to_owned()));
         }
@@ -166,6 +171,7 @@ impl KeyFiles {
             if !is_damaged && (self.keys.is_none() || (is_sound && ours.first().copied() == right)) {
                 continue;
             }
+            let is_damaged = is_damaged && !may_lack_a_copy(&files);
             let write =
                 |file: &KeyFile| self.reserve.spend(|| self.pack_store.write(name, &file.to_bytes(), PARITY_PERCENT));
             match right.filter(|_| self.pack_store.is_writable() && depth != Depth::DryScrub).map(write) {

@@ -213,6 +213,6 @@ pub fn copy(from: &dyn DiskFile, to: &dyn DiskFile) -> io::Result<()> {
 /// Takes up `len` bytes by writing noise: a filesystem that compresses would keep no room for zeros.
 pub fn write_noise(len: u64, write_at: impl Fn(&[u8], u64) -> io::Result<()>) -> io::Result<()> {
     let mut noise = vec![0; len.min(COPY_BYTES as u64) as usize];
-    blake3::Hasher::new().finalize_xof().fill(&mut noise);
+    blake3::Hasher::new().update(b"noise").finalize_xof().fill(&mut noise);
     (0..len).step_by(COPY_BYTES).try_for_each(|at| write_at(&noise[..noise.len().min((len - at) as usize)], at))
 }

@@ -365,6 +365,7 @@ fn encrypt_and_crash(has_volumes: bool, fuse: u64) -> bool {
         files[..2].iter().for_each(|(name, bytes)| rig.assert_holds(name, bytes));
         let report = rig.scrub();
         assert!(report.lost_files.is_empty() && report.damaged.values().all(|&it| it), "fuse {fuse}: {report:?}");
+        assert!(!report.damaged.keys().any(|name| key_files::NAMES.contains(&&**name)), "fuse {fuse}: {report:?}");
         rig.close();
     };
     fuse.is_multiple_of(2).then(check);
