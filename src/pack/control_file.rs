@@ -14,11 +14,18 @@ pub struct ControlFile {
     reserve: Arc<Reserve>,
     /// What the file should hold. This lock is held while the file is read or written.
     identity: Mutex<Identity>,
+    /// Set in a reader that finds the file as the start of `encrypt` has left it, which is no damage.
+    pub is_being_changed: bool,
 }
 
 impl ControlFile {
     pub fn new(pack_store: &Arc<PackStore>, reserve: &Arc<Reserve>, identity: Identity) -> Self {
-        Self { pack_store: Arc::clone(pack_store), reserve: Arc::clone(reserve), identity: Mutex::new(identity) }
+        Self {
+            pack_store: Arc::clone(pack_store),
+            reserve: Arc::clone(reserve),
+            identity: Mutex::new(identity),
+            is_being_changed: false,
+        }
     }
 
     pub fn identity(&self) -> Identity {
@@ -31,7 +38,8 @@ impl ControlFile {
     }
 
     fn is_on_disk(&self, identity: &Identity) -> Result<bool> {
-        Ok(Identity::read(&self.pack_store)?.is_some_and(|found| found == (identity.clone(), Condition::Sound)))
+        Ok(self.is_being_changed
+            || Identity::read(&self.pack_store)?.is_some_and(|found| found == (identity.clone(), Condition::Sound)))
     }
 
     fn write(&self, identity: &Identity) -> Result<()> {

@@ -133,7 +133,7 @@ impl Store {
         let (store, mut identity) = identify(&local)?;
         match unlocked {
             None if identity.version.is_encrypted() || has_key_files(&local, store)? => return Err(Error::Locked),
-            Some(_) if !identity.version.is_encrypted() => {
+            Some(known) if !identity.version.is_encrypted() || known.file.admits_plain_journal => {
                 identity.version = Version::encrypted();
                 // This is no repair, as `encrypt` leaves it to us. If it fails, the check below tries again and tells.
                 drop(Identity::read(&local).map(|found| found.map(|_| identity.write(&local))));
@@ -160,7 +160,10 @@ impl Store {
     ) -> Result<Self> {
         let unlocked = unlocked.map(|known| KeyFiles::newest(pack_store, known)).transpose()?;
         let meta = Arc::new(Meta::open(pack_store, options.opening(store, unlocked.as_ref()))?);
-        let control = Arc::new(ControlFile::new(pack_store, meta.reserve(), identity));
+        let mut control = ControlFile::new(pack_store, meta.reserve(), identity);
+        control.is_being_changed =
+            !pack_store.is_writable() && unlocked.as_ref().is_some_and(|it| it.file.admits_plain_journal);
+        let control = Arc::new(control);
         let key_files = unlocked.map(|unlocked| Arc::new(KeyFiles::new(pack_store, meta.reserve(), unlocked)));
         let chunks = Chunks::new(&meta, pack_writer(&meta), options.base_patience)?;
         let fs = Arc::new(Fs::new(meta, chunks));

@@ -94,10 +94,13 @@ impl Trial {
     /// Reads and scrubs a damaged store, which must be in a state of the history. Returns the files
     /// that are lost.
     pub fn assess(&mut self, store: &Store) -> Vec<String> {
-        let early = self.rng.one_in(2).then(|| self.must(scrub(store, false)));
+        if !self.rng.one_in(2) {
+            self.recognise(&self.must(observe(&store.fs)));
+        }
+        // A scrub may heal what a read could not, from a pack that was dropped and not yet deleted.
+        let report = self.must(scrub(store, false));
         let seen = self.must(observe(&store.fs));
         self.model = self.recognise(&seen);
-        let report = early.unwrap_or_else(|| self.must(scrub(store, false)));
         let lost = lost_files(&seen);
         if !report.lost_files.iter().eq(lost.iter().map(String::as_bytes)) {
             let named: Vec<_> = report.lost_files.iter().map(|path| String::from_utf8_lossy(path)).collect();
