@@ -139,8 +139,16 @@ fn half_way_it_shows_without_the_key_and_no_new_mirror_is_made() {
 fn copies_that_were_encrypted_apart_share_no_mirror() {
     let rig = plain("");
     rig.unmount();
-    rig.sh("cp -a store twin; $MENDFS encrypt store; $MENDFS encrypt twin; $MENDFS mirror store --volume copy");
+    rig.sh("cp -a store twin; $MENDFS encrypt twin; $MENDFS mirror twin --volume copy");
+    // The store gets so far ahead that its files look like a later state of the mirror.
+    rig.mount(&[]);
+    for seed in 2..6 {
+        rig.write("more", &noise(seed, 300 * KIB));
+        rig.sh("$MENDFS reclaim mnt; $MENDFS mirror mnt --volume own");
+    }
+    rig.unmount();
+    keyed(&rig, "encrypt store").exits(0);
     for run in [bare, keyed] {
-        run(&rig, "mirror twin --volume copy").exits(1).says("give empty volumes");
+        run(&rig, "mirror store --volume copy").exits(1).says("give empty volumes");
     }
 }
