@@ -44,6 +44,11 @@ impl Manifest {
         self.packs.last().map(|run| *run.end())
     }
 
+    /// The packs in order, as runs of ids.
+    pub(super) fn runs(&self) -> &[RangeInclusive<PackId>] {
+        &self.packs
+    }
+
     /// This manifest's journal, over the packs of a `newer` one.
     pub(super) fn with_packs_of(&self, newer: Self) -> Self {
         Self { packs: newer.packs, last_pack: newer.last_pack.max(self.last_pack), ..self.clone() }

@@ -70,14 +70,19 @@ impl PackStore {
         // back a deleted file, a later sweep deletes it again.
         let is_remote = self.remote_for(name).is_some();
         let _mending = (!is_remote).then(|| self.mending.lock());
-        if is_remote && depth != Depth::Data {
-            [name, &parity_name(name)].into_iter().try_for_each(|name| self.check_fragments(name, may_write))?;
-        }
+        let read = |name: &str, max_bytes: usize| -> Result<Salvaged> {
+            let is_checked = is_remote && depth != Depth::Data;
+            let checked = if is_checked { self.check_fragments_once(name, may_write)? } else { None };
+            match checked.filter(|bytes| bytes.len() <= max_bytes) {
+                Some(bytes) => Ok(Salvaged { bytes, exists: true, unread: None }),
+                None => self.salvage(name, max_bytes),
+            }
+        };
         let growing = self.growing.lock().get(name).and_then(Weak::upgrade);
         let mut growing = growing.as_ref().map(|file| file.lock());
 
-        let data = self.salvage(name, parity::MAX_DATA_LEN)?;
-        let parity_file = self.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
+        let data = read(name, parity::MAX_DATA_LEN)?;
+        let parity_file = read(&parity_name(name), parity::MAX_ENCODED_LEN)?;
         let mut examined = match &growing {
             Some(file) => Examined {
                 bytes: file.image().to_vec(),

@@ -219,12 +219,4 @@ impl PackStore {
     pub fn take_findings(&self) -> BTreeMap<String, bool> {
         if self.is_writable() { self.findings.take() } else { self.findings.all() }
     }
-
-    /// Checks a file on each volume, and notes what is found.
-    pub fn check_fragments(&self, name: &str, repair: bool) -> Result<()> {
-        if let Some(checked) = self.remote().map(|remote| remote.check(name, repair)).transpose()?.flatten() {
-            self.findings.note_checked(name, &checked);
-        }
-        Ok(())
-    }
 }

@@ -55,7 +55,7 @@ impl Replication {
             .ok_or_else(|| Error::InUse("this store is being mirrored already; wait for it".to_owned()))?;
         self.meta().require_latest()?;
         let pin = |old: &Manifest| {
-            let pinned = self.pin_files()?;
+            let pinned = self.pin_files(None)?;
             require_later(&pinned, old).and_then(|()| self.freeze(&pinned.manifest)).map(|()| pinned)
         };
         Mirroring { sender: self.sender(), control: &self.control }.run(pin, scheme, if_absent, connector, watch)
@@ -102,7 +102,7 @@ impl<'a> Mirroring<'a> {
     ) -> Result<Mirrored> {
         let files = self.sender.files;
         let pin = |old: &Manifest| {
-            let pinned = PinnedFiles::new(files.pin(), files, outline.journal_parity, outline.end.number);
+            let pinned = PinnedFiles::new(files.pin(), files, outline.journal_parity, outline.end.number, None);
             // Sending compares a segment that both have. If they share none, the checkpoint must have come since.
             let goes_on = old.segments.last().is_none_or(|(last, len)| {
                 let is_grown = |(segment, grown): &(_, u64)| segment == last && grown >= len;

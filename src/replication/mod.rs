@@ -61,7 +61,7 @@ impl Replication {
             control: Arc::clone(control),
             key_files,
             round: Lock::new(Rank::Round, ()),
-            shipping: Mutex::new(Shipping { ended: None, trouble }),
+            shipping: Mutex::new(Shipping { ran: None, trouble }),
             mirroring: Mutex::new(()),
             folder,
         };

@@ -3,6 +3,8 @@
 //! The manifest changes the state in one step, when every file that it names is there. So a run
 //! that is cut short leaves the volumes as they were, with some files that the next run sweeps or uses.
 
+use std::ops::Bound;
+
 use super::Replication;
 use super::upload::{self, Upload};
 use crate::error::Result;
@@ -11,7 +13,7 @@ use crate::pack::{FileId, FileSet, KeyFiles, Manifest, Pin, Remote, StoreId};
 /// The files of one instant of the store. None of them grows or goes while this is held.
 pub(super) struct PinnedFiles<'a> {
     pub manifest: Manifest,
-    /// The files to send. At first that is all of them; the caller takes out those that the volumes have already.
+    /// The files to send. The caller may take out those that the volumes have already.
     pub uploads: Vec<Upload>,
     /// The number of the journal's last record.
     pub record: u64,
@@ -28,15 +30,20 @@ pub struct Sender<'a> {
 }
 
 impl<'a> PinnedFiles<'a> {
-    /// The files as they are now, which is after the record numbered `record`.
-    pub fn new(pin: Pin<'a>, files: &FileSet, journal_parity: u8, record: u64) -> Self {
+    /// The files as they are now, which is after the record numbered `record`. Those that `sent` covers are not to be
+    /// sent again.
+    pub fn new(pin: Pin<'a>, files: &FileSet, journal_parity: u8, record: u64, sent: Option<&Manifest>) -> Self {
         let listing = files.listing();
         let upload =
             |name, len, percent, writer| Upload { name, len, percent, writer, even_if_damaged: false, keys: None };
-        let packs = listing.packs.values().map(|file| upload(file.pack.name(), file.len, file.parity, file.writer));
+        let first = sent.map_or(Bound::Unbounded, |sent| Bound::Excluded(sent.last_pack));
+        let packs = listing
+            .packs
+            .range((first, Bound::Unbounded))
+            .map(|(_, file)| upload(file.pack.name(), file.len, file.parity, file.writer));
         let journal = listing.segments.iter().map(|&(segment, len)| upload(segment.name(), len, journal_parity, None));
         Self {
-            uploads: packs.chain(journal).collect(),
+            uploads: packs.chain(journal.filter(|it| sent.is_none_or(|sent| !sent.covers(&it.name)))).collect(),
             manifest: Manifest::new(listing.segments, listing.packs.into_keys(), listing.last_pack),
             record,
             _pin: pin,
@@ -50,7 +57,7 @@ impl Replication {
     }
 
     /// Finishes the open pack and segment, so that everything so far is in files that never change.
-    pub(super) fn pin_files(&self) -> Result<PinnedFiles<'_>> {
+    pub(super) fn pin_files(&self, sent: Option<&Manifest>) -> Result<PinnedFiles<'_>> {
         let pin = self.files().pin();
         self.fs.make_durable()?;
         let mut committer = self.meta().lock_journal();
@@ -58,7 +65,7 @@ impl Replication {
             self.fs.chunks.packer().finish_open()?;
             committer.close_segment()?;
         }
-        Ok(PinnedFiles::new(pin, self.files(), self.meta().settings().journal_parity(), committer.end().number))
+        Ok(PinnedFiles::new(pin, self.files(), self.meta().settings().journal_parity(), committer.end().number, sent))
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Files leave the folder only when a manifest on the volumes names them.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::Replication;
@@ -11,8 +12,9 @@ use crate::pack::{FileId, PackId, Remote};
 use crate::volume::VolumeError;
 use crate::volume::stripe::Warning;
 
-/// What is written must be on the volumes within 30 s.
-const ROUND_EVERY: Duration = Duration::from_secs(15);
+/// From the start of one round to the next. What is written must be on the volumes within about 30 s, and a bucket
+/// charges for each round.
+pub const ROUND_EVERY: Duration = Duration::from_secs(25);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 /// Writers wait when the backlog exceeds this, or one part in `SHARE` of the disk if that is less. A round starts at
@@ -27,10 +29,18 @@ const CRAMPED_PACKS: u64 = 3;
 const MANIFEST_ROOM_BYTES: u64 = 1 << 20;
 
 /// How the last round went.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Shipping {
-    pub ended: Option<Instant>,
+    pub ran: Option<Range<Instant>>,
     pub trouble: Option<String>,
+}
+
+/// When a round makes sure of the lease.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Renew {
+    First,
+    /// A round with nothing to send or delete then makes no call to the volumes.
+    BeforeSending,
 }
 
 impl Replication {
@@ -41,20 +51,29 @@ impl Replication {
     /// Runs a round if enough time has passed or enough data is waiting.
     pub fn ship_if_due(&self) -> Result<()> {
         let Some(remote) = self.pack_store().remote() else { return Ok(()) };
-        let shipping = self.shipping.lock();
-        let pause = match shipping.trouble {
-            Some(_) => RETRY_AFTER,
-            None if remote.backlog.bytes() > self.backlog_limit() / SHARE => Duration::ZERO,
-            None => ROUND_EVERY,
-        };
-        let is_due = shipping.ended.is_none_or(|ended| ended.elapsed() >= pause);
-        drop(shipping);
+        let Shipping { ran, trouble } = self.shipping.lock().clone();
+        let is_due = ran.is_none_or(|ran| match trouble {
+            Some(_) => ran.end.elapsed() >= RETRY_AFTER,
+            None => {
+                ran.start.elapsed() >= ROUND_EVERY
+                    || remote.backlog.bytes() > self.backlog_limit() / SHARE
+                    || remote.stripe.is_renewal_due()
+            }
+        });
         if is_due {
-            self.mend_volumes();
-            // A failure is logged when it starts and when it ends, and `stats` tells of it meanwhile.
-            drop(self.ship());
+            self.ship_unasked();
         }
         Ok(())
+    }
+
+    /// Runs a round that nobody waits for.
+    pub fn ship_unasked(&self) {
+        let Some(remote) = self.pack_store().remote() else { return };
+        self.mend_volumes();
+        let has_trouble = self.shipping.lock().trouble.is_some();
+        let renew = if has_trouble || remote.stripe.is_renewal_due() { Renew::First } else { Renew::BeforeSending };
+        // A failure is logged when it starts and when it ends, and `stats` tells of it meanwhile.
+        drop(self.ship_with(renew));
     }
 
     /// Runs a round if the volumes are nearly full, as dropped packs are deleted from them only in a round.
@@ -76,14 +95,20 @@ impl Replication {
 
     /// Returns once everything so far is on the volumes.
     pub fn ship(&self) -> Result<()> {
+        self.ship_with(Renew::First)
+    }
+
+    fn ship_with(&self, renew: Renew) -> Result<()> {
         let Some(remote) = self.pack_store().remote().filter(|_| self.is_writable()) else { return Ok(()) };
         let _alone = self.round.lock();
-        let outcome = match self.run_round(remote) {
+        let started = Instant::now();
+        let run_round = || self.run_round(remote, renew);
+        let outcome = match run_round() {
             // Packs are sent even if they are damaged, so the damaged file is a segment. Write the journal anew, and
             // try again.
-            Err(Error::Damaged(Damage::File(_))) => self.meta().replace_journal().and_then(|()| self.run_round(remote)),
+            Err(Error::Damaged(Damage::File(_))) => self.meta().replace_journal().and_then(|()| run_round()),
             Err(why @ Error::Volumes(_)) => match self.free_full_volumes(remote) {
-                Ok(true) => self.run_round(remote),
+                Ok(true) => run_round(),
                 _ => Err(why),
             },
             outcome => outcome,
@@ -94,7 +119,7 @@ impl Replication {
         let trouble = outcome.as_ref().err().map(Error::to_string);
         let before = std::mem::replace(
             &mut *self.shipping.lock(),
-            Shipping { ended: Some(Instant::now()), trouble: trouble.clone() },
+            Shipping { ran: Some(started..Instant::now()), trouble: trouble.clone() },
         );
         match (before.trouble, trouble) {
             (None, Some(why)) => log::info!("changes are not reaching the volumes: {why}"),
@@ -116,28 +141,32 @@ impl Replication {
         })
     }
 
-    fn run_round(&self, remote: &Remote) -> Result<()> {
-        remote.renew()?;
+    fn run_round(&self, remote: &Remote, renew: Renew) -> Result<()> {
+        if renew == Renew::First {
+            remote.renew()?;
+        }
         remote.notice_volumes()?;
         let pack_store = self.pack_store();
         let backlog = remote.backlog.bytes();
-        let mut pinned = self.pin_files()?;
         let old = remote.manifest();
+        let mut pinned = self.pin_files(Some(&old))?;
         let is_changed = pinned.manifest.segments != old.segments;
         pinned.manifest.last_pack = pinned.manifest.last_pack.max(old.last_pack);
         pinned.manifest.changed_by = if is_changed { remote.generation } else { old.changed_by };
         pinned.manifest.mirrored = old.mirrored.filter(|_| !self.folder.had_tail && !self.meta().is_edited());
-        pinned.uploads.retain(|upload| !old.covers(&upload.name));
         for pack in pinned.uploads.iter_mut().filter(|upload| PackId::in_path(&upload.name).is_some()) {
             // Send the whole file: frames that were added just before the pack was finished may be named only by the
             // next commit.
             pack.len = pack.len.max(pack_store.local_len(&pack.name)?.unwrap_or(0));
             pack.even_if_damaged = true;
         }
+        let lacks_keys = self.key_files.as_ref().is_some_and(|key_files| !key_files.is_current_on(remote));
+        let news = Some(pinned).filter(|_| is_changed || lacks_keys || !remote.is_fenced());
+        if news.is_some() && renew == Renew::BeforeSending {
+            remote.renew()?;
+        }
         remote.backlog.drain(self.backlog_limit(), || -> Result<u64> {
             let before = remote.manifest_number();
-            let lacks_keys = self.key_files.as_ref().is_some_and(|key_files| !key_files.is_current_on(remote));
-            let news = Some(pinned).filter(|_| is_changed || lacks_keys || !remote.is_fenced());
             let replicated = self.sender().replicate(news, remote, &mut |_| Ok(()));
             if let Some(published) = remote.manifest_number().filter(|&now| Some(now) != before) {
                 self.meta().witness().note_manifest(published);

@@ -4,10 +4,13 @@
 //! makes nothing look lost.
 
 mod backlog;
+mod check;
 mod read;
+mod spool;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::thread::ThreadId;
 use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
@@ -15,7 +18,8 @@ use parking_lot::{Mutex, RwLock};
 pub use self::backlog::UploadBacklog;
 use self::read::Blocks;
 pub use self::read::Wait;
-use super::{FileId, Manifest, ManifestId, PackId, SegmentId};
+use self::spool::Spool;
+use super::{FileId, Manifest, ManifestId, PackId, SegmentId, parity_name};
 use crate::error::Result;
 use crate::locks;
 use crate::volume::local::Space;
@@ -37,6 +41,8 @@ pub struct Remote {
     pub(super) cache_bytes: usize,
     view: RwLock<View>,
     blocks: Blocks,
+    /// While a scrub runs, its thread and what that has downloaded.
+    spool: Mutex<Option<(ThreadId, Spool)>>,
     renewed: Mutex<Instant>,
     /// The volumes' space as last measured. `None` for buckets, which have no limit.
     space: Mutex<Option<Space>>,
@@ -69,6 +75,7 @@ impl Remote {
             cache_bytes,
             view: RwLock::default(),
             blocks: Blocks::new(cache_bytes),
+            spool: Mutex::default(),
             renewed: Mutex::new(Instant::now()),
             space: Mutex::new(stripe.space()),
             stripe,
@@ -270,6 +277,18 @@ impl Remote {
 }
 
 impl View {
+    /// The files that the manifest does not name. Each run of packs that it does name is skipped in one step.
+    fn unnamed(&self) -> impl Iterator<Item = &ListedFile> {
+        // A pack's parity sorts just before the pack.
+        let runs = self.manifest.runs().iter();
+        let starts = [String::new()].into_iter().chain(runs.clone().map(|run| run.end().name()));
+        let ends = runs.map(|run| Some(parity_name(&run.start().name()))).chain([None]);
+        let gaps = starts.zip(ends).flat_map(|(start, end)| {
+            self.files.range(start..).take_while(move |(name, _)| end.as_ref().is_none_or(|end| *name < end))
+        });
+        gaps.map(|(_, file)| file).filter(|file| !self.manifest.names(&file.name))
+    }
+
     /// The files of a kind that may be whole and whose ids are below `end`, with their sizes.
     fn before<Id: FileId>(&self, end: Option<Id>) -> impl Iterator<Item = (Id, u64)> {
         self.files.values().filter(|file| file.presence >= Presence::Unreachable).filter_map(move |file| {

@@ -1,4 +1,4 @@
-//! Reads and checks the files on the volumes. Short reads go through a bounded cache of blocks.
+//! Reads the files on the volumes. Short reads go through a bounded cache of blocks.
 
 use std::sync::{Arc, OnceLock};
 
@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::locks;
 use crate::pack::folder::Salvaged;
 use crate::pack::{FileId, SegmentId};
-use crate::volume::stripe::{Checked, Presence};
+use crate::volume::stripe::Presence;
 use crate::volume::{Address, VolumeError};
 
 /// A block holds several frames, as a request to a bucket costs far more than its bytes.
@@ -66,6 +66,9 @@ impl Blocks {
 impl Remote {
     /// Up to `len` bytes: fewer if the file ends, is missing, or is more damaged than the stripe can mend.
     pub(in crate::pack) fn read_at(&self, name: &str, offset: u64, len: usize, wait: Wait) -> Result<Vec<u8>> {
+        if let Some(bytes) = self.with_spool(|spool| spool.read_at(name, offset, len)).flatten() {
+            return Ok(bytes);
+        }
         if len > 2 * BLOCK_BYTES && wait == Wait::ForVolumes {
             return Ok(self.fetch_range(name, offset, len)?.unwrap_or_default());
         }
@@ -123,22 +126,11 @@ impl Remote {
         self.blocks.clear();
     }
 
-    /// Compares every fragment of a file with what it should be. `None` if the file is missing.
-    pub fn check(&self, name: &str, repair: bool) -> Result<Option<Checked>> {
-        let checked = self.if_there(name, || self.stripe.check(name, repair))?;
-        match &checked {
-            None => self.require_same_manifest()?,
-            Some(Checked { bad, missing, repaired, .. }) => {
-                if let Some(file) = self.view.write().files.get_mut(name) {
-                    file.lagging = missing.iter().any(|volume| !repaired.contains(volume));
-                }
-                bad.iter().for_each(|volume| log::warn!("{name} is damaged on the volume {volume}"));
-            }
-        }
-        Ok(checked)
-    }
-
-    fn if_there<T>(&self, name: &str, read: impl FnOnce() -> std::result::Result<T, VolumeError>) -> Result<Option<T>> {
+    pub(super) fn if_there<T>(
+        &self,
+        name: &str,
+        read: impl FnOnce() -> std::result::Result<T, VolumeError>,
+    ) -> Result<Option<T>> {
         if !self.names(name) && name != self.manifest_name() && self.whole(name).is_none() {
             return Ok(None);
         }
@@ -159,7 +151,7 @@ impl Remote {
     }
 
     /// Fails if a file may be missing only because another machine has deleted it.
-    fn require_same_manifest(&self) -> Result<()> {
+    pub(super) fn require_same_manifest(&self) -> Result<()> {
         let newest = self.newest_manifest()?.map(|(id, _)| id);
         let is_reader = self.generation == 0;
         let view = self.view.read();

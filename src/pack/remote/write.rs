@@ -1,6 +1,5 @@
 //! Changes the volumes: files first, then the manifest that names them, and only then deletions.
 
-use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use xxhash_rust::xxh3::xxh3_128;
@@ -40,12 +39,27 @@ impl Remote {
     pub fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let size = bytes.len() as u64;
         let hash = xxh3_128(bytes);
-        let mut entry =
-            ListedFile { name: name.to_owned(), size, hash, presence: Presence::Partial, lagging: false, cut_to: None };
-        // List the file before sending it, so that a sweep finds whatever a failed put leaves behind.
-        self.view.write().files.entry(name.to_owned()).or_insert_with(|| entry.clone());
+        let mut entry = ListedFile {
+            name: name.to_owned(),
+            size,
+            hash,
+            presence: Presence::Partial,
+            lagging: false,
+            cut_to: None,
+            sole_stamp: None,
+        };
+        let online = self.online();
+        let is_new = {
+            let view = &mut *self.view.write();
+            let is_new = view.online == online && !view.files.contains_key(name) && !view.manifest.covers(name);
+            // List the file before sending it, so that a sweep finds whatever a failed put leaves behind.
+            view.files.entry(name.to_owned()).or_insert_with(|| entry.clone()).sole_stamp = None;
+            is_new
+        };
         locks::assert_may_wait_for_volumes();
-        self.stripe.put(name, bytes)?;
+        let put = if is_new { self.stripe.put_new(name, bytes) } else { self.stripe.put(name, bytes).map(|()| None) };
+        self.forget_spooled(name);
+        entry.sole_stamp = put?;
         entry.presence = Presence::Whole;
         let online = self.online();
         let view = &mut *self.view.write();
@@ -106,19 +120,21 @@ impl Remote {
         if !self.is_fenced() {
             return Vec::new();
         }
-        let mut unnamed = self.all_names();
-        unnamed.retain(|name| !self.names(name));
-        let unwanted: HashSet<String> = unnamed.into_iter().filter(|name| !is_wanted(name)).collect();
-        let view = self.view.read();
-        let is_garbage = |file: &&ListedFile| -> bool {
+        let (unnamed, manifest_id) = {
+            let view = self.view.read();
+            (Vec::from_iter(view.unnamed().cloned()), view.manifest_id)
+        };
+        let is_garbage = |file: &ListedFile| -> bool {
             let name = &file.name;
             let is_data = PackId::in_path(name).is_some() || SegmentId::in_path(name).is_some();
             let is_left_over = file.presence == Presence::Deleted;
-            let is_unused = is_data && !view.manifest.names(name) && (is_left_over || unwanted.contains(name));
+            let is_unused = is_data && (is_left_over || !is_wanted(name));
             (!is_left_over || file.lagging)
-                && (is_unused || ManifestId::in_path(name).is_some_and(|id| id < view.manifest_id))
+                && (is_unused || ManifestId::in_path(name).is_some_and(|id| id < manifest_id))
         };
-        view.files.values().filter(is_garbage).map(|file| file.name.clone()).collect()
+        let garbage = Vec::from_iter(unnamed.into_iter().filter(is_garbage).map(|file| file.name));
+        // A manifest that was published meanwhile may name some of them.
+        if self.view.read().manifest_id == manifest_id { garbage } else { Vec::new() }
     }
 
     /// Deletes files from the volumes. The lease is renewed first, so that a writer who has lost it deletes nothing.
@@ -128,7 +144,9 @@ impl Remote {
         }
         for name in names {
             self.keep_lease()?;
-            self.stripe.delete(&name)?;
+            let listed = self.view.read().files.get(&name).cloned();
+            listed.map_or_else(|| self.stripe.delete(&name), |file| self.stripe.delete_listed(&file))?;
+            self.forget_spooled(&name);
             self.view.write().files.remove(&name);
         }
         let View { condemned, files, .. } = &mut *self.view.write();

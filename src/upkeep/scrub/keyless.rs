@@ -59,6 +59,7 @@ impl Scrub<'_> {
 
     fn check_all(&mut self) -> Result<()> {
         let Keyless { pack_store, control, key_files, .. } = self.store;
+        let _spooling = pack_store.start_spooling(self.depth);
         replication::check_volumes(pack_store, Some(key_files), self.may_repair(), &mut || self.go_on())?;
         control.check(self.depth)?;
         key_files.check(self.depth)?;

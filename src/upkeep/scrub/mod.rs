@@ -2,6 +2,7 @@
 //!
 //! The metadata goes first and then the packs in order, so a place in a pack says how far a scrub has got.
 
+mod bases;
 pub mod keyless;
 mod note;
 mod pace;
@@ -64,6 +65,8 @@ struct Scrub<'a> {
     /// Everything up to this pack has been checked, and a part of the next.
     through: Option<PackId>,
     part: Option<(PackId, Balance)>,
+    /// The packs that were downloaded before their turn, with their sizes.
+    ahead: BTreeMap<PackId, u64>,
     lost: IdSet<ChunkId>,
 }
 
@@ -115,6 +118,7 @@ pub fn run(store: &Store, plan: Plan, lost_paths: PathSink<'_>, watch: Watch<'_>
         metadata_bytes: 0,
         through: start.scrubbed_through,
         part: start.scrubbed_part,
+        ahead: BTreeMap::new(),
         lost: lost::marked_chunks(store.meta())?,
     };
     let is_complete = match scrub.check_all() {
@@ -143,8 +147,10 @@ impl Scrub<'_> {
     }
 
     fn check_all(&mut self) -> Result<()> {
-        let meta = self.store.meta();
-        self.store.pack_store().reopen_files();
+        let store = self.store;
+        let meta = store.meta();
+        let spooling = store.pack_store().start_spooling(self.depth);
+        store.pack_store().reopen_files();
         let packs: Vec<(PackId, u64)> = meta.packs().iter().map(|(&pack, info)| (pack, info.len)).collect();
         let (done, left) = packs.split_at(packs.partition_point(|&(pack, _)| Some(pack) <= self.through));
         self.progress =
@@ -167,6 +173,8 @@ impl Scrub<'_> {
             self.check_pack_in_time(pack, len)?;
             (self.through, self.part, self.progress.done) = (Some(pack), None, before + len);
         }
+        // What follows must see the volumes as they are now.
+        drop(spooling);
         resumed_after.map_or(Ok(()), |through| self.look_back(through))?;
         self.keep_to_the_rate()?;
         if !self.is_dry() {
@@ -203,7 +211,8 @@ impl Scrub<'_> {
 
     /// Waits until what has been read is within the limit. The bases of deltas count too.
     fn keep_to_the_rate(&mut self) -> Result<()> {
-        let bytes = self.checked_bytes.max(self.metadata_bytes + self.reader.loaded_bytes());
+        let fetched = self.checked_bytes + self.ahead.values().sum::<u64>();
+        let bytes = fetched.max(self.metadata_bytes + self.reader.loaded_bytes());
         self.pace.wait_for(bytes, &mut || (self.watch)(self.progress))
     }
 

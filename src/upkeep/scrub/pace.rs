@@ -31,6 +31,10 @@ impl Pace {
         self.time_limit.is_some_and(|limit| self.started.elapsed() >= limit)
     }
 
+    pub fn has_time_limit(&self) -> bool {
+        self.time_limit.is_some()
+    }
+
     fn seconds_for(&self, bytes: u64) -> f64 {
         self.bytes_per_second.map_or(0.0, |rate| bytes as f64 / rate.max(1) as f64)
     }

@@ -1,6 +1,6 @@
 //! Checks one pack whole: its bytes, its parity, its chunks and what the index says of them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Scrub;
 use crate::error::{Error, Result};
@@ -27,8 +27,10 @@ impl Scrub<'_> {
         }
         drop(examined);
         self.check_locations(info, &survey.chunks)?;
+        let mut frames_with_bases = BTreeSet::new();
         for chunk in walk::chunks_in(store.meta(), pack) {
             let (id, row) = chunk?;
+            frames_with_bases.extend(row.location.filter(|_| row.refs.deltas() > 0).map(|it| it.place.offset));
             (self.watch)(self.progress)?;
             if row.refs.need() != Need::None && self.reader.read_unless_lost(id)?.is_none() {
                 self.lost.insert(id);
@@ -36,6 +38,7 @@ impl Scrub<'_> {
                 store.meta().lock_tree().set_mark(Mark::LostChunk, id.0, false)?;
             }
         }
+        self.keep_bases(pack, &survey, &frames_with_bases);
         // The pack is damaged beyond its parity, which no longer protects the rest of it. Move the readable chunks to a
         // pack whose parity does.
         if is_beyond && !self.is_dry() {

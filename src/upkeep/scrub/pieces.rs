@@ -18,7 +18,12 @@ impl Scrub<'_> {
         match self.ready_for_pieces(pack)? {
             Some((header, piece_bytes)) if self.is_sound_by_pieces(pack, header, piece_bytes)? => Ok(()),
             Some(_) => self.check_pack(pack),
-            None => self.rest_before(len).and_then(|()| self.check_pack(pack)),
+            None => {
+                self.rest_before(len)?;
+                self.ahead.remove(&pack);
+                self.fetch_later_bases(pack)?;
+                self.check_pack(pack)
+            }
         }
     }
 

@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 pub use folder::LocalDisk;
 pub use lock::LOCK_FILE;
+pub use scratch::roomiest_file;
 pub use sectors::read_around_bad_sectors;
 pub use shadow::ShadowDisk;
 

@@ -56,8 +56,19 @@ impl Scratch {
     }
 }
 
+/// A nameless file that is never in memory, and the bytes that its disk can spare: `offered`, or one with more room.
+pub fn roomiest_file(offered: Option<File>) -> Option<(File, u64)> {
+    let files = [tempfile::tempfile_in(LARGE_FILES_FOLDER).ok(), offered].into_iter().flatten();
+    files.filter_map(|file| spare_bytes(&file).map(|bytes| (file, bytes))).max_by_key(|&(_, bytes)| bytes)
+}
+
+fn spare_bytes(file: &File) -> Option<u64> {
+    let disk = rustix::fs::fstatvfs(file).ok()?;
+    disk.f_bavail.saturating_mul(disk.f_frsize).checked_sub(MARGIN_BYTES)
+}
+
 fn has_room(file: &File, bytes: u64) -> bool {
-    rustix::fs::fstatvfs(file).is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) >= bytes + MARGIN_BYTES)
+    spare_bytes(file).is_some_and(|spare| spare >= bytes)
 }
 
 impl DiskFile for Scratch {

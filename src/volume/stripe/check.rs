@@ -28,12 +28,15 @@ pub struct Checked {
 pub(super) struct Inspection {
     pub stored: Vec<(OnlineMember, Option<Vec<u8>>)>,
     pub right: Option<Vec<Vec<u8>>>,
+    /// The file that `right` was made from.
+    pub file: Option<Vec<u8>>,
 }
 
 impl Stripe {
     /// Checks every fragment of a file. With `repair`, rewrites those that are bad or missing and
     /// clears away what is left of other versions, or of the file if it was deleted.
-    pub fn check(&self, name: &str, repair: bool) -> Result<Checked, VolumeError> {
+    /// Also returns the file, if its hash agrees.
+    pub fn check_and_get(&self, name: &str, repair: bool) -> Result<(Checked, Option<Vec<u8>>), VolumeError> {
         let _locks = match repair {
             true => self.lock_for_write(name).map(|(name_lock, gate)| (name_lock, Some(gate)))?,
             false => (self.name_lock(name), None),
@@ -41,9 +44,10 @@ impl Stripe {
         let survey = self.survey_to_read(name)?;
         let mut checked = Checked::default();
         let mut kept = None;
+        let mut bytes = None;
         if !matches!(survey.current(name), Some((Presence::Deleted, _))) {
             let cut = self.cut(name, self.readable(&survey, name)?);
-            let Inspection { stored, right } = self.inspect(&cut, &survey.online)?;
+            let Inspection { stored, right, file } = self.inspect(&cut, &survey.online)?;
             match right {
                 Some(right) => self.compare(&cut.object, stored, right, repair, &mut checked),
                 None => {
@@ -53,6 +57,7 @@ impl Stripe {
                 }
             }
             kept = Some(cut.version);
+            bytes = file;
         }
         if repair && !checked.beyond_repair {
             // A later version is kept if the volumes that are away might make it whole.
@@ -61,10 +66,15 @@ impl Stripe {
             };
             self.retire(name, &survey.versions(name).filter(is_over).collect::<Vec<(Version, Holders)>>())?;
         }
-        Ok(checked)
+        Ok((checked, bytes))
     }
 
-    /// As [`Stripe::check`], for the labels. It probes every volume first, so a scrub starts here.
+    #[cfg(any(test, feature = "fuzz"))]
+    pub fn check(&self, name: &str, repair: bool) -> Result<Checked, VolumeError> {
+        self.check_and_get(name, repair).map(|(checked, _)| checked)
+    }
+
+    /// As [`Stripe::check_and_get`], for the labels. It probes every volume first, so a scrub starts here.
     pub fn check_labels(&self, repair: bool) -> Checked {
         self.probe();
         let label = |position: usize| super::label::Label { position, ..self.members.label }.to_file();
@@ -94,7 +104,8 @@ impl Stripe {
             // A volume failed just now, which says nothing about the file.
             return Err(self.out_of_reach(&cut.object));
         }
-        Ok(Inspection { stored, right: file.doubtful.is_empty().then(|| cut.fragments(&file.bytes)) })
+        let file = file.doubtful.is_empty().then_some(file.bytes);
+        Ok(Inspection { stored, right: file.as_ref().map(|bytes| cut.fragments(bytes)), file })
     }
 
     fn compare(

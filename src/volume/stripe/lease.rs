@@ -115,7 +115,8 @@ pub(super) enum Tenure {
 
 /// The claims on one volume, but for the one named `own`.
 fn read_claims(member: &OnlineMember, own: Option<&str>) -> Result<Vec<Claim>, VolumeError> {
-    let listed: Vec<Claim> = (member.volume.list(PREFIX)?.iter().rev())
+    let objects = member.volume.list(PREFIX)?;
+    let listed: Vec<Claim> = (objects.iter().rev())
         .filter(|object| Some(object.name.as_str()) != own)
         .filter_map(|object| Claim::from_name(&object.name))
         .take(MAX_CLAIMS)
@@ -128,7 +129,9 @@ fn read_claims(member: &OnlineMember, own: Option<&str>) -> Result<Vec<Claim>, V
         Ok(Claim::from_file(&file).and_then(Result::ok).filter(is_sound).unwrap_or(listed))
     };
     let claims = listed.into_iter().map(read).collect::<Result<_, _>>()?;
-    member.confirmed().map(|_| claims)
+    // Our claim was written only where the label was, so a bucket that lists it has been neither emptied nor swapped.
+    let is_same_bucket = member.is_bucket() && objects.iter().any(|object| Some(object.name.as_str()) == own);
+    if is_same_bucket { Ok(claims) } else { member.confirmed().map(|_| claims) }
 }
 
 /// Of two copies of one volume, the one that a writer has used later has the greater. A claim is not
@@ -220,6 +223,14 @@ impl Stripe {
         self.refresh_claim(&mut self.tenure.lock(), Phase::Held)
     }
 
+    /// Whether even a holder with nothing to write must renew now, as no more than half of the term is left.
+    pub fn is_renewal_due(&self) -> bool {
+        match &*self.tenure.lock() {
+            Tenure::Held(mine) => self.time_left(mine) <= self.members.timing.lease_term / 2,
+            Tenure::None | Tenure::Lost(_) => true,
+        }
+    }
+
     /// Lets the next writer in at once. It fails as [`Stripe::renew`] does.
     pub fn release(&self) -> Result<(), VolumeError> {
         let tenure: &mut Tenure = &mut self.tenure.lock();
@@ -295,9 +306,10 @@ impl Stripe {
         let name = mine.map(Claim::name);
         let file = mine.filter(|_| write).map(Claim::to_file);
         let is_won = mine.is_some_and(Claim::is_won);
+        let now = self.now();
         let answers = self.members.quorum(need, 0, move |member| {
             if let (Some(name), Some(file)) = (&name, &file) {
-                match member.confirmed()?.put(name, file) {
+                match member.confirmed_at(now)?.put(name, file) {
                     // A full volume is no reason to give up a lease: the earlier record still fences, and only its
                     // holder can free the space.
                     Err(error) if error.is_full() && is_won => {}
@@ -322,11 +334,11 @@ impl Stripe {
     fn extend(&self, claim: &mut Claim, phase: Phase) {
         claim.phase = phase;
         claim.serial += 1;
-        claim.expires = ((self.members.timing.clock)() + self.members.timing.lease_term).as_millis() as u64;
+        claim.expires = (self.now() + self.members.timing.lease_term).as_millis() as u64;
     }
 
     fn time_left(&self, claim: &Claim) -> Duration {
-        Duration::from_millis(claim.expires).saturating_sub((self.members.timing.clock)())
+        Duration::from_millis(claim.expires).saturating_sub(self.now())
     }
 
     fn refuse_if_live(&self, last: Option<&Claim>, claimant: &Claimant) -> Result<(), VolumeError> {

@@ -19,6 +19,8 @@ const LAST_RESORT_PATIENCE: u32 = 24;
 /// A volume with this many calls hanging is given no more.
 const MAX_HUNG_CALLS: usize = 8;
 const MAX_REST_DOUBLINGS: u32 = 5;
+/// For how long one look at a bucket's label covers writes to it.
+const LABEL_LIFE: Duration = Duration::from_secs(10);
 
 /// A volume, and where it is.
 pub type Connected = (Address, Arc<dyn Volume>);
@@ -93,6 +95,8 @@ pub(super) struct Health {
     /// Failures since the last write that succeeded.
     strikes: u32,
     probe_at: Duration,
+    /// When a write last found the label in place.
+    confirmed_at: Option<Duration>,
 }
 
 pub(super) struct Member {
@@ -106,12 +110,17 @@ pub(super) struct Member {
 impl Member {
     pub(super) fn new((address, volume): Connected, label: Option<Label>) -> Arc<Self> {
         let trouble = label.is_none().then(|| (State::Missing, "not seen yet".to_owned()));
-        let health = Health { label, trouble, strikes: 0, probe_at: Duration::ZERO };
+        let health = Health { label, trouble, strikes: 0, probe_at: Duration::ZERO, confirmed_at: None };
         Arc::new(Self { address, volume, health: Mutex::new(health), hung: AtomicUsize::new(0) })
     }
 
     pub(super) fn position(&self) -> Option<usize> {
         self.health.lock().label.map(|label| label.position)
+    }
+
+    /// A bucket charges for each call, and cannot be unmounted between two of them.
+    pub(super) fn is_bucket(&self) -> bool {
+        matches!(self.address, Address::S3 { .. })
     }
 
     pub(super) fn online(self: &Arc<Self>) -> Option<OnlineMember> {
@@ -143,6 +152,7 @@ impl Member {
         }
         health.probe_at = (timing.clock)() + timing.rest * (1 << health.strikes.min(MAX_REST_DOUBLINGS));
         health.strikes = health.strikes.saturating_add(1);
+        health.confirmed_at = None;
     }
 
     pub(super) fn forgive(&self) {
@@ -185,6 +195,17 @@ impl OnlineMember {
     pub(super) fn confirmed(&self) -> Result<&dyn Volume, VolumeError> {
         self.label.confirm(&*self.volume)?;
         Ok(&*self.volume)
+    }
+
+    /// As [`OnlineMember::confirmed`], and notes the time for [`OnlineMember::lately_confirmed`].
+    pub(super) fn confirmed_at(&self, now: Duration) -> Result<&dyn Volume, VolumeError> {
+        self.confirmed().inspect(|_| self.health.lock().confirmed_at = Some(now))
+    }
+
+    /// As [`OnlineMember::confirmed`], but a burst of writes to a bucket shares one look at its label.
+    pub(super) fn lately_confirmed(&self, now: Duration) -> Result<&dyn Volume, VolumeError> {
+        let is_recent = self.health.lock().confirmed_at.is_some_and(|then| now.abs_diff(then) < LABEL_LIFE);
+        if is_recent && self.is_bucket() { Ok(&*self.volume) } else { self.confirmed_at(now) }
     }
 
     /// `None` if the volume is there but the object is not, or cannot be opened.

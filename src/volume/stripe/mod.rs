@@ -21,6 +21,7 @@ mod write;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use hashlink::LruCache;
 use itertools::Itertools;
@@ -63,6 +64,8 @@ pub struct ListedFile {
     pub lagging: bool,
     /// If a fragment is cut short, how many bytes of the file enough of them still reach to.
     pub cut_to: Option<u64>,
+    /// The stamp of its version, if the volumes are known to have nothing else under this name.
+    pub sole_stamp: Option<u64>,
 }
 
 pub struct Stripe {
@@ -192,7 +195,11 @@ impl Stripe {
                 let spare = self.layout().tolerate.saturating_sub(lacking);
                 lengths.iter().copied().sorted().nth(spare).unwrap_or(size)
             });
-            Some(ListedFile { name: name.clone(), size, hash: version.hash, presence, lagging, cut_to })
+            let is_sole = presence == Presence::Whole
+                && survey.online.len() == self.layout().volumes
+                && survey.versions(name).count() == 1;
+            let sole_stamp = is_sole.then_some(version.stamp);
+            Some(ListedFile { name: name.clone(), size, hash: version.hash, presence, lagging, cut_to, sole_stamp })
         };
         Ok(survey.files.keys().filter(|name| name.starts_with(prefix)).filter_map(describe).collect())
     }
@@ -223,16 +230,22 @@ impl Stripe {
     }
 
     fn survey_file(&self, name: &str) -> Result<Survey, VolumeError> {
-        check_name(name)?;
-        if name.len() > MAX_NAME_BYTES || name.contains('@') {
-            return Err(VolumeError::BadName(name.to_owned()));
-        }
+        check_file_name(name)?;
         self.survey(&format!("{name}@"))
+    }
+
+    fn now(&self) -> Duration {
+        (self.members.timing.clock)()
     }
 
     fn cut(&self, name: &str, version: Version) -> Cut<'_> {
         Cut::new(&self.codec, &self.members.label, name, version)
     }
+}
+
+fn check_file_name(name: &str) -> Result<(), VolumeError> {
+    check_name(name)?;
+    if name.len() > MAX_NAME_BYTES || name.contains('@') { Err(VolumeError::BadName(name.to_owned())) } else { Ok(()) }
 }
 
 fn mask(online: &[OnlineMember]) -> u64 {

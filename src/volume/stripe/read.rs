@@ -49,7 +49,7 @@ impl Stripe {
     }
 
     /// The files in which reads have met a bad or missing fragment since the last call.
-    /// [`Stripe::check`] mends them.
+    /// [`Stripe::check_and_get`] mends them.
     pub fn take_damaged(&self) -> Vec<String> {
         std::mem::take(&mut *self.damaged.lock()).into_iter().collect()
     }

@@ -173,7 +173,7 @@ impl Rebuild<'_> {
         let cut = self.stripe.cut(name, version);
         let online = self.stripe.members.online(self.stripe.layout().needed());
         let position = self.target.position();
-        let Inspection { stored, right } = self.stripe.inspect(&cut, &online)?;
+        let Inspection { stored, right, .. } = self.stripe.inspect(&cut, &online)?;
         // What the old volume has of a file that is beyond the stripe may still help the file's own parity to repair
         // it.
         let fragment = match right {

@@ -131,7 +131,9 @@ fn a_read_fetches_only_what_it_needs() {
 
 #[test]
 fn a_put_or_delete_that_is_cut_short_at_any_call_leaves_the_old_file_or_the_new() {
-    for (volumes, tolerate, new) in [(6, 2, Some(noise(9001))), (2, 1, Some(noise(9001))), (6, 2, None), (2, 1, None)] {
+    for (volumes, tolerate, new) in
+        [(6, 2), (2, 1), (1, 0)].into_iter().flat_map(|(n, m)| [(n, m, Some(noise(9001))), (n, m, None)])
+    {
         let mut seen = BTreeSet::new();
         for calls in 0..=volumes * 14 {
             let (rig, stripe) = Rig::new(volumes, tolerate, Code::Rs);
@@ -149,6 +151,19 @@ fn a_put_or_delete_that_is_cut_short_at_any_call_leaves_the_old_file_or_the_new(
             assert!(rig.open().get("f").ok().map(|fetched| fetched.bytes) == found);
         }
         assert!(seen.contains(&(false, false)) && seen.contains(&(true, true)));
+    }
+}
+
+#[test]
+fn a_listing_that_is_out_of_date_leaves_no_version_behind() {
+    for (volumes, tolerate) in [(1, 0), (3, 1)] {
+        let (rig, stripe) = Rig::new(volumes, tolerate, Code::Rs);
+        assert!(stripe.put_new("f", b"one").unwrap().is_some());
+        let listed = stripe.list("f").unwrap().remove(0);
+        assert_eq!(stripe.put_new("f", b"two").unwrap(), None);
+        assert_eq!((exact(&rig.open(), "f"), rig.objects("f")), (b"two".to_vec(), volumes));
+        stripe.delete_listed(&listed).unwrap();
+        assert_eq!(rig.objects("f"), 0);
     }
 }
 
