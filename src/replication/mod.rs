@@ -18,6 +18,8 @@ use parking_lot::Mutex;
 pub use self::attach::{Approach, MARKER_FILE, adopt, end_lease, keep_lease, open_pack_store, release_lease};
 pub use self::mirror::{IfAbsent, Mirrored, Mirroring};
 pub use self::protocol::Sender;
+#[cfg(test)]
+pub use self::ship::ROUND_EVERY;
 use self::ship::Shipping;
 pub use self::volumes::{Description, MORE_HAVE_MOVED, Report, Warned, absent_volumes, check_volumes};
 use crate::error::Result;

@@ -50,6 +50,8 @@ impl Crash {
 pub struct Counts {
     pub calls: usize,
     pub failed: usize,
+    /// Listings of anything but the lease.
+    pub file_listings: usize,
     pub bytes_read: usize,
     pub bytes_written: usize,
 }
@@ -163,6 +165,7 @@ impl Volume for FakeVolume {
 
     fn list(&self, prefix: &str) -> Result<Vec<Object>, VolumeError> {
         self.call(|state| {
+            state.counts.file_listings += usize::from(prefix != "lease/");
             Ok(state
                 .objects
                 .iter()

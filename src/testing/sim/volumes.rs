@@ -38,6 +38,14 @@ impl Volumes {
         }
     }
 
+    /// One volume, which passes for a bucket.
+    #[cfg(test)]
+    pub fn bucket() -> Self {
+        let address = Address::S3 { bucket: "fake".to_owned(), prefix: String::new() };
+        let scheme = Scheme { volumes: vec![address.clone()], tolerate: Some(0), code: Some(Code::Rs) };
+        Self { fakes: vec![(address, FakeVolume::new(0))], scheme, clock_error: Arc::default() }
+    }
+
     /// The way to these volumes from the machine that has this disk.
     pub fn connector_from(&self, disk: &SimDisk) -> Connector {
         let disk = disk.clone();

@@ -1,3 +1,4 @@
+mod bill;
 mod damage;
 mod encryption;
 mod proof;
