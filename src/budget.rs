@@ -2,15 +2,20 @@
 
 const MIB: usize = 1 << 20;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Budget {
-    /// For chunks, frames, the index and blocks from volumes together.
+    /// For chunks, frames, the index with its filters, and blocks from volumes together.
     pub cache_bytes: usize,
 }
 
 impl Budget {
     pub fn index_bytes(self) -> usize {
-        self.cache_bytes / 16 * 3
+        self.cache_bytes / 8
+    }
+
+    /// The filters over the newest hashes and super-fingerprints.
+    pub fn filter_bytes(self) -> usize {
+        self.cache_bytes / 7
     }
 
     pub fn block_bytes(self) -> usize {
@@ -37,6 +42,11 @@ impl Budget {
     /// Chunks that the index does not have yet, at about 500 bytes each.
     pub fn unindexed_chunks(self) -> usize {
         (self.cache_bytes / 4096).clamp(8192, 40_960)
+    }
+
+    /// Hashes and super-fingerprints that wait to be written as a run, at about 30 bytes each.
+    pub fn fresh_hints(self) -> usize {
+        (self.cache_bytes / 640).clamp(1 << 12, 1 << 18)
     }
 
     /// Chunks of which the reducer remembers what came next, at about 60 bytes each.

@@ -1,5 +1,7 @@
 //! How long work reports on itself, and learns that it is to stop.
 
+use std::time::{Duration, Instant};
+
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
@@ -16,3 +18,26 @@ pub type Watch<'a> = &'a mut dyn FnMut(Progress) -> Result<()>;
 
 /// Asked now and then during long work, which it ends by returning an error.
 pub type GoOn<'a> = &'a mut dyn FnMut() -> Result<()>;
+
+/// Tells the log how far long work has got that nothing else watches. Work that ends soon says nothing.
+pub struct Meter {
+    doing: &'static str,
+    due: Instant,
+}
+
+impl Meter {
+    const FIRST_AFTER: Duration = Duration::from_secs(1);
+    const EVERY: Duration = Duration::from_secs(10);
+
+    pub fn new(doing: &'static str) -> Self {
+        Self { doing, due: Instant::now() + Self::FIRST_AFTER }
+    }
+
+    /// `share` is from 0 to 1.
+    pub fn show(&mut self, share: f64) {
+        if Instant::now() >= self.due {
+            log::warn!("{}: {:.0}% done", self.doing, 100.0 * share.min(0.99));
+            self.due = Instant::now() + Self::EVERY;
+        }
+    }
+}

@@ -1,13 +1,17 @@
 //! Chooses the bases of a delta, and keeps chains short enough to read quickly.
 
-use std::sync::Arc;
+use std::cell::RefCell;
+use std::sync::{Arc, OnceLock};
 
 use hashlink::LruCache;
 use itertools::Itertools;
+use parking_lot::Mutex;
 
-use super::reader::Reader;
+use super::patience::Patience;
+use super::reader::{LINGERING_BASES, Reader};
 use super::verified::{Lineage, VerifiedChunks, ancestors_through};
 use crate::error::Result;
+use crate::meta::{Reach, RecentPrints};
 use crate::pack::ChunkId;
 use crate::pack::frame::MAX_BASES;
 use crate::reduce::delta::{Delta, Encoded, Encoder};
@@ -22,89 +26,130 @@ const RESTART_ANCESTORS: usize = 8;
 /// A delta is kept if it is this many times smaller than its chunk. Weak ones make poor bases.
 const MIN_GAIN: usize = 3;
 
+/// A delta that is this many times smaller than its chunk leaves little for a better base to save.
+const GOOD_GAIN: usize = 32;
+
 const MAX_OFFERED: usize = 4;
 
-/// This many of the most recently used bases stay in the cache, as the chunks that follow often need them too.
-const LINGERING_BASES: usize = 64;
-
-/// Where a file's stream of chunks has got to.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct MatchCursor {
-    previous: Option<ChunkId>,
-    matched: Option<Matched>,
+thread_local! {
+    static ENCODER: RefCell<Encoder> = RefCell::default();
 }
 
-/// The old chunk that a new one duplicated (`Whole`), or that the end of its delta was copied from (`Part`).
-#[derive(Clone, Copy, Debug)]
-pub enum Matched {
-    Whole(ChunkId),
-    Part(ChunkId),
+/// The base that the end of a run was copied from, once a worker has got there.
+pub type RunEnd = OnceLock<Option<ChunkId>>;
+
+/// What the chunk before a new one says of where to find its bases.
+#[derive(Debug, Default)]
+pub enum Lead {
+    #[default]
+    None,
+    /// It was a duplicate, which this chunk used to follow.
+    Chunk(ChunkId),
+    /// It was new too, and in the same run.
+    Before,
+    /// It was new too, and ended another run.
+    AfterRun(Arc<RunEnd>),
+}
+
+/// A chunk that wants a delta.
+pub struct Wanted<'a> {
+    pub id: ChunkId,
+    pub bytes: &'a [u8],
+    pub sketch: Sketch,
+    pub recent: RecentPrints,
+    pub reach: Reach,
 }
 
 pub struct Found {
     pub bases: Vec<ChunkId>,
     pub delta: Delta,
-    pub matched: Matched,
+    /// The base that the end of the chunk was copied from.
+    pub last_base: ChunkId,
 }
 
 pub struct BaseFinder {
-    encoder: Encoder,
+    reader: Arc<Reader>,
+    pub verified: VerifiedChunks,
     /// Which chunk came after each, the last time that it was written.
-    followers: LruCache<ChunkId, ChunkId>,
-    lingering: LruCache<ChunkId, ()>,
+    followers: Mutex<LruCache<ChunkId, ChunkId>>,
+    lingering: Mutex<LruCache<ChunkId, ()>>,
 }
 
 impl BaseFinder {
-    pub fn new(followers: usize) -> Self {
-        Self { encoder: Encoder::default(), followers: LruCache::new(followers), lingering: LruCache::new_unbounded() }
+    pub fn new(reader: &Arc<Reader>, patience: &Arc<Patience>) -> Self {
+        Self {
+            reader: Arc::clone(reader),
+            verified: VerifiedChunks::new(reader, patience),
+            followers: Mutex::new(LruCache::new(reader.meta.budget().followers())),
+            lingering: Mutex::new(LruCache::new_unbounded()),
+        }
     }
 
-    /// Notes that the stream went on with `id`.
-    pub fn advance(&mut self, cursor: &mut MatchCursor, id: ChunkId, matched: Option<Matched>) {
-        match cursor.previous {
-            Some(previous) if previous.0 + 1 == id.0 => drop(self.followers.remove(&previous)),
-            Some(previous) => drop(self.followers.insert(previous, id)),
+    /// Notes that a stream went on from `previous` with `id`.
+    pub fn note_order(&self, previous: Option<ChunkId>, id: ChunkId) {
+        match previous {
+            Some(previous) if previous.0 + 1 == id.0 => drop(self.followers.lock().remove(&previous)),
+            Some(previous) => drop(self.followers.lock().insert(previous, id)),
             None => {}
         }
-        *cursor = MatchCursor { previous: Some(id), matched };
     }
 
     /// Notes that a delta was made against `bases`. The next version of the data will use that delta as its base, so
     /// these are soon dropped from the cache, which then holds only one version of the data.
-    pub fn supersede(&mut self, reader: &Reader, bases: &[ChunkId]) {
-        self.lingering.extend(bases.iter().map(|&base| (base, ())));
-        while self.lingering.len() > LINGERING_BASES
-            && let Some((base, ())) = self.lingering.remove_lru()
+    fn supersede(&self, bases: &[ChunkId]) {
+        let mut lingering = self.lingering.lock();
+        lingering.extend(bases.iter().map(|&base| (base, ())));
+        while lingering.len() > LINGERING_BASES
+            && let Some((base, ())) = lingering.remove_lru()
         {
-            reader.forget(base);
+            self.reader.forget(base);
         }
     }
 
     /// The chunk that is likely to come after `id`. New data gets ids in order, so the next id is the guess when
     /// nothing is remembered.
-    fn follower(&self, id: ChunkId) -> ChunkId {
-        self.followers.peek(&id).copied().unwrap_or(ChunkId(id.0 + 1))
+    pub fn follower(&self, id: ChunkId) -> ChunkId {
+        self.followers.lock().peek(&id).copied().unwrap_or(ChunkId(id.0 + 1))
     }
 
-    /// A delta of `chunk` that is worth keeping, if there is one.
-    pub fn find(
-        &mut self,
-        reader: &Reader,
-        verified: &mut VerifiedChunks,
-        chunk: &[u8],
-        sketch: &Sketch,
-        cursor: &MatchCursor,
-    ) -> Result<Option<Found>> {
+    /// As [`BaseFinder::follower`], among the chunks before `wanted`. The reducer may have noted later ones by now.
+    fn earlier_follower(&self, id: ChunkId, wanted: &Wanted<'_>) -> ChunkId {
+        Some(self.follower(id)).filter(|&follower| follower < wanted.id).unwrap_or(ChunkId(id.0 + 1))
+    }
+
+    /// A delta that is worth keeping, if there is one. `last_base` is that of the run's last new chunk.
+    pub fn find(&self, wanted: &Wanted<'_>, lead: &Lead, last_base: Option<ChunkId>) -> Result<Option<Found>> {
+        let hits = self.reader.meta.chunks.resembling(&wanted.sketch, &wanted.recent, wanted.reach)?;
+        let around =
+            |base: Option<ChunkId>| base.map_or_else(Vec::new, |id| vec![self.earlier_follower(id, wanted), id]);
+        let find_near = |neighbours| self.find_among(wanted.bytes, self.candidates(wanted, &hits, neighbours));
+        let found = match lead {
+            Lead::None => find_near(Vec::new())?,
+            Lead::Chunk(id) => find_near(vec![*id])?,
+            Lead::Before => find_near(around(last_base))?,
+            Lead::AfterRun(end) => match end.get() {
+                Some(base) => find_near(around(*base))?,
+                // Waiting for the run before would put all runs in order, so do that only if it may pay.
+                None => match find_near(Vec::new())? {
+                    Some(found) if found.delta.len() * GOOD_GAIN < wanted.bytes.len() => Some(found),
+                    found => end.wait().map_or(Ok(None), |base| find_near(around(Some(base))))?.or(found),
+                },
+            },
+        };
+        Ok(found.inspect(|found| self.supersede(&found.bases)))
+    }
+
+    fn find_among(&self, chunk: &[u8], candidates: Vec<ChunkId>) -> Result<Option<Found>> {
         let mut offered = Vec::new();
-        for id in self.candidates(reader, sketch, cursor)? {
+        for id in candidates {
             if offered.len() < MAX_OFFERED {
-                offered.extend(verified.lineage(id)?.filter(|lineage| !lineage.is_dying));
+                offered.extend(self.verified.lineage(id)?.filter(|lineage| !lineage.is_dying));
             }
         }
         let within_reach =
             |base: &Arc<Lineage>| if base.ancestors.len() < MAX_ANCESTORS { Arc::clone(base) } else { restart(base) };
         let first_choice: Vec<Arc<Lineage>> = offered.iter().map(within_reach).unique_by(|base| base.id).collect();
-        match self.encode(verified, chunk, first_choice)? {
+        match self.encode(chunk, first_choice)? {
             Some((_, used)) if ancestors_through(&used).len() > MAX_ANCESTORS => {
                 let mut affordable = Vec::new();
                 for base in used.iter().map(restart).unique_by(|base| base.id) {
@@ -112,55 +157,39 @@ impl BaseFinder {
                         affordable.push(base);
                     }
                 }
-                Ok(self.encode(verified, chunk, affordable)?.map(|(found, _)| found))
+                Ok(self.encode(chunk, affordable)?.map(|(found, _)| found))
             }
             outcome => Ok(outcome.map(|(found, _)| found)),
         }
     }
 
     /// Chunks that may resemble this one, the likeliest first.
-    fn candidates(&self, reader: &Reader, sketch: &Sketch, cursor: &MatchCursor) -> Result<Vec<ChunkId>> {
-        let hits = reader.meta.chunks.resembling(sketch)?;
+    fn candidates(&self, wanted: &Wanted<'_>, hits: &[ChunkId], neighbours: Vec<ChunkId>) -> Vec<ChunkId> {
         let mut candidates: Vec<ChunkId> =
-            hits.into_iter().sorted().dedup_with_count().sorted().rev().map(|(_, id)| id).collect();
-        let neighbours = match cursor.matched {
-            Some(Matched::Whole(id)) => vec![self.follower(id)],
-            Some(Matched::Part(id)) => vec![self.follower(id), id],
-            None => Vec::new(),
-        };
+            hits.iter().sorted().dedup_with_count().sorted().rev().map(|(_, &id)| id).collect();
         // Cut points move, so a chunk often straddles an old one and the next.
-        let next = candidates.first().or(neighbours.first()).map(|&id| self.follower(id));
+        let next = candidates.first().or(neighbours.first()).map(|&id| self.earlier_follower(id, wanted));
         let weak_hits = candidates.split_off(candidates.len().min(2));
-        Ok(candidates.into_iter().chain(neighbours).chain(next).chain(weak_hits).unique().collect())
+        let all = candidates.into_iter().chain(neighbours).chain(next).chain(weak_hits);
+        all.filter(|&id| id < wanted.id).unique().collect()
     }
 
-    fn encode(
-        &mut self,
-        verified: &VerifiedChunks,
-        chunk: &[u8],
-        offered: Vec<Arc<Lineage>>,
-    ) -> Result<Option<(Found, Vec<Arc<Lineage>>)>> {
+    fn encode(&self, chunk: &[u8], offered: Vec<Arc<Lineage>>) -> Result<Option<(Found, Vec<Arc<Lineage>>)>> {
         let mut readable = Vec::new();
         for base in offered {
-            readable.extend(verified.bytes(base.id)?.map(|bytes| (base, bytes)));
+            readable.extend(self.verified.bytes(base.id)?.map(|bytes| (base, bytes)));
         }
         if readable.is_empty() {
             return Ok(None);
         }
         let bytes: Vec<&[u8]> = readable.iter().map(|(_, bytes)| bytes.as_slice()).collect();
-        Ok(self.encoder.encode(chunk, &bytes, MAX_BASES, chunk.len() / MIN_GAIN).map(
-            |Encoded { delta, used, last_used }| {
-                let used: Vec<Arc<Lineage>> = used.iter().map(|&at| Arc::clone(&readable[at].0)).collect();
-                (
-                    Found {
-                        bases: used.iter().map(|base| base.id).collect(),
-                        delta,
-                        matched: Matched::Part(readable[last_used].0.id),
-                    },
-                    used,
-                )
-            },
-        ))
+        let encoded =
+            ENCODER.with_borrow_mut(|encoder| encoder.encode(chunk, &bytes, MAX_BASES, chunk.len() / MIN_GAIN));
+        Ok(encoded.map(|Encoded { delta, used, last_used }| {
+            let used: Vec<Arc<Lineage>> = used.iter().map(|&at| Arc::clone(&readable[at].0)).collect();
+            let bases = used.iter().map(|base| base.id).collect();
+            (Found { bases, delta, last_base: readable[last_used].0.id }, used)
+        }))
     }
 }
 

@@ -6,7 +6,8 @@
 use std::hash::Hash;
 use std::sync::Arc;
 
-use hashlink::LruCache;
+use hashlink::linked_hash_map::RawEntryMut;
+use hashlink::{LinkedHashMap, LruCache};
 use parking_lot::Mutex;
 
 /// Roughly what an entry takes besides its value.
@@ -23,7 +24,8 @@ pub struct Cache<K, V> {
 }
 
 struct State<K, V> {
-    entries: LruCache<K, (Arc<V>, usize)>,
+    /// The least recently used first.
+    entries: LinkedHashMap<K, (Arc<V>, usize)>,
     bytes: usize,
     room: usize,
     dropped: LruCache<K, ()>,
@@ -32,7 +34,7 @@ struct State<K, V> {
 impl<K: Hash + Eq, V> Cache<K, V> {
     pub fn new(limit: usize) -> Self {
         let state = State {
-            entries: LruCache::new_unbounded(),
+            entries: LinkedHashMap::new(),
             bytes: 0,
             room: limit / FIRST_ROOM_SHARE,
             dropped: LruCache::new(1 + limit / SMALL_VALUE_BYTES),
@@ -41,13 +43,20 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     }
 
     pub fn get(&self, key: &K) -> Option<Arc<V>> {
-        self.state.lock().entries.get(key).map(|(value, _)| Arc::clone(value))
+        self.state.lock().entries.to_back(key).map(|(value, _)| Arc::clone(value))
     }
 
     pub fn remove(&self, key: &K) {
         let mut state = self.state.lock();
         if let Some((_, bytes)) = state.entries.remove(key) {
             state.bytes -= bytes;
+        }
+    }
+
+    /// Makes an entry the next to be dropped.
+    pub fn demote(&self, key: &K) {
+        if let RawEntryMut::Occupied(mut entry) = self.state.lock().entries.raw_entry_mut().from_key(key) {
+            entry.to_front();
         }
     }
 
@@ -64,7 +73,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         }
         while state.bytes > state.room
             && state.entries.len() > 1
-            && let Some((key, (_, bytes))) = state.entries.remove_lru()
+            && let Some((key, (_, bytes))) = state.entries.pop_front()
         {
             state.bytes -= bytes;
             state.dropped.insert(key, ());

@@ -2,6 +2,10 @@
 
 mod bases;
 mod cache;
+mod encoding;
+mod flight;
+mod landing;
+mod lane;
 mod packer;
 mod patience;
 mod pipeline;
@@ -9,20 +13,22 @@ mod pool;
 mod rate;
 mod reader;
 mod reducer;
+mod trail;
 mod verified;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use bases::MatchCursor;
+pub use landing::Sink;
 pub use packer::{Gathering, Packer};
-pub use pipeline::{Haste, Pipeline, Run, Sink};
+pub use pipeline::{Haste, Pipeline, Run};
 use pool::Pool;
 pub use reader::{Bytes, Reader, Repairs};
+pub use reducer::MatchCursor;
 
 use crate::error::Result;
 use crate::meta::{Change, Committer, Generation, Meta};
-use crate::pack::{ChunkId, PackWriter};
+use crate::pack::{ChunkId, Durability, PackWriter};
 
 const QUEUED_FETCHES: usize = 32;
 
@@ -37,7 +43,8 @@ pub struct Chunks {
 impl Chunks {
     pub fn new(meta: &Arc<Meta>, writer: PackWriter, base_patience: Duration) -> Result<Self> {
         let budget = meta.budget();
-        let cache_bytes = budget.cache_bytes - budget.index_bytes() - meta.pack_store().cache_bytes();
+        let cache_bytes =
+            budget.cache_bytes - budget.index_bytes() - budget.filter_bytes() - meta.pack_store().cache_bytes();
         let reader = Arc::new(Reader::new(meta, cache_bytes, Repairs::Saved));
         let packer = Arc::new(Packer::new(meta, writer));
         // One core is left to the program that reads.
@@ -53,8 +60,7 @@ impl Chunks {
     pub fn fetch(&self, ids: Vec<ChunkId>) {
         if self.fetchers.queued() < QUEUED_FETCHES {
             let reader = Arc::clone(&self.reader);
-            // Errors are ignored here: the read that needs a chunk reports what is wrong with it.
-            self.fetchers.run(move || ids.into_iter().for_each(|id| drop(reader.read(id))));
+            self.fetchers.run(move || ids.into_iter().for_each(|id| reader.fetch(id)));
         }
     }
 
@@ -88,7 +94,9 @@ impl Chunks {
         haste: Haste,
     ) -> Result<()> {
         self.reader.meta.with_indexing_paused(|| self.pipeline.flush(haste))?;
-        let mut written = self.packer.sync()?;
+        // Events may drop packs or change the settings, and are rare, so their commit takes no short cut.
+        let is_plain = events.is_empty() && haste == Haste::Usual;
+        let mut written = self.packer.sync(if is_plain { Durability::MayBeCarried } else { Durability::Synced })?;
         // Read the next id after the sync, so that it is above every id in the packs.
         written.next_chunk = self.pipeline.next_id().0;
         written.first_later_chunk = self.pipeline.id_at_instant().0;

@@ -5,13 +5,15 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use crate::error::Result;
 use crate::locks::{Lock, Rank};
 use crate::meta::{Meta, Written};
 use crate::pack::frame::{Fill, Placed, Stored};
-use crate::pack::{Encoded, PackId, PackWriter};
+use crate::pack::{Durability, Encoded, PackId, PackSummary, PackWriter};
+
+const DENSE_STREAK: usize = 4;
 
 /// The chunks of the next frame.
 #[derive(Debug, Default)]
@@ -28,6 +30,11 @@ impl Gathering {
         is_full.then(|| self.take())
     }
 
+    /// As [`Gathering::add`], with short frames for data that hardly compresses.
+    pub fn add_dense(&mut self, chunk: Arc<Stored>) -> Option<Vec<Arc<Stored>>> {
+        self.add(chunk).or_else(|| self.fill.is_enough_if_dense().then(|| self.take()))
+    }
+
     pub fn take(&mut self) -> Vec<Arc<Stored>> {
         std::mem::take(self).chunks
     }
@@ -37,6 +44,8 @@ pub struct Packer {
     meta: Arc<Meta>,
     state: Lock<State>,
     is_stalled: AtomicBool,
+    /// How many of the last frames in a row have hardly compressed.
+    dense_frames: AtomicUsize,
 }
 
 struct State {
@@ -44,17 +53,30 @@ struct State {
     waiting: VecDeque<Encoded>,
     /// The chunks that are in the packs, and not yet committed.
     placed: Vec<Placed>,
+    /// Of the packs that this writer has begun, until they are finished and committed.
+    summaries: Vec<PackSummary>,
 }
 
 impl Packer {
     pub(super) fn new(meta: &Arc<Meta>, writer: PackWriter) -> Self {
-        let state = State { writer, waiting: VecDeque::new(), placed: Vec::new() };
-        Self { meta: Arc::clone(meta), state: Lock::new(Rank::Packer, state), is_stalled: AtomicBool::new(false) }
+        let state = State { writer, waiting: VecDeque::new(), placed: Vec::new(), summaries: Vec::new() };
+        Self {
+            meta: Arc::clone(meta),
+            state: Lock::new(Rank::Packer, state),
+            is_stalled: AtomicBool::new(false),
+            dense_frames: 0.into(),
+        }
     }
 
     /// Stores new chunks as one frame, after any frames that are waiting. A frame that cannot be written waits too.
     pub(super) fn add(&self, chunks: &[Arc<Stored>]) -> Result<()> {
         let frame = self.encode(chunks);
+        let plain_bytes: usize = chunks.iter().map(|chunk| chunk.delta.len()).sum();
+        match &frame {
+            Some(frame) if frame.len() > plain_bytes / 8 * 7 => drop(self.dense_frames.fetch_add(1, Ordering::Relaxed)),
+            Some(_) => self.dense_frames.store(0, Ordering::Relaxed),
+            None => {}
+        }
         let mut state = self.state.lock();
         state.waiting.extend(frame);
         let written = self.write_waiting(&mut state);
@@ -68,8 +90,7 @@ impl Packer {
         let Some(mut frame) = self.encode(chunks) else { return Ok(()) };
         let mut state = self.state.lock();
         self.write_waiting(&mut state)?;
-        let State { writer, placed, .. } = &mut *state;
-        self.write(writer, placed, &mut frame)
+        self.write(&mut state, &mut frame)
     }
 
     fn encode(&self, chunks: &[Arc<Stored>]) -> Option<Encoded> {
@@ -78,36 +99,44 @@ impl Packer {
             .then(|| self.meta.framing_of_new_packs().encode(chunks.iter().map(Arc::as_ref), compression))
     }
 
+    /// Whether the next frame is likely to hardly compress.
+    pub(super) fn is_data_dense(&self) -> bool {
+        self.dense_frames.load(Ordering::Relaxed) >= DENSE_STREAK
+    }
+
     pub(super) fn is_stalled(&self) -> bool {
         self.is_stalled.load(Ordering::Relaxed)
     }
 
-    fn write_waiting(&self, State { writer, waiting, placed }: &mut State) -> Result<()> {
-        while let Some(frame) = waiting.front_mut() {
-            self.write(writer, placed, frame)?;
-            waiting.pop_front();
+    fn write_waiting(&self, state: &mut State) -> Result<()> {
+        while let Some(mut frame) = state.waiting.pop_front() {
+            self.write(state, &mut frame).inspect_err(|_| state.waiting.push_front(frame))?;
         }
         Ok(())
     }
 
-    fn write(&self, writer: &mut PackWriter, placed: &mut Vec<Placed>, frame: &mut Encoded) -> Result<()> {
+    fn write(&self, State { writer, placed, summaries, .. }: &mut State, frame: &mut Encoded) -> Result<()> {
         let parity = self.meta.settings().parity;
         let place = writer.append(frame, parity, self.meta.reserve())?;
         let chunks = frame.placed(place);
         self.meta.chunks.place(&chunks);
+        summaries.extend((place.offset == 0).then(|| PackSummary::new(place.pack)));
+        summaries.last_mut().filter(|it| it.pack == place.pack).into_iter().for_each(|it| it.add(&chunks));
         placed.extend(chunks);
         Ok(())
     }
 
     /// Makes every frame durable. The caller fills in the ids.
-    pub(super) fn sync(&self) -> Result<Written> {
+    pub(super) fn sync(&self, durability: Durability) -> Result<Written> {
         let mut state = self.state.lock();
         self.write_waiting(&mut state)?;
-        Ok(Written {
-            growth: self.meta.reserve().spend(|| state.writer.sync())?,
-            chunks: std::mem::take(&mut state.placed),
-            ..Written::default()
-        })
+        let (growth, carried) = self.meta.reserve().spend(|| state.writer.sync(durability))?;
+        let open = state.writer.open_pack();
+        let mut summaries = Vec::from_iter(state.summaries.extract_if(.., |summary| Some(summary.pack) != open));
+        for summary in &mut summaries {
+            summary.len = growth.iter().find(|it| it.pack == summary.pack).map_or(summary.len, |it| it.len);
+        }
+        Ok(Written { growth, carried, summaries, chunks: std::mem::take(&mut state.placed), ..Written::default() })
     }
 
     /// Says that the journal has what [`Packer::sync`] returned.
@@ -117,7 +146,9 @@ impl Packer {
 
     /// Keeps what [`Packer::sync`] returned for the next commit.
     pub(super) fn put_back(&self, written: Written) {
-        self.state.lock().placed.splice(..0, written.chunks);
+        let mut state = self.state.lock();
+        state.placed.splice(..0, written.chunks);
+        state.summaries.splice(..0, written.summaries);
     }
 
     /// Puts every committed frame under parity.
@@ -129,7 +160,7 @@ impl Packer {
     /// Makes sure that nothing more is added to `pack`.
     pub fn finish(&self, pack: PackId) -> Result<()> {
         let mut state = self.state.lock();
-        if state.writer.open_pack() == Some(pack) { self.meta.reserve().spend(|| state.writer.close()) } else { Ok(()) }
+        self.meta.reserve().spend(|| state.writer.finish(pack))
     }
 
     /// The pack that may still grow.
@@ -139,6 +170,7 @@ impl Packer {
 
     /// Finishes the open pack, if there is one.
     pub fn finish_open(&self) -> Result<()> {
-        self.open_pack().map_or(Ok(()), |pack| self.finish(pack))
+        let mut state = self.state.lock();
+        self.meta.reserve().spend(|| state.writer.close())
     }
 }

@@ -1,4 +1,4 @@
-//! How long the reducer waits for old data that is on a volume.
+//! How long the pipeline waits for old data that is on a volume.
 //!
 //! New data can always be stored without the old, at a cost in space. So old data is fetched on another thread, which
 //! is abandoned if it takes too long or a commit cannot wait any more.
@@ -22,13 +22,15 @@ pub struct Patience {
     pub limit: Duration,
     /// For each thread that waits for the reducer, the time at which the reducer must stop waiting for volumes.
     deadlines: Mutex<Vec<Instant>>,
+    /// Held by the thread that waits for a fetch, so that the workers take turns.
+    turn: Mutex<()>,
     /// Set while a fetch is running, even an abandoned one. No other is begun meanwhile.
     is_fetching: Arc<AtomicBool>,
 }
 
 impl Patience {
     pub fn new(limit: Duration) -> Self {
-        Self { limit, deadlines: Mutex::default(), is_fetching: Arc::default() }
+        Self { limit, deadlines: Mutex::default(), turn: Mutex::default(), is_fetching: Arc::default() }
     }
 
     /// Runs `wait`, which waits for the reducer, and makes the reducer give up on volumes once `limit` has passed.
@@ -65,6 +67,7 @@ impl Patience {
         reader: &Arc<Reader>,
         look: impl Fn(&Reader, Wait) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        let _turn = self.turn.lock();
         let own_deadline = Instant::now() + self.limit;
         let is_late =
             || self.deadlines.lock().iter().chain([&own_deadline]).any(|&deadline| deadline <= Instant::now());

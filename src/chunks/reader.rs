@@ -8,12 +8,13 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use hashlink::LruCache;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::cache::Cache;
 
 use crate::error::{Damage, Error, Result};
-use crate::meta::{Meta, Whereabouts};
+use crate::meta::{Location, Meta, Whereabouts};
 use crate::pack::frame::{ChunkEntry, Frame, Stored};
 use crate::pack::{ChunkHash, ChunkId, Depth, FileId, Framing, HEADER_BYTES, Header, PackId, Place, Wait};
 use crate::reduce::Malformed;
@@ -23,6 +24,9 @@ pub type Bytes = Arc<Vec<u8>>;
 
 /// Far more than a writer makes one chunk need; it bounds the work that a forged store can ask for.
 pub(super) const MAX_VISITS: usize = 64;
+
+/// This many of the most recently used bases stay in the cache, as the chunks that follow often need them too.
+pub(super) const LINGERING_BASES: usize = 64;
 
 const LOCKS: usize = 64;
 const DRY_IMAGES_BYTES: usize = 40 << 20;
@@ -40,6 +44,8 @@ struct Decoded {
     bytes: Bytes,
     hash: ChunkHash,
     is_right: OnceLock<bool>,
+    /// What it was decoded from.
+    bases: Vec<ChunkId>,
 }
 
 pub struct Reader {
@@ -51,6 +57,7 @@ pub struct Reader {
     /// for a volume takes none.
     chunk_locks: [Mutex<()>; LOCKS],
     frame_locks: [Mutex<()>; LOCKS],
+    lingering: Mutex<LruCache<ChunkId, ()>>,
     /// With [`Repairs::Dry`], the packs that were repaired in memory.
     dry_images: Option<Cache<PackId, Vec<u8>>>,
     loaded_bytes: AtomicU64,
@@ -80,6 +87,7 @@ impl Reader {
             frames: Cache::new(cache_bytes / 4),
             chunk_locks: std::array::from_fn(|_| Mutex::new(())),
             frame_locks: std::array::from_fn(|_| Mutex::new(())),
+            lingering: Mutex::new(LruCache::new_unbounded()),
             dry_images: (repairs == Repairs::Dry).then(|| Cache::new(DRY_IMAGES_BYTES)),
             loaded_bytes: AtomicU64::new(0),
         }
@@ -95,12 +103,55 @@ impl Reader {
         waiting_if_need_be(|wait| self.read_chunk(id, wait))
     }
 
+    /// Brings a chunk of a stream into the cache. The stream's next version will need this chunk, and not its bases.
+    pub(super) fn fetch(&self, id: ChunkId) {
+        // Errors are ignored here: the read that needs a chunk reports what is wrong with it.
+        if let Ok(decoded) = waiting_if_need_be(|wait| self.checked(id, wait)) {
+            let mut lingering = self.lingering.lock();
+            lingering.remove(&id);
+            lingering.extend(decoded.bases.iter().map(|&base| (base, ())));
+            while lingering.len() > LINGERING_BASES
+                && let Some((base, ())) = lingering.remove_lru()
+            {
+                self.chunks.demote(&base);
+            }
+        }
+    }
+
+    /// Brings a chunk into the cache without the rest of its frame, if that can be done. This is for a read whose
+    /// neighbours are not wanted. What goes wrong is left to [`Reader::read`], which reads the frame and repairs it.
+    pub fn fetch_alone(&self, id: ChunkId) {
+        if self.chunks.get(&id).is_none()
+            && let Ok(Whereabouts::Pack(location)) = self.locate(id)
+            && let Some(bytes) = self.read_uncompressed(id, &location)
+            && ChunkHash::of(&bytes) == location.hash
+        {
+            self.keep(id, bytes, location.hash);
+        }
+    }
+
+    fn read_uncompressed(&self, id: ChunkId, location: &Location) -> Option<Vec<u8>> {
+        let (pack_store, place) = (self.meta.pack_store(), location.place);
+        let name = place.pack.name();
+        let may_be_raw = location.bases.is_empty() && location.cost >= location.len;
+        (may_be_raw && pack_store.is_local(&name) && self.frames.get(&place).is_none()).then_some(())?;
+        let read =
+            |offset: usize, len| pack_store.read_or_refuse(&name, place.offset + offset as u64, len, Wait::Never);
+        let header = self.meta.framing_of(place.pack).header(&read(0, HEADER_BYTES).ok()?, place).ok()?;
+        let table = read(HEADER_BYTES, header.clear_table_bytes()?).ok()?;
+        read(header.offset_if_raw(&table, id)?, location.len as usize).ok()
+    }
+
     /// As [`Reader::read`], for a caller that may not wait.
     pub fn read_or_refuse(&self, id: ChunkId, wait: Wait) -> Result<Bytes> {
         if wait == Wait::Never { self.read_chunk(id, wait) } else { self.read(id) }
     }
 
     fn read_chunk(&self, id: ChunkId, wait: Wait) -> Result<Bytes> {
+        self.checked(id, wait).map(|decoded| Arc::clone(&decoded.bytes))
+    }
+
+    fn checked(&self, id: ChunkId, wait: Wait) -> Result<Arc<Decoded>> {
         let decoded = match self.chunks.get(&id) {
             Some(decoded) => decoded,
             None => {
@@ -109,7 +160,7 @@ impl Reader {
             }
         };
         if *decoded.is_right.get_or_init(|| ChunkHash::of(&decoded.bytes) == decoded.hash) {
-            Ok(Arc::clone(&decoded.bytes))
+            Ok(decoded)
         } else {
             Err(damaged(id))
         }
@@ -144,11 +195,12 @@ impl Reader {
 
     /// Caches bytes whose hash the caller has just taken.
     pub(super) fn remember(&self, id: ChunkId, bytes: &[u8], hash: ChunkHash) {
-        self.chunks.insert(
-            id,
-            &Arc::new(Decoded { bytes: Arc::new(bytes.to_vec()), hash, is_right: true.into() }),
-            bytes.len(),
-        );
+        self.keep(id, bytes.to_vec(), hash);
+    }
+
+    fn keep(&self, id: ChunkId, bytes: Vec<u8>, hash: ChunkHash) {
+        let decoded = Arc::new(Decoded { bytes: Arc::new(bytes), hash, is_right: true.into(), bases: Vec::new() });
+        self.chunks.insert(id, &decoded, decoded.bytes.len());
     }
 
     pub(super) fn forget(&self, id: ChunkId) {
@@ -188,8 +240,12 @@ impl Reader {
                 (self.frame(location.place, wait)?.chunk(id).and_then(rebuild), location.hash)
             }
         };
-        let decoded =
-            Arc::new(Decoded { bytes: Arc::new(bytes.ok_or_else(|| damaged(id))?), hash, is_right: OnceLock::new() });
+        let decoded = Arc::new(Decoded {
+            bytes: Arc::new(bytes.ok_or_else(|| damaged(id))?),
+            hash,
+            is_right: OnceLock::new(),
+            bases: whereabouts.bases().to_vec(),
+        });
         self.chunks.insert(id, &decoded, decoded.bytes.len());
         visited.insert(id, Some(Arc::clone(&decoded)));
         Ok(decoded)

@@ -1,19 +1,18 @@
-//! Decides what each new chunk is: a hole, a duplicate, a delta or a whole chunk.
+//! The ordered stage of the pipeline: finds the duplicates, and gives every other chunk its id.
 //!
-//! Chunks pass through here one at a time, so each can lean on all that came before it.
+//! Chunks pass through here one at a time, so each can lean on all that came before it. All that takes long is left to
+//! the workers: hashing before this stage, and making deltas after it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use super::bases::{BaseFinder, Found, MatchCursor, Matched};
-use super::patience::Patience;
+use super::bases::{BaseFinder, Lead, RunEnd};
+use super::encoding::{Decisions, NewChunk, Verdict};
 use super::reader::Reader;
-use super::verified::VerifiedChunks;
+use super::trail::Trail;
 use crate::error::Result;
-use crate::meta::Mark;
-use crate::pack::frame::{ChunkEntry, Stored};
+use crate::meta::{Mark, Reach};
 use crate::pack::{ChunkHash, ChunkId};
-use crate::reduce::delta::Delta;
 use crate::reduce::sketch::Sketch;
 
 /// What can be learned of a chunk on any thread.
@@ -31,101 +30,135 @@ impl Digest {
         (!is_zero).then(|| Self { hash: ChunkHash::of(chunk), sketch: None })
     }
 
-    /// Sketches the chunk now, unless it looks like a duplicate, which needs none.
-    pub fn sketch_ahead(&mut self, reader: &Reader, chunk: &[u8]) {
+    /// Does now what the reducer would have to: checks the chunk that this one seems to duplicate, or else sketches it.
+    pub fn prepare(&mut self, reader: &Reader, bases: &BaseFinder, chunk: &[u8], wants_delta: bool) {
         let chunks = &reader.meta.chunks;
-        if chunks.unindexed_with_hash(self.hash).is_none()
-            && chunks.indexed_with_hash(self.hash).is_ok_and(|copies| copies.is_empty())
-        {
-            self.sketch = Some(Sketch::of(chunk));
+        if chunks.unindexed_with_hash(self.hash).is_none() {
+            match chunks.indexed_with_hash(self.hash, Reach::Near).unwrap_or_default().pop() {
+                Some(copy) => drop(bases.verified.lineage(copy)),
+                None => self.sketch = wants_delta.then(|| Sketch::of(chunk)),
+            }
         }
     }
+}
+
+/// Where a file's stream of chunks has got to.
+#[derive(Debug, Default)]
+pub struct MatchCursor {
+    previous: Option<ChunkId>,
+    lead: Lead,
+    trail: Trail,
+    /// Set by a worker that has made a delta against old data, which the stream's next chunks may duplicate.
+    has_met_far_data: Arc<AtomicBool>,
 }
 
 pub struct Reducer {
     reader: Arc<Reader>,
-    verified: VerifiedChunks,
-    bases: BaseFinder,
+    bases: Arc<BaseFinder>,
     next_id: Arc<AtomicU64>,
+    /// Where the last stream left off. A copy of many small files takes each from where the one before it was.
+    trail: Trail,
+    expected: Option<ChunkId>,
+    /// The chunks of earlier runs have lower ids.
+    first_of_run: ChunkId,
 }
 
 impl Reducer {
-    pub fn new(reader: &Arc<Reader>, patience: &Arc<Patience>, next_id: &Arc<AtomicU64>) -> Self {
+    pub fn new(reader: &Arc<Reader>, bases: &Arc<BaseFinder>, next_id: &Arc<AtomicU64>) -> Self {
         Self {
             reader: Arc::clone(reader),
-            verified: VerifiedChunks::new(reader, patience),
-            bases: BaseFinder::new(reader.meta.budget().followers()),
+            bases: Arc::clone(bases),
             next_id: Arc::clone(next_id),
+            trail: Trail::default(),
+            expected: None,
+            first_of_run: ChunkId(0),
         }
     }
 
-    pub fn forget_verified(&mut self) {
-        self.verified.forget();
-    }
-
-    /// The chunk's id. Whatever has to be stored for it is passed to `store`.
-    pub fn reduce(
+    /// Decides on the chunks of a run, each with its digest. The result must be encoded, as others may wait for that.
+    pub fn reduce<'a>(
         &mut self,
-        chunk: &[u8],
-        digest: Digest,
-        wants_delta: bool,
+        chunks: impl Iterator<Item = (&'a [u8], Option<Digest>)>,
         cursor: &mut MatchCursor,
-        store: &mut impl FnMut(Arc<Stored>),
-    ) -> Result<ChunkId> {
-        let (known, lost) = self.look_up(digest.hash)?;
+    ) -> Decisions {
+        let wants_delta = self.reader.meta.settings().delta;
+        self.first_of_run = ChunkId(self.next_id.load(Ordering::SeqCst));
+        let newest_far = self.reader.meta.chunks.newest_far();
+        if cursor.previous.is_none() {
+            cursor.trail = self.trail.for_a_new_file(newest_far);
+        }
+        cursor.trail.newest_far = newest_far;
+        if cursor.has_met_far_data.swap(false, Ordering::Relaxed) {
+            cursor.trail.warm_up();
+        }
+        let decide = |(chunk, digest): (&[u8], Option<Digest>)| match digest {
+            None => Verdict::Hole,
+            Some(digest) => self.decide(chunk, digest, wants_delta, cursor),
+        };
+        let verdicts = chunks.map(decide).collect();
+        let end = Arc::new(RunEnd::new());
+        if matches!(cursor.lead, Lead::Before) {
+            cursor.lead = Lead::AfterRun(Arc::clone(&end));
+        }
+        self.trail = cursor.trail;
+        Decisions { verdicts, end, newest_far, has_met_far_data: Arc::clone(&cursor.has_met_far_data) }
+    }
+
+    fn decide(&mut self, chunk: &[u8], digest: Digest, wants_delta: bool, cursor: &mut MatchCursor) -> Verdict {
+        let hash = digest.hash;
         let sketch = || wants_delta.then(|| digest.sketch.unwrap_or_else(|| Sketch::of(chunk))).flatten();
-        let mut keep = |reader: &Reader, id: ChunkId, sketch: Option<Sketch>, found: Option<Found>| {
-            let (bases, delta) =
-                found.map_or_else(|| (Vec::new(), Delta::whole(chunk)), |found| (found.bases, found.delta));
-            let instruction_bytes = delta.instructions.len() as u32;
-            let literal_bytes = delta.literals.len() as u32;
-            let entry = ChunkEntry {
-                id,
-                hash: digest.hash,
-                len: chunk.len() as u32,
-                sketch,
-                bases,
-                instruction_bytes,
-                literal_bytes,
-            };
-            let stored = Arc::new(Stored { entry, delta });
-            reader.meta.chunks.add(&stored);
-            reader.remember(id, chunk, digest.hash);
-            store(stored);
-        };
-        // Store a lost chunk again under its old id: that heals every file that needs it.
-        for &id in &lost {
-            self.reader.meta.lock_tree().set_mark(Mark::LostChunk, id.0, false)?;
-            keep(&self.reader, id, sketch(), None);
+        let meta = &self.reader.meta;
+        let reach = cursor.trail.reach(hash);
+        let expected = if let Lead::Chunk(id) = cursor.lead { Some(id) } else { self.expected };
+        // New data can always be stored by itself. The commit reports an index that does not work.
+        let (known, lost) = self.look_up(hash, reach, expected).unwrap_or_default();
+        // Store a lost chunk again under its old id: that heals every file that needs it. That is not left to a worker,
+        // as those of earlier runs would then wait for a later one.
+        let mut healed = Vec::new();
+        for id in lost {
+            // No earlier run may lean on it: that run's commit might come before this chunk is in a pack.
+            meta.chunks.await_added_below(self.first_of_run);
+            if meta.lock_tree().set_mark(Mark::LostChunk, id.0, false).is_ok() {
+                healed.push(NewChunk::announce(meta, id, hash, sketch()).keep(&self.reader, chunk, None));
+            }
         }
-        if let Some(id) = known.or(lost.last().copied()) {
-            self.bases.advance(cursor, id, Some(Matched::Whole(id)));
-            return Ok(id);
+        let known = known.or(healed.last().map(|stored| stored.entry.id));
+        let id = known.unwrap_or_else(|| ChunkId(self.next_id.fetch_add(1, Ordering::SeqCst)));
+        self.bases.note_order(cursor.previous.replace(id), id);
+        cursor.trail.advance(known);
+        if known.is_some() {
+            let follower = self.bases.follower(id);
+            (cursor.lead, self.expected) = (Lead::Chunk(follower), Some(follower));
+            return Verdict::Known(id, healed);
         }
-        let sketch = sketch();
-        let found = match &sketch {
-            Some(sketch) => self.bases.find(&self.reader, &mut self.verified, chunk, sketch, cursor)?,
-            None => None,
-        };
-        let id = ChunkId(self.next_id.fetch_add(1, Ordering::SeqCst));
-        self.bases.advance(cursor, id, found.as_ref().map(|found| found.matched));
-        if let Some(found) = &found {
-            self.bases.supersede(&self.reader, &found.bases);
-        }
-        keep(&self.reader, id, sketch, found);
-        Ok(id)
+        let lead = std::mem::replace(&mut cursor.lead, Lead::Before);
+        Verdict::New(NewChunk::announce(meta, id, hash, sketch()), lead, reach)
     }
 
     /// A chunk with this content that can be relied on, and those that cannot.
-    fn look_up(&mut self, hash: ChunkHash) -> Result<(Option<ChunkId>, Vec<ChunkId>)> {
-        let mut known = self.reader.meta.chunks.unindexed_with_hash(hash);
+    fn look_up(
+        &self,
+        hash: ChunkHash,
+        reach: Reach,
+        expected: Option<ChunkId>,
+    ) -> Result<(Option<ChunkId>, Vec<ChunkId>)> {
+        let chunks = &self.reader.meta.chunks;
+        let verified = &self.bases.verified;
+        let mut known = chunks.unindexed_with_hash(hash);
+        if known.is_some() {
+            return Ok((known, Vec::new()));
+        }
+        // The row that follows the last duplicate's is at hand, and a far lookup reads the disk.
+        let has_lost_chunks = verified.has_lost_chunks()?;
+        let copies = match expected.filter(|_| reach == Reach::Far && !has_lost_chunks) {
+            Some(id) if chunks.row(id)?.location.is_some_and(|location| location.hash == hash) => vec![id],
+            _ => chunks.indexed_with_hash(hash, if has_lost_chunks { Reach::Far } else { reach })?,
+        };
         let mut lost = Vec::new();
-        if known.is_none() {
-            for id in self.reader.meta.chunks.indexed_with_hash(hash)? {
-                match self.verified.lineage(id)? {
-                    Some(_) => known = Some(id),
-                    None => lost.push(id),
-                }
+        for id in copies {
+            match verified.lineage(id)? {
+                Some(_) => known = Some(id),
+                None => lost.push(id),
             }
         }
         Ok((known, lost))

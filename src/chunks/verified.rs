@@ -5,6 +5,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::patience::Patience;
 use super::reader::{Bytes, MAX_VISITS, Reader};
 use crate::error::{Error, Result};
@@ -29,6 +31,12 @@ pub struct Lineage {
 pub struct VerifiedChunks {
     reader: Arc<Reader>,
     patience: Arc<Patience>,
+    /// Never held while the disk is read.
+    known: Mutex<Known>,
+}
+
+#[derive(Default)]
+struct Known {
     sound: HashMap<ChunkId, Arc<Lineage>>,
     frames: HashMap<Place, bool>,
     has_lost_chunks: Option<bool>,
@@ -45,17 +53,20 @@ pub fn ancestors_through<'a>(bases: impl IntoIterator<Item = &'a Arc<Lineage>>) 
 
 impl VerifiedChunks {
     pub fn new(reader: &Arc<Reader>, patience: &Arc<Patience>) -> Self {
-        Self {
-            reader: Arc::clone(reader),
-            patience: Arc::clone(patience),
-            sound: HashMap::new(),
-            frames: HashMap::new(),
-            has_lost_chunks: None,
-        }
+        Self { reader: Arc::clone(reader), patience: Arc::clone(patience), known: Mutex::default() }
     }
 
-    pub fn forget(&mut self) {
-        *self = Self::new(&self.reader, &self.patience);
+    pub fn forget(&self) {
+        *self.known.lock() = Known::default();
+    }
+
+    pub fn has_lost_chunks(&self) -> Result<bool> {
+        if let Some(has_any) = self.known.lock().has_lost_chunks {
+            return Ok(has_any);
+        }
+        let has_any = !self.reader.meta.lock_tree().marked(Mark::LostChunk, 0, 1)?.is_empty();
+        self.known.lock().has_lost_chunks = Some(has_any);
+        Ok(has_any)
     }
 
     /// A chunk's bytes, or `None` if they are lost or not to be had in time.
@@ -66,19 +77,19 @@ impl VerifiedChunks {
         }
     }
 
-    /// `None` if the chunk cannot be relied on.
-    pub fn lineage(&mut self, id: ChunkId) -> Result<Option<Arc<Lineage>>> {
-        if self.sound.len() > MAX_KNOWN {
+    /// `None` if the chunk cannot be relied on. It waits for a chunk that a worker has yet to encode.
+    pub fn lineage(&self, id: ChunkId) -> Result<Option<Arc<Lineage>>> {
+        if self.known.lock().sound.len() > MAX_KNOWN {
             self.forget();
         }
         self.trace(id, MAX_VISITS)
     }
 
-    fn trace(&mut self, id: ChunkId, depth_left: usize) -> Result<Option<Arc<Lineage>>> {
-        if let Some(known) = self.sound.get(&id) {
+    fn trace(&self, id: ChunkId, depth_left: usize) -> Result<Option<Arc<Lineage>>> {
+        if let Some(known) = self.known.lock().sound.get(&id) {
             return Ok(Some(Arc::clone(known)));
         }
-        let unindexed = self.reader.meta.chunks.unindexed(id);
+        let unindexed = self.reader.meta.chunks.unindexed_once_added(id);
         let (base_ids, is_dying) = match unindexed {
             Some(whereabouts) => (whereabouts.bases().to_vec(), false),
             None => {
@@ -100,28 +111,24 @@ impl VerifiedChunks {
         }
         let lineage =
             Arc::new(Lineage { id, ancestors: ancestors_through(&bases), parent: bases.first().cloned(), is_dying });
-        self.sound.insert(id, Arc::clone(&lineage));
+        self.known.lock().sound.insert(id, Arc::clone(&lineage));
         Ok(Some(lineage))
     }
 
-    fn is_present(&mut self, id: ChunkId, place: Place) -> Result<bool> {
-        let has_lost_chunks = match self.has_lost_chunks {
-            Some(known) => known,
-            None => {
-                *self.has_lost_chunks.insert(!self.reader.meta.lock_tree().marked(Mark::LostChunk, 0, 1)?.is_empty())
-            }
-        };
-        if has_lost_chunks && self.reader.meta.lock_tree().is_marked(Mark::LostChunk, id.0)? {
+    fn is_present(&self, id: ChunkId, place: Place) -> Result<bool> {
+        if self.has_lost_chunks()? && self.reader.meta.lock_tree().is_marked(Mark::LostChunk, id.0)? {
             return Ok(false);
         }
-        if self.frames.is_empty() {
+        let known = self.known.lock();
+        if known.frames.is_empty() {
             // At the first check since the verdicts were forgotten, reopen the packs: an open descriptor would still
             // read a pack that another program has deleted.
             self.reader.meta.pack_store().reopen_files();
         }
-        if let Some(&known) = self.frames.get(&place) {
-            return Ok(known);
+        if let Some(&is_there) = known.frames.get(&place) {
+            return Ok(is_there);
         }
+        drop(known);
         let is_there = match self.reader.meta.pack_store().vouches_for(&place.pack.name()) {
             Some(verdict) => verdict,
             // If the volumes are away or slow, count the chunk as absent. Writing then goes on, and only saves less
@@ -130,6 +137,6 @@ impl VerifiedChunks {
                 self.patience.get(&self.reader, move |reader, wait| reader.is_on_disk(place, wait))?.unwrap_or(false)
             }
         };
-        Ok(*self.frames.entry(place).or_insert(is_there))
+        Ok(*self.known.lock().frames.entry(place).or_insert(is_there))
     }
 }

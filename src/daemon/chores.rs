@@ -7,8 +7,10 @@ use std::time::{Duration, Instant};
 use super::state::Daemon;
 use crate::error::{Doing, Error, Result};
 use crate::meta::{Keep, Retry, Settings, Slack, Time};
+use crate::pack::PackId;
 use crate::store::Store;
 use crate::upkeep::reclaim::{self, Effort};
+use crate::upkeep::summarise;
 use crate::upkeep::zone::Zone;
 use crate::upkeep::{self, prune};
 
@@ -24,6 +26,11 @@ const RECLAIM_EVERY: Duration = Duration::from_secs(5);
 const STILL_BEFORE_FULL: Duration = Duration::from_secs(60);
 const FULL_RECLAIM_SHARE: u32 = 50;
 
+/// A full reclaim walks every row. So being still starts one only if the store has few rows, or this share has changed.
+const FEW_ROWS: u64 = 1 << 20;
+const CHANGED_SHARE: u64 = 16;
+
+const SUMMARISE_EVERY: Duration = Duration::from_secs(2);
 const SNAPSHOT_CHECK_EVERY: Duration = Duration::from_millis(500);
 
 const SHIP_CHECK_EVERY: Duration = Duration::from_millis(100);
@@ -40,6 +47,7 @@ pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
 
     repeat(daemon, "ship", SHIP_CHECK_EVERY, |_, store| store.replication.ship_if_due())?;
     repeat(daemon, "reclaim", RECLAIM_EVERY, reclaiming())?;
+    repeat(daemon, "summarise", SUMMARISE_EVERY, summarising())?;
     repeat(daemon, "publish", PUBLISH_CHECK_EVERY, publishing())?;
     repeat(daemon, "snapshot", SNAPSHOT_CHECK_EVERY, snapshotting())
 }
@@ -75,6 +83,7 @@ fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {
     // The number of the journal's last record when each kind of pass last ended.
     let mut after_routine = 0;
     let mut after_full = 0;
+    let mut changes_at_full = 0;
     let mut changed = Instant::now();
     let mut full_due = changed + STILL_BEFORE_FULL;
     move |daemon, store| {
@@ -87,15 +96,30 @@ fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {
             reclaim::reclaim(store, Effort::Routine, &mut |_| daemon.go_on())?;
             store.meta().trim_journal(Slack::Loose)?;
         }
-        let is_wanted = changed.elapsed() > STILL_BEFORE_FULL || reclaim::is_overdue(store);
+        let changes = store.meta().committed_changes();
+        let is_worth_a_walk =
+            store.meta().summary().totals.rows <= FEW_ROWS.max(changes.saturating_sub(changes_at_full) * CHANGED_SHARE);
+        let is_wanted = (changed.elapsed() > STILL_BEFORE_FULL && is_worth_a_walk) || reclaim::is_overdue(store);
         if after_routine != after_full && is_wanted && Instant::now() > full_due {
             let started = Instant::now();
             let outcome = reclaim::reclaim(store, Effort::Full, &mut |_| daemon.go_on());
-            after_full = last_record();
+            (after_full, changes_at_full) = (last_record(), changes);
             full_due = Instant::now() + STILL_BEFORE_FULL.max(FULL_RECLAIM_SHARE * started.elapsed());
             outcome?;
         }
         Ok(())
+    }
+}
+
+fn summarising() -> impl FnMut(&Daemon, &Store) -> Result<()> {
+    let (mut done, mut checkpoint) = (PackId(0), None);
+    move |daemon, store| {
+        // A checkpoint may have had to leave summaries behind.
+        let oldest = store.files().segments().first().map(|&(segment, _)| segment);
+        if std::mem::replace(&mut checkpoint, oldest) != oldest {
+            done = PackId(0);
+        }
+        summarise::add_after(store, &mut done, &mut || daemon.go_on())
     }
 }
 

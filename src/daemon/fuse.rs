@@ -22,11 +22,12 @@ use super::listings::Listings;
 use super::lookups::Lookups;
 use super::mappings::Mappings;
 use super::parked::{self, Caller};
+use super::preload::{self, Preloader};
 use super::served::Served;
 use super::translate::{self, BLOCK_BYTES, FOREVER, attr_life, entry_life, file_attr, is_ordinary, node, refuse};
 use crate::error::{Error, Result};
 use crate::fs::{
-    Attr, AttrChange, Fs, Listed, MAX_NAME_BYTES, New, Node, Presence, Privileges, Removal, SETGID, Seek, Slice,
+    Attr, AttrChange, Fs, Intent, Listed, MAX_NAME_BYTES, New, Node, Presence, Privileges, Removal, SETGID, Seek, Slice,
 };
 use crate::meta::Kind;
 use crate::volume::local::Space;
@@ -48,6 +49,7 @@ pub struct Adapter {
     mappings: Arc<Mappings>,
     listings: Listings,
     lookups: Lookups,
+    preloader: Preloader,
 }
 
 fn new<'a>(kind: Kind, mode: u32, umask: u32, owner: Owner) -> New<'a> {
@@ -80,7 +82,13 @@ fn reply_xattr(call: &str, outcome: Result<Vec<u8>>, room: u32, reply: ReplyXatt
 
 impl Adapter {
     pub fn new(served: Arc<Served>, mappings: Arc<Mappings>) -> Self {
-        Self { served, mappings, listings: Listings::default(), lookups: Lookups::default() }
+        Self {
+            served,
+            mappings,
+            listings: Listings::default(),
+            lookups: Lookups::default(),
+            preloader: Preloader::default(),
+        }
     }
 
     fn call<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
@@ -120,7 +128,10 @@ impl Adapter {
 
     fn create_and_open(&self, folder: INodeNo, name: Option<&[u8]>, new: &New<'_>, flags: i32, reply: ReplyCreate) {
         let created = self.change_names(|fs| fs.create(node(folder), name, new));
-        let open = |attr: Attr| self.call(|fs| fs.open(attr.node, translate::intent(flags))).map(|()| attr);
+        let open = |attr: Attr| {
+            self.preloader.note_open(attr.node);
+            self.call(|fs| fs.open(attr.node, translate::intent(flags))).map(|()| attr)
+        };
         match created.and_then(open).inspect(|attr| self.lookups.count(attr.node)) {
             Ok(attr) => reply.created(&attr_life(&attr), &file_attr(&attr), GENERATION, NO_HANDLE, OPENED),
             Err(error) => reply.error(refuse("create", &error)),
@@ -154,7 +165,11 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.served.tell(|fs| self.lookups.forget(node(ino), count, || fs.forget(node(ino))));
+        let forget = |fs: &Fs| {
+            self.preloader.forget(node(ino));
+            fs.forget(node(ino));
+        };
+        self.served.tell(|fs| self.lookups.forget(node(ino), count, || forget(fs)));
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -193,6 +208,7 @@ impl Filesystem for Adapter {
             mtime: mtime.map(translate::time),
         };
         let privileges = self.privileges(caller, ino, kills_privileges);
+        let _turn = size.map(|_| self.preloader.turn(node(ino)));
         let set = move |served: &Served| {
             let changed = served.call(|fs| match size {
                 Some(size) => fs.resize(node(ino), size, change, privileges),
@@ -313,7 +329,17 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        match self.call(|fs| fs.open(node(ino), translate::intent(flags.0))) {
+        let intent = translate::intent(flags.0);
+        let turn = self.preloader.turn(node(ino));
+        if self.preloader.note_open(node(ino))
+            && intent == Intent::Read
+            && flags.0 & (libc::O_DIRECT | libc::O_TRUNC) == 0
+            && let Ok(Some(contents)) = self.call(|fs| Ok(preload::small_contents(fs, node(ino))))
+        {
+            self.mappings.preload(node(ino), &contents);
+        }
+        drop(turn);
+        match self.call(|fs| fs.open(node(ino), intent)) {
             Ok(()) => reply.opened(NO_HANDLE, OPENED),
             Err(error) => reply.error(refuse("open", &error)),
         }

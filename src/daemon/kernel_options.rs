@@ -6,12 +6,14 @@ use fuser::{Config, MountOption, SessionACL};
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
 
-use super::mounts;
+use super::mounts::{self, Mount};
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
 
 /// This file exists while SELinux is on. When it is off, the kernel refuses a mount with a context.
 const SELINUX_FILE: &str = "/sys/fs/selinux/enforce";
+
+const READ_AHEAD_KIB: u32 = 1024;
 
 #[derive(Clone, Debug)]
 pub struct KernelOptions {
@@ -90,4 +92,9 @@ impl KernelOptions {
             remounted => remounted.doing("remount", dir.display()),
         }
     }
+}
+
+/// Lets the kernel read a stream in requests as large as our writes. Only root may, and others do without.
+pub(super) fn widen_read_ahead(mount: &Mount) {
+    drop(std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB.to_string()));
 }

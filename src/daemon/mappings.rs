@@ -29,6 +29,11 @@ impl Mappings {
         self.kernel.get_or_init(|| kernel);
     }
 
+    /// Puts all of a file into the kernel's cache. If that fails, the kernel reads the file as usual.
+    pub fn preload(&self, node: Node, contents: &[u8]) {
+        drop(self.kernel.wait().store(INodeNo(node.number()), 0, contents));
+    }
+
     pub fn collect_all(&self) {
         let files = self.served.call(|fs| Ok(fs.mappable_files())).unwrap_or_default();
         files.into_iter().for_each(|node| self.collect(node, 0, TO_THE_END));

@@ -13,6 +13,7 @@ mod lookups;
 mod mappings;
 pub mod mounts;
 mod parked;
+mod preload;
 mod remount;
 mod reply;
 mod request;
@@ -116,6 +117,7 @@ fn start(
     options.complete(dir, access)?;
     let mount = Mount::holding(dir)?
         .ok_or_else(|| Error::Failed(format!("the mount on {} went away at once", dir.display())))?;
+    kernel_options::widen_read_ahead(&mount);
     mappings.connect(session.notifier());
     let (end, ends) = channel::unbounded();
     let daemon = Arc::new(Daemon::new(Arc::clone(served), opener, mount, mappings, end, is_ending));

@@ -10,6 +10,7 @@ const STREAMS: usize = 64;
 
 /// Reading ahead starts once this many bytes have been read in sequence.
 const MIN_STREAK_BYTES: u64 = 192 << 10;
+const MAX_LONE_BYTES: u64 = 64 << 10;
 const MAX_WINDOW_BYTES: u64 = 4 << 20;
 
 /// The least that is worth waking a thread for, and what one is given at a time.
@@ -33,8 +34,8 @@ impl ReadAhead {
         Self { streams: LruCache::new(STREAMS), window_bytes: MAX_WINDOW_BYTES.min(cache_bytes as u64 / 32) }
     }
 
-    /// Notes a read, and returns what to fetch now, which is often nothing.
-    pub fn after(&mut self, node: Node, read: &Range<u64>) -> Range<u64> {
+    /// Notes a read, and returns whether it seems to be part of no stream, and what to fetch now, which is often nothing.
+    pub fn after(&mut self, node: Node, read: &Range<u64>) -> (bool, Range<u64>) {
         let len = read.end - read.start;
         // The kernel's requests may arrive out of order, so a read near the stream's end still continues it.
         let mut stream = self
@@ -48,6 +49,6 @@ impl ReadAhead {
         let steps = (stream.end + self.window_bytes.min(4 * stream.streak)).saturating_sub(start) / STEP_BYTES;
         stream.fetched_to = start + if stream.streak >= MIN_STREAK_BYTES { steps * STEP_BYTES } else { 0 };
         self.streams.insert(node, stream);
-        start..stream.fetched_to
+        (read.start > 0 && stream.streak <= MAX_LONE_BYTES, start..stream.fetched_to)
     }
 }

@@ -92,13 +92,17 @@ impl Fs {
     /// the bytes are on a volume, or have to be searched for.
     pub fn read_at_hand(&self, node: Node, offset: u64, len: usize) -> Result<Vec<Slice>> {
         let wanted = wanted(offset, len);
-        self.read_ahead(node, &wanted)?;
+        let (is_alone, ahead) = self.ahead.lock().after(node, &wanted);
+        self.read_ahead(node, ahead)?;
+        let plan = self.plan(node, &wanted)?;
+        if is_alone {
+            plan.spans.iter().for_each(|span| self.chunks.reader().fetch_alone(span.extent.chunk));
+        }
         // Whatever went wrong, the full read either gets round it or reports it.
-        self.carry_out(&self.plan(node, &wanted)?, Wait::Never).map_err(|_| Error::WouldWait)
+        self.carry_out(&plan, Wait::Never).map_err(|_| Error::WouldWait)
     }
 
-    fn read_ahead(&self, node: Node, read: &Range<u64>) -> Result<()> {
-        let ahead = self.ahead.lock().after(node, read);
+    fn read_ahead(&self, node: Node, ahead: Range<u64>) -> Result<()> {
         for start in ahead.step_by(STEP_BYTES as usize) {
             let spans = extents::overlapping(
                 &mut self.meta.lock_tree(),

@@ -11,7 +11,7 @@ use super::item::{Epoch, Key};
 use super::parts::Meta;
 use super::replay::replay;
 use crate::error::{Error, Result};
-use crate::pack::{ChunkId, Condition, Depth, FileId, Survey, parity_name};
+use crate::pack::{ChunkId, Condition, Depth, FileId, parity_name};
 use crate::volume::local::{Disk, ShadowDisk};
 
 const ROWS_PER_QUERY: usize = 256;
@@ -118,7 +118,7 @@ impl Meta {
         while at.number < chain.end.number {
             go_on()?;
             let from = at;
-            at = replay(&mut fresh, reader, from, from.number + 1, |_, _| Ok(Survey::default()))?;
+            at = replay(&mut fresh, reader, from, from.number + 1, None)?;
             if at == from {
                 return Err(Error::JournalChanged);
             }
@@ -128,7 +128,12 @@ impl Meta {
         let mut after = ChunkId(0);
         while let chunks @ [.., (last, _)] = &real.chunks_after(after, ROWS_PER_QUERY)?[..] {
             go_on()?;
-            chunks.iter().try_for_each(|(id, row)| fresh.set_location(*id, row.location.clone()))?;
+            for (id, row) in chunks {
+                if !row.location.as_ref().map_or(Ok(true), |location| real.is_listed_in(location.place.pack, *id))? {
+                    return Err(Error::Index("a pack's list lacks one of its chunks".to_owned()));
+                }
+                fresh.set_location(*id, row.location.clone())?;
+            }
             after = *last;
         }
         for index in [&mut real, &mut fresh] {

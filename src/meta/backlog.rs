@@ -10,13 +10,16 @@ use super::batch::Batch;
 use super::pending::Generation;
 use crate::locks::{Guard, Lock, Rank};
 use crate::pack::frame::Placed;
-use crate::pack::{PackGrowth, Position};
+use crate::pack::{Carried, PackGrowth, PackSummary, Position};
 
-/// What the packs gained since the last commit. All of it is durable.
+/// What the packs gained since the last commit. All of it is durable, but for what is `carried`.
 #[derive(Debug, Default)]
 pub struct Written {
     pub growth: Vec<PackGrowth>,
     pub chunks: Vec<Placed>,
+    /// Of the packs that were finished.
+    pub summaries: Vec<PackSummary>,
+    pub carried: Option<Carried>,
     pub next_chunk: u64,
     /// Chunks from this id on were written after the commit's instant, so their extents come in a later batch.
     pub first_later_chunk: u64,

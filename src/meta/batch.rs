@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::item::{Epoch, Item, Key, Time};
 use super::settings::{Settings, as_json};
 use crate::codes::parity::Balance;
-use crate::pack::{PackGrowth, PackId};
+use crate::pack::{Carried, PackGrowth, PackId, PackSummary};
 
 /// Changes that take effect together or not at all.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,6 +39,10 @@ pub enum Change {
     DropSnapshot(Epoch),
     Settings(#[serde(with = "as_json")] Box<Settings>),
     Health(#[serde(with = "as_json")] Health),
+    /// A copy of the tables of a pack's frames, which spares a rebuild the pack.
+    Summarise(PackSummary),
+    /// The last bytes that a pack has grown by, which only the journal has durably yet.
+    Carry(Carried),
 }
 
 /// An item and the epochs that it lived through.

@@ -183,19 +183,19 @@ impl<'a> Reader<'a> {
         Ok(None)
     }
 
+    /// The position just before the checkpoint that begins in `segment`, if one does.
+    pub fn checkpoint_in(&mut self, segment: SegmentId) -> Result<Option<Position>> {
+        let SegmentStart::Record { role: Role::Begins, previous, number } = self.segment_start(segment)? else {
+            return Ok(None);
+        };
+        Ok(Some(Position { segment, start: 0, end: 0, number: number.saturating_sub(1), checksum: previous }))
+    }
+
     /// The newest checkpoint that is whole by the record numbered `last`.
     pub fn newest_chain(&mut self, last: u64) -> Result<Option<Chain>> {
         let mut begun = Vec::new();
         for segment in self.segments.clone().into_iter().rev() {
-            if let SegmentStart::Record { role: Role::Begins, previous, number } = self.segment_start(segment)? {
-                begun.push(Position {
-                    segment,
-                    start: 0,
-                    end: 0,
-                    number: number.saturating_sub(1),
-                    checksum: previous,
-                });
-            }
+            begun.extend(self.checkpoint_in(segment)?);
         }
         let mut best: Option<Chain> = None;
         for start in begun {

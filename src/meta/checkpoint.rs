@@ -62,14 +62,15 @@ impl Meta {
     fn is_checkpoint_due(&self, slack: Slack) -> bool {
         let estimate = self.checkpoint_bytes();
         let summary = self.summary();
+        let summaries = self.db.peek(Index::summary_bytes);
         let allowed = match slack {
-            Slack::Loose => 4 * estimate + (1 << 20),
-            Slack::Tight => estimate + estimate / 2 + (32 << 10),
+            Slack::Loose => 4 * estimate + 2 * summaries + (1 << 20),
+            Slack::Tight => estimate + estimate / 2 + summaries + summaries / 2 + (32 << 10),
         };
         summary.journal_bytes() > allowed || summary.segments.len() as u64 > 64 + (allowed >> 20)
     }
 
-    /// Roughly what a checkpoint would take.
+    /// Roughly what a checkpoint would take, without the summaries of packs.
     fn checkpoint_bytes(&self) -> u64 {
         let Summary { checkpointed: (bytes, rows), totals, .. } = self.summary();
         let row_bytes = if rows > 10_000 { bytes.div_ceil(rows).min(4096) } else { GUESSED_ROW_BYTES };
@@ -115,6 +116,12 @@ impl Meta {
     /// itself.
     fn write_checkpoint(&self, keep_old: bool) -> Result<()> {
         let mut cursor = Cursor::Basis;
+        self.lock_journal_caught_up()?.restate_next(&mut cursor)?;
+        // Before the rows, so that a rebuild meets the chunks in order and fills the index's pages.
+        let summaries = self.db.peek(Index::summary_bytes);
+        if summaries > 0 && self.reserve().has_room(2 * (summaries + self.checkpoint_bytes())) {
+            self.restate_summaries()?;
+        }
         while self.lock_journal_caught_up()?.restate_next(&mut cursor)? {}
         let kept = self.lock_journal_caught_up()?.end_checkpoint(keep_old)?;
         // Outside the journal's lock, as a segment on the volumes is copied to be set aside.
@@ -132,7 +139,7 @@ impl Meta {
         Ok((!changes.is_empty()).then(|| (self.restatement(changes), Role::Plain)))
     }
 
-    fn restatement(&self, changes: Vec<Change>) -> Batch {
+    pub(super) fn restatement(&self, changes: Vec<Change>) -> Batch {
         Batch { time: Time::now(), next: self.summary().next, changes }
     }
 
@@ -187,10 +194,12 @@ impl Committer<'_> {
         self.restate(&batch, role).map(|()| true)
     }
 
-    fn restate(&mut self, batch: &Batch, role: Role) -> Result<()> {
+    pub(super) fn restate(&mut self, batch: &Batch, role: Role) -> Result<()> {
         let end = self.append(batch, role)?;
         let _indexer = self.meta.lock_indexer()?;
         self.meta.db.apply(end, |index| {
+            let mut summaries = batch.changes.iter().filter(|change| matches!(change, Change::Summarise(_)));
+            summaries.try_for_each(|change| index.apply(change))?;
             index.close_batch(batch, role, end);
             Ok(())
         })

@@ -6,11 +6,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 use super::database::Database;
-use super::index::ChunkRow;
-use super::unindexed::{Unindexed, Whereabouts};
+use super::index::{ChunkRow, Index, Reach};
+use super::unindexed::{RecentPrints, Unindexed, Whereabouts};
 use crate::error::Result;
 use crate::pack::frame::{Placed, Stored};
 use crate::pack::{ChunkHash, ChunkId};
@@ -19,13 +19,14 @@ use crate::reduce::sketch::Sketch;
 pub struct ChunkIndex {
     db: Arc<Database>,
     unindexed: Mutex<Unindexed>,
+    added: Condvar,
     counted_below: AtomicU64,
 }
 
 impl ChunkIndex {
     pub(super) fn new(db: &Arc<Database>) -> Self {
         let counted_below = db.peek(|index| index.summary.next.chunk).into();
-        Self { db: Arc::clone(db), unindexed: Mutex::default(), counted_below }
+        Self { db: Arc::clone(db), unindexed: Mutex::default(), added: Condvar::new(), counted_below }
     }
 
     /// `None` if no pack is known to hold it.
@@ -39,6 +40,18 @@ impl ChunkIndex {
     /// Where a chunk is that was stored a moment ago, and so has no row yet.
     pub fn unindexed(&self, id: ChunkId) -> Option<Whereabouts> {
         self.unindexed.lock().get(id)
+    }
+
+    /// As [`ChunkIndex::unindexed`], and waits for a chunk that is announced and not yet added.
+    pub fn unindexed_once_added(&self, id: ChunkId) -> Option<Whereabouts> {
+        let mut unindexed = self.unindexed.lock();
+        self.added.wait_while(&mut unindexed, |unindexed| unindexed.is_announced(id));
+        unindexed.get(id)
+    }
+
+    /// Waits until each announced chunk below `id` is added.
+    pub fn await_added_below(&self, id: ChunkId) {
+        self.added.wait_while(&mut self.unindexed.lock(), |unindexed| unindexed.has_announced_below(id));
     }
 
     pub fn unindexed_with_hash(&self, hash: ChunkHash) -> Option<ChunkId> {
@@ -63,22 +76,23 @@ impl ChunkIndex {
     }
 
     /// The chunks with this content that have rows, the newest last.
-    pub fn indexed_with_hash(&self, hash: ChunkHash) -> Result<Vec<ChunkId>> {
-        Ok(self.db.run(|index| index.chunks_with_hash(hash))?.into_iter().map(|(id, _)| id).collect())
+    pub fn indexed_with_hash(&self, hash: ChunkHash, reach: Reach) -> Result<Vec<ChunkId>> {
+        self.db.run(|index| index.chunks_with_hash(hash, reach))
     }
 
     /// For each super-fingerprint of a sketch, the newest chunk that had it. They are hints, and may be gone.
-    pub fn resembling(&self, sketch: &Sketch) -> Result<Vec<ChunkId>> {
-        let unindexed = self.unindexed.lock();
-        let hits =
-            Vec::from_iter(sketch.super_fingerprints().into_iter().map(|print| (print, unindexed.with_print(print))));
-        drop(unindexed);
+    pub fn resembling(&self, sketch: &Sketch, recent: &RecentPrints, reach: Reach) -> Result<Vec<ChunkId>> {
         self.db.run(|index| {
-            let look_up = |&(print, hit): &(u32, Option<ChunkId>)| {
-                hit.map(Ok).or_else(|| index.chunk_with_print(print).transpose())
+            let look_up = |(print, hit): (u32, &Option<ChunkId>)| {
+                hit.map(Ok).or_else(|| index.chunk_with_print(print, reach).transpose())
             };
-            hits.iter().filter_map(look_up).collect()
+            sketch.super_fingerprints().into_iter().zip(recent).filter_map(look_up).collect()
         })
+    }
+
+    /// No later chunk takes a lookup of [`Reach::Far`] to find. `None` if no chunk does.
+    pub fn newest_far(&self) -> Option<ChunkId> {
+        self.db.peek(Index::newest_far_chunk)
     }
 
     /// The index is incomplete while a needed chunk may lie in a pack that could not be read. No chunk
@@ -87,9 +101,15 @@ impl ChunkIndex {
         self.db.run(|index| index.bases_unknown_below())
     }
 
+    /// Lets a new chunk be found by its hash and its sketch. [`ChunkIndex::add`] must follow.
+    pub fn announce(&self, id: ChunkId, hash: ChunkHash, sketch: Option<Sketch>) -> RecentPrints {
+        self.unindexed.lock().announce(id, hash, sketch)
+    }
+
     /// Takes in a new chunk, which is read from memory until it is placed.
     pub fn add(&self, stored: &Arc<Stored>) {
         self.unindexed.lock().add(stored);
+        self.added.notify_all();
     }
 
     /// Records that these unindexed chunks are in a pack now, which frees their bytes from memory.

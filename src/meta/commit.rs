@@ -1,6 +1,6 @@
 //! A commit: the frozen changes go to the journal as one batch, and from there to the backlog.
 //!
-//! The caller has already made durable every frame that the changes refer to.
+//! The caller has already made durable every frame that the changes refer to, or hands it over to be carried.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -12,8 +12,10 @@ use super::journal::Journal;
 use super::parts::Meta;
 use super::pending::Generation;
 use super::record::Role;
+use super::settings::Settings;
 use crate::error::{Error, Result};
 use crate::locks::Guard;
+use crate::pack::identity::Feature;
 use crate::pack::{PackGrowth, PackId, Position};
 
 /// How often one append may move the journal into reserved room. Such room may turn out to take no writes, as on btrfs,
@@ -78,10 +80,14 @@ impl Committer<'_> {
             };
             meta.pack_store().findings.repairs_counted(repairs);
             meta.names.lock().note(&batch, end.number);
-            let is_upkeep =
-                |change: &Change| matches!(change, Change::Grow(_) | Change::DropPack(_) | Change::Health(_));
+            let is_upkeep = |change: &Change| {
+                matches!(change, Change::Grow(_) | Change::DropPack(_) | Change::Health(_) | Change::Summarise(_))
+            };
             meta.is_edited.fetch_or(!batch.changes.iter().all(is_upkeep), Ordering::Relaxed);
-            let chunks = std::mem::take(&mut written.chunks);
+            meta.committed_changes.fetch_add(batch.changes.len() as u64, Ordering::Relaxed);
+            let mut chunks = std::mem::take(&mut written.chunks);
+            // Rows that come in order fill the index's pages. The sort is stable, so a chunk's newest copy stays last.
+            chunks.sort_by_key(|chunk| chunk.entry.id);
             let first_later_chunk = written.first_later_chunk;
             meta.backlog.push(Unapplied { batch, chunks, first_later_chunk, generation, end });
         }
@@ -99,6 +105,21 @@ impl Committer<'_> {
         let time = Time::now();
         let is_news = |growth: &&PackGrowth| growth.len > files.pack(growth.pack).map_or(0, |pack| pack.len);
         let mut changes = Vec::from_iter(written.growth.iter().filter(is_news).copied().map(Change::Grow));
+        let settings = self.meta.settings();
+        // A summary that is left out now is made from its pack later.
+        if settings.version.has(Feature::Summaries)
+            && !written.summaries.is_empty()
+            && self.meta.has_room_for_summaries()
+        {
+            changes.extend(written.summaries.iter().cloned().map(Change::Summarise));
+        }
+        if let Some(carried) = &written.carried {
+            if !settings.version.has(Feature::Carrying) {
+                let version = settings.version.with(Feature::Carrying);
+                changes.push(Change::Settings(Settings { version, ..Settings::clone(&settings) }.into()));
+            }
+            changes.push(Change::Carry(carried.clone()));
+        }
         let mut tree = self.meta.lock_tree();
         changes.extend(tree.state.pending.take_frozen().into_iter().chain(events));
         if repairs > 0 {
@@ -144,11 +165,12 @@ impl Committer<'_> {
             for change in &batch.changes {
                 match change {
                     Change::Grow(growth) => files.grow(*growth),
-                    Change::DropPack(pack) => drop(files.packs.remove(pack)),
+                    Change::DropPack(pack) => files.drop_pack(*pack),
                     Change::AddSnapshot(snapshot) => journal.epoch = journal.epoch.max(snapshot.epoch.next()),
                     Change::Settings(settings) => meta.settings.store(Arc::new((**settings).clone())),
                     Change::Health(health) => journal.health = *health,
                     Change::Put(..) | Change::Remove(_) | Change::Restate(_) | Change::DropSnapshot(_) => {}
+                    Change::Summarise(_) | Change::Carry(_) => {}
                 }
             }
             files.last_pack = batch.next.last_pack;

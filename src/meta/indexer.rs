@@ -12,7 +12,7 @@ use super::record::Role;
 use crate::error::Result;
 use crate::locks::Guard;
 
-/// What is applied before other calls get a turn. A chunk takes about eight rows.
+/// What is applied before other calls get a turn. A chunk takes a row and seven hints.
 const CHANGES_PER_SLICE: usize = 128;
 const CHUNKS_PER_SLICE: usize = 32;
 
@@ -145,6 +145,8 @@ impl Indexer<'_> {
         if !self.meta.pack_store().is_writable() {
             return Ok(());
         }
+        // The index is the journal's spare, so it must name no frame that only the journal has durably.
+        self.meta.pack_store().sync_carried()?;
         let saved = self.meta.db.run(|index| {
             if index.is_shadow {
                 index.save()?;
@@ -173,7 +175,8 @@ impl Indexer<'_> {
         }
         index.fold_all()?;
         match index.copy_to(disk) {
-            Ok(on_disk) => {
+            Ok(mut on_disk) => {
+                on_disk.set_budget(self.meta.budget());
                 *index = on_disk;
                 self.meta.pack_store().findings.note_replaced(INDEX_FILE);
             }

@@ -3,6 +3,8 @@
 //! A segment has its parity before the next one is begun, unless the disk is full. On a full disk
 //! the next segment is made of room that the reserve has kept, and what is left of that room stays
 //! in the file until the store has a spare and the disk has room again.
+//!
+//! A segment is finished or gets parity only when the packs have durably all that its records carry.
 
 use std::sync::Arc;
 
@@ -132,6 +134,7 @@ impl Journal {
 
     /// Puts every record under parity.
     pub fn write_parity(&mut self, parity: u8, reserve: &Reserve) -> Result<()> {
+        self.pack_store.sync_carried()?;
         if let Some((_, file)) = self.open.as_ref().filter(|(_, file)| file.len() > 0) {
             file.write_parity(parity, tail(&self.pack_store, reserve))?;
         }
@@ -140,6 +143,7 @@ impl Journal {
 
     /// Finishes the open segment: nothing more is ever added to it.
     pub fn close(&mut self, parity: u8, reserve: &Reserve) -> Result<()> {
+        self.pack_store.sync_carried()?;
         // A record whose append failed may be on the disk all the same. Cut it off, or a reader would follow it instead
         // of the next segment's first record.
         let tail = if self.has_failed { Tail::Cut } else { tail(&self.pack_store, reserve) };

@@ -26,10 +26,12 @@ mod parts;
 mod pending;
 pub mod record;
 mod recover;
+mod redo;
 mod relocate;
 mod replay;
 mod room;
 mod settings;
+mod summaries;
 mod tree;
 mod unindexed;
 
@@ -40,7 +42,9 @@ pub use batch::{Change, Health, Row, Snapshot};
 pub use checkpoint::Slack;
 pub use commit::Committer;
 pub use doubt::{Doubt, Retry};
-pub use index::{ChunkRow, INDEX_FILE, Index, Location, NameCursor, Need, Order, PackInfo, Summary, Totals, WAL_FILE};
+pub use index::{
+    ChunkRow, INDEX_FILE, Index, Location, NameCursor, Need, Order, PackInfo, Reach, Summary, Totals, WAL_FILE,
+};
 pub use indexer::Indexer;
 pub use item::{Entry, Epoch, Extent, Inode, InodeId, Item, Key, Kind, MAX_EXTENT_BYTES, Mark, Time, View, Xattrs};
 pub use load::Loss;
@@ -48,6 +52,7 @@ pub use outline::Outline;
 pub use parts::Meta;
 pub use pending::Generation;
 pub use recover::{Opening, newest_record, store_id_in_index};
+pub use redo::redo_carried;
 pub use settings::{Keep, Publication, Settings};
 pub use tree::Tree;
-pub use unindexed::Whereabouts;
+pub use unindexed::{RecentPrints, Whereabouts};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
@@ -12,7 +12,7 @@ use super::backlog::Backlog;
 use super::batch::Snapshot;
 use super::chunk_index::ChunkIndex;
 use super::database::Database;
-use super::index::{Index, PackInfo, Summary};
+use super::index::{Index, Living, PackInfo, Summary};
 use super::item::{Epoch, Key};
 use super::journal::Journal;
 use super::names::NameWatch;
@@ -22,10 +22,9 @@ use crate::budget::Budget;
 use crate::crypto::Keys;
 use crate::error::{Error, Result};
 use crate::locks::Lock;
-use crate::pack::{FileSet, Framing, PackId, PackStore, Reserve, StoreId, Witness, WriterId};
+use crate::pack::{ChunkId, FileSet, Framing, PackId, PackStore, Reserve, StoreId, Witness, WriterId};
 
 const PURGED_AT_ONCE: usize = 1024;
-/// About one page of the index.
 const PRUNED_AT_ONCE: usize = 256;
 
 /// For each pack that could not be indexed: its length, when it was last read, and how long that took.
@@ -47,6 +46,7 @@ pub struct Meta {
     pub(super) names: Mutex<NameWatch>,
     /// Whether a commit since the opening was more than upkeep.
     pub(super) is_edited: AtomicBool,
+    pub(super) committed_changes: AtomicU64,
     /// Set while only the index has the whole store, as the disk has no room to write the journal anew.
     pub(super) is_journal_damaged: AtomicBool,
     /// Why a read-only store is known to have gone further than its journal shows.
@@ -131,6 +131,11 @@ impl Meta {
         self.db.peek(|index| index.packs.clone())
     }
 
+    /// The packs that are half dead or more, or shorter than `small_bytes`. This looks at no others.
+    pub fn loose_packs(&self, small_bytes: u64) -> Result<Vec<(PackId, PackInfo)>> {
+        self.db.run(|index| Ok(index.loose_packs(small_bytes)))
+    }
+
     pub fn pack(&self, pack: PackId) -> Option<PackInfo> {
         self.db.peek(|index| index.packs.get(&pack).copied())
     }
@@ -148,6 +153,11 @@ impl Meta {
         self.is_edited.load(Ordering::Relaxed)
     }
 
+    /// How many changes have been committed since the opening.
+    pub fn committed_changes(&self) -> u64 {
+        self.committed_changes.load(Ordering::Relaxed)
+    }
+
     /// Deletes the rows that no snapshot sees any more, a few at a time, while `go_on` says so.
     pub fn purge(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let snapshots = self.db.peek(|index| index.snapshots.clone());
@@ -161,9 +171,21 @@ impl Meta {
         })
     }
 
-    /// Forgets the hints of resemblance that lead to chunks which are gone, a few at a time, while `go_on` says so.
-    pub fn prune_sketches(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-        self.edit_in_steps(Some(0), go_on, |index, first| index.prune_sketches(first, PRUNED_AT_ONCE))
+    /// Forgets the hints that lead to chunks which are gone, if there are many, a few at a time while `go_on` says so.
+    pub fn prune_hints(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        if !self.db.peek(Index::has_many_dead_hints) {
+            return Ok(());
+        }
+        let merge = |index: &mut Index, ()| Ok(index.merge_hints()?.then_some(()));
+        self.edit_in_steps(Some(()), go_on, merge)?;
+        let mut living = Living::none_below(self.chunks.counted_below());
+        self.edit_in_steps(Some(ChunkId(0)), go_on, |index, after| {
+            let chunks = index.chunks_after(after, PRUNED_AT_ONCE)?;
+            chunks.iter().for_each(|(id, _)| living.add(*id));
+            Ok(chunks.last().map(|(id, _)| *id))
+        })?;
+        self.edit_index(|index| index.prune_hints(&living))?;
+        self.edit_in_steps(Some(()), go_on, merge)
     }
 
     /// Runs `step` until it returns no cursor. A step must be short, as one call of a program makes dozens of queries

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::batch::{Batch, Change};
 use crate::crypto::{self, Keys, Kind, Spot, TRAILER_BYTES};
 use crate::error::{Error, Result};
-use crate::pack::{Listing, PackGrowth, PackId, Position, SegmentId, StoreId, WriterId};
+use crate::pack::{Carried, Listing, PackGrowth, PackId, Position, SegmentId, StoreId, WriterId};
 use crate::reduce::compress::{self, Compression};
 use crate::volume::local::PAGE_BYTES;
 
@@ -51,14 +51,16 @@ impl Role {
 pub struct ClearPart {
     last_pack: PackId,
     pub journal_parity: u8,
-    /// One for each change of the batch that grows or drops a pack, in order.
+    /// One for each change of the batch that grows, drops or carries a pack, in order.
     changes: Vec<FileChange>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 enum FileChange {
     Grow(PackGrowth, Option<WriterId>),
     Drop(PackId),
+    /// Its frames are sealed already. The sealed batch leaves it out.
+    Carry(Carried),
 }
 
 impl ClearPart {
@@ -66,6 +68,7 @@ impl ClearPart {
         let changes = batch.changes.iter().filter_map(|change| match change {
             Change::Grow(growth) => Some(FileChange::Grow(*growth, growth.writer)),
             Change::DropPack(pack) => Some(FileChange::Drop(*pack)),
+            Change::Carry(carried) => Some(FileChange::Carry(carried.clone())),
             _ => None,
         });
         Self { last_pack: batch.next.last_pack, journal_parity, changes: changes.collect() }
@@ -75,7 +78,8 @@ impl ClearPart {
         for change in &self.changes {
             match *change {
                 FileChange::Grow(growth, writer) => listing.grow(PackGrowth { writer, ..growth }),
-                FileChange::Drop(pack) => drop(listing.packs.remove(&pack)),
+                FileChange::Drop(pack) => listing.drop_pack(pack),
+                FileChange::Carry(_) => {}
             }
         }
         listing.last_pack = self.last_pack;
@@ -134,7 +138,9 @@ impl Encoder {
     /// A record and the position after it. `parity` is the journal's.
     pub fn encode(&self, batch: &Batch, role: Role, parity: u8, to: Destination) -> Result<(Vec<u8>, Position)> {
         let Destination { after, segment, offset } = to;
-        let plain = postcard::to_stdvec(batch).expect("a batch always serialises");
+        let is_in_batch = |change: &&Change| self.keys.is_none() || !matches!(change, Change::Carry(_));
+        let changes = Vec::from_iter(batch.changes.iter().filter(is_in_batch));
+        let plain = postcard::to_stdvec(&(batch.time, batch.next, changes)).expect("a batch always serialises");
         if plain.len() > MAX_BATCH_BYTES {
             return Err(Error::Failed(format!(
                 "a batch of {} bytes is too large for the journal; remount the store",
@@ -220,6 +226,17 @@ impl<'a> Record<'a> {
         postcard::from_bytes(&self.clear[HEADER_BYTES - CHECKSUM_BYTES..]).ok()
     }
 
+    /// What it carries for a pack. This takes no key.
+    pub fn carried(&self) -> Option<Carried> {
+        if self.is_sealed() {
+            let carried = |change| if let FileChange::Carry(carried) = change { Some(carried) } else { None };
+            self.clear_part()?.changes.into_iter().find_map(carried)
+        } else {
+            let carried = |change| if let Change::Carry(carried) = change { Some(carried) } else { None };
+            self.batch().ok()?.changes.into_iter().find_map(carried)
+        }
+    }
+
     pub fn batch(&self) -> Result<Batch> {
         let batch = match &self.body {
             Body::Plain(packed) => lengths_in(&self.clear[8..]).and_then(|[_, plain_len]| unpack(packed, plain_len)),
@@ -238,7 +255,7 @@ impl<'a> Record<'a> {
         let mut batch = unpack(text[LENGTHS_BYTES..].get(..packed_len)?, plain_len)?;
         let mut writers = self.clear_part()?.changes.into_iter().filter_map(|change| match change {
             FileChange::Grow(_, writer) => Some(writer),
-            FileChange::Drop(_) => None,
+            FileChange::Drop(_) | FileChange::Carry(_) => None,
         });
         for change in &mut batch.changes {
             if let Change::Grow(growth) = change {

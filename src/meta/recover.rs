@@ -141,6 +141,7 @@ impl Meta {
             reindexing: Lock::new(Rank::Reindexing, Default::default()),
             names: Mutex::default(),
             is_edited: false.into(),
+            committed_changes: 0.into(),
             is_journal_damaged: false.into(),
             behind: findings.behind.clone().filter(|_| !is_writable),
             is_unrecovered: !is_writable && (was_left_open || !findings.was_in_step),

@@ -1,18 +1,21 @@
 //! Brings an index up to the journal, or makes one from the journal and the packs.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::batch::Change;
 use super::chain::{Chain, Reader, Trust};
-use super::index::{INDEX_FILE, Index};
+use super::index::{INDEX_FILE, Index, PackInfo};
 use crate::budget::Budget;
 use crate::codes::parity::MAX_DATA_LEN;
 use crate::crypto::Keys;
 use crate::error::{Error, Result};
 use crate::pack::Position;
+use crate::pack::frame::Placed;
 use crate::pack::{Depth, FileId, Framing, PackGrowth, PackId, PackStore, Reserve, StoreId, Survey, Witness, WriterId};
+use crate::progress::Meter;
 use crate::volume::local::{Disk, ShadowDisk};
 
 /// What an index is made from, and where it is kept.
@@ -35,32 +38,72 @@ pub(super) enum Site {
     Shadow,
 }
 
-/// Applies the records after `from`, up to the number `last`. `survey` lists part of a pack.
+/// Lists the chunks in part of a pack.
+pub(super) type Surveyor<'a> = &'a dyn Fn(&PackGrowth, Range<u64>) -> Result<Survey>;
+
+/// Applies the records after `from`, up to the number `last`. Without a `survey`, no chunk is given a place.
 pub(super) fn replay(
     index: &mut Index,
     reader: &mut Reader<'_>,
     from: Position,
     last: u64,
-    survey: impl Fn(&PackGrowth, Range<u64>) -> Result<Survey>,
+    survey: Option<Surveyor<'_>>,
 ) -> Result<Position> {
-    reader.follow(from, last, |record| {
+    // The packs that have grown, and from where. A summary may yet come that spares us reading one.
+    let mut unread: BTreeMap<PackId, u64> = BTreeMap::new();
+    let mut meter = Meter::new("indexing the journal");
+    let end = reader.follow(from, last, |record| {
         let batch = record.batch()?;
         index.open_batch(&batch);
         for change in &batch.changes {
-            let mut found = Survey::default();
-            if let Change::Grow(growth) = change {
-                let new = index.packs.get(&growth.pack).map_or(0, |pack| pack.len)..growth.len.min(MAX_DATA_LEN as u64);
-                if !new.is_empty() {
-                    found = survey(growth, new)?;
-                    index.unread_packs.extend(found.has_gaps.then_some(growth.pack));
-                }
+            if let Change::Grow(PackGrowth { pack, .. }) = change {
+                unread.entry(*pack).or_insert(index.packs.get(pack).map_or(0, |known| known.len));
             }
             index.apply(change)?;
-            found.chunks.iter().try_for_each(|chunk| index.place_chunk(chunk))?;
+            if let Change::Summarise(summary) = change
+                && let Some(start) = unread.get_mut(&summary.pack).filter(|start| **start < summary.len)
+                && let Some(Ok(mut chunks)) = survey.map(|_| summary.chunks())
+            {
+                chunks.retain(|chunk| chunk.place.offset >= *start);
+                *start = summary.len;
+                place_newest(index, chunks)?;
+            }
         }
         index.close_batch(&batch, record.role, record.position);
+        if last < u64::MAX {
+            meter.show((record.position.number - from.number) as f64 / (last - from.number) as f64);
+        }
         Ok(())
-    })
+    })?;
+    survey.map_or(Ok(()), |survey| read_packs(index, unread, survey)).map(|()| end)
+}
+
+/// Places the chunks that these packs have from these offsets on.
+fn read_packs(index: &mut Index, packs: BTreeMap<PackId, u64>, survey: Surveyor<'_>) -> Result<()> {
+    let mut meter = Meter::new("indexing the packs");
+    let count = packs.len();
+    for (at, (pack, start)) in packs.into_iter().enumerate() {
+        let Some(&PackInfo { len, parity, writer, .. }) = index.packs.get(&pack) else { continue };
+        let new = start..len.min(MAX_DATA_LEN as u64);
+        if !new.is_empty() {
+            let found = survey(&PackGrowth { pack, len, parity, writer }, new)?;
+            index.unread_packs.extend(found.has_gaps.then_some(pack));
+            place_newest(index, found.chunks)?;
+        }
+        meter.show(at as f64 / count as f64);
+    }
+    Ok(())
+}
+
+/// Packs come in any order. The copy of a chunk that the journal added last counts, which is that at the highest place.
+fn place_newest(index: &mut Index, mut chunks: Vec<Placed>) -> Result<()> {
+    chunks.sort_by_key(|chunk| chunk.entry.id);
+    for chunk in &chunks {
+        if index.chunk(chunk.entry.id)?.location.is_none_or(|known| known.place <= chunk.place) {
+            index.place_chunk(chunk)?;
+        }
+    }
+    Ok(())
 }
 
 impl Source {
@@ -114,6 +157,7 @@ impl Source {
             (opened, _) => opened?,
         };
         index.is_shadow = site == Site::Shadow;
+        index.set_budget(self.budget);
         index.summary.settings.version.require_known()?;
         if index.summary.store == self.store {
             Ok(index)
@@ -128,7 +172,7 @@ impl Source {
         let mut catch_up = |index: Result<Index>| -> Result<(Index, Position)> {
             let mut index = index?;
             let saved = index.summary.position;
-            replay(&mut index, reader, saved, last, |growth, range| self.survey_growth(growth, range))?;
+            replay(&mut index, reader, saved, last, Some(&|growth, range| self.survey_growth(growth, range)))?;
             Ok((index, saved))
         };
         if site == Site::Disk && self.is_writable() {
@@ -155,12 +199,13 @@ impl Source {
 
     pub fn build(&self, reader: &mut Reader<'_>, chain: Chain, site: Site) -> Result<Index> {
         let mut draft = Index::draft(&self.disk_at(site), self.store, self.keys.as_ref(), self.budget.index_bytes())?;
-        if replay(&mut draft, reader, chain.start, chain.end.number, |growth, range| self.survey_growth(growth, range))?
-            != chain.end
-        {
+        draft.set_budget(self.budget);
+        let survey: Surveyor<'_> = &|growth, range| self.survey_growth(growth, range);
+        if replay(&mut draft, reader, chain.start, chain.end.number, Some(survey))? != chain.end {
             return Err(Error::JournalChanged);
         }
         let mut index = draft.install()?;
+        index.set_budget(self.budget);
         index.is_shadow = site == Site::Shadow;
         Ok(index)
     }

@@ -1,12 +1,15 @@
 //! Chunks that the index does not have yet. They can be read, reused and leaned on like any other.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::index::Location;
 use crate::pack::frame::{ChunkEntry, Placed, Stored};
 use crate::pack::{ChunkHash, ChunkId};
-use crate::reduce::sketch::Sketch;
+use crate::reduce::sketch::{SUPER_FINGERPRINTS, Sketch};
+
+/// For each super-fingerprint of a chunk, the last unindexed chunk before it that had the same.
+pub type RecentPrints = [Option<ChunkId>; SUPER_FINGERPRINTS];
 
 #[derive(Clone, Debug)]
 pub enum Whereabouts {
@@ -26,6 +29,8 @@ impl Whereabouts {
 #[derive(Debug, Default)]
 pub(super) struct Unindexed {
     chunks: HashMap<ChunkId, Whereabouts>,
+    /// Chunks that have their ids, hashes and prints here, and are still being encoded.
+    announced: HashSet<ChunkId>,
     hashes: HashMap<ChunkHash, ChunkId>,
     prints: HashMap<u32, ChunkId>,
 }
@@ -47,15 +52,27 @@ impl Unindexed {
         self.hashes.get(&hash).copied()
     }
 
-    pub fn with_print(&self, print: u32) -> Option<ChunkId> {
+    fn with_print(&self, print: u32) -> Option<ChunkId> {
         self.prints.get(&print).copied()
     }
 
+    pub fn is_announced(&self, id: ChunkId) -> bool {
+        self.announced.contains(&id)
+    }
+
+    pub fn has_announced_below(&self, id: ChunkId) -> bool {
+        self.announced.iter().any(|&announced| announced < id)
+    }
+
+    pub fn announce(&mut self, id: ChunkId, hash: ChunkHash, sketch: Option<Sketch>) -> RecentPrints {
+        self.announced.insert(id);
+        self.hashes.insert(hash, id);
+        sketch.map(|it| it.super_fingerprints().map(|print| self.prints.insert(print, id))).unwrap_or_default()
+    }
+
     pub fn add(&mut self, stored: &Arc<Stored>) {
-        let entry = &stored.entry;
-        self.chunks.insert(entry.id, Whereabouts::Memory(Arc::clone(stored)));
-        self.hashes.insert(entry.hash, entry.id);
-        self.prints.extend(prints(entry).map(|print| (print, entry.id)));
+        self.announced.remove(&stored.entry.id);
+        self.chunks.insert(stored.entry.id, Whereabouts::Memory(Arc::clone(stored)));
     }
 
     /// Lets go of the bytes of a chunk that is now in a pack.

@@ -1,6 +1,6 @@
 //! Appends to a pack or a journal segment, and keeps its parity.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
@@ -13,6 +13,7 @@ use crate::volume::local::{Open, PAGE_BYTES};
 /// Room for a full pack, so that the image is not copied as it grows. Untouched pages cost nothing.
 const IMAGE_BYTES: usize = 17 << 20;
 
+#[derive(Clone)]
 pub struct Appender {
     pack_store: Arc<PackStore>,
     file: Arc<Mutex<OpenFile>>,
@@ -32,10 +33,7 @@ impl NoParity {
         }
         match file.write_parity(percent, tail) {
             Err(Error::Full) => {
-                self.0.push((
-                    Appender { pack_store: Arc::clone(&file.pack_store), file: Arc::clone(&file.file) },
-                    percent,
-                ));
+                self.0.push((file.clone(), percent));
                 Ok(())
             }
             covered => covered,
@@ -48,6 +46,14 @@ impl NoParity {
             self.0.pop();
         }
         Ok(())
+    }
+}
+
+impl PackStore {
+    /// Makes durable in the packs all that the journal has carried for them.
+    pub fn sync_carried(&self) -> Result<()> {
+        let files = Vec::from_iter(self.growing.lock().values().filter_map(Weak::upgrade));
+        files.iter().try_for_each(|file| file.lock().sync_carried())
     }
 }
 
@@ -132,6 +138,17 @@ impl Appender {
     /// Makes everything durable, and returns the length, which is now a whole number of pages.
     pub fn sync(&self) -> Result<u64> {
         self.file.lock().sync().map(|len| len as u64)
+    }
+
+    /// The bytes from `start` on, if the journal may carry them in place of a sync. The length is then a whole number
+    /// of pages.
+    pub fn carry(&self, start: u64) -> Result<Option<Vec<u8>>> {
+        self.file.lock().carry(start as usize)
+    }
+
+    /// Writes the file anew if another program has replaced it or written over it.
+    pub fn keep_in_place(&self) -> Result<()> {
+        self.file.lock().keep_in_place()
     }
 
     /// Makes everything durable and puts it under parity. More may be appended afterwards.

@@ -27,7 +27,9 @@ pub struct PackGrowth {
 /// The store's files as of one record of the journal.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Listing {
+    /// Changed only by [`Listing::grow`] and [`Listing::drop_pack`], which keep the sum of their lengths.
     pub packs: BTreeMap<PackId, PackGrowth>,
+    packs_bytes: u128,
     /// The highest id that a pack has had, even if that pack has been dropped.
     pub last_pack: PackId,
     /// The segments since the newest whole checkpoint began, in order, with their lengths.
@@ -51,8 +53,13 @@ pub(super) struct Pins {
 impl Listing {
     /// Records a pack's new length and parity. A pack never shrinks, but its parity may change.
     pub fn grow(&mut self, growth: PackGrowth) {
-        let len = self.packs.get(&growth.pack).map_or(growth.len, |known| known.len.max(growth.len));
-        self.packs.insert(growth.pack, PackGrowth { len, ..growth });
+        let known = self.packs.entry(growth.pack).or_insert(PackGrowth { len: 0, ..growth });
+        self.packs_bytes += u128::from(growth.len.saturating_sub(known.len));
+        *known = PackGrowth { len: known.len.max(growth.len), ..growth };
+    }
+
+    pub fn drop_pack(&mut self, pack: PackId) {
+        self.packs_bytes -= self.packs.remove(&pack).map_or(0, |dropped| u128::from(dropped.len));
     }
 }
 
@@ -91,8 +98,12 @@ impl FileSet {
         self.listing.lock().segments.clone()
     }
 
+    pub fn pack_count(&self) -> usize {
+        self.listing.lock().packs.len()
+    }
+
     pub fn packs_bytes(&self) -> u64 {
-        self.listing.lock().packs.values().fold(0, |sum, pack| sum.saturating_add(pack.len))
+        self.listing.lock().packs_bytes.try_into().unwrap_or(u64::MAX)
     }
 
     /// Whether the file, or the one that it is the parity of, is part of the store.

@@ -15,6 +15,7 @@ use crate::reduce::sketch::Sketch;
 
 /// A frame is closed when it holds this much, before compression.
 const TARGET_BYTES: usize = 256 << 10;
+const DENSE_TARGET_BYTES: usize = 96 << 10;
 pub(super) const MAX_BYTES: usize = 2 * TARGET_BYTES + MAX_CHUNK_BYTES;
 
 /// Roughly what a chunk takes in the table.
@@ -78,6 +79,11 @@ impl Fill {
     pub fn add(&mut self, entry: &ChunkEntry) -> bool {
         self.0 += entry.weight();
         self.0 >= TARGET_BYTES as u64
+    }
+
+    /// Data that hardly compresses gains nothing from a long frame, and a random read would fetch it all.
+    pub fn is_enough_if_dense(self) -> bool {
+        self.0 >= DENSE_TARGET_BYTES as u64
     }
 }
 

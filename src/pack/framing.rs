@@ -9,7 +9,7 @@ use std::ops::Range;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::frame::{self, ChunkEntry, Frame, MAX_BYTES, Placed, Sections, Stored};
-use super::{PackId, Place, StoreId, WriterId};
+use super::{ChunkId, PackId, Place, StoreId, WriterId};
 use crate::crypto::{self, Keys, Kind, Spot, TRAILER_BYTES};
 use crate::reduce::Malformed;
 use crate::reduce::compress::Compression;
@@ -22,6 +22,8 @@ pub const HEADER_BYTES: usize = 32;
 const FIELD_BYTES: usize = 16;
 /// The lengths of the sections: in a plain frame's header, and at the start of a sealed frame's text.
 const LENGTHS_BYTES: usize = 12;
+
+const SMALL_BODY_BYTES: usize = 64 << 10;
 
 /// Which frames pass in a pack, and how new ones are made.
 #[derive(Clone, Debug)]
@@ -223,6 +225,22 @@ impl Framing {
 }
 
 impl Header {
+    /// The length of the table, if it can be read without the rest, and that rest is enough to be worth sparing.
+    pub fn clear_table_bytes(&self) -> Option<usize> {
+        let [table, ..] = lengths(self.fields[4..].first_chunk()?);
+        (self.writer.is_none() && self.body_bytes > SMALL_BODY_BYTES).then_some(table)
+    }
+
+    /// Where in a plain frame the literals of a chunk start, if they are not compressed. Nothing has checked `table`.
+    pub fn offset_if_raw(&self, table: &[u8], id: ChunkId) -> Option<usize> {
+        let [_, instructions, literals] = lengths(self.fields[4..].first_chunk()?);
+        let entries = frame::parse_table(table).ok()?;
+        let sum = |entries: &[ChunkEntry]| entries.iter().map(|entry| entry.literal_bytes as usize).sum::<usize>();
+        let before = &entries[..entries.iter().position(|entry| entry.id == id)?];
+        // Compressed bytes are kept only if they are fewer, and either kind follows a tag of one byte.
+        (literals == 1 + sum(&entries)).then(|| HEADER_BYTES + table.len() + instructions + 1 + sum(before))
+    }
+
     /// As much of the body as there is in `bytes`, which start with this header.
     fn body_in<'a>(&self, bytes: &'a [u8]) -> &'a [u8] {
         &bytes[HEADER_BYTES..bytes.len().min(HEADER_BYTES + self.body_bytes)]

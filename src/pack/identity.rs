@@ -11,7 +11,25 @@ pub const FILE: &str = "mendfs.json";
 /// The format that this version writes, and the newest that it reads.
 pub const FORMAT: u32 = 1;
 
-const ENCRYPTION: &str = "encryption";
+/// A part of the format that a store uses from some time on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feature {
+    Encryption,
+    Summaries,
+    Carrying,
+}
+
+impl Feature {
+    const ALL: [Self; 3] = [Self::Encryption, Self::Summaries, Self::Carrying];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Encryption => "encryption",
+            Self::Summaries => "summaries",
+            Self::Carrying => "carrying",
+        }
+    }
+}
 
 /// The control file is so small that its parity is a whole second copy, whatever the store's setting.
 const PARITY_PERCENT: u8 = 100;
@@ -33,15 +51,26 @@ impl Version {
     }
 
     pub fn encrypted() -> Self {
-        Self { format: FORMAT, features: vec![ENCRYPTION.to_owned()] }
+        Self::current().with(Feature::Encryption)
     }
 
     pub fn is_encrypted(&self) -> bool {
-        self.features.iter().any(|feature| feature == ENCRYPTION)
+        self.has(Feature::Encryption)
+    }
+
+    pub fn has(&self, feature: Feature) -> bool {
+        self.features.iter().any(|name| name == feature.name())
+    }
+
+    pub fn with(&self, feature: Feature) -> Self {
+        let mut version = self.clone();
+        version.features.extend((!self.has(feature)).then(|| feature.name().to_owned()));
+        version
     }
 
     pub fn require_known(&self) -> Result<()> {
-        let unknown = match self.features.iter().find(|feature| *feature != ENCRYPTION) {
+        let is_unknown = |name: &&String| Feature::ALL.iter().all(|feature| feature.name() != *name);
+        let unknown = match self.features.iter().find(is_unknown) {
             _ if self.format != FORMAT => format!("format {}", self.format),
             Some(feature) => format!("the feature {feature:?}"),
             None => return Ok(()),

@@ -24,6 +24,7 @@ mod remove;
 mod reserve;
 mod spare;
 mod store;
+mod summary;
 mod witness;
 mod writer;
 
@@ -42,5 +43,6 @@ pub use open_file::Tail;
 pub use remote::{Remote, Wait};
 pub use reserve::{Purpose, Reserve};
 pub use store::{Access, PackStore};
+pub use summary::PackSummary;
 pub use witness::{Witness, last_manifest};
-pub use writer::PackWriter;
+pub use writer::{Carried, Durability, PackWriter};

@@ -20,6 +20,9 @@ use crate::volume::local::{DiskFile, Open, PAGE_BYTES, folder_of};
 const ROOM_BYTES: usize = 512 << 10;
 const SMALL_SYNC_BYTES: usize = 64 << 10;
 const SMALL_SYNCS_BEFORE_ROOM: u32 = 8;
+
+/// Beyond this, writing bytes twice costs about as much as a second sync.
+const MAX_CARRIED_BYTES: usize = 32 << 10;
 const WRITEBACK_STEP_BYTES: usize = 2 << 20;
 /// This much of the last append is read back, to see that the file is still ours.
 const PROBE_BYTES: usize = 32;
@@ -41,9 +44,13 @@ pub(super) struct OpenFile {
     /// How much of the image the file holds, and how much of that is durable.
     written: usize,
     synced: usize,
+    /// Up to here, what is not durable in the file has been handed to the journal.
+    carried: usize,
     last_append: usize,
     /// No byte of the file lies beyond this.
     file_len: usize,
+    /// The file is durably as long as this.
+    synced_file_len: usize,
     is_name_synced: bool,
     small_syncs: u32,
     /// What the parity covers, and its percentage.
@@ -67,9 +74,11 @@ impl OpenFile {
             file: Some((opened, status.id)),
             written: image.len(),
             synced: image.len(),
+            carried: 0,
             last_append: 0,
             file_len: status.len as usize,
             image,
+            synced_file_len: 0,
             is_name_synced: false,
             small_syncs: 0,
             covered: None,
@@ -136,6 +145,36 @@ impl OpenFile {
         self.write_and_sync().map(|()| self.synced)
     }
 
+    /// In place of a sync, returns the bytes from `start` on for the journal to carry. All before `start` must be
+    /// durable in one of the two. `None` unless they are few, and go over room that small syncs have zeroed: then
+    /// writing them again after a crash takes no free space on most filesystems.
+    pub fn carry(&mut self, start: usize) -> Result<Option<Vec<u8>>> {
+        let len = self.image.len().next_multiple_of(PAGE_BYTES);
+        let is_in_room = self.small_syncs > SMALL_SYNCS_BEFORE_ROOM && len < self.synced_file_len;
+        if !is_in_room || len <= start || len - start > MAX_CARRIED_BYTES || start > self.synced.max(self.carried) {
+            return Ok(None);
+        }
+        let bytes = self.image[start..].to_vec();
+        self.pad();
+        self.write()?;
+        self.keep_in_place()?;
+        self.carried = len;
+        // A file that had to be written anew has no room, and its name is not durable yet.
+        Ok(self.is_name_synced.then_some(bytes))
+    }
+
+    /// Makes what the journal carries durable in the file. It adds no padding, so an append may be under way.
+    pub fn sync_carried(&mut self) -> Result<()> {
+        if self.synced < self.carried && !self.is_disowned {
+            self.keep_in_place()?;
+            self.sync_name()?;
+            self.write()?;
+            self.file()?.sync().doing("sync", &self.name).inspect_err(|_| self.written = self.synced)?;
+            self.synced = self.carried;
+        }
+        Ok(())
+    }
+
     /// Makes everything durable, and with [`Tail::Cut`] cuts off what follows. The cut is synced too, as the tail may
     /// hold a record whose append failed.
     pub fn sync_and_cut(&mut self, tail: Tail) -> Result<()> {
@@ -144,7 +183,7 @@ impl OpenFile {
             self.keep_in_place()?;
             let file = self.file()?;
             file.set_len(len as u64).and_then(|()| file.sync()).doing("cut", &self.name)?;
-            (self.file_len, self.small_syncs) = (len, 0);
+            (self.file_len, self.synced_file_len, self.small_syncs) = (len, len, 0);
         }
         Ok(())
     }
@@ -159,7 +198,7 @@ impl OpenFile {
     }
 
     /// Writes the file anew unless its name still means our file, with our bytes and no other name.
-    fn keep_in_place(&mut self) -> Result<()> {
+    pub fn keep_in_place(&mut self) -> Result<()> {
         if self.is_disowned {
             return Ok(());
         }
@@ -197,34 +236,45 @@ impl OpenFile {
         self.image.resize(self.image.len().next_multiple_of(PAGE_BYTES), 0);
     }
 
-    fn write_and_sync(&mut self) -> Result<()> {
-        self.pad();
-        let len = self.image.len();
+    fn sync_name(&mut self) -> Result<()> {
         if !self.is_name_synced {
             self.folder.disk.sync_folder(folder_of(&self.name)).doing("sync the folder of", &self.name)?;
             self.is_name_synced = true;
         }
+        Ok(())
+    }
+
+    fn write_and_sync(&mut self) -> Result<()> {
+        self.pad();
+        let len = self.image.len();
+        self.sync_name()?;
         if self.synced < len {
             self.write()?;
             let file = self.file()?;
-            self.small_syncs =
-                if len - self.synced <= SMALL_SYNC_BYTES { self.small_syncs.saturating_add(1) } else { 0 };
+            let mut file_len = self.file_len.min(self.synced_file_len).max(len);
+            self.small_syncs = if len - self.synced.max(self.carried) <= SMALL_SYNC_BYTES {
+                self.small_syncs.saturating_add(1)
+            } else {
+                0
+            };
             if self.file_len == len && self.small_syncs > SMALL_SYNCS_BEFORE_ROOM {
                 self.file_len += ROOM_BYTES;
                 if file.write_at(&vec![0; ROOM_BYTES], len as u64).is_err() {
                     // The zeroed room only speeds up syncs. If it could not all be written, give back the part that
                     // was.
                     let _ = file.set_len(len as u64);
+                } else {
+                    file_len += ROOM_BYTES;
                 }
             }
             file.sync().doing("sync", &self.name).inspect_err(|_| self.written = self.synced)?;
-            self.synced = len;
+            (self.synced, self.synced_file_len) = (len, file_len);
         }
         self.keep_in_place()
     }
 
     pub fn rewrite(&mut self) -> Result<()> {
-        self.is_name_synced = false;
+        (self.is_name_synced, self.synced_file_len) = (false, 0);
         self.file_len = self.file_len.max(self.image.len());
         self.folder.replace(&self.name, &self.image)?;
         (self.file, self.written, self.file_len) = (None, self.image.len(), self.image.len());

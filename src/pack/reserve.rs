@@ -39,6 +39,11 @@ const MIN_PACK_BYTES: u64 = 256 << 10;
 const PACKS_PER_DISK: u64 = 64;
 
 fn full_pack_bytes(pack_store: &PackStore) -> u64 {
+    // So that a benchmark can have very many packs on a disk of the usual size.
+    #[cfg(feature = "lab")]
+    if let Some(bytes) = std::env::var("MENDFS_LAB_PACK_BYTES").ok().and_then(|bytes| bytes.parse().ok()) {
+        return bytes;
+    }
     (pack_store.smallest_disk_bytes() / PACKS_PER_DISK).clamp(MIN_PACK_BYTES, PACK_BYTES)
 }
 

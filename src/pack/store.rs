@@ -146,9 +146,10 @@ impl PackStore {
         self.growing.lock().get(name).is_some_and(|file| file.strong_count() > 0)
     }
 
-    /// Whether a pack can be relied on, if that is better told without reading it.
+    /// Whether a pack can be relied on, if that is better told without reading it. One that still grows is in
+    /// memory too, and is repaired from there.
     pub fn vouches_for(&self, name: &str) -> Option<bool> {
-        self.remote_for(name)?.vouches_for(name)
+        if self.is_growing(name) { Some(true) } else { self.remote_for(name)?.vouches_for(name) }
     }
 
     /// Up to `len` bytes. A short read does not say why: [`PackStore::examine`] tells whether the file ends there, is

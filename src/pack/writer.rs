@@ -1,15 +1,40 @@
 //! Appends frames to the open pack, and starts another when it is full.
 //!
-//! A pack has its parity before the next one is begun, unless the disk is full. So after a crash only the newest packs
-//! can lack parity.
+//! A full pack is synced and gets its parity on another thread, while the next one fills. No commit names the next one
+//! before that has ended, so after a crash only the newest of the store's packs can lack parity, unless the disk is full.
 
 use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use serde::{Deserialize, Serialize};
 
 use super::{
     Appender, Encoded, FileId, NoParity, PackGrowth, PackId, PackStore, Place, Purpose, Reserve, Tail, WriterId,
 };
 use crate::error::{Error, Result};
 use crate::volume::local::PAGE_BYTES;
+
+/// Bytes of a pack that a record of the journal holds too. Zeros follow them to the end of their page.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Carried {
+    pub pack: PackId,
+    pub offset: u64,
+    pub bytes: Vec<u8>,
+}
+
+/// How a commit makes new frames durable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Durability {
+    Synced,
+    /// In the commit's own record if they are few, which spares a sync.
+    MayBeCarried,
+}
+
+/// A full pack that is not known to be durable and under parity yet.
+struct Sealing {
+    open: (PackId, u8, Appender),
+    thread: Option<JoinHandle<()>>,
+}
 
 pub struct PackWriter {
     pack_store: Arc<PackStore>,
@@ -20,6 +45,7 @@ pub struct PackWriter {
     /// The last writer's pack, to go on with when there is something to add.
     resumable: Option<PackGrowth>,
     open: Option<(PackId, u8, Appender)>,
+    sealing: Option<Sealing>,
     /// Packs that were closed since the last `committed`.
     closed: Vec<PackGrowth>,
     without_parity: NoParity,
@@ -44,6 +70,7 @@ impl PackWriter {
             newest,
             resumable,
             open: None,
+            sealing: None,
             closed: Vec::new(),
             without_parity: NoParity::default(),
             committed: resumable,
@@ -58,7 +85,7 @@ impl PackWriter {
     /// Adds a frame, or fails and may be tried again.
     pub fn append(&mut self, frame: &mut Encoded, parity: u8, reserve: &Reserve) -> Result<Place> {
         loop {
-            match reserve.spend(|| self.try_append(frame, parity)) {
+            match reserve.spend(|| self.try_append(frame, parity, reserve)) {
                 Err(Error::Full) => {}
                 outcome => return outcome,
             }
@@ -72,12 +99,12 @@ impl PackWriter {
         }
     }
 
-    fn try_append(&mut self, frame: &mut Encoded, parity: u8) -> Result<Place> {
+    fn try_append(&mut self, frame: &mut Encoded, parity: u8, reserve: &Reserve) -> Result<Place> {
         let is_over = |(_, percent, file): &(PackId, u8, Appender)| {
             file.len() >= self.full_bytes || *percent != parity || file.would_outgrow(frame.len())
         };
         if self.open.as_ref().is_some_and(is_over) {
-            self.close()?;
+            self.begin_sealing(reserve)?;
         }
         let (pack, _, file) = match self.open {
             Some(ref open) => open,
@@ -102,13 +129,27 @@ impl PackWriter {
         Ok((self.newest, Appender::create(&self.pack_store, self.newest.name())?))
     }
 
-    /// Makes every frame durable, and says how far the packs now reach.
-    pub fn sync(&mut self) -> Result<Vec<PackGrowth>> {
+    /// Makes every frame durable or returns it to be carried, and says how far the packs now reach.
+    pub fn sync(&mut self, durability: Durability) -> Result<(Vec<PackGrowth>, Option<Carried>)> {
+        self.end_sealing()?;
         let mut growth = self.closed.clone();
-        if let Some((pack, parity, file)) = self.open.as_ref().filter(|(.., file)| file.len() > 0) {
-            growth.push(PackGrowth { pack: *pack, len: file.sync()?, parity: *parity, writer: self.writer });
+        let mut carried = None;
+        if let Some(&(pack, parity, ref file)) = self.open.as_ref().filter(|(.., file)| file.len() > 0) {
+            // Volumes get only finished packs, so there the journal's copy would be sent for nothing.
+            let may_carry = durability == Durability::MayBeCarried && self.pack_store.may_resume_files();
+            let committed = self.committed.filter(|it| may_carry && it.pack == pack).map(|it| it.len);
+            if let Some(offset) = committed {
+                carried = file.carry(offset)?.map(|bytes| Carried { pack, offset, bytes });
+            }
+            let len = match committed {
+                _ if carried.is_some() => file.len(),
+                // Nothing is new, but the commit may lean on what the file has.
+                Some(len) if len == file.len() => file.keep_in_place().map(|()| len)?,
+                _ => file.sync()?,
+            };
+            growth.push(PackGrowth { pack, len, parity, writer: self.writer });
         }
-        Ok(growth)
+        Ok((growth, carried))
     }
 
     /// Says that the journal holds what `sync` returned.
@@ -120,6 +161,7 @@ impl PackWriter {
     /// Puts every committed frame under parity. Recovery takes parity over more of the open pack as proof of a
     /// commit that the journal has lost.
     pub fn write_parity(&mut self) -> Result<()> {
+        self.end_sealing()?;
         if let Some((pack, parity, file)) = &self.open
             && let Some(committed) = self.committed.filter(|committed| committed.pack == *pack)
         {
@@ -128,14 +170,51 @@ impl PackWriter {
         self.without_parity.write_parity()
     }
 
+    /// Finishes `pack` if it is not finished yet.
+    pub fn finish(&mut self, pack: PackId) -> Result<()> {
+        if self.open_pack() == Some(pack) { self.close() } else { self.end_sealing() }
+    }
+
     /// Finishes the open pack: nothing more is ever added to it.
     pub fn close(&mut self) -> Result<()> {
-        if let Some((pack, parity, file)) = &self.open {
-            self.without_parity.finish(file, *parity, Tail::Cut)?;
-            let growth = PackGrowth { pack: *pack, len: file.len(), parity: *parity, writer: self.writer };
-            self.closed.extend((growth.len > 0).then_some(growth));
+        self.end_sealing()?;
+        if let Some(open) = self.open.clone() {
+            self.seal(&open)?;
         }
         (self.open, self.resumable) = (None, None);
         Ok(())
+    }
+
+    fn seal(&mut self, (pack, parity, file): &(PackId, u8, Appender)) -> Result<()> {
+        self.without_parity.finish(file, *parity, Tail::Cut)?;
+        let growth = PackGrowth { pack: *pack, len: file.len(), parity: *parity, writer: self.writer };
+        self.closed.extend((growth.len > 0).then_some(growth));
+        Ok(())
+    }
+
+    /// As [`PackWriter::close`], in the background. On a disk that is nearly full, the parity must have its room first.
+    fn begin_sealing(&mut self, reserve: &Reserve) -> Result<()> {
+        self.end_sealing()?;
+        let is_roomy = reserve.has_room(2 * self.full_bytes);
+        let Some(open) = self.open.take_if(|(.., file)| is_roomy && file.len() > 0) else { return self.close() };
+        let (_, parity, file) = open.clone();
+        let seal = move || drop(file.write_parity(parity, Tail::Cut));
+        self.sealing =
+            Some(Sealing { open, thread: thread::Builder::new().name("sealer".to_owned()).spawn(seal).ok() });
+        Ok(())
+    }
+
+    /// Waits for the pack that is being sealed. What its thread has failed to do is done here, and may fail again.
+    fn end_sealing(&mut self) -> Result<()> {
+        let Some(Sealing { open, thread }) = self.sealing.take() else { return Ok(()) };
+        drop(thread.map(JoinHandle::join));
+        self.seal(&open).inspect_err(|_| self.sealing = Some(Sealing { open, thread: None }))
+    }
+}
+
+impl Drop for PackWriter {
+    fn drop(&mut self) {
+        // The thread must not write to a store that is closed.
+        drop(self.sealing.take().and_then(|sealing| sealing.thread).map(JoinHandle::join));
     }
 }

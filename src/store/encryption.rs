@@ -9,7 +9,7 @@ use super::{Store, identify, places};
 use crate::crypto::KeyFile;
 use crate::error::{Error, Result};
 use crate::meta::{Change, Settings};
-use crate::pack::identity::Version;
+use crate::pack::identity::Feature;
 use crate::pack::{Access, KeyFiles, PackStore, key_files};
 use crate::volume::Connector;
 use crate::volume::local::Disk;
@@ -73,8 +73,9 @@ impl Store {
         self.fs.commit_with(|meta| {
             // A catalog gives names away, so publishing takes a new consent.
             let publish = Vec::new();
+            let old = meta.summary().settings;
             let settings =
-                Settings { version: Version::encrypted(), is_encrypting: true, publish, ..meta.summary().settings };
+                Settings { version: old.version.with(Feature::Encryption), is_encrypting: true, publish, ..old };
             Ok(vec![Change::Settings(settings.into())])
         })?;
         self.meta().seal_journal()?;

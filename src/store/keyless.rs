@@ -33,6 +33,7 @@ impl Keyless {
         let (id, mut identity) = identify(&PackStore::new(Arc::clone(&disk), access))?;
         identity.version = Version::encrypted();
         let connector = &places::connector_of(&*disk, &identity, connector);
+        let disk = crate::meta::redo_carried(disk, access, id)?;
         let open = |access| replication::open_pack_store(&disk, &identity, Options::new(access).approach(), connector);
         let (pack_store, _) = match open(access) {
             Err(why @ (Error::InUse(_) | Error::Volumes(VolumeError::NoMajority { .. }))) => {

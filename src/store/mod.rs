@@ -30,6 +30,9 @@ pub const DEFAULT_CACHE_BYTES: usize = 160 << 20;
 
 /// A commit waits no longer than this for volumes, as a closed file is promised to be durable within 5 s.
 const BASE_PATIENCE: Duration = Duration::from_secs(1);
+/// Fewer packs are read so quickly that their summaries are not worth the space.
+const SUMMARISED_FROM: usize = 64;
+
 /// How often a reader starts over because a writer on another machine was quicker.
 const OPENING_TRIES: usize = 5;
 
@@ -44,6 +47,8 @@ pub struct Options {
     pub loss: Loss,
     /// How long new data waits for a volume, to be compared with old data that is there.
     pub base_patience: Duration,
+    /// The number of packs from which the journal keeps their summaries.
+    pub summarised_from: usize,
 }
 
 impl Options {
@@ -54,6 +59,7 @@ impl Options {
             degraded: false,
             loss: Loss::Refused,
             base_patience: BASE_PATIENCE,
+            summarised_from: SUMMARISED_FROM,
         }
     }
 
@@ -76,6 +82,7 @@ pub struct Store {
     pub control: Arc<ControlFile>,
     /// `None` for a plain store.
     pub key_files: Option<Arc<KeyFiles>>,
+    pub summarised_from: usize,
     /// Held for the length of a scrub.
     scrubbing: Mutex<()>,
     opener: Caller,
@@ -141,6 +148,7 @@ impl Store {
             _ => {}
         }
         let connector = &places::connector_of(&*disk, &identity, connector);
+        let disk = meta::redo_carried(disk, options.access, store)?;
         until_volumes_hold_still(|| {
             let (pack_store, found) = replication::open_pack_store(&disk, &identity, options.approach(), connector)?;
             let pack_store = Arc::new(pack_store);
@@ -171,7 +179,8 @@ impl Store {
         key_files.iter().try_for_each(|key_files| key_files.check(Depth::Data))?;
         let replication = Arc::new(Replication::start(&fs, &control, key_files.clone(), found, connector)?);
         let opener = connector.caller.clone();
-        let store = Self { fs, replication, control, key_files, scrubbing: Mutex::new(()), opener };
+        let summarised_from = options.summarised_from;
+        let store = Self { fs, replication, control, key_files, summarised_from, scrubbing: Mutex::new(()), opener };
         match (store.key_files.is_some() && store.is_writable()).then(|| store.seal_journal()) {
             // The store must open on a full disk, so that room can be made.
             None | Some(Ok(()) | Err(Error::Full)) => Ok(store),

@@ -18,6 +18,7 @@ mod recode;
 pub mod repack;
 pub mod scrub;
 pub mod stats;
+pub mod summarise;
 
 mod walk;
 pub mod zone;
@@ -27,6 +28,15 @@ use std::time::{Duration, Instant};
 use crate::error::{Error, Result};
 pub use crate::progress::{GoOn, Progress, Watch};
 use crate::store::Store;
+
+/// How long closing a store may spend on summaries. A store that is mounted only for moments has no other time.
+const SUMMARISING_TIME: Duration = Duration::from_secs(5);
+
+/// Lets work go on for this long.
+fn until(time: Duration) -> impl FnMut() -> Result<()> {
+    let deadline = Instant::now() + time;
+    move || if Instant::now() < deadline { Ok(()) } else { Err(Error::Stopped) }
+}
 
 /// Makes everything so far durable, under parity, and known to `stats`.
 pub fn sync(store: &Store) -> Result<()> {
@@ -39,8 +49,7 @@ pub fn sync(store: &Store) -> Result<()> {
 pub fn take_snapshot(store: &Store, name: Option<&str>) -> Result<String> {
     // Delete the orphans first, or the snapshot would keep their data. Allow only a moment, so that a huge one does not
     // delay it.
-    let deadline = Instant::now() + Duration::from_millis(200);
-    match store.fs.delete_orphans(&mut || if Instant::now() < deadline { Ok(()) } else { Err(Error::Stopped) }) {
+    match store.fs.delete_orphans(&mut until(Duration::from_millis(200))) {
         Ok(()) | Err(Error::Stopped) => store.fs.create_snapshot(name),
         Err(error) => Err(error),
     }
@@ -50,6 +59,10 @@ pub fn take_snapshot(store: &Store, name: Option<&str>) -> Result<String> {
 pub fn tidy(store: &Store) {
     if let Err(error) = reclaim::before_closing(store) {
         log::warn!("deleted files still take space: {error}");
+    }
+    match summarise::add_missing(store, &mut until(SUMMARISING_TIME)) {
+        Ok(()) | Err(Error::Stopped | Error::Full) => {}
+        Err(error) => log::info!("some packs have no summary yet: {error}"),
     }
 }
 

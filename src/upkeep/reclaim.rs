@@ -1,5 +1,6 @@
 //! Gives back the space of what was deleted: decides what is worth doing, and in which order.
 
+use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -124,7 +125,9 @@ impl<'a> Pass<'a> {
         let store = self.store;
         let meta = self.store.meta();
         store.pack_store().require_writable()?;
-        let before = stats::stored_bytes(store)?;
+        // Measuring takes a look at every pack, and only the outcome of a full reclaim is shown to anybody.
+        let measure = || if effort == Effort::Full { stats::stored_bytes(store) } else { Ok(0) };
+        let before = measure()?;
         let go_on = &mut || watch(Progress::default());
         meta.reindex(if effort == Effort::Full { Retry::Now } else { Retry::Seldom })?;
         delete_orphans(store, go_on)?;
@@ -148,7 +151,7 @@ impl<'a> Pass<'a> {
         if effort == Effort::Full {
             tidy_metadata(store, &mut || watch(Progress::default()))?;
         }
-        let stored_bytes = stats::stored_bytes(store)?;
+        let stored_bytes = measure()?;
         let reclaimed = Reclaimed { freed_bytes: before.saturating_sub(stored_bytes), stored_bytes, ..left };
         // Deleting a file leaves a partly dead pack at each end of its data, so two packs' worth of stuck bytes is
         // normal.
@@ -200,8 +203,11 @@ impl<'a> Pass<'a> {
         let meta = self.store.meta();
         let packer = self.store.packer();
         let mut left = Reclaimed::default();
-        let judge = Judge::new(store, effort);
-        let mut packs = Vec::from_iter(meta.between_batches(|| Ok(meta.packs()))?);
+        let mut packs = meta.between_batches(|| match effort {
+            Effort::Full => Ok(Vec::from_iter(meta.packs())),
+            Effort::Closing | Effort::Routine => meta.loose_packs(small_pack_bytes(store)),
+        })?;
+        let judge = Judge::new(store, effort, &packs);
         if self.loss == Loss::Refused && !packs.iter().any(|(pack, info)| judge.is_worth_it(*pack, info)) {
             return Ok(left);
         }
@@ -226,10 +232,11 @@ impl<'a> Pass<'a> {
             }
             progress.done += bytes;
         }
-        // On a full disk, begin with the packs that need the least copying. Otherwise keep the order in which they were
-        // written, which keeps neighbouring chunks together.
+        // On a full disk, begin with the packs that free the most: the first copy may use up the spare, as btrfs does
+        // not give back the rest of it. Otherwise keep the order in which they were written, which keeps neighbouring
+        // chunks together.
         if is_full {
-            alive.sort_by_key(|(_, info)| info.needed);
+            alive.sort_by_key(|(_, info)| Reverse(info.len.saturating_sub(info.needed)));
         }
         for (pack, info) in alive {
             watch(progress)?;
@@ -259,7 +266,7 @@ impl<'a> Pass<'a> {
     ) -> Result<Vec<(PackId, PackInfo)>> {
         let meta = self.store.meta();
         let mut chosen = Vec::new();
-        for (pack, info) in packs {
+        for (pack, mut info) in packs {
             let kept = repacker.kept(pack)?;
             let may_hide_chunks = repacker.may_hide_chunks(pack)?;
             let costs =
@@ -274,7 +281,7 @@ impl<'a> Pass<'a> {
             for (id, _) in kept.iter().filter(|_| judge.effort != Effort::Full) {
                 is_hopeless |= meta.lock_tree().is_marked(Mark::LostChunk, id.0)?;
             }
-            let info = PackInfo { needed, ..info };
+            info.needed = needed;
             chosen.extend((!is_hopeless && judge.is_worth_it(pack, &info)).then_some((pack, info)));
         }
         Ok(chosen)
@@ -318,28 +325,35 @@ pub(super) fn clear_strays(store: &Store, reader: &Reader, loss: Loss) -> Result
     store.meta().clear_dropped(&dropped, loss)
 }
 
+fn small_pack_bytes(store: &Store) -> u64 {
+    store.meta().reserve().pack_bytes() / 8
+}
+
 /// Which packs an effort empties.
 struct Judge {
     effort: Effort,
     full_bytes: u64,
+    small_bytes: u64,
+    is_disk_full: bool,
     open: Option<PackId>,
     small_packs: usize,
 }
 
 impl Judge {
-    fn new(store: &Store, effort: Effort) -> Self {
-        let packer = store.packer();
-        let mut judge =
-            Self { effort, full_bytes: store.meta().reserve().pack_bytes(), open: packer.open_pack(), small_packs: 0 };
+    /// `packs` include all the small ones.
+    fn new(store: &Store, effort: Effort, packs: &[(PackId, PackInfo)]) -> Self {
+        let (full_bytes, small_bytes) = (store.meta().reserve().pack_bytes(), small_pack_bytes(store));
+        let (is_disk_full, open) = (store.meta().reserve().is_full(), store.packer().open_pack());
+        let mut judge = Self { effort, full_bytes, small_bytes, is_disk_full, open, small_packs: 0 };
         // Joining small packs frees next to nothing, and must not spend the last room.
-        if !store.meta().reserve().is_full() {
-            judge.small_packs = store.meta().packs().values().filter(|info| judge.is_small(info)).count();
+        if !is_disk_full {
+            judge.small_packs = packs.iter().filter(|(_, info)| judge.is_small(info)).count();
         }
         judge
     }
 
     fn is_small(&self, info: &PackInfo) -> bool {
-        info.len < self.full_bytes / 8
+        info.len < self.small_bytes
     }
 
     fn is_worth_it(&self, pack: PackId, info: &PackInfo) -> bool {
@@ -347,7 +361,10 @@ impl Judge {
         let is_open = self.open == Some(pack);
         let is_mostly_dead = dead > info.len / 2 && (dead > self.full_bytes / 16 || !is_open);
         match self.effort {
-            Effort::Closing => is_mostly_dead && info.needed < self.full_bytes / 16 && (info.needed == 0 || is_open),
+            Effort::Closing => {
+                let is_cheap = info.needed < self.full_bytes / 16 && is_open && !self.is_disk_full;
+                is_mostly_dead && (info.needed == 0 || is_cheap)
+            }
             Effort::Routine => {
                 (is_mostly_dead && (info.needed == 0 || dead > 4 * PAGE_BYTES as u64))
                     || (self.small_packs > MANY_SMALL_PACKS && self.is_small(info))
@@ -363,7 +380,8 @@ impl Judge {
 }
 
 fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {
-    store.meta().prune_sketches(go_on)?;
+    store.meta().prune_hints(go_on)?;
+    super::summarise::add_missing(store, go_on)?;
     store.fs.commit()?;
     store.meta().trim_journal(Slack::Tight)?;
     store.meta().lock_indexer()?.pack_index()?;

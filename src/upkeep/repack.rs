@@ -171,7 +171,9 @@ impl<'a> Repacker<'a> {
                 }
             }
             let is_named = meta.files.pack(pack).is_some();
-            let is_spent = (left.is_empty() || self.loss == Loss::Accepted) && !self.may_hide_chunks(pack)?;
+            // The pack's count of needed bytes is a second witness, apart from its list of chunks.
+            let is_empty = left.is_empty() && meta.pack(pack).is_none_or(|info| info.needed == 0);
+            let is_spent = (is_empty || self.loss == Loss::Accepted) && !self.may_hide_chunks(pack)?;
             empty.extend((is_named && is_spent).then_some(pack));
         }
         let dropped = if has_parity { empty } else { self.with_protected_copies(empty)? };

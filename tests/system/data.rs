@@ -273,3 +273,33 @@ fn rsync_updates_files_that_grow_and_shrink() {
         assert_eq!(rig.sh("rsync -aci tree/ mnt/anew; rsync -aci tree/ mnt/inplace").stdout, "");
     }
 }
+
+#[test]
+fn a_first_open_that_races_with_a_change_leaves_no_old_bytes_in_the_kernel() {
+    let rig = Rig::mounted();
+    let names = Vec::from_iter((0..300).map(|number| number.to_string()));
+    names.iter().for_each(|name| rig.write(name, &[1; 10_000]));
+    rig.remount();
+    let turn = std::sync::Barrier::new(2);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for name in &names {
+                turn.wait();
+                drop(std::fs::File::open(rig.mnt.join(name)).unwrap());
+            }
+        });
+        for (at, name) in names.iter().enumerate() {
+            let path = std::ffi::CString::new(rig.mnt.join(name).to_str().unwrap()).unwrap();
+            turn.wait();
+            if at % 2 == 0 {
+                // SAFETY: the path is a string that ends with a zero.
+                assert_eq!(unsafe { libc::truncate(path.as_ptr(), 5) }, 0);
+            } else {
+                rig.write(name, &[2; 5]);
+            }
+        }
+    });
+    for (at, name) in names.iter().enumerate() {
+        assert_eq!(rig.read(name), [1 + at as u8 % 2; 5]);
+    }
+}

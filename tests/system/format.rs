@@ -62,6 +62,23 @@ fn a_store_with_snapshots_and_deltas_opens() {
 }
 
 #[test]
+fn an_index_of_the_first_release_is_upgraded_and_keeps_what_only_it_knew() {
+    let rig = unpack("snapshots");
+    let stats = rig.sh("cp -a store other; rm other/index.db; $MENDFS stats other --json").json();
+    // With the journal gone, nothing but the old index has the tree.
+    rig.sh("rm store/journal/*.log; for parity in store/journal/*.biff; do : >$parity; done");
+    check(&rig, "rw");
+    assert_eq!(rig.stats()["saved"], stats["saved"]);
+    rig.mendfs(&["scrub", "store"]).exits(0);
+    // Every chunk is found by its hash.
+    let packs = rig.du("store/packs");
+    rig.mount(&[]);
+    rig.sh("mkdir mnt/copy; cat mnt/table >mnt/copy/table");
+    rig.unmount();
+    assert!(rig.du("store/packs") <= packs);
+}
+
+#[test]
 fn old_parity_repairs_packs_and_the_journal() {
     let rig = unpack("plain");
     rig.sh("rm store/index.db; for file in store/packs/*.pack store/journal/*.log; do

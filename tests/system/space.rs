@@ -22,19 +22,19 @@ fn the_last_of_three_copies_is_intact_and_deleting_it_empties_the_store() {
 #[test]
 fn reclaiming_forgets_every_hint_to_a_deleted_chunk_and_no_other() {
     let rig = Rig::mounted();
-    let count_hints = || {
+    let hint_bytes = || {
         rig.unmount();
         rig.sh("cp store/index.db copy.db");
         rig.mount(&[]);
         let index = rusqlite::Connection::open(rig.dir.join("copy.db")).unwrap();
-        index.query_row("SELECT count(*) FROM sketches", [], |row| row.get::<_, u32>(0)).unwrap()
+        index.query_row("SELECT sum(length(block)) FROM hints", [], |row| row.get::<_, u32>(0)).unwrap()
     };
     rig.write("kept", &noise(1, 8 * MIB));
-    let kept = count_hints();
-    assert!(kept > 1000, "they must take several steps");
+    let kept = hint_bytes();
+    assert!(kept > 5000, "they must take several blocks");
     rig.write("deleted", &noise(2, 8 * MIB));
     rig.sh("$MENDFS sync mnt; rm mnt/deleted; $MENDFS reclaim mnt");
-    assert_eq!(count_hints(), kept);
+    assert_eq!(hint_bytes(), kept);
 }
 
 #[test]

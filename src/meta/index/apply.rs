@@ -48,18 +48,22 @@ impl Index {
                 self.summary.settings = (**settings).clone();
             }
             Change::Health(health) => self.summary.health = *health,
+            Change::Summarise(summary) => self.note_summary(summary),
+            Change::Carry(_) => {}
         }
         Ok(())
     }
 
     pub fn close_batch(&mut self, batch: &Batch, role: Role, position: Position) {
         self.unsaved_rows += 1;
+        self.follow_checkpoint(role);
+        let summary_bytes = self.summary_bytes();
         let summary = &mut self.summary;
         (summary.position, summary.time) = (position, batch.time);
         summary.next = Counters { epoch: summary.next.epoch, ..batch.next };
         role.extend(&mut summary.segments, &mut summary.checkpoint_begun, position);
         if role == Role::Ends {
-            summary.checkpointed = (summary.journal_bytes(), summary.totals.rows);
+            summary.checkpointed = (summary.journal_bytes().saturating_sub(summary_bytes), summary.totals.rows);
         }
     }
 
@@ -71,13 +75,14 @@ impl Index {
     }
 
     fn drop_pack(&mut self, pack: PackId) -> Result<()> {
-        loop {
-            let chunks = self.chunks_in(pack, ChunkId(0), 1024)?;
-            if chunks.is_empty() {
-                break;
-            }
-            chunks.into_iter().try_for_each(|(id, _)| self.set_location(id, None))?;
+        let mut after = ChunkId(0);
+        while let chunks @ [.., (last, _)] = &self.chunks_in(pack, after, 1024)?[..] {
+            chunks.iter().try_for_each(|(id, _)| self.set_location(*id, None).map(drop))?;
+            after = *last;
         }
+        self.change("DELETE FROM stretches WHERE pack = ?", [pack.0])?;
+        self.last_stretch = None;
+        self.set_summarised(pack, Default::default());
         self.packs.remove(&pack);
         self.unread_packs.remove(&pack);
         self.changed_packs.insert(pack);

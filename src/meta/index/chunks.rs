@@ -6,12 +6,20 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::hints::{Living, Reach};
 use super::summary::count;
 use super::{Index, from_blob, to_blob};
+use crate::budget::Budget;
 use crate::error::Result;
-use crate::pack::frame::Placed;
+use crate::pack::frame::{ChunkEntry, Placed};
 use crate::pack::{ChunkHash, ChunkId, PackId, Place};
 use crate::reduce::sketch::Sketch;
+
+/// A pack's chunks have neighbouring ids. So it lists the stretches of this many ids in which it has any, not each id.
+const STRETCH_IDS: u64 = 64;
+
+/// Hints are pruned once those of one chunk in this many are dead.
+const DEAD_HINTS_SHARE: u64 = 8;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ChunkRow {
@@ -78,25 +86,30 @@ impl Refs {
     }
 }
 
-/// The `facts` column: references, then offset, length, payload, cost and the distance to each base.
-type Facts = (Refs, Option<(u64, u32, u32, u32, Vec<u64>)>);
+/// The `facts` column.
+type Facts = (Refs, Form);
+
+/// How a chunk is stored. The first release knew only the first two, as an `Option`.
+#[derive(Serialize, Deserialize)]
+enum Form {
+    Nowhere,
+    Any { offset: u64, len: u32, payload: u32, cost: u32, distances_to_bases: Vec<u64> },
+    Whole { offset: u64, len: u32, cost: u32 },
+}
 
 fn chunk_from(row: &rusqlite::Row<'_>) -> Result<(ChunkId, ChunkRow)> {
     let id: u64 = row.get(0)?;
-    let (refs, stored): Facts = from_blob(row, 3)?;
-    let mut location = None;
-    if let Some((offset, len, payload, cost, distances)) = stored {
-        let bases: Vec<ChunkId> =
-            distances.iter().filter_map(|&distance| id.checked_sub(distance.max(1)).map(ChunkId)).collect();
-        location = Some(Location {
-            hash: ChunkHash(row.get(1)?),
-            place: Place { pack: PackId(row.get(2)?), offset },
-            len,
-            payload,
-            cost,
-            bases,
-        });
-    }
+    let (refs, form): Facts = from_blob(row, 3)?;
+    let (offset, len, payload, cost, distances) = match form {
+        Form::Nowhere => return Ok((ChunkId(id), ChunkRow { location: None, refs })),
+        Form::Any { offset, len, payload, cost, distances_to_bases } => {
+            (offset, len, payload, cost, distances_to_bases)
+        }
+        Form::Whole { offset, len, cost } => (offset, len, len, cost, Vec::new()),
+    };
+    let bases = distances.iter().filter_map(|&distance| id.checked_sub(distance.max(1)).map(ChunkId)).collect();
+    let place = Place { pack: PackId(row.get(2)?), offset };
+    let location = Some(Location { hash: ChunkHash(row.get(1)?), place, len, payload, cost, bases });
     Ok((ChunkId(id), ChunkRow { location, refs }))
 }
 
@@ -106,16 +119,14 @@ impl ChunkRow {
     }
 
     fn facts(&self, id: ChunkId) -> Vec<u8> {
-        let stored = |location: &Location| {
-            (
-                location.place.offset,
-                location.len,
-                location.payload,
-                location.cost,
-                location.bases.iter().map(|base| id.0.saturating_sub(base.0)).collect(),
-            )
+        let form = |&Location { place: Place { offset, .. }, len, payload, cost, ref bases, .. }: &Location| {
+            if bases.is_empty() && payload == len {
+                return Form::Whole { offset, len, cost };
+            }
+            let distances_to_bases = bases.iter().map(|base| id.0.saturating_sub(base.0)).collect();
+            Form::Any { offset, len, payload, cost, distances_to_bases }
         };
-        to_blob::<Facts>(&(self.refs, self.location.as_ref().map(stored)))
+        to_blob::<Facts>(&(self.refs, self.location.as_ref().map_or(Form::Nowhere, form)))
     }
 }
 
@@ -125,18 +136,18 @@ impl Index {
         Ok(found.map(|(_, row)| row).unwrap_or_default())
     }
 
-    /// Every chunk with this content, the newest last.
-    pub fn chunks_with_hash(&self, hash: ChunkHash) -> Result<Vec<(ChunkId, ChunkRow)>> {
-        self.all(
-            "SELECT * FROM chunks WHERE substr(hash, 1, 4) = substr(?1, 1, 4) AND hash = ?1 ORDER BY id",
-            [hash.0],
-            chunk_from,
-        )
+    /// The chunks with this content, the newest last.
+    pub fn chunks_with_hash(&mut self, hash: ChunkHash, reach: Reach) -> Result<Vec<ChunkId>> {
+        let mut found = Vec::new();
+        for id in self.hints.with_hash(&self.db.sql, hash, reach)? {
+            found.extend(self.chunk(id)?.location.filter(|location| location.hash == hash).map(|_| id));
+        }
+        Ok(found)
     }
 
     /// The newest chunk that had this super-fingerprint. It is a hint, and may be gone.
-    pub fn chunk_with_print(&self, print: u32) -> Result<Option<ChunkId>> {
-        self.one("SELECT chunk FROM sketches WHERE print = ?", [print], |row| Ok(ChunkId(row.get(0)?)))
+    pub fn chunk_with_print(&mut self, print: u32, reach: Reach) -> Result<Option<ChunkId>> {
+        self.hints.with_print(&self.db.sql, print, reach)
     }
 
     /// Up to `limit` chunks after `after`, in order.
@@ -146,11 +157,24 @@ impl Index {
 
     /// Up to `limit` chunks of one pack after `after`, in order.
     pub fn chunks_in(&self, pack: PackId, after: ChunkId, limit: usize) -> Result<Vec<(ChunkId, ChunkRow)>> {
-        self.all(
-            "SELECT * FROM chunks WHERE pack = ? AND id > ? ORDER BY id LIMIT ?",
-            (pack.0, after.0, limit),
-            chunk_from,
-        )
+        let sql = "SELECT chunks.* FROM stretches CROSS JOIN chunks ON id BETWEEN max(first, ?2 + 1) AND first + ?4 - 1
+            WHERE stretches.pack = ?1 AND first > ?2 - ?4 AND chunks.pack = ?1 ORDER BY first, id LIMIT ?3";
+        self.all(sql, (pack.0, after.0, limit, STRETCH_IDS), chunk_from)
+    }
+
+    /// Notes that `pack` has the chunk `id`.
+    pub(super) fn list_in_pack(&mut self, pack: PackId, id: ChunkId) -> Result<()> {
+        let stretch = (pack.0, id.0 - id.0 % STRETCH_IDS);
+        if self.last_stretch.replace(stretch) != Some(stretch) {
+            self.change("INSERT OR IGNORE INTO stretches VALUES (?, ?)", stretch)?;
+        }
+        Ok(())
+    }
+
+    /// Whether [`Index::chunks_in`] finds the chunk `id` for `pack`, if its row is there.
+    pub fn is_listed_in(&self, pack: PackId, id: ChunkId) -> Result<bool> {
+        let sql = "SELECT 1 FROM stretches WHERE pack = ? AND first = ?";
+        Ok(self.one(sql, (pack.0, id.0 - id.0 % STRETCH_IDS), |_| Ok(()))?.is_some())
     }
 
     /// While a needed chunk may lie in a pack that is not indexed, its bases are unknown, and any chunk
@@ -165,28 +189,58 @@ impl Index {
 
     /// Records the newest copy of a chunk.
     pub fn place_chunk(&mut self, chunk: &Placed) -> Result<()> {
-        for print in chunk.entry.sketch.iter().flat_map(Sketch::super_fingerprints) {
-            self.change(
-                "INSERT INTO sketches VALUES (?, ?) ON CONFLICT DO UPDATE SET chunk = max(chunk, excluded.chunk)",
-                (print, chunk.entry.id.0),
-            )?;
+        let ChunkEntry { id, hash, sketch, .. } = chunk.entry;
+        if self.set_location(id, Some(chunk.into()))?.is_none_or(|old| old.hash != hash) {
+            self.hints.add_hash(&self.db.sql, hash, id)?;
+            for print in sketch.iter().flat_map(Sketch::super_fingerprints) {
+                self.hints.add_print(&self.db.sql, print, id)?;
+            }
         }
-        self.set_location(chunk.entry.id, Some(chunk.into()))
+        Ok(())
     }
 
-    pub fn set_location(&mut self, id: ChunkId, location: Option<Location>) -> Result<()> {
+    /// Returns the location that the chunk had.
+    pub fn set_location(&mut self, id: ChunkId, mut location: Option<Location>) -> Result<Option<Location>> {
         self.summary.churn += 1;
-        self.update_chunk(id, |row| row.location = location)
+        match &location {
+            Some(location) => self.list_in_pack(location.place.pack, id)?,
+            None => self.hints.gone += 1,
+        }
+        self.update_chunk(id, |row| std::mem::swap(&mut row.location, &mut location))?;
+        Ok(location)
     }
 
-    /// Looks at `limit` hints from the super-fingerprint `first` on, and forgets those that lead to chunks which are
-    /// gone. Returns where to go on.
-    pub fn prune_sketches(&mut self, first: i64, limit: usize) -> Result<Option<i64>> {
-        let sql = "SELECT print FROM sketches WHERE print >= ? ORDER BY print LIMIT 1 OFFSET ?";
-        let next = self.one(sql, (first, limit), |row| Ok(row.get(0)?))?;
-        let sql = "DELETE FROM sketches WHERE print >= ? AND print < ? AND NOT EXISTS (SELECT 1 FROM chunks WHERE id = chunk)";
-        self.summary.churn += self.change(sql, (first, next.unwrap_or(i64::MAX)))? as u64;
-        Ok(next.filter(|&next| next > first))
+    /// Whether so many chunks have gone that their hints are worth a look at every row.
+    pub fn has_many_dead_hints(&self) -> bool {
+        self.hints.gone > self.summary.totals.chunks / DEAD_HINTS_SHARE
+    }
+
+    /// Begins to drop the hints of other chunks than these. [`Index::merge_hints`] goes on with it.
+    pub fn prune_hints(&mut self, living: &Living) -> Result<()> {
+        self.unsaved_rows += 1;
+        self.summary.churn += self.hints.gone;
+        self.hints.prune(&self.db.sql, living)
+    }
+
+    /// Takes a short step of a merge of hints, and returns false if none is left.
+    pub fn merge_hints(&mut self) -> Result<bool> {
+        self.hints.merge_some(&self.db.sql).inspect(|&has_merged| self.unsaved_rows += u64::from(has_merged))
+    }
+
+    /// Gives the hints their share of memory. Until then they have no filters.
+    pub fn set_budget(&mut self, budget: Budget) {
+        self.hints.set_budget(budget);
+    }
+
+    /// No later chunk takes a lookup of [`Reach::Far`] to find. `None` if no chunk does.
+    pub fn newest_far_chunk(&self) -> Option<ChunkId> {
+        self.hints.newest_far()
+    }
+
+    /// The share of the hints that have filters.
+    #[cfg(any(test, feature = "lab"))]
+    pub fn near_share(&self) -> f64 {
+        self.hints.near_share()
     }
 
     pub(super) fn count_reference(&mut self, id: ChunkId, counter: fn(&mut Refs) -> &mut u64, sign: i64) -> Result<()> {

@@ -19,8 +19,10 @@ use crate::volume::local::{self, Disk, DiskFile, Open, PAGE_BYTES, ShadowDisk};
 pub const WAL_FILE: &str = "index.db-wal";
 const DRAFT_FILE: &str = "index.db.draft";
 
-/// An index with another number is rebuilt, so its layout is free to change between versions.
-const LAYOUT: u32 = 1;
+/// An index with another number is rebuilt, so its layout is free to change between versions. That of the first
+/// release is upgraded instead.
+const LAYOUT: u32 = 2;
+const FIRST_LAYOUT: u32 = 1;
 
 /// The key of the row of the table `summary` that lists the unread packs. An index from the first release lacks this
 /// row and is still accepted: a rebuild would forget what only the index knows of a lost pack.
@@ -37,10 +39,17 @@ const SCHEMA: &str = "
         PRIMARY KEY (ino, slot, died)) WITHOUT ROWID;
     CREATE INDEX past_by_name ON past (ino, name) WHERE name NOT NULL;
     CREATE TABLE chunks (id INTEGER PRIMARY KEY, hash BLOB, pack INTEGER, facts BLOB);
-    CREATE INDEX chunks_by_hash ON chunks (substr(hash, 1, 4));
-    CREATE INDEX chunks_by_pack ON chunks (pack);
-    CREATE TABLE sketches (print INTEGER PRIMARY KEY, chunk INTEGER);
 ";
+
+/// The ways to find chunks, in which the layouts differ.
+const LOOKUP_SCHEMA: &str = "
+    CREATE INDEX homeless_chunks ON chunks (id) WHERE pack IS NULL;
+    CREATE TABLE stretches (pack INTEGER, first INTEGER, PRIMARY KEY (pack, first)) WITHOUT ROWID;
+    CREATE TABLE hints (first INTEGER PRIMARY KEY, block BLOB);
+";
+
+/// The key of the row of the table `summary` that lists the runs of hints.
+const RUNS_ROW: i32 = -1;
 
 /// Packing the database tight stops every other call, so a large one is packed only if it is
 /// mostly empty.
@@ -173,19 +182,13 @@ impl Index {
     pub fn open(disk: &Arc<dyn Disk>, keys: Option<&Keys>, cache_bytes: usize) -> Result<Self> {
         let db = Sqlite::open(disk, keys, INDEX_FILE, cache_bytes)?;
         let mut index = Self::around(db, StoreId([0; 16]))?;
-        index.summary = index
-            .one("SELECT summary FROM summary WHERE layout = ?", [LAYOUT], |row| from_blob(row, 0))?
+        let sql = "SELECT layout, summary FROM summary WHERE layout IN (?, ?)";
+        let layout: u32;
+        (layout, index.summary) = index
+            .one(sql, [FIRST_LAYOUT, LAYOUT], |row| Ok((row.get(0)?, from_blob(row, 1)?)))?
             .ok_or_else(|| Error::Index("it was made by another version".to_owned()))?;
-        let pack_in = |row: &rusqlite::Row<'_>| match keys {
-            Some(_) => {
-                from_blob(row, 1).map(|(info, writer)| PackInfo { writer, ..info }).or_else(|_| from_blob(row, 1))
-            }
-            None => from_blob(row, 1),
-        };
-        index.packs = index
-            .all("SELECT id, pack FROM packs", [], |row| Ok((PackId(row.get(0)?), pack_in(row)?)))?
-            .into_iter()
-            .collect();
+        let pack_in = |row: &rusqlite::Row<'_>| Ok((PackId(row.get(0)?), PackInfo::from_row(row, 1)?));
+        index.packs = index.all("SELECT id, pack FROM packs", [], pack_in)?.into_iter().collect();
         let snapshots: Vec<Snapshot> = index.all("SELECT snapshot FROM snapshots", [], |row| from_blob(row, 0))?;
         let unread_packs =
             index.one("SELECT summary FROM summary WHERE layout = ?", [UNREAD_PACKS_ROW], |row| from_blob(row, 0))?;
@@ -193,6 +196,14 @@ impl Index {
         index.unread_packs =
             unread_packs.unwrap_or_else(|| index.packs.keys().copied().filter(|_| lacks_locations).collect());
         index.snapshots = snapshots.into_iter().map(|snapshot| (snapshot.epoch, snapshot)).collect();
+        index.review_all_packs();
+        if layout == FIRST_LAYOUT {
+            index.upgrade(LOOKUP_SCHEMA)?;
+        } else {
+            let runs =
+                index.one("SELECT summary FROM summary WHERE layout = ?", [RUNS_ROW], |row| from_blob(row, 0))?;
+            index.hints = runs.ok_or_else(|| Error::Index("it has lost its list of runs".to_owned()))?;
+        }
         Ok(index)
     }
 
@@ -216,6 +227,9 @@ impl Index {
             unread_packs: BTreeSet::new(),
             is_shadow: false,
             changed_packs: BTreeSet::new(),
+            lists: Default::default(),
+            hints: Default::default(),
+            last_stretch: None,
             unsaved_rows: 0,
         })
     }
@@ -226,7 +240,9 @@ impl Index {
         let db = Sqlite::open(disk, keys, DRAFT_FILE, cache_bytes)?;
         db.reserve_page_ends();
         // Without secure_delete, a page freed before it was ever written would have no stamp.
-        db.sql.execute_batch(&format!("PRAGMA journal_mode = OFF; PRAGMA secure_delete = ON; {SCHEMA}"))?;
+        db.sql.execute_batch(&format!(
+            "PRAGMA journal_mode = OFF; PRAGMA secure_delete = ON; {SCHEMA} {LOOKUP_SCHEMA}"
+        ))?;
         Self::around(db, store)
     }
 
@@ -272,8 +288,11 @@ impl Index {
     }
 
     fn commit(&mut self) -> Result<()> {
+        self.hints.flush(&self.db.sql)?;
+        self.change("REPLACE INTO summary VALUES (?, ?)", (RUNS_ROW, to_blob(&self.hints)))?;
+        self.review_changed_packs();
         for pack in std::mem::take(&mut self.changed_packs) {
-            match self.packs.get(&pack).map(|info| to_blob(&(info, info.writer))) {
+            match self.packs.get(&pack).map(|info| info.to_row()) {
                 Some(info) => self.change("REPLACE INTO packs VALUES (?, ?)", (pack.0, info))?,
                 None => self.change("DELETE FROM packs WHERE id = ?", [pack.0])?,
             };
@@ -344,7 +363,7 @@ impl Index {
     pub fn save_bytes(&self) -> Result<u64> {
         let bytes = self.file_bytes()?;
         let changed = self.db.cached_bytes().min((8 + self.unsaved_rows) * PAGE_BYTES as u64);
-        Ok(changed + bytes.saturating_sub(self.db.disk.used(INDEX_FILE)))
+        Ok(changed + 2 * self.hints.unsaved_bytes() + bytes.saturating_sub(self.db.disk.used(INDEX_FILE)))
     }
 
     /// Saves the index. The main file then stays as it is until the result is dropped.
@@ -373,7 +392,8 @@ impl Index {
         self.commit()?;
         self.fold_log()?;
         self.db.copy_to_draft()?;
-        *self = Self::adopt_draft(&self.db.disk, self.db.keys.as_ref(), self.db.cache_bytes)?;
+        let packed = Self::adopt_draft(&self.db.disk, self.db.keys.as_ref(), self.db.cache_bytes)?;
+        *self = Self { hints: std::mem::take(&mut self.hints), ..packed };
         Ok(())
     }
 

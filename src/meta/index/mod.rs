@@ -6,10 +6,13 @@
 mod apply;
 mod chunks;
 mod file;
+mod hints;
 mod items;
 mod names;
+mod packs;
 mod sealed;
 mod summary;
+mod upgrade;
 mod vfs;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,9 +22,11 @@ use serde::de::DeserializeOwned;
 
 pub use chunks::{ChunkRow, Location, Need};
 pub use file::WAL_FILE;
+pub use hints::{Living, Reach};
 pub use items::Order;
 pub use names::NameCursor;
-pub use summary::{PackInfo, Summary, Totals};
+pub use packs::PackInfo;
+pub use summary::{Summary, Totals};
 pub use vfs::INDEX_FILE;
 
 use super::batch::Snapshot;
@@ -40,12 +45,16 @@ pub struct Index {
     pub is_shadow: bool,
     /// Packs whose entry in `packs` has changed since their row was last saved.
     changed_packs: BTreeSet<PackId>,
+    lists: packs::Lists,
+    hints: hints::Hints,
+    /// The row of `stretches` that was added last, which the next chunk most likely needs too.
+    last_stretch: Option<(u64, u64)>,
     /// Rows changed since the last save.
     unsaved_rows: u64,
 }
 
 fn to_blob<T: Serialize>(value: &T) -> Vec<u8> {
-    postcard::to_stdvec(value).expect("rows always serialise")
+    postcard::to_extend(value, Vec::with_capacity(64)).expect("rows always serialise")
 }
 
 fn from_blob<T: DeserializeOwned>(row: &rusqlite::Row<'_>, column: usize) -> Result<T> {
@@ -56,14 +65,12 @@ fn from_blob<T: DeserializeOwned>(row: &rusqlite::Row<'_>, column: usize) -> Res
 impl Index {
     /// The store's files, as of the last batch that the index has applied.
     pub fn listing(&self) -> Listing {
-        let file = |(&pack, &PackInfo { len, parity, writer, .. }): (&PackId, &PackInfo)| {
-            (pack, PackGrowth { pack, len, parity, writer })
-        };
-        Listing {
-            packs: self.packs.iter().map(file).collect(),
-            last_pack: self.summary.next.last_pack,
-            segments: self.summary.segments.clone(),
+        let mut listing = Listing::default();
+        (listing.last_pack, listing.segments) = (self.summary.next.last_pack, self.summary.segments.clone());
+        for (&pack, &PackInfo { len, parity, writer, .. }) in &self.packs {
+            listing.grow(PackGrowth { pack, len, parity, writer });
         }
+        listing
     }
 
     /// Calls `visit` with each row of a query until it returns false.

@@ -6,7 +6,7 @@ use crate::meta::batch::{Counters, Health};
 use crate::meta::item::{Epoch, Time};
 use crate::meta::settings::{Settings, as_json};
 use crate::pack::Position;
-use crate::pack::{SegmentId, StoreId, WriterId};
+use crate::pack::{SegmentId, StoreId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Summary {
@@ -24,7 +24,7 @@ pub struct Summary {
     pub segments: Vec<(SegmentId, u64)>,
     /// Where the newest checkpoint began, whole or not.
     pub checkpoint_begun: SegmentId,
-    /// The journal's length and the number of rows when the last checkpoint ended.
+    /// The journal's length, less its summaries, and the number of rows when the last checkpoint ended.
     pub checkpointed: (u64, u64),
     /// The last epoch in which the tree changed.
     pub changed_in: Epoch,
@@ -85,15 +85,4 @@ pub struct Totals {
 /// Adds `amount` to `total`, or takes it away if `sign` is -1.
 pub(super) fn count(total: &mut u64, amount: u64, sign: i64) {
     *total = total.wrapping_add(amount.wrapping_mul(sign as u64));
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PackInfo {
-    pub len: u64,
-    pub parity: u8,
-    /// The stored bytes of its chunks that something needs.
-    pub needed: u64,
-    /// Who sealed its frames. A row holds this after the other fields, where that of the first release ends.
-    #[serde(skip)]
-    pub writer: Option<WriterId>,
 }

@@ -75,6 +75,11 @@ impl Trial {
         if is_damaged {
             self.strike_one_file(&Blow::WITHIN_PARITY);
         }
+        // It takes many small syncs in a row before the journal carries any, so steer crashes there too.
+        let is_trickling = !is_damaged && self.rng.one_in(6);
+        if is_trickling {
+            self.trickle();
+        }
         let bound = [4, 20, 60, 150][self.rng.below(4)];
         let fuse = self.rng.below(bound);
         self.disk.crash_after(fuse as u64);
@@ -83,6 +88,12 @@ impl Trial {
             self.save("scrub", |store| scrub(store, false).map(drop));
             if self.disk.has_crashed() {
                 return ("repair", true);
+            }
+        }
+        if is_trickling {
+            self.trickle();
+            if self.disk.has_crashed() {
+                return ("small syncs", false);
             }
         }
         // Only a few steps of a trial are those of encrypting, so steer crashes there.

@@ -24,7 +24,7 @@ const KEEP: Privileges = Privileges::Keep;
 pub type Step = (&'static str, fn(&mut Trial));
 
 /// Every kind of step, with how often it is chosen relative to the others.
-const STEPS: [(usize, Step); 21] = [
+const STEPS: [(usize, Step); 22] = [
     (12, ("create", Trial::create)),
     (2, ("link", Trial::link)),
     (6, ("remove", Trial::remove)),
@@ -40,6 +40,7 @@ const STEPS: [(usize, Step); 21] = [
     (4, ("open", Trial::open_or_release)),
     (3, ("snapshot", Trial::snapshot)),
     (12, ("commit", Trial::commit)),
+    (2, ("trickle", Trial::trickle)),
     (2, ("sync", Trial::sync)),
     (3, ("reclaim", Trial::reclaim)),
     (3, ("checkpoint", Trial::checkpoint)),
@@ -454,6 +455,19 @@ impl Trial {
             self.save("commit", |store| store.fs.commit());
         } else {
             self.save("fsync", |store| store.fs.make_durable());
+        }
+    }
+
+    /// Small writes that are each synced, as a database makes them. The journal soon carries their bytes.
+    pub(super) fn trickle(&mut self) {
+        for _ in 0..self.rng.below(24) {
+            let Some((ino, offset)) = self.pick_place() else { return };
+            let len = 1 + self.rng.below(6000);
+            let bytes = self.rng.bytes(len);
+            self.write_at(ino, offset, &bytes);
+            if !self.save("fsync", |store| store.fs.make_durable()) {
+                return;
+            }
         }
     }
 

@@ -148,7 +148,8 @@ impl Trial {
 
     pub fn open(&self, access: Access) -> Result<Store> {
         let options = Options { cache_bytes: self.cache_bytes, base_patience: PATIENCE, ..Options::new(access) };
-        encryption::open(&self.disk, options, self.keys.as_ref(), &self.connector())
+        let summarised_from = if self.seed % 5 < 3 { 1 } else { options.summarised_from };
+        encryption::open(&self.disk, Options { summarised_from, ..options }, self.keys.as_ref(), &self.connector())
     }
 
     pub fn store(&self) -> Arc<Store> {

@@ -17,6 +17,8 @@ pub struct ShadowDisk {
     /// `None` hides a file of the base.
     files: Mutex<HashMap<String, Option<Arc<dyn DiskFile>>>>,
     needs: Needs,
+    /// Whether a file that is only read is left to the base, and so is not kept open.
+    passes_reads: bool,
 }
 
 /// What is known of the temporary files beforehand.
@@ -29,7 +31,12 @@ struct Needs {
 
 impl ShadowDisk {
     pub fn new(base: Arc<dyn Disk>) -> Self {
-        Self { base, files: Mutex::default(), needs: Needs::default() }
+        Self { base, files: Mutex::default(), needs: Needs::default(), passes_reads: false }
+    }
+
+    /// For a whole store, of which a few files are changed before any is read.
+    pub fn passing_reads(self) -> Self {
+        Self { passes_reads: true, ..self }
     }
 
     /// For a new file of about this size. With `may_borrow`, it goes on the base's own disk if that has room.
@@ -44,6 +51,7 @@ impl Disk for ShadowDisk {
         let original = match (how, files.get(name)) {
             (Open::Create, _) => None,
             (_, Some(known)) => return known.clone().ok_or_else(|| io::ErrorKind::NotFound.into()),
+            (Open::Read, None) if self.passes_reads => return self.base.open(name, how),
             (_, None) => Some(self.base.open(name, Open::Read)?),
         };
         let file: Arc<dyn DiskFile> =
@@ -84,6 +92,10 @@ impl Disk for ShadowDisk {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             opened => opened?.status().map(Some),
         }
+    }
+
+    fn owner(&self) -> Option<(u32, u32)> {
+        self.base.owner()
     }
 
     fn hold(&self, _bytes: u64) -> io::Result<Box<dyn Room>> {

@@ -1,13 +1,13 @@
 //! Scrubbing: every stored byte is compared with what it should be. A fragment is rewritten only
 //! from a file whose hash agrees, and a file that is not whole is never touched.
 
-use super::Stripe;
 use super::fragment::Cut;
 use super::label::COPIES;
 use super::member::OnlineMember;
 use super::read::Fetched;
 use super::record::{FILE_BYTES, Record};
 use super::version::{Holders, Presence, Version};
+use super::{ListedFile, Stripe};
 use crate::volume::{Address, VolumeError};
 
 /// What a check found on the volumes that are online.
@@ -67,6 +67,23 @@ impl Stripe {
             self.retire(name, &survey.versions(name).filter(is_over).collect::<Vec<(Version, Holders)>>())?;
         }
         Ok((checked, bytes))
+    }
+
+    /// As [`Stripe::check_and_get`], if the file is just as `file` says and sound on every volume. That spares a
+    /// listing, which on a folder reads the name of every other file too.
+    pub fn check_listed(&self, file: &ListedFile) -> Option<(Checked, Option<Vec<u8>>)> {
+        let stamp = file.sole_stamp.filter(|_| !file.lagging && file.cut_to.is_none())?;
+        let version = Version { stamp, len: file.size as usize, hash: file.hash };
+        let online = self.members.online(0);
+        let _lock = self.name_lock(&file.name);
+        (online.len() == self.layout().volumes && self.current.lock().get(&file.name) == Some(&version))
+            .then_some(())?;
+        let cut = self.cut(&file.name, version);
+        let Inspection { stored, right, file } = self.inspect(&cut, &online).ok()?;
+        let is_complete = stored.len() == online.len();
+        let mut checked = Checked::default();
+        self.compare(&cut.object, stored, right?, false, &mut checked);
+        (is_complete && checked.bad.is_empty() && checked.missing.is_empty()).then_some((checked, file))
     }
 
     #[cfg(any(test, feature = "fuzz"))]

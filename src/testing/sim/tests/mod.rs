@@ -4,6 +4,7 @@ mod encryption;
 mod proof;
 mod random;
 mod recovery;
+mod scale;
 mod space;
 mod stalls;
 

@@ -1,0 +1,240 @@
+//! What only large stores meet, brought about in small ones: summaries of packs, and old data beyond the filters.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::*;
+use crate::codes::erasure::Code;
+use crate::meta::{INDEX_FILE, Slack};
+use crate::pack::identity::Feature;
+use crate::pack::{FileId, PackId};
+use crate::replication::IfAbsent;
+use crate::store::Options;
+use crate::testing::sim::disk::Call;
+use crate::testing::sim::volumes::Volumes;
+use crate::upkeep::{configure::configure, summarise};
+use crate::volume::Connector;
+
+fn open_with(disk: &SimDisk, options: Options) -> Rig {
+    let store = Store::open(Arc::new(disk.clone()), options, None, &Connector::default()).unwrap();
+    Rig { disk: disk.clone(), store }
+}
+
+/// A store with packs of 1 MiB, which summarises them from the fourth on.
+fn summarising() -> Rig {
+    let options = Options { cache_bytes: MIB, summarised_from: 4, ..Options::new(Access::ReadWrite) };
+    open_with(&Rig::sized(64 * MIB as u64).close(), options)
+}
+
+fn summarise(rig: &Rig) {
+    summarise::add_missing(&rig.store, &mut || Ok(())).unwrap();
+}
+
+fn unsummarised(rig: &Rig) -> usize {
+    rig.store.meta().next_unsummarised(PackId(0)).unwrap().1
+}
+
+fn near_copy(bytes: &[u8], nth: usize) -> Vec<u8> {
+    let mut copy = bytes.to_vec();
+    copy.iter_mut().skip(nth).step_by(2000).for_each(|byte| *byte ^= 1);
+    copy
+}
+
+/// Makes the index anew while no pack but the newest can be read, and returns the chunks that then have no place.
+fn unlocated_after_a_blind_rebuild(disk: &SimDisk) -> u64 {
+    let copy = disk.copy(1);
+    let packs = files_ending(&copy, ".pack");
+    packs[..packs.len() - 1].iter().for_each(|pack| copy.rot(pack, |bytes| bytes.fill(0)));
+    copy.lose(INDEX_FILE);
+    trial::open(&copy, Access::ReadOnly, MIB).unwrap().meta().summary().totals.unlocated
+}
+
+#[test]
+fn a_rebuild_needs_no_finished_pack_from_the_first_summaries_on_and_after_each_checkpoint() {
+    let rig = summarising();
+    rig.save("first", &noise(1, 2 * MIB));
+    summarise(&rig);
+    assert!(!rig.store.meta().settings().version.has(Feature::Summaries));
+    assert!(unlocated_after_a_blind_rebuild(&rig.disk) > 0);
+
+    rig.save("second", &noise(2, 4 * MIB));
+    summarise(&rig);
+    // These packs get their summaries from the commit, with no reading.
+    rig.save("third", &noise(3, 4 * MIB));
+    assert_eq!((unsummarised(&rig), unlocated_after_a_blind_rebuild(&rig.disk)), (1, 0));
+
+    for round in 0..2 {
+        let first_segment = rig.store.files().segments()[0];
+        (0..40).for_each(|count| rig.save("note", &noise(100 * round + count, 10)));
+        rig.store.meta().trim_journal(Slack::Tight).unwrap();
+        assert_ne!(rig.store.files().segments()[0], first_segment);
+        assert_eq!((unsummarised(&rig), unlocated_after_a_blind_rebuild(&rig.disk)), (1, 0));
+    }
+    rig.assert_clean();
+    let totals = rig.store.meta().summary().totals;
+    let disk = rig.close();
+    disk.lose(INDEX_FILE);
+    let rig = Rig::on(disk);
+    assert_eq!(rig.store.meta().summary().totals, totals);
+    rig.assert_holds("second", &noise(2, 4 * MIB));
+    // The sketches came back too.
+    rig.save("similar", &near_copy(&noise(2, 4 * MIB), 0));
+    assert!(rig.store.meta().summary().totals.live_cost < totals.live_cost + MIB as u64 / 2);
+}
+
+#[test]
+fn a_mirror_without_summaries_stays_a_mirror_when_it_is_opened_for_writing() {
+    let rig = summarising();
+    rig.save("file", &noise(1, 6 * MIB));
+    let volumes = Volumes::new(2, 1, Code::Rs);
+    let connector = volumes.unwired();
+    let mirror = || rig.store.replication.mirror(&volumes.scheme, IfAbsent::Create, &connector, &mut |_| Ok(()));
+    mirror().unwrap();
+    let disk = SimDisk::new(0, 1 << 30);
+    Store::attach(Arc::new(disk.clone()), &volumes.scheme.volumes, false, &|_| Ok(None), &connector).unwrap();
+    let options = Options { summarised_from: 4, ..Options::new(Access::ReadWrite) };
+    let look = Rig { store: Store::open(Arc::new(disk.clone()), options, None, &connector).unwrap(), disk };
+    assert!(look.store.files().pack_count() >= 4);
+    summarise(&look);
+    look.close();
+    rig.save("more", &noise(2, KIB));
+    mirror().unwrap();
+}
+
+#[test]
+fn the_bases_of_a_pack_that_is_lost_with_the_index_stay_known() {
+    let rig = summarising();
+    let base = noise(1, MIB);
+    rig.save("base", &base);
+    rig.save("junk", &noise(2, 6 * MIB));
+    rig.store.packer().finish_open().unwrap();
+    rig.save("delta", &near_copy(&base, 0));
+    let deltas = rig.store.packer().open_pack().unwrap().name();
+    rig.store.packer().finish_open().unwrap();
+    rig.save("last", &noise(3, 2 * MIB));
+    summarise(&rig);
+    let disk = rig.close();
+    let lost = disk.contents()[&deltas].clone();
+    [&deltas, &crate::pack::parity_name(&deltas), INDEX_FILE].into_iter().for_each(|name| disk.lose(name));
+
+    let rig = Rig::on(disk);
+    ["base", "junk"].into_iter().for_each(|name| rig.remove(name));
+    rig.reclaim().unwrap();
+    assert!(rig.store.files().packs_bytes() < 4 * MIB as u64, "older data is reclaimed all the same");
+    let disk = rig.close();
+    disk.plant(&deltas, &lost);
+    Rig::on(disk).assert_holds("delta", &near_copy(&base, 0));
+}
+
+#[test]
+fn old_data_beyond_the_filters_is_still_found_by_copies_and_by_later_versions() {
+    let rig = Rig::sized(1 << 30);
+    configure(&rig.store, |old| Settings { chunk_size: 4 * KIB, ..old }).unwrap();
+    let options = Options { cache_bytes: 16 * KIB, ..Options::new(Access::ReadWrite) };
+    let rig = open_with(&rig.close(), options);
+    let (large, other, edited) = (noise(1, 2 * MIB), noise(2, 4 * MIB), noise(3, 2 * MIB));
+    let small = Vec::from_iter((0..100).map(|seed| noise(10 + seed, 9000)));
+    [("large", &large), ("other", &other), ("edited", &edited)].iter().for_each(|(name, bytes)| rig.save(name, bytes));
+    small.iter().enumerate().for_each(|(at, bytes)| rig.write(&format!("small {at}"), bytes).unwrap());
+    rig.save("newer", &noise(4, 4 * MIB));
+    rig.store.meta().save_index().unwrap();
+    assert!(rig.store.meta().query(|index| Ok(index.near_share())).unwrap() < 0.1);
+
+    let stored = || rig.store.meta().summary().totals.live_cost;
+    let before = stored();
+    rig.save("large again", &large);
+    small.iter().enumerate().rev().for_each(|(at, bytes)| rig.write(&format!("small {at} again"), bytes).unwrap());
+    rig.store.fs.commit().unwrap();
+    assert_eq!(stored(), before);
+
+    // Nothing at its start says where the rest is, so it takes a sampled chunk to find it.
+    rig.save("other again", &[&noise(5, 100 * KIB), &other[MIB..]].concat());
+    assert!(stored() < before + MIB as u64, "{}", stored() - before);
+    let before = stored();
+    rig.save("edited again", &near_copy(&edited, 0));
+    assert!(stored() < before + MIB as u64 / 2, "{}", stored() - before);
+    rig.assert_holds("edited again", &near_copy(&edited, 0));
+}
+
+#[test]
+fn a_lost_chunk_beyond_the_filters_is_healed_wherever_it_comes_again() {
+    let options = Options { cache_bytes: KIB, ..Options::new(Access::ReadWrite) };
+    let rig = open_with(&Rig::sized(64 * MIB as u64).close(), options);
+    let bytes = noise(1, MIB / 2);
+    rig.save("old", &bytes);
+    rig.store.packer().finish_open().unwrap();
+    rig.save("newer", &noise(2, MIB));
+    let disk = rig.close();
+    disk.rot(&PackId(1).name(), |pack| pack[300 * KIB..].fill(1));
+    let rig = open_with(&disk, options);
+    assert!(rig.store.meta().chunks.newest_far().is_some() && !rig.scrub().lost_files.is_empty());
+    rig.save("mixed", &[&noise(3, 200 * KIB), &bytes[50 * KIB..]].concat());
+    rig.assert_holds("old", &bytes);
+}
+
+#[test]
+fn a_small_fsync_takes_one_sync_and_outlasts_a_power_cut() {
+    for seed in 0..6 {
+        let disk = SimDisk::new(seed, 1 << 30);
+        Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0), None).unwrap();
+        let rig = Rig::on(disk);
+        let write = |number: u64| {
+            rig.write(&number.to_string(), &noise(number, 4000)).and_then(|()| rig.store.fs.make_durable()).unwrap();
+        };
+        (0..20).for_each(write);
+        let syncs = Arc::new(AtomicUsize::new(0));
+        let counted = Arc::clone(&syncs);
+        rig.disk.sabotage(move |call, _| {
+            counted.fetch_add(usize::from(call == Call::Sync), Ordering::Relaxed);
+            None
+        });
+        (20..50).for_each(write);
+        assert_eq!(syncs.load(Ordering::Relaxed), 30);
+        let disk = rig.crash(Crash::PowerCut);
+        if seed % 2 == 0 {
+            [INDEX_FILE, crate::meta::WAL_FILE].into_iter().for_each(|name| disk.lose(name));
+        }
+        for access in [Access::ReadOnly, Access::ReadWrite] {
+            let changes = disk.changes();
+            let rig = open_with(&disk, Options::new(access));
+            (0..50).for_each(|number| rig.assert_holds(&number.to_string(), &noise(number, 4000)));
+            assert_eq!(disk.changes() == changes, access == Access::ReadOnly);
+        }
+    }
+}
+
+#[test]
+fn a_lone_read_takes_one_chunk_of_a_frame_and_still_repairs_it() {
+    let rig = Rig::sized(1 << 30);
+    let bytes = noise(1, 4 * MIB);
+    rig.save("file", &bytes);
+    let disk = rig.close();
+    let offset = 3 * MIB;
+    let read = |rig: &Rig| {
+        let read = rig.store.fs.read_at_hand(rig.node("file").unwrap(), offset as u64, 4 * KIB);
+        assert!(read.unwrap().concat() == bytes[offset..][..4 * KIB]);
+        rig.store.fs.chunks.reader().loaded_bytes()
+    };
+    let rig = Rig::on(disk);
+    assert_eq!(read(&rig), 0, "no frame is loaded");
+    let disk = rig.close();
+    disk.rot(&PackId(1).name(), |pack| {
+        let at = pack.windows(64).position(|window| *window == bytes[offset..][..64]).unwrap();
+        pack[at] ^= 1;
+    });
+    let rig = Rig::on(disk);
+    read(&rig);
+    assert_eq!(rig.store.pack_store().findings.uncounted_repairs(), 1);
+}
+
+#[test]
+fn a_store_opens_on_a_disk_that_takes_no_overwrite_after_its_daemon_was_killed_between_small_fsyncs() {
+    let rig = Rig::sized(1 << 30);
+    (0..20).for_each(|number| rig.save(&number.to_string(), &noise(number, 4000)));
+    assert!(rig.store.meta().settings().version.has(Feature::Carrying));
+    let disk = rig.crash(Crash::Kill);
+    disk.sabotage(|call, name| (call == Call::Write && name.ends_with(".pack")).then_some(libc::ENOSPC));
+    let disk = Rig::on(disk).crash(Crash::PowerCut);
+    disk.relent();
+    let rig = Rig::on(disk);
+    (0..20).for_each(|number| rig.assert_holds(&number.to_string(), &noise(number, 4000)));
+}
