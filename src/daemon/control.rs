@@ -1,6 +1,7 @@
 //! The daemon's side of the control socket. It admits only root, its own user and the store's owner.
 
 use std::net::Shutdown;
+use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::thread;
@@ -11,7 +12,7 @@ use rustix::net::RecvFlags;
 use super::reply::Reply;
 use super::state::{Daemon, End};
 use super::wire::{self, Answer, Call, Failure, SocketName};
-use super::{Request, echo, remount};
+use super::{Request, echo, events, remount};
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
 use crate::store::Store;
@@ -25,7 +26,7 @@ const SEND_PATIENCE: Duration = Duration::from_secs(10);
 /// How long the kernel gets to close the last files of a mount that has gone.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
 
-pub fn listen(daemon: &Arc<Daemon>) -> Result<()> {
+pub fn listen(daemon: &Arc<Daemon>, device: OwnedFd) -> Result<()> {
     let folder = &daemon.opener.folder;
     let name = SocketName {
         store: folder.key()?,
@@ -42,6 +43,11 @@ pub fn listen(daemon: &Arc<Daemon>) -> Result<()> {
     let admitted = [0, folder.owner()?, rustix::process::geteuid().as_raw()];
     let accept = move |stream: UnixStream| {
         if wire::peer_uid(&stream).is_ok_and(|uid| admitted.contains(&uid)) {
+            // A command right after `umount` can come before the FUSE threads have noticed. It must wait for the end,
+            // and not begin work that the end would stop.
+            if events::is_disconnected(&device) {
+                daemon.end(End::Unmounted);
+            }
             let daemon = Arc::clone(&daemon);
             // If no thread starts, the command sees the connection close.
             drop(thread::Builder::new().name("request".to_owned()).spawn(move || serve(&daemon, stream)));

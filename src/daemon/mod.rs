@@ -22,6 +22,7 @@ mod state;
 mod translate;
 mod wire;
 
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
@@ -121,7 +122,7 @@ fn start(
     mappings.connect(session.notifier());
     let (end, ends) = channel::unbounded();
     let daemon = Arc::new(Daemon::new(Arc::clone(served), opener, mount, mappings, end, is_ending));
-    control::listen(&daemon)?;
+    control::listen(&daemon, session.as_fd().try_clone_to_owned().doing("keep", "the FUSE device")?)?;
     remount::watch(&daemon, access)?;
     chores::start(&daemon)?;
 

@@ -309,3 +309,26 @@ fn unmount_ends_a_mount_that_another_namespace_has_copied_unless_it_is_used_ther
         .says("sleep (pid ")
         .says("first\nsecond\n");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_command_that_comes_before_the_daemon_has_noticed_an_unmount_is_not_stopped() {
+    let commands = r#"
+        mendfs mount store mnt
+        head -c 20M /dev/urandom >mnt/file
+        mendfs unmount mnt
+        for _ in {1..12}; do
+            mendfs mount -f store mnt &
+            daemon=$!
+            until test -e mnt/file; do sleep 0.02; done
+            kill -STOP $daemon
+            umount -c mnt
+            mendfs scrub -n store &
+            sleep 0.1
+            kill -CONT $daemon
+            wait $!
+            wait $daemon
+        done
+    "#;
+    Rig::new().isolated(commands);
+}
