@@ -1,6 +1,7 @@
 //! Chooses the bases of a delta, and keeps chains short enough to read quickly.
 
 use std::cell::RefCell;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use hashlink::LruCache;
@@ -30,6 +31,10 @@ const MIN_GAIN: usize = 3;
 const GOOD_GAIN: usize = 32;
 
 const MAX_OFFERED: usize = 4;
+
+/// Among millions of super-fingerprints, one of a chunk's often agrees by chance, and trying that base reads the disk.
+/// After this many such hits with no delta between them, only one in as many is tried.
+const FRUITLESS_HITS: u64 = 16;
 
 thread_local! {
     static ENCODER: RefCell<Encoder> = RefCell::default();
@@ -73,6 +78,8 @@ pub struct BaseFinder {
     /// Which chunk came after each, the last time that it was written.
     followers: Mutex<LruCache<ChunkId, ChunkId>>,
     lingering: Mutex<LruCache<ChunkId, ()>>,
+    /// The chunks since the last delta of which just one super-fingerprint was known.
+    lone_hits: AtomicU64,
 }
 
 impl BaseFinder {
@@ -82,6 +89,7 @@ impl BaseFinder {
             verified: VerifiedChunks::new(reader, patience),
             followers: Mutex::new(LruCache::new(reader.meta.budget().followers())),
             lingering: Mutex::new(LruCache::new_unbounded()),
+            lone_hits: AtomicU64::new(0),
         }
     }
 
@@ -119,7 +127,7 @@ impl BaseFinder {
 
     /// A delta that is worth keeping, if there is one. `last_base` is that of the run's last new chunk.
     pub fn find(&self, wanted: &Wanted<'_>, lead: &Lead, last_base: Option<ChunkId>) -> Result<Option<Found>> {
-        let hits = self.reader.meta.chunks.resembling(&wanted.sketch, &wanted.recent, wanted.reach)?;
+        let hits = self.hits(wanted)?;
         let around =
             |base: Option<ChunkId>| base.map_or_else(Vec::new, |id| vec![self.earlier_follower(id, wanted), id]);
         let find_near = |neighbours| self.find_among(wanted.bytes, self.candidates(wanted, &hits, neighbours));
@@ -136,7 +144,20 @@ impl BaseFinder {
                 },
             },
         };
-        Ok(found.inspect(|found| self.supersede(&found.bases)))
+        Ok(found.inspect(|found| {
+            self.lone_hits.store(0, Ordering::Relaxed);
+            self.supersede(&found.bases);
+        }))
+    }
+
+    /// The chunks that share a super-fingerprint with this one. Far lookups are few, so all their hits count.
+    fn hits(&self, wanted: &Wanted<'_>) -> Result<Vec<ChunkId>> {
+        let hits = self.reader.meta.chunks.resembling(&wanted.sketch, &wanted.recent, wanted.reach)?;
+        let is_passed_over = hits.len() == 1 && wanted.reach == Reach::Near && {
+            let before = self.lone_hits.fetch_add(1, Ordering::Relaxed);
+            before > FRUITLESS_HITS && !before.is_multiple_of(FRUITLESS_HITS)
+        };
+        Ok(if is_passed_over { Vec::new() } else { hits })
     }
 
     fn find_among(&self, chunk: &[u8], candidates: Vec<ChunkId>) -> Result<Option<Found>> {

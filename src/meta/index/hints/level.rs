@@ -4,7 +4,7 @@ use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
 use super::block::{Hint, Key};
-use super::filter::Filter;
+use super::filter::{Filter, Probe};
 use super::living::Living;
 use super::run::Run;
 use crate::error::Result;
@@ -78,12 +78,12 @@ impl Level {
         self.sources.iter_mut().for_each(|run| set(run, run.hints));
     }
 
-    /// Adds the chunks that it has for `key` to `found`.
-    pub fn look_up(&mut self, sql: &Connection, key: Key, found: &mut Vec<ChunkId>) -> Result<()> {
-        if key < self.merged_below {
-            return self.run.look_up(sql, Key(0)..self.merged_below, key, found);
+    /// Adds the chunks that it has for a key to `found`.
+    pub fn look_up(&mut self, sql: &Connection, probe: &Probe, found: &mut Vec<ChunkId>) -> Result<()> {
+        if probe.key < self.merged_below {
+            return self.run.look_up(sql, Key(0)..self.merged_below, probe, found);
         }
-        self.sources.iter_mut().try_for_each(|run| run.look_up(sql, self.merged_below..Key::END, key, found))
+        self.sources.iter_mut().try_for_each(|run| run.look_up(sql, self.merged_below..Key::END, probe, found))
     }
 
     /// Goes on with the merge, and returns how many hints it took. Chunks below `young` keep only their lasting hints.

@@ -21,6 +21,7 @@ use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
 use self::block::{Hint, Key};
+use self::filter::Probe;
 use self::level::Level;
 pub use self::living::Living;
 use crate::budget::Budget;
@@ -128,12 +129,19 @@ impl Hints {
         self.levels.iter_mut().rev().take_while(move |level| reach == Reach::Far || level.is_filtered())
     }
 
+    fn probe(&self, key: Key) -> Probe {
+        let probe = Probe::of(key);
+        self.levels.iter().flat_map(Level::runs).flat_map(|run| &run.filter).for_each(|filter| filter.touch(&probe));
+        probe
+    }
+
     /// The chunks that may have this hash, the newest last.
     pub fn with_hash(&mut self, sql: &Connection, hash: ChunkHash, reach: Reach) -> Result<Vec<ChunkId>> {
         let key = Key::of_hash(hash);
+        let probe = self.probe(key);
         let mut found = Vec::from_iter(self.fresh.get(&key).copied());
         found.extend(self.more_fresh.range((key, ChunkId(0))..=(key, ChunkId(u64::MAX))).map(|(_, id)| *id));
-        self.levels_within(reach).try_for_each(|level| level.look_up(sql, key, &mut found))?;
+        self.levels_within(reach).try_for_each(|level| level.look_up(sql, &probe, &mut found))?;
         found.sort_unstable();
         found.dedup();
         Ok(found)
@@ -142,12 +150,13 @@ impl Hints {
     /// The newest chunk that had this super-fingerprint.
     pub fn with_print(&mut self, sql: &Connection, print: u32, reach: Reach) -> Result<Option<ChunkId>> {
         let key = Key::of_print(print);
+        let probe = self.probe(key);
         let mut found = Vec::from_iter(self.fresh.get(&key).copied());
         for level in self.levels_within(if key.is_lasting() { reach } else { Reach::Near }) {
             if !found.is_empty() {
                 break;
             }
-            level.look_up(sql, key, &mut found)?;
+            level.look_up(sql, &probe, &mut found)?;
         }
         Ok(found.into_iter().max())
     }

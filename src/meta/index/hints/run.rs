@@ -6,7 +6,7 @@ use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
 use super::block::{self, Block, Hint, Key};
-use super::filter::Filter;
+use super::filter::{Filter, Probe};
 use crate::error::{Error, Result};
 use crate::pack::ChunkId;
 
@@ -53,8 +53,15 @@ impl Run {
         Err(Error::Index("a run of hints has a gap".to_owned()))
     }
 
-    /// Adds the chunks that it has for `key` to `found`. It has blocks for `keys`, which include that.
-    pub fn look_up(&mut self, sql: &Connection, keys: Range<Key>, key: Key, found: &mut Vec<ChunkId>) -> Result<()> {
+    /// Adds the chunks that it has for a key to `found`. It has blocks for `keys`, which include that.
+    pub fn look_up(
+        &mut self,
+        sql: &Connection,
+        keys: Range<Key>,
+        probe: &Probe,
+        found: &mut Vec<ChunkId>,
+    ) -> Result<()> {
+        let key = probe.key;
         if let Some(mut filter) = self.filter.take_if(|filter| filter.filled_below <= key) {
             let mut more_blocks = 1..BLOCKS_PER_FILLING;
             self.each_block(sql, filter.filled_below.max(keys.start), |block| {
@@ -63,7 +70,7 @@ impl Run {
             })?;
             self.filter = Some(filter);
         }
-        if self.filter.as_ref().is_some_and(|filter| filter.rules_out(key)) {
+        if self.filter.as_ref().is_some_and(|filter| filter.rules_out(probe)) {
             return Ok(());
         }
         self.each_block(sql, key, |block| {
