@@ -305,24 +305,26 @@ impl<'a> Pass<'a> {
     }
 }
 
-/// Takes from the files of dropped packs what the store lacks, and deletes them.
-pub(super) fn clear_strays(store: &Store, reader: &Reader, loss: Loss) -> Result<()> {
+/// Takes from the files of dropped packs what the store lacks, and deletes them. Returns whether it may have taken any.
+pub(super) fn clear_strays(store: &Store, reader: &Reader, loss: Loss) -> Result<bool> {
     let _moving = store.files().lock_moving();
     let (mut dropped, _) = store.files().strays()?;
     // The volumes keep a pack for a while after it has been proved to be unneeded.
     dropped.retain(|&pack| !store.files().awaits_sweep(pack));
     if dropped.is_empty() {
-        return Ok(());
+        return Ok(false);
     }
     let repacker = Repacker::new(store, reader, loss)?;
-    if repacker.doubt().exists() {
+    let is_lacking = repacker.doubt().exists();
+    if is_lacking {
         let rescued = dropped.iter().try_for_each(|&pack| repacker.rescue(pack).map(drop));
         match rescued.and_then(|()| store.packer().write_parity()) {
-            Err(Error::Full) => return Ok(()),
+            Err(Error::Full) => return Ok(true),
             protected => protected?,
         }
     }
-    store.meta().clear_dropped(&dropped, loss)
+    store.meta().clear_dropped(&dropped, loss)?;
+    Ok(is_lacking)
 }
 
 fn small_pack_bytes(store: &Store) -> u64 {

@@ -68,6 +68,8 @@ struct Scrub<'a> {
     /// The packs that were downloaded before their turn, with their sizes.
     ahead: BTreeMap<PackId, u64>,
     lost: IdSet<ChunkId>,
+    /// The packs that are damaged beyond their parity, and had to stay.
+    unemptied: Vec<PackId>,
 }
 
 /// Runs a scrub whose report leaves out what earlier reads have found. The damage that those could not repair is noted
@@ -120,6 +122,7 @@ pub fn run(store: &Store, plan: Plan, lost_paths: PathSink<'_>, watch: Watch<'_>
         part: start.scrubbed_part,
         ahead: BTreeMap::new(),
         lost: lost::marked_chunks(store.meta())?,
+        unemptied: Vec::new(),
     };
     let is_complete = match scrub.check_all() {
         Err(Error::Stopped) => false,
@@ -181,7 +184,15 @@ impl Scrub<'_> {
             // Mark the lost chunks first: `clear_strays` goes by the marks to tell which chunks to rescue from dropped
             // packs.
             self.mark_lost_chunks()?;
-            reclaim::clear_strays(self.store, &self.reader, Loss::Refused)?;
+            if reclaim::clear_strays(self.store, &self.reader, Loss::Refused)? {
+                // That may have rescued all that a damaged pack had to stay for.
+                for pack in std::mem::take(&mut self.unemptied) {
+                    let _moving = store.files().lock_moving();
+                    if meta.pack(pack).is_some() {
+                        self.empty_damaged(pack)?;
+                    }
+                }
+            }
         }
         Ok(())
     }

@@ -42,12 +42,18 @@ impl Scrub<'_> {
         // The pack is damaged beyond its parity, which no longer protects the rest of it. Move the readable chunks to a
         // pack whose parity does.
         if is_beyond && !self.is_dry() {
-            let repacker = Repacker::new(store, &self.reader, Loss::Refused)?;
-            match repacker.empty_pack(pack, &mut || (self.watch)(self.progress)) {
-                Ok(true) => store.pack_store().findings.note_repair(&name),
-                Ok(false) | Err(Error::Full) => {}
-                Err(error) => return Err(error),
-            }
+            self.empty_damaged(pack)?;
+        }
+        Ok(())
+    }
+
+    /// The caller holds the lock on moving chunks.
+    pub(super) fn empty_damaged(&mut self, pack: PackId) -> Result<()> {
+        let repacker = Repacker::new(self.store, &self.reader, Loss::Refused)?;
+        match repacker.empty_pack(pack, &mut || (self.watch)(self.progress)) {
+            Ok(true) => self.store.pack_store().findings.note_repair(&pack.name()),
+            Ok(false) | Err(Error::Full) => self.unemptied.push(pack),
+            Err(error) => return Err(error),
         }
         Ok(())
     }

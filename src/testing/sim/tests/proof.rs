@@ -142,6 +142,26 @@ fn a_dropped_pack_that_is_put_back_heals_what_its_successor_lost() {
 }
 
 #[test]
+fn one_scrub_replaces_a_damaged_pack_whose_chunks_a_dropped_one_still_has() {
+    let rig = Rig::new();
+    rig.write("kept", &noise(1, 100 * KIB)).unwrap();
+    rig.save_apart("old", &noise(2, 100 * KIB));
+    let put_back = take_away(&rig.disk, FIRST);
+    put_back();
+    rig.remove("old");
+    rig.reclaim().unwrap();
+    let disk = rig.close();
+    disk.rot(SECOND, |pack| pack.truncate(10 * KIB));
+    put_back();
+    let rig = Rig::on(disk);
+    let report = rig.scrub();
+    assert!(report.lost_files.is_empty() && report.damaged.get(SECOND) == Some(&true), "{report:?}");
+    let rig = rig.reopen();
+    rig.assert_holds("kept", &noise(1, 100 * KIB));
+    rig.assert_clean();
+}
+
+#[test]
 fn sectors_that_fail_for_a_while_get_no_parity_and_are_not_repaired_to_zeros() {
     for has_earlier_parity in [false, true] {
         let rig = Rig::new();
