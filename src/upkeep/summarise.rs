@@ -54,7 +54,10 @@ pub fn add_after(store: &Store, done: &mut PackId, go_on: GoOn<'_>) -> Result<()
         }
         going_on?;
         let Some(pack) = next else { return Ok(()) };
+        // Take turns with scrubs and reclaims, so that only one whole pack is in memory.
+        let moving = store.files().lock_moving();
         summaries.extend(meta.summarise(pack)?);
+        drop(moving);
         (reached, count) = (pack, count + 1);
         meter.show(f64::from(count) / missing as f64);
     }
