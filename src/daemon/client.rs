@@ -27,6 +27,8 @@ pub struct Client {
     stream: BufReader<UnixStream>,
     /// The device of the daemon's mount.
     pub mount: String,
+    /// Set from a request until the daemon's first answer, which comes before it begins the work.
+    awaits_beginning: bool,
 }
 
 impl Client {
@@ -43,16 +45,19 @@ impl Client {
         let trusted = [0, owner, rustix::process::geteuid().as_raw()];
         let connect = |name: SocketName| -> Option<Self> {
             let stream = UnixStream::connect_addr(&name.address().ok()?).ok()?;
-            trusted
-                .contains(&wire::peer_uid(&stream).ok()?)
-                .then(|| Self { stream: BufReader::new(stream), mount: name.mount })
+            trusted.contains(&wire::peer_uid(&stream).ok()?).then(|| Self {
+                stream: BufReader::new(stream),
+                mount: name.mount,
+                awaits_beginning: false,
+            })
         };
         Ok(SocketName::all().doing("read", "/proc/net/unix")?.into_iter().filter(is_wanted).find_map(connect))
     }
 
-    /// Has the daemon perform a request. `None` if it is ending or remounting, and did not begin the work.
+    /// Has the daemon perform a request. `None` if it is ending, gone or remounting, and did not begin the work.
     pub fn perform(mut self, request: Request, pages: PageSink<'_>, watch: Watch<'_>) -> Result<Option<Reply>> {
         self.send(&Call::Perform(request.into()));
+        self.awaits_beginning = true;
         self.follow(pages, watch)
     }
 
@@ -157,7 +162,11 @@ impl Client {
         }
         self.stream.get_ref().set_read_timeout(None).doing("ask", "the daemon")?;
         let mut line = String::new();
-        self.stream.read_line(&mut line).ok().filter(|_| line.ends_with('\n')).ok_or_else(gone)?;
+        let is_whole = self.stream.read_line(&mut line).is_ok() && line.ends_with('\n');
+        let has_begun = !std::mem::take(&mut self.awaits_beginning);
+        if !is_whole {
+            return if has_begun { Err(gone()) } else { Ok(Some(Answer::Ending)) };
+        }
         serde_json::from_str(&line).map(Some).map_err(|_| {
             Error::Failed(
                 "the daemon is of another version of mendfs; unmount with `umount`, and mount again".to_owned(),

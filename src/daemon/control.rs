@@ -49,8 +49,12 @@ pub fn listen(daemon: &Arc<Daemon>, device: OwnedFd) -> Result<()> {
                 daemon.end(End::Unmounted);
             }
             let daemon = Arc::clone(&daemon);
-            // If no thread starts, the command sees the connection close.
-            drop(thread::Builder::new().name("request".to_owned()).spawn(move || serve(&daemon, stream)));
+            let stream = Arc::new(stream);
+            let served = Arc::clone(&stream);
+            let started = thread::Builder::new().name("request".to_owned()).spawn(move || serve(&daemon, &served));
+            if let Err(error) = started.doing("start", "a thread") {
+                drop(wire::send(&stream, &Answer::Failed((&error).into())));
+            }
         } else {
             drop(wire::send(
                 &stream,
@@ -63,40 +67,44 @@ pub fn listen(daemon: &Arc<Daemon>, device: OwnedFd) -> Result<()> {
     thread::Builder::new().name("control".to_owned()).spawn(accept_all).map(drop).doing("start", "a thread")
 }
 
-fn serve(daemon: &Daemon, stream: UnixStream) -> std::io::Result<()> {
+fn serve(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> {
     stream.set_write_timeout(Some(SEND_PATIENCE))?;
-    let call = serde_json::from_slice(&wire::receive_call(&stream)?);
+    let call = serde_json::from_slice(&wire::receive_call(stream)?);
+    // A command whose connection closes before this answer knows that nothing was done, and tries again.
+    let say_begun = || wire::send(stream, &Answer::Progress(Progress::default()));
     match call {
         Ok(Call::Perform(ref request)) if let Request::BeginEncrypting(unlocked) = &**request => {
-            wire::send(&stream, &answer(&remount::begin_encrypting(daemon, unlocked).and_then(|()| Reply::of(&()))))
+            say_begun()?;
+            wire::send(stream, &answer(&remount::begin_encrypting(daemon, unlocked).and_then(|()| Reply::of(&()))))
         }
         Ok(Call::Perform(request)) => {
             // The daemon waits for `work` before it exits, so an answer that is sent inside it is never cut off.
             let sent = daemon.work(|store| {
-                wire::send(&stream, &answer(&echo::echoing(&stream, || perform(daemon, store, *request, &stream))))
+                say_begun()?;
+                wire::send(stream, &answer(&echo::echoing(stream, || perform(daemon, store, *request, stream))))
             });
-            sent.unwrap_or_else(|| wire::send(&stream, &Answer::Ending))
+            sent.unwrap_or_else(|| wire::send(stream, &Answer::Ending))
         }
         Ok(Call::AwaitEnd) => {
             let mut waiting = daemon.waiting.lock();
             waiting.retain(|stream| !has_hung_up(stream));
-            wire::send(&stream, &Answer::Progress(Progress::default()))?;
+            say_begun()?;
             waiting.push(stream.try_clone()?);
             drop(waiting);
-            if wire::receive_call(&stream)?.is_empty() { Ok(()) } else { end_unless_used(daemon, &stream) }
+            if wire::receive_call(stream)?.is_empty() { Ok(()) } else { end_unless_used(daemon, stream) }
         }
         Ok(Call::IsEnding) => {
-            wire::send(&stream, &if daemon.is_ending() { Answer::Ending } else { Answer::Done(Reply::default()) })
+            wire::send(stream, &if daemon.is_ending() { Answer::Ending } else { Answer::Done(Reply::default()) })
         }
         Ok(Call::Remount { is_writable, degraded }) => {
             let access = if is_writable { Access::ReadWrite } else { Access::ReadOnly };
-            wire::send(&stream, &answer(&remount::remount(daemon, access, degraded).map(|()| Reply::default())))
+            wire::send(stream, &answer(&remount::remount(daemon, access, degraded).map(|()| Reply::default())))
         }
         Ok(Call::WhichStore) => {
-            wire::send(&stream, &answer(&Reply::of(&daemon.opener.folder.path.as_os_str().as_encoded_bytes())))
+            wire::send(stream, &answer(&Reply::of(&daemon.opener.folder.path.as_os_str().as_encoded_bytes())))
         }
         Err(_) => wire::send(
-            &stream,
+            stream,
             &Answer::Failed(Failure::Other(
                 "the daemon is of an older version of mendfs; unmount, and mount again".to_owned(),
             )),

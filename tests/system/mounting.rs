@@ -332,3 +332,24 @@ fn a_command_that_comes_before_the_daemon_has_noticed_an_unmount_is_not_stopped(
     "#;
     Rig::new().isolated(commands);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_command_does_the_work_itself_if_the_daemon_goes_before_beginning_it() {
+    let commands = r#"
+        mendfs init store
+        mendfs mount -f store mnt &
+        daemon=$!
+        until mountpoint -q mnt; do sleep 0.02; done
+        mendfs snapshot create mnt first
+        kill -STOP $daemon
+        umount -c mnt
+        mendfs snapshot create store second &
+        until ls -l /proc/$!/fd | grep -q socket; do sleep 0.02; done
+        sleep 0.1
+        kill -KILL $daemon
+        wait $!
+        mendfs snapshot list store | grep second
+    "#;
+    Rig::new().isolated(commands);
+}
