@@ -137,8 +137,12 @@ fn a_proxy_that_stalls_cuts_replies_short_and_answers_503_loses_nothing() {
     let expected = contents(&rig);
     rig.remount();
     assert_eq!(contents(&rig), expected);
-    rig.mendfs(&["scrub", "mnt"]).exits(0);
-    assert!(proxy.faults() > 20, "{}", proxy.faults());
+    // The number of requests varies with timing, so scrub until enough of them have met a fault.
+    let has_met_enough = (0..5).any(|_| {
+        rig.mendfs(&["scrub", "mnt"]).exits(0);
+        proxy.faults() > 20
+    });
+    assert!(has_met_enough, "{}", proxy.faults());
     assert_eq!(contents(&attached(&volumes, "ro")), expected);
 }
 
