@@ -54,6 +54,11 @@ impl Budget {
         (self.cache_bytes / 1024).clamp(1 << 15, 1 << 17)
     }
 
+    /// Whether a full pack may stay in memory to be sealed while the next one fills.
+    pub fn affords_second_pack(self, pack_bytes: u64) -> bool {
+        self.cache_bytes as u64 > 4 * pack_bytes
+    }
+
     /// The cache of a scrub or a reclaim, which goes through the store once.
     pub fn passing_bytes(self) -> usize {
         (self.cache_bytes / 10 * 3).min(48 * MIB)

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Appender, Encoded, FileId, NoParity, PackGrowth, PackId, PackStore, Place, Purpose, Reserve, Tail, WriterId,
 };
+use crate::budget::Budget;
 use crate::error::{Error, Result};
 use crate::volume::local::PAGE_BYTES;
 
@@ -40,6 +41,8 @@ pub struct PackWriter {
     pack_store: Arc<PackStore>,
     writer: Option<WriterId>,
     full_bytes: u64,
+    /// Whether there is memory to seal one pack while the next fills.
+    may_overlap: bool,
     /// The highest id in use.
     newest: PackId,
     /// The last writer's pack, to go on with when there is something to add.
@@ -60,6 +63,7 @@ impl PackWriter {
         newest: PackId,
         last: Option<PackGrowth>,
         full_bytes: u64,
+        budget: Budget,
     ) -> Self {
         // A sealed pack has one writer, so it is never resumed, and a plain one gets no sealed frames.
         let resumable = last.filter(|last| last.len < full_bytes && writer.is_none());
@@ -67,6 +71,7 @@ impl PackWriter {
             pack_store,
             writer,
             full_bytes,
+            may_overlap: budget.affords_second_pack(full_bytes),
             newest,
             resumable,
             open: None,
@@ -195,7 +200,7 @@ impl PackWriter {
     /// As [`PackWriter::close`], in the background. On a disk that is nearly full, the parity must have its room first.
     fn begin_sealing(&mut self, reserve: &Reserve) -> Result<()> {
         self.end_sealing()?;
-        let is_roomy = reserve.has_room(2 * self.full_bytes);
+        let is_roomy = self.may_overlap && reserve.has_room(2 * self.full_bytes);
         let Some(open) = self.open.take_if(|(.., file)| is_roomy && file.len() > 0) else { return self.close() };
         let (_, parity, file) = open.clone();
         let seal = move || drop(file.write_parity(parity, Tail::Cut));

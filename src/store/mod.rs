@@ -317,5 +317,5 @@ fn pack_writer(meta: &Meta) -> PackWriter {
     let newest = meta.files.last_pack().max(pack_store.last_published_pack());
     let may_grow = pack_store.may_resume_files() && newest > meta.summary().health.sealed_through;
     let last = meta.files.pack(newest).filter(|_| may_grow);
-    PackWriter::new(Arc::clone(pack_store), meta.writer, newest, last, meta.reserve().pack_bytes())
+    PackWriter::new(Arc::clone(pack_store), meta.writer, newest, last, meta.reserve().pack_bytes(), meta.budget())
 }
