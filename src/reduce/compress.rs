@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::fmt;
 use std::str::FromStr;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use zstd::zstd_safe::{CCtx, DCtx};
 
@@ -25,8 +26,10 @@ impl Compression {
     pub const DEFAULT: Self = Self::Zstd(3);
 }
 
+/// Each takes over a megabyte. Any thread that commits compresses, but few do at once, so they share these.
+static IDLE_COMPRESSORS: Mutex<Vec<CCtx<'static>>> = Mutex::new(Vec::new());
+
 thread_local! {
-    static COMPRESSOR: RefCell<CCtx<'static>> = RefCell::new(CCtx::create());
     static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
 }
 
@@ -36,7 +39,9 @@ pub fn pack(bytes: &[u8], compression: Compression) -> Vec<u8> {
     let compressed = match compression {
         Compression::Zstd(level) => {
             let mut body = Vec::with_capacity(zstd::zstd_safe::compress_bound(bytes.len()));
-            let outcome = COMPRESSOR.with_borrow_mut(|context| context.compress(&mut body, bytes, level.into()));
+            let mut context = IDLE_COMPRESSORS.lock().pop().unwrap_or_default();
+            let outcome = context.compress(&mut body, bytes, level.into());
+            IDLE_COMPRESSORS.lock().push(context);
             outcome.is_ok().then_some((ZSTD, body))
         }
         Compression::Lz4 => Some((LZ4, lz4_flex::block::compress(bytes))),
