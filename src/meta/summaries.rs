@@ -4,6 +4,7 @@
 //! over a checkpoint. Each is a copy: losing one costs a read of its pack.
 
 use std::collections::HashMap;
+use std::ops::Range;
 
 use super::batch::Change;
 use super::parts::Meta;
@@ -14,7 +15,10 @@ use crate::pack::frame::Placed;
 use crate::pack::{ChunkId, FileId, PackId, PackSummary};
 
 /// A record of a checkpoint takes summaries up to this size.
-const RESTATED_BYTES: usize = 2 << 20;
+const RESTATED_BYTES: usize = 1 << 20;
+
+/// Writers may be at full speed meanwhile, so a pack is not held in memory whole.
+const READ_BYTES: u64 = 2 << 20;
 
 const ROWS_PER_QUERY: usize = 256;
 
@@ -32,14 +36,16 @@ impl Meta {
     /// Reads a pack's summary from the pack. `None` if it is gone, damaged, or not the one that the index knows.
     pub fn summarise(&self, pack: PackId) -> Result<Option<PackSummary>> {
         let Some(file) = self.files.pack(pack).filter(|file| file.len <= MAX_DATA_LEN as u64) else { return Ok(None) };
-        let bytes = self.pack_store().read_at(&pack.name(), 0, file.len as usize)?;
-        let survey = self.framing_of(pack).survey(&bytes, 0..file.len, pack);
-        if survey.has_gaps || !self.agrees_with(pack, &survey.chunks)? {
+        let read = |at: Range<u64>| self.pack_store().read_at(&pack.name(), at.start, (at.end - at.start) as usize);
+        let Some(chunks) = self.framing_of(pack).chunks_if_whole(pack, file.len, READ_BYTES, read)? else {
+            return Ok(None);
+        };
+        if !self.agrees_with(pack, &chunks)? {
             return Ok(None);
         }
         let mut summary = PackSummary::new(pack);
         summary.len = file.len;
-        survey.chunks.chunk_by(|left, right| left.place == right.place).for_each(|frame| summary.add(frame));
+        chunks.chunk_by(|left, right| left.place == right.place).for_each(|frame| summary.add(frame));
         Ok(Some(summary))
     }
 

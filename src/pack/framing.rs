@@ -67,6 +67,8 @@ pub struct Survey {
     pub writer: Option<WriterId>,
     /// Whether anything but frames and padding was met, or the bytes ended early.
     pub has_gaps: bool,
+    /// Whether a good frame follows a gap.
+    has_inner_gaps: bool,
     /// Where in the pack the last good frame ends.
     pub end: u64,
 }
@@ -189,7 +191,7 @@ impl Framing {
     pub fn survey(&self, bytes: &[u8], range: Range<u64>, pack: PackId) -> Survey {
         let wanted = range.end.saturating_sub(range.start) as usize;
         let bytes = &bytes[..wanted.min(bytes.len())];
-        let mut found = Survey { has_gaps: bytes.len() < wanted, end: range.start, ..Survey::default() };
+        let mut found = Survey { end: range.start, ..Survey::default() };
         let mut at = 0;
         while let Some(padding) = bytes[at..].iter().position(|&byte| byte != 0) {
             found.has_gaps |= padding >= PAGE_BYTES;
@@ -203,6 +205,7 @@ impl Framing {
             let frame_bytes = HEADER_BYTES + header.body_bytes;
             match self.table(&header, header.body_in(&bytes[at..])) {
                 Ok(entries) if found.end == range.start || found.writer == header.writer => {
+                    found.has_inner_gaps = found.has_gaps;
                     found.chunks.extend(frame::share_out(entries, place, frame_bytes));
                     (found.writer, found.end) = (header.writer, place.offset + frame_bytes as u64);
                 }
@@ -210,8 +213,34 @@ impl Framing {
             }
             at = bytes.len().min(at + frame_bytes);
         }
-        found.has_gaps |= bytes.len() - at >= PAGE_BYTES;
+        found.has_gaps |= bytes.len() - at >= PAGE_BYTES || bytes.len() < wanted;
         found
+    }
+
+    /// The chunks of a pack of `len` bytes, or `None` if it has gaps. `read` is asked for about `step` bytes at a time,
+    /// and for more only to get past a longer frame.
+    pub fn chunks_if_whole<E>(
+        &self,
+        pack: PackId,
+        len: u64,
+        step: u64,
+        read: impl Fn(Range<u64>) -> Result<Vec<u8>, E>,
+    ) -> Result<Option<Vec<Placed>>, E> {
+        let mut chunks = Vec::new();
+        let (mut range, mut writer) = (0..len.min(step), None);
+        loop {
+            let part = self.survey(&read(range.clone())?, range.clone(), pack);
+            let has_frames = part.end > range.start;
+            if part.has_inner_gaps || (has_frames && *writer.get_or_insert(part.writer) != part.writer) {
+                return Ok(None);
+            }
+            chunks.extend(part.chunks);
+            if range.end == len {
+                return Ok((!part.has_gaps).then_some(chunks));
+            }
+            let wanted = if has_frames { step } else { 2 * (range.end - range.start) };
+            range = part.end..len.min(part.end + wanted);
+        }
     }
 
     /// A frame's table, if it passes every check that this framing can make. With no key, a sealed one reads as empty.

@@ -10,7 +10,7 @@ use crate::progress::Meter;
 use crate::store::Store;
 
 /// A commit takes summaries up to this size, or those of this many packs.
-const COMMITTED_BYTES: usize = 2 << 20;
+const COMMITTED_BYTES: usize = 512 << 10;
 const COMMITTED_PACKS: usize = 32;
 
 /// Summarises every finished pack that has no summary, if the store is large enough. Each commit keeps what it has
@@ -54,10 +54,7 @@ pub fn add_after(store: &Store, done: &mut PackId, go_on: GoOn<'_>) -> Result<()
         }
         going_on?;
         let Some(pack) = next else { return Ok(()) };
-        // Take turns with scrubs and reclaims, so that only one whole pack is in memory.
-        let moving = store.files().lock_moving();
         summaries.extend(meta.summarise(pack)?);
-        drop(moving);
         (reached, count) = (pack, count + 1);
         meter.show(f64::from(count) / missing as f64);
     }

@@ -1,14 +1,17 @@
 //! What only large stores meet, brought about in small ones: summaries of packs, and old data beyond the filters.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::*;
 use crate::codes::erasure::Code;
 use crate::meta::{INDEX_FILE, Slack};
+use crate::pack::frame::Placed;
 use crate::pack::identity::Feature;
 use crate::pack::{FileId, PackId};
 use crate::replication::IfAbsent;
 use crate::store::Options;
+use crate::testing::seeded::Rng;
 use crate::testing::sim::disk::Call;
 use crate::testing::sim::volumes::Volumes;
 use crate::upkeep::{configure::configure, summarise};
@@ -98,6 +101,34 @@ fn a_mirror_without_summaries_stays_a_mirror_when_it_is_opened_for_writing() {
     look.close();
     rig.save("more", &noise(2, KIB));
     mirror().unwrap();
+}
+
+#[test]
+fn a_pack_that_is_read_in_steps_gives_the_chunks_and_the_verdict_of_one_read() {
+    let rig = Rig::new();
+    let mut rng = Rng::new(1);
+    (0..12).for_each(|file| rig.save(&format!("{file}"), &noise(file, 1 + rng.below(20 * KIB))));
+    let pack = rig.store.packer().open_pack().unwrap();
+    let (framing, sound) = (rig.store.meta().framing_of(pack), rig.disk.contents()[&pack.name()].clone());
+    let len = rig.store.meta().pack(pack).unwrap().len;
+    let mut whole = 0;
+    for case in 0..400 {
+        let (mut bytes, at) = (sound.clone(), rng.below(len as usize));
+        match case % 4 {
+            0 => {}
+            1 => bytes[at] ^= 1,
+            2 => bytes.truncate(at),
+            _ => bytes[at..].iter_mut().take(30 * KIB).for_each(|byte| *byte = 0),
+        }
+        let read =
+            |at: Range<u64>| Ok::<_, ()>(bytes.iter().take(at.end as usize).skip(at.start as usize).copied().collect());
+        let places = |chunks: Vec<Placed>| Vec::from_iter(chunks.iter().map(|chunk| (chunk.entry.id, chunk.place)));
+        let survey = framing.survey(&bytes, 0..len, pack);
+        let stepped = framing.chunks_if_whole(pack, len, 1 + rng.below(60 * KIB) as u64, read).unwrap();
+        whole += usize::from(stepped.is_some());
+        assert_eq!(stepped.map(places), (!survey.has_gaps).then(|| places(survey.chunks)), "case {case}");
+    }
+    assert!((100..200).contains(&whole), "{whole}");
 }
 
 #[test]
