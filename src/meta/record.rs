@@ -56,7 +56,7 @@ pub struct ClearPart {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-enum FileChange {
+pub(super) enum FileChange {
     Grow(PackGrowth, Option<WriterId>),
     Drop(PackId),
     /// Its frames are sealed already. The sealed batch leaves it out.
@@ -226,15 +226,10 @@ impl<'a> Record<'a> {
         postcard::from_bytes(&self.clear[HEADER_BYTES - CHECKSUM_BYTES..]).ok()
     }
 
-    /// What it carries for a pack. This takes no key.
-    pub fn carried(&self) -> Option<Carried> {
-        if self.is_sealed() {
-            let carried = |change| if let FileChange::Carry(carried) = change { Some(carried) } else { None };
-            self.clear_part()?.changes.into_iter().find_map(carried)
-        } else {
-            let carried = |change| if let Change::Carry(carried) = change { Some(carried) } else { None };
-            self.batch().ok()?.changes.into_iter().find_map(carried)
-        }
+    /// What it does to packs. This takes no key.
+    pub(super) fn file_changes(&self) -> Vec<FileChange> {
+        let part = if self.is_sealed() { self.clear_part() } else { self.batch().ok().map(|it| ClearPart::of(&it, 0)) };
+        part.unwrap_or_default().changes
     }
 
     pub fn batch(&self) -> Result<Batch> {

@@ -8,19 +8,27 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::index::WAL_FILE;
-use super::record::Record;
-use crate::codes::parity::MAX_DATA_LEN;
+use super::record::{FileChange, Record};
 use crate::error::{Doing, Error, Result};
-use crate::pack::{Access, Carried, FileId, PackStore, SegmentId, StoreId};
-use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES, ShadowDisk};
+use crate::pack::{Access, Carried, FileId, Owed, PackId, PackStore, SegmentId, StoreId, write_carried};
+use crate::volume::local::{Disk, Open, PAGE_BYTES, ShadowDisk};
 
 /// The disk to open the store on. For a reader that may be a shadow of `disk`, which has the packs as they should be.
 /// This comes before anything else looks at a pack, and takes neither the index nor the key.
 pub fn redo_carried(disk: Arc<dyn Disk>, access: Access, store: StoreId) -> Result<Arc<dyn Disk>> {
-    let folder = PackStore::new(Arc::clone(&disk), Access::ReadOnly);
-    let pieces = carried_pieces(&folder, store)?;
+    let folder = PackStore::new(Arc::clone(&disk), access);
+    let Owed { mut due, waiting } = folder.owed(carried_pieces(&folder, store)?)?;
+    match access {
+        Access::ReadWrite => {
+            for (pack, pieces) in waiting.iter().into_group_map_by(|piece| piece.pack) {
+                folder.keep_carried(pack, &pieces).map_err(|error| explained(error, pack))?;
+            }
+        }
+        // A writer gives a pack what was kept for it when it examines that pack.
+        Access::ReadOnly => due.extend(folder.owed(folder.kept_carried()?)?.due),
+    }
     let mut is_on_disk = true;
-    for piece in &pieces {
+    for piece in &due {
         is_on_disk &= folder.read_at(&piece.pack.name(), piece.offset, piece.bytes.len())? == piece.bytes;
     }
     // A writer writes even bytes that it can read: after a failed sync they may be in the page cache alone.
@@ -29,29 +37,30 @@ pub fn redo_carried(disk: Arc<dyn Disk>, access: Access, store: StoreId) -> Resu
         Access::ReadOnly if is_on_disk => return Ok(disk),
         Access::ReadOnly => Arc::new(ShadowDisk::new(disk).passing_reads()),
     };
-    for (pack, pieces) in &pieces.iter().chunk_by(|piece| piece.pack) {
+    for (pack, pieces) in &due.iter().chunk_by(|piece| piece.pack) {
         let name = pack.name();
-        let write = |file: Arc<dyn DiskFile>| {
-            pieces.into_iter().try_for_each(|piece| file.write_at(&piece.bytes, piece.offset))?;
-            file.sync()
-        };
         // Writing over old bytes takes room on btrfs, and in a pack that has another name too.
-        match disk.open(&name, Open::Write).and_then(write).doing("write", &name) {
+        match write_carried(&*disk, pack, pieces) {
             Err(Error::Full) if is_on_disk => {
                 disk.open(&name, Open::Read).and_then(|file| file.sync()).doing("sync", &name)?
             }
-            Err(Error::Full) => {
-                return Err(Error::Failed(format!(
-                    "the store's disk is too full to finish {name} after a crash; free 18 MiB on it, or mount with -o ro"
-                )));
-            }
-            written => written?,
+            written => written.map_err(|error| explained(error, pack))?,
         }
     }
     Ok(disk)
 }
 
-/// What the newest segment carries, as far as its pack may lack it.
+fn explained(error: Error, pack: PackId) -> Error {
+    match error {
+        Error::Full => Error::Failed(format!(
+            "the store's disk is too full to finish {} after a crash; free 18 MiB on it, or mount with -o ro",
+            pack.name()
+        )),
+        other => other,
+    }
+}
+
+/// What the newest segment carries for packs that it does not drop.
 fn carried_pieces(folder: &PackStore, store: StoreId) -> Result<Vec<Carried>> {
     let Some(segment) = folder.list::<SegmentId>()?.pop_last() else { return Ok(Vec::new()) };
     let name = segment.name();
@@ -61,15 +70,11 @@ fn carried_pieces(folder: &PackStore, store: StoreId) -> Result<Vec<Carried>> {
     let bytes = folder.examine_local(&name)?.bytes;
     let records = (0..bytes.len() as u64).step_by(PAGE_BYTES).filter_map(|at| Record::parse(&bytes, segment, at));
     let mut pieces = Vec::new();
-    for mut piece in records.filter(|record| record.store == store).filter_map(|record| record.carried()) {
-        let name = piece.pack.name();
-        // Bytes are carried only into room that the file has durably, and a pack is synced before it gets parity. So a
-        // file that is shorter is not the one that they were for, and one with parity over them has them.
-        let end = piece.offset.saturating_add(piece.bytes.len() as u64);
-        let has_room = end <= MAX_DATA_LEN as u64 && folder.local_len(&name)? >= Some(end);
-        if has_room && folder.covered_len(&name)? <= Some(piece.offset) {
-            piece.bytes.resize(piece.bytes.len().next_multiple_of(PAGE_BYTES), 0);
-            pieces.push(piece);
+    for change in records.filter(|record| record.store == store).flat_map(|record| record.file_changes()) {
+        match change {
+            FileChange::Carry(piece) => pieces.push(piece),
+            FileChange::Drop(pack) => pieces.retain(|piece| piece.pack != pack),
+            FileChange::Grow(..) => {}
         }
     }
     Ok(pieces)

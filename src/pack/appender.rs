@@ -96,6 +96,7 @@ impl Appender {
         covered: Option<(usize, u8)>,
     ) -> Result<Self> {
         let _mending = pack_store.mending.lock();
+        pack_store.disown_carried(&name)?;
         let mut open = OpenFile::new(&pack_store.folder, &pack_store.findings, &name, how, image)?;
         open.covered = covered;
         let file = Arc::new(Mutex::new(open));

@@ -66,6 +66,9 @@ pub struct Examined {
 impl PackStore {
     pub fn examine(&self, name: &str, depth: Depth) -> Result<Examined> {
         let may_write = self.is_writable() && depth != Depth::DryScrub;
+        if may_write {
+            self.give_back_carried(name)?;
+        }
         // Take no lock for a file on the volumes, as a slow volume must not hold up writers. If a repair there brings
         // back a deleted file, a later sweep deletes it again.
         let is_remote = self.remote_for(name).is_some();
@@ -129,8 +132,9 @@ impl PackStore {
         Ok(judge(self.folder.salvage(name, parity::MAX_DATA_LEN)?, &parity_file.bytes))
     }
 
-    /// A file that may be no part of the store, from the folder or else from the volumes. It writes nothing.
+    /// A file that may be no part of the store, from the folder or else from the volumes. It repairs nothing.
     pub fn examine_stray(&self, name: &str) -> Result<Examined> {
+        self.give_back_carried(name)?;
         let here = self.examine_local(name)?;
         let Some(remote) = self.remote().filter(|_| here.data == Condition::Missing) else { return Ok(here) };
         let parity_file = remote.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;

@@ -4,6 +4,7 @@
 //! files make up the store, and is the only one that deletes them.
 
 mod appender;
+mod carried;
 mod control_file;
 mod delete;
 mod file_set;
@@ -29,6 +30,7 @@ mod witness;
 mod writer;
 
 pub use appender::{Appender, NoParity};
+pub use carried::{Carried, Owed, write_carried};
 pub use control_file::ControlFile;
 pub use delete::{Pin, Proof};
 pub use file_set::{FileSet, Listing, PackGrowth};
@@ -45,4 +47,4 @@ pub use reserve::{Purpose, Reserve};
 pub use store::{Access, PackStore};
 pub use summary::PackSummary;
 pub use witness::{Witness, last_manifest};
-pub use writer::{Carried, Durability, PackWriter};
+pub use writer::{Durability, PackWriter};

@@ -6,22 +6,13 @@
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-use serde::{Deserialize, Serialize};
-
 use super::{
-    Appender, Encoded, FileId, NoParity, PackGrowth, PackId, PackStore, Place, Purpose, Reserve, Tail, WriterId,
+    Appender, Carried, Encoded, FileId, NoParity, PackGrowth, PackId, PackStore, Place, Purpose, Reserve, Tail,
+    WriterId,
 };
 use crate::budget::Budget;
 use crate::error::{Error, Result};
 use crate::volume::local::PAGE_BYTES;
-
-/// Bytes of a pack that a record of the journal holds too. Zeros follow them to the end of their page.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Carried {
-    pub pack: PackId,
-    pub offset: u64,
-    pub bytes: Vec<u8>,
-}
 
 /// How a commit makes new frames durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -269,3 +269,55 @@ fn a_store_opens_on_a_disk_that_takes_no_overwrite_after_its_daemon_was_killed_b
     let rig = Rig::on(disk);
     (0..20).for_each(|number| rig.assert_holds(&number.to_string(), &noise(number, 4000)));
 }
+
+/// A crashed store whose only pack lacks what the journal has carried, and has been taken away. Returns that pack too.
+fn crashed_without_its_pack() -> (SimDisk, Vec<u8>) {
+    let rig = Rig::sized(1 << 30);
+    (0..20).for_each(|number| rig.save(&number.to_string(), &noise(number, 4000)));
+    let disk = rig.crash(Crash::Kill);
+    let mut pack = disk.contents().remove(&PackId(1).name()).unwrap();
+    let last = noise(19, 4000);
+    let at = pack.windows(64).position(|window| *window == last[..64]).unwrap();
+    pack[at - at % 4096..].fill(0);
+    disk.lose(&PackId(1).name());
+    (disk, pack)
+}
+
+#[test]
+fn a_pack_that_was_away_after_a_crash_gets_its_carried_bytes_when_it_is_back() {
+    for comes_back in ["under a writer", "before a writer", "before a reader"] {
+        let (disk, pack) = crashed_without_its_pack();
+        let rig = Rig::on(disk);
+        rig.save("later", &noise(99, 4000));
+        let rig = rig.reopen();
+        assert_eq!(files_ending(&rig.disk, ".carried").len(), 1);
+        let rig = if comes_back == "under a writer" {
+            rig.disk.plant(&PackId(1).name(), &pack);
+            assert!(rig.scrub().lost_files.is_empty());
+            rig
+        } else {
+            let disk = rig.close();
+            disk.plant(&PackId(1).name(), &pack);
+            let access = if comes_back == "before a reader" { Access::ReadOnly } else { Access::ReadWrite };
+            open_with(&disk, Options::new(access))
+        };
+        (0..20).for_each(|number| rig.assert_holds(&number.to_string(), &noise(number, 4000)));
+        if rig.store.is_writable() {
+            rig.scrub();
+            rig.assert_clean();
+            assert!(files_ending(&rig.disk, ".carried").is_empty(), "{comes_back}");
+        }
+    }
+}
+
+#[test]
+fn bytes_that_wait_for_a_pack_are_not_written_into_a_new_one_of_its_name() {
+    let disk = Rig::on(crashed_without_its_pack().0).close();
+    let name = files_ending(&disk, ".carried").remove(0);
+    let rig = Rig::sized(1 << 30);
+    rig.disk.plant(&name, &disk.contents()[&name]);
+    rig.save("file", &noise(77, MIB));
+    let rig = Rig::on(rig.crash(Crash::PowerCut));
+    rig.assert_holds("file", &noise(77, MIB));
+    rig.assert_clean();
+}
