@@ -6,6 +6,8 @@ use crate::meta::INDEX_FILE;
 use crate::upkeep;
 use crate::volume::local::PAGE_BYTES;
 
+const NOTES: &str = "packs/.last-";
+
 fn is_index((volume, name): &Path) -> bool {
     volume.is_none() && name.starts_with(INDEX_FILE)
 }
@@ -47,13 +49,14 @@ impl Trial {
         let is_lease = |path: &Path| is_in("lease/", path) || is_in("last-runs", path);
         files.retain(|path, _| !is_lease(path) && (may_take_journal || !is_in("journal/", path)));
         let mut paths = Vec::from_iter(files.keys().cloned());
-        let mut taken = Files::new();
+        let (mut taken, mut struck) = (Files::new(), Vec::new());
         // Packs count twice, as most of a real store is packs.
         paths.extend(paths.clone().into_iter().filter(|path| is_in("packs/0", path)));
         for _ in 0..1 + self.rng.below(3) {
             let Some(chosen) = self.pick(&paths) else { break };
             let how = self.rng.below(4);
             self.tell(format!("{chosen:?} goes away, in way {how}"));
+            struck.push(chosen.clone());
             match (how, chosen.0, &self.volumes) {
                 (0, Some(number), Some(volumes)) => volumes.fakes[number].1.set_away(true),
                 (0, None, _) if !taken.contains_key(&chosen) => {
@@ -68,6 +71,13 @@ impl Trial {
             self.tell("the index is lost for good".to_owned());
             self.swap_in(&Files::new(), is_index);
             taken.retain(|path, _| !is_index(path));
+            struck.push((None, INDEX_FILE.to_owned()));
+        }
+        // Without the journal's end, the index and the notes, nothing tells that the store was ever further on.
+        if ["journal/", INDEX_FILE, NOTES].iter().all(|part| struck.iter().any(|path| is_in(part, path))) {
+            self.tell("the notes are back".to_owned());
+            self.put_back(&Files::from_iter(taken.extract_if(.., |path, _| is_in(NOTES, path))), &Files::new());
+            self.disk.make_readable();
         }
         let was_opened = self.try_open();
         if self.rng.one_in(2) {
