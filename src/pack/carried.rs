@@ -42,7 +42,7 @@ pub fn write_carried<'a>(disk: &dyn Disk, pack: PackId, pieces: impl IntoIterato
         }
         file.sync()
     };
-    disk.open(&pack.name(), Open::Write).and_then(write).doing("write", &pack.name())
+    disk.open(&pack.name(), Open::Write).and_then(write).doing("write", pack.name())
 }
 
 fn kept_name(pack: PackId) -> String {
