@@ -148,6 +148,12 @@ impl PackStore {
 
     /// The best bytes of a file in which a read has just met damage.
     pub fn mended(&self, name: &str) -> Result<Arc<Vec<u8>>> {
+        let turn = {
+            let mut turns = self.turns.lock();
+            turns.retain(|_, turn| Arc::strong_count(turn) > 1);
+            Arc::clone(turns.entry(name.to_owned()).or_default())
+        };
+        let _turn = turn.lock();
         if let Some((_, image)) = self.images.lock().get(name).filter(|(made, _)| made.elapsed() < IMAGE_LIFE) {
             return Ok(Arc::clone(image));
         }

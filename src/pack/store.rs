@@ -45,6 +45,8 @@ pub struct PackStore {
     pub(super) images: Mutex<LruCache<String, Image>>,
     /// Held while a file is examined or removed, so that a repair never brings back a removed file.
     pub(super) mending: Mutex<()>,
+    /// A lock for each file in which reads have met damage, so that they repair it once.
+    pub(super) turns: Mutex<HashMap<String, Arc<Mutex<()>>>>,
     /// The sizes that the spares should have.
     pub(super) spare_bytes: AtomicU64,
     pub(super) spare_pack_bytes: AtomicU64,
@@ -61,6 +63,7 @@ impl PackStore {
             growing: Mutex::default(),
             images: Mutex::new(LruCache::new(KEPT_IMAGES)),
             mending: Mutex::new(()),
+            turns: Mutex::default(),
             spare_bytes: super::spare::MIN_BYTES.into(),
             spare_pack_bytes: 0.into(),
         }
