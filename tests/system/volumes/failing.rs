@@ -81,7 +81,9 @@ fn parity_finishes_what_the_stripe_cannot_mend() {
     rig.write("file", &noise(1, 4 * MIB));
     rig.unmount();
     for volume in &volumes {
-        let fragment = files_in(format!("{volume}/packs")).pop().unwrap();
+        // A round may have ended a pack in the middle of the file.
+        let fragments = files_in(format!("{volume}/packs"));
+        let fragment = fragments.iter().max_by_key(|path| fs::metadata(path).unwrap().len()).unwrap();
         fs::File::options().write(true).open(fragment).unwrap().write_all_at(&[7; 9000], 500_000).unwrap();
     }
     rig.mount(&[]);
