@@ -1,6 +1,9 @@
 //! The last ordered stage of the pipeline: gathers the new chunks into frames, and gives each run's ids to its file.
 //!
 //! A run that fails to land stays first in the queue, and nothing passes it until it succeeds.
+//!
+//! Frames are compressed side by side, but written in order. So a file's chunks lie together, and a stretch of damage
+//! takes few files.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -40,8 +43,8 @@ pub struct Lander {
     framers: Pool,
     waiting: VecDeque<Landing>,
     frame: Gathering,
-    /// A framer holds a clone of this for each frame that it has yet to write, so that a flush can wait for them.
-    compressing: WaitGroup,
+    /// The framer of the last frame holds a clone of this until that frame, and so every earlier one, is written.
+    last_frame: WaitGroup,
 }
 
 impl Lander {
@@ -53,7 +56,7 @@ impl Lander {
             framers,
             waiting: VecDeque::new(),
             frame: Gathering::default(),
-            compressing: WaitGroup::new(),
+            last_frame: WaitGroup::new(),
         }
     }
 
@@ -84,23 +87,29 @@ impl Lander {
         Ok(())
     }
 
-    /// The chunks that are in no frame yet, and a wait for the frames that are not written yet.
-    pub fn take_unwritten(&mut self) -> (Vec<Arc<Stored>>, WaitGroup) {
-        (self.frame.take(), std::mem::take(&mut self.compressing))
+    /// Returns once the packer has every chunk so far, the last of them in a short frame if need be.
+    pub fn flush(&mut self) -> Result<()> {
+        let frame = self.packer.encode_new(&self.frame.take());
+        std::mem::take(&mut self.last_frame).wait();
+        self.packer.add(frame)
     }
 
     /// A frame that cannot be written waits in the packer, and the next write or sync reports why.
-    fn write_frame(&self, chunks: Vec<Arc<Stored>>) {
+    fn write_frame(&mut self, chunks: Vec<Arc<Stored>>) {
         // On a small disk the reserve cannot cover frames that wait, so each is written before its run counts as ended.
         if self.meta.reserve().covers_bytes() < MAX_FRAMING_BYTES as u64 {
-            return drop(self.packer.add(&chunks));
+            return drop(self.packer.add(self.packer.encode_new(&chunks)));
         }
         self.flight.begin_frame();
         let (packer, flight) = (Arc::clone(&self.packer), Arc::clone(&self.flight));
-        let compressing = self.compressing.clone();
+        let earlier = std::mem::take(&mut self.last_frame);
+        let unwritten = self.last_frame.clone();
         self.framers.run(move || {
-            drop(packer.add(&chunks));
-            drop(compressing);
+            let frame = packer.encode_new(&chunks);
+            // The pool begins its tasks in order, so another framer is at work on the earlier frame.
+            earlier.wait();
+            drop(packer.add(frame));
+            drop(unwritten);
             flight.end_frame();
         });
     }

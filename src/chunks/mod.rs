@@ -79,7 +79,7 @@ impl Chunks {
             self.pipeline.drain(Haste::Utmost)?;
         }
         if self.packer.is_stalled() {
-            self.packer.add(&[])?;
+            self.packer.add(None)?;
         }
         self.reader.meta.reserve().admit(bytes)
     }

@@ -68,8 +68,8 @@ impl Packer {
         }
     }
 
-    /// Stores new chunks as one frame, after any frames that are waiting. A frame that cannot be written waits too.
-    pub(super) fn add(&self, chunks: &[Arc<Stored>]) -> Result<()> {
+    /// Makes one frame of new chunks, unless there are none.
+    pub(super) fn encode_new(&self, chunks: &[Arc<Stored>]) -> Option<Encoded> {
         let frame = self.encode(chunks);
         let plain_bytes: usize = chunks.iter().map(|chunk| chunk.delta.len()).sum();
         match &frame {
@@ -77,6 +77,11 @@ impl Packer {
             Some(_) => self.dense_frames.store(0, Ordering::Relaxed),
             None => {}
         }
+        frame
+    }
+
+    /// Stores a frame after any that are waiting. One that cannot be written waits too.
+    pub(super) fn add(&self, frame: Option<Encoded>) -> Result<()> {
         let mut state = self.state.lock();
         state.waiting.extend(frame);
         let written = self.write_waiting(&mut state);

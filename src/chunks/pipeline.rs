@@ -56,7 +56,6 @@ pub struct Pipeline {
     next_id: Arc<AtomicU64>,
     id_at_instant: Arc<AtomicU64>,
     patience: Arc<Patience>,
-    packer: Arc<Packer>,
 }
 
 /// What the reducer's lane works with. The other threads hold only `shared`, so that none has to join itself.
@@ -103,7 +102,6 @@ impl Pipeline {
             next_id,
             id_at_instant: Arc::default(),
             patience,
-            packer: Arc::clone(packer),
         })
     }
 
@@ -169,10 +167,9 @@ impl Pipeline {
 
     /// As [`Pipeline::drain`], and hands their chunks to the packer, in a short frame if need be.
     pub(super) fn flush(&self, haste: Haste) -> Result<()> {
-        let (frame, compressing) = self.after_all_runs(haste, Lander::take_unwritten)?;
+        let flushed = self.after_all_runs(haste, Lander::flush)?;
         self.stages.shared.bases.verified.forget();
-        compressing.wait();
-        self.packer.add(&frame)
+        flushed
     }
 
     /// Runs `then` when the runs that were submitted so far have landed, and before any later one does.

@@ -122,8 +122,7 @@ fn with_half_a_pack_overwritten_scrub_names_exactly_the_files_that_fail_and_a_ba
     overwrite(pack, len(pack) / 4, &noise(99, len(pack) / 2));
     rig.mount(&[]);
     let lost = failing(&rig, 20, MIB);
-    // Eight files fill that half. Framers append in the order in which they finish, so neighbours can be in it too.
-    assert!((8..=13).contains(&lost.len()), "{lost:?}");
+    assert!((8..=10).contains(&lost.len()), "{lost:?}");
     for scrub in [&["scrub", "-n", "--json", "mnt"][..], &["scrub", "--json", "mnt", "--lost-list", "lost"]] {
         assert_eq!(rig.mendfs(scrub).exits(4).json()["lost_files"], json!(lost));
     }

@@ -1,18 +1,40 @@
 //! What each kind of damage costs.
 
 use std::sync::Arc;
+use std::thread;
 
-use super::{KIB, Rig, files_ending, noise};
+use super::{KIB, MIB, Rig, files_ending, noise};
 use crate::error::Error;
-use crate::meta::INDEX_FILE;
-use crate::pack::Access;
+use crate::meta::{INDEX_FILE, Settings};
+use crate::pack::{Access, ChunkId};
+use crate::reduce::compress::Compression;
 use crate::testing::sim::damage::{Blow, is_pack};
 use crate::testing::sim::encryption::Secrecy;
 use crate::testing::sim::trial::Trial;
+use crate::upkeep::configure::configure;
 use crate::volume::local::PAGE_BYTES;
 
 const PACK: &str = "packs/0000000000000001.pack";
 const PARITY: &str = "packs/0000000000000001.biff";
+
+#[test]
+fn chunks_lie_in_the_order_of_writing_so_that_a_stretch_of_damage_takes_few_files() {
+    // On a small disk frames are not shared out among the framers.
+    let rig = Rig::sized(4096 * MIB as u64);
+    configure(&rig.store, |old| Settings { compress: Compression::Zstd(12), ..old }).unwrap();
+    // Text takes far longer to compress than the noise that follows it.
+    let text = |seed| Vec::from_iter(noise(seed, 300 * KIB).iter().map(|byte| b'a' + byte % 4));
+    let bytes = Vec::from_iter((0..12).flat_map(|seed| [text(seed), noise(100 + seed, 700 * KIB)].concat()));
+    thread::scope(|scope| {
+        let writer = scope.spawn(|| rig.save("file", &bytes));
+        while !writer.is_finished() {
+            rig.store.fs.commit().unwrap();
+        }
+    });
+    let chunks = rig.store.meta().query(|index| index.chunks_after(ChunkId(0), 10_000)).unwrap();
+    let places = Vec::from_iter(chunks.into_iter().map(|(_, row)| row.location.unwrap().place));
+    assert!(places.len() > 100 && places.is_sorted());
+}
 
 #[test]
 fn each_file_in_turn_can_be_damaged_or_lost_and_only_a_pack_is_missed() {
