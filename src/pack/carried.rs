@@ -4,16 +4,15 @@
 
 use std::sync::Arc;
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::{ASIDE_FOLDER, FileId, PackId, PackStore};
+use super::{ASIDE_FOLDER, FileId, PackId, PackStore, checksum};
 use crate::codes::parity::MAX_DATA_LEN;
 use crate::error::{Doing, Result};
 use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES};
 
 const KEPT_SUFFIX: &str = ".carried";
-const SUM_BYTES: usize = 8;
 
 /// Bytes of a pack that a record of the journal holds too. Zeros follow them to the end of their page.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,15 +51,18 @@ fn kept_name(pack: PackId) -> String {
 impl PackStore {
     pub fn owed(&self, pieces: Vec<Carried>) -> Result<Owed> {
         let mut owed = Owed::default();
-        for piece in pieces {
-            let name = piece.pack.name();
-            let end = piece.offset.saturating_add(piece.bytes.len() as u64);
-            // A pack is synced before it gets parity, so one with parity over the bytes has them.
-            if end > MAX_DATA_LEN as u64 || self.covered_len(&name)? > Some(piece.offset) {
-                continue;
+        for (pack, pieces) in &pieces.into_iter().chunk_by(|piece| piece.pack) {
+            let covered = self.covered_len(&pack.name())?;
+            let len = self.local_len(&pack.name())?;
+            for piece in pieces {
+                let end = piece.offset.saturating_add(piece.bytes.len() as u64);
+                // A pack is synced before it gets parity, so one with parity over the bytes has them.
+                if end > MAX_DATA_LEN as u64 || covered > Some(piece.offset) {
+                    continue;
+                }
+                // Bytes are carried only into room that the file has durably, so a shorter file is another one.
+                if len >= Some(end) { &mut owed.due } else { &mut owed.waiting }.push(piece);
             }
-            // Bytes are carried only into room that the file has durably, so a shorter file is not the one they were for.
-            if self.local_len(&name)? >= Some(end) { &mut owed.due } else { &mut owed.waiting }.push(piece);
         }
         Ok(owed)
     }
@@ -70,8 +72,7 @@ impl PackStore {
         if !self.kept_for(pack)?.is_empty() {
             return Ok(());
         }
-        let mut bytes = postcard::to_stdvec(pieces).expect("bytes always serialise");
-        bytes.extend(xxh3_64(&bytes).to_le_bytes());
+        let bytes = checksum::append(postcard::to_stdvec(pieces).expect("bytes always serialise"));
         self.require_writable()?;
         self.folder.replace(&kept_name(pack), &bytes)?;
         log::warn!("{} is missing or short; its last bytes wait in {} until it is back", pack.name(), kept_name(pack));
@@ -88,8 +89,7 @@ impl PackStore {
     /// Nothing if the file is missing or damaged.
     fn kept_for(&self, pack: PackId) -> Result<Vec<Carried>> {
         let bytes = self.folder.salvage(&kept_name(pack), 2 * MAX_DATA_LEN)?.bytes;
-        let whole = bytes.split_last_chunk::<SUM_BYTES>().filter(|(body, sum)| xxh3_64(body).to_le_bytes() == **sum);
-        let pieces = whole.and_then(|(body, _)| postcard::from_bytes::<Vec<Carried>>(body).ok());
+        let pieces = checksum::strip(&bytes).and_then(|body| postcard::from_bytes::<Vec<Carried>>(body).ok());
         Ok(pieces.into_iter().flatten().filter(|piece| piece.pack == pack).collect())
     }
 

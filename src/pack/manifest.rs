@@ -7,9 +7,8 @@ use std::ops::RangeInclusive;
 
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::{FileId, PackId, SegmentId};
+use super::{FileId, PackId, SegmentId, checksum};
 
 const MAGIC: &[u8; 8] = b"mendfsHD";
 
@@ -74,14 +73,11 @@ impl Manifest {
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = postcard::to_extend(self, MAGIC.to_vec()).expect("a head always serialises");
-        bytes.extend(xxh3_64(&bytes).to_le_bytes());
-        bytes
+        checksum::append(postcard::to_extend(self, MAGIC.to_vec()).expect("a head always serialises"))
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let (body, sum) = bytes.split_last_chunk()?;
-        let value = body.strip_prefix(MAGIC).filter(|_| xxh3_64(body) == u64::from_le_bytes(*sum))?;
+        let value = checksum::strip(bytes)?.strip_prefix(MAGIC)?;
         let is_plausible = |manifest: &Self| manifest.last_pack.0.max(manifest.last_segment().0) < 1 << 62;
         postcard::from_bytes(value).ok().filter(is_plausible)
     }

@@ -5,6 +5,7 @@
 
 mod appender;
 mod carried;
+mod checksum;
 mod control_file;
 mod delete;
 mod file_set;

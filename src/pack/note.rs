@@ -5,27 +5,23 @@ use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use xxhash_rust::xxh3::xxh3_64;
 
+use super::checksum;
 use crate::error::{Doing, Result};
 use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES, folder_of};
-
-const SUM_BYTES: usize = 8;
 
 /// Encodes a note as exactly one page, so that it can be written over in place on a full disk.
 fn encode(value: &impl Serialize) -> Vec<u8> {
     let mut page = postcard::to_stdvec(value).expect("a note always serialises");
-    assert!(page.len() <= PAGE_BYTES - SUM_BYTES, "a note outgrew its page");
-    page.resize(PAGE_BYTES - SUM_BYTES, 0);
-    page.extend(xxh3_64(&page).to_le_bytes());
-    page
+    assert!(page.len() <= PAGE_BYTES - checksum::BYTES, "a note outgrew its page");
+    page.resize(PAGE_BYTES - checksum::BYTES, 0);
+    checksum::append(page)
 }
 
 pub fn read<T: DeserializeOwned>(disk: &dyn Disk, name: &str) -> Option<T> {
     let mut page = [0; PAGE_BYTES];
     disk.open(name, Open::Read).and_then(|file| file.read_at(&mut page, 0)).ok()?;
-    let (body, sum) = page.split_last_chunk::<SUM_BYTES>()?;
-    postcard::from_bytes(body).ok().filter(|_| xxh3_64(body) == u64::from_le_bytes(*sum))
+    postcard::from_bytes(checksum::strip(&page)?).ok()
 }
 
 /// Writes a note, and returns its file without syncing it. Until that is done, a crash may leave the old note, or none.
