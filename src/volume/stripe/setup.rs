@@ -11,7 +11,7 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::Stripe;
 use super::label::{COPIES, Label};
-use super::member::{Connected, Member, Timing};
+use super::member::{Connected, Member, OnlineMember, Timing};
 use super::members::{Members, read_labels};
 use crate::codes::erasure::{Code, Layout};
 use crate::volume::{Address, Volume, VolumeError, follow_links};
@@ -94,11 +94,10 @@ impl Stripe {
         answers.into_iter().filter_map(|(address, keeps)| keeps.then_some(Warning::KeepsDeleted(address))).collect()
     }
 
-    /// Removes what earlier writers have left unfinished in a folder of each volume that is online.
+    /// Removes what earlier writers have left unfinished in a folder of each volume. It fails unless all take part.
     pub fn remove_others_drafts(&self, folder: &'static str) -> Result<(), VolumeError> {
-        self.ask_online(move |volume| volume.remove_others_drafts(folder))
-            .into_iter()
-            .try_for_each(|(_, removed)| removed)
+        let remove = move |member: &OnlineMember| member.confirmed()?.remove_others_drafts(folder);
+        self.members.quorum(self.layout().volumes, 0, remove).map(drop)
     }
 
     /// Finds the stripe on `volumes`, which may be in any order, and up to M short. It writes nothing.

@@ -268,3 +268,12 @@ fn folders_and_a_bucket_make_one_stripe() {
     assert_eq!(presences(&stripe), [Presence::Whole]);
     assert!(exact(&stripe, "packs/1") == noise(3 * MIB));
 }
+
+#[test]
+fn drafts_do_not_count_as_removed_while_a_volume_is_away() {
+    let (rig, stripe) = Rig::new(3, 1, Code::Rs);
+    rig.away(&[2]);
+    assert!(stripe.remove_others_drafts("packs").unwrap_err().to_string().contains("/fakes/2"));
+    rig.away(&[]);
+    stripe.remove_others_drafts("packs").unwrap();
+}
