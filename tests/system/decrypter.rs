@@ -226,6 +226,9 @@ struct Decrypted {
     grows: Vec<(u64, usize, Option<u64>)>,
     chunks: BTreeMap<u64, Chunk>,
     frames: usize,
+    /// What the journal repeats of packs, by pack and offset: the tables of frames, and carried bytes.
+    tables: BTreeMap<(u64, usize), Vec<u8>>,
+    carried: BTreeMap<(u64, usize), Vec<u8>>,
 }
 
 impl Decrypted {
@@ -237,6 +240,9 @@ impl Decrypted {
             let pack = fs::read(store.join(format!("packs/{id:016x}.pack"))).unwrap();
             let (mut at, earlier_writer) = read.insert(id, (len, writer)).unwrap_or((0, writer));
             assert_eq!(writer, earlier_writer);
+            for (&(_, offset), bytes) in decrypted.carried.range((id, at)..(id, len)) {
+                assert!(pack[offset..].starts_with(bytes));
+            }
             while at < len {
                 let rest_of_page = &pack[at..(at + 1).next_multiple_of(PAGE)];
                 at += match is_zeros(rest_of_page) {
@@ -254,10 +260,16 @@ impl Decrypted {
         let [_seconds, _nanoseconds, _next_inode, _next_chunk, highest_pack, _epoch] = batch.sizes();
         assert_eq!(clear.sizes(), [highest_pack]);
         let _parity_percent = clear.take(1);
-        let mut repeated = clear.list(|input| match input.uint() {
-            0 => (input.uint(), Some((input.uint(), input.fixed(1))), input.optional(|input| input.fixed(8))),
-            _ => (input.uint(), None, None),
+        let repeated = clear.list(|input| match input.uint() {
+            0 => Some((input.uint(), Some((input.uint(), input.fixed(1))), input.optional(|input| input.fixed(8)))),
+            1 => Some((input.uint(), None, None)),
+            2 => {
+                self.carried.insert((input.uint(), input.uint() as usize), input.bytes());
+                None
+            }
+            change => panic!("no file change {change}"),
         });
+        let mut repeated = Vec::from_iter(repeated.into_iter().flatten());
         for _ in 0..batch.uint() {
             match batch.uint() {
                 0 => drop(self.items.insert((batch.uint(), batch.int()), read_item(&mut batch))),
@@ -278,6 +290,10 @@ impl Decrypted {
                 5 => drop((batch.uint(), batch.bytes(), batch.sizes::<3>())),
                 6 => drop(batch.uint()),
                 7 | 8 => drop(batch.bytes()),
+                9 => {
+                    let [pack, _len] = [batch.uint(), batch.uint()];
+                    self.tables.extend(batch.list(|frame| ((pack, frame.sizes::<2>()[0]), frame.bytes())));
+                }
                 change => panic!("no change {change}"),
             }
         }
@@ -297,6 +313,7 @@ impl Decrypted {
         let [table, instructions, literals] = text.lengths().map(|len| text.take(len));
         assert!(is_zeros(text.0));
         assert_eq!(box_len, padme(box_len - text.0.len()));
+        assert!(self.tables.get(&(id, at)).is_none_or(|summarised| summarised == table));
         let entries = Input(table).list(|entry| {
             let id = entry.uint();
             let hash = entry.take(32).to_vec();
@@ -383,7 +400,7 @@ fn fill(rig: &Rig) -> BTreeMap<String, Vec<u8>> {
     all.map(|(path, bytes)| (path.into(), bytes)).collect()
 }
 
-fn check(rig: &Rig, written: &BTreeMap<String, Vec<u8>>) {
+fn check(rig: &Rig, written: &BTreeMap<String, Vec<u8>>) -> Decrypted {
     let key_file = fs::read(rig.store.join("keys-1.slots")).unwrap();
     assert_eq!(key_file, fs::read(rig.store.join("keys-2.slots")).unwrap());
     let id = format!("{:032x}", u128::from_be_bytes(key_file[8..24].try_into().unwrap()));
@@ -391,7 +408,7 @@ fn check(rig: &Rig, written: &BTreeMap<String, Vec<u8>>) {
     assert!(Opener::unlock(&key_file, Secret::Password("wrong")).is_none());
     assert!(Opener::unlock(&key_file, Secret::RecoveryKey(&"0".repeat(40))).is_none());
     let recovery = fs::read_to_string(rig.dir.join("recovery")).unwrap();
-    for secret in [Secret::Password(PASSWORD), Secret::RecoveryKey(&recovery)] {
+    let [_, decrypted] = [Secret::Password(PASSWORD), Secret::RecoveryKey(&recovery)].map(|secret| {
         let opener = Opener::unlock(&key_file, secret).unwrap();
         let decrypted = Decrypted::new(&rig.store, &opener);
         let mut tree = BTreeMap::new();
@@ -404,7 +421,9 @@ fn check(rig: &Rig, written: &BTreeMap<String, Vec<u8>>) {
         fs::write(rig.dir.join("plain.db"), index).unwrap();
         let index = rusqlite::Connection::open(rig.dir.join("plain.db")).unwrap();
         assert_eq!(index.query_row("PRAGMA integrity_check", [], |row| row.get::<_, String>(0)).unwrap(), "ok");
-    }
+        decrypted
+    });
+    decrypted
 }
 
 #[test]
@@ -412,6 +431,28 @@ fn the_pages_are_enough_to_decrypt_a_new_store() {
     let mut rig = Rig::new();
     rig.init_encrypted(&[]);
     check(&rig, &fill(&rig));
+}
+
+#[test]
+fn the_pages_are_enough_to_decrypt_a_store_with_summaries_and_carried_bytes() {
+    let mut rig = Rig::new();
+    rig.init_encrypted(&[]);
+    let mut written = fill(&rig);
+    rig.mount(&[]);
+    // Each change of the parity begins a pack, and these are too large to be joined.
+    for number in 0..64 {
+        let bytes = noise(100 + number, 2 * MIB + 64 * KIB);
+        rig.write(number.to_string(), &bytes);
+        rig.sh(&format!("sync mnt/{number}; $MENDFS set mnt --parity {}", 6 + number % 2));
+        written.insert(format!("/{number}"), bytes);
+    }
+    rig.mendfs(&["reclaim", "mnt"]).exits(0);
+    rig.remount();
+    rig.sh("for line in $(seq 20); do echo $line >>mnt/lines; sync mnt/lines; done");
+    written.insert("/lines".into(), rig.read("lines"));
+    rig.unmount();
+    let Decrypted { tables, carried, frames, .. } = check(&rig, &written);
+    assert!(tables.len() > frames / 2 && !carried.is_empty(), "{} of {frames}; {}", tables.len(), carried.len());
 }
 
 #[test]
