@@ -2,8 +2,8 @@
 //!
 //! A run that fails to land stays first in the queue, and nothing passes it until it succeeds.
 //!
-//! Frames are compressed side by side, but written in order. So a file's chunks lie together, and a stretch of damage
-//! takes few files.
+//! Frames are compressed side by side, but written in order. So the chunks of a run lie together, and a stretch of
+//! damage takes few files.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -38,6 +38,13 @@ pub fn holding(files: u64, bytes: usize) -> Rig {
     rig
 }
 
+/// Writes a file so that all of it lies together. Without the sync its last chunk would wait for the next commit, and
+/// lie among later files.
+fn write_in_one_piece(rig: &Rig, name: &str, bytes: &[u8]) {
+    rig.write(name, bytes);
+    File::open(rig.mnt.join(name)).unwrap().sync_all().unwrap();
+}
+
 /// The paths of those that give EIO. Every part of them that can be read must be right.
 fn failing(rig: &Rig, files: u64, bytes: usize) -> Vec<String> {
     let fails = |seed: &u64| {
@@ -117,7 +124,9 @@ fn a_full_pack_survives_what_its_parity_promises() {
 
 #[test]
 fn with_half_a_pack_overwritten_scrub_names_exactly_the_files_that_fail_and_a_backup_restores_them() {
-    let rig = holding(20, MIB);
+    let rig = Rig::mounted();
+    (0..20).for_each(|seed| write_in_one_piece(&rig, &seed.to_string(), &noise(seed, MIB)));
+    rig.unmount();
     let pack = &rig.packs()[0];
     overwrite(pack, len(pack) / 4, &noise(99, len(pack) / 2));
     rig.mount(&[]);
@@ -141,9 +150,9 @@ fn with_half_a_pack_overwritten_scrub_names_exactly_the_files_that_fail_and_a_ba
 #[ignore = "needs rsync"]
 fn the_command_in_the_manual_copies_back_just_the_lost_files() {
     let rig = Rig::mounted();
-    fs::create_dir_all(rig.dir.join("backup/a folder")).unwrap();
-    (0..8).for_each(|seed| fs::write(rig.dir.join(format!("backup/a folder/{seed}\n")), noise(seed, MIB)).unwrap());
-    rig.sh("cp -a backup/. mnt; $MENDFS snapshot create mnt old");
+    fs::create_dir(rig.mnt.join("a folder")).unwrap();
+    (0..8).for_each(|seed| write_in_one_piece(&rig, &format!("a folder/{seed}\n"), &noise(seed, MIB)));
+    rig.sh("cp -a mnt backup; $MENDFS snapshot create mnt old");
     rig.unmount();
     overwrite(&rig.packs()[0], 3 * MIB, &noise(99, 2 * MIB));
     rig.mount(&[]);

@@ -29,7 +29,8 @@ fn reclaiming_forgets_every_hint_to_a_deleted_chunk_and_no_other() {
         let index = rusqlite::Connection::open(rig.dir.join("copy.db")).unwrap();
         index.query_row("SELECT sum(length(block)) FROM hints", [], |row| row.get::<_, u32>(0)).unwrap()
     };
-    rig.write("kept", &noise(1, 8 * MIB));
+    // Each file is one write, as a commit between two would leave a dead chunk.
+    (0..128).for_each(|seed| rig.write(format!("kept{seed}"), &noise(100 + seed, 64 * KIB)));
     let kept = hint_bytes();
     assert!(kept > 5000, "they must take several blocks");
     rig.write("deleted", &noise(2, 8 * MIB));

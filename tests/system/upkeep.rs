@@ -245,7 +245,7 @@ fn health_warns_while_changes_cannot_be_saved() {
     rig.sh("rm -rf store/packs; touch store/packs");
     rig.write("file", &noise(1, 64 * KIB));
     rig.mendfs(&["health", "mnt"]).exits(1).says("changes are not being saved");
-    rig.sh("rm store/packs; mkdir store/packs");
+    rig.sh("rm store/packs; mkdir -p store/packs");
     wait_until("all is well again", || rig.mendfs(&["health", "mnt"]).code == 0);
     rig.remount();
     assert!(rig.read("file") == noise(1, 64 * KIB));
