@@ -20,6 +20,7 @@ mod pack;
 mod progress;
 mod reduce;
 mod replication;
+mod size;
 mod store;
 #[cfg(any(test, feature = "lab"))]
 mod testing;

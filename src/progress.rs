@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// In bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +18,12 @@ pub type Watch<'a> = &'a mut dyn FnMut(Progress) -> Result<()>;
 
 /// Asked now and then during long work, which it ends by returning an error.
 pub type GoOn<'a> = &'a mut dyn FnMut() -> Result<()>;
+
+/// Lets work go on for this long.
+pub fn until(time: Duration) -> impl FnMut() -> Result<()> {
+    let deadline = Instant::now() + time;
+    move || if Instant::now() < deadline { Ok(()) } else { Err(Error::Stopped) }
+}
 
 /// Tells the log how far long work has got that nothing else watches. Work that ends soon says nothing.
 pub struct Meter {

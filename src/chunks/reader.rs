@@ -296,7 +296,7 @@ impl Reader {
         if let Some(image) = images.get(&pack) {
             return Ok(image);
         }
-        let image = Arc::new(self.meta.pack_store().examine(&pack.name(), Depth::DryScrub)?.bytes);
+        let image = Arc::new(self.meta.pack_store().examine_suspect(&pack.name(), Depth::DryScrub)?.bytes);
         images.insert(pack, &image, image.len());
         Ok(image)
     }

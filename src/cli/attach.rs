@@ -36,8 +36,11 @@ pub fn run(args: &Args) -> Result<u8> {
         Some(_) if args.no_key => Ok(None),
         Some(copies) => unlock::unlock(&store, copies).map(|(unlocked, _)| Some(unlocked)),
     };
-    Store::attach(new.folder.disk.clone(), &volumes, args.take_over, &unlock, &Connector::default())?;
+    let is_mirror = Store::attach(new.folder.disk.clone(), &volumes, args.take_over, &unlock, &Connector::default())?;
     new.keep();
-    log::warn!("attached; to use it: mendfs mount {} DIR", quoted(&store));
+    match is_mirror {
+        true => log::warn!("attached a mirror; to read it and keep it one: mendfs mount -o ro {} DIR", quoted(&store)),
+        false => log::warn!("attached; to use it: mendfs mount {} DIR", quoted(&store)),
+    }
     Ok(0)
 }

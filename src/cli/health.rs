@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::mirror::describe_mirror;
 use super::output::Format;
 use super::target::Target;
 use super::units::{bytes, instant};
@@ -36,6 +37,7 @@ pub fn run(args: &Args) -> Result<u8> {
         Ok((Level::Critical, concerns)) => (2, "critical", concerns),
         Err(error) => (UNKNOWN, "unknown", vec![error.to_string()]),
     };
+    let mirrors = stats.as_ref().map(|stats| stats.mirrors.clone()).unwrap_or_default();
     let mut detail = match stats {
         Ok(stats) if concerns.is_empty() => {
             format!(
@@ -47,7 +49,11 @@ pub fn run(args: &Args) -> Result<u8> {
         }
         _ => concerns.join("; ").replace(char::is_control, " "),
     };
+    detail.extend(mirrors.iter().map(|mirror| format!("; mirror on {}", describe_mirror(mirror))));
     let mut json = serde_json::json!({"status": status, "concerns": concerns});
+    if !mirrors.is_empty() {
+        json["mirrors"] = serde_json::json!(mirrors);
+    }
     if !sees_files {
         detail += "; with no password, it cannot see lost files";
         json["sees_lost_files"] = false.into();

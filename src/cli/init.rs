@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use super::handover::{Handover, Purpose};
 use super::output::quoted;
+use super::scheme::{SchemeFlags, describe};
 use super::settings::StorageFlags;
 use super::unlock;
-use super::volume::{SchemeFlags, describe};
 use crate::crypto::{Cipher, Keys, Unlocked};
 use crate::error::{Error, Result};
 use crate::meta::Settings;

@@ -3,6 +3,7 @@
 mod addresses;
 mod attach;
 mod background;
+mod change;
 mod du;
 mod encrypt;
 mod find;
@@ -23,6 +24,7 @@ mod progress;
 mod prune;
 mod publish;
 mod reclaim;
+mod scheme;
 mod scrub;
 mod set;
 mod settings;
@@ -104,7 +106,7 @@ enum Command {
     Attach(attach::Args),
     /// Copy a store to other volumes; run again, it sends only what is new
     Mirror(mirror::Args),
-    /// List a store's volumes, or replace one
+    /// List, add, remove and replace a store's volumes
     #[command(subcommand)]
     Volume(volume::Command),
     /// Put a filter of the store's names in a catalog, and keep it current
@@ -119,6 +121,10 @@ impl Command {
     fn asking(&self) -> Asking {
         match self {
             Self::Scrub(_) | Self::Mirror(_) | Self::Health(_) => Asking::TerminalOrNobody,
+            Self::Volume(volume::Command::Add(_) | volume::Command::Remove(_) | volume::Command::List { .. }) => {
+                Asking::TerminalOrNobody
+            }
+            Self::Set(args) if args.only_moves_files() => Asking::TerminalOrNobody,
             Self::Unmount(_) => Asking::Nobody,
             _ => Asking::TerminalOrAgent,
         }

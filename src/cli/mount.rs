@@ -160,6 +160,11 @@ fn open(opener: &Opener) -> Result<Store> {
     } else {
         unlock::opening(folder, |unlocked| opener.open(*options, unlocked))?
     };
+    if store.is_writable() && store.meta().is_unedited_mirror() {
+        log::warn!(
+            "warning: this is a mirror, and any change to its files ends that; to only read it, mount with -o ro"
+        );
+    }
     match Encryption::of(&store) {
         Encryption::Off => unlock::allow_plain(&folder.path)?,
         Encryption::Unfinished => log::warn!("warning: {}", health::UNFINISHED),

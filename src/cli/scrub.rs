@@ -1,7 +1,10 @@
 //! `mendfs scrub`, with the exit codes of fsck(8).
 
+use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::{BufWriter, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -13,10 +16,14 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use super::listing::{JsonList, Listing};
 use super::output::{Colour, Format, escaped, paint, quoted};
 use super::target::Target;
-use super::{progress, units};
+use super::{addresses, progress, units};
 use crate::daemon::{List, Request};
 use crate::error::{Doing, Error, Result};
+use crate::fs::SNAPSHOTS_NAME;
+use crate::replication::Sources;
+use crate::store::Keyless;
 use crate::upkeep::scrub::{Plan, Report, keyless};
+use crate::volume::{Address, Caller};
 
 const REPAIRED: u8 = 1;
 const DAMAGE_REMAINS: u8 = 4;
@@ -24,7 +31,10 @@ pub const COULD_NOT_RUN: u8 = 8;
 pub const USAGE: u8 = 16;
 const STOPPED: u8 = 32;
 
-const RESTORE: &str = "rsync -aI --from0 --files-from=lost --exclude=/.snapshots --ignore-missing-args BACKUP/ MOUNT/";
+/// Copies the paths that it reads. Those in snapshots cannot be written to, but any good copy of their data heals them.
+const RSYNC: &str = "rsync -aI --from0 --files-from=- --ignore-missing-args BACKUP/";
+const IN_SNAPSHOTS: &str = "'^/\\.snapshots/' lost";
+const HEALING_FOLDER: &str = "MOUNT/.healing";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -39,6 +49,9 @@ pub struct Args {
     /// Stop after this long; the next scrub goes on from there
     #[arg(long = "for", value_name = "TIME", value_parser = units::parse_time)]
     seconds: Option<u64>,
+    /// Fetch what parity cannot mend from the mirror on these volumes, and not from those that the store remembers
+    #[arg(long, value_name = "V", num_args = 1.., conflicts_with = "dry_run")]
+    from: Vec<OsString>,
     /// Write the paths of the lost files here, each ended by NUL, for `rsync --from0 --files-from`
     #[arg(long, value_name = "FILE")]
     lost_list: Option<PathBuf>,
@@ -61,6 +74,7 @@ struct Json<'a> {
 struct Damaged<'a> {
     file: &'a str,
     repaired: bool,
+    missing: bool,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
@@ -83,11 +97,22 @@ pub fn run(args: &Args) -> Result<u8> {
     let mut bar = progress::bar("scrubbing");
     let mut watch =
         move |progress| if is_interrupted.load(Ordering::Relaxed) { Err(Error::Stopped) } else { bar(progress) };
-    let request = Request::Scrub(plan);
+    let from = addresses::volumes(&args.from, target.store())?;
+    // A store that does not say which mirrors it has is scrubbed all the same.
+    let remembered = Vec::from_iter(target.mirrors().into_iter().flatten().flat_map(|mirror| mirror.volumes));
+    let caller = if from.is_empty() { caller_for(&target, &remembered)? } else { Caller::naming(&from, false) };
+    let request = match args.dry_run || (from.is_empty() && remembered.is_empty()) {
+        true => Request::Scrub(plan),
+        false => Request::ScrubFrom(plan, from.clone(), caller.clone()),
+    };
     let access = request.access();
     let ((mut report, ahead), has_key) = match target.ask_for_paths::<Report>(request, &mut watch) {
         Err(Error::Locked) => {
-            ((target.without_key(access, |store| keyless::run(store, plan, &mut watch))?, Listing::default()), false)
+            let scrub = |store: &Keyless| {
+                let mirrors = Sources::new(&store.pack_store, store.id, &from, &store.connector(caller))?;
+                keyless::run(store, plan, mirrors, &mut watch)
+            };
+            ((target.without_key(access, scrub)?, Listing::default()), false)
         }
         outcome => (outcome?, true),
     };
@@ -102,12 +127,22 @@ pub fn run(args: &Args) -> Result<u8> {
     let json = Json {
         checked_bytes: report.checked_bytes,
         complete: report.is_complete,
-        damaged: report.damaged.iter().map(|(file, &repaired)| Damaged { file, repaired }).collect(),
+        damaged: report
+            .damaged
+            .iter()
+            .map(|(file, &repaired)| Damaged { file, repaired, missing: report.missing.contains(file) })
+            .collect(),
         lost_files: lost.json(List::Lost),
         contents_checked: (!has_key).then_some(false),
     };
     args.format.print_lines(&json, text(&report, &lost, &args.target, args.dry_run, has_key))?;
     Ok(verdict(&report, &lost) | if report.is_complete { 0 } else { STOPPED })
+}
+
+/// Another user's daemon is lent no keys for buckets that only its own store names.
+fn caller_for(target: &Target, remembered: &[Address]) -> Result<Caller> {
+    let is_own = target.store().metadata().is_ok_and(|store| store.uid() == rustix::process::geteuid().as_raw());
+    Ok(Caller::naming(if is_own || !target.has_daemon()? { remembered } else { &[] }, false).later())
 }
 
 fn verdict(report: &Report, lost: &Listing) -> u8 {
@@ -120,6 +155,39 @@ fn verdict(report: &Report, lost: &Listing) -> u8 {
     }
 }
 
+/// Where a file is lost.
+#[derive(Default)]
+struct Views<'a> {
+    is_live: bool,
+    snapshots: Vec<&'a [u8]>,
+}
+
+impl std::fmt::Display for Views<'_> {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let names = itertools::join(self.snapshots.iter().map(|name| escaped(name)), ", ");
+        let how = if self.is_live { "also" } else { "only" };
+        match self.snapshots.len() {
+            0 => Ok(()),
+            1 => write!(out, " ({how} in the snapshot {names})"),
+            _ => write!(out, " ({how} in the snapshots {names})"),
+        }
+    }
+}
+
+/// The lost files by their paths within a tree.
+fn by_file(lost: &Listing) -> BTreeMap<&[u8], Views<'_>> {
+    let prefix = format!("/{SNAPSHOTS_NAME}/");
+    let mut files: BTreeMap<&[u8], Views<'_>> = BTreeMap::new();
+    for path in lost.paths(List::Lost) {
+        let rest = path.strip_prefix(prefix.as_bytes());
+        match rest.and_then(|rest| Some(rest.split_at(rest.iter().position(|&byte| byte == b'/')?))) {
+            Some((snapshot, path)) => files.entry(path).or_default().snapshots.push(snapshot),
+            None => files.entry(path).or_default().is_live = true,
+        }
+    }
+    files
+}
+
 fn text(report: &Report, lost: &Listing, target: &Path, is_dry: bool, has_key: bool) -> impl Iterator<Item = String> {
     let state = match verdict(report, lost) {
         0 => paint("clean", Colour::Green),
@@ -127,15 +195,15 @@ fn text(report: &Report, lost: &Listing, target: &Path, is_dry: bool, has_key: b
         _ => paint("damage remains", Colour::Red),
     };
     let mut lines = vec![("state", state), ("checked", units::bytes(report.checked_bytes))];
-    for (label, wanted) in [("repaired", true), ("damaged", false)] {
-        lines.extend(
-            report
-                .damaged
-                .iter()
-                .filter(|(_, is_repaired)| **is_repaired == wanted)
-                .map(|(file, _)| (label, file.clone())),
-        );
+    let label_of = |file: &String| match report.damaged[file] {
+        true => "repaired",
+        false if report.missing.contains(file) => "missing",
+        false => "damaged",
+    };
+    for label in ["repaired", "damaged", "missing"] {
+        lines.extend(report.damaged.keys().filter(|file| label_of(file) == label).map(|file| (label, file.clone())));
     }
+    let files = by_file(lost);
     let mut advice = Vec::new();
     let target = quoted(target);
     if !has_key {
@@ -153,10 +221,17 @@ fn text(report: &Report, lost: &Listing, target: &Path, is_dry: bool, has_key: b
         ));
     }
     if !lost.is_empty() {
-        advice.push(("to restore", format!("mendfs scrub {target} --lost-list lost; {RESTORE}")));
+        let mut restore = format!("mendfs scrub {target} --lost-list lost; grep -zv {IN_SNAPSHOTS} | {RSYNC} MOUNT/");
+        if files.values().any(|views| !views.snapshots.is_empty()) {
+            restore += &format!(
+                "; grep -z {IN_SNAPSHOTS} | {RSYNC} {HEALING_FOLDER}/ && mendfs sync MOUNT && rm -rf {HEALING_FOLDER}"
+            );
+        }
+        advice.push(("to heal", format!("if there is a mirror: mendfs scrub {target} --from V...")));
+        advice.push(("to restore", restore));
     } else if is_dry && !report.damaged.is_empty() {
         advice.push(("to repair", format!("mendfs scrub {target}")));
     }
-    let lost = lost.paths(List::Lost).map(|path| ("lost", escaped(path)));
+    let lost = files.into_iter().map(|(path, views)| ("lost", format!("{}{views}", escaped(path))));
     lines.into_iter().chain(lost).chain(advice).map(|(label, value)| format!("{label:<11} {value}\n"))
 }

@@ -5,16 +5,19 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::output::Format;
+use super::scheme::describe;
 use super::settings::{KeepFlags, StorageFlags};
 use super::target::Target;
-use super::{prune, units};
+use super::{change, prune, units};
 use crate::daemon::Request;
-use crate::error::Result;
-use crate::meta::{Keep, Settings};
+use crate::error::{Error, Result};
+use crate::meta::{Keep, Settings, SpareEvery};
 use crate::reduce::compress::Compression;
+use crate::replication::VolumeChange;
 use crate::upkeep::configure::Adjustment;
 use crate::upkeep::prune::Scope;
 use crate::upkeep::zone::Zone;
+use crate::volume::Caller;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -28,6 +31,9 @@ pub struct Args {
     /// While mounted, take a snapshot this often and prune by the keep rules; `off` ends that
     #[arg(long, value_name = "TIME", value_parser = units::parse_time)]
     snapshot_every: Option<u64>,
+    /// How many of the volumes may be lost; every file is written anew
+    #[arg(long, value_name = "M", conflicts_with = "dry_run")]
+    tolerate: Option<usize>,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -40,14 +46,37 @@ struct Json<'a> {
     compress: Compression,
     chunk_size: usize,
     delta: bool,
+    spare_every: SpareEvery,
     snapshot_every: Option<u64>,
     keep: Keep,
     #[serde(skip_serializing_if = "Option::is_none")]
     would_prune: Option<Vec<&'a str>>,
 }
 
+impl Args {
+    fn adjustment(&self) -> Adjustment {
+        Adjustment { snapshot_every: self.snapshot_every, keep: self.keep.into(), ..self.storage.into() }
+    }
+
+    /// Such a command needs no key.
+    pub fn only_moves_files(&self) -> bool {
+        self.tolerate.is_some() && self.adjustment() == Adjustment::default()
+    }
+}
+
 pub fn run(args: &Args) -> Result<u8> {
-    let adjustment = Adjustment { snapshot_every: args.snapshot_every, keep: args.keep.into(), ..args.storage.into() };
+    if let tolerate @ Some(_) = args.tolerate {
+        let target = Target::whole(&args.target)?;
+        change::carry_out(&target, VolumeChange { tolerate, ..VolumeChange::default() }, Caller::naming(&[], false))?;
+        let report = target.volumes()?;
+        let text = format!("the store is on {}", describe(report.description));
+        // Without the key the settings cannot be shown.
+        if args.only_moves_files() && matches!(target.ask::<Settings>(Request::Settings), Err(Error::Locked)) {
+            return args.format.print(&report, || text + "\n").map(|()| 0);
+        }
+        log::warn!("{text}");
+    }
+    let adjustment = args.adjustment();
     let is_change = adjustment != Adjustment::default();
     let target = if is_change { Target::whole(&args.target)? } else { Target::find(&args.target)? };
     let settings = adjustment.applied_to(target.ask(if is_change && !args.dry_run {
@@ -64,12 +93,13 @@ pub fn run(args: &Args) -> Result<u8> {
     if is_change && has_rules && settings.snapshot_every.is_none() {
         log::warn!("the daemon prunes by the keep rules only once --snapshot-every is set too");
     }
-    let Settings { parity, compress, chunk_size, delta, snapshot_every, keep, .. } = settings;
+    let Settings { parity, compress, chunk_size, delta, spare_every, snapshot_every, keep, .. } = settings;
     let json = Json {
         parity,
         compress,
         chunk_size,
         delta,
+        spare_every,
         snapshot_every,
         keep,
         would_prune: args.dry_run.then(|| prune::names(&plan, false)),
@@ -91,11 +121,17 @@ fn text(settings: &Json<'_>) -> String {
     let mut rules: Vec<String> =
         counts.iter().filter(|(_, count)| *count > 0).map(|(rule, count)| format!("{rule} {count}")).collect();
     rules.extend((within > 0).then(|| format!("within {}", units::time(within))));
+    let spare_every = match settings.spare_every {
+        SpareEvery::Auto => "auto".to_owned(),
+        SpareEvery::Off => "off".to_owned(),
+        SpareEvery::Packs(count) => count.to_string(),
+    };
     let lines = [
         ("parity", format!("{}%", settings.parity)),
         ("compress", settings.compress.to_string()),
         ("chunk-size", units::bytes(settings.chunk_size as u64)),
         ("delta", if settings.delta { "on" } else { "off" }.to_owned()),
+        ("spare-every", spare_every),
         ("snapshot-every", settings.snapshot_every.map_or("off".to_owned(), units::time)),
         ("keep", if rules.is_empty() { "all".to_owned() } else { rules.join(", ") }),
     ];

@@ -1,6 +1,10 @@
 //! The flags that `init`, `set` and `snapshot prune` share.
 
+use std::num::NonZeroU16;
+
 use super::units;
+use crate::meta::SpareEvery;
+use crate::pack::MAX_GROUP;
 use crate::reduce::chunker::AVERAGE_SIZES;
 use crate::reduce::compress::Compression;
 use crate::upkeep::configure::{Adjustment, KeepAdjustment};
@@ -22,11 +26,31 @@ pub struct StorageFlags {
     /// Store near-duplicates as deltas, which is the default
     #[arg(long)]
     delta: bool,
+    /// One spare for every N packs, `off`, or `auto`: 32 from 16 packs on, unless S3 or the volumes cover a loss
+    #[arg(long, value_name = "N", value_parser = parse_spare_every)]
+    spare_every: Option<SpareEvery>,
+}
+
+fn parse_spare_every(text: &str) -> Result<SpareEvery, String> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "auto" => Ok(SpareEvery::Auto),
+        "off" | "0" => Ok(SpareEvery::Off),
+        count => (count.parse().ok().filter(|count: &NonZeroU16| usize::from(count.get()) <= MAX_GROUP))
+            .map(SpareEvery::Packs)
+            .ok_or_else(|| format!("give a number of packs from 1 to {MAX_GROUP}, `off` or `auto`")),
+    }
 }
 
 impl From<StorageFlags> for Adjustment {
-    fn from(StorageFlags { parity, compress, chunk_size, no_delta, delta }: StorageFlags) -> Self {
-        Self { parity, compress, chunk_size, delta: (delta || no_delta).then_some(delta), ..Self::default() }
+    fn from(StorageFlags { parity, compress, chunk_size, no_delta, delta, spare_every }: StorageFlags) -> Self {
+        Self {
+            parity,
+            compress,
+            chunk_size,
+            spare_every,
+            delta: (delta || no_delta).then_some(delta),
+            ..Self::default()
+        }
     }
 }
 

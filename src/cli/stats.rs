@@ -7,6 +7,7 @@ use super::target::Target;
 use super::units::{bytes, instant};
 use crate::daemon::Request;
 use crate::error::Result;
+use crate::pack::Coverage;
 use crate::upkeep::health::{self, Level};
 use crate::upkeep::stats::{Encryption, Overhead, Saved, Stats};
 
@@ -51,14 +52,26 @@ fn state(stats: &Stats) -> String {
         ),
         ("last scrub", stats.last_scrub.map_or("never".to_owned(), instant)),
         ("free space", bytes(stats.free_bytes)),
+        ("spares", spares(&stats.spares)),
     ]);
     lines.extend(match stats.encryption {
         Encryption::Off => None,
         Encryption::Unfinished => Some(("encrypted", "in part".to_owned())),
         Encryption::On => Some(("encrypted", "yes".to_owned())),
     });
-    lines.extend(stats.volumes.iter().map(|volumes| ("volumes", super::volume::describe(volumes.description))));
+    lines.extend(stats.volumes.iter().map(|volumes| ("volumes", super::scheme::describe(volumes.description))));
+    lines.extend(stats.mirrors.iter().map(|mirror| ("mirror", super::mirror::describe_mirror(mirror))));
     lines.iter().map(|(label, value)| format!("{label:<14} {value}\n")).collect()
+}
+
+fn spares(&Coverage { every, covered_bytes, total_bytes, .. }: &Coverage) -> String {
+    // Rounded down, so that 100% means all.
+    let percent = u128::from(covered_bytes) * 100 / u128::from(total_bytes.max(1));
+    match every {
+        None => "none".to_owned(),
+        Some(1) => format!("cover {percent}% of the store, one for each pack"),
+        Some(every) => format!("cover {percent}% of the store, one for every {every} packs"),
+    }
 }
 
 fn savings(stats: &Stats) -> String {

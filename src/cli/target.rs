@@ -13,13 +13,14 @@ use crate::daemon::mounts::{self, Mount};
 use crate::daemon::{Client, PageSink, Reply, Request};
 use crate::error::{Error, Result};
 use crate::pack::Access;
-use crate::store::Keyless;
+use crate::replication::{Report, no_volumes};
 use crate::store::folder::{self, Contents, Folder};
+use crate::store::{Keyless, Store};
 use crate::upkeep::paths::TreePath;
 use crate::upkeep::publish::Publisher;
 use crate::upkeep::{self, Watch};
-use crate::volume::Connector;
 use crate::volume::local::{Disk, Sharing};
+use crate::volume::{Connector, Mirror};
 
 /// How long another command, or a daemon that is starting, gets to finish with a store.
 pub const LOCK_PATIENCE: Duration = Duration::from_secs(5);
@@ -78,6 +79,31 @@ impl Target {
         store
     }
 
+    /// The mirrors that the store remembers. Only a daemon whose store cannot be seen from here is asked.
+    pub fn mirrors(&self) -> Result<Vec<Mirror>> {
+        match Folder::open(self.store()) {
+            Ok(folder) => Store::remembered_mirrors(folder.disk),
+            Err(_) => self.ask(Request::Mirrors),
+        }
+    }
+
+    /// The state of the store's volumes, which takes no key.
+    pub fn volumes(&self) -> Result<Report> {
+        match self.ask(Request::Volumes) {
+            Err(Error::Locked) => {
+                self.without_key(Access::ReadOnly, |store| Report::of(&store.pack_store, None))?.ok_or_else(no_volumes)
+            }
+            outcome => outcome,
+        }
+    }
+
+    pub fn has_daemon(&self) -> Result<bool> {
+        Ok(match &self.place {
+            Place::Mount(mount) => Client::to_mount(mount)?.is_some(),
+            Place::Folder(path) => Client::to_store(&Folder::open(path)?)?.is_some(),
+        })
+    }
+
     pub fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
         self.ask_and_watch(request, &mut |_| Ok(()))
     }
@@ -119,6 +145,12 @@ impl Target {
 
     /// For an encrypted store that is not mounted, when there is no password.
     pub fn without_key<T>(&self, access: Access, work: impl FnOnce(&Keyless) -> Result<T>) -> Result<T> {
+        let (folder, access) = self.lock(access)?;
+        Keyless::with(folder.disk.clone(), access, &Connector::default(), work)
+    }
+
+    /// Locks a store that is not mounted, and says which access its disk allows.
+    pub fn lock(&self, access: Access) -> Result<(Folder, Access)> {
         let folder = Folder::open(self.store())?;
         let access = if folder.disk.is_writable() { access } else { Access::ReadOnly };
         let deadline = Instant::now() + LOCK_PATIENCE;
@@ -128,7 +160,7 @@ impl Target {
             }
             std::thread::sleep(LOCK_RETRY);
         }
-        Keyless::with(folder.disk.clone(), access, &Connector::default(), work)
+        Ok((folder, access))
     }
 }
 
@@ -150,9 +182,10 @@ fn ask_store(folder: &Folder, request: Request, pages: PageSink<'_>, watch: Watc
         std::thread::sleep(LOCK_RETRY);
     }
     let store = unlock::opening(folder, |unlocked| request.open_store(folder.disk.clone(), access, unlocked))?;
-    let answer = request.perform(&store, &Publisher::new(&folder.path), pages, watch);
+    let answer = request.clone().perform(&store, &Publisher::new(&folder.path), pages, watch);
     let closed = upkeep::close(&store);
-    answer.and_then(|answer| closed.map(|()| answer))
+    drop(store);
+    answer.and_then(|answer| closed.and_then(|()| request.conclude(folder.disk.clone(), answer)))
 }
 
 pub fn in_use(folder: &Folder) -> Error {

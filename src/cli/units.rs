@@ -2,7 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-const SIZE_UNITS: [&str; 6] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
+use crate::size::UNITS;
+pub use crate::size::bytes;
+
 const TIME_UNITS: [(char, u64); 5] = [('w', 7 * 86_400), ('d', 86_400), ('h', 3600), ('m', 60), ('s', 1)];
 
 /// `32K`, `32k`, `32KiB`, `1.5M` or `32768`. Every unit is a power of 1024.
@@ -14,7 +16,7 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
         let letter = name[..1].to_owned();
         [name, format!("{}b", letter.trim_end_matches('b')), letter].contains(&unit.trim_start().to_owned())
     };
-    let power = if unit.is_empty() { Some(0) } else { SIZE_UNITS.iter().position(is_unit) };
+    let power = if unit.is_empty() { Some(0) } else { UNITS.iter().position(is_unit) };
     let bytes = number.parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024f64.powi(power as i32));
     bytes
         .filter(|bytes| (1.0..2f64.powi(62)).contains(bytes))
@@ -51,14 +53,6 @@ pub fn parse_time(text: &str) -> Result<u64, String> {
         typed => typed.parse().ok().and_then(seconds).filter(|&seconds| seconds > 0).map(i64::unsigned_abs),
     };
     seconds.ok_or_else(|| "use a time with its unit, such as 90s, 30m, 2h, 7d, 4w, 6mo or 1y".to_owned())
-}
-
-pub fn bytes(count: impl Into<u128>) -> String {
-    let count = count.into();
-    match (count.max(1).ilog2() as usize / 10).min(SIZE_UNITS.len() - 1) {
-        0 => format!("{count} B"),
-        power => format!("{:.1} {}", count as f64 / 1024f64.powi(power as i32), SIZE_UNITS[power]),
-    }
 }
 
 /// A number of seconds as text, in the largest unit that is exact.

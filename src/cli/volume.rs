@@ -1,34 +1,37 @@
-//! `mendfs volume`, and the flags that name volumes.
+//! `mendfs volume`.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use super::addresses::{self, DiskFlag, VolumeFlag};
+use super::addresses::{self, DiskFlag};
 use super::handover::{Handover, Purpose};
 use super::output::{Colour, Format, escaped, paint, warn};
-use super::progress;
+use super::scheme::describe;
 use super::target::{self, Target};
 use super::units::bytes;
-use crate::codes::erasure::Code;
+use super::{change, progress};
 use crate::daemon::Request;
 use crate::error::{Error, Result};
-use crate::replication::Description;
-use crate::replication::{MORE_HAVE_MOVED, Report, Warned};
+use crate::replication::{MORE_HAVE_MOVED, Report, VolumeLine, Warned};
 use crate::store::Store;
 use crate::store::folder::Folder;
 use crate::volume::local::Sharing;
 use crate::volume::stripe::{Replaced, State};
-use crate::volume::{Address, Caller, Connector, Scheme, VolumeError};
+use crate::volume::{Address, Caller, Connector, VolumeError};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Show the state of each volume
+    /// Show the state, the size and the free space of each volume
     List {
         /// The store, or any path inside its mount
         target: PathBuf,
         #[command(flatten)]
         format: Format,
     },
+    /// Add empty volumes, and spread the files over all; a plain store moves onto them
+    Add(change::Args),
+    /// Move the files off some volumes, and empty those
+    Remove(change::Args),
     /// Rebuild a volume onto an empty one, or adopt it where it has been moved to
     Replace {
         /// The store, or the root of its mount
@@ -44,43 +47,14 @@ pub enum Command {
     },
 }
 
-#[derive(Clone, Debug, clap::Args)]
-pub struct SchemeFlags {
-    #[command(flatten)]
-    pub volume: VolumeFlag,
-    /// How many of the volumes may be lost [default: 1, or 0 for one volume]
-    #[arg(long, value_name = "M", requires = "volume")]
-    tolerate: Option<usize>,
-    /// The erasure code [default: rs]
-    #[arg(long, requires = "volume")]
-    code: Option<Code>,
-    #[command(flatten)]
-    pub disk: DiskFlag,
-}
-
-impl SchemeFlags {
-    pub fn for_store(&self, volumes: &[OsString], store: &Path) -> Result<Scheme> {
-        Ok(Scheme { volumes: addresses::volumes(volumes, store)?, tolerate: self.tolerate, code: self.code })
-    }
-}
-
-pub fn describe(Description { code, count, tolerate, overhead }: Description) -> String {
-    match (count, tolerate) {
-        (1, _) => "1 volume, which must not be lost".to_owned(),
-        (_, 0) => format!("{count} volumes, none of which may be lost"),
-        _ => format!(
-            "{count} volumes, of which any {tolerate} may be lost; the {code} code adds {:.0}%",
-            overhead * 100.0
-        ),
-    }
-}
-
 pub fn run(command: &Command) -> Result<u8> {
     match command {
         Command::List { target, format } => {
-            let report = Target::find(target)?.ask(Request::Volumes)?;
+            let report = Target::find(target)?.volumes()?;
             format.print(&report, || table(&report))?;
         }
+        Command::Add(args) => return change::add(args),
+        Command::Remove(args) => return change::remove(args),
         Command::Replace { target, old, new, disk, format } => {
             let target = Target::whole(target)?;
             let old: Address = old.parse()?;
@@ -136,13 +110,21 @@ fn lacks_volumes(error: &Error) -> bool {
     matches!(error, Error::NoStore(_) | Error::Volumes(TooFew { .. } | NoneAnswers(_) | Foreign(_)))
 }
 
+fn line(VolumeLine { status: volume, size_bytes, free_bytes }: &VolumeLine) -> String {
+    let colour = if volume.state == State::Online { Colour::Green } else { Colour::Red };
+    let space = size_bytes.zip(*free_bytes).map(|(size, free)| format!("{} free of {}", bytes(free), bytes(size)));
+    let detail = volume.reason.clone().or(space).map(|detail| format!(" ({detail})")).unwrap_or_default();
+    let state = paint(&format!("{:<10}", volume.state), colour);
+    format!("{state} {}", escaped(format!("{}{detail}", volume.name()).as_bytes()))
+}
+
 fn table(report: &Report) -> String {
     let mut lines = vec![describe(report.description)];
-    for volume in &report.volumes {
-        let colour = if volume.state == State::Online { Colour::Green } else { Colour::Red };
-        let reason = volume.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
-        let state = paint(&format!("{:<10}", volume.state), colour);
-        lines.push(format!("{state} {}", escaped(format!("{}{reason}", volume.name()).as_bytes())));
+    lines.extend(report.volumes.iter().map(line));
+    if let Some(moving) = &report.moving {
+        let from = if moving.from.is_empty() { "the store's folder" } else { "these:" };
+        lines.push(format!("{:<10} {} from {from}", "moving", bytes(moving.unmoved_bytes)));
+        lines.extend(moving.from.iter().map(line));
     }
     if report.lagging_files > 0 {
         lines.push(format!("{:<10} {} files; `mendfs scrub` catches up", "lagging", report.lagging_files));

@@ -8,6 +8,7 @@ use super::state::Daemon;
 use crate::error::{Doing, Error, Result};
 use crate::meta::{Keep, Retry, Settings, Slack, Time};
 use crate::pack::PackId;
+use crate::progress::until;
 use crate::store::Store;
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::summarise;
@@ -17,6 +18,11 @@ use crate::upkeep::{self, prune};
 /// A closed file must be durable within 5 s, and have parity within 30.
 const COMMIT_EVERY: Duration = Duration::from_secs(2);
 const PARITY_EVERY: Duration = Duration::from_secs(15);
+
+/// A spare follows the parity, or on volumes the round, within this long. A slice of work is short, so that a sync or a
+/// reclaim gets its turn while a large store is covered for the first time.
+const SPARES_EVERY: Duration = Duration::from_secs(4);
+const SPARES_SLICE: Duration = Duration::from_secs(3);
 
 const INDEX_EVERY: Duration = Duration::from_millis(200);
 const RECLAIM_EVERY: Duration = Duration::from_secs(5);
@@ -33,6 +39,7 @@ const CHANGED_SHARE: u64 = 16;
 const SUMMARISE_EVERY: Duration = Duration::from_secs(2);
 const SNAPSHOT_CHECK_EVERY: Duration = Duration::from_millis(500);
 
+const MOVE_CHECK_EVERY: Duration = Duration::from_secs(3);
 const SHIP_CHECK_EVERY: Duration = Duration::from_millis(100);
 /// The first change of names is published at once. After that publishing rests for `PUBLISH_REST`, or for
 /// `PUBLISH_SHARE` times as long as it took if that is more.
@@ -44,8 +51,17 @@ pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
     repeat(daemon, "commit", COMMIT_EVERY, |_, store| store.fs.make_durable())?;
     repeat(daemon, "index", INDEX_EVERY, |_, store| store.fs.catch_up())?;
     repeat(daemon, "protect", PARITY_EVERY, |_, store| store.fs.protect())?;
-
+    repeat(daemon, "cover", SPARES_EVERY, |daemon, store| {
+        let mut slice = until(SPARES_SLICE);
+        store.announce_spares()?;
+        store.update_spares(&mut || daemon.go_on().and_then(|()| slice())).map(drop)
+    })?;
     repeat(daemon, "ship", SHIP_CHECK_EVERY, |_, store| store.replication.ship_if_due())?;
+    repeat(daemon, "move", MOVE_CHECK_EVERY, |daemon, store| {
+        let warnings = store.replication.finish_move(&mut |_| daemon.go_on())?;
+        warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        Ok(())
+    })?;
     repeat(daemon, "reclaim", RECLAIM_EVERY, reclaiming())?;
     repeat(daemon, "summarise", SUMMARISE_EVERY, summarising())?;
     repeat(daemon, "publish", PUBLISH_CHECK_EVERY, publishing())?;
@@ -144,6 +160,10 @@ fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
     let mut pruned_after = None;
     move |daemon, store| {
         let Settings { snapshot_every: Some(period), keep, .. } = *store.meta().settings() else { return Ok(()) };
+        // A mirror has its source's schedule among its settings.
+        if store.meta().is_unedited_mirror() {
+            return Ok(());
+        }
         let newest = store.meta().snapshots().values().rfind(|snapshot| !snapshot.is_named).cloned();
         let now = Time::now().seconds;
         // A time in the future, from a clock that was wrong, must not stop snapshots.

@@ -77,6 +77,11 @@ fn serve(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> {
             say_begun()?;
             wire::send(stream, &answer(&remount::begin_encrypting(daemon, unlocked).and_then(|()| Reply::of(&()))))
         }
+        Ok(Call::Perform(ref request)) if let Request::ChangeVolumes(change, caller) = &**request => {
+            say_begun()?;
+            let begin = || remount::change_volumes(daemon, change, caller);
+            wire::send(stream, &answer(&request.require_same_folders().and_then(|()| Reply::of(&begin()?))))
+        }
         Ok(Call::Perform(request)) => {
             // The daemon waits for `work` before it exits, so an answer that is sent inside it is never cut off.
             let sent = daemon.work(|store| {
@@ -145,7 +150,7 @@ fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream
     if request.needs_mappings() {
         daemon.collect_mappings();
     }
-    let starts_scrub = matches!(request, Request::Scrub(_)) && !store.is_scrubbing();
+    let starts_scrub = request.is_scrub() && !store.is_scrubbing();
     let mut reported = Instant::now();
     let mut watch = |progress| {
         if reported.elapsed() > REPORT_EVERY {

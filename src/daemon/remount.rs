@@ -1,4 +1,5 @@
-//! Follows a remount: closes the store, and opens it again with the other access. `encrypt` does the same for keys.
+//! Follows a remount: closes the store, and opens it again with the other access. So do `encrypt` and a change
+//! of volumes.
 //!
 //! The kernel changes its own flag first, and does not tell a FUSE daemon. So the command asks
 //! afterwards, and a thread watches the mount table for remounts that no command of ours made.
@@ -13,10 +14,12 @@ use super::{events, mounts};
 use crate::crypto::Unlocked;
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
+use crate::replication::{Beginning, VolumeChange};
 use crate::store::folder::Folder;
 use crate::store::{Options, Store};
 use crate::upkeep::{self, lost};
 use crate::volume::local::Disk;
+use crate::volume::{Caller, Connector};
 
 pub fn watch(daemon: &Arc<Daemon>, mut seen: Access) -> Result<()> {
     let daemon = Arc::clone(daemon);
@@ -89,6 +92,33 @@ pub fn begin_encrypting(daemon: &Daemon, unlocked: &Unlocked) -> Result<()> {
     })
 }
 
+/// Ties the store to its new volumes, and serves it from those. Open files stay open.
+pub fn change_volumes(daemon: &Daemon, change: &VolumeChange, caller: &Caller) -> Result<Beginning> {
+    let _alone = daemon.remounting.lock();
+    let old = daemon.served.store().ok_or(Error::Stopped)?;
+    // New volumes are reached as the command would reach them, and the old ones as before.
+    let asked = old.connector(caller.clone());
+    let connector = old.replication.reconnector(&asked.through(change.add.iter().map(|address| asked.place(address))));
+    if let Some(beginning) = daemon.work(|old| old.prepare_change(change, &connector)).ok_or(Error::Stopped)?? {
+        return Ok(beginning);
+    }
+    let options = Options { access: Access::ReadWrite, ..daemon.opener.options };
+    let mut begun = Err(Error::Stopped);
+    daemon.work_alone(|| {
+        old.sync_what_fits()?;
+        let mut served = daemon.served.pause();
+        old.fs.commit()?;
+        let closed = old.close();
+        old.pack_store().stop_writing();
+        begun = closed.and_then(|()| Store::change_volumes(daemon.opener.folder.disk.clone(), change, &connector));
+        let connector = Connector { substitute: connector.substitute.clone(), ..daemon.opener.connector.clone() };
+        let new = Store::open(daemon.opener.folder.disk.clone(), options, old.unlocked().as_ref(), &connector);
+        *served = Some(take_over(&old, new.map_err(|error| end_unopened(daemon, &error))?));
+        Ok(())
+    })?;
+    begun
+}
+
 fn take_over(old: &Store, new: Store) -> Arc<Store> {
     new.fs.take_over_from(&old.fs);
     if let Err(error) = lost::carry_over(old, &new) {
@@ -103,10 +133,12 @@ fn reopen(daemon: &Daemon, old: &Store, options: Options, unlocked: Option<&Unlo
         log::warn!("everything is saved, but the store could not be closed in good order: {error}");
     }
     old.pack_store().stop_writing();
-    daemon.opener.reopen(old, options, unlocked).map_err(|error| {
-        daemon.end(End::Asked);
-        Error::Failed(format!("everything is saved, but the store does not open again, and is unmounted: {error}"))
-    })
+    daemon.opener.reopen(old, options, unlocked).map_err(|error| end_unopened(daemon, &error))
+}
+
+fn end_unopened(daemon: &Daemon, error: &Error) -> Error {
+    daemon.end(End::Asked);
+    Error::Failed(format!("everything is saved, but the store does not open again, and is unmounted: {error}"))
 }
 
 fn to_write(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {

@@ -9,7 +9,7 @@ use crate::crypto::{KeyFile, Unlocked};
 use crate::error::{Error, Result};
 use crate::meta::{Keep, Loss, Time};
 use crate::pack::Access;
-use crate::replication::IfAbsent;
+use crate::replication::{Beginning, IfAbsent, MirrorPlan, Sources, VolumeChange};
 use crate::store::{Options, Store};
 use crate::upkeep::configure::{self, Adjustment};
 use crate::upkeep::diff::{self, Diff, Difference};
@@ -18,7 +18,7 @@ use crate::upkeep::prune::{self, Scope};
 use crate::upkeep::publish::{self, Publisher};
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::zone::Zone;
-use crate::upkeep::{self, Progress, Watch, du, encrypt, find, lost, scrub, stats};
+use crate::upkeep::{self, Progress, Watch, du, encrypt, find, lost, mirror, scrub, stats};
 use crate::volume::local::Disk;
 use crate::volume::{Address, Caller, Connector, Scheme, VolumeError};
 
@@ -30,6 +30,8 @@ pub enum Request {
     SyncFor(Caller),
     Stats,
     Scrub(scrub::Plan),
+    /// As `Scrub`, healing from the mirror on these volumes. With none, from those that the store remembers.
+    ScrubFrom(scrub::Plan, Vec<Address>, Caller),
     Reclaim,
     /// The files that `AcceptLoss` would give up.
     Doomed,
@@ -53,7 +55,16 @@ pub enum Request {
         new: Address,
         caller: Caller,
     },
+    /// The reply is `None` if the store is to be closed for the change, which [`Request::conclude`] then begins. A daemon
+    /// does all of that.
+    ChangeVolumes(VolumeChange, Caller),
+    /// Moves the files to the current volumes. The reply is a list of warnings.
+    FinishMove,
+    /// The form of `MirrorBy` that every version knows.
     Mirror(Scheme, IfAbsent, Caller),
+    MirrorBy(MirrorPlan, Caller),
+    Mirrors,
+    ForgetMirror(Vec<Address>),
     Publish {
         catalog: Address,
         label: Option<String>,
@@ -78,7 +89,31 @@ fn answer(outcome: Result<impl Serialize>) -> Result<Reply> {
     Reply::of(&outcome?)
 }
 
+fn run_scrub(
+    store: &Store,
+    plan: scrub::Plan,
+    mirrors: Sources,
+    mut pager: Pager<'_>,
+    watch: Watch<'_>,
+) -> Result<Reply> {
+    let report = scrub::run(store, plan, mirrors, &mut |path| pager.push(List::Lost, path), watch)?;
+    Reply::of(&scrub::Report { lost_files: pager.rest(List::Lost), ..report })
+}
+
 impl Request {
+    pub fn mirror(plan: MirrorPlan, caller: Caller) -> Self {
+        match plan {
+            MirrorPlan { scheme, if_absent, verifies: false, is_remembered: false } => {
+                Self::Mirror(scheme, if_absent, caller)
+            }
+            plan => Self::MirrorBy(plan, caller),
+        }
+    }
+
+    pub fn is_scrub(&self) -> bool {
+        matches!(self, Self::Scrub(_) | Self::ScrubFrom(..))
+    }
+
     /// The access with which an unmounted store is opened for this request.
     pub fn access(&self) -> Access {
         match self {
@@ -87,6 +122,7 @@ impl Request {
             | Self::Usage(_)
             | Self::Settings
             | Self::Volumes
+            | Self::Mirrors
             | Self::Find(_)
             | Self::KeyFile
             | Self::Snapshots
@@ -96,10 +132,15 @@ impl Request {
             Self::Sync
             | Self::SyncFor(_)
             | Self::Scrub(_)
+            | Self::ScrubFrom(..)
             | Self::Reclaim
             | Self::AcceptLoss
             | Self::Replace { .. }
             | Self::Mirror(..)
+            | Self::MirrorBy(..)
+            | Self::ForgetMirror(_)
+            | Self::ChangeVolumes(..)
+            | Self::FinishMove
             | Self::Publish { .. }
             | Self::Withdraw(..)
             | Self::Configure(_)
@@ -114,16 +155,17 @@ impl Request {
 
     /// Opens an unmounted store for this request.
     pub fn open_store(&self, disk: Arc<dyn Disk>, access: Access, unlocked: Option<&Unlocked>) -> Result<Store> {
-        // A replacement may write without a majority of the volumes, as replacing one disk of two is how a store gets
-        // its majority back.
-        let degraded = matches!(self, Self::Replace { .. });
+        // A replacement may write without a majority of the volumes, as replacing or removing one disk of two is how a
+        // store gets its majority back.
+        let degraded = matches!(self, Self::Replace { .. })
+            || matches!(self, Self::ChangeVolumes(change, _) if !change.remove.is_empty());
         let loss = if matches!(self, Self::AcceptLoss) { Loss::Accepted } else { Loss::Refused };
         let options = Options { degraded, loss, ..Options::new(access) };
         let open = |options| Store::open(Arc::clone(&disk), options, unlocked, &Connector::default());
         match (open(options), self) {
             (
                 Err(why @ (Error::InUse(_) | Error::Volumes(VolumeError::NoMajority { .. }))),
-                Self::Scrub(_) | Self::Mirror(..),
+                Self::Scrub(_) | Self::ScrubFrom(..) | Self::Mirror(..) | Self::MirrorBy(..),
             ) => {
                 log::warn!("going on without changing the store: {why}");
                 open(Options::new(Access::ReadOnly))
@@ -132,10 +174,23 @@ impl Request {
         }
     }
 
+    /// What is left to do of a request once its unmounted store is closed again.
+    pub fn conclude(self, disk: Arc<dyn Disk>, reply: Reply) -> Result<Reply> {
+        match self {
+            Self::ChangeVolumes(change, caller) if reply.read::<Option<Beginning>>() == Some(None) => {
+                answer(Store::change_volumes(disk, &change, &caller.into()))
+            }
+            _ => Ok(reply),
+        }
+    }
+
     /// Fails if this process would write to another folder than the one that the command means.
     pub(super) fn require_same_folders(&self) -> Result<()> {
         let (Self::Replace { caller, .. }
         | Self::Mirror(_, _, caller)
+        | Self::MirrorBy(_, caller)
+        | Self::ChangeVolumes(_, caller)
+        | Self::ScrubFrom(_, _, caller)
         | Self::Publish { caller, .. }
         | Self::Withdraw(_, caller)) = self
         else {
@@ -153,7 +208,12 @@ impl Request {
     pub(super) fn needs_mappings(&self) -> bool {
         matches!(
             self,
-            Self::Sync | Self::SyncFor(_) | Self::Mirror(..) | Self::CreateSnapshot(_) | Self::Diff { new: None, .. }
+            Self::Sync
+                | Self::SyncFor(_)
+                | Self::Mirror(..)
+                | Self::MirrorBy(..)
+                | Self::CreateSnapshot(_)
+                | Self::Diff { new: None, .. }
         )
     }
 
@@ -167,9 +227,11 @@ impl Request {
                 answer(upkeep::sync(store).map(|()| publisher.refresh_for(store, caller, &mut go_on)))
             }
             Self::Stats => answer(stats::stats(store)),
-            Self::Scrub(plan) => {
-                let report = scrub::run(store, plan, &mut |path| pager.push(List::Lost, path), watch)?;
-                Reply::of(&scrub::Report { lost_files: pager.rest(List::Lost), ..report })
+            Self::Scrub(plan) => run_scrub(store, plan, Sources::default(), pager, watch),
+            Self::ScrubFrom(plan, from, caller) => {
+                let mirrors =
+                    Sources::new(store.pack_store(), store.meta().store_id(), &from, &store.connector(caller))?;
+                run_scrub(store, plan, mirrors, pager, watch)
             }
             Self::Reclaim => answer(store.replication.warn_of_versions(reclaim::reclaim(store, Effort::Full, watch))),
             Self::Doomed => {
@@ -200,8 +262,13 @@ impl Request {
                 answer(store.replication.replace_volume(&old, &new, &store.connector(caller), watch))
             }
             Self::Mirror(scheme, if_absent, caller) => {
-                answer(store.replication.mirror(&scheme, if_absent, &store.connector(caller), watch))
+                answer(mirror::run(store, &MirrorPlan::new(scheme, if_absent), &store.connector(caller), watch))
             }
+            Self::MirrorBy(plan, caller) => answer(mirror::run(store, &plan, &store.connector(caller), watch)),
+            Self::ChangeVolumes(change, caller) => answer(store.prepare_change(&change, &store.connector(caller))),
+            Self::FinishMove => answer(upkeep::finish_move(store, watch)),
+            Self::Mirrors => Reply::of(&store.control.identity().places.mirrors),
+            Self::ForgetMirror(volumes) => answer(store.control.forget_mirrors(&volumes)),
             Self::PlanPruning(keep, scope, zone) => answer(prune::plan(&store.fs, keep, &scope, Time::now(), &zone)),
             Self::Prune(keep, scope, zone) => answer(prune::prune(&store.fs, keep, &scope, Time::now(), &zone)),
             Self::Publish { catalog, label, group, caller, reveals_names } => {

@@ -107,7 +107,7 @@ impl Fs {
     /// Deletes the orphans that nothing uses, a step at a time, while `go_on` says so.
     pub fn delete_orphans(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let mut first = 0;
-        while self.meta.pack_store().is_writable() {
+        while self.meta.pack_store().is_writable() && !self.meta.is_unedited_mirror() {
             let orphans = self.meta.lock_tree().marked(Mark::Orphan, first, STEP)?;
             let Some(last) = orphans.last() else { break };
             first = last + 1;

@@ -42,9 +42,9 @@ enum Cursor {
 }
 
 impl Meta {
-    /// Brings the store's spares to the size that it calls for now.
-    pub fn keep_spares(&self) {
-        self.reserve().keep_spares(self.files.packs_bytes(), self.settings().parity, self.checkpoint_bytes());
+    /// Brings the store's standbys to the size that it calls for now.
+    pub fn keep_standbys(&self) {
+        self.reserve().keep_standbys(self.files.packs_bytes(), self.settings().parity, self.checkpoint_bytes());
     }
 
     /// Writes a checkpoint if the journal has grown to several times the size of one, or is damaged.
@@ -222,13 +222,16 @@ impl Committer<'_> {
         let mut kept = Vec::new();
         for segment in pack_store.list::<SegmentId>()?.range(..self.journal.checkpoint_begun) {
             let name = segment.name();
-            if meta.files.awaits_unpinning(&name) {
+            if meta.files.awaits_removal(&name) {
                 continue;
             }
             // A segment that was away when the store was opened may have records that the checkpoint lacks.
             let has_returned =
                 !known.contains(segment) && pack_store.is_local(&name) && pack_store.local_len(&name)? > Some(0);
             if keep_old || has_returned { kept.push(name) } else { meta.files.delete(&name, Proof::Restated)? }
+        }
+        if !meta.reserve().has_room(meta.reserve().pack_bytes()) {
+            meta.files.free_dropped_segments()?;
         }
         Ok(kept)
     }

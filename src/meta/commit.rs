@@ -80,10 +80,7 @@ impl Committer<'_> {
             };
             meta.pack_store().findings.repairs_counted(repairs);
             meta.names.lock().note(&batch, end.number);
-            let is_upkeep = |change: &Change| {
-                matches!(change, Change::Grow(_) | Change::DropPack(_) | Change::Health(_) | Change::Summarise(_))
-            };
-            meta.is_edited.fetch_or(!batch.changes.iter().all(is_upkeep), Ordering::Relaxed);
+            meta.is_edited.fetch_or(!batch.changes.iter().all(Change::is_upkeep), Ordering::Relaxed);
             meta.committed_changes.fetch_add(batch.changes.len() as u64, Ordering::Relaxed);
             let mut chunks = std::mem::take(&mut written.chunks);
             // Rows that come in order fill the index's pages. The sort is stable, so a chunk's newest copy stays last.
@@ -185,7 +182,7 @@ impl Committer<'_> {
     /// Puts the whole journal under parity.
     pub fn write_journal_parity(&mut self) -> Result<()> {
         let parity = self.parity();
-        self.meta.keep_spares();
+        self.meta.keep_standbys();
         self.meta.reserve().spend(|| self.journal.write_parity(parity, self.meta.reserve()))
     }
 

@@ -2,7 +2,7 @@
 //!
 //! A segment has its parity before the next one is begun, unless the disk is full. On a full disk
 //! the next segment is made of room that the reserve has kept, and what is left of that room stays
-//! in the file until the store has a spare and the disk has room again.
+//! in the file until the store has a standby and the disk has room again.
 //!
 //! A segment is finished or gets parity only when the packs have durably all that its records carry.
 
@@ -156,10 +156,10 @@ impl Journal {
 }
 
 /// Whether to cut off the room after the last record. It is given up only if the journal has other room to turn to: a
-/// spare, and after that the index's file or free space on the disk.
+/// standby, and after that the index's file or free space on the disk.
 pub(super) fn tail(pack_store: &PackStore, reserve: &Reserve) -> Tail {
     let has_index = || pack_store.room_in(INDEX_FILE) > 0;
-    if pack_store.has_spare() && !pack_store.is_crammed() && (has_index() || reserve.has_room(0)) {
+    if pack_store.has_standby() && !pack_store.is_crammed() && (has_index() || reserve.has_room(0)) {
         Tail::Cut
     } else {
         Tail::Keep

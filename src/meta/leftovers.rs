@@ -182,7 +182,7 @@ impl Meta {
     }
 
     /// Whether any of these has the id of another chunk, as in a copy of the store that went its own way.
-    fn contradicts(&self, chunks: &[Placed]) -> Result<bool> {
+    pub fn contradicts(&self, chunks: &[Placed]) -> Result<bool> {
         for chunk in chunks {
             let location = self.chunks.row(chunk.entry.id)?.location;
             if location.is_some_and(|location| location.hash != chunk.entry.hash) {

@@ -4,13 +4,13 @@
 //! from it. Where that would destroy a state which may be the right one, a writer is refused before anything is
 //! changed. In the usual case only the records after the index's last save are read.
 
-use super::chain::Reader;
+use std::collections::BTreeSet;
 
+use super::chain::Reader;
 use super::index::Index;
 use super::replay::{Site, Source};
 use crate::error::{Error, Result};
-use crate::pack::Position;
-use crate::pack::{FileId, PackId, SegmentId};
+use crate::pack::{FileId, PackId, Position, SegmentId, require_latest_manifest};
 
 /// Whether the user has given up on what is missing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +42,7 @@ pub(super) struct Findings {
 pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
     let is_writer = source.pack_store.is_writable();
     if is_writer {
-        source.witness.require_latest_manifest()?;
+        require_latest_manifest(&source.pack_store, source.store)?;
     }
     let mut reader = source.reader()?;
     let behind = |reader: &mut Reader<'_>, end: Position| -> Result<Option<String>> {
@@ -139,10 +139,16 @@ fn require_files_of(source: &Source, reader: &Reader<'_>, index: &Index, older_e
     }
     let Some(older_end) = older_end else { return Ok(()) };
     let was_dropped = |pack: &PackId| *pack <= index.summary.next.last_pack && !index.packs.contains_key(pack);
-    let mut is_older = pack_store.list()?.iter().any(was_dropped);
+    let mut dropped = BTreeSet::from_iter(pack_store.list()?.into_iter().filter(was_dropped));
     // If the witness has noted a later record than the journal has, the packs were not put back with the journal, and a
     // missing pack is no sign of an older copy.
-    if source.witness.evidence_beyond(older_end).is_none() {
+    let has_later_packs = source.witness.evidence_beyond(older_end).is_some();
+    if has_later_packs && !dropped.is_empty() {
+        // Nor is a dropped pack then, if it was only waiting for its spare.
+        dropped = &dropped - &pack_store.in_spares()?;
+    }
+    let mut is_older = !dropped.is_empty();
+    if !has_later_packs {
         for (pack, info) in &index.packs {
             is_older |= pack_store.len_of(&pack.name())? < Some(info.len);
         }

@@ -44,7 +44,7 @@ pub struct Meta {
     pub(super) rewriting: Lock<()>,
     pub(super) reindexing: Lock<Attempts>,
     pub(super) names: Mutex<NameWatch>,
-    /// Whether a commit since the opening was more than upkeep.
+    /// Whether a commit since the opening, or one that was not sent before it, was more than upkeep.
     pub(super) is_edited: AtomicBool,
     pub(super) committed_changes: AtomicU64,
     /// Set while only the index has the whole store, as the disk has no room to write the journal anew.
@@ -147,10 +147,6 @@ impl Meta {
     /// Fails if the store is open although it has gone further than its journal shows.
     pub fn require_latest(&self) -> Result<()> {
         self.behind.clone().map_or(Ok(()), |why| Err(Error::JournalBehind(why)))
-    }
-
-    pub fn is_edited(&self) -> bool {
-        self.is_edited.load(Ordering::Relaxed)
     }
 
     /// How many changes have been committed since the opening.

@@ -82,7 +82,7 @@ impl Meta {
         let mut reader = source.reader()?;
         let chain = source.chain_to(&mut reader, end)?;
         source.build(&mut reader, chain, Site::Disk)?.tidy()?;
-        source.reserve.keep_spares(0, 0, 0);
+        source.reserve.keep_standbys(0, 0, 0);
         Ok(())
     }
 
@@ -146,6 +146,7 @@ impl Meta {
             behind: findings.behind.clone().filter(|_| !is_writable),
             is_unrecovered: !is_writable && (was_left_open || !findings.was_in_step),
         };
+        meta.find_unsent_edits()?;
         meta.recover(&findings, was_left_open)?;
         Ok(meta)
     }
@@ -167,7 +168,7 @@ impl Meta {
         let is_crash = was_left_open && !findings.is_journal_damaged && !self.has_gone_further()?;
         if is_writable {
             pack_store.disk().sync_folder("").doing("sync", "the store's folder")?;
-            self.keep_spares();
+            self.keep_standbys();
         }
         // Recover the journal first, as clearing the leftovers may commit to it.
         if findings.is_journal_damaged {

@@ -1,8 +1,8 @@
 //! Keeps the journal able to take the records that free space, however full the disk is.
 //!
-//! When the disk has no free space, the journal moves into room that the store has kept: a spare, a slab, or as a last
+//! When the disk has no free space, the journal moves into room that the store has kept: a standby, a slab, or as a last
 //! resort the index's file, while the index lives in temporary files (the shadow). When there may be no later chance, a
-//! checkpoint is written into that room, and a segment that it replaces becomes the next spare. So the journal can go
+//! checkpoint is written into that room, and a segment that it replaces becomes the next standby. So the journal can go
 //! to and fro without ever needing a free block.
 
 use std::sync::atomic::Ordering;
@@ -40,9 +40,9 @@ impl Committer<'_> {
             Ok(()) | Err(Error::Full) => {}
             failed => return failed,
         }
-        // The old segment that became the spare may be just too small for the next checkpoint. Grow it into the space
+        // The old segment that became the standby may be just too small for the next checkpoint. Grow it into the space
         // that the other old segments have freed.
-        meta.pack_store().widen_spare();
+        meta.pack_store().widen_standby();
         Ok(())
     }
 
@@ -53,11 +53,11 @@ impl Committer<'_> {
         // would delete the records that the saved index needs to catch up.
         let can_wait = pack_store.room_in(INDEX_FILE) >= 2 * checkpoint + record_bytes;
         let segments = self.meta.files.segments();
-        let next_spare = segments.iter().map(|(segment, _)| pack_store.room_in(&segment.name())).max().unwrap_or(0);
-        Ok(!can_wait && checkpoint + record_bytes <= room.max(next_spare))
+        let next_standby = segments.iter().map(|(segment, _)| pack_store.room_in(&segment.name())).max().unwrap_or(0);
+        Ok(!can_wait && checkpoint + record_bytes <= room.max(next_standby))
     }
 
-    /// Makes the index's file the journal's spare, and returns whether that gave it more room.
+    /// Makes the index's file the journal's standby, and returns whether that gave it more room.
     fn give_up_index(&self) -> Result<bool> {
         let meta = self.meta;
         if meta.pack_store().local_len(INDEX_FILE)?.is_none() {
@@ -78,6 +78,6 @@ impl Committer<'_> {
             return Ok(false);
         }
         log::warn!("the disk is full, so the index gives its space to the journal until there is room again");
-        meta.pack_store().turn_into_spare(INDEX_FILE).doing("reuse", INDEX_FILE)
+        meta.pack_store().turn_into_standby(INDEX_FILE).doing("reuse", INDEX_FILE)
     }
 }

@@ -1,5 +1,7 @@
 //! What `init`, `set` and `publish` decide about a store.
 
+use std::num::NonZeroU16;
+
 use serde::{Deserialize, Serialize};
 
 use crate::pack::identity::Version;
@@ -23,6 +25,26 @@ pub struct Settings {
     /// Set from when `encrypt` seals the journal until no plain file is left.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_encrypting: bool,
+    #[serde(default, skip_serializing_if = "SpareEvery::is_auto")]
+    pub spare_every: SpareEvery,
+}
+
+/// How many packs share a spare.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SpareEvery {
+    /// By the size of the store, and by where it is.
+    #[default]
+    Auto,
+    Off,
+    #[serde(untagged)]
+    Packs(NonZeroU16),
+}
+
+impl SpareEvery {
+    fn is_auto(&self) -> bool {
+        *self == Self::Auto
+    }
 }
 
 impl Default for Settings {
@@ -37,6 +59,7 @@ impl Default for Settings {
             keep: Keep::default(),
             publish: Vec::new(),
             is_encrypting: false,
+            spare_every: SpareEvery::Auto,
         }
     }
 }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use super::identity::{self, Identity};
 use super::{Condition, Depth, PackStore, Reserve};
 use crate::error::{Error, Result};
-use crate::volume::{Address, Places, Stripe};
+use crate::volume::{Address, Mirror, Places, Stripe};
 
 pub struct ControlFile {
     pack_store: Arc<PackStore>,
@@ -81,10 +81,26 @@ impl ControlFile {
         self.remember(|places| sites.iter().for_each(|(address, site)| places.learn(address, site)));
     }
 
+    /// Forgets the mirrors that have one of `volumes`, and returns them.
+    pub fn forget_mirrors(&self, volumes: &[Address]) -> Result<Vec<Mirror>> {
+        let mut identity = self.identity.lock();
+        let mut changed = identity.clone();
+        let forgotten = Vec::from_iter(changed.places.mirrors.extract_if(.., |mirror| mirror.is_on_any(volumes)));
+        if forgotten.is_empty() {
+            let volumes = Address::list(volumes);
+            return Err(Error::Failed(format!(
+                "the store remembers no mirror on {volumes}; `--list` names its mirrors"
+            )));
+        }
+        self.write(&changed)?;
+        *identity = changed;
+        Ok(forgotten)
+    }
+
     /// Saves where the store's volumes are, now that `new` is among them.
     pub fn note_volumes(&self, stripe: &Stripe, new: &Address) -> Result<()> {
         let mut identity = self.identity.lock();
-        identity.volumes.iter_mut().for_each(|volumes| volumes.addresses = stripe.addresses());
+        identity.volumes.iter_mut().for_each(|volumes| volumes.current.addresses = stripe.addresses());
         self.write(&identity)?;
         drop(identity);
         self.remember_sites(stripe, |address| address == new);

@@ -1,6 +1,6 @@
 //! The one place where a pack or a segment is deleted: from the store's folder, its volumes, or a mirror.
 //!
-//! A file is deleted only when the file set does not name it and no copy is being made of it. Its caller
+//! A file is deleted only when the file set does not name it, no spare lists it and no copy is being made of it. Its caller
 //! says why nothing needs its bytes. A file that nothing explains is set aside instead.
 //!
 //! On volumes a file also waits until the newest manifest is ours and does not name it, and the
@@ -26,7 +26,7 @@ pub enum Proof {
 pub struct Pin<'a>(&'a FileSet);
 
 impl FileSet {
-    /// Deletes a file and its parity. Its fragments on the volumes go at a later [`FileSet::sweep`].
+    /// Deletes a file and its parity, once no spare needs it. Its fragments on the volumes go at a later [`FileSet::sweep`].
     pub fn delete(&self, name: &str, proof: Proof) -> Result<()> {
         let agrees = match proof {
             Proof::Dropped => PackId::in_path(name).is_some(),
@@ -34,6 +34,13 @@ impl FileSet {
             Proof::NeverCommitted => true,
         };
         require(agrees && !self.names(name), name)?;
+        // Only what was committed is in a spare, and only the name of what was not is ever used again.
+        if proof != Proof::NeverCommitted && self.keep_for_spares(name)? { Ok(()) } else { self.delete_uncovered(name) }
+    }
+
+    /// The second half of [`FileSet::delete`], for a file that no spare lists.
+    pub(super) fn delete_uncovered(&self, name: &str) -> Result<()> {
+        require(!self.names(name), name)?;
         self.pack_store.remote().inspect(|remote| remote.condemn(name));
         self.remove_unless_pinned(name.to_owned())
     }
@@ -41,6 +48,7 @@ impl FileSet {
     /// Moves a file and its parity to where nothing reads or deletes them.
     pub fn set_aside(&self, name: &str) -> Result<()> {
         require(!self.names(name), name)?;
+        self.disown_spares(name)?;
         self.pack_store.set_aside(name)
     }
 
@@ -59,14 +67,22 @@ impl FileSet {
     /// Deletes from the store's volumes, or from a mirror's, the old manifests and the files that the newest
     /// does not name. `next` is the manifest that the caller has pinned and is about to publish.
     pub fn sweep(&self, volumes: &Remote, next: Option<&Manifest>) -> Result<()> {
-        // A mirror holds only copies of the store's files, so deleting from it needs no proof.
+        // A mirror may have the last copy of a chunk that the store has lost. That is known only when all is sent, so
+        // its older packs stay until then.
         let is_own = self.pack_store.remote().is_some_and(|own| std::ptr::eq(&**own, volumes));
         let is_pinned_by_others = || self.pins.lock().count > usize::from(next.is_some());
+        let last_pack = next.filter(|_| !is_own).map(|_| volumes.manifest().last_pack);
         let is_wanted = |name: &str| {
             next.is_some_and(|next| next.names(name))
+                || PackId::in_path(name).is_some_and(|pack| Some(pack) <= last_pack)
                 || (is_own && (volumes.may_be_needed(name) || is_pinned_by_others()))
         };
         volumes.remove(volumes.garbage(is_wanted))
+    }
+
+    /// As [`FileSet::sweep`], for the mirror of a store that has lost a pack. It deletes no pack.
+    pub fn sweep_but_packs(&self, mirror: &Remote) -> Result<()> {
+        mirror.remove(mirror.garbage(|name| PackId::in_path(name).is_some()))
     }
 
     /// Deletes a pack from the volumes although their manifest still names it. This is the way out
@@ -91,9 +107,9 @@ impl FileSet {
         self.pins.lock().count > 0
     }
 
-    /// Whether a file has been deleted, and is still there only because of a pin.
-    pub fn awaits_unpinning(&self, name: &str) -> bool {
-        self.pins.lock().deferred.iter().any(|deferred| deferred == name)
+    /// Whether a file has been deleted, and is still there only because of a pin or a spare.
+    pub fn awaits_removal(&self, name: &str) -> bool {
+        self.awaits_spares(name) || self.pins.lock().deferred.iter().any(|deferred| deferred == name)
     }
 
     fn remove_unless_pinned(&self, name: String) -> Result<()> {

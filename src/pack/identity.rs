@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Condition, Depth, PackStore, StoreId};
 use crate::error::{Error, Result};
-use crate::volume::{Address, Places};
+use crate::volume::{Places, VolumeSet};
 
 pub const FILE: &str = "mendfs.json";
 
@@ -17,16 +17,20 @@ pub enum Feature {
     Encryption,
     Summaries,
     Carrying,
+    Spares,
+    Sets,
 }
 
 impl Feature {
-    const ALL: [Self; 3] = [Self::Encryption, Self::Summaries, Self::Carrying];
+    const ALL: [Self; 5] = [Self::Encryption, Self::Summaries, Self::Carrying, Self::Spares, Self::Sets];
 
     fn name(self) -> &'static str {
         match self {
             Self::Encryption => "encryption",
             Self::Summaries => "summaries",
             Self::Carrying => "carrying",
+            Self::Spares => "spares",
+            Self::Sets => "sets",
         }
     }
 }
@@ -94,11 +98,13 @@ pub struct Identity {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Volumes {
-    pub addresses: Vec<Address>,
-    /// The id of this set of volumes, which tells them from those of a mirror of the same store.
-    pub set: String,
+    #[serde(flatten)]
+    pub current: VolumeSet,
     /// A random id that tells this folder from others that are attached to the same volumes.
     pub holder: String,
+    /// The set before the last change. Only the manifest tells whether it still has files.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub former: Option<VolumeSet>,
 }
 
 impl Identity {

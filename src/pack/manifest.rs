@@ -9,8 +9,34 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::{FileId, PackId, SegmentId, checksum};
+use crate::volume::VolumeSet;
 
 const MAGIC: &[u8; 8] = b"mendfsHD";
+
+/// How the set that a manifest is on stands to another, while the store's volumes are being changed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Link {
+    /// The store has gone on to that set.
+    Successor(VolumeSet),
+    /// The store is to come from that set, once that names this one as its successor.
+    Prepared(VolumeSet),
+    /// That set has the files which this one lacks.
+    Former(VolumeSet),
+    /// That set has no file left, and is to be erased.
+    Emptied(VolumeSet),
+}
+
+impl Link {
+    pub fn set(&self) -> &VolumeSet {
+        let (Self::Successor(set) | Self::Prepared(set) | Self::Former(set) | Self::Emptied(set)) = self;
+        set
+    }
+
+    pub fn into_former(self) -> Option<VolumeSet> {
+        (!matches!(self, Self::Successor(_))).then(|| self.set().clone())
+    }
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manifest {
@@ -24,6 +50,9 @@ pub struct Manifest {
     pub changed_by: u32,
     /// In a mirror whose files nobody has edited, the number of the source's last record.
     pub mirrored: Option<u64>,
+    /// It follows the other fields as JSON, if there is one.
+    #[serde(skip)]
+    pub link: Option<Link>,
 }
 
 impl Manifest {
@@ -73,13 +102,17 @@ impl Manifest {
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        checksum::append(postcard::to_extend(self, MAGIC.to_vec()).expect("a head always serialises"))
+        let mut bytes = postcard::to_extend(self, MAGIC.to_vec()).expect("a head always serialises");
+        bytes.extend(self.link.iter().flat_map(|link| serde_json::to_vec(link).expect("a link always serialises")));
+        checksum::append(bytes)
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let value = checksum::strip(bytes)?.strip_prefix(MAGIC)?;
         let is_plausible = |manifest: &Self| manifest.last_pack.0.max(manifest.last_segment().0) < 1 << 62;
-        postcard::from_bytes(value).ok().filter(is_plausible)
+        let (manifest, rest) = postcard::take_from_bytes(value).ok()?;
+        let link = if rest.is_empty() { None } else { Some(serde_json::from_slice(rest).ok()?) };
+        Some(Self { link, ..manifest }).filter(is_plausible)
     }
 }
 

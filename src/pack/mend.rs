@@ -1,15 +1,17 @@
 //! Checks a whole file against its parity, and repairs either from the other.
 //!
-//! A repair counts only if the hash of the whole file agrees, and it replaces the file atomically.
+//! What the parity cannot repair comes from a spare, or from a mirror. A repair counts only if the hash of the whole file agrees, and it replaces the file atomically.
 
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::folder::Salvaged;
-use super::{FileId, PackStore, SegmentId, Tail, parity_name};
-use crate::codes::parity::{self, Verdict};
+use super::replica::Replica;
+use super::{FileId, PackId, PackStore, Remote, SegmentId, Tail, parity_name};
+use crate::codes::parity::{self, Header, Verdict};
 use crate::error::{Doing, Error, Result};
+use crate::locks;
 use crate::volume::local::{Open, PAGE_BYTES};
 
 /// How long reads are served from a failed or unwritten repair before it is tried again.
@@ -61,10 +63,48 @@ pub struct Examined {
     pub unread: Option<Range<usize>>,
     /// Whether it is still being appended to, and so may be ahead of its parity.
     pub is_growing: bool,
+    /// Whether `bytes` have a start that the disk lacks, although the rest is beyond repair.
+    is_partly_mended: bool,
 }
+
+/// Is given a file as its parity leaves it, and returns a better start for it if there is one.
+type Supply<'a> = &'a mut dyn FnMut(&Examined) -> Result<Option<Replica>>;
 
 impl PackStore {
     pub fn examine(&self, name: &str, depth: Depth) -> Result<Examined> {
+        self.examine_with_spares(name, depth, |found| !matches!(found, Condition::Sound | Condition::Repairable))
+    }
+
+    /// As [`PackStore::examine`], for a file that is known to lack something. A pack that agrees with its parity may
+    /// still be an older copy, or another pack.
+    pub fn examine_suspect(&self, name: &str, depth: Depth) -> Result<Examined> {
+        if PackId::in_path(name).is_some() {
+            self.examine_with_spares(name, depth, |_| true)
+        } else {
+            self.examine(name, depth)
+        }
+    }
+
+    fn examine_with_spares(&self, name: &str, depth: Depth, is_due: impl Fn(Condition) -> bool) -> Result<Examined> {
+        let mut hurt = Vec::new();
+        let examined = self.examine_with(name, depth, &mut |found| match is_due(found.data) {
+            true => locks::while_recovering(|| self.rebuild(name, &found.bytes, &mut hurt)),
+            false => Ok(None),
+        })?;
+        let repair = |name: &String| self.examine_with(name, Depth::Scrub, &mut |_| Ok(None)).map(drop);
+        if examined.data == Condition::Repaired {
+            locks::while_recovering(|| hurt.iter().try_for_each(repair))?;
+        }
+        Ok(examined)
+    }
+
+    /// Repairs a file from bytes that the caller has checked.
+    pub fn mend_from(&self, name: &str, replica: Replica, depth: Depth) -> Result<Examined> {
+        let mut replica = Some(replica);
+        self.examine_with(name, depth, &mut |found| Ok(replica.take().filter(|it| !found.bytes.starts_with(&it.bytes))))
+    }
+
+    fn examine_with(&self, name: &str, depth: Depth, supply: Supply<'_>) -> Result<Examined> {
         let may_write = self.is_writable() && depth != Depth::DryScrub;
         if may_write {
             self.give_back_carried(name)?;
@@ -94,9 +134,21 @@ impl PackStore {
                 covered: file.covered,
                 unread: None,
                 is_growing: true,
+                is_partly_mended: false,
             },
             None => judge(data, &parity_file.bytes),
         };
+        let mut is_stranger = false;
+        if !examined.is_growing
+            && let Some(replica) = supply(&examined)?.filter(|it| !it.is_contradicted_by(name, &examined.bytes))
+        {
+            // A segment's records cannot be judged here, so one that may be another than the replica's is kept.
+            is_stranger = !is_remote
+                && examined.data == Condition::NoParity
+                && SegmentId::in_path(name).is_some()
+                && !replica.bytes.starts_with(&examined.bytes);
+            examined = overlay(replica, examined, &parity_file.bytes);
+        }
         let repair = |name: &str, write: &mut dyn FnMut() -> Result<()>| -> Condition {
             match may_write.then(write) {
                 Some(Ok(())) => {
@@ -112,8 +164,14 @@ impl PackStore {
         if examined.data == Condition::Repairable {
             examined.data = repair(name, &mut || match &mut growing {
                 Some(file) => file.rewrite(),
+                None if is_stranger => self.folder.move_aside(name).and_then(|()| self.replace(name, &examined.bytes)),
                 None => self.replace(name, &examined.bytes),
             });
+        }
+        // A segment's start is of no use without the rest, which may only be away.
+        if examined.is_partly_mended && may_write && PackId::in_path(name).is_some() {
+            repair(name, &mut || self.replace(name, &examined.bytes));
+            self.findings.note_damage(name);
         }
         let is_due = depth != Depth::Data || examined.data != Condition::Sound;
         if let Some((len, percent)) = examined.covered.filter(|_| is_due && !examined.data.lacks_bytes()) {
@@ -132,13 +190,25 @@ impl PackStore {
         Ok(judge(self.folder.salvage(name, parity::MAX_DATA_LEN)?, &parity_file.bytes))
     }
 
+    /// A file as its parity alone leaves it. It writes nothing, and takes no lock.
+    pub fn judged(&self, name: &str) -> Result<Examined> {
+        self.remote_for(name).map_or_else(|| self.examine_local(name), |remote| remote.judged(name))
+    }
+
+    /// What a file's parity says of it, by any copy of its header.
+    pub fn parity_header(&self, name: &str) -> Result<Option<Header>> {
+        let name = parity_name(name);
+        let first = parity::header(&self.read_at(&name, 0, PAGE_BYTES)?);
+        self.folder.forget(&name);
+        first
+            .map_or_else(|| Ok(parity::header(&self.salvage(&name, parity::MAX_ENCODED_LEN)?.bytes)), |it| Ok(Some(it)))
+    }
+
     /// A file that may be no part of the store, from the folder or else from the volumes. It repairs nothing.
     pub fn examine_stray(&self, name: &str) -> Result<Examined> {
         self.give_back_carried(name)?;
         let here = self.examine_local(name)?;
-        let Some(remote) = self.remote().filter(|_| here.data == Condition::Missing) else { return Ok(here) };
-        let parity_file = remote.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
-        Ok(judge(remote.salvage(name, parity::MAX_DATA_LEN)?, &parity_file.bytes))
+        self.remote().filter(|_| here.data == Condition::Missing).map_or(Ok(here), |remote| remote.judged(name))
     }
 
     /// How much of a file its parity covers, by the parity's header alone.
@@ -157,7 +227,7 @@ impl PackStore {
         if let Some((_, image)) = self.images.lock().get(name).filter(|(made, _)| made.elapsed() < IMAGE_LIFE) {
             return Ok(Arc::clone(image));
         }
-        let Examined { bytes, data, is_growing, covered, .. } = self.examine(name, Depth::Data)?;
+        let Examined { bytes, data, is_growing, covered, .. } = self.examine_suspect(name, Depth::Data)?;
         let image = Arc::new(bytes);
         let trouble = match data {
             Condition::Beyond => Some("is damaged beyond its parity"),
@@ -226,6 +296,32 @@ impl PackStore {
     }
 }
 
+impl Remote {
+    /// As [`PackStore::judged`], for whatever these volumes have under a name.
+    pub fn judged(&self, name: &str) -> Result<Examined> {
+        let parity_file = self.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
+        Ok(judge(self.salvage(name, parity::MAX_DATA_LEN)?, &parity_file.bytes))
+    }
+}
+
+/// `found` with the replica in place of its start.
+fn overlay(Replica { mut bytes, percent, .. }: Replica, found: Examined, parity_file: &[u8]) -> Examined {
+    let len = bytes.len();
+    bytes.extend_from_slice(found.bytes.get(len..).unwrap_or_default());
+    let unread = found.unread.map(|at| at.start.max(len)..at.end).filter(|at| !at.is_empty());
+    if found.covered.is_none_or(|(covered, _)| covered <= len) {
+        let data = if unread.is_some() { Condition::Unreadable } else { Condition::Repairable };
+        return Examined { bytes, data, covered: Some((len, percent)), unread, ..found };
+    }
+    // The file had grown since. Its parity may be enough for the rest, and otherwise stays to tell of that.
+    let is_read = unread.is_none();
+    let whole = judge(Salvaged { bytes, exists: true, unread }, parity_file);
+    match whole.data {
+        Condition::Sound | Condition::Repairable => Examined { data: Condition::Repairable, ..whole },
+        _ => Examined { is_partly_mended: is_read, ..whole },
+    }
+}
+
 fn judge(data: Salvaged, parity_file: &[u8]) -> Examined {
     let header = parity::header(parity_file);
     let verdict = parity::mend(&data.bytes, parity_file);
@@ -254,5 +350,6 @@ fn judge(data: Salvaged, parity_file: &[u8]) -> Examined {
         covered: header.map(|header| (header.data_len, header.percent)),
         unread,
         is_growing: false,
+        is_partly_mended: false,
     }
 }

@@ -3,13 +3,14 @@
 
 use std::time::Instant;
 
-use super::{FileId, PackId, PackStore, SegmentId};
+use super::{FileId, PackId, PackStore, SegmentId, spares};
 use crate::error::Result;
+use crate::volume::{Address, Stripe};
 
 /// What a store's files take beyond its folder.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct BytesElsewhere {
-    /// The bytes on the volumes of everything but packs and their parity.
+    /// The bytes on the volumes of everything but packs, spares and their parity.
     pub metadata: u64,
     pub erasure_coding: u64,
 }
@@ -24,6 +25,15 @@ impl PackStore {
     /// sent to volumes never changes.
     pub fn may_resume_files(&self) -> bool {
         self.remote().is_none()
+    }
+
+    /// Whether something below the store brings back a lost file: a bucket's service, or the volumes' code.
+    pub fn is_redundant(&self) -> bool {
+        self.remote_for(spares::FOLDER).is_some_and(|remote| {
+            let is_bucket = |address: &Address| matches!(address, Address::S3 { .. });
+            let is_redundant = |it: &Stripe| it.layout().tolerate > 0 || it.addresses().iter().all(is_bucket);
+            is_redundant(&remote.stripe) && remote.former_stripe().is_none_or(|former| is_redundant(&former))
+        })
     }
 
     /// The high half of the ids of new files, which no other writer has.
@@ -68,7 +78,7 @@ impl PackStore {
         let Some(remote) = self.remote() else { return BytesElsewhere::default() };
         let all = remote.bytes_under("");
         BytesElsewhere {
-            metadata: all.saturating_sub(remote.bytes_under(PackId::FOLDER)),
+            metadata: all.saturating_sub(remote.bytes_under(PackId::FOLDER) + remote.bytes_under(spares::FOLDER)),
             erasure_coding: (all as f64 * remote.stripe.overhead()) as u64,
         }
     }

@@ -3,14 +3,14 @@
 //! While there is room, part of it is held so that no other program can take it, and new data is
 //! accepted only then. When the disk runs short, half is let go, for whatever needs it. Another
 //! program may take that first, so the other half is in slabs, which become packs or segments
-//! without ever being free. The spares of `spare.rs` do the same for a store that was closed.
+//! without ever being free. The standbys of `standby.rs` do the same for a store that was closed.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::{PackStore, spare};
+use super::{PackStore, standby};
 use crate::codes::parity;
 use crate::error::{Doing, Error, Result};
 use crate::volume::local::{PAGE_BYTES, Room, Space};
@@ -23,14 +23,14 @@ const SHARE_OF_DISK: u64 = 12;
 const MIN_SLAB_BYTES: u64 = 512 << 10;
 
 /// A disk is cramped if it is no larger than `SMALL_DISK_BYTES`, or has less free than `CRAMPED_RESERVES` times the
-/// reserve. There the spares are at their largest.
+/// reserve. There the standbys are at their largest.
 const SMALL_DISK_BYTES: u64 = 256 << 20;
 const CRAMPED_RESERVES: u64 = 4;
-/// On a disk that is not cramped, a spare pack is kept only once the store has `PACKS_PER_SPARE` packs' worth of data,
-/// and the journal's spare grows by one part in `JOURNAL_SPARE_SHARE` of the packs' size.
-const PACKS_PER_SPARE: u64 = 64;
-const JOURNAL_SPARE_SHARE: u64 = 1024;
-const MAX_JOURNAL_SPARE_BYTES: u64 = 32 << 20;
+/// On a disk that is not cramped, a standby pack is kept only once the store has `PACKS_PER_STANDBY` packs' worth of data,
+/// and the journal's standby grows by one part in `JOURNAL_STANDBY_SHARE` of the packs' size.
+const PACKS_PER_STANDBY: u64 = 64;
+const JOURNAL_STANDBY_SHARE: u64 = 1024;
+const MAX_JOURNAL_STANDBY_BYTES: u64 = 32 << 20;
 
 /// A pack is full at this size, or at a share of a small disk, where reclaiming must be able to
 /// copy one into the reserve.
@@ -38,7 +38,7 @@ const PACK_BYTES: u64 = 16 << 20;
 const MIN_PACK_BYTES: u64 = 256 << 10;
 const PACKS_PER_DISK: u64 = 64;
 
-fn full_pack_bytes(pack_store: &PackStore) -> u64 {
+pub fn full_pack_bytes(pack_store: &PackStore) -> u64 {
     // So that a benchmark can have very many packs on a disk of the usual size.
     #[cfg(feature = "lab")]
     if let Some(bytes) = std::env::var("MENDFS_LAB_PACK_BYTES").ok().and_then(|bytes| bytes.parse().ok()) {
@@ -238,10 +238,10 @@ impl Reserve {
         }
     }
 
-    /// The most that reclaiming could write, with all of the reserve and the spare pack.
+    /// The most that reclaiming could write, with all of the reserve and the standby pack.
     fn bytes_for_copies(&self) -> Result<u64> {
         let free = self.pack_store.disk().space().doing("measure", "the store's disk")?.free;
-        Ok(free + self.held_bytes.load(Ordering::Relaxed) + self.pack_store.room_in(spare::FOR_PACK))
+        Ok(free + self.held_bytes.load(Ordering::Relaxed) + self.pack_store.room_in(standby::FOR_PACK))
     }
 
     /// Whether reclaiming can write `bytes`, here and on the volumes.
@@ -259,7 +259,7 @@ impl Reserve {
     /// Makes `name` a file with room for `bytes`, without asking the disk for any. False if none is left.
     pub fn provide(&self, name: &str, purpose: Purpose, bytes: u64) -> Result<bool> {
         self.pack_store.clear_the_way(name)?;
-        if purpose == Purpose::Journal && self.pack_store.take_spare(spare::FOR_JOURNAL, name, bytes)? {
+        if purpose == Purpose::Journal && self.pack_store.take_standby(standby::FOR_JOURNAL, name, bytes)? {
             return Ok(true);
         }
         let mut held = self.held.lock();
@@ -274,35 +274,35 @@ impl Reserve {
                 self.pack_store.disk().replace(name, &[]).doing("make", name).map(|()| true)
             }
             Some(_) => Ok(true),
-            None => self.pack_store.take_spare(spare::FOR_PACK, name, bytes),
+            None => self.pack_store.take_standby(standby::FOR_PACK, name, bytes),
         }
     }
 
-    /// Sizes the spares for packs and a checkpoint of these sizes, as far as the disk has room.
-    pub fn keep_spares(&self, packs_bytes: u64, parity_percent: u8, checkpoint_bytes: u64) {
+    /// Sizes the standbys for packs and a checkpoint of these sizes, as far as the disk has room.
+    pub fn keep_standbys(&self, packs_bytes: u64, parity_percent: u8, checkpoint_bytes: u64) {
         let Ok(space) = self.pack_store.disk().space() else { return };
         let is_cramped = space.total <= SMALL_DISK_BYTES || space.free < CRAMPED_RESERVES * self.bytes;
-        let for_rows = (packs_bytes / JOURNAL_SPARE_SHARE).max(if is_cramped { 2 * checkpoint_bytes } else { 0 });
-        let for_journal = spare::MIN_BYTES + for_rows.min(MAX_JOURNAL_SPARE_BYTES) / 8192 * 8192;
-        self.pack_store.spare_bytes.store(for_journal, Ordering::Relaxed);
+        let for_rows = (packs_bytes / JOURNAL_STANDBY_SHARE).max(if is_cramped { 2 * checkpoint_bytes } else { 0 });
+        let for_journal = standby::MIN_BYTES + for_rows.min(MAX_JOURNAL_STANDBY_BYTES) / 8192 * 8192;
+        self.pack_store.standby_bytes.store(for_journal, Ordering::Relaxed);
         // A pack can exceed its full size by one frame, so allow for that in the room for copying one.
         let copy = packs_bytes.min(self.pack_bytes + MIN_SLAB_BYTES);
-        let wants_pack = packs_bytes > 0 && (is_cramped || packs_bytes >= PACKS_PER_SPARE * self.pack_bytes);
+        let wants_pack = packs_bytes > 0 && (is_cramped || packs_bytes >= PACKS_PER_STANDBY * self.pack_bytes);
         let for_pack = if wants_pack { copy + parity::encoded_len(copy as usize, parity_percent) as u64 } else { 0 };
 
-        self.pack_store.spare_pack_bytes.store(for_pack.min(self.pack_bytes), Ordering::Relaxed);
+        self.pack_store.standby_pack_bytes.store(for_pack.min(self.pack_bytes), Ordering::Relaxed);
 
         let size = |name: &str, bytes: u64| {
             let is_affordable =
                 self.pack_store.disk().space().is_ok_and(|space| space.free + self.pack_store.room_in(name) >= bytes);
-            if is_affordable && let Err(error) = self.pack_store.size_spare(name, bytes) {
+            if is_affordable && let Err(error) = self.pack_store.size_standby(name, bytes) {
                 log::info!("{name} is not at its size: {error}");
             }
         };
-        if !self.pack_store.has_spare() {
-            size(spare::FOR_JOURNAL, spare::MIN_BYTES);
+        if !self.pack_store.has_standby() {
+            size(standby::FOR_JOURNAL, standby::MIN_BYTES);
         }
-        size(spare::FOR_JOURNAL, for_journal);
-        size(spare::FOR_PACK, for_pack);
+        size(standby::FOR_JOURNAL, for_journal);
+        size(standby::FOR_PACK, for_pack);
     }
 }

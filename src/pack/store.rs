@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use super::findings::Findings;
 use super::folder::{ASIDE_FOLDER, Folder, Salvaged};
 use super::open_file::OpenFile;
-
+use super::spares::{self, Spares};
 use super::{FileId, PackId, Remote, SegmentId, Wait, parity_name};
 use crate::codes::parity;
 use crate::error::{Doing, Error, Result};
@@ -47,9 +47,10 @@ pub struct PackStore {
     pub(super) mending: Mutex<()>,
     /// A lock for each file in which reads have met damage, so that they repair it once.
     pub(super) turns: Mutex<HashMap<String, Arc<Mutex<()>>>>,
-    /// The sizes that the spares should have.
-    pub(super) spare_bytes: AtomicU64,
-    pub(super) spare_pack_bytes: AtomicU64,
+    pub(super) spares: Spares,
+    /// The sizes that the standbys should have.
+    pub(super) standby_bytes: AtomicU64,
+    pub(super) standby_pack_bytes: AtomicU64,
 }
 
 impl PackStore {
@@ -64,8 +65,9 @@ impl PackStore {
             images: Mutex::new(LruCache::new(KEPT_IMAGES)),
             mending: Mutex::new(()),
             turns: Mutex::default(),
-            spare_bytes: super::spare::MIN_BYTES.into(),
-            spare_pack_bytes: 0.into(),
+            spares: Spares::default(),
+            standby_bytes: super::standby::MIN_BYTES.into(),
+            standby_pack_bytes: 0.into(),
         }
     }
 
@@ -111,14 +113,16 @@ impl PackStore {
         if self.is_writable() { Ok(()) } else { Err(Error::ReadOnly) }
     }
 
-    /// Every file of a kind, also one of which only the parity is left.
+    /// Every file of a kind, also one of which only the parity is left. A segment may be left in a spare alone.
     pub fn list<Id: FileId>(&self) -> Result<BTreeSet<Id>> {
         let mut names = self.names_in(Id::FOLDER)?;
         if let Some(remote) = self.remote() {
             names.retain(|name| !remote.covers(name));
             names.extend(remote.file_names());
         }
-        Ok(names.iter().filter_map(|name| Id::in_path(name)).collect())
+        let is_in_doubt = Id::FOLDER == SegmentId::FOLDER && self.is_local(spares::FOLDER);
+        let spared = if is_in_doubt { self.in_spares()? } else { BTreeSet::new() };
+        Ok(names.iter().filter_map(|name| Id::in_path(name)).chain(spared).collect())
     }
 
     /// As [`PackStore::list`], with those that no manifest names, and those that have not left the folder.
@@ -128,7 +132,7 @@ impl PackStore {
         Ok(names.iter().filter_map(|name| Id::in_path(name)).collect())
     }
 
-    fn names_in(&self, folder: &str) -> Result<Vec<String>> {
+    pub(super) fn names_in(&self, folder: &str) -> Result<Vec<String>> {
         Ok(self.disk().list(folder).doing("list", folder)?.iter().map(|name| format!("{folder}/{name}")).collect())
     }
 

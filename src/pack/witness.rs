@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::{FileId, PackStore, Position, SegmentId, StoreId, note};
+use super::{FileId, FileSet, PackStore, Position, SegmentId, StoreId, note};
 use crate::error::{Doing, Result};
 use crate::volume::VolumeError;
 use crate::volume::local::folder_of;
@@ -35,6 +35,22 @@ fn noted(pack_store: &PackStore, store: StoreId, name: &str) -> Option<u64> {
 /// The number of the last manifest that this folder is known to have published.
 pub fn last_manifest(pack_store: &PackStore, store: StoreId) -> Option<u64> {
     noted(pack_store, store, MANIFEST_FILE)
+}
+
+/// Fails if this folder has published a later manifest than the one that is found now.
+pub fn require_latest_manifest(pack_store: &PackStore, store: StoreId) -> Result<()> {
+    let Some(remote) = pack_store.remote() else { return Ok(()) };
+    if remote.manifest_number().is_some_and(|found| Some(found) < last_manifest(pack_store, store)) {
+        remote.require_overview(&remote.manifest_name())?;
+        return Err(VolumeError::OlderThanFolder.into());
+    }
+    Ok(())
+}
+
+impl FileSet {
+    pub fn witness(&self, store: StoreId) -> Witness {
+        Witness::new(&self.pack_store, store)
+    }
 }
 
 impl Witness {
@@ -102,16 +118,6 @@ impl Witness {
     /// Whether a commit was made after `end`, although the index may never have had it.
     pub fn has_committed_after(&self, end: Position) -> bool {
         noted(&self.pack_store, self.store, COMMIT_FILE) > Some(end.number)
-    }
-
-    /// Fails if this folder has published a later manifest than the one that is found now.
-    pub fn require_latest_manifest(&self) -> Result<()> {
-        let Some(remote) = self.pack_store.remote() else { return Ok(()) };
-        if remote.manifest_number().is_some_and(|found| Some(found) < last_manifest(&self.pack_store, self.store)) {
-            remote.require_overview(&remote.manifest_name())?;
-            return Err(VolumeError::OlderThanFolder.into());
-        }
-        Ok(())
     }
 
     /// Whether another writer has taken the journal elsewhere, so that an index which ends in `segment` is

@@ -6,10 +6,10 @@ use super::Found;
 use super::claimant::{claimant, take_lease};
 use crate::error::{Doing, Result};
 use crate::meta::record::Record;
-use crate::pack::identity::{Identity, Version, Volumes};
-use crate::pack::{Access, Depth, FileId, PackStore, Remote, SegmentId, StoreId, last_manifest};
+use crate::pack::identity::{Identity, Volumes};
+use crate::pack::{Access, Depth, FileId, Former, Link, PackStore, Remote, SegmentId, StoreId, last_manifest};
 use crate::volume::local::Disk;
-use crate::volume::{Connector, Stripe, VolumeError};
+use crate::volume::{Address, Connector, Stripe, VolumeError, VolumeSet};
 
 /// An empty file that tells a store with volumes from a plain one when its control file is lost.
 pub const MARKER_FILE: &str = "has-volumes";
@@ -39,42 +39,87 @@ pub fn release_lease(pack_store: &PackStore) -> Result<()> {
     Ok(pack_store.remote().map_or(Ok(()), |remote| remote.stripe.release())?)
 }
 
-/// Makes `stripe` the volumes of the store's folder.
-pub fn adopt(pack_store: &PackStore, stripe: &Stripe, version: Version) -> Result<Identity> {
-    let volumes = Volumes {
-        addresses: stripe.addresses(),
-        set: StoreId(stripe.set_id()).to_string(),
-        holder: StoreId::random()?.to_string(),
-    };
-    let mut identity = Identity { version, volumes: Some(volumes), ..Identity::new(StoreId(stripe.store_id())) };
-    stripe.sites().iter().for_each(|(address, site)| identity.places.learn(address, site));
+/// Makes `current` the volumes of the store's folder, which had none.
+pub fn adopt(pack_store: &PackStore, current: VolumeSet, identity: Identity) -> Result<Identity> {
+    let volumes = Volumes { current, holder: StoreId::random()?.to_string(), former: None };
+    let identity = Identity { volumes: Some(volumes), ..identity };
     pack_store.disk().replace(MARKER_FILE, &[]).doing("write", MARKER_FILE)?;
     identity.write(pack_store).map(|()| identity)
 }
 
+pub(super) fn follow(identity: &mut Identity, successor: VolumeSet) {
+    if let Some(volumes) = &mut identity.volumes {
+        volumes.former = Some(std::mem::replace(&mut volumes.current, successor));
+    }
+}
+
+/// If the volumes name a successor, this opens that, and a writer saves it in `identity`.
 pub fn open_pack_store(
+    disk: &Arc<dyn Disk>,
+    identity: &mut Identity,
+    options: Approach,
+    connector: &Connector,
+) -> Result<(PackStore, Found)> {
+    let opened = open_set(disk, identity, options, connector)?;
+    let Some((old, Link::Successor(next))) = opened.0.remote().and_then(|old| Some((old, old.link()?))) else {
+        return Ok(opened);
+    };
+    if options.access == Access::ReadWrite {
+        old.stripe.release()?;
+    }
+    let connector = connector.for_set(&next);
+    let mut moved = identity.clone();
+    follow(&mut moved, VolumeSet { addresses: connector.locate(&next, &old.stripe.addresses()), ..next });
+    if options.access == Access::ReadWrite {
+        moved.write(&opened.0)?;
+        *identity = moved.clone();
+    }
+    let opened = open_set(disk, &moved, options, &connector)?;
+    match opened.0.remote().and_then(|remote| remote.link()) {
+        Some(Link::Successor(_)) => Err(VolumeError::MovedOn.into()),
+        _ => Ok(opened),
+    }
+}
+
+/// Gives `remote` the set that its manifest says it is moving from.
+fn open_former(remote: &Remote, volumes: &Volumes, connector: &Connector) -> Result<()> {
+    let Some(link @ (Link::Former(set) | Link::Emptied(set))) = &remote.link() else { return Ok(()) };
+    let known = volumes.former.iter().filter(|former| former.set == set.set).flat_map(|former| &former.addresses);
+    let connector = connector.for_set(set);
+    let addresses = connector.locate(set, &Vec::from_iter(known.chain(&volumes.current.addresses).cloned()));
+    let stripe = matches!(link, Link::Former(_)).then(|| connector.open(&addresses, Some(remote.stripe.store_id())));
+    let stripe = stripe.transpose()?.map(Arc::new);
+    let place = |address: &Address| connector.place(address);
+    let volumes = stripe.as_ref().map_or_else(|| addresses.iter().map(place).collect(), |stripe| stripe.volumes());
+    remote.set_former(Former { volumes, stripe })
+}
+
+fn open_set(
     disk: &Arc<dyn Disk>,
     identity: &Identity,
     options: Approach,
     connector: &Connector,
 ) -> Result<(PackStore, Found)> {
     let local = PackStore::new(Arc::clone(disk), options.access);
-    let Some(volumes) = &identity.volumes else { return Ok((local, Found::default())) };
+    let Some(volumes @ Volumes { current, .. }) = &identity.volumes else { return Ok((local, Found::default())) };
+    let connector = &connector.in_slot(current.slot);
     let mut tail = Vec::new();
     for segment in local.list::<SegmentId>()? {
         tail.extend(local.local_len(&segment.name())?.filter(|&len| len > 0).map(|_| segment));
     }
     let first_local = (local.list()?.pop_first(), tail.first().copied());
     let open = |access: Access| -> Result<(Remote, bool)> {
-        let stripe = connector.open(&volumes.addresses, identity.store().map(|store| store.0))?;
-        if StoreId(stripe.set_id()).to_string() != volumes.set {
-            return Err(VolumeError::Foreign(volumes.addresses[0].to_string()).into());
+        let stripe = connector.open(&current.addresses, identity.store().map(|store| store.0))?;
+        if stripe.set_id() != current.id() {
+            return Err(VolumeError::Foreign(current.addresses[0].to_string()).into());
         }
         let generation = match access {
             Access::ReadWrite => take_lease(&stripe, &**disk, identity, options.degraded)?,
             Access::ReadOnly => 0,
         };
         let remote = Remote::open(stripe, generation, options.cache_bytes, first_local)?;
+        // The error is the one to report, and a lease that stays runs out by itself.
+        open_former(&remote, volumes, connector).inspect_err(|_| drop(remote.stripe.release()))?;
         let is_overtaken = tail.last().map_or(Ok(false), |&last| is_overtaken(&local, &remote, last))?;
         Ok((remote, is_overtaken))
     };
@@ -97,9 +142,7 @@ pub fn open_pack_store(
     if is_overtaken {
         remote.guess_manifest(first_local);
     }
-    let pack_store = local.with_remote(remote);
-    let had_tail = pack_store.list::<SegmentId>()?.last().is_some_and(|last| pack_store.is_local(&last.name()));
-    Ok((pack_store, Found { had_tail, is_overtaken }))
+    Ok((local.with_remote(remote), Found { is_overtaken }))
 }
 
 /// Whether another writer has changed the volumes without the journal that is in the store's folder. `last` is the

@@ -9,13 +9,14 @@ use super::Replication;
 use super::claimant::claimant;
 use super::protocol::{PinnedFiles, Sender};
 use super::upload::{self, Upload};
+use super::verify;
 use super::volumes::Description;
 use crate::error::{Error, Result};
 use crate::meta::{Change, Health, Outline};
-use crate::pack::{ControlFile, FileId, Manifest, PackStore, Remote};
+use crate::pack::{ControlFile, FileId, Manifest, PackId, PackStore, Remote, SegmentId, StoreId};
 use crate::progress::{Progress, Watch};
 use crate::volume::stripe::{Claimant, State, Warning};
-use crate::volume::{Connector, Expect, Scheme, Stripe, VolumeError};
+use crate::volume::{Connector, Expect, Mirror, Scheme, Stripe, VolumeError};
 
 /// A mirror's generations stay this far ahead of those of a store on volumes, which grow with each
 /// run. So a scrub of the mirror makes no file with a name that the store will use.
@@ -32,6 +33,12 @@ pub struct Mirrored {
     #[serde(flatten)]
     pub description: Description,
     pub warnings: Vec<String>,
+    /// The mirror's files that were found damaged.
+    #[serde(default)]
+    pub mended_files: u64,
+    /// The packs that neither the store nor the mirror has whole.
+    #[serde(default)]
+    pub lost_packs: Vec<String>,
 }
 
 /// What to do about volumes that hold no mirror.
@@ -41,11 +48,42 @@ pub enum IfAbsent {
     Fail,
 }
 
+/// What to do if the store has lost a pack, and the mirror has no copy of that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IfLost {
+    /// Sends the files, and leaves the mirror in its previous state.
+    Stop,
+    /// Publishes what is left. The mirror keeps its older packs, which may have the lost chunks.
+    Publish,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MirrorPlan {
+    pub scheme: Scheme,
+    pub if_absent: IfAbsent,
+    /// Whether to read all that the mirror has.
+    pub verifies: bool,
+    /// Whether the volumes come from the store's memory, and not from the command.
+    pub is_remembered: bool,
+}
+
+impl MirrorPlan {
+    pub fn new(scheme: Scheme, if_absent: IfAbsent) -> Self {
+        Self { scheme, if_absent, verifies: false, is_remembered: false }
+    }
+
+    pub fn connector(&self, usual: &Connector) -> Connector {
+        let known =
+            usual.places.mirrors.iter().find(|mirror| self.is_remembered && mirror.volumes == self.scheme.volumes);
+        known.map_or_else(|| usual.clone(), |mirror| usual.for_mirror(mirror))
+    }
+}
+
 impl Replication {
     pub fn mirror(
         &self,
-        scheme: &Scheme,
-        if_absent: IfAbsent,
+        plan: &MirrorPlan,
+        if_lost: IfLost,
         connector: &Connector,
         watch: Watch<'_>,
     ) -> Result<Mirrored> {
@@ -54,11 +92,11 @@ impl Replication {
             .try_lock()
             .ok_or_else(|| Error::InUse("this store is being mirrored already; wait for it".to_owned()))?;
         self.meta().require_latest()?;
-        let pin = |old: &Manifest| {
+        let pin = |old: &Remote| {
             let pinned = self.pin_files(None)?;
             require_later(&pinned, old).and_then(|()| self.freeze(&pinned.manifest)).map(|()| pinned)
         };
-        Mirroring { sender: self.sender(), control: &self.control }.run(pin, scheme, if_absent, connector, watch)
+        Mirroring { sender: self.sender(), control: &self.control }.run(pin, plan, if_lost, connector, watch)
     }
 
     /// Keeps later mounts from adding to the files of `manifest`, which would then have to be sent again.
@@ -95,48 +133,50 @@ impl<'a> Mirroring<'a> {
     pub fn run_without_key(
         &self,
         outline: &Outline,
-        scheme: &Scheme,
-        if_absent: IfAbsent,
+        plan: &MirrorPlan,
         connector: &Connector,
         watch: Watch<'_>,
     ) -> Result<Mirrored> {
         let files = self.sender.files;
-        let pin = |old: &Manifest| {
+        let pin = |mirror: &Remote| {
+            let old = mirror.manifest();
             let pinned = PinnedFiles::new(files.pin(), files, outline.journal_parity, outline.end.number, None);
             // Sending compares a segment that both have. If they share none, the checkpoint must have come since.
-            let goes_on = old.segments.last().is_none_or(|(last, len)| {
+            // Those that a scrub of the mirror has added are of a later generation, and do not count.
+            let is_ours = |(segment, _): &&(SegmentId, u64)| segment.generation() <= outline.end.segment.generation();
+            let goes_on = old.segments.iter().rfind(is_ours).is_none_or(|(last, len)| {
                 let is_grown = |(segment, grown): &(_, u64)| segment == last && grown >= len;
                 pinned.manifest.segments.iter().any(is_grown) || Some(outline.start.number) >= old.mirrored
             });
-            if goes_on { require_later(&pinned, old).map(|()| pinned) } else { Err(VolumeError::Diverged.into()) }
+            if goes_on { require_later(&pinned, mirror).map(|()| pinned) } else { Err(VolumeError::Diverged.into()) }
         };
-        self.run(pin, scheme, if_absent, connector, watch)
+        self.run(pin, plan, IfLost::Publish, connector, watch)
     }
 
-    /// `pin` is given the mirror's manifest, and returns the files that are to replace those.
+    /// `pin` is given the mirror, and returns the files that are to replace those that it has.
     fn run(
         &self,
-        pin: impl FnOnce(&Manifest) -> Result<PinnedFiles<'a>>,
-        scheme: &Scheme,
-        if_absent: IfAbsent,
+        pin: impl FnOnce(&Remote) -> Result<PinnedFiles<'a>>,
+        plan: &MirrorPlan,
+        if_lost: IfLost,
         connector: &Connector,
         watch: Watch<'_>,
     ) -> Result<Mirrored> {
-        let (stripe, mut warnings) = self.open_or_create(scheme, if_absent, connector)?;
-        self.control.remember_sites(&stripe, |_| true);
+        let connector = &plan.connector(connector);
+        let (stripe, mut warnings) = self.open_or_create(&plan.scheme, plan.if_absent, connector)?;
+        self.control.remember_sites(&stripe, |address| !connector.borrowed.contains(address));
         if let Some(key_files) = self.sender.key_files {
             if key_files.are_others_on(&stripe)? {
                 return Err(VolumeError::Diverged.into());
             }
-            self.control.remember(|places| places.mirrors.extend(stripe.addresses()));
             warnings.retain(Warning::holds_if_encrypted);
         }
         let plain = self.is_half_sealed().then(|| format!("{HALF_SEALED}, and so is the mirror; {FINISH}"));
         let generation = stripe.acquire(&self.mirror_claimant()?)?;
         let target = Remote::open(stripe, generation, 0, (None, None))?;
-        let copied = self.copy(pin, &target, watch);
+        let copied = self.copy(pin, &target, plan, if_lost, watch);
         let released = target.stripe.release();
-        let (sent_bytes, total_bytes) = copied?;
+        let copied = copied?;
         released?;
         let absent = target.stripe.status().into_iter().filter(|volume| volume.state != State::Online).map(|volume| {
             format!(
@@ -149,8 +189,8 @@ impl<'a> Mirroring<'a> {
             "the mirror keeps a key file that an old password opens; mirror once with the password to delete it"
                 .to_owned()
         });
-        let warnings = warnings.iter().map(Warning::to_string).chain(absent).chain(old_keys).chain(plain).collect();
-        Ok(Mirrored { sent_bytes, total_bytes, description: Description::of(&target.stripe), warnings })
+        let warnings = warnings.iter().map(Warning::to_string).chain(absent).chain(old_keys).chain(plain);
+        Ok(Mirrored { warnings: warnings.chain(copied.warnings).collect(), ..copied })
     }
 
     fn open_or_create(
@@ -196,48 +236,79 @@ impl<'a> Mirroring<'a> {
         Ok(Claimant { floor, ..claimant(&**self.pack_store().disk(), &self.control.identity(), "a mirror")? })
     }
 
-    /// Returns the bytes sent, and those of the whole copy.
+    fn remember(&self, mirror: &Stripe, updated: Option<jiff::Timestamp>) {
+        let mirror = Mirror { volumes: mirror.addresses(), set: StoreId(mirror.set_id()).to_string(), updated };
+        self.control.remember(|places| places.learn_mirror(mirror));
+    }
+
     fn copy(
         &self,
-        pin: impl FnOnce(&Manifest) -> Result<PinnedFiles<'a>>,
+        pin: impl FnOnce(&Remote) -> Result<PinnedFiles<'a>>,
         target: &Remote,
+        plan: &MirrorPlan,
+        if_lost: IfLost,
         watch: Watch<'_>,
-    ) -> Result<(u64, u64)> {
+    ) -> Result<Mirrored> {
         let old = target.manifest();
         let keys = self.sender.key_files.filter(|_| !self.is_half_sealed()).and_then(|it| Some(it.unlocked()?.keys));
-        let mut pinned = pin(&old)?;
+        let instant = jiff::Timestamp::now();
+        let mut pinned = pin(target)?;
+        self.remember(&target.stripe, None);
         if old.segments.is_empty() {
             // Publish an empty manifest first, so that the files of a first run that is cut short are not taken for a
             // store.
             target.publish(old)?;
         }
         (pinned.manifest.mirrored, pinned.manifest.changed_by) = (Some(pinned.record), target.generation);
+        let mended_files = verify::check(&pinned, target, plan.verifies, watch)?;
 
         let mut due = Vec::new();
         for upload in &pinned.uploads {
             watch(Progress::default())?;
             target.keep_lease()?;
             if !upload::is_delivered(self.pack_store(), upload, target)? {
-                due.push(Upload { keys: keys.clone(), ..upload.clone() });
+                let even_if_damaged = PackId::in_path(&upload.name).is_some();
+                due.push(Upload { keys: keys.clone(), even_if_damaged, ..upload.clone() });
             }
         }
         let bytes = |uploads: &[Upload]| uploads.iter().map(|upload| upload.len).sum::<u64>();
-        let whole = bytes(&pinned.uploads);
-        let total = bytes(&due);
+        let (total_bytes, total) = (bytes(&pinned.uploads), bytes(&due));
         pinned.uploads = due;
-        self.sender.replicate(Some(pinned), target, &mut |done| watch(Progress { done, total }))?;
+        let sent = self.sender.send(&pinned, target, &mut |done| watch(Progress { done, total }))?;
+        let (mut lost_packs, mut warnings) = (Vec::new(), Vec::new());
+        for upload in sent.damaged {
+            target.keep_lease()?;
+            match upload.is_sound_on(target, self.sender.store)? {
+                true => warnings.push(format!("the store has lost {}; `mendfs scrub` fetches it back", upload.name)),
+                false => lost_packs.push(upload.name),
+            }
+        }
+        lost_packs.sort();
+        if lost_packs.is_empty() || if_lost == IfLost::Publish {
+            self.sender.publish(pinned, target)?;
+            self.remember(&target.stripe, Some(instant));
+            let files = self.sender.files;
+            if lost_packs.is_empty() { files.sweep(target, None) } else { files.sweep_but_packs(target) }?;
+        }
         for name in target.lagging() {
             watch(Progress { done: total, total })?;
             target.keep_lease()?;
             target.check(&name, true)?;
         }
-        Ok((total, whole))
+        let description = Description::of(&target.stripe);
+        Ok(Mirrored { sent_bytes: sent.bytes, total_bytes, description, warnings, mended_files, lost_packs })
     }
 }
 
-/// Fails if the mirror whose manifest is `old` has anything that the store's files would not replace.
-fn require_later(pinned: &PinnedFiles<'_>, old: &Manifest) -> Result<()> {
-    let has_diverged = old.mirrored.is_none_or(|record| record > pinned.record) || is_ahead(old, &pinned.manifest);
+/// Fails if the mirror has anything that the store's files would not replace.
+fn require_later(pinned: &PinnedFiles<'_>, mirror: &Remote) -> Result<()> {
+    let old = mirror.manifest();
+    let is_edited = match mirror.manifest_number() {
+        Some(_) => old.mirrored.is_none_or(|record| record > pinned.record),
+        // Its manifest is lost. Whoever had written to it would have left a segment of a later generation.
+        None => old.last_segment() > pinned.manifest.last_segment(),
+    };
+    let has_diverged = is_edited || is_ahead(&old, &pinned.manifest);
     if has_diverged && !old.segments.is_empty() { Err(VolumeError::Diverged.into()) } else { Ok(()) }
 }
 

@@ -3,12 +3,17 @@
 //! Every method may be called on a plain store, which has nothing to send.
 
 mod attach;
+mod change;
 mod claimant;
+mod discover;
 mod evict;
 mod mirror;
+mod mover;
 mod protocol;
 mod ship;
+mod sources;
 mod upload;
+mod verify;
 mod volumes;
 
 use std::sync::Arc;
@@ -16,12 +21,17 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 pub use self::attach::{Approach, MARKER_FILE, adopt, end_lease, keep_lease, open_pack_store, release_lease};
-pub use self::mirror::{IfAbsent, Mirrored, Mirroring};
+pub use self::change::{Beginning, VolumeChange};
+pub use self::discover::{Discovered, discover};
+pub use self::mirror::{IfAbsent, IfLost, MirrorPlan, Mirrored, Mirroring};
 pub use self::protocol::Sender;
 #[cfg(test)]
 pub use self::ship::ROUND_EVERY;
 use self::ship::Shipping;
-pub use self::volumes::{Description, MORE_HAVE_MOVED, Report, Warned, absent_volumes, check_volumes};
+pub use self::sources::{Sources, Wanted};
+pub use self::volumes::{
+    Description, MORE_HAVE_MOVED, Report, VolumeLine, Warned, absent_volumes, check_volumes, no_volumes,
+};
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::locks::{Lock, Rank};
@@ -36,14 +46,11 @@ pub struct Replication {
     round: Lock<()>,
     shipping: Mutex<Shipping>,
     mirroring: Mutex<()>,
-    folder: Found,
 }
 
 /// How the store's folder stood to its volumes when it was opened.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Found {
-    /// The folder had journal segments that the volumes lacked.
-    had_tail: bool,
     /// Another writer has changed the volumes since this folder last did.
     is_overtaken: bool,
 }
@@ -65,7 +72,6 @@ impl Replication {
             round: Lock::new(Rank::Round, ()),
             shipping: Mutex::new(Shipping { ran: None, trouble }),
             mirroring: Mutex::new(()),
-            folder,
         };
         if let Some(remote) = replication.pack_store().remote().filter(|_| replication.is_writable()) {
             replication.catch_up()?;
@@ -76,7 +82,8 @@ impl Replication {
 
     /// `connector`, over the connections that the store has open.
     pub fn reconnector(&self, connector: &Connector) -> Connector {
-        self.pack_store().remote().map_or_else(|| connector.clone(), |remote| connector.through(&remote.stripe))
+        let open = self.pack_store().remote().map(|remote| [remote.former_volumes(), remote.stripe.volumes()].concat());
+        open.map_or_else(|| connector.clone(), |volumes| connector.through(volumes))
     }
 
     fn meta(&self) -> &Meta {

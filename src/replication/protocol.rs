@@ -6,9 +6,9 @@
 use std::ops::Bound;
 
 use super::Replication;
-use super::upload::{self, Upload};
+use super::upload::{self, Sent, Upload};
 use crate::error::Result;
-use crate::pack::{FileId, FileSet, KeyFiles, Manifest, Pin, Remote, StoreId};
+use crate::pack::{FileId, FileSet, KeyFiles, Listing, Manifest, PackId, PackStore, Pin, Remote, StoreId};
 
 /// The files of one instant of the store. None of them grows or goes while this is held.
 pub(super) struct PinnedFiles<'a> {
@@ -49,6 +49,24 @@ impl<'a> PinnedFiles<'a> {
             _pin: pin,
         }
     }
+
+    /// Only the packs of `listing` up to `last`, with no journal.
+    pub fn up_to(mut self, last: PackId, listing: &Listing) -> Self {
+        self.manifest = Manifest::new(Vec::new(), listing.packs.range(..=last).map(|(pack, _)| *pack), last);
+        self.uploads.retain(|upload| self.manifest.names(&upload.name));
+        self
+    }
+
+    /// For a store's own volumes, which get whatever is left of a pack.
+    pub fn with_whole_packs(mut self, pack_store: &PackStore) -> Result<Self> {
+        for pack in self.uploads.iter_mut().filter(|upload| PackId::in_path(&upload.name).is_some()) {
+            // Send the whole file: frames that were added just before the pack was finished may be named only by the
+            // next commit.
+            pack.len = pack.len.max(pack_store.local_len(&pack.name)?.unwrap_or(0));
+            pack.even_if_damaged = true;
+        }
+        Ok(self)
+    }
 }
 
 impl Replication {
@@ -70,21 +88,29 @@ impl Replication {
 }
 
 impl Sender<'_> {
-    /// Brings the volumes `to` to the state in `news`, which is `None` if they have it already. `report` is told the
-    /// bytes sent so far, and can stop the work.
-    pub(super) fn replicate(
-        &self,
-        news: Option<PinnedFiles<'_>>,
-        to: &Remote,
-        report: &mut dyn FnMut(u64) -> Result<()>,
-    ) -> Result<()> {
+    /// Brings the volumes `to` to the state in `news`, which is `None` if they have it already.
+    pub(super) fn replicate(&self, news: Option<PinnedFiles<'_>>, to: &Remote) -> Result<()> {
         if let Some(pinned) = news {
-            // Sweep first, as what a failed run has left may be what fills the volumes.
-            self.files.sweep(to, Some(&pinned.manifest))?;
-            upload::send(self.files.pack_store(), self.store, &pinned.uploads, to, report)?;
-            self.key_files.map_or(Ok(()), |key_files| key_files.send(to))?;
-            to.publish(pinned.manifest.clone())?;
+            self.send(&pinned, to, &mut |_| Ok(()))?;
+            self.publish(pinned, to)?;
         }
         self.files.sweep(to, None)
+    }
+
+    /// `report` is told the bytes sent so far, and can stop the work.
+    pub(super) fn send(
+        &self,
+        pinned: &PinnedFiles<'_>,
+        to: &Remote,
+        report: &mut dyn FnMut(u64) -> Result<()>,
+    ) -> Result<Sent> {
+        // Sweep first, as what a failed run has left may be what fills the volumes.
+        self.files.sweep(to, Some(&pinned.manifest))?;
+        upload::send(self.files.pack_store(), self.store, &pinned.uploads, to, report)
+    }
+
+    pub(super) fn publish(&self, pinned: PinnedFiles<'_>, to: &Remote) -> Result<()> {
+        self.key_files.map_or(Ok(()), |key_files| key_files.send(to))?;
+        to.publish(pinned.manifest.clone())
     }
 }

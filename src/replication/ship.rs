@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::Replication;
 use super::volumes::absent_volumes;
 use crate::error::{Damage, Error, Result};
-use crate::pack::{FileId, PackId, Remote};
+use crate::pack::{FileId, Remote};
 use crate::volume::VolumeError;
 use crate::volume::stripe::Warning;
 
@@ -149,25 +149,21 @@ impl Replication {
         let pack_store = self.pack_store();
         let backlog = remote.backlog.bytes();
         let old = remote.manifest();
-        let mut pinned = self.pin_files(Some(&old))?;
+        let batch = self.sender().next_batch(&old);
+        let batch_bytes = batch.as_ref().map(|batch| batch.uploads.iter().map(|upload| upload.len).sum::<u64>());
+        let mut pinned = batch.map_or_else(|| self.pin_files(Some(&old)), Ok)?.with_whole_packs(pack_store)?;
         let is_changed = pinned.manifest.segments != old.segments;
         pinned.manifest.last_pack = pinned.manifest.last_pack.max(old.last_pack);
         pinned.manifest.changed_by = if is_changed { remote.generation } else { old.changed_by };
-        pinned.manifest.mirrored = old.mirrored.filter(|_| !self.folder.had_tail && !self.meta().is_edited());
-        for pack in pinned.uploads.iter_mut().filter(|upload| PackId::in_path(&upload.name).is_some()) {
-            // Send the whole file: frames that were added just before the pack was finished may be named only by the
-            // next commit.
-            pack.len = pack.len.max(pack_store.local_len(&pack.name)?.unwrap_or(0));
-            pack.even_if_damaged = true;
-        }
+        pinned.manifest.mirrored = old.mirrored.filter(|_| self.meta().is_unedited_mirror());
         let lacks_keys = self.key_files.as_ref().is_some_and(|key_files| !key_files.is_current_on(remote));
-        let news = Some(pinned).filter(|_| is_changed || lacks_keys || !remote.is_fenced());
+        let news = Some(pinned).filter(|_| is_changed || batch_bytes.is_some() || lacks_keys || !remote.is_fenced());
         if news.is_some() && renew == Renew::BeforeSending {
             remote.renew()?;
         }
         remote.backlog.drain(self.backlog_limit(), || -> Result<u64> {
             let before = remote.manifest_number();
-            let replicated = self.sender().replicate(news, remote, &mut |_| Ok(()));
+            let replicated = self.sender().replicate(news, remote);
             if let Some(published) = remote.manifest_number().filter(|&now| Some(now) != before) {
                 self.meta().witness().note_manifest(published);
             }
@@ -175,6 +171,8 @@ impl Replication {
             self.evict()?;
             // The round may also have sent data that was written after `backlog` was read, so count that as sent too.
             let sent = backlog.max(remote.backlog.bytes().saturating_sub(self.pack_store().unsent_bytes()?));
+            // While a plain store moves, writers get half the pace of the batches, so that those come to an end.
+            let sent = batch_bytes.map_or(sent, |bytes| backlog.min(bytes / 2));
             // Measure last: from now until the backlog shrinks, what was sent counts against the free space twice, as
             // used and as waiting.
             remote.measure_space();
@@ -196,7 +194,9 @@ impl Replication {
             Warning::KeepsDeleted(address) => Some(format!("the bucket of {address}, which keeps versions")),
             _ => None,
         });
-        Ok(away.chain(keeping).collect())
+        let former =
+            remote.former_volumes().into_iter().map(|(volume, _)| format!("{volume}, until the move has ended"));
+        Ok(away.chain(keeping).chain(former).collect())
     }
 
     /// Hands over what a crash has left in the folder, and the packs that have come back to it.

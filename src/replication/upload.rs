@@ -33,11 +33,28 @@ pub(super) struct Upload {
     pub even_if_damaged: bool,
     /// Who sealed it, if it is a sealed pack.
     pub writer: Option<WriterId>,
-    /// With these it counts as damaged unless it is authentic, whatever its parity says.
+    /// With these it is refused unless it is authentic, whatever its parity says.
     pub keys: Option<Keys>,
 }
 
+/// What a run has put on the volumes.
+#[derive(Debug, Default)]
+pub(super) struct Sent {
+    /// Without parity and erasure coding.
+    pub bytes: u64,
+    /// The uploads that are beyond repair here.
+    pub damaged: Vec<Upload>,
+}
+
 impl Upload {
+    /// Whether `to` has a copy of this pack that is whole.
+    pub(super) fn is_sound_on(&self, to: &Remote, store: StoreId) -> Result<bool> {
+        let Some(pack) = PackId::in_path(&self.name) else { return Ok(false) };
+        let bytes = to.judged(&self.name)?.bytes;
+        Ok(Framing::Keyless(store).is_whole(&bytes, self.len, pack)
+            && self.keys.as_ref().is_none_or(|keys| self.is_authentic(&bytes, keys)))
+    }
+
     fn is_authentic(&self, bytes: &[u8], keys: &Keys) -> bool {
         if let Some((pack, writer)) = PackId::in_path(&self.name).zip(self.writer) {
             return Framing::Sealed(keys.clone(), writer).is_whole(bytes, self.len, pack);
@@ -53,7 +70,7 @@ pub(super) fn is_delivered(from: &PackStore, upload: &Upload, to: &Remote) -> Re
     let parity_file = parity_name(&upload.name);
     let parity_bytes = parity::encoded_len(upload.len as usize, upload.percent) as u64;
     let Some(there) =
-        to.whole(&upload.name).filter(|_| to.whole(&parity_file).is_some_and(|(size, _)| size == parity_bytes))
+        to.trusted(&upload.name).filter(|_| to.trusted(&parity_file).is_some_and(|(size, _)| size == parity_bytes))
     else {
         return Ok(false);
     };
@@ -72,29 +89,33 @@ pub(super) fn send(
     uploads: &[Upload],
     to: &Remote,
     report: &mut dyn FnMut(u64) -> Result<()>,
-) -> Result<()> {
+) -> Result<Sent> {
     let next = AtomicUsize::new(0);
     let is_stopped = AtomicBool::new(false);
     let (sender, outcomes) = channel::unbounded();
-    let work = |sender: Sender<Result<u64>>| {
+    let work = |sender: Sender<Result<(u64, Sent)>>| {
         while !is_stopped.load(Ordering::Relaxed)
             && let Some(upload) = uploads.get(next.fetch_add(1, Ordering::Relaxed))
         {
-            drop(sender.send(deliver(from, store, upload, to).map(|()| upload.len)));
+            drop(sender.send(deliver(from, store, upload, to).map(|sent| (upload.len, sent))));
         }
     };
     std::thread::scope(|scope| {
-        let supervise = || -> Result<()> {
+        let supervise = || -> Result<Sent> {
             for sender in vec![sender; SENDERS.min(uploads.len())] {
                 let thread = std::thread::Builder::new().name("send".to_owned());
                 thread.spawn_scoped(scope, || work(sender)).doing("start", "a thread")?;
             }
-            let mut done = 0;
+            let (mut done, mut all) = (0, Sent::default());
             loop {
                 match outcomes.recv_timeout(REPORT_EVERY) {
-                    Ok(bytes) => done += bytes?,
+                    Ok(outcome) => {
+                        let (len, sent) = outcome?;
+                        (done, all.bytes) = (done + len, all.bytes + sent.bytes);
+                        all.damaged.extend(sent.damaged);
+                    }
                     Err(RecvTimeoutError::Timeout) => {}
-                    Err(RecvTimeoutError::Disconnected) => return Ok(()),
+                    Err(RecvTimeoutError::Disconnected) => return Ok(all),
                 }
                 report(done)?;
                 to.keep_lease()?;
@@ -104,37 +125,46 @@ pub(super) fn send(
     })
 }
 
-fn deliver(from: &PackStore, store: StoreId, upload: &Upload, to: &Remote) -> Result<()> {
+fn deliver(from: &PackStore, store: StoreId, upload: &Upload, to: &Remote) -> Result<Sent> {
     let Upload { name, len, percent, even_if_damaged, keys, .. } = upload;
-    let Examined { mut bytes, data, covered, .. } = from.examine(name, Depth::Data)?;
+    let mut found = from.examine(name, Depth::Data)?;
+    if (found.bytes.len() as u64) < *len && !found.data.lacks_bytes() {
+        found = from.examine_suspect(name, Depth::Data)?;
+    }
+    let Examined { mut bytes, data, covered, .. } = found;
     bytes.truncate(*len as usize);
     let is_vouched_for = !data.lacks_bytes() && covered.is_some_and(|(covered, _)| covered as u64 >= *len);
     let is_sound = bytes.len() as u64 == *len
         && match PackId::in_path(name) {
             Some(pack) => is_vouched_for || Framing::Keyless(store).is_whole(&bytes, *len, pack),
             None => !data.lacks_bytes(),
-        }
-        && keys.as_ref().is_none_or(|keys| upload.is_authentic(&bytes, keys));
+        };
+    if is_sound && keys.as_ref().is_some_and(|keys| !upload.is_authentic(&bytes, keys)) {
+        return Err(Error::Damaged(Damage::File(name.clone())));
+    }
     let parity_file = match (is_sound, even_if_damaged) {
         (true, _) => parity::encode(&bytes, *percent),
         (false, true) => from.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?.bytes,
         (false, false) => return Err(Error::Damaged(Damage::File(name.clone()))),
     };
     // A file that the volumes' manifest names may only grow. If theirs is not a prefix of ours, the two stores have
-    // diverged.
-    if let Some((size, hash)) = to.whole(name).filter(|_| to.names(name))
+    // diverged, unless theirs is what was left of a damaged pack.
+    if let Some((size, hash)) = to.whole(name).filter(|_| is_sound && to.names(name))
         && bytes.get(..size as usize).is_none_or(|start| xxh3_128(start) != hash)
+        && (SegmentId::in_path(name).is_some() || Upload { len: size, ..upload.clone() }.is_sound_on(to, store)?)
     {
         return Err(VolumeError::Diverged.into());
     }
+    let mut sent = Sent { bytes: 0, damaged: Vec::from_iter((!is_sound).then(|| upload.clone())) };
     for (name, bytes) in [(name, &bytes), (&parity_name(name), &parity_file)] {
         // Never replace a whole copy by a damaged one: an earlier try may have sent the file before it went missing or
         // became unreadable here.
         let is_due = is_sound || (!bytes.is_empty() && to.whole(name).is_none());
         if is_due && to.complete(name) != Some((bytes.len() as u64, xxh3_128(bytes))) {
             to.put(name, bytes)?;
+            sent.bytes += if *name == upload.name { bytes.len() as u64 } else { 0 };
         }
     }
     to.note_delivery(name, is_sound);
-    Ok(())
+    Ok(sent)
 }

@@ -1,5 +1,6 @@
 //! Looking after a store's volumes: their state, their part of a scrub, and replacing one.
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::thread;
@@ -12,6 +13,7 @@ use super::Replication;
 use crate::error::{Doing, Error, Result};
 use crate::pack::{FileId, KeyFiles, PackId, PackStore, Remote, SegmentId};
 use crate::progress::{GoOn, Progress, Watch};
+use crate::size;
 use crate::volume::stripe::label::Label;
 use crate::volume::stripe::{self, Replaced, State, VolumeStatus};
 use crate::volume::{Address, Connector, Expect, Stripe, VolumeError};
@@ -40,13 +42,43 @@ impl Description {
 pub struct Report {
     #[serde(flatten)]
     pub description: Description,
-    pub volumes: Vec<VolumeStatus>,
+    pub volumes: Vec<VolumeLine>,
     /// Files of which a volume that is online lacks its part.
     pub lagging_files: usize,
     /// The bytes that only the store's folder has so far.
     pub unsent_bytes: u64,
     /// Why changes are not reaching the volumes, if they are not.
     pub trouble: Option<String>,
+    /// Only there while the volumes are being changed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub moving: Option<Moving>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct VolumeLine {
+    #[serde(flatten)]
+    pub status: VolumeStatus,
+    /// Of its filesystem. `None` for a bucket, and for a volume that is not online.
+    pub size_bytes: Option<u64>,
+    pub free_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Moving {
+    /// What is still in the store's folder, or on the earlier volumes.
+    pub unmoved_bytes: u64,
+    /// The earlier volumes, and how many of those may be lost.
+    pub from: Vec<VolumeLine>,
+    pub tolerate: usize,
+}
+
+fn lines(stripe: &Stripe) -> Vec<VolumeLine> {
+    let spaces = BTreeMap::from_iter(stripe.spaces());
+    let line = |status: VolumeStatus| {
+        let space = status.address.as_ref().and_then(|address| spaces.get(address));
+        VolumeLine { size_bytes: space.map(|it| it.total), free_bytes: space.map(|it| it.free), status }
+    };
+    stripe.status().into_iter().map(line).collect()
 }
 
 impl Report {
@@ -54,29 +86,45 @@ impl Report {
     pub fn of(pack_store: &PackStore, trouble: Option<String>) -> Result<Option<Self>> {
         let Some(remote) = pack_store.remote() else { return Ok(None) };
         let unsent_bytes = pack_store.unsent_bytes()?;
-        let is_stranded = !pack_store.is_writable() && unsent_bytes > 0;
+        let former = remote.former_stripe();
+        let is_converting = remote.manifest().segments.is_empty();
+        let moving = remote.is_moving().then(|| Moving {
+            unmoved_bytes: if is_converting { unsent_bytes } else { remote.unmoved_bytes() },
+            from: former.as_deref().map(lines).unwrap_or_default(),
+            tolerate: former.map_or(0, |former| former.layout().tolerate),
+        });
+        let is_stranded = !pack_store.is_writable() && unsent_bytes > 0 && !is_converting;
         let stranded = || is_stranded.then(|| "they wait in the store's folder; run `mendfs sync`".to_owned());
         Ok(Some(Self {
             description: Description::of(&remote.stripe),
-            volumes: remote.stripe.status(),
+            volumes: lines(&remote.stripe),
             lagging_files: remote.lagging().len(),
             unsent_bytes,
             trouble: trouble.or_else(stranded),
+            moving,
         }))
     }
 
     /// Whether more volumes are out than may be, so that what they hold cannot be read.
     pub fn are_too_few(&self) -> bool {
-        self.volumes.iter().filter(|volume| volume.state != State::Online).count() > self.description.tolerate
+        let out = |volumes: &[VolumeLine]| volumes.iter().filter(|it| it.status.state != State::Online).count();
+        out(&self.volumes) > self.description.tolerate
+            || self.moving.as_ref().is_some_and(|moving| out(&moving.from) > moving.tolerate)
     }
 
     /// What a person should look at, and what to do.
     pub fn concerns(&self) -> Vec<String> {
-        let mut concerns: Vec<String> = self.volumes.iter().filter_map(absence).collect();
+        let mut concerns: Vec<String> = self.volumes.iter().filter_map(|it| absence(&it.status)).collect();
         if !concerns.is_empty() {
             let away = concerns.len();
             let tolerate = self.description.tolerate;
             concerns.push(format!("degraded: {away} of the {} volumes are out, and {tolerate} may be (bring them back, or run `mendfs volume replace`)", self.description.count));
+        }
+        if let Some(Moving { unmoved_bytes, .. }) = self.moving {
+            concerns.push(format!(
+                "the volumes are being changed, with {} to move (a mount goes on with that, and so does the same command)",
+                size::bytes(unmoved_bytes)
+            ));
         }
         if self.lagging_files > 0 {
             concerns.push(format!("a volume is lagging by {} files (run `mendfs scrub`)", self.lagging_files));
@@ -97,6 +145,10 @@ pub struct Warned<T> {
 
 /// What is said when a volume has been adopted, and too few are found yet to use the store.
 pub const MORE_HAVE_MOVED: &str = "the store needs more of its volumes; replace the others that have moved";
+
+pub fn no_volumes() -> Error {
+    Error::Failed("this store has no volumes; `mendfs volume add` moves it onto some".to_owned())
+}
 
 fn absence(volume: &VolumeStatus) -> Option<String> {
     Some(format!("{} is {}: {}", volume.name(), volume.state, volume.reason.as_ref()?))
@@ -148,6 +200,7 @@ impl Replication {
     pub fn report(self: &Arc<Self>) -> Result<Option<Report>> {
         let Some(remote) = self.pack_store().remote() else { return Ok(None) };
         remote.stripe.probe();
+        remote.former_stripe().inspect(|former| former.probe());
         // List the files only if enough volumes are online, as a listing waits long for those that it cannot do
         // without. If too few answer, their states tell the user so.
         let online = remote.stripe.status().iter().filter(|volume| volume.state == State::Online).count();
@@ -168,15 +221,19 @@ impl Replication {
 
     fn remote(&self) -> Result<&Remote> {
         let remote = self.pack_store().remote().map(|remote| &**remote);
-        remote.ok_or_else(|| Error::Failed("this store has no volumes; `mendfs mirror` copies it to some".to_owned()))
+        remote.ok_or_else(no_volumes)
     }
 
     pub fn list_volumes(self: &Arc<Self>) -> Result<Option<Report>> {
         self.remote().and_then(|_| self.report())
     }
 
-    /// Fails unless every volume answers now.
+    /// Fails unless every volume answers now, and has all that it should.
     pub fn require_all_volumes(&self) -> Result<()> {
+        if self.is_moving() {
+            let why = "the store's volumes are being changed; let that end, and run the command again";
+            return Err(Error::InUse(why.to_owned()));
+        }
         self.pack_store().remote().inspect(|remote| remote.stripe.probe());
         absent_volumes(self.pack_store()).next().map_or(Ok(()), |volume| {
             Err(Error::Failed(format!("{volume} is away; bring it back or replace it, and run the command again")))
@@ -200,6 +257,8 @@ impl Replication {
     ) -> Result<Warned<Replaced>> {
         let remote = self.remote()?;
         self.pack_store().require_writable()?;
+        let connector =
+            &connector.in_slot(self.control.identity().volumes.map(|it| it.current.slot).unwrap_or_default());
         if !matches!(Label::read(&*connector.connect(new)), Ok(Some(_))) {
             connector.require_mounted(new, Expect::KnownAndListed)?;
         }

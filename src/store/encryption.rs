@@ -11,8 +11,8 @@ use crate::error::{Error, Result};
 use crate::meta::{Change, Settings};
 use crate::pack::identity::Feature;
 use crate::pack::{Access, KeyFiles, PackStore, key_files};
-use crate::volume::Connector;
 use crate::volume::local::Disk;
+use crate::volume::{Address, Connector};
 
 impl Store {
     /// Every key file of a store that is not open, from its folder and its volumes. Nothing is written.
@@ -21,7 +21,8 @@ impl Store {
         let (store, identity) = identify(&pack_store)?;
         let mut files = key_files::in_folder(&pack_store)?;
         if let Some(volumes) = &identity.volumes {
-            let stripe = places::connector_of(&*disk, &identity, connector).open(&volumes.addresses, Some(store.0));
+            let stripe =
+                places::connector_of(&*disk, &identity, connector).open(&volumes.current.addresses, Some(store.0));
             match stripe.map_err(Error::from).and_then(|stripe| key_files::on_volumes(&stripe)) {
                 Ok(more) => files.extend(more),
                 Err(error) if files.is_empty() => return Err(error),
@@ -52,7 +53,8 @@ impl Store {
             ))
         })?;
         let mirrors = self.control.identity().places.mirrors;
-        places.extend(mirrors.iter().map(|mirror| format!("the mirror on {mirror}, until it is mirrored again")));
+        let names = mirrors.iter().map(|mirror| Address::list(&mirror.volumes));
+        places.extend(names.map(|mirror| format!("the mirror on {mirror}, until it is mirrored again")));
         Ok(places)
     }
 

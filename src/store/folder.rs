@@ -16,6 +16,8 @@ use crate::volume::local::{Disk, LOCK_FILE, LocalDisk, Sharing};
 /// A disk's own folder, which does not count as contents.
 const LOST_AND_FOUND: &str = "lost+found";
 
+const ATTACH: &str = "`mendfs attach NEW-FOLDER --volume V...` gives a folder to the store on such volumes";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Contents {
     Missing,
@@ -25,6 +27,11 @@ pub enum Contents {
 }
 
 pub fn inspect(path: &Path) -> Result<Contents> {
+    if !path.exists() && path.iter().any(|part| part.eq_ignore_ascii_case("s3:")) {
+        return Err(Error::NoStore(format!(
+            "a store's folder is never in a bucket; {ATTACH}, and `mendfs init NEW-FOLDER --volume V` makes a new one"
+        )));
+    }
     let disk = match LocalDisk::new(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Contents::Missing),
         Err(error) if error.kind() == ErrorKind::NotADirectory => return Ok(Contents::Other),
@@ -56,8 +63,15 @@ pub fn inspect(path: &Path) -> Result<Contents> {
     )
 }
 
+fn is_volume(path: &Path) -> bool {
+    volume::stripe::label::COPIES
+        .iter()
+        .any(|label| [path, &path.join(volume::SECOND_PREFIX)].iter().any(|it| it.join(label).is_file()))
+}
+
 pub fn no_store(path: &Path, contents: Contents) -> Error {
     let why = match contents {
+        Contents::Other if is_volume(path) => &format!("is a mirror or a volume, and not a store's folder; {ATTACH}"),
         Contents::Missing => {
             "does not exist; check the path and that its disk is mounted, or make a store with `mendfs init`"
         }
@@ -134,6 +148,9 @@ impl NewFolder {
         let permissions = match inspect(path)? {
             Contents::Store => {
                 return Err(Error::Failed(format!("{shown} is a store already; `mendfs set` changes its settings")));
+            }
+            Contents::Other if is_volume(path) => {
+                return Err(Error::Failed(no_store(path, Contents::Other).to_string()));
             }
             Contents::Other => {
                 return Err(Error::Failed(format!("{shown} is not an empty folder; a new store needs one")));

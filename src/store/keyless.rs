@@ -10,9 +10,9 @@ use crate::meta::{Outline, WAL_FILE};
 use crate::pack::identity::Version;
 use crate::pack::{Access, ControlFile, Depth, FileId, FileSet, KeyFiles, PackStore, Reserve, StoreId, Witness};
 use crate::progress::Watch;
-use crate::replication::{self, IfAbsent, Mirrored, Mirroring, Sender};
+use crate::replication::{self, MirrorPlan, Mirrored, Mirroring, Sender};
 use crate::volume::local::{Disk, Open};
-use crate::volume::{Caller, Connector, Scheme, VolumeError};
+use crate::volume::{Caller, Connector, VolumeError};
 
 pub struct Keyless {
     pub id: StoreId,
@@ -34,7 +34,8 @@ impl Keyless {
         identity.version = Version::encrypted();
         let connector = &places::connector_of(&*disk, &identity, connector);
         let disk = crate::meta::redo_carried(disk, access, id)?;
-        let open = |access| replication::open_pack_store(&disk, &identity, Options::new(access).approach(), connector);
+        let mut open =
+            |access| replication::open_pack_store(&disk, &mut identity, Options::new(access).approach(), connector);
         let (pack_store, _) = match open(access) {
             Err(why @ (Error::InUse(_) | Error::Volumes(VolumeError::NoMajority { .. }))) => {
                 log::warn!("going on without changing the store: {why}");
@@ -69,7 +70,7 @@ impl Keyless {
         Connector { places: self.control.identity().places, owner: self.pack_store.disk().owner(), ..caller.into() }
     }
 
-    pub fn mirror(&self, scheme: &Scheme, if_absent: IfAbsent, to: &Connector, watch: Watch<'_>) -> Result<Mirrored> {
+    pub fn mirror(&self, plan: &MirrorPlan, to: &Connector, watch: Watch<'_>) -> Result<Mirrored> {
         let outline = self.outline(Depth::Data)?.filter(|outline| !outline.is_cut_short).ok_or_else(|| {
             Error::Failed(
                 "the store's journal is damaged; nothing was sent; scrub it with the password first".to_owned(),
@@ -80,6 +81,6 @@ impl Keyless {
         drop(self.pack_store.disk().open(&outline.end.segment.name(), Open::Read).and_then(|file| file.sync()));
         let files = FileSet::new(&self.pack_store, outline.listing.clone());
         let sender = Sender { files: &files, store: self.id, key_files: Some(&self.key_files) };
-        Mirroring { sender, control: &self.control }.run_without_key(&outline, scheme, if_absent, to, watch)
+        Mirroring { sender, control: &self.control }.run_without_key(&outline, plan, to, watch)
     }
 }

@@ -1,9 +1,11 @@
 //! A whole store: creating it, opening its layers in order, and closing them.
 
+mod change;
 mod encryption;
 pub mod folder;
 mod keyless;
 mod places;
+mod spares;
 mod volumes;
 
 use std::sync::Arc;
@@ -150,7 +152,8 @@ impl Store {
         let connector = &places::connector_of(&*disk, &identity, connector);
         let disk = meta::redo_carried(disk, options.access, store)?;
         until_volumes_hold_still(|| {
-            let (pack_store, found) = replication::open_pack_store(&disk, &identity, options.approach(), connector)?;
+            let (pack_store, found) =
+                replication::open_pack_store(&disk, &mut identity, options.approach(), connector)?;
             let pack_store = Arc::new(pack_store);
             // The first error is the one to report, and a lease that stays runs out by itself.
             Self::on_pack_store(&pack_store, (store, identity.clone()), found, options, unlocked, connector)
@@ -218,18 +221,19 @@ impl Store {
         self.pack_store().is_writable()
     }
 
-    /// Returns once everything so far is durable and has parity and is on the volumes.
+    /// Returns once everything so far is durable and has parity and a spare, and is on the volumes.
     pub fn sync(&self) -> Result<()> {
         self.replication.mend_volumes();
+        self.announce_spares()?;
         self.fs.protect()?;
-        self.replication.ship()
+        self.ship_and_cover()
     }
 
     /// As [`Store::sync`], but parity for which the disk has no room is left until it has.
     pub fn sync_what_fits(&self) -> Result<()> {
         self.fs.commit()?;
         match self.sync() {
-            Err(Error::Full) => self.replication.ship(),
+            Err(Error::Full) => self.ship_and_cover(),
             synced => synced,
         }
     }
@@ -239,12 +243,14 @@ impl Store {
         if !self.is_writable() {
             return Ok(());
         }
+        // Settings cannot change once the store is shut. If this commit fails, the next says why.
+        drop(self.fs.commit().and_then(|()| self.announce_spares()));
         self.fs.shut();
         self.replication.mend_volumes();
         self.fs.commit()?;
-        // No more data can be accepted, so the reserve can go. The spares keep the room that the next opening needs.
+        // No more data can be accepted, so the reserve can go. The standbys keep the room that the next opening needs.
         self.meta().reserve().release_all();
-        self.meta().keep_spares();
+        self.meta().keep_standbys();
         let trimmed = self.meta().trim_journal(Slack::Tight);
         let mut committer = self.meta().lock_journal();
         let protected = match self.packer().write_parity().and(committer.write_journal_parity()) {
@@ -265,6 +271,11 @@ impl Store {
         // If shipping fails, keep the lease: until it runs out, no other writer can overtake the changes that were not
         // sent.
         self.replication.ship()?;
+        match self.update_spares_briefly() {
+            Ok(true) => self.replication.ship()?,
+            Ok(false) => {}
+            Err(error) => log::warn!("the store is saved, but its spares are not up to date: {error}"),
+        }
         replication::release_lease(self.pack_store())
     }
 }

@@ -4,16 +4,22 @@ use std::sync::Arc;
 
 use super::Store;
 use crate::error::Result;
-use crate::pack::identity::Identity;
-use crate::pack::{Access, PackStore, StoreId};
+use crate::pack::identity::{Identity, Volumes};
+use crate::pack::{Access, PackStore};
 use crate::volume::local::Disk;
 use crate::volume::stripe::label::Label;
-use crate::volume::{Address, Caller, Connector, VolumeError};
+use crate::volume::{Address, Caller, Connector, Mirror, VolumeError};
 
 impl Store {
     /// How a command reaches volumes and catalogs for this store.
     pub fn connector(&self, caller: Caller) -> Connector {
         Connector { places: self.control.identity().places, owner: self.pack_store().disk().owner(), ..caller.into() }
+    }
+
+    /// The mirrors that the store on `disk` remembers. This takes neither its lock nor its key.
+    pub fn remembered_mirrors(disk: Arc<dyn Disk>) -> Result<Vec<Mirror>> {
+        let found = Identity::read(&PackStore::new(disk, Access::ReadOnly))?;
+        Ok(found.map(|(identity, _)| identity.places.mirrors).unwrap_or_default())
     }
 
     /// Whoever opened the store.
@@ -27,10 +33,10 @@ impl Store {
         let pack_store = PackStore::new(Arc::clone(&disk), Access::ReadWrite);
         let (store, mut identity) = super::identify(&pack_store)?;
         let connector = connector_of(&*disk, &identity, connector);
-        let Some(volumes) = &mut identity.volumes else { return Ok(false) };
+        let Some(Volumes { current: volumes, .. }) = &mut identity.volumes else { return Ok(false) };
         let position = |address: &Address| {
             let label = Label::read(&*connector.connect(address)).ok()??;
-            let is_ours = label.store == store.0 && StoreId(label.set).to_string() == volumes.set;
+            let is_ours = label.store == store.0 && label.set == volumes.id();
             (is_ours && !label.rebuilding).then_some(label.position)
         };
         let index = volumes.addresses.iter().position(|address| address == old);
@@ -56,7 +62,7 @@ impl Store {
     pub fn undo_move(disk: Arc<dyn Disk>, old: &Address, new: &Address) -> Result<()> {
         let pack_store = PackStore::new(disk, Access::ReadWrite);
         let (_, mut identity) = super::identify(&pack_store)?;
-        let addresses = identity.volumes.iter_mut().flat_map(|volumes| &mut volumes.addresses);
+        let addresses = identity.volumes.iter_mut().flat_map(|volumes| &mut volumes.current.addresses);
         addresses.filter(|address| *address == new).for_each(|address| *address = old.clone());
         identity.write(&pack_store)
     }
@@ -64,11 +70,6 @@ impl Store {
 
 /// `connector`, for the store on `disk` and its own volumes.
 pub(super) fn connector_of(disk: &dyn Disk, identity: &Identity, connector: &Connector) -> Connector {
-    let mut connector = Connector { places: identity.places.clone(), owner: disk.owner(), ..connector.clone() };
-    if let Some(volumes) = &identity.volumes
-        && let Some(set) = StoreId::parse(&volumes.set)
-    {
-        connector.find_servers(&volumes.addresses, set.0);
-    }
-    connector
+    let connector = Connector { places: identity.places.clone(), owner: disk.owner(), ..connector.clone() };
+    identity.volumes.as_ref().map_or(connector.clone(), |volumes| connector.for_set(&volumes.current))
 }

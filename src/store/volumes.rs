@@ -9,14 +9,19 @@ use crate::error::{Error, Result};
 use crate::meta::{self, Meta};
 use crate::pack::identity::{Identity, Version};
 use crate::pack::{Access, PackStore, StoreId, key_files};
-use crate::replication::{Description, adopt, end_lease, open_pack_store};
+use crate::replication::{Description, Discovered, adopt, discover, end_lease, open_pack_store};
 use crate::volume::local::Disk;
 use crate::volume::stripe::Warning;
-use crate::volume::{Address, Connector, Scheme};
+use crate::volume::{Address, Connector, Scheme, Slot, Stripe, VolumeSet};
 
 /// Is given the key files of an encrypted store, or `None` for a plain one, and returns the keys. An encrypted store
 /// that gets none is attached without an index.
 pub type Unlock<'a> = &'a dyn Fn(Option<&[KeyFile]>) -> Result<Option<Unlocked>>;
+
+fn with_sites(mut identity: Identity, stripe: &Stripe) -> Identity {
+    stripe.sites().iter().for_each(|(address, site)| identity.places.learn(address, site));
+    identity
+}
 
 impl Store {
     /// Moves a store that has just been made onto empty volumes.
@@ -31,27 +36,35 @@ impl Store {
         let connector = &connector_of(&*disk, &identity, connector);
         let (stripe, mut warnings) = connector.create(scheme, store.0)?;
         warnings.retain(|warning| unlocked.is_none() || warning.holds_if_encrypted());
-        adopt(&pack_store, &stripe, identity.version)?;
+        let set =
+            VolumeSet { addresses: stripe.addresses(), set: StoreId(stripe.set_id()).to_string(), slot: Slot::First };
+        adopt(&pack_store, set, with_sites(identity, &stripe))?;
         Self::open(disk, Options::new(Access::ReadWrite), unlocked, connector)?.close()?;
         Ok((Description::of(&stripe), warnings))
     }
 
     /// Makes an empty folder the store's folder for existing volumes. Nothing is written to them unless `take_over` is
-    /// set, which ends their writer's lease.
+    /// set, which ends their writer's lease. Returns whether they hold a mirror.
     pub fn attach(
         disk: Arc<dyn Disk>,
         volumes: &[Address],
         take_over: bool,
         unlock: Unlock<'_>,
         connector: &Connector,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let connector = &Connector { owner: disk.owner(), ..connector.clone() };
-        let stripe = connector.open(volumes, None)?;
+        let Discovered { stripe, set, former } = discover(volumes, connector)?;
         let store = StoreId(stripe.store_id());
         let options = Options::new(Access::ReadOnly);
         let folder = PackStore::new(Arc::clone(&disk), Access::ReadWrite);
-        let mut identity = adopt(&folder, &stripe, Version::current())?;
-        let open = |identity: &Identity| open_pack_store(&disk, identity, options.approach(), connector).map(|it| it.0);
+        let mut identity = adopt(&folder, set, with_sites(Identity::new(store), &stripe))?;
+        if let Some(volumes) = identity.volumes.as_mut().filter(|_| former.is_some()) {
+            volumes.former = former;
+            identity.write(&folder)?;
+        }
+        let open = |identity: &Identity| {
+            open_pack_store(&disk, &mut identity.clone(), options.approach(), connector).map(|it| it.0)
+        };
 
         let mut copies = key_files::on_volumes(&stripe)?;
         copies.retain(|file| file.store == store.0);
@@ -70,16 +83,17 @@ impl Store {
             end_lease(&stripe, &*disk, &identity)?;
         }
         if is_encrypted && unlocked.is_none() {
-            return Ok(());
+            return Ok(open(&identity)?.is_mirror());
         }
         super::until_volumes_hold_still(|| {
-            match Meta::make_index(&Arc::new(open(&identity)?), options.opening(store, unlocked.as_ref())) {
+            let pack_store = Arc::new(open(&identity)?);
+            match Meta::make_index(&pack_store, options.opening(store, unlocked.as_ref())) {
                 Err(Error::Locked) => Err(Error::Password(
                     "the volumes hold an encrypted store, and its key files are lost there; mirror to them again, or \
                      scrub the store from its own folder"
                         .to_owned(),
                 )),
-                made => made,
+                made => made.map(|()| pack_store.is_mirror()),
             }
         })
     }

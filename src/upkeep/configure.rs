@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::meta::{Change, Keep, Settings};
+use crate::meta::{Change, Keep, Settings, SpareEvery};
 use crate::reduce::compress::Compression;
 use crate::store::Store;
 
@@ -14,6 +14,8 @@ pub struct Adjustment {
     pub compress: Option<Compression>,
     pub chunk_size: Option<usize>,
     pub delta: Option<bool>,
+    #[serde(default)]
+    pub spare_every: Option<SpareEvery>,
     /// The time between automatic snapshots, in seconds; 0 turns them off.
     pub snapshot_every: Option<u64>,
     pub keep: KeepAdjustment,
@@ -52,6 +54,7 @@ impl Adjustment {
             compress: self.compress.unwrap_or(old.compress),
             chunk_size: self.chunk_size.unwrap_or(old.chunk_size),
             delta: self.delta.unwrap_or(old.delta),
+            spare_every: self.spare_every.unwrap_or(old.spare_every),
             snapshot_every: self.snapshot_every.or(old.snapshot_every).filter(|&seconds| seconds > 0),
             keep: self.keep.applied_to(old.keep),
             ..old

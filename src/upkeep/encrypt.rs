@@ -76,9 +76,9 @@ fn remove_plain_files(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result
     // A crash may have left segments from before the journal was sealed, and a checkpoint takes those with it.
     store.meta().seal_journal()?;
     require_index_on_disk(store)?;
-    store.pack_store().wipe_spares()?;
+    store.pack_store().wipe_standbys()?;
     store.replication.remove_old_drafts()?;
-    store.meta().keep_spares();
+    store.meta().keep_standbys();
     let mut left = None;
     for pause in std::iter::once(Duration::ZERO).chain([TIDYING_PAUSE; TIDYING_TRIES]) {
         std::thread::sleep(pause);

@@ -3,6 +3,7 @@
 use jiff::{SignedDuration, Timestamp};
 
 use super::stats::{Encryption, Stats};
+use crate::size;
 
 pub const UNFINISHED: &str = "part of the store is not encrypted or authenticated yet (run `mendfs encrypt` again)";
 
@@ -40,6 +41,10 @@ pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
         concerns.push(format!("damaged or missing: {files} (run `mendfs scrub`)"));
     } else if stats.scrub_left_damage {
         concerns.push("a scrub has left damage (run `mendfs scrub` to see why)".to_owned());
+    }
+    if let Some(why) = &stats.spares.trouble {
+        let uncovered = size::bytes(stats.spares.total_bytes - stats.spares.covered_bytes);
+        concerns.push(format!("{uncovered} of the store has no spare ({why})"));
     }
     if stats.encryption == Encryption::Unfinished {
         concerns.push(UNFINISHED.to_owned());

@@ -8,7 +8,7 @@ pub mod encrypt;
 pub mod find;
 pub mod health;
 pub mod lost;
-
+pub mod mirror;
 pub mod paths;
 mod presence;
 pub mod prune;
@@ -23,26 +23,27 @@ pub mod summarise;
 mod walk;
 pub mod zone;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::error::{Error, Result};
+use crate::progress::until;
 pub use crate::progress::{GoOn, Progress, Watch};
 use crate::store::Store;
 
 /// How long closing a store may spend on summaries. A store that is mounted only for moments has no other time.
 const SUMMARISING_TIME: Duration = Duration::from_secs(5);
 
-/// Lets work go on for this long.
-fn until(time: Duration) -> impl FnMut() -> Result<()> {
-    let deadline = Instant::now() + time;
-    move || if Instant::now() < deadline { Ok(()) } else { Err(Error::Stopped) }
-}
-
 /// Makes everything so far durable, under parity, and known to `stats`.
 pub fn sync(store: &Store) -> Result<()> {
     store.fs.commit()?;
     lost::recheck(store)?;
     store.sync()
+}
+
+/// Moves the files to the store's current volumes, and gives it the spares that those call for. Returns warnings.
+pub fn finish_move(store: &Store, watch: Watch<'_>) -> Result<Vec<String>> {
+    let warnings = store.replication.finish_move(watch)?;
+    store.sync_what_fits().map(|()| warnings)
 }
 
 /// Takes a snapshot, and returns its name.

@@ -11,7 +11,7 @@ use crate::volume::local::{Open, PAGE_BYTES};
 
 #[derive(Debug, Default)]
 pub(super) struct Absent {
-    /// Packs that something needs, and that lack more than their parity could bring back.
+    /// Packs that something needs, and that lack more than their parity or a spare could bring back.
     pub packs: Vec<String>,
     /// Every other file that is missing or short, or in which damage was found and is still there.
     pub others: Vec<String>,
@@ -59,12 +59,16 @@ fn absent_among(
     }
     // A file may have been reclaimed, or have left for the volumes, since it was listed.
     let expected = if suspects.is_empty() { BTreeMap::new() } else { expected() };
+    let mut short = BTreeMap::new();
     for (name, len) in suspects {
         let Some(&expected) = expected.get(&name).filter(|_| pack_store.is_in_sight(&name)) else { continue };
         if short_len(pack_store, &name, expected)?.is_none() {
             continue;
         }
         let parity_len = pack_store.len_of(&parity_name(&name))?.unwrap_or(0);
+        if let Expected::Data { len: whole, .. } = expected {
+            short.extend(PackId::in_path(&name).filter(|_| len + parity_len < whole).map(|pack| (pack, whole)));
+        }
         if matches!(expected, Expected::Data { len: whole, is_vital: true } if len + parity_len < whole) {
             others.remove(&name);
             absent.packs.push(name);
@@ -72,6 +76,8 @@ fn absent_among(
             others.insert(name);
         }
     }
+    let restorable = BTreeSet::from_iter(pack_store.restorable(&short)?.into_iter().map(FileId::name));
+    others.extend(absent.packs.extract_if(.., |name| restorable.contains(name)));
     others.extend(key_files.map(KeyFiles::unsound).transpose()?.unwrap_or_default());
     if !control.is_sound()? {
         others.insert(identity::FILE.to_owned());

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::repack::Repacker;
+use super::repack::{self, EMPTIED_AT_ONCE, Repacker};
 use super::{GoOn, Progress, Watch, lost, recode, stats};
 use crate::chunks::{Reader, Repairs};
 use crate::codes::parity;
@@ -129,6 +129,10 @@ impl<'a> Pass<'a> {
         let measure = || if effort == Effort::Full { stats::stored_bytes(store) } else { Ok(0) };
         let before = measure()?;
         let go_on = &mut || watch(Progress::default());
+        if repack::is_cramped(store)? {
+            // A crash may have left dropped files, which wait for their spares.
+            store.update_spares_briefly()?;
+        }
         meta.reindex(if effort == Effort::Full { Retry::Now } else { Retry::Seldom })?;
         delete_orphans(store, go_on)?;
         store.fs.commit()?;
@@ -143,7 +147,7 @@ impl<'a> Pass<'a> {
         }
         let mut left = self.repack(effort, watch)?;
         if effort == Effort::Full && left.stuck_bytes > 0 {
-            // The journal and its spare may have room that they no longer need.
+            // The journal and its standby may have room that they no longer need.
             tidy_metadata(store, &mut || watch(Progress::default()))?;
             left = self.repack(effort, watch)?;
         }
@@ -232,12 +236,14 @@ impl<'a> Pass<'a> {
             }
             progress.done += bytes;
         }
-        // On a full disk, begin with the packs that free the most: the first copy may use up the spare, as btrfs does
+        // On a full disk, begin with the packs that free the most: the first copy may use up the standby, as btrfs does
         // not give back the rest of it. Otherwise keep the order in which they were written, which keeps neighbouring
         // chunks together.
         if is_full {
             alive.sort_by_key(|(_, info)| Reverse(info.len.saturating_sub(info.needed)));
         }
+        let has_spares = store.pack_store().has_spares()?;
+        let mut emptied = Vec::new();
         for (pack, info) in alive {
             watch(progress)?;
             store.replication.ship_if_cramped()?;
@@ -246,14 +252,40 @@ impl<'a> Pass<'a> {
             let wanted = info.needed + parity::encoded_len(info.needed.min(info.len) as usize, info.parity) as u64;
             let fits = is_absent || meta.reserve().can_copy(wanted)?;
             let dead_bytes = info.len.saturating_sub(info.needed);
-            match fits.then(|| repacker.empty_pack(pack, &mut || watch(progress))) {
+            match fits.then(|| repacker.copy_out(pack, &mut || watch(progress))) {
                 None | Some(Err(Error::Full)) => left.stuck_bytes += dead_bytes,
+                Some(Ok(true)) => emptied.push((pack, info)),
                 Some(Ok(false)) if !is_absent && meta.files.pack(pack).is_some() => left.held_bytes += info.len,
-                Some(emptied) => drop(emptied?),
+                Some(copied) => drop(copied?),
+            }
+            if !has_spares || emptied.len() >= EMPTIED_AT_ONCE || repack::is_cramped(store)? {
+                self.drop_emptied(&repacker, std::mem::take(&mut emptied), &mut left)?;
             }
             progress.done += info.len;
         }
-        Ok(left)
+        let _moving = store.files().lock_moving();
+        self.drop_emptied(&repacker, emptied, &mut left).map(|()| left)
+    }
+
+    /// Drops packs whose chunks have been copied, and adds to `left` what has to stay.
+    fn drop_emptied(
+        &self,
+        repacker: &Repacker<'_>,
+        packs: Vec<(PackId, PackInfo)>,
+        left: &mut Reclaimed,
+    ) -> Result<()> {
+        let is_held = |pack| !repacker.doubt().absent.contains(pack) && self.store.files().pack(*pack).is_some();
+        match (!packs.is_empty()).then(|| repacker.drop_packs(&Vec::from_iter(packs.iter().map(|(pack, _)| *pack)))) {
+            None => {}
+            Some(Ok(_)) => {
+                left.held_bytes += packs.iter().filter(|(it, _)| is_held(it)).map(|(_, it)| it.len).sum::<u64>()
+            }
+            Some(Err(Error::Full)) => {
+                left.stuck_bytes += packs.iter().map(|(_, info)| info.len.saturating_sub(info.needed)).sum::<u64>()
+            }
+            Some(Err(error)) => return Err(error),
+        }
+        Ok(())
     }
 
     /// Those of `packs` that are still worth emptying when all that they may have to keep is counted.
@@ -387,5 +419,6 @@ fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     store.fs.commit()?;
     store.meta().trim_journal(Slack::Tight)?;
     store.meta().lock_indexer()?.pack_index()?;
-    store.sync_what_fits()
+    store.sync_what_fits()?;
+    if store.update_spares(go_on)? { store.sync_what_fits() } else { Ok(()) }
 }

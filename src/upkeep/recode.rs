@@ -31,6 +31,9 @@ struct Stretch {
 /// Cuts by content again the parts of files that small writes have shredded. What a snapshot sees
 /// is left alone, as it would then be stored twice.
 pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
+    if store.meta().is_unedited_mirror() {
+        return Ok(());
+    }
     let average = store.meta().settings().chunk_size as u64;
     let newest_snapshot = store.meta().snapshots().keys().next_back().copied();
     let finish = |stretch: Option<Stretch>| -> Result<()> {

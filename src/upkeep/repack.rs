@@ -4,6 +4,7 @@
 //! places, give the copies their parity, and drop the pack only in a pause in which nothing needs
 //! it. A crash in between wastes space and loses nothing.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -21,17 +22,29 @@ use crate::store::Store;
 /// one.
 type Fetched = HashMap<ChunkId, Option<Stored>>;
 
+/// Each change of a group writes its spare anew, so where there is room this many packs are emptied before any is dropped.
+pub const EMPTIED_AT_ONCE: usize = 8;
+
+/// Whether the space of dropped packs is needed at once.
+pub fn is_cramped(store: &Store) -> Result<bool> {
+    let reserve = store.meta().reserve();
+    let wanted = 2 * EMPTIED_AT_ONCE as u64 * reserve.pack_bytes();
+    Ok(!reserve.has_room(wanted) || reserve.space()?.free < wanted)
+}
+
 /// Moves chunks out of packs, and drops the packs. The caller of any method holds `FileSet::lock_moving`.
 pub struct Repacker<'a> {
     store: &'a Store,
     reader: &'a Reader,
     loss: Loss,
     doubt: Doubt,
+    /// Whether chunks were copied since packs were last dropped.
+    has_copied: Cell<bool>,
 }
 
 impl<'a> Repacker<'a> {
     pub fn new(store: &'a Store, reader: &'a Reader, loss: Loss) -> Result<Self> {
-        Ok(Self { store, reader, loss, doubt: store.meta().doubt()? })
+        Ok(Self { store, reader, loss, doubt: store.meta().doubt()?, has_copied: false.into() })
     }
 
     pub fn doubt(&self) -> &Doubt {
@@ -58,12 +71,18 @@ impl<'a> Repacker<'a> {
     /// Copies a pack's chunks out and drops it, and returns whether it is gone. It stays if it holds a needed chunk
     /// that is lost, so that a good copy of the data, or of the pack, can still heal it.
     pub fn empty_pack(&self, pack: PackId, go_on: GoOn<'_>) -> Result<bool> {
+        Ok(self.copy_out(pack, go_on)? && self.drop_packs(&[pack])? == 1)
+    }
+
+    /// The first half of [`Repacker::empty_pack`]. Returns whether the pack is ready to be dropped.
+    pub fn copy_out(&self, pack: PackId, go_on: GoOn<'_>) -> Result<bool> {
+        self.has_copied.set(true);
         self.store.packer().finish(pack)?;
         self.store.fs.commit()?;
         let copied = self.copy_readable(pack, go_on);
         // Commit even if the copying failed, to keep what it had copied until then.
         self.store.fs.commit()?;
-        Ok(copied? && self.drop_packs(&[pack])? == 1)
+        copied
     }
 
     /// Copies the kept chunks that decode. Returns false if the frame of a kept chunk cannot be read, unless the loss
@@ -113,6 +132,10 @@ impl<'a> Repacker<'a> {
             Err(Error::Full) => false,
             protected => protected.map(|()| true)?,
         };
+        // Data that had a spare must have one at its new place before the store forgets the old.
+        if self.has_copied.take() && self.store.pack_store().may_resume_files() {
+            self.store.update_spares_briefly()?;
+        }
         let mut fetched = Fetched::new();
         let dropped = loop {
             let outcome = self.drop_in(&mut fs.quiesce()?, &spent, has_parity, &fetched);
@@ -131,6 +154,9 @@ impl<'a> Repacker<'a> {
                 Loss::Refused => meta.remove_pack(pack, len),
                 Loss::Accepted => meta.files.delete(&pack.name(), Proof::Dropped),
             })?;
+            if is_cramped(self.store)? {
+                self.store.update_spares_briefly()?;
+            }
         }
         Ok(dropped.len())
     }
@@ -202,27 +228,33 @@ impl<'a> Repacker<'a> {
         packer.write_parity().map(|()| packs)
     }
 
-    /// Stores again each chunk that the store lacks, of which a pack's file has a spare copy. False
+    /// Stores again each chunk that the store lacks, of which a pack's file has another copy. False
     /// if part of the file could not be read.
     pub fn rescue(&self, pack: PackId) -> Result<bool> {
+        let file = self.store.pack_store().examine_stray(&pack.name())?;
+        self.rescue_from(pack, &file.bytes, "the store's own").map(|_| file.unread.is_none())
+    }
+
+    /// As [`Repacker::rescue`], from the bytes of `whose` pack. Returns the count of chunks.
+    pub fn rescue_from(&self, pack: PackId, bytes: &[u8], whose: &str) -> Result<usize> {
         let meta = self.store.meta();
-        let (file, chunks) = meta.survey_file(pack)?;
-        if !meta.lacking(&self.doubt, &chunks)?.is_empty() {
-            let mut quiesced = self.store.fs.quiesce()?;
-            quiesced.commit(Vec::new())?;
-            let lacking = locks::while_recovering(|| meta.lacking(&self.doubt, &chunks))?;
-            let count = self.copy(lacking.iter().map(|chunk| self.spare_copy(&file.bytes, chunk)))?;
-            if count > 0 {
-                log::warn!("recovered {count} chunks from older copies in {}", pack.name());
-            }
-            quiesced.commit(Vec::new())?;
+        let chunks = meta.framing_of(pack).survey(bytes, 0..bytes.len() as u64, pack).chunks;
+        if meta.lacking(&self.doubt, &chunks)?.is_empty() {
+            return Ok(0);
         }
-        Ok(file.unread.is_none())
+        let mut quiesced = self.store.fs.quiesce()?;
+        quiesced.commit(Vec::new())?;
+        let lacking = locks::while_recovering(|| meta.lacking(&self.doubt, &chunks))?;
+        let count = self.copy(lacking.iter().map(|chunk| self.other_copy(bytes, chunk)))?;
+        if count > 0 {
+            log::warn!("recovered {count} chunks from older copies in {whose} {}", pack.name());
+        }
+        quiesced.commit(Vec::new()).map(|()| count)
     }
 
     /// A chunk out of a pack's file, if its id is sure to mean this chunk. Ids that were never committed are given out
     /// again, so the frame must be committed, or the index must have a hash for the id (which the caller has compared).
-    fn spare_copy(&self, pack_bytes: &[u8], chunk: &Placed) -> Result<Option<Stored>> {
+    fn other_copy(&self, pack_bytes: &[u8], chunk: &Placed) -> Result<Option<Stored>> {
         let meta = self.store.meta();
         let id = chunk.entry.id;
         let is_committed = meta.pack(chunk.place.pack).is_some_and(|info| chunk.place.offset < info.len);

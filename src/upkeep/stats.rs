@@ -10,9 +10,11 @@ use super::{lost, presence};
 use crate::codes::parity;
 use crate::error::{Doing, Result};
 use crate::meta::{Health, Mark, Summary, Totals};
-use crate::pack::{ASIDE_FOLDER, Depth, FileId, SegmentId, parity_name};
+use crate::pack::identity::Feature;
+use crate::pack::{ASIDE_FOLDER, Coverage, Depth, FileId, FileSet, SegmentId, parity_name};
 use crate::replication;
 use crate::store::{Keyless, Store};
+use crate::volume::Mirror;
 use crate::volume::local::PAGE_BYTES;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -43,6 +45,10 @@ pub struct Stats {
     pub volumes: Option<replication::Report>,
     #[serde(default)]
     pub encryption: Encryption,
+    #[serde(default)]
+    pub spares: Coverage,
+    #[serde(default)]
+    pub mirrors: Vec<Mirror>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,6 +123,8 @@ pub fn stats(store: &Store) -> Result<Stats> {
     let keyless = store.key_files.as_ref().map(|_| ScrubNote::read(store.pack_store(), store.meta().store_id()));
     let keyless = keyless.unwrap_or_default();
     let last_scrub = last_scrub.map(|time| time.timestamp());
+    let is_closed = !store.is_writable() && !store.meta().is_unrecovered();
+    let should_be_covered = is_closed && store.meta().settings().version.has(Feature::Spares);
     let is_keyless_later = keyless.last_scrub.is_some_and(|time| keyless.is_keyless && Some(time) > last_scrub);
     Ok(Stats {
         store_id: store.meta().store_id().to_string(),
@@ -144,6 +152,8 @@ pub fn stats(store: &Store) -> Result<Stats> {
         trouble: trouble(store),
         volumes,
         encryption: Encryption::of(store),
+        spares: explained(store.files().coverage(store.spare_every())?, should_be_covered),
+        mirrors: store.control.identity().places.mirrors,
     })
 }
 
@@ -158,6 +168,7 @@ pub fn without_key(store: &Keyless) -> Result<Stats> {
     let ScrubNote { last_scrub, last_repair, has_left_damage, .. } = ScrubNote::read(&store.pack_store, store.id);
     let oldest_slot = store.key_files.current().and_then(|file| file.slots.iter().map(|slot| slot.created).min());
     let space = store.reserve.space()?;
+    let spares = FileSet::new(&store.pack_store, listing.clone()).coverage(store.pack_store.spares_every()?)?;
     Ok(Stats {
         store_id: store.id.to_string(),
         last_repair,
@@ -172,8 +183,17 @@ pub fn without_key(store: &Keyless) -> Result<Stats> {
         disk_bytes: space.total,
         volumes: replication::Report::of(&store.pack_store, None)?,
         encryption: if store.key_files.admits_plain(&listing) { Encryption::Unfinished } else { Encryption::On },
+        spares: explained(spares, !store.was_left_open()?),
+        mirrors: store.control.identity().places.mirrors,
         ..Stats::default()
     })
+}
+
+/// A writer knows why a spare is lacking. Of a store that was closed in good order, a reader knows only that it is.
+fn explained(spares: Coverage, should_be_covered: bool) -> Coverage {
+    let unknown = || should_be_covered.then(|| "see that the disk has room, and run `mendfs reclaim`".to_owned());
+    let is_lacking = spares.every.is_some() && spares.covered_bytes < spares.total_bytes;
+    Coverage { trouble: spares.trouble.or_else(unknown).filter(|_| is_lacking), ..spares }
 }
 
 fn trouble(store: &Store) -> Option<String> {
@@ -207,6 +227,6 @@ fn usage(store: &Store) -> Result<Usage> {
     }
     let elsewhere = store.pack_store().bytes_elsewhere();
     usage.rest += elsewhere.metadata;
-    usage.parity += elsewhere.erasure_coding;
+    usage.parity += elsewhere.erasure_coding + store.pack_store().spares_bytes()?;
     Ok(usage)
 }

@@ -53,6 +53,13 @@ impl FromStr for Address {
     }
 }
 
+impl Address {
+    /// Several addresses, for a message.
+    pub fn list(addresses: &[Self]) -> String {
+        itertools::join(addresses, ", ")
+    }
+}
+
 impl fmt::Display for Address {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -4,14 +4,16 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+use super::capacity::{self, Holder};
 use super::folder::Folder;
 use super::ownership::Privacy;
 use super::s3::{Memory, S3};
 use super::stripe::label::Label;
-use super::stripe::{Connected, Timing, Warning, lease};
-use super::{Address, Expect, Places, Site, Stripe, Variables, Volume, VolumeError, mounts};
+use super::stripe::{Connected, Timing, Warning, lease, sets};
+use super::{Address, Expect, Mirror, Places, Site, Slot, Stripe, Variables, Volume, VolumeError, VolumeSet, mounts};
 use crate::codes::erasure::Code;
 
 /// Where and how a new stripe is made.
@@ -53,6 +55,11 @@ impl Caller {
         Self { variables, ignores_unmounted, seen }
     }
 
+    /// For work in the caller's own process, which needs to lend nothing.
+    pub fn with_own_variables(self) -> Self {
+        Self { variables: Variables::of_this_process(), ..self }
+    }
+
     /// The same caller at a later time, when it names nothing.
     pub fn later(self) -> Self {
         Self { ignores_unmounted: false, seen: Vec::new(), ..self }
@@ -79,6 +86,8 @@ pub struct Connector {
     /// Is asked in place of making a new connection: for fakes, and for connections that are open already.
     pub substitute: Option<Arc<Connect>>,
     pub timing: Timing,
+    /// Which of a volume's two sets is meant.
+    pub slot: Slot,
 }
 
 impl Default for Connector {
@@ -97,6 +106,7 @@ impl From<Caller> for Connector {
             borrowed: Vec::new(),
             substitute: None,
             timing: Timing::default(),
+            slot: Slot::First,
         }
     }
 }
@@ -112,7 +122,11 @@ impl Connector {
     /// The volume at `address`, with files that only their owner can read. Nothing is touched until
     /// the first call on it.
     pub fn connect(&self, address: &Address) -> Arc<dyn Volume> {
-        self.connect_with(address, Privacy::Private)
+        self.slot.of(self.connect_with(address, Privacy::Private))
+    }
+
+    pub fn in_slot(&self, slot: Slot) -> Self {
+        Self { slot, ..self.clone() }
     }
 
     /// As [`Connector::connect`], for a place that users share: files follow the umask.
@@ -139,7 +153,7 @@ impl Connector {
 
     /// Decides where the buckets among a store's own volumes are. The variables may name the server
     /// that one has moved to, or the one that it has left, or be meant for other work.
-    pub fn find_servers(&mut self, volumes: &[Address], set: [u8; 16]) {
+    fn find_servers(&mut self, volumes: &[Address], set: [u8; 16]) {
         for address in volumes {
             let Some(known) = self.places.server(address).cloned() else { continue };
             let named = self.connect(address);
@@ -184,10 +198,43 @@ impl Connector {
         }
     }
 
-    /// Goes on with the connections of `stripe`, whatever has become of the settings that made them.
-    pub fn through(&self, stripe: &Stripe) -> Self {
-        let open = BTreeMap::from_iter(stripe.volumes());
-        let usual = self.clone();
+    /// For a mirror that the store remembers, whose buckets stay at their servers as the store's own do.
+    pub fn for_mirror(&self, mirror: &Mirror) -> Self {
+        self.for_set(&VolumeSet { addresses: mirror.volumes.clone(), set: mirror.set.clone(), slot: Slot::First })
+    }
+
+    pub fn for_set(&self, set: &VolumeSet) -> Self {
+        let mut connector = self.in_slot(set.slot);
+        connector.find_servers(&set.addresses, set.id());
+        connector
+    }
+
+    pub fn labels(&self, volumes: &[Address]) -> Vec<Option<Label>> {
+        sets::labels(&Vec::from_iter(volumes.iter().map(|address| self.place(address))), &self.timing)
+    }
+
+    /// Where the volumes of a set are on this machine: among `hints`, or else where the set says.
+    pub fn locate(&self, set: &VolumeSet, hints: &[Address]) -> Vec<Address> {
+        let places = Vec::from_iter(hints.iter().chain(&set.addresses).unique().cloned());
+        let labels = self.in_slot(set.slot).labels(&places);
+        let members = places.iter().zip(&labels).filter_map(|(address, label)| Some((address, (*label)?)));
+        let mut found = BTreeMap::new();
+        for (address, label) in members.filter(|(_, label)| label.set == set.id()) {
+            found.entry(label.position).or_insert(address);
+        }
+        // The others may only be away. One that has been given to another set is left out.
+        let is_blank =
+            |address: &Address| places.iter().zip(&labels).any(|(it, label)| it == address && label.is_none());
+        for (position, address) in set.addresses.iter().enumerate().filter(|(_, address)| is_blank(address)) {
+            found.entry(position).or_insert(address);
+        }
+        found.into_values().cloned().collect()
+    }
+
+    /// Goes on with these connections, whatever has become of the settings that made them.
+    pub fn through(&self, volumes: impl IntoIterator<Item = Connected>) -> Self {
+        let open = BTreeMap::from_iter(volumes.into_iter().map(|(address, it)| (address, it.outer().unwrap_or(it))));
+        let usual = self.in_slot(Slot::First);
         let connect = move |address: &Address| open.get(address).cloned().unwrap_or_else(|| usual.connect(address));
         Self { substitute: Some(Arc::new(connect)), ..self.clone() }
     }
@@ -200,10 +247,26 @@ impl Connector {
     }
 
     pub fn create(&self, scheme: &Scheme, store: [u8; 16]) -> Result<(Stripe, Vec<Warning>), VolumeError> {
-        scheme.volumes.iter().try_for_each(|address| self.require_mounted(address, Expect::KnownAndListed))?;
+        self.create_beside(scheme, store, &[])
+    }
+
+    /// As [`Connector::create`], where the `shared` volumes have a set in their other slot.
+    pub fn create_beside(
+        &self,
+        scheme: &Scheme,
+        store: [u8; 16],
+        shared: &[Address],
+    ) -> Result<(Stripe, Vec<Warning>), VolumeError> {
+        let mut added = scheme.volumes.iter().filter(|address| !shared.contains(address));
+        added.try_for_each(|address| self.require_mounted(address, Expect::KnownAndListed))?;
         let volumes: Vec<Connected> = scheme.volumes.iter().map(|address| self.place(address)).collect();
         let tolerate = scheme.tolerate.unwrap_or(usize::from(volumes.len() > 1));
-        Stripe::create(volumes, store, tolerate, scheme.code.unwrap_or_default(), self.timing.clone())
+        let holders = Vec::from_iter(volumes.iter().filter_map(|(address, volume)| Holder::of(address, &**volume)));
+        let code = scheme.code.unwrap_or_default();
+        let (stripe, mut warnings) =
+            Stripe::create_beside(volumes, shared, store, tolerate, code, self.timing.clone())?;
+        warnings.extend(capacity::waste(&holders));
+        Ok((stripe, warnings))
     }
 
     pub fn open(&self, volumes: &[Address], store: Option<[u8; 16]>) -> Result<Stripe, VolumeError> {

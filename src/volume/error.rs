@@ -4,6 +4,7 @@ use std::io;
 use std::path::PathBuf;
 
 use crate::codes::erasure::LayoutError;
+use crate::size;
 
 #[derive(Debug, thiserror::Error)]
 pub enum VolumeError {
@@ -70,6 +71,12 @@ pub enum VolumeError {
     NotAMember(String),
     #[error("{0} is one of the store's volumes, but not the one to be replaced")]
     OtherPosition(String),
+    #[error(
+        "{volume} needs {} more, and has {} free; nothing was changed; make room there, or choose other volumes",
+        size::bytes(*needed),
+        size::bytes(*free)
+    )]
+    NoRoom { volume: String, needed: u64, free: u64 },
     #[error("the rebuild was stopped; run `mendfs volume replace` again to go on")]
     Stopped,
 
@@ -112,7 +119,9 @@ pub enum VolumeError {
          ones back, or to use these `mendfs attach` a new folder"
     )]
     OlderThanFolder,
-    #[error("no whole store is on these volumes yet; run the `mendfs mirror` that began it again")]
+    #[error(
+        "no whole store is on these volumes yet; run the `mendfs mirror` or `mendfs volume add` that began it again"
+    )]
     Unfinished,
     #[error("these volumes hold no mirror ({0}); check that their disks are mounted, or leave out --no-create")]
     NoMirror(String),

@@ -19,6 +19,7 @@ use super::local::{Disk, DiskFile, LocalDisk, Space, read_around_bad_sectors};
 use super::mounts;
 use super::object::{Object, Site, Volume, check_name};
 use super::ownership::{self, Privacy};
+use super::slot::SECOND_PREFIX;
 
 const DRAFT_PREFIX: &str = ".mendfs-unfinished-";
 /// A draft that has not grown for this long was left by a crash.
@@ -132,6 +133,23 @@ impl Volume for Folder {
         let is_others = |name: &str| name.starts_with(DRAFT_PREFIX) && !name.starts_with(&self.draft_prefix);
         let removed = LocalDisk::new(&self.path(folder)?).and_then(|disk| disk.remove_drafts("", &is_others));
         ignore_missing(removed).map_err(|cause| self.explain(folder, cause))
+    }
+
+    fn clear_up(&self, prefix: &str) {
+        let top = self.root.join(prefix);
+        let is_own = |entry: &fs::DirEntry| {
+            let is_others =
+                ["lost+found", SECOND_PREFIX.trim_end_matches('/')].iter().any(|it| entry.file_name() == *it);
+            !is_others && entry.file_type().is_ok_and(|kind| kind.is_dir())
+        };
+        let below = fs::read_dir(&top).into_iter().flatten().flatten().filter(is_own).map(|entry| entry.path());
+        // What stays takes a little room, and is in nobody's way.
+        for folder in below.chain([top.clone()]) {
+            drop(
+                LocalDisk::new(&folder).and_then(|disk| disk.remove_drafts("", &|name| name.starts_with(DRAFT_PREFIX))),
+            );
+            drop((folder != self.root).then(|| fs::remove_dir(&folder)));
+        }
     }
 
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError> {

@@ -1,6 +1,7 @@
 //! All storage I/O, behind two seams: the local disk, and volumes of whole objects.
 
 mod address;
+pub mod capacity;
 mod connector;
 #[cfg(test)]
 mod contract;
@@ -16,6 +17,7 @@ pub mod ownership;
 mod places;
 pub mod s3;
 mod server;
+mod slot;
 pub mod stripe;
 mod variables;
 
@@ -24,6 +26,7 @@ pub use connector::{Caller, Connector, Scheme};
 pub use error::VolumeError;
 pub use mounts::{follow_links, unescape};
 pub use object::{Object, Site, Volume};
-pub use places::{Expect, Places, missing_mount_point};
+pub use places::{Expect, Mirror, Places, missing_mount_point};
+pub use slot::{SECOND_PREFIX, Slot, VolumeSet};
 pub use stripe::Stripe;
 pub use variables::Variables;

@@ -1,6 +1,7 @@
 //! The contract that every kind of volume keeps: named objects, written whole or not at all.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::error::VolumeError;
 use super::local::Space;
@@ -33,6 +34,11 @@ pub enum Site {
 /// back as zeros, so that it costs no more than it covers. Callers keep checksums. A write that
 /// fails may still have happened, but never in part.
 pub trait Volume: Send + Sync {
+    /// The whole volume, if this is only a part of it.
+    fn outer(&self) -> Option<Arc<dyn Volume>> {
+        None
+    }
+
     /// Makes the volume's own folder if it is missing. No other call ever does.
     fn prepare(&self) -> Result<(), VolumeError> {
         Ok(())
@@ -56,6 +62,9 @@ pub trait Volume: Send + Sync {
     fn remove_others_drafts(&self, _folder: &str) -> Result<(), VolumeError> {
         Ok(())
     }
+
+    /// Removes the drafts and the empty folders of a set that has been erased, whose names started with `prefix`.
+    fn clear_up(&self, _prefix: &str) {}
 
     /// Writes or replaces an object. It is durable once this returns.
     fn put(&self, name: &str, bytes: &[u8]) -> Result<(), VolumeError>;

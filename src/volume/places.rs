@@ -22,9 +22,23 @@ pub struct Places {
     /// For each folder that is a catalog, the umask of the `publish` that named it.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub umasks: BTreeMap<Address, u32>,
-    /// The volumes of an encrypted store's mirrors, each of which has a copy of its key file.
-    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
-    pub mirrors: BTreeSet<Address>,
+    #[serde(rename = "mirrored_to", skip_serializing_if = "Vec::is_empty")]
+    pub mirrors: Vec<Mirror>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mirror {
+    pub volumes: Vec<Address>,
+    /// The id of those volumes as a set.
+    pub set: String,
+    /// The instant of the store that it holds. `None` until a run has ended.
+    pub updated: Option<jiff::Timestamp>,
+}
+
+impl Mirror {
+    pub fn is_on_any(&self, volumes: &[Address]) -> bool {
+        self.volumes.iter().any(|volume| volumes.contains(volume))
+    }
 }
 
 /// Which filesystems must be mounted before a folder below their mount point is written to.
@@ -62,6 +76,21 @@ impl Places {
                 }
             }
         }
+    }
+
+    /// Takes note of a mirror, in place of any that had the same set or one of its volumes. What `mirror` does not say of
+    /// a known one stays as it was: its age, and a volume that was left out.
+    pub fn learn_mirror(&mut self, mut mirror: Mirror) {
+        if let Some(known) = self.mirrors.iter().find(|known| known.set == mirror.set) {
+            mirror.updated = mirror.updated.or(known.updated);
+            if mirror.volumes.iter().all(|volume| known.volumes.contains(volume)) {
+                mirror.volumes.clone_from(&known.volumes);
+            }
+        }
+        let is_replaced = |known: &Mirror| known.set == mirror.set || known.is_on_any(&mirror.volumes);
+        let at = self.mirrors.iter().position(is_replaced).unwrap_or(self.mirrors.len());
+        self.mirrors.retain(|known| !is_replaced(known));
+        self.mirrors.insert(at, mirror);
     }
 
     pub fn require_mounted(&self, address: &Address, site: &Site, expect: Expect) -> Result<(), VolumeError> {

@@ -33,6 +33,7 @@ mod same_answers;
 mod scrubbing;
 mod snapshots;
 mod space;
+mod spares;
 mod storing;
 mod upkeep;
 mod users;

@@ -151,9 +151,10 @@ fn the_page_lists_the_keys_that_each_command_prints() {
     let rig = Rig::mounted();
     rig.write("file", &noise(1, 64 * KIB));
     rig.unmount();
-    rig.sh("rm store/packs/*.biff");
+    rig.sh("$MENDFS mirror store --volume first; rm store/packs/*.biff");
     rig.sh("$MENDFS init spread --volume a b; echo secret >password; $MENDFS init sealed --encrypt --password-file password");
     rig.sh("rm sealed/keys-1.slots");
+    rig.sh("$MENDFS init busy --volume d e");
     let calls = [
         ("scrub", "store"),
         ("stats", "store"),
@@ -170,7 +171,11 @@ fn the_page_lists_the_keys_that_each_command_prints() {
         ("snapshot diff", "store s"),
         ("snapshot prune", "store --keep-last 1"),
         ("mirror", "store --volume copy"),
+        ("mirror", "store"),
+        ("mirror", "store --list"),
         ("volume list", "spread"),
+        ("volume add", "busy f"),
+        ("volume remove", "busy f"),
         ("volume replace", "spread b c"),
         ("publish", "store --catalog catalog"),
         ("find", "file --catalog catalog"),
@@ -182,6 +187,14 @@ fn the_page_lists_the_keys_that_each_command_prints() {
     }
     let takes_json = subsections("COMMANDS").into_iter().filter(|(_, text)| text.contains(".OP --json"));
     assert_eq!(Vec::from_iter(takes_json.map(|(name, _)| name)), Vec::from_iter(printed.keys().copied()));
+    for command in ["volume add", "volume remove"] {
+        assert_eq!(printed.remove(command).as_ref(), printed.get("volume list"));
+    }
+    // These are there only in the middle of a change, where `volumes/changing.rs` looks for them.
+    printed
+        .entry("volume list")
+        .or_default()
+        .extend(["unmoved_bytes", "from", "tolerate"].map(|key| format!("moving.{key}")));
     for (command, keys) in printed {
         assert_eq!(keys, tags(&listed.remove(command).unwrap_or_default()), "{command}");
     }

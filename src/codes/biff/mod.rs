@@ -88,10 +88,15 @@ fn mix(value: u64) -> u64 {
     value ^ (value >> 31)
 }
 
-fn xor(target: &mut [u8], source: &[u8]) {
+fn xor_words(target: &mut [u8], source: &[u8]) {
     for (target, source) in target.as_chunks_mut::<8>().0.iter_mut().zip(source.as_chunks::<8>().0) {
         *target = (u64::from_ne_bytes(*target) ^ u64::from_ne_bytes(*source)).to_ne_bytes();
     }
+}
+
+/// XORs in as much of `source` as `target` has room for.
+pub fn xor(target: &mut [u8], source: &[u8]) {
+    target.iter_mut().zip(source).for_each(|(target, source)| *target ^= source);
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -102,25 +107,32 @@ pub struct Table {
 
 impl Table {
     /// The table of `data`, whose last symbol is padded with zeros.
+    #[cfg(any(test, feature = "lab"))]
     pub fn encode(shape: Shape, data: &[u8]) -> Self {
         Self::encode_from(shape, 0, data)
     }
 
     /// The share of a table that comes from `data`, whose first symbol has the position `first`.
     pub fn encode_from(shape: Shape, first: usize, data: &[u8]) -> Self {
+        let mut table = Self::from_bytes(shape, Vec::new());
+        table.add(first * shape.symbol_len, data);
+        table
+    }
+
+    /// Adds the share of `data`, which starts with the symbol at this offset.
+    pub fn add(&mut self, offset: usize, data: &[u8]) {
+        let (shape, first) = (self.shape, offset / self.shape.symbol_len);
         assert!(shape.symbol_len.is_multiple_of(8), "symbols are XORed in whole words");
         assert!(first + data.len().div_ceil(shape.symbol_len) <= MAX_SYMBOLS, "a position would not fit its tag");
-        let mut table = Self::from_bytes(shape, Vec::new());
         let (whole, rest) = data.split_at(data.len() - data.len() % shape.symbol_len);
         for (position, symbol) in (first..).zip(whole.chunks_exact(shape.symbol_len)) {
-            table.toggle(position, symbol);
+            self.toggle(position, symbol);
         }
         if !rest.is_empty() {
             let mut last = rest.to_vec();
             last.resize(shape.symbol_len, 0);
-            table.toggle(first + whole.len() / shape.symbol_len, &last);
+            self.toggle(first + whole.len() / shape.symbol_len, &last);
         }
-        table
     }
 
     /// A table as it was read back, damaged or not. Missing bytes count as zeros.
@@ -178,8 +190,8 @@ impl Table {
         let cell_len = self.shape.cell_len();
         for cell in self.shape.cells_of(key) {
             let (symbols, tags) = self.bytes[cell * cell_len..][..cell_len].split_at_mut(symbol.len());
-            xor(symbols, symbol);
-            xor(&mut tags[..TAG_LEN], &tag);
+            xor_words(symbols, symbol);
+            xor_words(&mut tags[..TAG_LEN], &tag);
         }
         key
     }

@@ -7,6 +7,7 @@
 mod balance;
 #[cfg(any(test, feature = "lab"))]
 pub mod damage;
+mod encoder;
 mod layout;
 mod repair;
 #[cfg(test)]
@@ -14,9 +15,9 @@ mod tests;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
-use super::biff::Table;
 pub use balance::Balance;
-use layout::{BLOCK_LEN, Layout, Method};
+pub use encoder::Encoder;
+use layout::{Layout, Method};
 use repair::BlockSums;
 
 /// The longest file that can be protected.
@@ -93,18 +94,9 @@ pub enum Verdict {
 /// # Panics
 /// If `data` is longer than [`MAX_DATA_LEN`].
 pub fn encode(data: &[u8], percent: u8) -> Vec<u8> {
-    assert!(data.len() <= MAX_DATA_LEN, "a file outgrew what parity can protect");
-    let header = Header { data_len: data.len(), percent: percent.min(MAX_PERCENT), hash: xxh3_128(data) };
-    let layout = header.layout();
-    let sums = || -> Vec<u8> { data.chunks(BLOCK_LEN).flat_map(repair::block_sum).collect() };
-    let (sums, body) = match layout.method {
-        Method::Detect => (Vec::new(), Vec::new()),
-        Method::Copy => (sums(), data.to_vec()),
-        Method::Biff(shape) => (sums(), Table::encode(shape, data).into_bytes()),
-    };
-    let parity = Layout::join(&header.to_bytes(), &sums, &body);
-    assert_eq!(parity.len(), layout.len(), "a repair would look for the parts in the wrong places");
-    parity
+    let mut encoder = Encoder::new(data.len(), percent);
+    encoder.add(data);
+    encoder.finish()
 }
 
 /// The length of what [`encode`] returns.

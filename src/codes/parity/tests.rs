@@ -1,4 +1,5 @@
 use super::damage::{DEFAULT_PERCENT, Damage, FULL_PACK_LEN, PROMISED};
+use super::layout::BLOCK_LEN;
 use super::*;
 use crate::testing::seeded::Rng;
 

@@ -23,11 +23,13 @@ impl Remote {
     /// Compares every fragment of a file with what it should be. `None` if the file is missing. The file comes with the
     /// verdict if its hash agrees.
     pub fn check(&self, name: &str, repair: bool) -> Result<Option<(Checked, Option<Vec<u8>>)>> {
+        let _still = self.hold_still(name);
+        let former = self.former_for(name);
         let listed = self.view.read().files.get(name).cloned();
-        if let Some(sound) = listed.and_then(|file| self.stripe.check_listed(&file)) {
+        if let Some(sound) = listed.and_then(|file| former.as_deref().unwrap_or(&self.stripe).check_listed(&file)) {
             return Ok(Some(sound));
         }
-        let checked = self.if_there(name, || self.stripe.check_and_get(name, repair))?;
+        let checked = self.if_there(name, |stripe| stripe.check_and_get(name, repair))?;
         match &checked {
             None => self.require_same_manifest()?,
             Some((Checked { bad, missing, repaired, .. }, _)) => {

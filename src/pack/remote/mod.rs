@@ -5,6 +5,7 @@
 
 mod backlog;
 mod check;
+mod former;
 mod read;
 mod spool;
 mod write;
@@ -16,10 +17,12 @@ use std::time::Instant;
 use parking_lot::{Mutex, RwLock};
 
 pub use self::backlog::UploadBacklog;
+pub use self::former::Former;
+use self::former::Left;
 use self::read::Blocks;
 pub use self::read::Wait;
 use self::spool::Spool;
-use super::{FileId, Manifest, ManifestId, PackId, SegmentId, parity_name};
+use super::{FileId, Link, Manifest, ManifestId, PackId, SegmentId, parity_name, spares};
 use crate::error::Result;
 use crate::locks;
 use crate::volume::local::Space;
@@ -40,6 +43,9 @@ pub struct Remote {
     pub generation: u32,
     pub(super) cache_bytes: usize,
     view: RwLock<View>,
+    former: RwLock<Option<Former>>,
+    /// Held to move one file from the former set, or to keep that from being done.
+    moving: Mutex<()>,
     blocks: Blocks,
     /// While a scrub runs, its thread and what that has downloaded.
     spool: Mutex<Option<(ThreadId, Spool)>>,
@@ -54,13 +60,19 @@ struct View {
     manifest_id: ManifestId,
     /// The highest id of a manifest that may be on the volumes, whole or not.
     last_manifest_id: ManifestId,
+    /// What the next manifest is to say of another set.
+    link: Option<Link>,
+    /// Each file as the set has it on which it is read.
     files: BTreeMap<String, ListedFile>,
+    left: Left,
     /// The volumes that were online when `files` was listed, and have missed no write of ours since.
     online: Vec<Address>,
     /// The packs that are proved to be unneeded. No other pack is deleted from a store's own volumes.
     condemned: BTreeSet<PackId>,
     /// The packs that were sent whole, and are still in the store's folder.
     delivered: BTreeSet<PackId>,
+    /// The files that were found damaged beyond what the stripe can mend, and have not been put since.
+    distrusted: BTreeSet<String>,
 }
 
 /// The first pack and segment that are in the store's own folder.
@@ -74,13 +86,15 @@ impl Remote {
             generation,
             cache_bytes,
             view: RwLock::default(),
+            former: RwLock::default(),
+            moving: Mutex::default(),
             blocks: Blocks::new(cache_bytes),
             spool: Mutex::default(),
             renewed: Mutex::new(Instant::now()),
             space: Mutex::new(stripe.space()),
             stripe,
         };
-        let found = remote.newest_manifest()?;
+        let found = newest_manifest(&remote.stripe)?;
         remote.relist()?;
         let Some((id, manifest)) = found else {
             remote.guess_manifest(first_local);
@@ -90,29 +104,17 @@ impl Remote {
             return Ok(remote);
         };
         let mut view = remote.view.write();
+        // Whoever has come to a set that was only prepared has found it to be the successor.
+        view.link =
+            manifest.link.clone().map(|link| if let Link::Prepared(set) = link { Link::Former(set) } else { link });
         (view.manifest_id, view.manifest) = (id, manifest);
         drop(view);
         Ok(remote)
     }
 
-    fn newest_manifest(&self) -> Result<Option<(ManifestId, Manifest)>> {
-        let mut out_of_reach = None;
-        for _ in 0..LOOKS_FOR_A_MANIFEST {
-            let manifests = self.stripe.list(&format!("{}/", ManifestId::FOLDER))?;
-            out_of_reach = manifests
-                .iter()
-                .rfind(|manifest| manifest.presence == Presence::Unreachable)
-                .map(|manifest| manifest.name.clone());
-            let Some(newest) = manifests.iter().rfind(|manifest| manifest.presence == Presence::Whole) else {
-                continue;
-            };
-            match self.stripe.get(&newest.name) {
-                Ok(fetched) => return Ok(ManifestId::in_path(&newest.name).zip(Manifest::from_bytes(&fetched.bytes))),
-                Err(VolumeError::NotFound(_) | VolumeError::Partial(_)) => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
-        out_of_reach.map_or(Ok(None), |name| Err(self.stripe.out_of_reach(&name).into()))
+    /// The number of the newest manifest on some volumes, and its link. This lists no other files.
+    pub fn peek(stripe: &Stripe) -> Result<(Option<u64>, Option<Link>)> {
+        Ok(newest_manifest(stripe)?.map_or((None, None), |(id, manifest)| (Some(id.0), manifest.link)))
     }
 
     /// Makes up a manifest from the files on the volumes that are older than the first ones in the store's folder.
@@ -126,7 +128,8 @@ impl Remote {
     /// For a reader: moves on to the packs of the newest manifest, and returns them with their sizes.
     /// The flag says whether the writer is still the one whose journal was read.
     pub fn follow_packs(&self) -> Result<(Vec<(PackId, u64)>, bool)> {
-        let Some((id, manifest)) = self.newest_manifest()?.filter(|(id, _)| *id != self.view.read().manifest_id) else {
+        let Some((id, manifest)) = newest_manifest(&self.stripe)?.filter(|(id, _)| *id != self.view.read().manifest_id)
+        else {
             return Ok((Vec::new(), true));
         };
         self.relist()?;
@@ -139,14 +142,20 @@ impl Remote {
 
     pub fn relist(&self) -> Result<()> {
         locks::assert_may_wait_for_volumes();
+        // The former set goes first, so that a file which another machine moves meanwhile is found on one of the two.
+        let former = self.former_stripe();
+        let _still = former.as_ref().map(|_| self.moving.lock());
+        let left = former.filter(|_| self.former_stripe().is_some()).map(|former| former.list("")).transpose()?;
         let files = self.stripe.list("")?;
+        let online = self.online();
         let view = &mut self.view.write();
         view.last_manifest_id = files
             .iter()
             .filter_map(|file| ManifestId::in_path(&file.name))
             .fold(view.last_manifest_id, ManifestId::max);
         view.files = files.into_iter().map(|file| (file.name.clone(), file)).collect();
-        view.online = self.online();
+        view.add_former(left.unwrap_or_default());
+        view.online = online;
         Ok(())
     }
 
@@ -155,15 +164,17 @@ impl Remote {
         if self.online() == self.view.read().online { Ok(()) } else { self.relist() }
     }
 
+    /// Of the new set, and then of any former one.
     fn online(&self) -> Vec<Address> {
-        let online = self.stripe.status().into_iter().filter(|volume| volume.state == State::Online);
-        online.filter_map(|volume| volume.address).collect()
+        [online_in(&self.stripe), self.former_stripe().map(|former| online_in(&former)).unwrap_or_default()].concat()
     }
 
     /// Fails if enough volumes are away to hold a file that the others know nothing of.
     pub fn require_overview(&self, name: &str) -> Result<()> {
-        let away = self.stripe.layout().volumes - self.online().len();
-        if away >= self.stripe.layout().needed() { Err(self.stripe.out_of_reach(name).into()) } else { Ok(()) }
+        let former = self.former_stripe();
+        let is_hidden = |it: &&Stripe| it.layout().volumes - online_in(it).len() >= it.layout().needed();
+        let hidden = [&self.stripe].into_iter().chain(former.as_deref()).find(is_hidden);
+        hidden.map_or(Ok(()), |stripe| Err(stripe.out_of_reach(name).into()))
     }
 
     pub fn manifest(&self) -> Manifest {
@@ -175,7 +186,9 @@ impl Remote {
     }
 
     pub fn covers(&self, name: &str) -> bool {
-        self.view.read().manifest.covers(name)
+        let manifest = &self.view.read().manifest;
+        // The spares of a plain store that is moving to volumes stay in its folder until the journal has left that.
+        if name.starts_with(spares::FOLDER) { !manifest.segments.is_empty() } else { manifest.covers(name) }
     }
 
     /// Whether a later writer than that of `segment` has been at the volumes.
@@ -192,7 +205,16 @@ impl Remote {
     /// As [`Remote::whole`], if every volume that is online has its part. A put that was cut short
     /// may leave a file that can be read, and that would not outlive the loss of a volume.
     pub fn complete(&self, name: &str) -> Option<(u64, u128)> {
-        self.whole(name).filter(|_| self.view.read().files.get(name).is_some_and(|file| !file.lagging))
+        self.trusted(name).filter(|_| self.view.read().files.get(name).is_some_and(|file| !file.lagging))
+    }
+
+    /// As [`Remote::whole`], unless the file is known to be damaged.
+    pub fn trusted(&self, name: &str) -> Option<(u64, u128)> {
+        self.whole(name).filter(|_| !self.view.read().distrusted.contains(name))
+    }
+
+    pub fn distrust(&self, name: &str) {
+        self.view.write().distrusted.insert(name.to_owned());
     }
 
     /// The length of a file that the manifest names, even if too few volumes are online to read it.
@@ -202,6 +224,11 @@ impl Remote {
             .get(name)
             .filter(|file| file.presence >= Presence::Unreachable && view.manifest.names(name))
             .map(|file| file.size)
+    }
+
+    /// As [`Remote::len_of`], for a file that no manifest names.
+    pub(super) fn size_of(&self, name: &str) -> Option<u64> {
+        self.view.read().files.get(name).filter(|file| file.presence >= Presence::Unreachable).map(|file| file.size)
     }
 
     /// See [`ListedFile::cut_to`].
@@ -226,7 +253,7 @@ impl Remote {
     }
 
     /// Every name of which the volumes have anything, whether or not it is part of the store.
-    pub(super) fn all_names(&self) -> Vec<String> {
+    pub fn all_names(&self) -> Vec<String> {
         let view = self.view.read();
         view.files.values().filter(|file| file.presence != Presence::Deleted).map(|file| file.name.clone()).collect()
     }
@@ -245,15 +272,19 @@ impl Remote {
         let is_live = |ListedFile { name, presence, .. }: &ListedFile| {
             view.manifest.names(name)
                 || ManifestId::in_path(name) == Some(view.manifest_id)
-                || (name.starts_with(KEYS_PREFIX) && *presence == Presence::Whole)
+                || ([KEYS_PREFIX, spares::FOLDER].iter().any(|it| name.starts_with(it)) && *presence == Presence::Whole)
         };
         view.files.values().filter(|file| file.lagging && is_live(file)).map(|file| file.name.clone()).collect()
     }
 
     /// The key files of which a volume that is online may have a fragment.
-    pub(super) fn key_names(&self) -> Vec<String> {
+    pub fn key_names(&self) -> Vec<String> {
+        self.names_under(KEYS_PREFIX)
+    }
+
+    pub(super) fn names_under(&self, prefix: &str) -> Vec<String> {
         let view = self.view.read();
-        let files = view.files.range(KEYS_PREFIX.to_owned()..).take_while(|(name, _)| name.starts_with(KEYS_PREFIX));
+        let files = view.files.range(prefix.to_owned()..).take_while(|(name, _)| name.starts_with(prefix));
         files
             .filter(|(_, file)| file.presence != Presence::Deleted || file.lagging)
             .map(|(name, _)| name.clone())
@@ -274,6 +305,31 @@ impl Remote {
         let waiting = self.backlog.bytes();
         self.space.lock().map(|space| Space { free: space.free.saturating_sub(waiting + waiting / 8), ..space })
     }
+}
+
+fn newest_manifest(stripe: &Stripe) -> Result<Option<(ManifestId, Manifest)>> {
+    let mut out_of_reach = None;
+    for _ in 0..LOOKS_FOR_A_MANIFEST {
+        let manifests = stripe.list(&format!("{}/", ManifestId::FOLDER))?;
+        out_of_reach = manifests
+            .iter()
+            .rfind(|manifest| manifest.presence == Presence::Unreachable)
+            .map(|manifest| manifest.name.clone());
+        let Some(newest) = manifests.iter().rfind(|manifest| manifest.presence == Presence::Whole) else {
+            continue;
+        };
+        match stripe.get(&newest.name) {
+            Ok(fetched) => return Ok(ManifestId::in_path(&newest.name).zip(Manifest::from_bytes(&fetched.bytes))),
+            Err(VolumeError::NotFound(_) | VolumeError::Partial(_)) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    out_of_reach.map_or(Ok(None), |name| Err(stripe.out_of_reach(&name).into()))
+}
+
+fn online_in(stripe: &Stripe) -> Vec<Address> {
+    let online = stripe.status().into_iter().filter(|volume| volume.state == State::Online);
+    online.filter_map(|volume| volume.address).collect()
 }
 
 impl View {

@@ -5,13 +5,13 @@ use std::sync::{Arc, OnceLock};
 use hashlink::LruCache;
 use parking_lot::Mutex;
 
-use super::Remote;
+use super::{Remote, newest_manifest, online_in};
 use crate::error::{Error, Result};
 use crate::locks;
 use crate::pack::folder::Salvaged;
-use crate::pack::{FileId, SegmentId};
+use crate::pack::{FileId, SegmentId, spares};
 use crate::volume::stripe::Presence;
-use crate::volume::{Address, VolumeError};
+use crate::volume::{Address, Stripe, VolumeError};
 
 /// A block holds several frames, as a request to a bucket costs far more than its bytes.
 const BLOCK_BYTES: usize = 1 << 20;
@@ -103,7 +103,7 @@ impl Remote {
     }
 
     fn fetch_range(&self, name: &str, offset: u64, len: usize) -> Result<Option<Vec<u8>>> {
-        self.if_there(name, || self.stripe.read_at(name, offset, len))
+        self.if_there(name, |stripe| stripe.read_at(name, offset, len))
     }
 
     /// A whole file, as well as the stripe can give it. Reads of its parts tend to follow.
@@ -111,7 +111,7 @@ impl Remote {
         if self.whole(name).is_some_and(|(size, _)| size > max_bytes as u64) {
             return Ok(Salvaged::default());
         }
-        let Some(fetched) = self.if_there(name, || self.stripe.get(name))? else { return Ok(Salvaged::default()) };
+        let Some(fetched) = self.if_there(name, |stripe| stripe.get(name))? else { return Ok(Salvaged::default()) };
         if fetched.doubtful.is_empty() && fetched.bytes.len() > BLOCK_BYTES {
             for (at, bytes) in fetched.bytes.chunks(BLOCK_BYTES).enumerate() {
                 self.blocks.put(name, (at * BLOCK_BYTES) as u64, bytes.to_vec());
@@ -129,13 +129,14 @@ impl Remote {
     pub(super) fn if_there<T>(
         &self,
         name: &str,
-        read: impl FnOnce() -> std::result::Result<T, VolumeError>,
+        read: impl Fn(&Stripe) -> Result<T, VolumeError>,
     ) -> Result<Option<T>> {
-        if !self.names(name) && name != self.manifest_name() && self.whole(name).is_none() {
+        let is_spare = name.starts_with(spares::FOLDER) && self.size_of(name).is_some();
+        if !self.names(name) && name != self.manifest_name() && self.whole(name).is_none() && !is_spare {
             return Ok(None);
         }
         locks::assert_may_wait_for_volumes();
-        match read() {
+        match self.read_either(name, read) {
             Ok(value) => return Ok(Some(value)),
             Err(VolumeError::Damaged(_)) => return Ok(None),
             Err(VolumeError::NotFound(_)) => self.require_overview(name)?,
@@ -152,7 +153,7 @@ impl Remote {
 
     /// Fails if a file may be missing only because another machine has deleted it.
     pub(super) fn require_same_manifest(&self) -> Result<()> {
-        let newest = self.newest_manifest()?.map(|(id, _)| id);
+        let newest = newest_manifest(&self.stripe)?.map(|(id, _)| id);
         let is_reader = self.generation == 0;
         let view = self.view.read();
         let known = if is_reader { view.manifest_id } else { view.last_manifest_id };
@@ -161,8 +162,10 @@ impl Remote {
 
     /// Whether a pack can be relied on, if that is better told without reading it.
     pub(in crate::pack) fn vouches_for(&self, name: &str) -> Option<bool> {
-        let online = self.online();
-        if online.len() < self.stripe.layout().needed() {
+        let former = self.former_for(name);
+        let stripe = former.as_deref().unwrap_or(&self.stripe);
+        let online = online_in(stripe);
+        if online.len() < stripe.layout().needed() {
             return Some(false);
         }
         // A bucket checks its own bytes, so trust its listing. Otherwise writing a duplicate of a large file would

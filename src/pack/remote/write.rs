@@ -37,6 +37,11 @@ impl Remote {
     }
 
     pub fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let _still = self.hold_still(name);
+        self.put_on_stripe(name, bytes)
+    }
+
+    pub(super) fn put_on_stripe(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let size = bytes.len() as u64;
         let hash = xxh3_128(bytes);
         let mut entry = ListedFile {
@@ -64,6 +69,8 @@ impl Remote {
         let online = self.online();
         let view = &mut *self.view.write();
         view.online.retain(|volume| online.contains(volume));
+        view.distrusted.remove(name);
+        view.note_moved(name);
         view.files.insert(name.to_owned(), entry);
         Ok(())
     }
@@ -101,7 +108,8 @@ impl Remote {
     }
 
     /// Makes `manifest` the state of the store. Every file that it names is on the volumes.
-    pub fn publish(&self, manifest: Manifest) -> Result<()> {
+    pub fn publish(&self, mut manifest: Manifest) -> Result<()> {
+        manifest.link = self.link();
         let id = {
             let mut view = self.view.write();
             view.last_manifest_id = view.last_manifest_id.next(self.generation);
@@ -144,7 +152,10 @@ impl Remote {
         }
         for name in names {
             self.keep_lease()?;
-            let listed = self.view.read().files.get(&name).cloned();
+            let _still = self.hold_still(&name);
+            let is_unmoved = self.former_for(&name).is_some();
+            let listed = self.view.read().files.get(&name).cloned().filter(|_| !is_unmoved);
+            self.remove_from_former(&name)?;
             listed.map_or_else(|| self.stripe.delete(&name), |file| self.stripe.delete_listed(&file))?;
             self.forget_spooled(&name);
             self.view.write().files.remove(&name);

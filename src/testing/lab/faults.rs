@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::testing::sim::encryption::Secrecy;
 use crate::testing::sim::trial::Trial;
-use crate::testing::sim::{Tally, crash, operator};
+use crate::testing::sim::{Tally, crash, mirroring, moving, operator, spares};
 
 /// Each seed makes one store, which is used for this many crashes or damage trials.
 const PER_SEED: u64 = 25;
@@ -39,6 +39,18 @@ pub fn crashes(args: &Args) {
 
 pub fn operator(args: &Args) {
     run(args, "seeds with an operator", 1, |seed, _| operator::episodes(seed));
+}
+
+pub fn spares(args: &Args) {
+    run(args, "stores that lose each file in turn", 1, |seed, _| spares::losses(seed));
+}
+
+pub fn mirrors(args: &Args) {
+    run(args, "stores that heal with their mirror", 1, |seed, _| mirroring::healings(seed));
+}
+
+pub fn moves(args: &Args) {
+    run(args, "stores that change their volumes", 1, |seed, _| moving::changes(seed));
 }
 
 pub fn damage(args: &Args) {

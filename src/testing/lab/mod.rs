@@ -34,6 +34,12 @@ enum Experiment {
     Damage(faults::Args),
     /// Takes files away, restores older ones, clones, and fills the disk, under COUNT stores
     Operator(faults::Args),
+    /// Loses each pack and segment of COUNT stores in turn, after reclaims that a crash has cut short
+    Spares(faults::Args),
+    /// Lets COUNT stores and their mirrors lose different packs, and heal each other
+    Mirrors(faults::Args),
+    /// Changes the volumes of COUNT stores, between writes and crashes
+    Moves(faults::Args),
 }
 
 pub fn run(args: Args) {
@@ -44,6 +50,9 @@ pub fn run(args: Args) {
         Experiment::Crashes(args) => faults::crashes(&args),
         Experiment::Damage(args) => faults::damage(&args),
         Experiment::Operator(args) => faults::operator(&args),
+        Experiment::Spares(args) => faults::spares(&args),
+        Experiment::Mirrors(args) => faults::mirrors(&args),
+        Experiment::Moves(args) => faults::moves(&args),
         Experiment::ParitySpeed => parity::speed(),
         Experiment::Erasure(args) => erasure::run(&args).expect("the erasure benchmark failed"),
         Experiment::Index(args) => index::run(&args).expect("the index benchmark failed"),

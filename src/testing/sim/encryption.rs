@@ -6,6 +6,7 @@ use super::disk::SimDisk;
 use crate::crypto::{Cipher, KeyFile, Keys, Password, Unlocked};
 use crate::error::{Error, Result};
 use crate::pack::{Access, StoreId};
+use crate::replication::Sources;
 use crate::store::{Keyless, Options, Store};
 use crate::testing::seeded::Rng;
 use crate::upkeep::scrub::{Plan, Report, keyless};
@@ -66,6 +67,6 @@ pub fn open(disk: &SimDisk, options: Options, known: Option<&Unlocked>, connecto
 }
 
 pub fn scrub_without_key(disk: &SimDisk, connector: &Connector) -> Result<Report> {
-    let scrub = |store: &Keyless| keyless::run(store, Plan::default(), &mut |_| Ok(()));
+    let scrub = |store: &Keyless| keyless::run(store, Plan::default(), Sources::default(), &mut |_| Ok(()));
     Keyless::with(Arc::new(disk.clone()), Access::ReadWrite, connector, scrub)
 }

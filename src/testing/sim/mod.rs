@@ -9,10 +9,13 @@ pub mod disk;
 pub mod encryption;
 mod full;
 mod media;
+pub mod mirroring;
 pub mod model;
+pub mod moving;
 pub mod operator;
 mod sealing;
 mod site;
+pub mod spares;
 mod steps;
 #[cfg(test)]
 mod tests;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
+use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use super::disk::SimDisk;
@@ -11,7 +12,7 @@ use super::volumes::Volumes;
 use crate::crypto::{KeyFile, Unlocked};
 use crate::error::{Error, Result};
 use crate::fs::Node;
-use crate::meta::{InodeId, Settings};
+use crate::meta::{InodeId, Settings, SpareEvery};
 use crate::pack::{Access, StoreId};
 use crate::reduce::compress::Compression;
 use crate::store::{Options, Store};
@@ -65,6 +66,14 @@ pub fn scrub(store: &Store, is_dry: bool) -> Result<Report> {
     scrub::scrub(store, Plan { is_dry, ..Plan::default() }, &mut |_| Ok(()))
 }
 
+/// Three seeds in seven have spares from their first pack on, and one has none.
+fn spare_every(seed: u64) -> SpareEvery {
+    match [0, 0, 2, 0, 4, 32, 1][seed as usize % 7] {
+        1 => SpareEvery::Off,
+        count => NonZeroU16::new(count).map_or(SpareEvery::Auto, SpareEvery::Packs),
+    }
+}
+
 impl Trial {
     /// An empty, plain store, open, with settings chosen by the seed.
     #[cfg(test)]
@@ -85,6 +94,7 @@ impl Trial {
             compress: [Compression::DEFAULT, Compression::Lz4, Compression::None][rng.below(3)],
             chunk_size: 4 << (10 + rng.below(3)),
             delta: !rng.one_in(8),
+            spare_every: spare_every(seed),
             ..Settings::default()
         };
         let disk = SimDisk::new(seed, SMALL_DISK_BYTES);

@@ -8,13 +8,16 @@ use super::pace::Pace;
 use super::{Plan, Report, SAVE_EVERY};
 use crate::error::{Error, Result};
 use crate::meta::Outline;
-use crate::pack::{Depth, Examined, FileId, Framing, PackGrowth, PackId, SegmentId, parity_name};
-use crate::replication;
+use crate::pack::{
+    Covering, Depth, Examined, FileId, FileSet, Framing, PackGrowth, PackId, SegmentId, SpareCheck, parity_name,
+};
+use crate::replication::{self, Sources, Wanted};
 use crate::store::Keyless;
 use crate::upkeep::{Progress, Watch};
 
 struct Scrub<'a> {
     store: &'a Keyless,
+    mirrors: Sources,
     depth: Depth,
     watch: Watch<'a>,
     pace: Pace,
@@ -24,11 +27,12 @@ struct Scrub<'a> {
     saved: Instant,
 }
 
-pub fn run(store: &Keyless, plan: Plan, watch: Watch<'_>) -> Result<Report> {
+pub fn run(store: &Keyless, plan: Plan, mirrors: Sources, watch: Watch<'_>) -> Result<Report> {
     let pack_store = &store.pack_store;
     let is_dry = plan.is_dry || !pack_store.is_writable();
     let mut scrub = Scrub {
         store,
+        mirrors,
         depth: if is_dry { Depth::DryScrub } else { Depth::Scrub },
         watch,
         pace: Pace::new(plan),
@@ -42,9 +46,7 @@ pub fn run(store: &Keyless, plan: Plan, watch: Watch<'_>) -> Result<Report> {
         outcome => outcome.map(|()| true)?,
     };
     scrub.save(is_complete);
-    let mut damaged = pack_store.take_findings();
-    damaged.extend(replication::absent_volumes(pack_store).map(|volume| (volume, false)));
-    Ok(Report { checked_bytes: scrub.checked_bytes, is_complete, damaged, lost_files: Vec::new() })
+    Report::new(pack_store, scrub.checked_bytes, is_complete)
 }
 
 impl Scrub<'_> {
@@ -78,12 +80,23 @@ impl Scrub<'_> {
             let unnamed = pack_store.list::<PackId>()?.into_iter().filter(|&pack| pack > listing.last_pack);
             packs.extend(unnamed.map(|pack| (pack, None)));
         }
-        self.check_packs(&packs, listing.last_pack)
+        let files = FileSet::new(pack_store, listing);
+        let every = pack_store.spares_every()?;
+        let checked = self.check_packs(&packs, &files);
+        // Without the whole journal, a file that it seems to lack may be a member by right.
+        if every.is_some() && is_outline_whole && self.may_repair() {
+            let covering = Covering { store: self.store.id, every, reserve: &self.store.reserve };
+            files.update_spares(covering, &mut || self.go_on())?;
+        }
+        checked
     }
 
     /// A pack that the journal does not name is judged by its parity alone.
-    fn check_packs(&mut self, packs: &[(PackId, Option<PackGrowth>)], newest: PackId) -> Result<()> {
+    fn check_packs(&mut self, packs: &[(PackId, Option<PackGrowth>)], files: &FileSet) -> Result<()> {
         let (through, had_damage) = self.note.unfinished.unwrap_or_default();
+        let newest = files.last_pack();
+        let mut spares = SpareCheck::new(files.pack_store())?;
+        self.note.unfinished.inspect(|_| spares.resume_after(through));
         let (done, left) = packs.split_at(packs.partition_point(|&(pack, _)| pack <= through));
         let bytes = |packs: &[(PackId, Option<PackGrowth>)]| packs.iter().flat_map(|it| it.1).map(|it| it.len).sum();
         self.progress = Progress { done: bytes(done), total: bytes(packs) };
@@ -95,14 +108,21 @@ impl Scrub<'_> {
                 return Err(Error::Stopped);
             }
             let framing = Framing::Keyless(self.store.id);
+            // A copy of the store that went its own way has packs of the same names, by another writer.
+            let is_whole = |bytes: &[u8]| {
+                let survey = framing.survey(bytes, 0..len, pack);
+                !survey.has_gaps && named.is_none_or(|named| survey.writer == named.writer)
+            };
             let percent = named.map_or(0, |named| named.parity);
-            self.check_file(&pack.name(), len, percent, pack == newest, |bytes| framing.is_whole(bytes, len, pack))?;
+            self.check_file(&pack.name(), len, percent, pack == newest, is_whole)?;
+            self.checked_bytes += spares.check_through(files, pack, self.depth)?;
             self.progress.done += len;
             self.note.unfinished = Some((pack, had_damage));
             if self.saved.elapsed() > SAVE_EVERY {
                 self.save(false);
             }
         }
+        self.checked_bytes += spares.check_through(files, PackId(u64::MAX), self.depth)?;
         self.rest()
     }
 
@@ -123,9 +143,22 @@ impl Scrub<'_> {
         is_whole: impl Fn(&[u8]) -> bool,
     ) -> Result<()> {
         let Keyless { pack_store, reserve, .. } = self.store;
-        let Examined { bytes, data, covered, .. } = pack_store.examine(name, self.depth)?;
+        let is_sound = |it: &Examined| !it.data.lacks_bytes() && it.bytes.get(..len as usize).is_some_and(&is_whole);
+        let mut found = pack_store.examine(name, self.depth)?;
+        let mut is_good = is_sound(&found);
+        if !is_good && !found.data.lacks_bytes() {
+            found = pack_store.examine_suspect(name, self.depth)?;
+            is_good = is_sound(&found);
+        }
+        let wanted = Wanted { name, len, percent, is_sound: &|bytes| Ok(is_whole(bytes)) };
+        let is_pack = PackId::in_path(name).is_some() && len > 0;
+        if !is_good && is_pack && self.may_repair() && self.mirrors.mend(pack_store, &wanted)? {
+            found = pack_store.examine(name, self.depth)?;
+            is_good = is_sound(&found);
+        }
+        let Examined { bytes, covered, .. } = found;
         self.checked_bytes += bytes.len() as u64 + pack_store.len_of(&parity_name(name))?.unwrap_or(0);
-        let Some(committed) = bytes.get(..len as usize).filter(|bytes| !data.lacks_bytes() && is_whole(bytes)) else {
+        let Some(committed) = bytes.get(..len as usize).filter(|_| is_good) else {
             pack_store.findings.note_damage(name);
             return Ok(());
         };

@@ -3,6 +3,7 @@
 //! The metadata goes first and then the packs in order, so a place in a pack says how far a scrub has got.
 
 mod bases;
+mod heal;
 pub mod keyless;
 mod note;
 mod pace;
@@ -25,8 +26,8 @@ use crate::chunks::{Reader, Repairs};
 use crate::codes::parity::Balance;
 use crate::error::{Error, Result};
 use crate::meta::{Change, Health, Loss, Mark, Retry, Time};
-use crate::pack::{ChunkId, Depth, FileId, PackId};
-use crate::replication;
+use crate::pack::{ChunkId, Depth, FileId, PackId, PackStore, SpareCheck};
+use crate::replication::{self, Sources};
 use crate::store::Store;
 
 /// How often a long scrub records how far it has got.
@@ -46,12 +47,30 @@ pub struct Report {
     pub is_complete: bool,
     /// Files of the store, and whether each is repaired.
     pub damaged: BTreeMap<String, bool>,
+    /// Those of `damaged` that are not there at all.
+    #[serde(default)]
+    pub missing: BTreeSet<String>,
     /// [`run`] leaves this empty and passes the paths to a sink. Its caller puts here those that it has kept.
     pub lost_files: Vec<TreePath>,
 }
 
+impl Report {
+    /// Takes the findings of the pack store.
+    fn new(pack_store: &PackStore, checked_bytes: u64, is_complete: bool) -> Result<Self> {
+        let mut damaged = pack_store.take_findings();
+        let mut missing = BTreeSet::new();
+        for (name, _) in damaged.iter().filter(|(name, is_repaired)| !**is_repaired && PackId::in_path(name).is_some())
+        {
+            missing.extend(pack_store.len_of(name)?.is_none().then(|| name.clone()));
+        }
+        damaged.extend(replication::absent_volumes(pack_store).map(|volume| (volume, false)));
+        Ok(Self { checked_bytes, is_complete, damaged, missing, lost_files: Vec::new() })
+    }
+}
+
 struct Scrub<'a> {
     store: &'a Store,
+    mirrors: Sources,
     /// `DryScrub` also if the store is read-only.
     depth: Depth,
     reader: Reader,
@@ -94,12 +113,13 @@ pub fn scrub(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Report> {
         lost_files.insert(path);
         Ok(())
     };
-    run(store, plan, &mut keep, watch).map(|report| Report { lost_files: Vec::from_iter(lost_files), ..report })
+    run(store, plan, Sources::default(), &mut keep, watch)
+        .map(|report| Report { lost_files: Vec::from_iter(lost_files), ..report })
 }
 
 /// Runs a scrub, and passes the paths of lost files to `lost_paths`. The report includes what the pack store had found
 /// before, such as the repairs of opening the store.
-pub fn run(store: &Store, plan: Plan, lost_paths: PathSink<'_>, watch: Watch<'_>) -> Result<Report> {
+pub fn run(store: &Store, plan: Plan, mirrors: Sources, lost_paths: PathSink<'_>, watch: Watch<'_>) -> Result<Report> {
     let _alone = store.begin_scrub()?;
     let is_dry = plan.is_dry || !store.is_writable();
     if !is_dry {
@@ -108,22 +128,8 @@ pub fn run(store: &Store, plan: Plan, lost_paths: PathSink<'_>, watch: Watch<'_>
     }
     let start = if is_dry { Health::default() } else { store.meta().summary().health };
     let repairs = if is_dry { Repairs::Dry } else { Repairs::Saved };
-    let mut scrub = Scrub {
-        store,
-        depth: if is_dry { Depth::DryScrub } else { Depth::Scrub },
-        reader: store.cold_reader(repairs),
-        watch,
-        pace: Pace::new(plan),
-        saved: Instant::now(),
-        progress: Progress::default(),
-        checked_bytes: 0,
-        metadata_bytes: 0,
-        through: start.scrubbed_through,
-        part: start.scrubbed_part,
-        ahead: BTreeMap::new(),
-        lost: lost::marked_chunks(store.meta())?,
-        unemptied: Vec::new(),
-    };
+    let mut scrub = Scrub::new(store, Plan { is_dry, ..plan }, mirrors, watch)?;
+    (scrub.through, scrub.part) = (start.scrubbed_through, start.scrubbed_part);
     let is_complete = match scrub.check_all() {
         Err(Error::Stopped) => false,
         outcome => outcome.map(|()| true)?,
@@ -132,6 +138,7 @@ pub fn run(store: &Store, plan: Plan, lost_paths: PathSink<'_>, watch: Watch<'_>
     let lost_files = lost::find(store, std::mem::take(&mut scrub.lost), repairs, marks, &mut || Ok(()))?;
     if !is_dry {
         scrub.save(is_complete)?;
+        store.files().reconsider_spares();
         store.sync_what_fits()?;
         scrub.record_damage(&start, is_complete, lost_files.is_empty())?;
         if is_complete && store.key_files.is_some() {
@@ -139,12 +146,38 @@ pub fn run(store: &Store, plan: Plan, lost_paths: PathSink<'_>, watch: Watch<'_>
         }
     }
     lost_files.list(store, lost_paths)?;
-    let mut damaged = store.pack_store().take_findings();
-    damaged.extend(replication::absent_volumes(store.pack_store()).map(|volume| (volume, false)));
-    Ok(Report { checked_bytes: scrub.checked_bytes, is_complete, damaged, lost_files: Vec::new() })
+    Report::new(store.pack_store(), scrub.checked_bytes, is_complete)
 }
 
-impl Scrub<'_> {
+/// Scrubs just these packs, which are known to be damaged, and marks the files that stay lost.
+pub fn mend_packs(store: &Store, packs: &[String], mirrors: Sources, watch: Watch<'_>) -> Result<()> {
+    let mut scrub = Scrub::new(store, Plan::default(), mirrors, watch)?;
+    packs.iter().filter_map(|name| PackId::in_path(name)).try_for_each(|pack| scrub.check_pack(pack))?;
+    scrub.rescue_lost_chunks()?;
+    lost::find(store, scrub.lost, Repairs::Saved, Marks::Updated, &mut || (scrub.watch)(scrub.progress)).map(drop)
+}
+
+impl<'a> Scrub<'a> {
+    fn new(store: &'a Store, plan: Plan, mirrors: Sources, watch: Watch<'a>) -> Result<Self> {
+        Ok(Self {
+            store,
+            mirrors,
+            depth: if plan.is_dry { Depth::DryScrub } else { Depth::Scrub },
+            reader: store.cold_reader(if plan.is_dry { Repairs::Dry } else { Repairs::Saved }),
+            watch,
+            pace: Pace::new(plan),
+            saved: Instant::now(),
+            progress: Progress::default(),
+            checked_bytes: 0,
+            metadata_bytes: 0,
+            through: None,
+            part: None,
+            ahead: BTreeMap::new(),
+            lost: lost::marked_chunks(store.meta())?,
+            unemptied: Vec::new(),
+        })
+    }
+
     fn is_dry(&self) -> bool {
         self.depth == Depth::DryScrub
     }
@@ -167,6 +200,8 @@ impl Scrub<'_> {
         }
         meta.reindex(Retry::Now)?;
         let resumed_after = self.through;
+        let mut spares = SpareCheck::new(store.pack_store())?;
+        resumed_after.inspect(|&through| spares.resume_after(through));
         if self.through.is_none() {
             self.check_metadata()?;
             self.through = Some(PackId(0));
@@ -174,23 +209,29 @@ impl Scrub<'_> {
         for &(pack, len) in left {
             let before = self.progress.done;
             self.check_pack_in_time(pack, len)?;
+            self.checked_bytes += spares.check_through(store.files(), pack, self.depth)?;
             (self.through, self.part, self.progress.done) = (Some(pack), None, before + len);
         }
+        self.checked_bytes += spares.check_through(store.files(), PackId(u64::MAX), self.depth)?;
         // What follows must see the volumes as they are now.
         drop(spooling);
         resumed_after.map_or(Ok(()), |through| self.look_back(through))?;
         self.keep_to_the_rate()?;
-        if !self.is_dry() {
-            // Mark the lost chunks first: `clear_strays` goes by the marks to tell which chunks to rescue from dropped
-            // packs.
-            self.mark_lost_chunks()?;
-            if reclaim::clear_strays(self.store, &self.reader, Loss::Refused)? {
-                // That may have rescued all that a damaged pack had to stay for.
-                for pack in std::mem::take(&mut self.unemptied) {
-                    let _moving = store.files().lock_moving();
-                    if meta.pack(pack).is_some() {
-                        self.empty_damaged(pack)?;
-                    }
+        if self.is_dry() { Ok(()) } else { self.rescue_lost_chunks() }
+    }
+
+    /// Looks for other copies of the chunks that are lost, here and then in the mirrors.
+    fn rescue_lost_chunks(&mut self) -> Result<()> {
+        // Mark the lost chunks first, as the marks tell which chunks to take from other packs.
+        self.mark_lost_chunks()?;
+        let has_cleared = reclaim::clear_strays(self.store, &self.reader, Loss::Refused)?;
+        let has_taken = self.take_older_copies()?;
+        if self.fetch_chunks()? || has_taken || has_cleared {
+            // That may have rescued all that a damaged pack had to stay for.
+            for pack in std::mem::take(&mut self.unemptied) {
+                let _moving = self.store.files().lock_moving();
+                if self.store.meta().pack(pack).is_some() {
+                    self.empty_damaged(pack)?;
                 }
             }
         }

@@ -16,8 +16,17 @@ impl Scrub<'_> {
         let name = pack.name();
         let _moving = store.files().lock_moving();
         let Some(info) = store.meta().pack(pack) else { return Ok(()) };
-        let examined = store.pack_store().examine(&name, self.depth)?;
-        let survey = store.meta().framing_of(pack).survey(&examined.bytes, 0..info.len, pack);
+        let survey_of = |examined: &Examined| store.meta().framing_of(pack).survey(&examined.bytes, 0..info.len, pack);
+        let mut examined = store.pack_store().examine(&name, self.depth)?;
+        let mut survey = survey_of(&examined);
+        if survey.has_gaps && !examined.data.lacks_bytes() {
+            examined = store.pack_store().examine_suspect(&name, self.depth)?;
+            survey = survey_of(&examined);
+        }
+        if (survey.has_gaps || examined.data.lacks_bytes()) && self.fetch_pack(pack, info)? {
+            examined = store.pack_store().examine(&name, self.depth)?;
+            survey = survey_of(&examined);
+        }
         self.checked_bytes += info.len + store.pack_store().len_of(&parity_name(&name))?.unwrap_or(0);
         let is_beyond = survey.has_gaps || examined.data.lacks_bytes();
         if is_beyond {

@@ -14,7 +14,7 @@ use super::record::{FILE_BYTES, Record};
 use super::version::Version;
 use crate::volume::VolumeError;
 
-const PREFIX: &str = "lease/";
+pub(super) const PREFIX: &str = "lease/";
 const MAX_DESCRIPTION_BYTES: usize = 180;
 /// Only the highest claims matter, so no more than these are read.
 const MAX_CLAIMS: usize = 16;

@@ -13,6 +13,7 @@ mod members;
 mod read;
 pub mod record;
 mod replace;
+pub mod sets;
 mod setup;
 #[cfg(test)]
 mod tests;
@@ -38,10 +39,11 @@ pub use self::{
     check::Checked,
     lease::Claimant,
     replace::{Progress, Replaced},
-    setup::Warning,
+    setup::{Warning, refuse_overlap, refuse_unless_empty},
 };
 use super::local::Space;
 use super::object::check_name;
+use super::slot::SECOND_PREFIX;
 use super::{Address, Object, Site, Volume, VolumeError};
 use crate::codes::erasure::{Codec, Layout};
 
@@ -134,6 +136,15 @@ impl Stripe {
         self.ask_online(|volume| volume.site())
     }
 
+    /// The size and the free space of each volume that is online and has a limit.
+    pub fn spaces(&self) -> Vec<(Address, Space)> {
+        self.ask_online(|volume| volume.space()).into_iter().filter_map(|(at, space)| Some((at, space?))).collect()
+    }
+
+    pub fn timing(&self) -> &Timing {
+        &self.members.timing
+    }
+
     /// Asks for something that the stripe can do without, so a volume that is slow to say is only left out.
     fn ask_online<T: Send + 'static>(
         &self,
@@ -218,7 +229,8 @@ impl Stripe {
         let bytes = if prefix.ends_with('@') { 0 } else { LISTING_BYTES };
         let prefix = prefix.to_owned();
         self.members.quorum(self.layout().needed(), bytes, move |member| {
-            let objects = member.volume.list(&prefix)?;
+            let mut objects = member.volume.list(&prefix)?;
+            objects.retain(|object| !object.name.starts_with(SECOND_PREFIX));
             // The label is checked after the listing: a disk that was unmounted just before it lists as empty, and
             // would seem to have lost everything.
             member.confirmed().map(|_| objects)

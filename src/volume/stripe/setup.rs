@@ -14,6 +14,7 @@ use super::label::{COPIES, Label};
 use super::member::{Connected, Member, OnlineMember, Timing};
 use super::members::{Members, read_labels};
 use crate::codes::erasure::{Code, Layout};
+use crate::size;
 use crate::volume::{Address, Volume, VolumeError, follow_links};
 
 /// What whoever makes a stripe should be told.
@@ -22,6 +23,12 @@ pub enum Warning {
     SharedDevice(Vec<Address>),
     Unencrypted(Address),
     KeepsDeleted(Address),
+    /// No volume can hold more than `each`, which leaves `unused` bytes of the others.
+    Uneven {
+        smallest: Address,
+        each: u64,
+        unused: u64,
+    },
 }
 
 impl Warning {
@@ -37,6 +44,12 @@ impl fmt::Display for Warning {
                 let names: Vec<String> = addresses.iter().map(Address::to_string).collect();
                 write!(out, "{} are on the same device, and will be lost together if it fails", names.join(", "))
             }
+            Self::Uneven { smallest, each, unused } => write!(
+                out,
+                "each volume gets an equal share, and the smallest, {smallest}, holds {}; that wastes {} of the others",
+                size::bytes(*each),
+                size::bytes(*unused)
+            ),
             Self::Unencrypted(address) => write!(out, "data goes to {address} unencrypted"),
             Self::KeepsDeleted(address) => write!(
                 out,
@@ -48,8 +61,7 @@ impl fmt::Display for Warning {
 }
 
 impl Stripe {
-    /// Labels `volumes`, which must be empty, in the order given. A missing folder is made if the
-    /// one above it exists.
+    #[cfg(any(test, feature = "lab"))]
     pub fn create(
         volumes: Vec<Connected>,
         store: [u8; 16],
@@ -57,9 +69,28 @@ impl Stripe {
         code: Code,
         timing: Timing,
     ) -> Result<(Self, Vec<Warning>), VolumeError> {
+        Self::create_beside(volumes, &[], store, tolerate, code, timing)
+    }
+
+    /// Labels `volumes` in the order given. They must be empty, but for those that are `shared` with a set in their other
+    /// slot. A missing folder is made if the one above it exists.
+    pub fn create_beside(
+        volumes: Vec<Connected>,
+        shared: &[Address],
+        store: [u8; 16],
+        tolerate: usize,
+        code: Code,
+        timing: Timing,
+    ) -> Result<(Self, Vec<Warning>), VolumeError> {
         let layout = Layout::choose(volumes.len(), tolerate, code)?;
         refuse_overlap(&volumes)?;
-        volumes.iter().try_for_each(refuse_unless_empty)?;
+        for connected @ (address, volume) in &volumes {
+            if !shared.contains(address) {
+                refuse_unless_empty(connected)?;
+            } else if Label::read(&**volume)?.is_some() {
+                return Err(VolumeError::NotEmpty(address.to_string()));
+            }
+        }
         let mut set = [0; 16];
         getrandom(&mut set, GetRandomFlags::empty()).map_err(|errno| VolumeError::System(errno.into()))?;
         let label = |position: usize| Label { store, set, position, rebuilding: false, layout };
@@ -177,7 +208,7 @@ fn resolve(address: &Address) -> PathBuf {
 }
 
 /// Refuses a volume that is given twice, or lies inside another.
-pub(super) fn refuse_overlap(volumes: &[Connected]) -> Result<(), VolumeError> {
+pub fn refuse_overlap(volumes: &[Connected]) -> Result<(), VolumeError> {
     let places: Vec<PathBuf> = volumes.iter().map(|(address, _)| resolve(address)).collect();
     for (later, place) in places.iter().enumerate() {
         if let Some(earlier) =
@@ -189,8 +220,8 @@ pub(super) fn refuse_overlap(volumes: &[Connected]) -> Result<(), VolumeError> {
     Ok(())
 }
 
-pub(super) fn refuse_unless_empty((address, volume): &(Address, Arc<dyn Volume>)) -> Result<(), VolumeError> {
-    match volume.list("") {
+pub fn refuse_unless_empty((address, volume): &(Address, Arc<dyn Volume>)) -> Result<(), VolumeError> {
+    match volume.outer().as_ref().unwrap_or(volume).list("") {
         Ok(objects) if objects.is_empty() => Ok(()),
         Ok(_) => Err(VolumeError::NotEmpty(address.to_string())),
         Err(VolumeError::NoFolder(root)) if root.parent().is_some_and(Path::is_dir) => Ok(()),

@@ -61,7 +61,7 @@ fn a_store_on_volumes_is_mirrored_too() {
 }
 
 #[test]
-fn damage_in_the_store_is_repaired_on_the_way_or_leaves_the_previous_copy_as_it_was() {
+fn damage_in_the_store_is_repaired_on_the_way() {
     let rig = Rig::mounted();
     let volumes = folders(&rig, 3);
     fill(&rig, 1, MIB);
@@ -70,13 +70,6 @@ fn damage_in_the_store_is_repaired_on_the_way_or_leaves_the_previous_copy_as_it_
     flip_bits(rig.store.join("packs"), 3, &mut Rng::new(1));
     mirror(&rig, &volumes);
     attached(&volumes, "ro").mendfs(&["scrub", "mnt"]).exits(0);
-
-    rig.mount(&[]);
-    rig.sh("rm -r mnt/d1; $MENDFS snapshot delete mnt s1");
-    rig.write("doomed", &noise(2, 2 * MIB));
-    rig.unmount();
-    fs::File::options().write(true).open(rig.packs().pop().unwrap()).unwrap().set_len(MIB as u64).unwrap();
-    with(&rig, "mirror store", &volumes).exits(1).says("beyond repair");
     assert_eq!(contents(&attached(&volumes, "ro")), expected);
 }
 

@@ -2,7 +2,9 @@
 
 mod addresses;
 mod aws;
+mod changing;
 mod failing;
+mod healing;
 mod hung;
 mod mirror;
 mod mock;

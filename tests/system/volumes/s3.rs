@@ -230,6 +230,28 @@ fn a_plain_store_in_use_is_mirrored_to_a_bucket_with_the_keys_of_the_command() {
 
 #[test]
 #[ignore = "needs an S3 server: scripts/with-s3"]
+fn a_mirror_is_remembered_with_its_server_and_heals_a_store_whose_daemon_has_no_keys() {
+    let mut rig = Rig::new();
+    rig.env.push(("AWS_SECRET_ACCESS_KEY", "not what the command has".to_owned()));
+    rig.mount(&[]);
+    rig.env.clear();
+    rig.write("file", &noise(1, MIB));
+    with(&rig, "mirror mnt", &bucket(&rig)).exits(0);
+    rig.sh("rm store/packs/0*; env -u AWS_ENDPOINT_URL $MENDFS scrub mnt || test $? = 1");
+    rig.sh("env -u AWS_ENDPOINT_URL $MENDFS mirror mnt --verify");
+    rig.remount();
+    assert!(rig.read("file") == noise(1, MIB));
+}
+
+#[test]
+#[ignore = "needs an S3 server: scripts/with-s3"]
+fn a_store_grows_and_shrinks_to_two_folders_and_a_bucket() {
+    let rig = Rig::new();
+    changing::a_store_grows_and_shrinks_between_kills(&rig, &bucket(&rig)[0]);
+}
+
+#[test]
+#[ignore = "needs an S3 server: scripts/with-s3"]
 fn bad_keys_and_a_missing_bucket_get_clear_errors() {
     let mut rig = Rig::new();
     let volumes = bucket(&rig);

@@ -10,7 +10,6 @@ use crate::crypto::Unlocked;
 use crate::fs::Privileges;
 use crate::meta::{Settings, Slack};
 use crate::pack::{Access, ChunkId, FileId, PackId, StoreId};
-use crate::replication::IfAbsent;
 use crate::store::{Options, Store};
 use crate::testing::sim::disk::SimDisk;
 use crate::testing::sim::encryption::{self, new_keys};
@@ -127,7 +126,7 @@ fn a_round_lists_nothing_but_the_lease_and_a_mirror_lists_no_more_for_more_files
     };
     let copy = Volumes::new(3, 1, Code::Rs);
     let mirror = || {
-        rig.store.replication.mirror(&copy.scheme, IfAbsent::Create, &copy.unwired(), &mut |_| Ok(())).unwrap();
+        rig.mirror(&copy.scheme, &copy.unwired()).unwrap();
     };
     mirror();
     let listings = [0..1, 1..9].map(|seeds| {

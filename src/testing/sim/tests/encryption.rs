@@ -18,7 +18,6 @@ use crate::pack::{
     parity_name,
 };
 use crate::reduce::compress::Compression;
-use crate::replication::IfAbsent;
 use crate::store::{Options, Store};
 use crate::testing::sim::disk::{Crash, SimDisk};
 use crate::testing::sim::encryption::{self, new_keys, scrub_without_key};
@@ -199,7 +198,7 @@ fn a_mirror_with_the_keys_takes_no_forged_pack_or_segment() {
     let mirror = |disk: &SimDisk| {
         let volumes = Volumes::new(2, 1, Code::Rs);
         let (rig, connector) = (on(disk, &keys), volumes.connector_from(disk));
-        rig.store.replication.mirror(&volumes.scheme, IfAbsent::Create, &connector, &mut |_| Ok(()))
+        rig.mirror(&volumes.scheme, &connector)
     };
     mirror(&ours.copy(0)).unwrap();
     let (pack, segment) = (PackId(1).name(), files_ending(&ours, ".log").remove(0));

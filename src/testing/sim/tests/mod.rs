@@ -16,10 +16,12 @@ use crate::error::Result;
 use crate::fs::{New, Node, Privileges, Removal};
 use crate::meta::{Kind, Settings};
 use crate::pack::Access;
+use crate::replication::{IfAbsent, MirrorPlan, Mirrored};
 use crate::store::Store;
 use crate::testing::seeded::Rng;
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::{self, scrub::Report};
+use crate::volume::{Connector, Scheme};
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
@@ -100,6 +102,10 @@ impl Rig {
 
     fn reclaim(&self) -> Result<()> {
         reclaim::reclaim(&self.store, Effort::Full, &mut |_| Ok(())).map(drop)
+    }
+
+    fn mirror(&self, scheme: &Scheme, connector: &Connector) -> Result<Mirrored> {
+        upkeep::mirror::run(&self.store, &MirrorPlan::new(scheme.clone(), IfAbsent::Create), connector, &mut |_| Ok(()))
     }
 
     fn scrub(&self) -> Report {

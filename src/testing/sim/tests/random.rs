@@ -2,7 +2,7 @@
 
 use crate::testing::sim::encryption::Secrecy;
 use crate::testing::sim::trial::Trial;
-use crate::testing::sim::{Tally, crash, operator};
+use crate::testing::sim::{Tally, crash, mirroring, moving, operator, spares};
 
 #[test]
 fn the_filesystem_answers_as_the_model_does() {
@@ -55,6 +55,31 @@ fn once_all_that_went_away_is_back_a_scrub_restores_everything() {
     for episode in ["were away", "older copy", "was refused", "a clone took over", "clock jumped", "stayed full"] {
         assert!(all.keys().any(|outcome| outcome.contains(episode)), "never {episode}: {all:?}");
     }
+}
+
+#[test]
+fn any_one_pack_or_segment_comes_back_from_its_spare() {
+    let mut all = Tally::new();
+    (0..6).for_each(|seed| all.extend(spares::losses(seed)));
+    for loss in ["packs lost after a crash", "packs lost after recovery", "segments lost with the index", "encrypted"] {
+        assert!(all.contains_key(loss), "never {loss}: {all:?}");
+    }
+}
+
+#[test]
+fn a_store_and_its_mirror_heal_each_other() {
+    let mut all = Tally::new();
+    (0..12).for_each(|seed| all.extend(mirroring::healings(seed)));
+    for episode in ["the mirror was scrubbed", "without the key", "newer than the mirror"] {
+        assert!(all.keys().any(|outcome| outcome.contains(episode)), "never {episode}: {all:?}");
+    }
+}
+
+#[test]
+fn a_change_of_volumes_outlasts_crashes_and_keeps_the_lesser_tolerance() {
+    let mut all = Tally::new();
+    (0..6).for_each(|seed| all.extend(moving::changes(seed)));
+    assert!(all.contains_key("crashes during a change") && all.contains_key("moves without the key"), "{all:?}");
 }
 
 #[test]

@@ -9,7 +9,6 @@ use crate::meta::{INDEX_FILE, Slack};
 use crate::pack::frame::Placed;
 use crate::pack::identity::Feature;
 use crate::pack::{FileId, PackId};
-use crate::replication::IfAbsent;
 use crate::store::Options;
 use crate::testing::seeded::Rng;
 use crate::testing::sim::disk::Call;
@@ -90,7 +89,7 @@ fn a_mirror_without_summaries_stays_a_mirror_when_it_is_opened_for_writing() {
     rig.save("file", &noise(1, 6 * MIB));
     let volumes = Volumes::new(2, 1, Code::Rs);
     let connector = volumes.unwired();
-    let mirror = || rig.store.replication.mirror(&volumes.scheme, IfAbsent::Create, &connector, &mut |_| Ok(()));
+    let mirror = || rig.mirror(&volumes.scheme, &connector);
     mirror().unwrap();
     let disk = SimDisk::new(0, 1 << 30);
     Store::attach(Arc::new(disk.clone()), &volumes.scheme.volumes, false, &|_| Ok(None), &connector).unwrap();

@@ -1,8 +1,8 @@
 //! Room that a store keeps on its disk, also while it is closed.
 //!
-//! This room is in files called spares. It is never freed, as another program could take it. When the disk is full, a
-//! spare is renamed and becomes the next segment or pack, which is written over it. A file that is being deleted then
-//! becomes the next spare in the same way.
+//! This room is in files called standbys. It is never freed, as another program could take it. When the disk is full, a
+//! standby is renamed and becomes the next segment or pack, which is written over it. A file that is being deleted then
+//! becomes the next standby in the same way.
 
 use std::io;
 use std::sync::atomic::Ordering;
@@ -12,9 +12,9 @@ use crate::codes::parity::MAX_DATA_LEN;
 use crate::error::{Doing, Result};
 use crate::volume::local::{Open, PAGE_BYTES, folder_of, write_noise};
 
-/// The journal's spare, for the records that delete and reclaim.
+/// The journal's standby, for the records that delete and reclaim.
 pub(super) const FOR_JOURNAL: &str = "spare-space";
-/// The spare pack, for the needed chunks of a pack that is being emptied.
+/// The standby pack, for the needed chunks of a pack that is being emptied.
 pub(super) const FOR_PACK: &str = "spare-pack";
 
 pub(super) const MIN_BYTES: u64 = 128 << 10;
@@ -26,17 +26,17 @@ impl PackStore {
         status.map_or(0, |status| status.len.min(self.disk().used(name)))
     }
 
-    pub fn has_spare(&self) -> bool {
+    pub fn has_standby(&self) -> bool {
         self.room_in(FOR_JOURNAL) >= MIN_BYTES
     }
 
-    /// Whether the disk could not even give a new spare.
+    /// Whether the disk could not even give a new standby.
     pub fn is_crammed(&self) -> bool {
         self.disk().space().is_ok_and(|space| space.free < MIN_BYTES)
     }
 
-    /// Brings a spare to about this size.
-    pub(super) fn size_spare(&self, name: &str, bytes: u64) -> io::Result<()> {
+    /// Brings a standby to about this size.
+    pub(super) fn size_standby(&self, name: &str, bytes: u64) -> io::Result<()> {
         let _mending = self.mending.lock();
         let room = self.room_in(name);
         match room {
@@ -50,15 +50,15 @@ impl PackStore {
         }
     }
 
-    /// Brings the journal's spare as near to its size as the disk allows.
-    pub fn widen_spare(&self) {
-        if let Err(error) = self.fill_spare(self.spare_bytes.load(Ordering::Relaxed)) {
+    /// Brings the journal's standby as near to its size as the disk allows.
+    pub fn widen_standby(&self) {
+        if let Err(error) = self.fill_standby(self.standby_bytes.load(Ordering::Relaxed)) {
             log::info!("{FOR_JOURNAL} is not at its size: {error}");
         }
     }
 
-    /// Takes what is free for the journal's spare, up to `bytes` in all.
-    fn fill_spare(&self, bytes: u64) -> io::Result<()> {
+    /// Takes what is free for the journal's standby, up to `bytes` in all.
+    fn fill_standby(&self, bytes: u64) -> io::Result<()> {
         if !self.disk().writes_in_place() {
             // On a copy-on-write filesystem, blocks that were written once cannot be written again without free space.
             // So free them and allocate anew. Truncate the file, as removing it frees nothing while it is open.
@@ -70,24 +70,24 @@ impl PackStore {
         let room = self.room_in(FOR_JOURNAL);
         let free = self.disk().space()?.free;
         let bytes = bytes.min(room + free - free % PAGE_BYTES as u64);
-        if bytes > room { self.size_spare(FOR_JOURNAL, bytes) } else { Ok(()) }
+        if bytes > room { self.size_standby(FOR_JOURNAL, bytes) } else { Ok(()) }
     }
 
-    /// Gives a spare another name, if it has room for `bytes`.
-    pub(super) fn take_spare(&self, spare: &str, name: &str, bytes: u64) -> Result<bool> {
+    /// Gives a standby another name, if it has room for `bytes`.
+    pub(super) fn take_standby(&self, standby: &str, name: &str, bytes: u64) -> Result<bool> {
         let _mending = self.mending.lock();
-        let fits = self.room_in(spare) >= bytes;
+        let fits = self.room_in(standby) >= bytes;
         if fits {
-            self.mend_spare(spare).doing("mend", spare)?;
-            self.disk().rename(spare, name).doing("make", name)?;
+            self.mend_standby(standby).doing("mend", standby)?;
+            self.disk().rename(standby, name).doing("make", name)?;
         }
         Ok(fits)
     }
 
-    /// Writes over the unreadable pages of a spare, which makes the disk remap them. In a segment's room, a bad sector
+    /// Writes over the unreadable pages of a standby, which makes the disk remap them. In a segment's room, a bad sector
     /// could be taken for records that cannot be read.
-    fn mend_spare(&self, spare: &str) -> io::Result<()> {
-        let file = self.disk().open(spare, Open::Write)?;
+    fn mend_standby(&self, standby: &str) -> io::Result<()> {
+        let file = self.disk().open(standby, Open::Write)?;
         let mut page = [0; PAGE_BYTES];
         for offset in (0..file.len()?.min(MAX_DATA_LEN as u64)).step_by(PAGE_BYTES) {
             if file.read_page(&mut page, offset).is_err() {
@@ -97,48 +97,50 @@ impl PackStore {
         Ok(())
     }
 
-    /// Makes a file that nothing needs the journal's spare, whatever its size.
-    pub fn turn_into_spare(&self, name: &str) -> io::Result<bool> {
+    /// Makes a file that nothing needs the journal's standby, whatever its size.
+    pub fn turn_into_standby(&self, name: &str) -> io::Result<bool> {
         let is_turned = self.turn_into(FOR_JOURNAL, name)?;
         if is_turned && !self.disk().writes_in_place() {
-            self.fill_spare(self.room_in(FOR_JOURNAL))?;
+            self.fill_standby(self.room_in(FOR_JOURNAL))?;
         }
         Ok(is_turned)
     }
 
-    fn turn_into(&self, spare: &str, name: &str) -> io::Result<bool> {
-        if self.room_in(name) <= self.room_in(spare) {
+    fn turn_into(&self, standby: &str, name: &str) -> io::Result<bool> {
+        if self.room_in(name) <= self.room_in(standby) {
             return Ok(false);
         }
-        self.disk().rename(name, spare)?;
-        // Sync the rename before the spare is overwritten: a power cut must not bring the old name back with other
+        self.disk().rename(name, standby)?;
+        // Sync the rename before the standby is overwritten: a power cut must not bring the old name back with other
         // bytes in it.
         [folder_of(name), ""].into_iter().try_for_each(|folder| self.disk().sync_folder(folder))?;
         Ok(true)
     }
 
-    /// Writes over the spares, which may hold what an index or a deleted file did.
-    pub fn wipe_spares(&self) -> Result<()> {
+    /// Writes over the standbys, which may hold what an index or a deleted file did.
+    pub fn wipe_standbys(&self) -> Result<()> {
         let _mending = self.mending.lock();
-        for spare in [FOR_JOURNAL, FOR_PACK] {
-            let Some(len) = self.local_len(spare)? else { continue };
-            // Where a block cannot be written in place, a new spare serves better than one that was written to.
+        for standby in [FOR_JOURNAL, FOR_PACK] {
+            let Some(len) = self.local_len(standby)? else { continue };
+            // Where a block cannot be written in place, a new standby serves better than one that was written to.
             let wiped = match self.disk().writes_in_place() {
                 true => self
                     .disk()
-                    .open(spare, Open::Write)
+                    .open(standby, Open::Write)
                     .and_then(|file| write_noise(len, |bytes, at| file.write_at(bytes, at)).and_then(|()| file.sync())),
-                false => self.disk().remove(spare),
+                false => self.disk().remove(standby),
             };
-            wiped.doing("wipe", spare)?;
+            wiped.doing("wipe", standby)?;
         }
         Ok(())
     }
 
-    /// Keeps the space of a file that is about to be deleted, if a spare is lacking.
+    /// Keeps the space of a file that is about to be deleted, if a standby is lacking.
     pub(super) fn recycle(&self, name: &str) {
-        let [for_journal, for_pack] = [&self.spare_bytes, &self.spare_pack_bytes].map(|it| it.load(Ordering::Relaxed));
-        let (spare, bytes) = if !self.has_spare() || (self.is_crammed() && self.room_in(FOR_JOURNAL) < for_journal) {
+        let [for_journal, for_pack] =
+            [&self.standby_bytes, &self.standby_pack_bytes].map(|it| it.load(Ordering::Relaxed));
+        let (standby, bytes) = if !self.has_standby() || (self.is_crammed() && self.room_in(FOR_JOURNAL) < for_journal)
+        {
             (FOR_JOURNAL, for_journal)
         } else if self.room_in(FOR_PACK) < for_pack / 2 && self.room_in(name) >= for_pack / 2 {
             (FOR_PACK, for_pack)
@@ -146,17 +148,17 @@ impl PackStore {
             return;
         };
         let recycle = || -> io::Result<()> {
-            if !self.turn_into(spare, name)? {
+            if !self.turn_into(standby, name)? {
                 return Ok(());
             }
-            let file = self.disk().open(spare, Open::Write)?;
+            let file = self.disk().open(standby, Open::Write)?;
             let len = file.len()?.min(bytes);
             let wiped = file.set_len(len).and_then(|()| write_noise(len, |bytes, at| file.write_at(bytes, at)));
-            // If the file cannot be overwritten, as on a full copy-on-write filesystem, it is of no use as a spare.
-            wiped.or_else(|error| self.disk().remove(spare).and(Err(error)))
+            // If the file cannot be overwritten, as on a full copy-on-write filesystem, it is of no use as a standby.
+            wiped.or_else(|error| self.disk().remove(standby).and(Err(error)))
         };
         if let Err(error) = recycle() {
-            log::info!("the space of {name} is not kept as a spare: {error}");
+            log::info!("the space of {name} is not kept as a standby: {error}");
         }
     }
 }

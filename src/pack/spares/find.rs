@@ -1,0 +1,108 @@
+//! Finds a store's spares, in its folder or on its volumes, and removes those that are of no more use.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use itertools::Itertools;
+
+use super::list::{FOLDER, Family, MAX_LIST_BYTES, Spare, SpareId};
+use crate::error::{Doing, Result};
+use crate::pack::{Condition, Depth, PackStore, Remote, parity_name};
+use crate::volume::local::PAGE_BYTES;
+
+impl PackStore {
+    /// The volumes, if they are where spares belong.
+    pub(super) fn remote_for_spares(&self) -> Option<&Remote> {
+        self.remote_for(FOLDER)
+    }
+
+    /// Every spare of which a file is there, whether or not it counts.
+    pub(super) fn spare_ids(&self) -> Result<BTreeSet<SpareId>> {
+        let names = self.remote_for_spares().map_or_else(|| self.names_in(FOLDER), |it| Ok(it.names_under(FOLDER)))?;
+        Ok(names.iter().filter_map(|name| SpareId::in_path(name)).collect())
+    }
+
+    pub fn has_spares(&self) -> Result<bool> {
+        let is_in_use = &self.spares.is_in_use;
+        if !is_in_use.load(Ordering::SeqCst) && !self.spare_ids()?.is_empty() {
+            is_in_use.store(true, Ordering::SeqCst);
+        }
+        Ok(is_in_use.load(Ordering::SeqCst))
+    }
+
+    /// For each group, the newest spare whose list can be read.
+    pub(in crate::pack) fn spares_of(&self, family: Family) -> Result<Vec<Arc<Spare>>> {
+        let mut spares = Vec::new();
+        let ids = self.spare_ids()?;
+        for (_, versions) in &ids.iter().rev().filter(|id| id.family == family).chunk_by(|id| id.group) {
+            spares.extend(versions.map(|&id| self.read_list(id)).find_map(Result::transpose).transpose()?);
+        }
+        spares.reverse();
+        Ok(spares)
+    }
+
+    pub(super) fn spare_len(&self, id: SpareId) -> Result<Option<u64>> {
+        self.remote_for_spares().map_or_else(|| self.local_len(&id.name()), |remote| Ok(remote.size_of(&id.name())))
+    }
+
+    fn read_list(&self, id: SpareId) -> Result<Option<Arc<Spare>>> {
+        let name = id.name();
+        let known = self.spares.lists.lock().get(&id).cloned();
+        let len = self.spare_len(id)?;
+        if let Some(spare) = known.filter(|spare| len >= Some(spare.len())) {
+            return Ok(Some(spare));
+        }
+        self.folder.forget(&name);
+        let start = |len| Ok(Spare::parse(id, &self.read_at(&name, 0, len)?));
+        let quick: Option<Result<Spare>> =
+            [PAGE_BYTES, MAX_LIST_BYTES].into_iter().find_map(|len| start(len).transpose());
+        let spare = match quick.transpose()? {
+            Some(spare) if len >= Some(spare.len()) => Some(spare),
+            _ => {
+                let bytes = self.judged(&name)?.bytes;
+                Spare::parse(id, &bytes).filter(|spare| bytes.len() as u64 >= spare.len())
+            }
+        };
+        self.folder.forget(&name);
+        let spare = spare.map(Arc::new);
+        self.spares.lists.lock().extend(spare.clone().map(|spare| (id, spare)));
+        Ok(spare)
+    }
+
+    /// Deletes spares for good.
+    pub(super) fn remove_spares(&self, ids: &[SpareId]) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        self.require_writable()?;
+        let names = Vec::from_iter(ids.iter().flat_map(|id| [id.name(), parity_name(&id.name())]));
+        self.spares.lists.lock().retain(|id, _| !ids.contains(id));
+        match self.remote_for_spares() {
+            Some(remote) => remote.remove(names),
+            None => self.remove_local_spares(&names),
+        }
+    }
+
+    pub(super) fn remove_local_spares(&self, names: &[String]) -> Result<()> {
+        let _mending = self.mending.lock();
+        for name in names {
+            self.disk().remove(name).doing("remove", name)?;
+            self.forget(name);
+        }
+        self.disk().sync_folder(FOLDER).doing("sync", FOLDER)
+    }
+
+    /// Deletes a spare that has no successor, unless a member that `len_of` knows is damaged and the spare is all that
+    /// still has it. Returns whether it is gone.
+    pub(super) fn dissolve(&self, spare: &Spare, len_of: impl Fn(u64) -> Option<u64>) -> Result<bool> {
+        for member in spare.list.members.iter().filter(|member| len_of(member.file) >= Some(member.len)) {
+            let name = spare.id.family.name(member.file);
+            let is_suspect = self.len_of(&name)? < Some(member.len) || self.findings.was_found_damaged(&name);
+            if is_suspect && self.examine_suspect(&name, Depth::Data)?.data == Condition::Repairable {
+                return Ok(false);
+            }
+        }
+        self.remove_spares(&[spare.id]).map(|()| true)
+    }
+}

@@ -1,0 +1,18 @@
+//! Spares: each is the XOR of a group of packs or of segments, and brings back any one of them.
+//!
+//! A spare is never changed. Its successor has a new name, and is durable before the old one goes. A file that the store
+//! has dropped stays until no spare lists it. None of this takes the key.
+
+mod check;
+mod deal;
+mod find;
+mod list;
+mod restore;
+mod state;
+mod update;
+mod write;
+
+pub use check::{Coverage, SpareCheck};
+pub use list::{FOLDER, MAX_MEMBERS};
+pub(super) use state::Spares;
+pub use update::Covering;

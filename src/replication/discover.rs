@@ -1,0 +1,99 @@
+//! Finds the set that counts among volumes which may hold two, as they do while a store's volumes are being changed.
+
+use std::collections::BTreeMap;
+
+use crate::error::{Error, Result};
+use crate::pack::{Link, Remote, StoreId};
+use crate::volume::stripe::State;
+use crate::volume::{Address, Connector, Slot, Stripe, VolumeError, VolumeSet};
+
+/// The set to attach to, and where the one before it is if that still has files.
+pub struct Discovered {
+    pub stripe: Stripe,
+    pub set: VolumeSet,
+    pub former: Option<VolumeSet>,
+}
+
+struct Candidate {
+    stripe: Stripe,
+    slot: Slot,
+    manifest_number: Option<u64>,
+    link: Option<Link>,
+}
+
+impl Candidate {
+    fn open(volumes: &[Address], slot: Slot, connector: &Connector) -> Result<Self> {
+        let stripe = connector.in_slot(slot).open(volumes, None)?;
+        let (manifest_number, link) = Remote::peek(&stripe)?;
+        Ok(Self { stripe, slot, manifest_number, link })
+    }
+
+    fn is_prepared(&self) -> bool {
+        matches!(self.link, Some(Link::Prepared(_)))
+    }
+}
+
+pub fn discover(given: &[Address], connector: &Connector) -> Result<Discovered> {
+    let first = Candidate::open(given, Slot::First, connector);
+    let is_plain = |it: &Candidate| it.link.is_none() && it.stripe.status().iter().all(|it| it.state == State::Online);
+    let mut chosen =
+        if first.as_ref().is_ok_and(is_plain) { first? } else { choose(given, connector)?.map_or(first, Ok)? };
+    match &chosen.link {
+        Some(Link::Successor(next)) => chosen = Candidate::open(&connector.locate(next, given), next.slot, connector)?,
+        Some(Link::Prepared(former)) => {
+            return Err(Error::NoStore(format!(
+                "the store has not moved to these volumes yet; attach the earlier ones: {}",
+                Address::list(&former.addresses)
+            )));
+        }
+        _ => {}
+    }
+    let Candidate { stripe, slot, link, .. } = chosen;
+    let former = link.and_then(Link::into_former).map(|it| VolumeSet { addresses: connector.locate(&it, given), ..it });
+    let set = VolumeSet { addresses: stripe.addresses(), set: StoreId(stripe.set_id()).to_string(), slot };
+    Ok(Discovered { stripe, set, former })
+}
+
+/// The set with the newest manifest. `None` if the volumes show no sign of a change.
+fn choose(given: &[Address], connector: &Connector) -> Result<Option<Candidate>> {
+    let mut sets: BTreeMap<(Slot, [u8; 16]), (usize, Vec<Address>)> = BTreeMap::new();
+    for slot in [Slot::First, Slot::Second] {
+        for (address, label) in given.iter().zip(connector.in_slot(slot).labels(given)) {
+            let Some(label) = label else { continue };
+            sets.entry((slot, label.set)).or_insert((label.layout.volumes, Vec::new())).1.push(address.clone());
+        }
+    }
+    // More volumes than one set has may be those of a change that had only just begun, or that has ended.
+    match Vec::from_iter(&sets)[..] {
+        [] => return Ok(None),
+        [((slot, _), (count, _))] if given.len() <= *count => {
+            return (*slot == Slot::Second).then(|| Candidate::open(given, *slot, connector)).transpose();
+        }
+        _ => {}
+    }
+    // A volume with no label may be one of the set's that is away.
+    let blank = Vec::from_iter(given.iter().filter(|it| !sets.values().any(|(_, members)| members.contains(it))));
+    let (mut candidates, mut failure) = (Vec::new(), None);
+    for (&(slot, _), (count, members)) in &sets {
+        let volumes = members.iter().chain(blank.iter().copied().take(count.saturating_sub(members.len())));
+        match Candidate::open(&Vec::from_iter(volumes.cloned()), slot, connector) {
+            Ok(candidate) => candidates.push(candidate),
+            Err(error) => failure = Some(error),
+        }
+    }
+    let mut linked = Vec::from_iter(candidates.iter().filter_map(|it| Some(it.link.as_ref()?.set().id())));
+    let Some(best) = candidates.into_iter().max_by_key(|it| (!it.is_prepared(), it.manifest_number)) else {
+        return failure.filter(|_| sets.keys().any(|(slot, _)| *slot == Slot::Second)).map_or(Ok(None), Err);
+    };
+    // Each of the other sets must be explained by a manifest, or lie on volumes of this one.
+    linked.extend([best.stripe.set_id()]);
+    let own = best.stripe.addresses();
+    for ((slot, set), (_, members)) in &sets {
+        let is_next = || Candidate::open(members, *slot, connector).is_ok_and(|it| it.is_prepared());
+        if !(linked.contains(set) || members.iter().any(|address| own.contains(address)) || is_next()) {
+            return Err(VolumeError::Foreign(members[0].to_string()).into());
+        }
+    }
+    blank.iter().filter(|it| !own.contains(it)).for_each(|it| log::warn!("{it} has no label, and is left out"));
+    Ok(Some(best))
+}

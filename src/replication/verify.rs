@@ -1,0 +1,33 @@
+//! Finds the files of a mirror that have to be sent again, and mends those that its own volumes can.
+
+use super::protocol::PinnedFiles;
+use crate::error::Result;
+use crate::pack::{Remote, parity_name};
+use crate::progress::{Progress, Watch};
+use crate::volume::stripe::Checked;
+
+/// Checks the files that stay in the mirror: all of them, or those that a listing shows to be short. Returns how many
+/// were damaged.
+pub(super) fn check(pinned: &PinnedFiles<'_>, mirror: &Remote, reads_all: bool, watch: Watch<'_>) -> Result<u64> {
+    let names = pinned.uploads.iter().flat_map(|upload| [upload.name.clone(), parity_name(&upload.name)]);
+    let names = names.chain(mirror.key_names()).filter(|name| reads_all || mirror.cut_to(name).is_some());
+    let files = Vec::from_iter(names.filter_map(|name| Some((mirror.whole(&name)?.0, name))));
+    let mut progress = Progress { done: 0, total: files.iter().map(|(len, _)| len).sum() };
+    let mut damaged = 0;
+    if reads_all {
+        damaged += u64::from(!mirror.stripe.check_labels(true).bad.is_empty());
+    }
+    for (len, name) in files {
+        watch(progress)?;
+        mirror.keep_lease()?;
+        let found = mirror.check(&name, true)?;
+        let Checked { beyond_repair, bad, missing, .. } = found.as_ref().map(|it| it.0.clone()).unwrap_or_default();
+        if found.is_none() || beyond_repair {
+            log::warn!("{name} is damaged in the mirror");
+            mirror.distrust(&name);
+        }
+        damaged += u64::from(found.is_none() || beyond_repair || !bad.is_empty() || !missing.is_empty());
+        progress.done += len;
+    }
+    Ok(damaged)
+}
