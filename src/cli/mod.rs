@@ -35,6 +35,7 @@ mod target;
 pub mod units;
 mod unlock;
 mod unmount;
+mod verdict;
 mod volume;
 
 use std::ffi::{OsStr, OsString};

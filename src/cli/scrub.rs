@@ -1,11 +1,10 @@
 //! `mendfs scrub`, with the exit codes of fsck(8).
 
-use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -14,27 +13,20 @@ use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::listing::{JsonList, Listing};
-use super::output::{Colour, Format, escaped, paint, quoted};
+use super::output::Format;
 use super::target::Target;
+use super::verdict::{text, verdict};
 use super::{addresses, progress, units};
 use crate::daemon::{List, Request};
 use crate::error::{Doing, Error, Result};
-use crate::fs::SNAPSHOTS_NAME;
 use crate::replication::Sources;
 use crate::store::Keyless;
 use crate::upkeep::scrub::{Plan, Report, keyless};
 use crate::volume::{Address, Caller};
 
-const REPAIRED: u8 = 1;
-const DAMAGE_REMAINS: u8 = 4;
 pub const COULD_NOT_RUN: u8 = 8;
 pub const USAGE: u8 = 16;
 const STOPPED: u8 = 32;
-
-/// Copies the paths that it reads. Those in snapshots cannot be written to, but any good copy of their data heals them.
-const RSYNC: &str = "rsync -aI --from0 --files-from=- --ignore-missing-args BACKUP/";
-const IN_SNAPSHOTS: &str = "'^/\\.snapshots/' lost";
-const HEALING_FOLDER: &str = "MOUNT/.healing";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -143,95 +135,4 @@ pub fn run(args: &Args) -> Result<u8> {
 fn caller_for(target: &Target, remembered: &[Address]) -> Result<Caller> {
     let is_own = target.store().metadata().is_ok_and(|store| store.uid() == rustix::process::geteuid().as_raw());
     Ok(Caller::naming(if is_own || !target.has_daemon()? { remembered } else { &[] }, false).later())
-}
-
-fn verdict(report: &Report, lost: &Listing) -> u8 {
-    if !lost.is_empty() || report.damaged.values().any(|is_repaired| !is_repaired) {
-        DAMAGE_REMAINS
-    } else if report.damaged.is_empty() {
-        0
-    } else {
-        REPAIRED
-    }
-}
-
-/// Where a file is lost.
-#[derive(Default)]
-struct Views<'a> {
-    is_live: bool,
-    snapshots: Vec<&'a [u8]>,
-}
-
-impl std::fmt::Display for Views<'_> {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let names = itertools::join(self.snapshots.iter().map(|name| escaped(name)), ", ");
-        let how = if self.is_live { "also" } else { "only" };
-        match self.snapshots.len() {
-            0 => Ok(()),
-            1 => write!(out, " ({how} in the snapshot {names})"),
-            _ => write!(out, " ({how} in the snapshots {names})"),
-        }
-    }
-}
-
-/// The lost files by their paths within a tree.
-fn by_file(lost: &Listing) -> BTreeMap<&[u8], Views<'_>> {
-    let prefix = format!("/{SNAPSHOTS_NAME}/");
-    let mut files: BTreeMap<&[u8], Views<'_>> = BTreeMap::new();
-    for path in lost.paths(List::Lost) {
-        let rest = path.strip_prefix(prefix.as_bytes());
-        match rest.and_then(|rest| Some(rest.split_at(rest.iter().position(|&byte| byte == b'/')?))) {
-            Some((snapshot, path)) => files.entry(path).or_default().snapshots.push(snapshot),
-            None => files.entry(path).or_default().is_live = true,
-        }
-    }
-    files
-}
-
-fn text(report: &Report, lost: &Listing, target: &Path, is_dry: bool, has_key: bool) -> impl Iterator<Item = String> {
-    let state = match verdict(report, lost) {
-        0 => paint("clean", Colour::Green),
-        REPAIRED => paint("damage found, and all of it repaired", Colour::Yellow),
-        _ => paint("damage remains", Colour::Red),
-    };
-    let mut lines = vec![("state", state), ("checked", units::bytes(report.checked_bytes))];
-    let label_of = |file: &String| match report.damaged[file] {
-        true => "repaired",
-        false if report.missing.contains(file) => "missing",
-        false => "damaged",
-    };
-    for label in ["repaired", "damaged", "missing"] {
-        lines.extend(report.damaged.keys().filter(|file| label_of(file) == label).map(|file| (label, file.clone())));
-    }
-    let files = by_file(lost);
-    let mut advice = Vec::new();
-    let target = quoted(target);
-    if !has_key {
-        let why = "the contents and the index; with the password, a scrub checks those and names lost files";
-        advice.push(("unchecked", why.to_owned()));
-    }
-    if !report.is_complete {
-        advice.push((
-            "stopped",
-            if is_dry {
-                "before the end".to_owned()
-            } else {
-                format!("before the end; to go on: mendfs scrub {target}")
-            },
-        ));
-    }
-    if !lost.is_empty() {
-        let mut restore = format!("mendfs scrub {target} --lost-list lost; grep -zv {IN_SNAPSHOTS} | {RSYNC} MOUNT/");
-        if files.values().any(|views| !views.snapshots.is_empty()) {
-            restore += &format!(
-                "; grep -z {IN_SNAPSHOTS} | {RSYNC} {HEALING_FOLDER}/ && mendfs sync MOUNT && rm -rf {HEALING_FOLDER}"
-            );
-        }
-        advice.push(("to heal", format!("if there is a mirror: mendfs scrub {target} --from V...")));
-        advice.push(("to restore", restore));
-    } else if is_dry && !report.damaged.is_empty() {
-        advice.push(("to repair", format!("mendfs scrub {target}")));
-    }
-    let lost = files.into_iter().map(|(path, views)| ("lost", format!("{}{views}", escaped(path))));
-    lines.into_iter().chain(lost).chain(advice).map(|(label, value)| format!("{label:<11} {value}\n"))
 }

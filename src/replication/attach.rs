@@ -100,7 +100,7 @@ fn open_set(
     options: Approach,
     connector: &Connector,
 ) -> Result<(PackStore, Found)> {
-    let local = PackStore::new(Arc::clone(disk), options.access);
+    let local = PackStore::new(Arc::clone(disk), options.access).of_store(identity.store());
     let Some(volumes @ Volumes { current, .. }) = &identity.volumes else { return Ok((local, Found::default())) };
     let connector = &connector.in_slot(current.slot);
     let mut tail = Vec::new();

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use crate::error::{Error, Result};
-use crate::pack::{Link, Remote, StoreId};
+use crate::pack::{FileId, Link, Remote, SegmentId, StoreId};
 use crate::volume::stripe::State;
+use crate::volume::stripe::label::Label;
 use crate::volume::{Address, Connector, Slot, Stripe, VolumeError, VolumeSet};
 
 /// The set to attach to, and where the one before it is if that still has files.
@@ -56,17 +57,17 @@ pub fn discover(given: &[Address], connector: &Connector) -> Result<Discovered> 
 
 /// The set with the newest manifest. `None` if the volumes show no sign of a change.
 fn choose(given: &[Address], connector: &Connector) -> Result<Option<Candidate>> {
-    let mut sets: BTreeMap<(Slot, [u8; 16]), (usize, Vec<Address>)> = BTreeMap::new();
+    let mut sets: BTreeMap<(Slot, [u8; 16]), (Label, Vec<Address>)> = BTreeMap::new();
     for slot in [Slot::First, Slot::Second] {
         for (address, label) in given.iter().zip(connector.in_slot(slot).labels(given)) {
             let Some(label) = label else { continue };
-            sets.entry((slot, label.set)).or_insert((label.layout.volumes, Vec::new())).1.push(address.clone());
+            sets.entry((slot, label.set)).or_insert((label, Vec::new())).1.push(address.clone());
         }
     }
     // More volumes than one set has may be those of a change that had only just begun, or that has ended.
     match Vec::from_iter(&sets)[..] {
         [] => return Ok(None),
-        [((slot, _), (count, _))] if given.len() <= *count => {
+        [((slot, _), (label, _))] if given.len() <= label.layout.volumes => {
             return (*slot == Slot::Second).then(|| Candidate::open(given, *slot, connector)).transpose();
         }
         _ => {}
@@ -74,8 +75,9 @@ fn choose(given: &[Address], connector: &Connector) -> Result<Option<Candidate>>
     // A volume with no label may be one of the set's that is away.
     let blank = Vec::from_iter(given.iter().filter(|it| !sets.values().any(|(_, members)| members.contains(it))));
     let (mut candidates, mut failure) = (Vec::new(), None);
-    for (&(slot, _), (count, members)) in &sets {
-        let volumes = members.iter().chain(blank.iter().copied().take(count.saturating_sub(members.len())));
+    for (&(slot, _), (label, members)) in &sets {
+        let volumes =
+            members.iter().chain(blank.iter().copied().take(label.layout.volumes.saturating_sub(members.len())));
         match Candidate::open(&Vec::from_iter(volumes.cloned()), slot, connector) {
             Ok(candidate) => candidates.push(candidate),
             Err(error) => failure = Some(error),
@@ -85,12 +87,16 @@ fn choose(given: &[Address], connector: &Connector) -> Result<Option<Candidate>>
     let Some(best) = candidates.into_iter().max_by_key(|it| (!it.is_prepared(), it.manifest_number)) else {
         return failure.filter(|_| sets.keys().any(|(slot, _)| *slot == Slot::Second)).map_or(Ok(None), Err);
     };
-    // Each of the other sets must be explained by a manifest, or lie on volumes of this one.
+    // Each of the other sets must be explained by a manifest, lie on volumes of this one, or be a beginning with no files.
     linked.extend([best.stripe.set_id()]);
     let own = best.stripe.addresses();
-    for ((slot, set), (_, members)) in &sets {
-        let is_next = || Candidate::open(members, *slot, connector).is_ok_and(|it| it.is_prepared());
-        if !(linked.contains(set) || members.iter().any(|address| own.contains(address)) || is_next()) {
+    for ((slot, set), (label, members)) in &sets {
+        let is_empty = |address: &Address| {
+            connector.in_slot(*slot).connect(address).list(SegmentId::FOLDER).is_ok_and(|all| all.is_empty())
+        };
+        let is_explained =
+            || linked.contains(set) || members.iter().any(|it| own.contains(it)) || members.iter().all(is_empty);
+        if label.store != best.stripe.store_id() || !is_explained() {
             return Err(VolumeError::Foreign(members[0].to_string()).into());
         }
     }

@@ -72,7 +72,8 @@ impl Sources {
     /// Replaces a file by the first sound copy of it. Returns whether there was one.
     pub fn mend(&mut self, pack_store: &PackStore, wanted: &Wanted<'_>) -> Result<bool> {
         for mirror in 0..self.count() {
-            let Some(Examined { mut bytes, .. }) = self.fetch(mirror, wanted.name) else { continue };
+            let copy = self.fetch(mirror, wanted.name).filter(|copy| !copy.data.lacks_bytes());
+            let Some(Examined { mut bytes, .. }) = copy else { continue };
             bytes.truncate(wanted.len as usize);
             if bytes.len() as u64 == wanted.len && (wanted.is_sound)(&bytes)? {
                 log::warn!("fetched {} from the mirror on {}", wanted.name, name_of(&self.open[mirror]));

@@ -150,6 +150,23 @@ fn a_pack_that_is_emptied_or_overwritten_comes_back_and_so_does_a_spare() {
 }
 
 #[test]
+fn the_spares_of_another_store_replace_nothing() {
+    let [rig, other] = [0, 1].map(|seed| {
+        let rig = Rig::new();
+        rig.mendfs(&["init", "store", "--spare-every", "1"]).exits(0);
+        rig.mount(&[]);
+        rig.write(seed.to_string(), &noise(seed, FILE_BYTES));
+        rig.unmount();
+        rig
+    });
+    rig.sh(&format!("rm -r store/spares; cp -a {}/spares store/", other.store.display()));
+    flip_bits(&rig.packs()[0], &mut Rng::new(1));
+    assert_whole(&rig, 1, 2);
+    lose(&rig.packs()[0]);
+    assert_whole(&rig, 1, 1);
+}
+
+#[test]
 fn a_trickle_of_writes_leaves_the_large_spare_alone() {
     let rig = Rig::new();
     rig.mendfs(&["init", "store", "--spare-every", "8"]).exits(0);

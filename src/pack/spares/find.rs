@@ -8,10 +8,16 @@ use itertools::Itertools;
 
 use super::list::{FOLDER, Family, MAX_LIST_BYTES, Spare, SpareId};
 use crate::error::{Doing, Result};
-use crate::pack::{Condition, Depth, PackStore, Remote, parity_name};
+use crate::pack::{Condition, Depth, PackStore, Remote, StoreId, parity_name};
 use crate::volume::local::PAGE_BYTES;
 
 impl PackStore {
+    /// Says which store this is, if that is known.
+    pub fn of_store(mut self, store: Option<StoreId>) -> Self {
+        self.spares.store = store;
+        self
+    }
+
     /// The volumes, if they are where spares belong.
     pub(super) fn remote_for_spares(&self) -> Option<&Remote> {
         self.remote_for(FOLDER)
@@ -49,7 +55,8 @@ impl PackStore {
     fn read_list(&self, id: SpareId) -> Result<Option<Arc<Spare>>> {
         let name = id.name();
         let known = self.spares.lists.lock().get(&id).cloned();
-        let len = self.spare_len(id)?;
+        // Parity alone is what a crash leaves of a spare that was being written or deleted.
+        let len @ Some(_) = self.spare_len(id)? else { return Ok(None) };
         if let Some(spare) = known.filter(|spare| len >= Some(spare.len())) {
             return Ok(Some(spare));
         }
@@ -65,7 +72,7 @@ impl PackStore {
             }
         };
         self.folder.forget(&name);
-        let spare = spare.map(Arc::new);
+        let spare = spare.filter(|spare| self.spares.store.is_none_or(|store| store == spare.list.store)).map(Arc::new);
         self.spares.lists.lock().extend(spare.clone().map(|spare| (id, spare)));
         Ok(spare)
     }
@@ -76,12 +83,14 @@ impl PackStore {
             return Ok(());
         }
         self.require_writable()?;
-        let names = Vec::from_iter(ids.iter().flat_map(|id| [id.name(), parity_name(&id.name())]));
         self.spares.lists.lock().retain(|id, _| !ids.contains(id));
-        match self.remote_for_spares() {
+        let spares = Vec::from_iter(ids.iter().map(|id| id.name()));
+        let parity = spares.iter().map(|name| parity_name(name)).collect();
+        // One after the other, so that a power cut leaves no spare without its parity.
+        [spares, parity].into_iter().try_for_each(|names| match self.remote_for_spares() {
             Some(remote) => remote.remove(names),
             None => self.remove_local_spares(&names),
-        }
+        })
     }
 
     pub(super) fn remove_local_spares(&self, names: &[String]) -> Result<()> {

@@ -6,6 +6,8 @@
 mod check;
 mod deal;
 mod find;
+mod group;
+mod leaving;
 mod list;
 mod restore;
 mod state;
@@ -13,6 +15,6 @@ mod update;
 mod write;
 
 pub use check::{Coverage, SpareCheck};
+pub use group::Covering;
 pub use list::{FOLDER, MAX_MEMBERS};
 pub(super) use state::Spares;
-pub use update::Covering;

@@ -8,9 +8,12 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::list::{Family, Spare, SpareId};
+use crate::pack::StoreId;
 
 #[derive(Default)]
 pub struct Spares {
+    /// Once this is known, the spares of any other store count as damaged.
+    pub(super) store: Option<StoreId>,
     /// The lists that have been read.
     pub(super) lists: Mutex<BTreeMap<SpareId, Arc<Spare>>>,
     /// Held while spares are written or deleted. It comes before the lock on mending, and after all ranked ones.

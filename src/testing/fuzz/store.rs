@@ -113,6 +113,21 @@ fn index_rows(input: &[u8]) {
     });
 }
 
+/// Any list as that of a spare, which is then asked for the first pack.
+fn spare_list(input: &[u8]) {
+    exercise(|disk, summary| {
+        let list = [&summary.store.0, input].concat();
+        let mut spare = [b"mendfsSP", &(list.len() as u32).to_le_bytes()[..], &list].concat();
+        spare.extend(xxh3_64_with_seed(&spare, 0).to_le_bytes());
+        spare.resize(spare.len().next_multiple_of(PAGE_BYTES), 0);
+        disk.rot(&FIRST_FRAME.pack.name(), |pack| spare.append(pack));
+        disk.lose(&parity_name(&FIRST_FRAME.pack.name()));
+        ["packs", "journal"]
+            .iter()
+            .for_each(|it| disk.plant(&format!("spares/{it}-00000001-0000000000000001.spare"), &spare));
+    });
+}
+
 fn control_file(input: &[u8]) {
     exercise(|disk, _| {
         disk.rot(identity::FILE, |file| *file = input.to_vec());
@@ -207,6 +222,7 @@ pub fn decoders() -> Vec<Decoder> {
                 .bytes_for(FIRST_FRAME)
                 .to_vec(),
         ),
+        (spare_list, sample(&(2usize, [(1u64, 0u64, PAGE_BYTES, 77u128, 5u8), (2, 9, 100, 0, 200)].as_slice()))),
         (headers, record.expect("it is small").0),
         (access_list, [2, 0, 0, 0].into_iter().chain(list).collect()),
     ];

@@ -60,6 +60,20 @@ fn a_store_and_its_mirror_lose_different_packs_and_heal_each_other_with_or_witho
 }
 
 #[test]
+fn a_keeper_without_the_key_heals_a_volume_from_the_mirror_journal_and_all() {
+    let (rig, expected) = mirrored(|rig| rig.init_encrypted(&["--volume", "v0"]));
+    rig.sh("rm -r store; rm $(ls v0/packs/* | head -2) $(ls v0/journal/* | head -2)");
+    rig.keyless(&["attach", "keeper", "--volume", "v0", "--no-key"]).exits(0);
+    rig.keyless(&["scrub", "keeper"]).exits(4);
+    rig.keyless(&["scrub", "keeper", "--from", "copy"])
+        .exits(1)
+        .says("repaired    journal/")
+        .says("repaired    packs/");
+    rig.mendfs(&["attach", "store", "--volume", "v0"]).exits(0);
+    assert_holds(&rig, &expected);
+}
+
+#[test]
 fn a_missing_or_short_file_is_sent_again_and_a_scrubbed_mirror_stays_one() {
     let (rig, expected) = mirrored(|_| ());
     lose(&rig, "copy", 1);

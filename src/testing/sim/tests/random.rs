@@ -67,6 +67,16 @@ fn any_one_pack_or_segment_comes_back_from_its_spare() {
 }
 
 #[test]
+fn a_spare_that_a_power_cut_half_deletes_is_no_damage() {
+    spares::losses(30);
+}
+
+#[test]
+fn a_new_set_that_got_only_its_labels_does_not_stop_an_attach() {
+    moving::changes(35);
+}
+
+#[test]
 fn a_store_and_its_mirror_heal_each_other() {
     let mut all = Tally::new();
     (0..12).for_each(|seed| all.extend(mirroring::healings(seed)));
