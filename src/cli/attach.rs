@@ -7,8 +7,8 @@ use super::output::quoted;
 use super::unlock;
 use crate::crypto::KeyFile;
 use crate::error::Result;
-use crate::store::Store;
 use crate::store::folder::NewFolder;
+use crate::store::{Attaching, Store};
 use crate::volume::Connector;
 
 #[derive(Debug, clap::Args)]
@@ -25,6 +25,9 @@ pub struct Args {
     /// Ask for no password: for a machine that only scrubs and mirrors an encrypted store
     #[arg(long, conflicts_with_all = ["password_file", "password_command"])]
     no_key: bool,
+    /// Show a mirror as it was before its source lost a pack, read-only
+    #[arg(long, conflicts_with = "take_over")]
+    before_loss: bool,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
@@ -36,7 +39,12 @@ pub fn run(args: &Args) -> Result<u8> {
         Some(_) if args.no_key => Ok(None),
         Some(copies) => unlock::unlock(&store, copies).map(|(unlocked, _)| Some(unlocked)),
     };
-    let is_mirror = Store::attach(new.folder.disk.clone(), &volumes, args.take_over, &unlock, &Connector::default())?;
+    let how = match (args.take_over, args.before_loss) {
+        (true, _) => Attaching::TakingOver,
+        (_, true) => Attaching::BeforeLoss,
+        _ => Attaching::Plainly,
+    };
+    let is_mirror = Store::attach(new.folder.disk.clone(), &volumes, how, &unlock, &Connector::default())?;
     new.keep();
     match is_mirror {
         true => log::warn!("attached a mirror; to read it and keep it one: mendfs mount -o ro {} DIR", quoted(&store)),

@@ -66,6 +66,7 @@ struct Json<'a> {
 struct Damaged<'a> {
     file: &'a str,
     repaired: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
     missing: bool,
 }
 

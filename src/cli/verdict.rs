@@ -106,7 +106,10 @@ pub fn text(
                 "; grep -z {IN_SNAPSHOTS} | {RSYNC} {HEALING_FOLDER}/ && mendfs sync MOUNT && rm -rf {HEALING_FOLDER}"
             );
         }
-        advice.push(("to heal", format!("if there is a mirror: mendfs scrub {target} --from V...")));
+        advice.push(match is_dry {
+            true => ("to heal", format!("if the store remembers a mirror: mendfs scrub {target}")),
+            false => ("to heal", format!("if there is another mirror: mendfs scrub {target} --from V...")),
+        });
         advice.push(("to restore", restore));
     } else if is_dry && !report.damaged.is_empty() {
         advice.push(("to repair", format!("mendfs scrub {target}")));

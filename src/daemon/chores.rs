@@ -57,11 +57,7 @@ pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
         store.update_spares(&mut || daemon.go_on().and_then(|()| slice())).map(drop)
     })?;
     repeat(daemon, "ship", SHIP_CHECK_EVERY, |_, store| store.replication.ship_if_due())?;
-    repeat(daemon, "move", MOVE_CHECK_EVERY, |daemon, store| {
-        let warnings = store.replication.finish_move(&mut |_| daemon.go_on())?;
-        warnings.iter().for_each(|warning| log::warn!("{warning}"));
-        Ok(())
-    })?;
+    repeat(daemon, "move", MOVE_CHECK_EVERY, |daemon, store| store.replication.finish_move(&mut |_| daemon.go_on()))?;
     repeat(daemon, "reclaim", RECLAIM_EVERY, reclaiming())?;
     repeat(daemon, "summarise", SUMMARISE_EVERY, summarising())?;
     repeat(daemon, "publish", PUBLISH_CHECK_EVERY, publishing())?;

@@ -170,6 +170,10 @@ impl Request {
                 log::warn!("going on without changing the store: {why}");
                 open(Options::new(Access::ReadOnly))
             }
+            (Err(why @ (Error::Failed(_) | Error::JournalBehind(_))), Self::ScrubFrom(_, from, caller)) => {
+                let has_fetched = access == Access::ReadWrite && Store::fetch_journal(&disk, from, caller.clone())?;
+                if has_fetched { open(options) } else { Err(why) }
+            }
             (opened, _) => opened,
         }
     }

@@ -80,11 +80,6 @@ impl FileSet {
         volumes.remove(volumes.garbage(is_wanted))
     }
 
-    /// As [`FileSet::sweep`], for the mirror of a store that has lost a pack. It deletes no pack.
-    pub fn sweep_but_packs(&self, mirror: &Remote) -> Result<()> {
-        mirror.remove(mirror.garbage(|name| PackId::in_path(name).is_some()))
-    }
-
     /// Deletes a pack from the volumes although their manifest still names it. This is the way out
     /// for volumes that are too full to take a new manifest.
     pub fn delete_before_manifest(&self, pack: PackId) -> Result<()> {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::spares::Family;
 use super::{FileId, PackId, PackStore, SegmentId, WriterId};
 use crate::error::Result;
 use crate::locks::{Guard, Lock, Rank};
@@ -56,6 +57,14 @@ impl Listing {
         let known = self.packs.entry(growth.pack).or_insert(PackGrowth { len: 0, ..growth });
         self.packs_bytes += u128::from(growth.len.saturating_sub(known.len));
         *known = PackGrowth { len: known.len.max(growth.len), ..growth };
+    }
+
+    /// The length of each file of a family, by its number.
+    pub(super) fn lens_of(&self, family: Family) -> BTreeMap<u64, u64> {
+        match family {
+            Family::Packs => self.packs.values().map(|pack| (pack.pack.0, pack.len)).collect(),
+            Family::Journal => self.segments.iter().map(|(segment, len)| (segment.0, *len)).collect(),
+        }
     }
 
     pub fn drop_pack(&mut self, pack: PackId) {

@@ -14,6 +14,7 @@ use crate::volume::local::{Disk, DiskFile, Open, read_around_bad_sectors};
 const OPEN_DESCRIPTORS: usize = 128;
 /// Where files go that nothing explains. No command reads or deletes them, but for those of `carried.rs`.
 pub const ASIDE_FOLDER: &str = "aside";
+pub const SPARES_FOLDER: &str = "spares";
 
 /// A unique name under which to set a file aside. It has a random part, as many files may be set aside in one second,
 /// and the clock may repeat itself.

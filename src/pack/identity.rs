@@ -105,6 +105,9 @@ pub struct Volumes {
     /// The set before the last change. Only the manifest tells whether it still has files.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub former: Option<VolumeSet>,
+    /// Whether the folder shows the state that a mirror has kept from before its source lost a pack.
+    #[serde(default, rename = "before_loss", skip_serializing_if = "std::ops::Not::not")]
+    pub is_before_loss: bool,
 }
 
 impl Identity {

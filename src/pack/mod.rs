@@ -38,6 +38,7 @@ pub use control_file::ControlFile;
 pub use delete::{Pin, Proof};
 pub use file_set::{FileSet, Listing, PackGrowth};
 pub use folder::ASIDE_FOLDER;
+use folder::SPARES_FOLDER;
 pub use framing::{Encoded, Framing, HEADER_BYTES, Header, Survey};
 use ids::ManifestId;
 pub use ids::{ChunkHash, ChunkId, FileId, PackId, Place, Position, SegmentId, StoreId, WriterId, parity_name};

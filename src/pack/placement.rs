@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use super::{FileId, PackId, PackStore, SegmentId, spares};
+use super::{FileId, PackId, PackStore, SPARES_FOLDER, SegmentId};
 use crate::error::Result;
 use crate::volume::{Address, Stripe};
 
@@ -29,7 +29,7 @@ impl PackStore {
 
     /// Whether something below the store brings back a lost file: a bucket's service, or the volumes' code.
     pub fn is_redundant(&self) -> bool {
-        self.remote_for(spares::FOLDER).is_some_and(|remote| {
+        self.remote_for(SPARES_FOLDER).is_some_and(|remote| {
             let is_bucket = |address: &Address| matches!(address, Address::S3 { .. });
             let is_redundant = |it: &Stripe| it.layout().tolerate > 0 || it.addresses().iter().all(is_bucket);
             is_redundant(&remote.stripe) && remote.former_stripe().is_none_or(|former| is_redundant(&former))
@@ -78,7 +78,7 @@ impl PackStore {
         let Some(remote) = self.remote() else { return BytesElsewhere::default() };
         let all = remote.bytes_under("");
         BytesElsewhere {
-            metadata: all.saturating_sub(remote.bytes_under(PackId::FOLDER) + remote.bytes_under(spares::FOLDER)),
+            metadata: all.saturating_sub(remote.bytes_under(PackId::FOLDER) + remote.bytes_under(SPARES_FOLDER)),
             erasure_coding: (all as f64 * remote.stripe.overhead()) as u64,
         }
     }

@@ -1,7 +1,7 @@
 //! How a file is unlinked or moved aside. `delete.rs` decides whether that may be done to a pack or a segment.
 
 use super::folder::name_aside;
-use super::{FileId, PackId, PackStore, SegmentId, parity_name, spares};
+use super::{FileId, PackId, PackStore, SPARES_FOLDER, SegmentId, parity_name};
 use crate::codes::parity;
 use crate::error::{Doing, Result};
 use crate::volume::local::DRAFT_SUFFIX;
@@ -50,7 +50,7 @@ impl PackStore {
 
     /// Deletes the half-written files that a crash left.
     pub fn remove_drafts(&self) -> Result<()> {
-        for folder in ["", PackId::FOLDER, SegmentId::FOLDER, spares::FOLDER] {
+        for folder in ["", PackId::FOLDER, SegmentId::FOLDER, SPARES_FOLDER] {
             self.disk()
                 .remove_drafts(folder, &|name| name.contains(DRAFT_SUFFIX))
                 .doing("remove the drafts in", folder)?;

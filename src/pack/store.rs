@@ -13,9 +13,9 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use super::findings::Findings;
-use super::folder::{ASIDE_FOLDER, Folder, Salvaged};
+use super::folder::{ASIDE_FOLDER, Folder, SPARES_FOLDER, Salvaged};
 use super::open_file::OpenFile;
-use super::spares::{self, Spares};
+use super::spares::Spares;
 use super::{FileId, PackId, Remote, SegmentId, Wait, parity_name};
 use crate::codes::parity;
 use crate::error::{Doing, Error, Result};
@@ -120,7 +120,7 @@ impl PackStore {
             names.retain(|name| !remote.covers(name));
             names.extend(remote.file_names());
         }
-        let is_in_doubt = Id::FOLDER == SegmentId::FOLDER && self.is_local(spares::FOLDER);
+        let is_in_doubt = Id::FOLDER == SegmentId::FOLDER && self.is_local(SPARES_FOLDER);
         let spared = if is_in_doubt { self.in_spares()? } else { BTreeSet::new() };
         Ok(names.iter().filter_map(|name| Id::in_path(name)).chain(spared).collect())
     }
@@ -138,7 +138,9 @@ impl PackStore {
 
     /// The packs, segments and parity in the store's folder.
     pub fn local_names(&self) -> Result<Vec<String>> {
-        Ok([self.names_in(PackId::FOLDER)?, self.names_in(SegmentId::FOLDER)?].concat())
+        let mut names = [self.names_in(PackId::FOLDER)?, self.names_in(SegmentId::FOLDER)?].concat();
+        names.retain(|name| PackId::in_path(name).is_some() || SegmentId::in_path(name).is_some());
+        Ok(names)
     }
 
     /// The files that were set aside, in the store's folder and on its volumes.

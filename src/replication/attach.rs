@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Found;
 use super::claimant::{claimant, take_lease};
-use crate::error::{Doing, Result};
+use crate::error::{Doing, Error, Result};
 use crate::meta::record::Record;
 use crate::pack::identity::{Identity, Volumes};
 use crate::pack::{Access, Depth, FileId, Former, Link, PackStore, Remote, SegmentId, StoreId, last_manifest};
@@ -41,7 +41,7 @@ pub fn release_lease(pack_store: &PackStore) -> Result<()> {
 
 /// Makes `current` the volumes of the store's folder, which had none.
 pub fn adopt(pack_store: &PackStore, current: VolumeSet, identity: Identity) -> Result<Identity> {
-    let volumes = Volumes { current, holder: StoreId::random()?.to_string(), former: None };
+    let volumes = Volumes { current, holder: StoreId::random()?.to_string(), former: None, is_before_loss: false };
     let identity = Identity { volumes: Some(volumes), ..identity };
     pack_store.disk().replace(MARKER_FILE, &[]).doing("write", MARKER_FILE)?;
     identity.write(pack_store).map(|()| identity)
@@ -88,7 +88,13 @@ fn open_former(remote: &Remote, volumes: &Volumes, connector: &Connector) -> Res
     let connector = connector.for_set(set);
     let addresses = connector.locate(set, &Vec::from_iter(known.chain(&volumes.current.addresses).cloned()));
     let stripe = matches!(link, Link::Former(_)).then(|| connector.open(&addresses, Some(remote.stripe.store_id())));
-    let stripe = stripe.transpose()?.map(Arc::new);
+    let stripe = match stripe {
+        Some(Err(why @ (VolumeError::TooFew { .. } | VolumeError::NoStripe(_) | VolumeError::NoneAnswers(_)))) => {
+            log::error!("the files that have not moved from the earlier volumes cannot be read: {why}");
+            None
+        }
+        opened => opened.transpose()?.map(Arc::new),
+    };
     let place = |address: &Address| connector.place(address);
     let volumes = stripe.as_ref().map_or_else(|| addresses.iter().map(place).collect(), |stripe| stripe.volumes());
     remote.set_former(Former { volumes, stripe })
@@ -103,6 +109,11 @@ fn open_set(
     let local = PackStore::new(Arc::clone(disk), options.access).of_store(identity.store());
     let Some(volumes @ Volumes { current, .. }) = &identity.volumes else { return Ok((local, Found::default())) };
     let connector = &connector.in_slot(current.slot);
+    if volumes.is_before_loss && options.access == Access::ReadWrite {
+        return Err(Error::Failed(
+            "this folder shows an earlier state of a mirror, and mounts only with -o ro".to_owned(),
+        ));
+    }
     let mut tail = Vec::new();
     for segment in local.list::<SegmentId>()? {
         tail.extend(local.local_len(&segment.name())?.filter(|&len| len > 0).map(|_| segment));
@@ -120,6 +131,9 @@ fn open_set(
         let remote = Remote::open(stripe, generation, options.cache_bytes, first_local)?;
         // The error is the one to report, and a lease that stays runs out by itself.
         open_former(&remote, volumes, connector).inspect_err(|_| drop(remote.stripe.release()))?;
+        if volumes.is_before_loss {
+            remote.go_back_to_kept()?;
+        }
         let is_overtaken = tail.last().map_or(Ok(false), |&last| is_overtaken(&local, &remote, last))?;
         Ok((remote, is_overtaken))
     };

@@ -84,7 +84,8 @@ fn choose(given: &[Address], connector: &Connector) -> Result<Option<Candidate>>
         }
     }
     let mut linked = Vec::from_iter(candidates.iter().filter_map(|it| Some(it.link.as_ref()?.set().id())));
-    let Some(best) = candidates.into_iter().max_by_key(|it| (!it.is_prepared(), it.manifest_number)) else {
+    candidates.sort_by_key(|it| (!it.is_prepared(), it.manifest_number));
+    let Some(best) = candidates.pop() else {
         return failure.filter(|_| sets.keys().any(|(slot, _)| *slot == Slot::Second)).map_or(Ok(None), Err);
     };
     // Each of the other sets must be explained by a manifest, lie on volumes of this one, or be a beginning with no files.
@@ -99,6 +100,12 @@ fn choose(given: &[Address], connector: &Connector) -> Result<Option<Candidate>>
         if label.store != best.stripe.store_id() || !is_explained() {
             return Err(VolumeError::Foreign(members[0].to_string()).into());
         }
+    }
+    // The set before it knows all of its volumes, also those that were not given.
+    let names_best =
+        |it: &Candidate| matches!(&it.link, Some(Link::Successor(next)) if next.id() == best.stripe.set_id());
+    if let Some(earlier) = candidates.into_iter().find(names_best) {
+        return Ok(Some(earlier));
     }
     blank.iter().filter(|it| !own.contains(it)).for_each(|it| log::warn!("{it} has no label, and is left out"));
     Ok(Some(best))

@@ -23,6 +23,7 @@ use crate::volume::{Connector, Expect, Mirror, Scheme, Stripe, VolumeError};
 const MIRROR_LEAD: u32 = 1 << 16;
 
 const HALF_SEALED: &str = "part of the store is still in plain text";
+const KEPT: &str = "the mirror keeps an earlier state too, which `mendfs attach --before-loss` opens";
 const FINISH: &str = "run `mendfs encrypt` again, and then mirror";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,7 +54,7 @@ pub enum IfAbsent {
 pub enum IfLost {
     /// Sends the files, and leaves the mirror in its previous state.
     Stop,
-    /// Publishes what is left. The mirror keeps its older packs, which may have the lost chunks.
+    /// Publishes what is left. The mirror keeps its previous state too.
     Publish,
 }
 
@@ -173,6 +174,9 @@ impl<'a> Mirroring<'a> {
         }
         let plain = self.is_half_sealed().then(|| format!("{HALF_SEALED}, and so is the mirror; {FINISH}"));
         let generation = stripe.acquire(&self.mirror_claimant()?)?;
+        if plan.verifies {
+            verify::refill_blank_volumes(&stripe, connector, watch);
+        }
         let target = Remote::open(stripe, generation, 0, (None, None))?;
         let copied = self.copy(pin, &target, plan, if_lost, watch);
         let released = target.stripe.release();
@@ -180,7 +184,7 @@ impl<'a> Mirroring<'a> {
         released?;
         let absent = target.stripe.status().into_iter().filter(|volume| volume.state != State::Online).map(|volume| {
             format!(
-                "{} is left out ({}); mirror again when it is back",
+                "{} is left out ({}); mirror again when it is back, or with --verify onto an empty one in its place",
                 volume.name(),
                 volume.reason.unwrap_or_default()
             )
@@ -285,10 +289,12 @@ impl<'a> Mirroring<'a> {
         }
         lost_packs.sort();
         if lost_packs.is_empty() || if_lost == IfLost::Publish {
+            (!lost_packs.is_empty()).then(|| target.keep_state()).transpose()?;
             self.sender.publish(pinned, target)?;
             self.remember(&target.stripe, Some(instant));
-            let files = self.sender.files;
-            if lost_packs.is_empty() { files.sweep(target, None) } else { files.sweep_but_packs(target) }?;
+            lost_packs.is_empty().then(|| target.drop_kept_state()).transpose()?;
+            self.sender.files.sweep(target, None)?;
+            warnings.extend(target.has_kept_state().then(|| KEPT.to_owned()));
         }
         for name in target.lagging() {
             watch(Progress { done: total, total })?;

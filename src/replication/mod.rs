@@ -46,6 +46,8 @@ pub struct Replication {
     round: Lock<()>,
     shipping: Mutex<Shipping>,
     mirroring: Mutex<()>,
+    /// What the last move has to warn of, for the command that began it.
+    move_warnings: Mutex<Vec<String>>,
 }
 
 /// How the store's folder stood to its volumes when it was opened.
@@ -72,6 +74,7 @@ impl Replication {
             round: Lock::new(Rank::Round, ()),
             shipping: Mutex::new(Shipping { ran: None, trouble }),
             mirroring: Mutex::new(()),
+            move_warnings: Mutex::default(),
         };
         if let Some(remote) = replication.pack_store().remote().filter(|_| replication.is_writable()) {
             replication.catch_up()?;

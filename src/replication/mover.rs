@@ -123,10 +123,14 @@ impl Replication {
         self.pack_store().remote().is_some_and(|remote| remote.is_moving())
     }
 
-    /// Returns when every file is on the store's current volumes and any former set is erased, with warnings.
-    pub fn finish_move(&self, watch: Watch<'_>) -> Result<Vec<String>> {
+    pub fn take_move_warnings(&self) -> Vec<String> {
+        std::mem::take(&mut self.move_warnings.lock())
+    }
+
+    /// Returns when every file is on the store's current volumes and any former set is erased.
+    pub fn finish_move(&self, watch: Watch<'_>) -> Result<()> {
         let Some(remote) = self.pack_store().remote().filter(|remote| remote.is_moving()) else {
-            return Ok(Vec::new());
+            return Ok(());
         };
         self.pack_store().require_writable()?;
         remote.stripe.probe();
@@ -139,13 +143,15 @@ impl Replication {
         self.sender().empty_former(remote, watch)?;
         let _alone = self.round.lock();
         if !matches!(remote.link(), Some(Link::Former(_) | Link::Emptied(_))) {
-            return Ok(Vec::new());
+            return Ok(());
         }
         let unerased = remote.leave_former()?;
         remote.manifest_number().into_iter().for_each(|number| self.meta().witness().note_manifest(number));
         self.files().sweep(remote, None)?;
         remote.measure_space();
+        warn_of(&unerased).iter().for_each(|warning| log::info!("{warning}"));
         log::info!("the store is now on {}", Address::list(&remote.stripe.addresses()));
-        Ok(warn_of(&unerased))
+        *self.move_warnings.lock() = warn_of(&unerased);
+        Ok(())
     }
 }

@@ -91,7 +91,12 @@ impl Sender<'_> {
     /// Brings the volumes `to` to the state in `news`, which is `None` if they have it already.
     pub(super) fn replicate(&self, news: Option<PinnedFiles<'_>>, to: &Remote) -> Result<()> {
         if let Some(pinned) = news {
+            // Files that move out of a plain store's folder must have all the margin that the volumes are to give.
+            let is_moving = to.manifest().segments.is_empty();
+            let require_margin = || if is_moving { to.require_all_online() } else { Ok(()) };
+            require_margin()?;
             self.send(&pinned, to, &mut |_| Ok(()))?;
+            require_margin()?;
             self.publish(pinned, to)?;
         }
         self.files.sweep(to, None)

@@ -1,9 +1,12 @@
 //! The mirrors that a store is healed from. They are only read, and none is touched before something is lacking.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+
+use xxhash_rust::xxh3::xxh3_128;
 
 use crate::error::{Error, Result};
-use crate::pack::{Depth, Examined, FileId, PackId, PackStore, Remote, Replica, StoreId};
+use crate::meta::Settings;
+use crate::pack::{Depth, Examined, FileId, PackId, PackStore, Remote, Replica, SegmentId, StoreId};
 use crate::volume::{Address, Connector, Mirror};
 
 #[derive(Default)]
@@ -67,6 +70,26 @@ impl Sources {
         let mirror = &self.open[mirror];
         let fetched = mirror.judged(name).inspect_err(|why| log::warn!("the mirror on {}: {why}", name_of(mirror)));
         fetched.ok().filter(|copy| !copy.bytes.is_empty())
+    }
+
+    /// Fetches the lost segments of a journal that is broken, and returns whether it got any. A copy may be short, and must
+    /// not pass for the journal's end: so the store's parity or manifest has to give its length, or a later segment follow.
+    pub fn mend_journal(&mut self, pack_store: &PackStore) -> Result<bool> {
+        let published = BTreeMap::from_iter(pack_store.published_segments());
+        let last = pack_store.list::<SegmentId>()?.pop_last();
+        let mut has_fetched = false;
+        for (segment, len) in Vec::from_iter((0..self.count()).flat_map(|at| self.open[at].manifest().segments)) {
+            let name = segment.name();
+            let header = pack_store.parity_header(&name)?;
+            let own_len = header.map(|header| header.data_len as u64).or(published.get(&segment).copied());
+            let is_due = own_len.map_or(Some(segment) < last && pack_store.is_local(&name), |own| own == len);
+            if is_due && pack_store.examine(&name, Depth::Data)?.data.lacks_bytes() {
+                let is_sound = |bytes: &[u8]| Ok(header.is_none_or(|header| header.hash == xxh3_128(bytes)));
+                let percent = header.map_or(Settings::default().journal_parity(), |header| header.percent);
+                has_fetched |= self.mend(pack_store, &Wanted { name: &name, len, percent, is_sound: &is_sound })?;
+            }
+        }
+        Ok(has_fetched)
     }
 
     /// Replaces a file by the first sound copy of it. Returns whether there was one.

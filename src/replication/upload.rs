@@ -14,7 +14,7 @@ use crate::crypto::Keys;
 use crate::error::{Damage, Doing, Error, Result};
 use crate::meta::record::Record;
 use crate::pack::{
-    Depth, Examined, FileId, Framing, PackId, PackStore, Remote, SegmentId, StoreId, WriterId, parity_name,
+    Condition, Depth, Examined, FileId, Framing, PackId, PackStore, Remote, SegmentId, StoreId, WriterId, parity_name,
 };
 use crate::volume::VolumeError;
 use crate::volume::local::PAGE_BYTES;
@@ -130,6 +130,10 @@ fn deliver(from: &PackStore, store: StoreId, upload: &Upload, to: &Remote) -> Re
     let mut found = from.examine(name, Depth::Data)?;
     if (found.bytes.len() as u64) < *len && !found.data.lacks_bytes() {
         found = from.examine_suspect(name, Depth::Data)?;
+    }
+    // A pinned file that was dropped before it reached the store's volumes is still in its folder.
+    if found.data == Condition::Missing && !from.is_local(name) {
+        found = from.examine_local(name)?;
     }
     let Examined { mut bytes, data, covered, .. } = found;
     bytes.truncate(*len as usize);

@@ -21,6 +21,9 @@ impl Store {
         if let Err(beginning) = change.plan(self.pack_store(), &identity, &self.replication.reconnector(connector))? {
             return Ok(Some(beginning));
         }
+        if identity.volumes.is_none() {
+            self.files().require_all_packs()?;
+        }
         // A plain store's way to volumes is one that every release knows.
         if identity.volumes.is_some() && !self.meta().settings().version.has(Feature::Sets) {
             self.fs.commit_with(|meta| {
@@ -41,12 +44,15 @@ impl Store {
         let is_encrypted = identity.version.is_encrypted();
         let begin = || {
             require_latest_manifest(&pack_store, store)?;
+            let mirror = pack_store.is_mirror().then(|| "this was a mirror, and is now a store of its own".to_owned());
             let mut warnings = match change.plan(&pack_store, &identity, connector)? {
                 Ok(plan) => plan.begin(&pack_store, identity, connector)?,
                 Err(beginning) => return Ok(beginning),
             };
             warnings.retain(|warning| !is_encrypted || warning.holds_if_encrypted());
-            Ok(Beginning::Begun(warnings.iter().map(|warning| format!("warning: {warning}")).collect()))
+            Ok(Beginning::Begun(
+                warnings.iter().map(ToString::to_string).chain(mirror).map(|it| format!("warning: {it}")).collect(),
+            ))
         };
         let begun = begin();
         // A lease that stays runs out by itself, and keeps nobody from the new set.
@@ -69,6 +75,9 @@ impl Keyless {
         }
         require_latest_manifest(&self.pack_store, self.id)?;
         let files = FileSet::new(&self.pack_store, outline.listing.clone());
+        if self.pack_store.published_segments().is_empty() {
+            files.require_all_packs()?;
+        }
         Sender { files: &files, store: self.id, key_files: Some(&self.key_files) }
             .finish_move_without_key(&outline, watch)
     }

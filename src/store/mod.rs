@@ -14,6 +14,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 pub use self::keyless::Keyless;
+pub use self::volumes::Attaching;
 use crate::budget::Budget;
 use crate::chunks::{Chunks, Packer, Reader, Repairs};
 use crate::crypto::Unlocked;

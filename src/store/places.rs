@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use super::Store;
+use super::{Options, Store};
 use crate::error::Result;
 use crate::pack::identity::{Identity, Volumes};
 use crate::pack::{Access, PackStore};
+use crate::replication::{Sources, open_pack_store, release_lease};
 use crate::volume::local::Disk;
 use crate::volume::stripe::label::Label;
 use crate::volume::{Address, Caller, Connector, Mirror, VolumeError};
@@ -20,6 +21,18 @@ impl Store {
     pub fn remembered_mirrors(disk: Arc<dyn Disk>) -> Result<Vec<Mirror>> {
         let found = Identity::read(&PackStore::new(disk, Access::ReadOnly))?;
         Ok(found.map(|(identity, _)| identity.places.mirrors).unwrap_or_default())
+    }
+
+    /// For a store whose journal is too damaged to open it: fetches segments from the mirror on `from`, or with no volumes
+    /// from those that it remembers. Returns whether it got any. The caller has the store's lock.
+    pub fn fetch_journal(disk: &Arc<dyn Disk>, from: &[Address], caller: Caller) -> Result<bool> {
+        let (store, mut identity) = super::identify(&PackStore::new(Arc::clone(disk), Access::ReadOnly))?;
+        let own = connector_of(&**disk, &identity, &Connector::default());
+        let (pack_store, _) = open_pack_store(disk, &mut identity, Options::new(Access::ReadWrite).approach(), &own)?;
+        let connector = Connector { places: identity.places, ..caller.into() };
+        let fetched =
+            Sources::new(&pack_store, store, from, &connector).and_then(|mut it| it.mend_journal(&pack_store));
+        release_lease(&pack_store).and(fetched)
     }
 
     /// Whoever opened the store.

@@ -18,6 +18,16 @@ use crate::volume::{Address, Connector, Scheme, Slot, Stripe, VolumeSet};
 /// that gets none is attached without an index.
 pub type Unlock<'a> = &'a dyn Fn(Option<&[KeyFile]>) -> Result<Option<Unlocked>>;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attaching {
+    /// Nothing is written to the volumes.
+    Plainly,
+    /// Ends their writer's lease.
+    TakingOver,
+    /// To read the state that a mirror has kept from before its source lost a pack.
+    BeforeLoss,
+}
+
 fn with_sites(mut identity: Identity, stripe: &Stripe) -> Identity {
     stripe.sites().iter().for_each(|(address, site)| identity.places.learn(address, site));
     identity
@@ -43,12 +53,11 @@ impl Store {
         Ok((Description::of(&stripe), warnings))
     }
 
-    /// Makes an empty folder the store's folder for existing volumes. Nothing is written to them unless `take_over` is
-    /// set, which ends their writer's lease. Returns whether they hold a mirror.
+    /// Makes an empty folder the store's folder for existing volumes. Returns whether they hold a mirror.
     pub fn attach(
         disk: Arc<dyn Disk>,
         volumes: &[Address],
-        take_over: bool,
+        how: Attaching,
         unlock: Unlock<'_>,
         connector: &Connector,
     ) -> Result<bool> {
@@ -58,8 +67,8 @@ impl Store {
         let options = Options::new(Access::ReadOnly);
         let folder = PackStore::new(Arc::clone(&disk), Access::ReadWrite);
         let mut identity = adopt(&folder, set, with_sites(Identity::new(store), &stripe))?;
-        if let Some(volumes) = identity.volumes.as_mut().filter(|_| former.is_some()) {
-            volumes.former = former;
+        if let Some(volumes) = identity.volumes.as_mut() {
+            (volumes.former, volumes.is_before_loss) = (former, how == Attaching::BeforeLoss);
             identity.write(&folder)?;
         }
         let open = |identity: &Identity| {
@@ -79,7 +88,7 @@ impl Store {
             identity.version = Version::encrypted();
             identity.write(&folder)?;
         }
-        if take_over {
+        if how == Attaching::TakingOver {
             end_lease(&stripe, &*disk, &identity)?;
         }
         if is_encrypted && unlocked.is_none() {

@@ -42,8 +42,8 @@ pub fn sync(store: &Store) -> Result<()> {
 
 /// Moves the files to the store's current volumes, and gives it the spares that those call for. Returns warnings.
 pub fn finish_move(store: &Store, watch: Watch<'_>) -> Result<Vec<String>> {
-    let warnings = store.replication.finish_move(watch)?;
-    store.sync_what_fits().map(|()| warnings)
+    store.replication.finish_move(watch)?;
+    store.sync_what_fits().map(|()| store.replication.take_move_warnings())
 }
 
 /// Takes a snapshot, and returns its name.

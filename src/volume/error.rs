@@ -123,7 +123,9 @@ pub enum VolumeError {
         "no whole store is on these volumes yet; run the `mendfs mirror` or `mendfs volume add` that began it again"
     )]
     Unfinished,
-    #[error("these volumes hold no mirror ({0}); check that their disks are mounted, or leave out --no-create")]
+    #[error(
+        "these volumes hold no mirror ({0}); check that their disks are mounted; a new one is begun only by --volume without --no-create"
+    )]
     NoMirror(String),
     #[error("this mirror has changes that the store lacks, which mirroring would destroy; give empty volumes")]
     Diverged,

@@ -156,9 +156,9 @@ fn the_command_in_the_manual_copies_back_just_the_lost_files() {
     rig.unmount();
     overwrite(&rig.packs()[0], 3 * MIB, &noise(99, 2 * MIB));
     rig.mount(&[]);
-    rig.mendfs(&["scrub", "mnt", "--lost-list", "lost"]).exits(4).says("/.snapshots/old/a folder/");
+    rig.mendfs(&["scrub", "mnt", "--lost-list", "lost"]).exits(4).says("(also in the snapshot old)");
     let manual = include_str!("../../docs/reliability.md");
-    let command = manual.lines().find(|line| line.starts_with("rsync ")).unwrap();
+    let command = manual.lines().find(|line| line.starts_with("grep -zv ")).unwrap();
     let copied = rig.sh(&format!("{} -i", command.replace("BACKUP", "backup").replace("DIR", "mnt"))).stdout;
     assert!((2..=4).contains(&copied.matches(">f").count()), "{copied}");
     assert!(rig.mendfs(&["scrub", "mnt"]).code <= 1);

@@ -120,6 +120,7 @@ fn a_disk_with_no_inode_left_can_be_got_out_of() {
 fn where_missing_packs_keep_a_disk_full_the_error_names_the_way_out() {
     let rig = Rig::new();
     rig.sh("mkdir disk; mount -t tmpfs -o size=32m tmpfs disk; mkdir disk/store; ln -s disk/store store");
+    rig.mendfs(&["init", "disk/store", "--spare-every", "off"]).exits(0);
     with_deleted_base(&rig, 10 * MIB);
     hide_pack_and_index(&rig, rig.packs().len());
     rig.sh(FILL);

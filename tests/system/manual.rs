@@ -153,12 +153,13 @@ fn the_page_lists_the_keys_that_each_command_prints() {
     rig.unmount();
     rig.sh("$MENDFS mirror store --volume first; rm store/packs/*.biff");
     rig.sh("$MENDFS init spread --volume a b; echo secret >password; $MENDFS init sealed --encrypt --password-file password");
-    rig.sh("rm sealed/keys-1.slots");
+    rig.sh("rm sealed/keys-1.slots; cp -a store gappy; rm gappy/packs/* gappy/mendfs.*");
     rig.sh("$MENDFS init busy --volume d e");
     let calls = [
         ("scrub", "store"),
         ("stats", "store"),
         ("scrub", "sealed"),
+        ("scrub", "gappy"),
         ("health", "store"),
         ("health", "sealed"),
         ("key list", "sealed --password-file password"),

@@ -150,6 +150,19 @@ fn a_pack_that_is_emptied_or_overwritten_comes_back_and_so_does_a_spare() {
 }
 
 #[test]
+fn damage_that_nothing_has_met_yet_is_repaired_before_its_spare_goes() {
+    let rig = Rig::new();
+    rig.mendfs(&["init", "store", "--spare-every", "8"]).exits(0);
+    rig.mount(&[]);
+    fill(&rig, 5);
+    rig.unmount();
+    rig.sh("head -c 9M /dev/urandom | dd of=store/packs/0000000000000001.pack conv=notrunc status=none");
+    rig.mendfs(&["set", "store", "--spare-every", "auto"]).exits(0);
+    assert!(files_in(rig.store.join("spares")).is_empty());
+    assert_whole(&rig, 5, 1);
+}
+
+#[test]
 fn the_spares_of_another_store_replace_nothing() {
     let [rig, other] = [0, 1].map(|seed| {
         let rig = Rig::new();

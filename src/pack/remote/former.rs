@@ -10,15 +10,16 @@ use parking_lot::MutexGuard;
 
 use super::{KEYS_PREFIX, Remote, View};
 use crate::error::{Error, Result};
-use crate::pack::{FileId, Link, ManifestId};
+use crate::pack::{FileId, Link, ManifestId, PackId};
 use crate::volume::stripe::{Connected, ListedFile, Presence, State, sets};
-use crate::volume::{Address, Stripe, VolumeError};
+use crate::volume::{Address, Stripe, VolumeError, VolumeSet};
 
 /// What a store has of the set that it is leaving.
 #[derive(Clone)]
 pub struct Former {
     pub volumes: Vec<Connected>,
-    /// `None` once it holds no file.
+    /// `None` once it holds no file, and if too few of its volumes were there when the store was opened. Its files then
+    /// count as missing, as those of a plain store do that are away.
     pub stripe: Option<Arc<Stripe>>,
 }
 
@@ -37,7 +38,7 @@ impl View {
         for file in listed {
             // The new set has had manifests and key files of its own from the start.
             let is_data = ManifestId::in_path(&file.name).is_none() && !file.name.starts_with(KEYS_PREFIX);
-            if !is_data || file.presence < Presence::Unreachable {
+            if !is_data || !sets::is_in_own_folder(&file.name) || file.presence < Presence::Unreachable {
                 continue;
             }
             // Other bytes under the same name are a repair, and the same bytes on too few volumes a copy that was cut short.
@@ -51,6 +52,11 @@ impl View {
             }
             self.left.files.insert(file.name.clone(), file);
         }
+    }
+
+    /// The former set's files as they were last seen.
+    pub(super) fn last_seen_in_former(&self) -> Vec<ListedFile> {
+        self.left.files.values().cloned().collect()
     }
 
     pub(super) fn note_moved(&mut self, name: &str) {
@@ -163,12 +169,26 @@ impl Remote {
         match self.stripe.status().into_iter().find(|volume| volume.state != State::Online) {
             None => Ok(()),
             Some(volume) => Err(Error::Failed(format!(
-                "{} is {} ({}); bring it back or run `mendfs volume replace`, and run the command again",
+                "the move waits for {} ({}); bring it back, make room on it or run `mendfs volume replace`, and then mount \
+                 the store or run the command again",
                 volume.name(),
-                volume.state,
                 volume.reason.unwrap_or_default()
             ))),
         }
+    }
+
+    /// A former set that is out of reach may be given up only when the store needs nothing of it.
+    fn require_all_files(&self, former: &VolumeSet) -> Result<()> {
+        let manifest = self.manifest();
+        let packs = manifest.runs().iter().flat_map(|run| run.start().0..=run.end().0).map(|pack| PackId(pack).name());
+        let mut files = manifest.segments.iter().map(|(segment, _)| segment.name()).chain(packs);
+        files.find(|name| self.whole(name).is_none()).map_or(Ok(()), |name| {
+            Err(Error::Failed(format!(
+                "{name} has not moved, and too few of the earlier volumes are there ({}); bring them back and open the \
+                 store again, or give up the files that need them with `mendfs reclaim --accept-loss`",
+                Address::list(&former.addresses)
+            )))
+        })
     }
 
     /// Lets go of a former set that has no file left, and returns the volumes on which some of it stays. The caller keeps
@@ -177,6 +197,9 @@ impl Remote {
         let (Some(Link::Former(set) | Link::Emptied(set)), None) = (self.link(), self.next_unmoved("")) else {
             return Ok(Vec::new());
         };
+        if self.former_stripe().is_none() && self.link() != Some(Link::Emptied(set.clone())) {
+            self.require_all_files(&set)?;
+        }
         // A set that is half erased does not open, so every volume is first told that it need not.
         self.set_link(Some(Link::Emptied(set.clone())));
         self.publish(self.manifest())?;

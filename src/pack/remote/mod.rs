@@ -6,6 +6,7 @@
 mod backlog;
 mod check;
 mod former;
+mod kept;
 mod read;
 mod spool;
 mod write;
@@ -22,7 +23,7 @@ use self::former::Left;
 use self::read::Blocks;
 pub use self::read::Wait;
 use self::spool::Spool;
-use super::{FileId, Link, Manifest, ManifestId, PackId, SegmentId, parity_name, spares};
+use super::{FileId, Link, Manifest, ManifestId, PackId, SPARES_FOLDER, SegmentId, parity_name};
 use crate::error::Result;
 use crate::locks;
 use crate::volume::local::Space;
@@ -145,7 +146,12 @@ impl Remote {
         // The former set goes first, so that a file which another machine moves meanwhile is found on one of the two.
         let former = self.former_stripe();
         let _still = former.as_ref().map(|_| self.moving.lock());
-        let left = former.filter(|_| self.former_stripe().is_some()).map(|former| former.list("")).transpose()?;
+        let left = former.filter(|_| self.former_stripe().is_some()).map(|former| former.list(""));
+        let left = match left {
+            // What has moved must stay usable, and new data must reach the new set.
+            Some(Err(VolumeError::TooFew { .. })) => Some(self.view.read().last_seen_in_former()),
+            listed => listed.transpose()?,
+        };
         let files = self.stripe.list("")?;
         let online = self.online();
         let view = &mut self.view.write();
@@ -188,7 +194,7 @@ impl Remote {
     pub fn covers(&self, name: &str) -> bool {
         let manifest = &self.view.read().manifest;
         // The spares of a plain store that is moving to volumes stay in its folder until the journal has left that.
-        if name.starts_with(spares::FOLDER) { !manifest.segments.is_empty() } else { manifest.covers(name) }
+        if name.starts_with(SPARES_FOLDER) { !manifest.segments.is_empty() } else { manifest.covers(name) }
     }
 
     /// Whether a later writer than that of `segment` has been at the volumes.
@@ -272,7 +278,7 @@ impl Remote {
         let is_live = |ListedFile { name, presence, .. }: &ListedFile| {
             view.manifest.names(name)
                 || ManifestId::in_path(name) == Some(view.manifest_id)
-                || ([KEYS_PREFIX, spares::FOLDER].iter().any(|it| name.starts_with(it)) && *presence == Presence::Whole)
+                || ([KEYS_PREFIX, SPARES_FOLDER].iter().any(|it| name.starts_with(it)) && *presence == Presence::Whole)
         };
         view.files.values().filter(|file| file.lagging && is_live(file)).map(|file| file.name.clone()).collect()
     }

@@ -9,7 +9,7 @@ use super::{Remote, newest_manifest, online_in};
 use crate::error::{Error, Result};
 use crate::locks;
 use crate::pack::folder::Salvaged;
-use crate::pack::{FileId, SegmentId, spares};
+use crate::pack::{FileId, SPARES_FOLDER, SegmentId};
 use crate::volume::stripe::Presence;
 use crate::volume::{Address, Stripe, VolumeError};
 
@@ -131,7 +131,7 @@ impl Remote {
         name: &str,
         read: impl Fn(&Stripe) -> Result<T, VolumeError>,
     ) -> Result<Option<T>> {
-        let is_spare = name.starts_with(spares::FOLDER) && self.size_of(name).is_some();
+        let is_spare = name.starts_with(SPARES_FOLDER) && self.size_of(name).is_some();
         if !self.names(name) && name != self.manifest_name() && self.whole(name).is_none() && !is_spare {
             return Ok(None);
         }

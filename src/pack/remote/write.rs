@@ -132,11 +132,12 @@ impl Remote {
             let view = self.view.read();
             (Vec::from_iter(view.unnamed().cloned()), view.manifest_id)
         };
+        let keeps_all = self.has_kept_state();
         let is_garbage = |file: &ListedFile| -> bool {
             let name = &file.name;
             let is_data = PackId::in_path(name).is_some() || SegmentId::in_path(name).is_some();
             let is_left_over = file.presence == Presence::Deleted;
-            let is_unused = is_data && (is_left_over || !is_wanted(name));
+            let is_unused = is_data && (is_left_over || !(keeps_all || is_wanted(name)));
             (!is_left_over || file.lagging)
                 && (is_unused || ManifestId::in_path(name).is_some_and(|id| id < manifest_id))
         };

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::list::{FOLDER, Family, Spare};
-use crate::error::Result;
-use crate::pack::{Condition, Depth, FileId, FileSet, PackId, PackStore, SegmentId, parity_name};
+use super::list::{Family, Spare};
+use crate::error::{Error, Result};
+use crate::pack::{Condition, Depth, FileId, FileSet, PackId, PackStore, SPARES_FOLDER, SegmentId, parity_name};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Coverage {
@@ -56,18 +56,34 @@ impl PackStore {
 
     /// What the spares take, before erasure coding.
     pub fn spares_bytes(&self) -> Result<u64> {
-        let here: u64 = self.names_in(FOLDER)?.iter().map(|name| self.disk().used(name)).sum();
-        Ok(here + self.remote().map_or(0, |remote| remote.bytes_under(FOLDER)))
+        let here: u64 = self.names_in(SPARES_FOLDER)?.iter().map(|name| self.disk().used(name)).sum();
+        Ok(here + self.remote().map_or(0, |remote| remote.bytes_under(SPARES_FOLDER)))
     }
 }
 
 impl FileSet {
+    /// Brings back the packs that are missing or short, and fails if that leaves one. It is for a plain store that is about
+    /// to leave its folder, and with that its spares.
+    pub fn require_all_packs(&self) -> Result<()> {
+        for pack in self.listing().packs.into_values().filter(|pack| self.pack_store.is_local(&pack.pack.name())) {
+            let name = pack.pack.name();
+            let is_short = || self.pack_store.local_len(&name).map(|len| len < Some(pack.len) && self.names(&name));
+            if is_short()? && self.pack_store.examine_suspect(&name, Depth::Data).and_then(|_| is_short())? {
+                return Err(Error::Failed(format!(
+                    "{name} is missing or short, so nothing was moved; put it back, or run `mendfs scrub` and restore or \
+                     give up the files that it names"
+                )));
+            }
+        }
+        Ok(())
+    }
+
     pub fn coverage(&self, every: Option<usize>) -> Result<Coverage> {
         let listing = self.listing();
         let trouble = self.pack_store().spares.trouble.lock().clone();
         let mut coverage = Coverage { every, trouble, ..Coverage::default() };
         for family in Family::ALL {
-            let lens = BTreeMap::from_iter(family.files_in(&listing));
+            let lens = listing.lens_of(family);
             let mut reached = BTreeMap::new();
             for member in self.pack_store().spares_of(family)?.iter().rev().flat_map(|spare| &spare.list.members) {
                 let len: &mut u64 = reached.entry(member.file).or_default();
@@ -105,18 +121,21 @@ impl SpareCheck {
         let mut bytes = 0;
         for spare in self.0.extract_if(..=through, |_, _| true).flat_map(|(_, spares)| spares) {
             let _updating = pack_store.spares.updating.lock();
-            if !pack_store.spares.lists.lock().contains_key(&spare.id) {
+            // An update may have replaced it, or the store may have left its folder.
+            let is_gone = || pack_store.spare_len(spare.id).map(|len| len.is_none());
+            if is_gone()? {
                 continue;
             }
             let name = spare.id.name();
             let found = pack_store.examine(&name, depth)?;
             bytes += found.bytes.len() as u64;
-            if !found.data.lacks_bytes() && found.data != Condition::NoParity && is_current(pack_store, &spare)? {
+            let is_sound = !found.data.lacks_bytes() && found.data != Condition::NoParity;
+            if (is_sound && is_current(pack_store, &spare)?) || is_gone()? {
                 continue;
             }
-            let lens = BTreeMap::from_iter(spare.id.family.files_in(&files.listing()));
+            let lens = files.listing().lens_of(spare.id.family);
             let name = if found.data == Condition::NoParity { parity_name(&name) } else { name };
-            match depth != Depth::DryScrub && pack_store.dissolve(&spare, |file| lens.get(&file).copied())? {
+            match depth != Depth::DryScrub && pack_store.dissolve(&spare, &lens)? {
                 true => pack_store.findings.note_repair(&name),
                 false => pack_store.findings.note_damage(&name),
             }

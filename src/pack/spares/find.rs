@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering;
 
 use itertools::Itertools;
 
-use super::list::{FOLDER, Family, MAX_LIST_BYTES, Spare, SpareId};
+use super::list::{Family, MAX_LIST_BYTES, Spare, SpareId};
 use crate::error::{Doing, Result};
-use crate::pack::{Condition, Depth, PackStore, Remote, StoreId, parity_name};
+use crate::pack::{PackStore, Remote, SPARES_FOLDER, StoreId, parity_name};
 use crate::volume::local::PAGE_BYTES;
 
 impl PackStore {
@@ -20,12 +20,14 @@ impl PackStore {
 
     /// The volumes, if they are where spares belong.
     pub(super) fn remote_for_spares(&self) -> Option<&Remote> {
-        self.remote_for(FOLDER)
+        self.remote_for(SPARES_FOLDER)
     }
 
     /// Every spare of which a file is there, whether or not it counts.
     pub(super) fn spare_ids(&self) -> Result<BTreeSet<SpareId>> {
-        let names = self.remote_for_spares().map_or_else(|| self.names_in(FOLDER), |it| Ok(it.names_under(FOLDER)))?;
+        let names = self
+            .remote_for_spares()
+            .map_or_else(|| self.names_in(SPARES_FOLDER), |it| Ok(it.names_under(SPARES_FOLDER)))?;
         Ok(names.iter().filter_map(|name| SpareId::in_path(name)).collect())
     }
 
@@ -99,19 +101,6 @@ impl PackStore {
             self.disk().remove(name).doing("remove", name)?;
             self.forget(name);
         }
-        self.disk().sync_folder(FOLDER).doing("sync", FOLDER)
-    }
-
-    /// Deletes a spare that has no successor, unless a member that `len_of` knows is damaged and the spare is all that
-    /// still has it. Returns whether it is gone.
-    pub(super) fn dissolve(&self, spare: &Spare, len_of: impl Fn(u64) -> Option<u64>) -> Result<bool> {
-        for member in spare.list.members.iter().filter(|member| len_of(member.file) >= Some(member.len)) {
-            let name = spare.id.family.name(member.file);
-            let is_suspect = self.len_of(&name)? < Some(member.len) || self.findings.was_found_damaged(&name);
-            if is_suspect && self.examine_suspect(&name, Depth::Data)?.data == Condition::Repairable {
-                return Ok(false);
-            }
-        }
-        self.remove_spares(&[spare.id]).map(|()| true)
+        self.disk().sync_folder(SPARES_FOLDER).doing("sync", SPARES_FOLDER)
     }
 }

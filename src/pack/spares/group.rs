@@ -130,7 +130,7 @@ impl Update<'_> {
 
     pub fn dissolve(&mut self, group: u32) -> Result<()> {
         let spare = Arc::clone(&self.spares[&group]);
-        if self.pack_store.dissolve(&spare, |file| self.lens.get(&file).copied())? {
+        if self.pack_store.dissolve(&spare, &self.lens)? {
             self.spares.remove(&group);
         }
         Ok(())

@@ -1,6 +1,6 @@
 //! The files that the store has dropped, and that stay until no spare lists them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use itertools::Itertools;
 
@@ -64,8 +64,8 @@ impl FileSet {
     fn dissolve_around(&self, family: Family, is_gone: impl Fn(u64) -> bool) -> Result<()> {
         for spare in self.pack_store().spares_of(family)? {
             if spare.list.members.iter().any(|member| is_gone(member.file)) {
-                let lens = BTreeMap::from_iter(family.files_in(&self.listing()));
-                self.pack_store().dissolve(&spare, |file| lens.get(&file).copied())?;
+                let lens = self.listing().lens_of(family);
+                self.pack_store().dissolve(&spare, &lens)?;
             }
         }
         Ok(())

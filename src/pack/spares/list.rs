@@ -3,10 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::codes::parity::MAX_DATA_LEN;
-use crate::pack::{FileId, Listing, PackId, SegmentId, StoreId, checksum};
+use crate::pack::{FileId, PackId, SPARES_FOLDER, SegmentId, StoreId, checksum};
 use crate::volume::local::PAGE_BYTES;
 
-pub const FOLDER: &str = "spares";
 const SUFFIX: &str = ".spare";
 const MAGIC: &[u8; 8] = b"mendfsSP";
 
@@ -48,14 +47,6 @@ impl Family {
             Self::Journal => SegmentId(number).name(),
         }
     }
-
-    /// The numbers and the lengths of the store's files, in order.
-    pub(super) fn files_in(self, listing: &Listing) -> Vec<(u64, u64)> {
-        match self {
-            Self::Packs => listing.packs.values().map(|pack| (pack.pack.0, pack.len)).collect(),
-            Self::Journal => listing.segments.iter().map(|(segment, len)| (segment.0, *len)).collect(),
-        }
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,12 +59,12 @@ pub struct SpareId {
 
 impl SpareId {
     pub fn name(self) -> String {
-        format!("{FOLDER}/{}-{:08x}-{:016x}{SUFFIX}", self.family.word(), self.group, self.serial)
+        format!("{SPARES_FOLDER}/{}-{:08x}-{:016x}{SUFFIX}", self.family.word(), self.group, self.serial)
     }
 
     /// The id in the name of a spare or of its parity.
     pub(super) fn in_path(name: &str) -> Option<Self> {
-        let stem = name.strip_prefix(FOLDER)?.strip_prefix('/')?.split_once('.')?.0;
+        let stem = name.strip_prefix(SPARES_FOLDER)?.strip_prefix('/')?.split_once('.')?.0;
         let [word, group, serial] = Vec::from_iter(stem.split('-'))[..] else { return None };
         let id = Self {
             family: Family::ALL.into_iter().find(|family| family.word() == word)?,

@@ -16,5 +16,6 @@ mod write;
 
 pub use check::{Coverage, SpareCheck};
 pub use group::Covering;
-pub use list::{FOLDER, MAX_MEMBERS};
+pub(super) use list::Family;
+pub use list::MAX_MEMBERS;
 pub(super) use state::Spares;

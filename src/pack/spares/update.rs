@@ -13,10 +13,11 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::deal::{Groups, deal};
 use super::group::{Covering, Update};
-use super::list::{FOLDER, Family, MAX_MEMBER_BYTES, Member, Spare, SpareId, TAIL};
+use super::list::{Family, MAX_MEMBER_BYTES, Member, Spare, SpareId, TAIL};
 use super::state::Updates;
 use crate::error::{Error, Result};
 use crate::pack::FileSet;
+use crate::pack::SPARES_FOLDER;
 use crate::progress::GoOn;
 
 /// New bytes stay in the tail while no file has more of them than one part in this many of a pack. A trickle of writes
@@ -80,7 +81,7 @@ impl FileSet {
 
     fn fingerprint(&self, covering: Covering<'_>) -> Result<u64> {
         let mut hasher = DefaultHasher::new();
-        let mut spares = self.pack_store().names_in(FOLDER)?;
+        let mut spares = self.pack_store().names_in(SPARES_FOLDER)?;
         spares.sort_unstable();
         (self.size_and_segments(), covering.every, spares).hash(&mut hasher);
         Ok(hasher.finish())
@@ -97,7 +98,7 @@ impl FileSet {
 impl<'a> Update<'a> {
     fn new(files: &'a FileSet, covering: Covering<'a>, state: &'a mut Updates, family: Family) -> Result<Self> {
         let pack_store = files.pack_store();
-        let mut lens = BTreeMap::from_iter(family.files_in(&files.listing()));
+        let mut lens = files.listing().lens_of(family);
         // A spare on the volumes must be of use without the store's folder.
         pack_store.remote_for_spares().inspect(|remote| lens.retain(|&file, _| remote.names(&family.name(file))));
         let spares = pack_store.spares_of(family)?.into_iter().map(|spare| (spare.id.group, spare)).collect();
@@ -108,7 +109,9 @@ impl<'a> Update<'a> {
     fn run(&mut self, go_on: GoOn<'_>) -> Result<bool> {
         self.remove_leftovers()?;
         let Some(every) = self.covering.every else {
-            Vec::from_iter(self.spares.keys().copied()).into_iter().try_for_each(|group| self.dissolve(group))?;
+            Vec::from_iter(self.spares.keys().copied())
+                .into_iter()
+                .try_for_each(|group| go_on().and_then(|()| self.dissolve(group)))?;
             return Ok(self.spares.is_empty());
         };
         loop {
@@ -155,7 +158,7 @@ impl<'a> Update<'a> {
             }
         }
         self.pack_store.remove_spares(&leftovers)?;
-        match self.pack_store.remote_for_spares().map(|_| self.pack_store.names_in(FOLDER)).transpose()? {
+        match self.pack_store.remote_for_spares().map(|_| self.pack_store.names_in(SPARES_FOLDER)).transpose()? {
             Some(names) if !names.is_empty() => self.pack_store.remove_local_spares(&names),
             _ => Ok(()),
         }

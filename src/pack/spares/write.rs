@@ -1,5 +1,6 @@
-//! Writes one spare, a stripe at a time, so that it takes little memory. Every byte that goes in is checked.
+//! Writes or dissolves one spare, a stripe at a time, so that it takes little memory. Every byte of a member is checked.
 
+use std::collections::BTreeMap;
 use std::thread;
 
 use crossbeam::channel;
@@ -9,7 +10,7 @@ use super::list::{List, Member, Spare, SpareId};
 use crate::codes::biff::xor;
 use crate::codes::parity::Encoder;
 use crate::error::{Doing, Error, Result};
-use crate::pack::{PackStore, parity_name};
+use crate::pack::{Condition, Depth, PackStore, parity_name};
 use crate::volume::local::{DRAFT_SUFFIX, Open};
 
 /// Small enough to stay in the processor's cache. Volumes get longer ones, as each read of theirs costs a request.
@@ -35,6 +36,19 @@ pub(super) type Mismatches = Vec<String>;
 type Sink<'a> = &'a mut dyn FnMut(u64, &[u8]) -> Result<()>;
 
 impl PackStore {
+    /// Deletes a spare that has no successor. First it checks the members that `lens` still has, and brings back any that
+    /// is damaged. Returns false, and keeps the spare, if such a repair could not be saved.
+    pub(super) fn dissolve(&self, spare: &Spare, lens: &BTreeMap<u64, u64>) -> Result<bool> {
+        let members = spare.list.members.iter().filter(|member| lens.get(&member.file) >= Some(&member.len));
+        let terms = Vec::from_iter(members.map(|part| Term { name: spare.id.family.name(part.file), part: *part }));
+        for name in self.add_up(&terms, 0, &mut |_, _| Ok(()))? {
+            if self.examine_suspect(&name, Depth::Data)?.data == Condition::Repairable {
+                return Ok(false);
+            }
+        }
+        self.remove_spares(&[spare.id]).map(|()| true)
+    }
+
     /// Writes the spare that `terms` add up to, unless some of them are damaged.
     pub(super) fn write_spare(&self, id: SpareId, list: &List, terms: &[Term]) -> Result<Result<Spare, Mismatches>> {
         self.require_writable()?;

@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::meta::Loss;
 use crate::pack::{Access, FileId, PackId, parity_name};
 use crate::replication::{IfAbsent, MirrorPlan, Mirrored, Sources};
-use crate::store::{Keyless, Options, Store};
+use crate::store::{Attaching, Keyless, Options, Store};
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::repack::Repacker;
 use crate::upkeep::scrub::{self, Plan, keyless};
@@ -77,7 +77,13 @@ impl Trial {
         let (connector, keys) = (mirror.connector_from(&disk), self.keys.as_ref());
         let unlock =
             |all: Option<&[KeyFile]>| all.zip(keys).map(|(all, known)| encryption::unlock(all, known)).transpose();
-        if !self.must(Store::attach(Arc::new(disk.clone()), &mirror.scheme.volumes, false, &unlock, &connector)) {
+        if !self.must(Store::attach(
+            Arc::new(disk.clone()),
+            &mirror.scheme.volumes,
+            Attaching::Plainly,
+            &unlock,
+            &connector,
+        )) {
             self.fail("the mirror is none any more");
         }
         self.must(encryption::open(&disk, Options::new(access), keys, &connector))

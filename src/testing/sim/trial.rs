@@ -15,7 +15,7 @@ use crate::fs::Node;
 use crate::meta::{InodeId, Settings, SpareEvery};
 use crate::pack::{Access, StoreId};
 use crate::reduce::compress::Compression;
-use crate::store::{Options, Store};
+use crate::store::{Attaching, Options, Store};
 use crate::testing::seeded::Rng;
 use crate::upkeep::scrub::{self, Plan, Report};
 use crate::volume::{Address, Connector};
@@ -272,7 +272,7 @@ impl Trial {
         let unlock = |copies: Option<&[KeyFile]>| {
             copies.zip(keys).map(|(all, known)| encryption::unlock(all, known)).transpose()
         };
-        self.must(Store::attach(Arc::new(disk.clone()), given, false, &unlock, &connector));
+        self.must(Store::attach(Arc::new(disk.clone()), given, Attaching::Plainly, &unlock, &connector));
         self.read_all(&self.must(encryption::open(&disk, Options::new(Access::ReadOnly), keys, &connector)))
     }
 }

@@ -1,16 +1,13 @@
 //! Scrubs an encrypted store without its key: every file against its parity, and every frame and record against its
 //! checksum. What they hold goes unchecked, and so does the index.
 
-use std::collections::BTreeMap;
 use std::time::Instant;
-
-use xxhash_rust::xxh3::xxh3_128;
 
 use super::note::ScrubNote;
 use super::pace::Pace;
 use super::{Plan, Report, SAVE_EVERY};
 use crate::error::{Error, Result};
-use crate::meta::{Outline, Settings};
+use crate::meta::Outline;
 use crate::pack::{
     Covering, Depth, Examined, FileId, FileSet, Framing, PackGrowth, PackId, SegmentId, SpareCheck, parity_name,
 };
@@ -69,7 +66,10 @@ impl Scrub<'_> {
         control.check(self.depth)?;
         key_files.check(self.depth)?;
         let mut outline = self.store.outline(self.depth)?;
-        if outline.as_ref().is_none_or(|outline| outline.is_cut_short) && self.fetch_segments()? {
+        if outline.as_ref().is_none_or(|outline| outline.is_cut_short)
+            && self.may_repair()
+            && self.mirrors.mend_journal(pack_store)?
+        {
             outline = self.store.outline(self.depth)?;
         }
         let is_outline_whole = outline.as_ref().is_some_and(|outline| !outline.is_cut_short);
@@ -95,27 +95,6 @@ impl Scrub<'_> {
             files.update_spares(covering, &mut || self.go_on())?;
         }
         checked
-    }
-
-    /// Fetches from the mirrors the lost segments whose length is known, by their parity or by the manifest. A shorter copy
-    /// would pass for the journal's end. Returns whether it got any.
-    fn fetch_segments(&mut self) -> Result<bool> {
-        let pack_store = &self.store.pack_store;
-        let published = BTreeMap::from_iter(pack_store.published_segments());
-        let mut has_fetched = false;
-        for segment in pack_store.list::<SegmentId>()?.into_iter().filter(|_| self.depth != Depth::DryScrub) {
-            let name = segment.name();
-            let header = pack_store.parity_header(&name)?;
-            let len = header.map(|header| header.data_len as u64).or(published.get(&segment).copied());
-            let Some(len) = len else { continue };
-            let is_sound = |bytes: &[u8]| Ok(header.is_none_or(|header| header.hash == xxh3_128(bytes)));
-            let percent = header.map_or(Settings::default().journal_parity(), |header| header.percent);
-            if pack_store.examine(&name, Depth::Data)?.data.lacks_bytes() {
-                has_fetched |=
-                    self.mirrors.mend(pack_store, &Wanted { name: &name, len, percent, is_sound: &is_sound })?;
-            }
-        }
-        Ok(has_fetched)
     }
 
     /// A pack that the journal does not name is judged by its parity alone.

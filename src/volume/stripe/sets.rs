@@ -7,7 +7,6 @@ use super::label::{COPIES, Label};
 use super::member::{Connected, Member, Timing, run_all};
 use super::members::read_labels;
 use super::version::Version;
-use crate::volume::slot::SECOND_PREFIX;
 use crate::volume::{Address, Volume, VolumeError};
 
 fn members(volumes: &[Connected]) -> Vec<Arc<Member>> {
@@ -26,13 +25,18 @@ pub fn erase(volumes: &[Connected], set: [u8; 16], timing: &Timing) -> Vec<Addre
     volumes.iter().zip(outcomes).filter(|(_, outcome)| outcome.is_err()).map(|(it, _)| it.0.clone()).collect()
 }
 
+/// A store's files lie one folder deep. Anything deeper is the other slot's, or a store's whose volume lies in this one.
+pub fn is_in_own_folder(name: &str) -> bool {
+    name.matches('/').count() == 1
+}
+
 /// The label goes last, as it is the proof that the rest may. What mendfs has not written stays.
 pub fn erase_from(volume: &dyn Volume, set: [u8; 16]) -> Result<(), VolumeError> {
     if Label::read(volume)?.is_none_or(|label| label.set != set) {
         return Ok(());
     }
     let is_ours = |name: &str| {
-        !name.starts_with(SECOND_PREFIX) && (Version::parse(name).is_some() || name.starts_with(super::lease::PREFIX))
+        is_in_own_folder(name) && (Version::parse(name).is_some() || name.starts_with(super::lease::PREFIX))
     };
     volume.list("")?.iter().filter(|object| is_ours(&object.name)).try_for_each(|it| volume.delete(&it.name))?;
     // Once before the label goes, as nothing brings a later run back here after that.

@@ -98,6 +98,7 @@ fn without_the_key_a_store_moves_to_volumes_changes_its_tolerance_and_drops_a_de
     rig.unmount();
     rig.keyless(&["volume", "add", "store", "v0", "v1", "v2", "v3"]).exits(0).says("any 1 may be lost");
     assert!(rig.packs().is_empty());
+    rig.mendfs(&["health", "store"]).exits(0);
     rig.keyless(&["set", "store", "--tolerate", "2"]).exits(0).says("any 2 may be lost");
     rig.sh("rm -r v3");
     rig.keyless(&["set", "store", "--tolerate", "1"]).exits(1).says("v3 is missing");
@@ -140,7 +141,7 @@ fn a_change_that_a_failing_volume_has_stopped_shows_and_goes_on_after_a_replacem
     rig.unmount();
     // A file has the name of the folder that the new set's packs need, as if that disk refused them.
     rig.sh("mkdir v1/second; touch v1/second/packs");
-    rig.mendfs(&["volume", "add", "store", "v2"]).exits(1).says("v1 is away");
+    rig.mendfs(&["volume", "add", "store", "v2"]).exits(1).says("the move waits for");
     rig.mendfs(&["health", "store"]).exits(1).says("the volumes are being changed");
     let moving = &rig.mendfs(&["volume", "list", "store", "--json"]).exits(0).json()["moving"];
     assert!(moving["unmoved_bytes"].as_u64() > Some(MIB as u64) && moving["tolerate"] == 1);
@@ -150,6 +151,61 @@ fn a_change_that_a_failing_volume_has_stopped_shows_and_goes_on_after_a_replacem
     crate::rig::wait_until("the mount has ended the change", || rig.stats()["volumes"]["moving"].is_null());
     rig.unmount();
     assert_eq!(contents(&attached(&["v2", "v3"].map(|name| format!("{}/{name}", rig.dir.display())), "ro")), expected);
+}
+
+/// An unmounted store on `v0` and `v1` that tolerates no loss, stopped as it leaves `v1`, when only its journal has moved.
+fn stopped_half_way() -> Rig {
+    let (rig, _) = spread(2, 0);
+    rig.write("old", &noise(1, MIB));
+    rig.unmount();
+    rig.sh("mkdir v0/second; touch v0/second/packs");
+    rig.mendfs(&["volume", "remove", "store", "v1"]).exits(1);
+    rig.sh("rm v0/second/packs");
+    rig
+}
+
+#[test]
+fn when_the_earlier_volumes_fail_in_a_move_the_rest_stays_usable_until_they_are_back_or_given_up() {
+    for comes_back in [true, false] {
+        let rig = stopped_half_way();
+        rig.sh("mv v1 v1.away");
+        rig.mendfs(&["volume", "remove", "store", "v1"]).exits(1).says("--accept-loss");
+        rig.mount(&[]);
+        rig.write("new", &noise(2, MIB));
+        assert!(fs::read(rig.mnt.join("old")).is_err());
+        rig.sh("$MENDFS reclaim mnt");
+        rig.unmount();
+        rig.sh(if comes_back { "mv v1.away v1" } else { "$MENDFS reclaim store --accept-loss" });
+        rig.mendfs(&["volume", "remove", "store", "v1"]).exits(0);
+        rig.mount(&[]);
+        assert!(rig.read("new") == noise(2, MIB));
+        assert!(fs::read(rig.mnt.join("old")).ok() == comes_back.then(|| noise(1, MIB)));
+    }
+}
+
+#[test]
+fn a_change_leaves_alone_a_store_whose_volume_lies_in_one_of_its_own() {
+    let (rig, volumes) = spread(2, 1);
+    let inner = Rig::new();
+    with(&inner, "init store", &[format!("{}/inner", volumes[0])]).exits(0);
+    inner.mount(&[]);
+    inner.write("file", &noise(1, MIB));
+    inner.unmount();
+    rig.mendfs(&["volume", "add", "mnt", "v2"]).exits(0);
+    inner.mendfs(&["scrub", "store"]).exits(0);
+    inner.mount(&[]);
+    assert!(inner.read("file") == noise(1, MIB));
+}
+
+#[test]
+fn a_plain_store_leaves_its_folder_only_with_all_its_packs() {
+    let rig = Rig::mounted();
+    rig.write("file", &noise(1, 120 * MIB));
+    rig.unmount();
+    rig.sh("mv store/packs/0000000000000002.pack .");
+    rig.mendfs(&["volume", "add", "store", "v0", "v1", "v2"]).exits(1).says("nothing was moved");
+    rig.sh("mv 0000000000000002.pack store/packs; $MENDFS volume add store v0 v1 v2");
+    assert!(attached(&folders(&rig, 2), "ro").read("file") == noise(1, 120 * MIB));
 }
 
 #[test]

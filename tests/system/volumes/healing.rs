@@ -178,3 +178,58 @@ fn a_pack_that_is_lost_for_good_keeps_nothing_else_from_a_mirror() {
     rig.mendfs(&["mirror", "mnt"]).exits(0);
     assert_mirror_holds(&rig, &contents(&rig));
 }
+
+#[test]
+fn a_mirror_keeps_the_older_version_of_a_file_whose_newer_one_is_lost() {
+    let rig = Rig::mounted();
+    rig.write("file", &noise(1, MIB));
+    rig.sh("$MENDFS mirror mnt --volume copy");
+    rig.write("file", &noise(2, MIB));
+    rig.sh("$MENDFS reclaim mnt");
+    rig.unmount();
+    rig.sh("rm store/packs/0*");
+    let copy = [format!("{}/copy", rig.dir.display())];
+    with(&Rig::new(), "attach store --before-loss", &copy).exits(10).says("keep no state");
+    for _ in 0..2 {
+        rig.mendfs(&["mirror", "store"]).exits(1).says("attach --before-loss");
+        attached(&copy, "rw").sh("$MENDFS reclaim mnt; $MENDFS unmount mnt");
+    }
+    let other = Rig::new();
+    with(&other, "attach store --before-loss", &copy).exits(0);
+    other.mendfs(&["mount", "store", "mnt"]).exits(1).says("-o ro");
+    other.mount(&["-o", "ro"]);
+    assert!(other.read("file") == noise(1, MIB));
+    rig.mount(&[]);
+    rig.sh("rm mnt/file; $MENDFS reclaim mnt; $MENDFS mirror mnt");
+    assert!(bytes_in(&copy) < 300 * KIB as u64, "{:?}", files_in(&copy[0]));
+}
+
+#[test]
+fn a_store_that_has_lost_its_index_and_a_segment_gets_that_from_its_mirror() {
+    let rig = Rig::mounted();
+    (0..2000).for_each(|seed| rig.write(format!("{seed}-{:?}", noise(seed, 20)), b""));
+    rig.unmount();
+    rig.mendfs(&["mirror", "store", "--volume", "copy"]).exits(0);
+    rig.mount(&[]);
+    rig.write("later", b"later");
+    rig.sh("$MENDFS sync mnt");
+    rig.signal("KILL");
+    rig.wait_for_daemon();
+    rig.sh("rm store/index.db* $(ls store/journal/* | head -2); ls store/journal/*.log");
+    rig.mendfs(&["scrub", "-n", "store"]).exits(8);
+    rig.mendfs(&["scrub", "store"]).exits(1).says("fetched journal/");
+    rig.mount(&[]);
+    assert_eq!(rig.read("later"), b"later");
+}
+
+#[test]
+fn verifying_rebuilds_a_volume_of_a_mirror_that_was_swapped_for_an_empty_disk() {
+    let rig = Rig::mounted();
+    let volumes = folders(&rig, 3);
+    rig.write("file", &noise(1, MIB));
+    with(&rig, "mirror mnt", &volumes).exits(0);
+    rig.sh("rm -r v1/*");
+    rig.mendfs(&["mirror", "mnt"]).exits(0).says("with --verify");
+    rig.mendfs(&["mirror", "mnt", "--verify"]).exits(0).says("rebuilt");
+    assert!(attached(&volumes[1..], "ro").read("file") == noise(1, MIB));
+}

@@ -1,6 +1,7 @@
 mod bill;
 mod damage;
 mod encryption;
+mod moving;
 mod proof;
 mod random;
 mod recovery;

@@ -9,6 +9,7 @@ use crate::meta::{INDEX_FILE, Slack};
 use crate::pack::frame::Placed;
 use crate::pack::identity::Feature;
 use crate::pack::{FileId, PackId};
+use crate::store::Attaching;
 use crate::store::Options;
 use crate::testing::seeded::Rng;
 use crate::testing::sim::disk::Call;
@@ -92,7 +93,8 @@ fn a_mirror_without_summaries_stays_a_mirror_when_it_is_opened_for_writing() {
     let mirror = || rig.mirror(&volumes.scheme, &connector);
     mirror().unwrap();
     let disk = SimDisk::new(0, 1 << 30);
-    Store::attach(Arc::new(disk.clone()), &volumes.scheme.volumes, false, &|_| Ok(None), &connector).unwrap();
+    Store::attach(Arc::new(disk.clone()), &volumes.scheme.volumes, Attaching::Plainly, &|_| Ok(None), &connector)
+        .unwrap();
     let options = Options { summarised_from: 4, ..Options::new(Access::ReadWrite) };
     let look = Rig { store: Store::open(Arc::new(disk.clone()), options, None, &connector).unwrap(), disk };
     assert!(look.store.files().pack_count() >= 4);
