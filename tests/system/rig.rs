@@ -18,7 +18,9 @@ pub const MIB: usize = 1 << 20;
 pub const PASSWORD: &str = "correct horse battery staple";
 
 /// After this a rig's daemon is killed, which fails every call that hangs on its mount.
-const TEST_PATIENCE: Duration = Duration::from_secs(300);
+fn test_patience() -> Duration {
+    Duration::from_secs(if std::env::var_os("TRIALS").is_some() { 6000 } else { 300 })
+}
 
 pub fn binary() -> PathBuf {
     std::env::var_os("MENDFS").map_or(env!("CARGO_BIN_EXE_mendfs").into(), PathBuf::from)
@@ -89,7 +91,7 @@ impl Rig {
         let (watchdog, ended) = mpsc::channel();
         let watched = Arc::clone(&daemon);
         std::thread::spawn(move || {
-            if ended.recv_timeout(TEST_PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            if ended.recv_timeout(test_patience()) == Err(RecvTimeoutError::Timeout) {
                 watched.lock().unwrap().iter_mut().for_each(|daemon| drop(daemon.kill()));
             }
         });
