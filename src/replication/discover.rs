@@ -29,6 +29,12 @@ impl Candidate {
         Ok(Self { stripe, slot, manifest_number, link })
     }
 
+    /// Whether it counts whatever else the volumes hold. One with no manifest may be the start of a change.
+    fn is_settled(&self) -> bool {
+        let is_whole = self.stripe.status().iter().all(|it| it.state == State::Online);
+        is_whole && self.manifest_number.is_some() && self.link.is_none()
+    }
+
     fn is_prepared(&self) -> bool {
         matches!(self.link, Some(Link::Prepared(_)))
     }
@@ -36,9 +42,8 @@ impl Candidate {
 
 pub fn discover(given: &[Address], connector: &Connector) -> Result<Discovered> {
     let first = Candidate::open(given, Slot::First, connector);
-    let is_plain = |it: &Candidate| it.link.is_none() && it.stripe.status().iter().all(|it| it.state == State::Online);
-    let mut chosen =
-        if first.as_ref().is_ok_and(is_plain) { first? } else { choose(given, connector)?.map_or(first, Ok)? };
+    let is_settled = first.as_ref().is_ok_and(Candidate::is_settled);
+    let mut chosen = if is_settled { first? } else { choose(given, connector)?.map_or(first, Ok)? };
     match &chosen.link {
         Some(Link::Successor(next)) => chosen = Candidate::open(&connector.locate(next, given), next.slot, connector)?,
         Some(Link::Prepared(former)) => {
@@ -88,7 +93,8 @@ fn choose(given: &[Address], connector: &Connector) -> Result<Option<Candidate>>
     let Some(best) = candidates.pop() else {
         return failure.filter(|_| sets.keys().any(|(slot, _)| *slot == Slot::Second)).map_or(Ok(None), Err);
     };
-    // Each of the other sets must be explained by a manifest, lie on volumes of this one, or be a beginning with no files.
+    // Each of the other sets must be explained by a manifest, lie on volumes of this one, or be a beginning with no
+    // files.
     linked.extend([best.stripe.set_id()]);
     let own = best.stripe.addresses();
     for ((slot, set), (label, members)) in &sets {

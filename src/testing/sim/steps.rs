@@ -52,7 +52,8 @@ const STEPS: [(usize, Step); 22] = [
 impl Trial {
     /// Takes one step on the open store, and returns its name. Only faults leave the store closed.
     pub fn step(&mut self) -> &'static str {
-        if self.awaits_encrypting() && self.rng.one_in(STEPS_PER_ENCRYPT) {
+        // The command is refused while the volumes are being changed.
+        if self.awaits_encrypting() && self.rng.one_in(STEPS_PER_ENCRYPT) && !self.store().replication.is_moving() {
             self.encrypt();
             return "encrypt";
         }

@@ -74,6 +74,7 @@ fn a_spare_that_a_power_cut_half_deletes_is_no_damage() {
 #[test]
 fn a_new_set_that_got_only_its_labels_does_not_stop_an_attach() {
     moving::changes(35);
+    moving::changes(39);
 }
 
 #[test]
