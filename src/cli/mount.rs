@@ -39,9 +39,9 @@ pub struct Args {
     /// The same as -o ro
     #[arg(short, long)]
     read_only: bool,
-    /// Options, with commas between: ro, rw, remount, allow_other, allow_root, [no]exec, [no]suid, [no]dev, nosymfollow,
-    /// sync, async, dirsync, noatime, auto_unmount, fsname=NAME, context=LABEL, cache=SIZE (default 160M), degraded,
-    /// passfile=FILE
+    /// Options, with commas between: ro, rw, remount, allow_other, allow_root, [no]exec, [no]suid, [no]dev,
+    /// nosymfollow, sync, async, dirsync, noatime, auto_unmount, fsname=NAME, context=LABEL, cache=SIZE (default 160M),
+    /// degraded, passfile=FILE
     #[arg(short, value_name = "OPTS")]
     options: Vec<String>,
 }

@@ -55,8 +55,8 @@ pub enum Request {
         new: Address,
         caller: Caller,
     },
-    /// The reply is `None` if the store is to be closed for the change, which [`Request::conclude`] then begins. A daemon
-    /// does all of that.
+    /// The reply is `None` if the store is to be closed for the change, which [`Request::conclude`] then begins. A
+    /// daemon does all of that.
     ChangeVolumes(VolumeChange, Caller),
     /// Moves the files to the current volumes. The reply is a list of warnings.
     FinishMove,

@@ -1,9 +1,9 @@
 //! Keeps the journal able to take the records that free space, however full the disk is.
 //!
-//! When the disk has no free space, the journal moves into room that the store has kept: a standby, a slab, or as a last
-//! resort the index's file, while the index lives in temporary files (the shadow). When there may be no later chance, a
-//! checkpoint is written into that room, and a segment that it replaces becomes the next standby. So the journal can go
-//! to and fro without ever needing a free block.
+//! When the disk has no free space, the journal moves into room that the store has kept: a standby, a slab, or as a
+//! last resort the index's file, while the index lives in temporary files (the shadow). When there may be no later
+//! chance, a checkpoint is written into that room, and a segment that it replaces becomes the next standby. So the
+//! journal can go to and fro without ever needing a free block.
 
 use std::sync::atomic::Ordering;
 

@@ -1,7 +1,7 @@
 //! The one place where a pack or a segment is deleted: from the store's folder, its volumes, or a mirror.
 //!
-//! A file is deleted only when the file set does not name it, no spare lists it and no copy is being made of it. Its caller
-//! says why nothing needs its bytes. A file that nothing explains is set aside instead.
+//! A file is deleted only when the file set does not name it, no spare lists it and no copy is being made of it. Its
+//! caller says why nothing needs its bytes. A file that nothing explains is set aside instead.
 //!
 //! On volumes a file also waits until the newest manifest is ours and does not name it, and the
 //! lease has been renewed since both were seen. Whoever takes the lease later finds that manifest,
@@ -26,7 +26,8 @@ pub enum Proof {
 pub struct Pin<'a>(&'a FileSet);
 
 impl FileSet {
-    /// Deletes a file and its parity, once no spare needs it. Its fragments on the volumes go at a later [`FileSet::sweep`].
+    /// Deletes a file and its parity, once no spare needs it. Its fragments on the volumes go at a later
+    /// [`FileSet::sweep`].
     pub fn delete(&self, name: &str, proof: Proof) -> Result<()> {
         let agrees = match proof {
             Proof::Dropped => PackId::in_path(name).is_some(),

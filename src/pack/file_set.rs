@@ -20,7 +20,8 @@ pub struct PackGrowth {
     pub len: u64,
     /// The percentage of parity that it has, or is about to get.
     pub parity: u8,
-    /// Who sealed its frames; `None` if they are plain. It stands in the clear part of a sealed record, not in the batch.
+    /// Who sealed its frames; `None` if they are plain. It stands in the clear part of a sealed record, not in the
+    /// batch.
     #[serde(skip)]
     pub writer: Option<WriterId>,
 }

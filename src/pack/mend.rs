@@ -1,6 +1,7 @@
 //! Checks a whole file against its parity, and repairs either from the other.
 //!
-//! What the parity cannot repair comes from a spare, or from a mirror. A repair counts only if the hash of the whole file agrees, and it replaces the file atomically.
+//! What the parity cannot repair comes from a spare, or from a mirror. A repair counts only if the hash of the whole
+//! file agrees, and it replaces the file atomically.
 
 use std::ops::Range;
 use std::sync::{Arc, Weak};

@@ -26,8 +26,8 @@ const MIN_SLAB_BYTES: u64 = 512 << 10;
 /// reserve. There the standbys are at their largest.
 const SMALL_DISK_BYTES: u64 = 256 << 20;
 const CRAMPED_RESERVES: u64 = 4;
-/// On a disk that is not cramped, a standby pack is kept only once the store has `PACKS_PER_STANDBY` packs' worth of data,
-/// and the journal's standby grows by one part in `JOURNAL_STANDBY_SHARE` of the packs' size.
+/// On a disk that is not cramped, a standby pack is kept only once the store has `PACKS_PER_STANDBY` packs' worth of
+/// data, and the journal's standby grows by one part in `JOURNAL_STANDBY_SHARE` of the packs' size.
 const PACKS_PER_STANDBY: u64 = 64;
 const JOURNAL_STANDBY_SHARE: u64 = 1024;
 const MAX_JOURNAL_STANDBY_BYTES: u64 = 32 << 20;

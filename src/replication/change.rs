@@ -1,7 +1,8 @@
-//! Begins a change of volumes: checks it, makes the new set, and ties the store to that. `mover.rs` then moves the files.
+//! Begins a change of volumes: checks it, makes the new set, and ties the store to that. `mover.rs` then moves the
+//! files.
 //!
-//! The old set counts until its own manifest names the new one as its successor. Up to then a crash leaves only an empty
-//! set behind, which the next try erases.
+//! The old set counts until its own manifest names the new one as its successor. Up to then a crash leaves only an
+//! empty set behind, which the next try erases.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,5 +1,5 @@
-//! Moves a store's files to a new set of volumes, while it is in use and with or without its key. It goes on wherever it
-//! was stopped.
+//! Moves a store's files to a new set of volumes, while it is in use and with or without its key. It goes on wherever
+//! it was stopped.
 //!
 //! Files of an earlier set go one by one. A plain store's packs go in batches, the oldest first, each with a manifest
 //! that names no journal; the ordinary round that follows the last batch brings that.

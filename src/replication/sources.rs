@@ -72,8 +72,9 @@ impl Sources {
         fetched.ok().filter(|copy| !copy.bytes.is_empty())
     }
 
-    /// Fetches the lost segments of a journal that is broken, and returns whether it got any. A copy may be short, and must
-    /// not pass for the journal's end: so the store's parity or manifest has to give its length, or a later segment follow.
+    /// Fetches the lost segments of a journal that is broken, and returns whether it got any. A copy may be short, and
+    /// must not pass for the journal's end: so the store's parity or manifest has to give its length, or a later
+    /// segment follow.
     pub fn mend_journal(&mut self, pack_store: &PackStore) -> Result<bool> {
         let published = BTreeMap::from_iter(pack_store.published_segments());
         let last = pack_store.list::<SegmentId>()?.pop_last();

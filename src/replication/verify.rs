@@ -9,7 +9,8 @@ use crate::progress::{Progress, Watch};
 use crate::volume::stripe::{self, Checked, State};
 use crate::volume::{Connector, Expect, Stripe};
 
-/// Rebuilds in place each volume that has been emptied or swapped for a new disk. One for which that fails stays left out.
+/// Rebuilds in place each volume that has been emptied or swapped for a new disk. One for which that fails stays left
+/// out.
 pub(super) fn refill_blank_volumes(mirror: &Stripe, connector: &Connector, watch: Watch<'_>) {
     let blank = mirror.status().into_iter().filter(|it| matches!(it.state, State::Missing | State::Rebuilding));
     for address in blank.filter_map(|volume| volume.address) {

@@ -23,8 +23,8 @@ impl Store {
         Ok(found.map(|(identity, _)| identity.places.mirrors).unwrap_or_default())
     }
 
-    /// For a store whose journal is too damaged to open it: fetches segments from the mirror on `from`, or with no volumes
-    /// from those that it remembers. Returns whether it got any. The caller has the store's lock.
+    /// For a store whose journal is too damaged to open it: fetches segments from the mirror on `from`, or with no
+    /// volumes from those that it remembers. Returns whether it got any. The caller has the store's lock.
     pub fn fetch_journal(disk: &Arc<dyn Disk>, from: &[Address], caller: Caller) -> Result<bool> {
         let (store, mut identity) = super::identify(&PackStore::new(Arc::clone(disk), Access::ReadOnly))?;
         let own = connector_of(&**disk, &identity, &Connector::default());

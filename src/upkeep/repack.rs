@@ -22,7 +22,8 @@ use crate::store::Store;
 /// one.
 type Fetched = HashMap<ChunkId, Option<Stored>>;
 
-/// Each change of a group writes its spare anew, so where there is room this many packs are emptied before any is dropped.
+/// Each change of a group writes its spare anew, so where there is room this many packs are emptied before any is
+/// dropped.
 pub const EMPTIED_AT_ONCE: usize = 8;
 
 /// Whether the space of dropped packs is needed at once.

@@ -78,8 +78,8 @@ impl Places {
         }
     }
 
-    /// Takes note of a mirror, in place of any that had the same set or one of its volumes. What `mirror` does not say of
-    /// a known one stays as it was: its age, and a volume that was left out.
+    /// Takes note of a mirror, in place of any that had the same set or one of its volumes. What `mirror` does not say
+    /// of a known one stays as it was: its age, and a volume that was left out.
     pub fn learn_mirror(&mut self, mut mirror: Mirror) {
         if let Some(known) = self.mirrors.iter().find(|known| known.set == mirror.set) {
             mirror.updated = mirror.updated.or(known.updated);

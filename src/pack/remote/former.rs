@@ -41,7 +41,8 @@ impl View {
             if !is_data || !sets::is_in_own_folder(&file.name) || file.presence < Presence::Unreachable {
                 continue;
             }
-            // Other bytes under the same name are a repair, and the same bytes on too few volumes a copy that was cut short.
+            // Other bytes under the same name are a repair, and the same bytes on too few volumes a copy that was cut
+            // short.
             let is_better = |new: &ListedFile| {
                 new.presence > file.presence
                     || (new.presence == Presence::Whole && (!new.lagging || new.hash != file.hash))
@@ -191,8 +192,8 @@ impl Remote {
         })
     }
 
-    /// Lets go of a former set that has no file left, and returns the volumes on which some of it stays. The caller keeps
-    /// other manifests from being published meanwhile.
+    /// Lets go of a former set that has no file left, and returns the volumes on which some of it stays. The caller
+    /// keeps other manifests from being published meanwhile.
     pub fn leave_former(&self) -> Result<Vec<Address>> {
         let (Some(Link::Former(set) | Link::Emptied(set)), None) = (self.link(), self.next_unmoved("")) else {
             return Ok(Vec::new());

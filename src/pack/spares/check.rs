@@ -21,7 +21,8 @@ pub struct Coverage {
     pub trouble: Option<String>,
 }
 
-/// The spares that a scrub has yet to check. Each is due with its newest member, so that the members are repaired first.
+/// The spares that a scrub has yet to check. Each is due with its newest member, so that the members are repaired
+/// first.
 #[derive(Default)]
 pub struct SpareCheck(BTreeMap<PackId, Vec<Arc<Spare>>>);
 
@@ -62,8 +63,8 @@ impl PackStore {
 }
 
 impl FileSet {
-    /// Brings back the packs that are missing or short, and fails if that leaves one. It is for a plain store that is about
-    /// to leave its folder, and with that its spares.
+    /// Brings back the packs that are missing or short, and fails if that leaves one. It is for a plain store that is
+    /// about to leave its folder, and with that its spares.
     pub fn require_all_packs(&self) -> Result<()> {
         for pack in self.listing().packs.into_values().filter(|pack| self.pack_store.is_local(&pack.pack.name())) {
             let name = pack.pack.name();
@@ -114,8 +115,8 @@ impl SpareCheck {
         self.0.retain(|&pack, _| pack > through);
     }
 
-    /// Checks the spares that are due once the packs up to `through` are checked, and returns the bytes read. One that is
-    /// beyond repair is deleted, for the next update to make anew.
+    /// Checks the spares that are due once the packs up to `through` are checked, and returns the bytes read. One that
+    /// is beyond repair is deleted, for the next update to make anew.
     pub fn check_through(&mut self, files: &FileSet, through: PackId, depth: Depth) -> Result<u64> {
         let pack_store = files.pack_store();
         let mut bytes = 0;

@@ -1,7 +1,7 @@
 //! Spares: each is the XOR of a group of packs or of segments, and brings back any one of them.
 //!
-//! A spare is never changed. Its successor has a new name, and is durable before the old one goes. A file that the store
-//! has dropped stays until no spare lists it. None of this takes the key.
+//! A spare is never changed. Its successor has a new name, and is durable before the old one goes. A file that the
+//! store has dropped stays until no spare lists it. None of this takes the key.
 
 mod check;
 mod deal;

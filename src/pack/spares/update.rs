@@ -31,8 +31,8 @@ const NO_ROOM: &str = "there is no room for a spare; delete files or snapshots, 
 const UNREADABLE: &str = "some files cannot be read; run `mendfs scrub`";
 
 impl FileSet {
-    /// Covers all that is committed and has parity. `go_on` is asked before each spare but the tail, and the next update
-    /// goes on where this one was stopped. Returns whether a dropped file was let go.
+    /// Covers all that is committed and has parity. `go_on` is asked before each spare but the tail, and the next
+    /// update goes on where this one was stopped. Returns whether a dropped file was let go.
     pub fn update_spares(&self, covering: Covering<'_>, go_on: GoOn<'_>) -> Result<bool> {
         let pack_store = self.pack_store();
         let shared = &pack_store.spares;
@@ -146,7 +146,8 @@ impl<'a> Update<'a> {
         Ok(self.lens.iter().all(is_covered) && !self.lacks_room)
     }
 
-    /// Deletes the spares that have a successor or no list, and those in the folder of a store that has moved to volumes.
+    /// Deletes the spares that have a successor or no list, and those in the folder of a store that has moved to
+    /// volumes.
     fn remove_leftovers(&self) -> Result<()> {
         let counts =
             |id: &SpareId| id.family != self.family || self.spares.get(&id.group).is_some_and(|it| it.id == *id);

@@ -1,4 +1,5 @@
-//! Writes or dissolves one spare, a stripe at a time, so that it takes little memory. Every byte of a member is checked.
+//! Writes or dissolves one spare, a stripe at a time, so that it takes little memory. Every byte of a member is
+//! checked.
 
 use std::collections::BTreeMap;
 use std::thread;
@@ -36,8 +37,8 @@ pub(super) type Mismatches = Vec<String>;
 type Sink<'a> = &'a mut dyn FnMut(u64, &[u8]) -> Result<()>;
 
 impl PackStore {
-    /// Deletes a spare that has no successor. First it checks the members that `lens` still has, and brings back any that
-    /// is damaged. Returns false, and keeps the spare, if such a repair could not be saved.
+    /// Deletes a spare that has no successor. First it checks the members that `lens` still has, and brings back any
+    /// that is damaged. Returns false, and keeps the spare, if such a repair could not be saved.
     pub(super) fn dissolve(&self, spare: &Spare, lens: &BTreeMap<u64, u64>) -> Result<bool> {
         let members = spare.list.members.iter().filter(|member| lens.get(&member.file) >= Some(&member.len));
         let terms = Vec::from_iter(members.map(|part| Term { name: spare.id.family.name(part.file), part: *part }));

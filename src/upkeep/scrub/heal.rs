@@ -23,8 +23,8 @@ impl Scrub<'_> {
         Ok(is_fetched)
     }
 
-    /// Takes the lost chunks out of the packs in which a mirror may have them: those that the store has emptied since it
-    /// was mirrored, and those that are damaged on both sides. Returns whether it took any.
+    /// Takes the lost chunks out of the packs in which a mirror may have them: those that the store has emptied since
+    /// it was mirrored, and those that are damaged on both sides. Returns whether it took any.
     pub(super) fn fetch_chunks(&mut self) -> Result<bool> {
         let (store, meta) = (self.store, self.store.meta());
         let is_healed = |packs: &[PackId]| {

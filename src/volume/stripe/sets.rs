@@ -25,7 +25,8 @@ pub fn erase(volumes: &[Connected], set: [u8; 16], timing: &Timing) -> Vec<Addre
     volumes.iter().zip(outcomes).filter(|(_, outcome)| outcome.is_err()).map(|(it, _)| it.0.clone()).collect()
 }
 
-/// A store's files lie one folder deep. Anything deeper is the other slot's, or a store's whose volume lies in this one.
+/// A store's files lie one folder deep. Anything deeper is the other slot's, or a store's whose volume lies in this
+/// one.
 pub fn is_in_own_folder(name: &str) -> bool {
     name.matches('/').count() == 1
 }

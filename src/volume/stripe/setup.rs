@@ -72,8 +72,8 @@ impl Stripe {
         Self::create_beside(volumes, &[], store, tolerate, code, timing)
     }
 
-    /// Labels `volumes` in the order given. They must be empty, but for those that are `shared` with a set in their other
-    /// slot. A missing folder is made if the one above it exists.
+    /// Labels `volumes` in the order given. They must be empty, but for those that are `shared` with a set in their
+    /// other slot. A missing folder is made if the one above it exists.
     pub fn create_beside(
         volumes: Vec<Connected>,
         shared: &[Address],

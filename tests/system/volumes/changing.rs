@@ -153,7 +153,8 @@ fn a_change_that_a_failing_volume_has_stopped_shows_and_goes_on_after_a_replacem
     assert_eq!(contents(&attached(&["v2", "v3"].map(|name| format!("{}/{name}", rig.dir.display())), "ro")), expected);
 }
 
-/// An unmounted store on `v0` and `v1` that tolerates no loss, stopped as it leaves `v1`, when only its journal has moved.
+/// An unmounted store on `v0` and `v1` that tolerates no loss, stopped as it leaves `v1`, when only its journal has
+/// moved.
 fn stopped_half_way() -> Rig {
     let (rig, _) = spread(2, 0);
     rig.write("old", &noise(1, MIB));
