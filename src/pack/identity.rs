@@ -122,9 +122,14 @@ impl Identity {
     /// Reads the control file, or returns `None` if both its copies are lost. No repair is written, as the store may be
     /// of a newer format.
     pub fn read(pack_store: &PackStore) -> Result<Option<(Self, Condition)>> {
-        let examined = pack_store.examine(FILE, Depth::DryScrub)?;
+        let mut examined = pack_store.examine(FILE, Depth::DryScrub)?;
         if examined.data.lacks_bytes() {
             return Ok(None);
+        }
+        // A crash between the parity and the file leaves the end of a longer version behind the new one.
+        if let Some((len, _)) = examined.covered.filter(|&(len, _)| len < examined.bytes.len()) {
+            examined.bytes.truncate(len);
+            examined.data = Condition::Repairable;
         }
         if let Ok(version) = serde_json::from_slice::<Version>(&examined.bytes) {
             version.require_known().map_err(|error| match examined.data {

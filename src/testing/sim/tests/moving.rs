@@ -53,3 +53,15 @@ fn a_mirror_gets_the_files_that_are_dropped_under_it_before_they_have_moved() {
     let mirrored = rig.store.replication.mirror(&plan, IfLost::Publish, &copy.unwired(), watch).unwrap();
     assert!(mirrored.lost_packs.is_empty() && mirrored.sent_bytes == mirrored.total_bytes, "{mirrored:?}");
 }
+
+#[test]
+fn a_crash_as_the_control_file_gets_shorter_does_not_lose_the_volumes() {
+    let (rig, volumes) = about_to_move();
+    rig.store.replication.finish_move(&mut |_| Ok(())).unwrap();
+    let disk = rig.close();
+    let right = disk.contents().remove("mendfs.json").unwrap();
+    disk.plant("mendfs.json", &[&br#"{"dropped": ["/a/volume/that/was/removed"],"#[..], &right[1..]].concat());
+    let store = Store::open(Arc::new(disk.clone()), Options::new(Access::ReadWrite), None, &volumes.unwired()).unwrap();
+    assert_eq!(disk.contents()["mendfs.json"], right);
+    Rig { disk, store }.assert_holds("3", &noise(3, MIB));
+}
