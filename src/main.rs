@@ -9,6 +9,7 @@ mod budget;
 mod catalog;
 mod chunks;
 mod cli;
+mod clock;
 mod codes;
 mod crypto;
 mod daemon;

@@ -5,7 +5,7 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use hashlink::LruCache;
@@ -61,6 +61,8 @@ pub struct Reader {
     /// With [`Repairs::Dry`], the packs that were repaired in memory.
     dry_images: Option<Cache<PackId, Vec<u8>>>,
     loaded_bytes: AtomicU64,
+    hits: AtomicI64,
+    misses: AtomicI64,
 }
 
 fn damaged(id: ChunkId) -> Error {
@@ -90,12 +92,19 @@ impl Reader {
             lingering: Mutex::new(LruCache::new_unbounded()),
             dry_images: (repairs == Repairs::Dry).then(|| Cache::new(DRY_IMAGES_BYTES)),
             loaded_bytes: AtomicU64::new(0),
+            hits: AtomicI64::new(0),
+            misses: AtomicI64::new(0),
         }
     }
 
     /// The size of all the frames that it has read from packs.
     pub fn loaded_bytes(&self) -> u64 {
         self.loaded_bytes.load(Ordering::Relaxed)
+    }
+
+    /// How many of the chunks that files were read from were in the cache, and how many were not.
+    pub fn hits_and_misses(&self) -> [u64; 2] {
+        [&self.hits, &self.misses].map(|count| count.load(Ordering::Relaxed).try_into().unwrap_or(0))
     }
 
     /// The chunk's bytes, or [`Error::Damaged`] if they are lost.
@@ -127,6 +136,9 @@ impl Reader {
             && ChunkHash::of(&bytes) == location.hash
         {
             self.keep(id, bytes, location.hash);
+            // The read that follows finds the chunk in the cache, and counts that as a hit.
+            self.hits.fetch_sub(1, Ordering::Relaxed);
+            self.misses.fetch_add(1, Ordering::Relaxed);
         }
     }
 
@@ -142,9 +154,12 @@ impl Reader {
         read(header.offset_if_raw(&table, id)?, location.len as usize).ok()
     }
 
-    /// As [`Reader::read`], for a caller that may not wait.
+    /// As [`Reader::read`], for the read of a file, which may not be allowed to wait.
     pub fn read_or_refuse(&self, id: ChunkId, wait: Wait) -> Result<Bytes> {
-        if wait == Wait::Never { self.read_chunk(id, wait) } else { self.read(id) }
+        let count = if self.chunks.get(&id).is_some() { &self.hits } else { &self.misses };
+        let bytes = if wait == Wait::Never { self.read_chunk(id, wait) } else { self.read(id) }?;
+        count.fetch_add(1, Ordering::Relaxed);
+        Ok(bytes)
     }
 
     fn read_chunk(&self, id: ChunkId, wait: Wait) -> Result<Bytes> {

@@ -42,6 +42,10 @@ impl clap::FromArgMatches for VolumeFlag {
 }
 
 impl VolumeFlag {
+    pub fn all(&self) -> Vec<OsString> {
+        self.0.concat()
+    }
+
     /// The command's argument, which the usage line calls `name`, and the words that are volumes.
     pub fn split(&self, argument: Option<&Path>, name: &str) -> Result<(PathBuf, Vec<OsString>)> {
         let mut groups = self.0.clone();

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::addresses::{self, VolumeFlag};
-use super::output::quoted;
+use super::output::{note, quoted};
 use super::unlock;
 use crate::crypto::KeyFile;
 use crate::error::Result;
@@ -48,7 +48,7 @@ pub fn run(args: &Args) -> Result<u8> {
     new.keep();
     match is_mirror {
         true => log::warn!("attached a mirror; to read it and keep it one: mendfs mount -o ro {} DIR", quoted(&store)),
-        false => log::warn!("attached; to use it: mendfs mount {} DIR", quoted(&store)),
+        false => note(format_args!("attached; to use it: mendfs mount {} DIR", quoted(&store))),
     }
     Ok(0)
 }

@@ -49,7 +49,7 @@ pub fn remove(args: &Args) -> Result<u8> {
 fn run(args: &Args, target: &Target, change: VolumeChange, caller: Caller) -> Result<u8> {
     carry_out(target, VolumeChange { tolerate: args.tolerate, ..change }, caller)?;
     let report = target.volumes()?;
-    args.format.print(&report, || format!("the store is on {}\n", describe(report.description))).map(|()| 0)
+    args.format.report(&report, || format!("the store is on {}\n", describe(report.description))).map(|()| 0)
 }
 
 /// Returns when every file has moved. Run again after it was cut short, it goes on.

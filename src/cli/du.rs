@@ -1,17 +1,15 @@
 //! `mendfs du`.
 
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde::Serialize;
 
 use super::output::{Format, JsonName, escaped};
-use super::target::{Place, Target};
+use super::target::Target;
 use super::units::bytes;
 use crate::daemon::Request;
-use crate::daemon::mounts::{self, Mount};
 use crate::error::{Error, Result};
-use crate::store::folder::{self, Contents};
 use crate::upkeep::du::Usage;
 
 #[derive(Debug, clap::Args)]
@@ -37,7 +35,7 @@ struct Line<'a> {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let targets = args.paths.iter().map(|path| locate(path)).collect::<Result<Vec<_>>>()?;
+    let targets = args.paths.iter().map(|path| Target::of_file(path)).collect::<Result<Vec<_>>>()?;
     if targets.iter().any(|target| target.place != targets[0].place) {
         return Err(Error::Usage("the paths are in more than one store; give those of one at a time".to_owned()));
     }
@@ -54,28 +52,4 @@ pub fn run(args: &Args) -> Result<u8> {
     let heading = format!("{:>10}  {:>10}  path\n", "logical", "would free");
     args.format.print_lines(&json, std::iter::once(heading).chain(rows))?;
     Ok(0)
-}
-
-/// A symbolic link in a mount stands for itself, as that is what deleting it would remove.
-fn locate(path: &Path) -> Result<Target> {
-    let link = match (path.is_symlink(), path.parent(), path.file_name()) {
-        (true, Some(parent), Some(name)) => Some(mounts::resolve(&Path::new(".").join(parent))?.join(name)),
-        _ => None,
-    };
-    let resolved = mounts::resolve(path)?;
-    for candidate in link.iter().chain([&resolved]) {
-        if let Some(mount) = Mount::holding(candidate)? {
-            return Ok(Target::inside(mount, candidate));
-        }
-    }
-    match resolved.ancestors().find(|folder| folder::inspect(folder).is_ok_and(|contents| contents == Contents::Store))
-    {
-        Some(store) => {
-            let inner = Path::new("/").join(resolved.strip_prefix(store).unwrap_or(&resolved));
-            Ok(Target { place: Place::Folder(store.to_owned()), inner: inner.as_os_str().as_bytes().to_vec() })
-        }
-        None => {
-            Err(Error::NoStore(format!("{} is not in a mendfs mount or store; give a path that is", path.display())))
-        }
-    }
 }

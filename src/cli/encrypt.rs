@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::output::{quoted, warn};
+use super::output::{note, quoted, warn};
 use super::target::Target;
 use super::{progress, unlock};
 use crate::crypto::{Cipher, KeyFile, Keys, Unlocked};
@@ -41,7 +41,7 @@ pub fn run(args: &Args) -> Result<u8> {
         .inspect_err(|_| log::warn!("run `mendfs encrypt` again, which prints it and encrypts the files"))?;
     let Warned { outcome: Encrypted { set_aside }, warnings } =
         target.ask_and_watch(Request::Encrypt, &mut progress::bar("encrypting"))?;
-    log::warn!("encrypted {}", quoted(target.store()));
+    note(format_args!("encrypted {}", quoted(target.store())));
     log::warn!(
         "old plain blocks may remain on the disk until they are written over, and old mirrors, copies, snapshots of \
          the disk and other folders that were attached to the store stay plain; erase those, or mirror again"

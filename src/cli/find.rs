@@ -11,7 +11,7 @@ use super::addresses;
 use super::output::{Format, JsonName, escaped, json_names, warn};
 use super::target::{Place, Target};
 use super::units::{age, instant};
-use crate::catalog::name::Pattern;
+use crate::catalog::name::Tail;
 use crate::catalog::{Candidate, Catalog};
 use crate::daemon::Request;
 use crate::error::{Error, Result};
@@ -27,7 +27,7 @@ const NOT_FOUND: u8 = 1;
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("where").required(true))]
 pub struct Args {
-    /// A file's or folder's name, or a glob such as '*.pdf'
+    /// A file's or folder's name, a glob such as '*.pdf', or the last parts of a path
     name: OsString,
     /// Match upper and lower case alike
     #[arg(short, long)]
@@ -69,10 +69,15 @@ struct JsonMatch<'a> {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let pattern = Pattern::new(args.name.as_bytes(), args.ignore_case)?;
+    let tail = |typed: &Path| Tail::new(typed.as_os_str().as_bytes(), args.ignore_case);
+    let typed = Path::new(&args.name);
     let outcome = match (&args.catalog, &args.target) {
-        (Some(catalog), _) => search_catalog(args, &addresses::address(catalog)?, &pattern)?,
-        (None, Some(target)) => search_store(args, &Target::find(target)?)?,
+        (Some(catalog), _) => search_catalog(&tail(typed)?, &addresses::address(catalog)?)?,
+        (None, Some(target)) => {
+            let target = Target::find(target)?;
+            let within = target.mount_point()?.and_then(|dir| typed.strip_prefix(dir).ok());
+            search_store(&tail(within.unwrap_or(typed))?, &target)?
+        }
         (None, None) => unreachable!("clap requires one of them"),
     };
     let matches = outcome.matches.iter().map(|(store, paths)| JsonMatch {
@@ -88,8 +93,8 @@ pub fn run(args: &Args) -> Result<u8> {
     Ok(if outcome.matches.is_empty() { NOT_FOUND } else { 0 })
 }
 
-fn search_store(args: &Args, target: &Target) -> Result<Outcome> {
-    let Page { store: id, label, paths, .. } = ask(args, target)?;
+fn search_store(tail: &Tail, target: &Target) -> Result<Outcome> {
+    let Page { store: id, label, paths, .. } = ask(tail, target)?;
     let folder = target.store();
     let label = label.unwrap_or_else(|| folder.display().to_string());
     let store =
@@ -97,7 +102,8 @@ fn search_store(args: &Args, target: &Target) -> Result<Outcome> {
     Ok(Outcome { matches: Vec::from_iter((!paths.is_empty()).then_some((store, paths))), ..Outcome::default() })
 }
 
-fn search_catalog(args: &Args, catalog: &Address, pattern: &Pattern) -> Result<Outcome> {
+fn search_catalog(tail: &Tail, catalog: &Address) -> Result<Outcome> {
+    let pattern = &tail.last;
     let found = Catalog::open(catalog, cache_folder().as_deref()).search(pattern)?;
     warn(&found.warnings);
     if found.stores == 0 {
@@ -105,7 +111,7 @@ fn search_catalog(args: &Args, catalog: &Address, pattern: &Pattern) -> Result<O
     }
     let mut outcome = Outcome { filters_read: found.filters_read, ..Outcome::default() };
     for store in found.candidates {
-        match verify(args, &store) {
+        match verify(tail, &store) {
             Some(paths) if paths.is_empty() => {}
             None if pattern.is_glob() => {
                 log::warn!("{:?} is out of reach and was not searched: filters answer for exact names", store.label);
@@ -119,9 +125,9 @@ fn search_catalog(args: &Args, catalog: &Address, pattern: &Pattern) -> Result<O
 
 /// The matching paths in a store that the catalog names. `None` if it cannot be searched, or if another store or none
 /// is at its location now.
-fn verify(args: &Args, store: &Candidate) -> Option<Vec<TreePath>> {
+fn verify(tail: &Tail, store: &Candidate) -> Option<Vec<TreePath>> {
     let location = Some(Path::new(OsStr::from_bytes(&store.location))).filter(|path| path.is_absolute())?;
-    match ask(args, &Target { place: Place::Folder(location.to_owned()), inner: Vec::new() }) {
+    match ask(tail, &Target { place: Place::Folder(location.to_owned()), inner: Vec::new() }) {
         Ok(page) => (page.store == store.id).then_some(page.paths),
         Err(Error::NoStore(_)) => None,
         Err(error) => {
@@ -132,9 +138,15 @@ fn verify(args: &Args, store: &Candidate) -> Option<Vec<TreePath>> {
 }
 
 /// All the pages in one, with the live tree ahead of the snapshots.
-fn ask(args: &Args, target: &Target) -> Result<Page> {
+fn ask(tail: &Tail, target: &Target) -> Result<Page> {
     let page = |from: NameCursor| -> Result<Page> {
-        target.ask(Request::Find(Query { name: args.name.as_bytes().to_vec(), ignore_case: args.ignore_case, from }))
+        let mut page: Page = target.ask(Request::Find(Query {
+            name: tail.typed_name.clone(),
+            ignore_case: tail.last.ignores_case(),
+            from,
+        }))?;
+        page.paths.retain(|path| tail.matches_folders_of(path));
+        Ok(page)
     };
     let mut all = page(NameCursor::START)?;
     while let Some(from) = all.next {

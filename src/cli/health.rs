@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use super::mirror::describe_mirror;
 use super::output::Format;
 use super::target::Target;
-use super::units::{bytes, instant};
+use super::units::{bytes, instant, parse_period};
 use crate::daemon::Request;
 use crate::error::{Error, Result};
 use crate::pack::Access;
+use crate::store::Keyless;
 use crate::upkeep::health::{self, Level};
-use crate::upkeep::stats;
+use crate::upkeep::stats::{self, Stats};
 
 pub const UNKNOWN: u8 = 3;
 
@@ -18,20 +19,38 @@ pub const UNKNOWN: u8 = 3;
 pub struct Args {
     /// The store, or any path inside its mount
     target: PathBuf,
+    /// Also warn if the newest snapshot, or a mirror, is older than this
+    #[arg(long, value_name = "TIME", value_parser = parse_period)]
+    max_age: Option<u64>,
+    /// End the warning about the repairs so far
+    #[arg(long)]
+    acknowledge: bool,
     #[command(flatten)]
     format: Format,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
     let mut sees_files = true;
-    let stats = Target::find(&args.target).and_then(|target| match target.ask(Request::Stats) {
+    let request = if args.acknowledge { Request::Acknowledge } else { Request::Stats };
+    let without_key = |store: &Keyless| {
+        let stats = stats::without_key(store)?;
+        if args.acknowledge { stats::acknowledge(&store.pack_store, store.id, stats) } else { Ok(stats) }
+    };
+    let stats = Target::find(&args.target).and_then(|target| match target.ask(request) {
         Err(Error::Locked) => {
             sees_files = false;
-            target.without_key(Access::ReadOnly, stats::without_key)
+            target.without_key(Access::ReadOnly, without_key)
         }
         outcome => outcome,
     });
-    let (code, status, concerns) = match stats.as_ref().map(|stats| health::assess(stats, jiff::Timestamp::now())) {
+    let assess = |stats: &Stats| {
+        let now = jiff::Timestamp::now();
+        let (level, concerns) = health::assess(stats, now);
+        let max_age = args.max_age.filter(|&seconds| seconds > 0);
+        let late = max_age.map(|seconds| health::lateness(stats, sees_files, seconds, now)).unwrap_or_default();
+        (if late.is_empty() { level } else { level.max(Level::NeedsALook) }, [concerns, late].concat())
+    };
+    let (code, status, concerns) = match stats.as_ref().map(assess) {
         Ok((Level::Well, concerns)) => (0, "ok", concerns),
         Ok((Level::NeedsALook, concerns)) => (1, "warning", concerns),
         Ok((Level::Critical, concerns)) => (2, "critical", concerns),
@@ -58,6 +77,7 @@ pub fn run(args: &Args) -> Result<u8> {
         detail += "; with no password, it cannot see lost files";
         json["sees_lost_files"] = false.into();
     }
-    args.format.print(&json, || format!("{}: {detail}\n", status.to_uppercase()))?;
+    let print = if code == 0 { Format::report } else { Format::print };
+    print(args.format, &json, || format!("{}: {detail}\n", status.to_uppercase()))?;
     Ok(code)
 }

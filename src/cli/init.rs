@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::handover::{Handover, Purpose};
-use super::output::quoted;
+use super::output::{note, quoted};
 use super::scheme::{SchemeFlags, describe};
 use super::settings::StorageFlags;
 use super::unlock;
@@ -47,13 +47,18 @@ pub fn run(args: &Args) -> Result<u8> {
         place = format!("{place}, on {}", describe(description));
     }
     new.keep();
-    log::warn!("created a new {}store in {place}", if args.encrypt { "encrypted " } else { "" });
+    note(format_args!("created a new {}store in {place}", if args.encrypt { "encrypted " } else { "" }));
     unlocked.iter().try_for_each(unlock::print_recovery_key)?;
     Ok(0)
 }
 
+/// Keys for a new store, which no password opens yet.
+pub fn bare_keys() -> Result<Unlocked> {
+    Ok(Unlocked::new(Keys::generate(StoreId::random()?.0, Cipher::fastest_here()), false))
+}
+
 fn new_keys() -> Result<Unlocked> {
-    let mut unlocked = Unlocked::new(Keys::generate(StoreId::random()?.0, Cipher::fastest_here()), false);
+    let mut unlocked = bare_keys()?;
     unlock::add_first_slots(&mut unlocked).map(|()| unlocked)
 }
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::output::Format;
+use super::output::{Format, note};
 use super::target::Target;
 use super::units::instant;
 use super::{password, unlock};
@@ -152,7 +152,7 @@ fn add(mut opened: Opened, new: &NewPassword) -> Result<()> {
     }
     let id = opened.unlocked.set_password(None, &opened.read_new(new)?, now());
     opened.save()?;
-    log::warn!("added the password as key {id}");
+    note(format_args!("added the password as key {id}"));
     Ok(())
 }
 
@@ -172,7 +172,7 @@ fn remove(mut opened: Opened, id: SlotId) -> Result<()> {
     }
     opened.unlocked.change(|file| file.slots.retain(|slot| slot.id != id));
     let places = opened.save()?;
-    log::warn!("removed key {id}");
+    note(format_args!("removed key {id}"));
     warn_of_old_copies(&places);
     Ok(())
 }
@@ -190,7 +190,7 @@ fn change(mut opened: Opened, new: &NewPassword) -> Result<()> {
     };
     opened.unlocked.set_password(Some(id), &opened.read_new(new)?, now());
     let places = opened.save()?;
-    log::warn!("changed the password of key {id}");
+    note(format_args!("changed the password of key {id}"));
     warn_of_old_copies(&places);
     Ok(())
 }

@@ -5,9 +5,14 @@
 
 use serde::{Serialize, Serializer};
 
-use super::output::JsonName;
+use super::output::{JsonName, escaped};
 use crate::daemon::List;
+use crate::upkeep::diff::{Diff, Difference};
 use crate::upkeep::paths::TreePath;
+
+const ADDED: List = List::Diff(Difference::Added);
+const REMOVED: List = List::Diff(Difference::Removed);
+const CHANGED: List = List::Diff(Difference::Changed);
 
 /// The paths of a request's lists. They lie end to end in one buffer, as there may be millions.
 #[derive(Debug, Default)]
@@ -62,6 +67,30 @@ impl Listing {
     pub fn json(&self, list: List) -> JsonList<'_> {
         JsonList(self, list)
     }
+
+    pub fn complete_diff(self, Diff { added, removed, changed }: Diff) -> Self {
+        self.complete([(ADDED, added), (REMOVED, removed), (CHANGED, changed)])
+    }
+
+    pub fn json_diff(&self) -> JsonDiff<'_> {
+        JsonDiff { added: self.json(ADDED), removed: self.json(REMOVED), changed: self.json(CHANGED) }
+    }
+
+    pub fn diff_lines(&self) -> impl Iterator<Item = String> {
+        let sign = |list| match list {
+            ADDED => '+',
+            REMOVED => '-',
+            _ => 'M',
+        };
+        self.all().map(move |(path, list)| format!("{} {}\n", sign(list), escaped(path)))
+    }
+}
+
+#[derive(Serialize)]
+pub struct JsonDiff<'a> {
+    added: JsonList<'a>,
+    removed: JsonList<'a>,
+    changed: JsonList<'a>,
 }
 
 pub struct JsonList<'a>(&'a Listing, List);

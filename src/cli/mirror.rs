@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::handover::{Handover, Purpose};
-use super::output::{Format, escaped, quoted};
+use super::output::{Format, escaped, is_quiet, quoted};
 use super::scheme::{SchemeFlags, describe};
 use super::target::Target;
 use super::units::{age, bytes, instant};
@@ -77,7 +77,7 @@ pub fn run(args: &Args) -> Result<u8> {
     let _handover = (!args.no_create).then(|| Handover::begin(target.store(), &scheme.volumes, Purpose::Volume));
     let mirrored =
         update(args, &target, MirrorPlan { scheme, if_absent, verifies: args.verify, is_remembered: false })?;
-    args.format.print(&mirrored, || sent(&mirrored))?;
+    args.format.report(&mirrored, || sent(&mirrored))?;
     require_whole(&mirrored, &target).map(|()| 0)
 }
 
@@ -119,7 +119,8 @@ fn update_all(args: &Args, target: &Target) -> Result<u8> {
         (None, error) => format!("{}: failed: {}\n", names(outcome.volumes), error.as_deref().unwrap_or_default()),
     };
     let json = Json { mirrors: outcomes };
-    args.format.print(&json, || json.mirrors.iter().map(line).collect())?;
+    let is_told = |outcome: &&Outcome<'_>| outcome.error.is_some() || !is_quiet();
+    args.format.print(&json, || json.mirrors.iter().filter(is_told).map(line).collect())?;
     failure.map_or(Ok(0), Err)
 }
 
@@ -157,7 +158,7 @@ fn forget(format: Format, target: &Target, volumes: Vec<Address>) -> Result<u8> 
     let line =
         |mirror: &Mirror| format!("forgot the mirror on {}; its files are still there\n", names(&mirror.volumes));
     let json = Json { mirrors };
-    format.print(&json, || json.mirrors.iter().map(line).collect()).map(|()| 0)
+    format.report(&json, || json.mirrors.iter().map(line).collect()).map(|()| 0)
 }
 
 fn names(volumes: &[Address]) -> String {

@@ -6,6 +6,7 @@ mod background;
 mod change;
 mod du;
 mod encrypt;
+mod estimate;
 mod find;
 mod fstab;
 mod handover;
@@ -14,7 +15,9 @@ mod inheritance;
 mod init;
 mod key;
 mod listing;
+mod lock;
 pub mod logging;
+mod metrics;
 mod mirror;
 mod mount;
 pub mod mount_options;
@@ -24,18 +27,23 @@ mod progress;
 mod prune;
 mod publish;
 mod reclaim;
+mod restore;
+mod savings;
 mod scheme;
 mod scrub;
 mod set;
 mod settings;
 mod snapshot;
+mod snapshot_names;
 mod stats;
+mod status;
 mod sync;
 mod target;
 pub mod units;
 mod unlock;
 mod unmount;
 mod verdict;
+mod versions;
 mod volume;
 
 use std::ffi::{OsStr, OsString};
@@ -66,6 +74,9 @@ struct Arguments {
     command: Command,
     #[command(flatten)]
     password: password::Flags,
+    /// Show no progress, and say nothing of what went well
+    #[arg(short, long, global = true, help_heading = "For every command")]
+    quiet: bool,
 }
 
 #[derive(Debug, clap::Subcommand)]
@@ -82,6 +93,8 @@ enum Command {
     },
     /// Show the savings and the state of a store
     Stats(stats::Args),
+    /// Show what the daemon is doing
+    Status(status::Args),
     /// Print one line and exit with 0 if all is well; for cron and monitors
     Health(health::Args),
     /// Check every byte and every reference, and repair
@@ -91,6 +104,8 @@ enum Command {
     Reclaim(reclaim::Args),
     /// Create a store with other than the default settings, or on volumes
     Init(init::Args),
+    /// Show what a new store would take for some files, and keep nothing
+    Estimate(estimate::Args),
     /// Encrypt a store in place, and print its recovery key
     Encrypt(encrypt::Args),
     /// List, add, remove and change the passwords of an encrypted store
@@ -100,7 +115,9 @@ enum Command {
     Set(set::Args),
     /// Show what deleting files, folders or snapshots would free
     Du(du::Args),
-    /// Take, list, compare and delete the read-only views in DIR/.snapshots
+    /// List the versions that the snapshots have of a file, also of a deleted one
+    Versions(versions::Args),
+    /// Take, list, compare, restore, lock and delete the read-only views in DIR/.snapshots
     #[command(subcommand)]
     Snapshot(snapshot::Command),
     /// Make a new store folder for existing volumes, on any machine
@@ -134,6 +151,7 @@ impl Command {
 
 /// Returns the exit code.
 pub fn run(arguments: Vec<OsString>) -> u8 {
+    crate::clock::start();
     logging::start();
     inheritance::reset();
     let is_command = |word: &OsStr| Arguments::command().find_subcommand(word).is_some();
@@ -142,7 +160,8 @@ pub fn run(arguments: Vec<OsString>) -> u8 {
     let name = arguments.iter().skip(1).find(|word| is_command(word));
     let name = name.map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();
     match Arguments::try_parse_from(arguments) {
-        Ok(Arguments { command, password }) => {
+        Ok(Arguments { command, password, quiet }) => {
+            output::set_quiet(quiet);
             unlock::start(password.source(), command.asking());
             let outcome = dispatch(&command);
             unlock::forget();
@@ -164,6 +183,9 @@ fn dispatch(command: &Command) -> Result<u8> {
         Command::Unmount(args) => unmount::run(args),
         Command::Sync { target } => sync::run(target),
         Command::Stats(args) => stats::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Estimate(args) => estimate::run(args),
+        Command::Versions(args) => versions::run(args),
         Command::Health(args) => health::run(args),
         Command::Scrub(args) => scrub::run(args),
         Command::Reclaim(args) => reclaim::run(args),

@@ -7,18 +7,19 @@ use std::time::Instant;
 
 use super::background::{self, Forked, Readiness};
 use super::mount_options::{self, MountOptions};
-use super::output::quoted;
-use super::target::{LOCK_PATIENCE, LOCK_RETRY, in_use};
+use super::output::{note, quoted};
+use super::target::{LOCK_PATIENCE, LOCK_RETRY, Target, in_use};
 use super::{init, logging, unlock};
+use crate::crypto::KeyFile;
 use crate::daemon::mounts::{self, Force, Mount};
-use crate::daemon::{self, Client, Opener};
+use crate::daemon::{self, Client, Opener, Request};
 use crate::error::{Doing, Error, Result};
 use crate::meta::Settings;
 use crate::pack::Access;
 use crate::store::Store;
 use crate::store::folder::{self, Contents, Folder, NewFolder};
-use crate::upkeep::health;
-use crate::upkeep::stats::Encryption;
+use crate::upkeep::stats::{self, Encryption};
+use crate::upkeep::{health, restore};
 use crate::volume::Connector;
 use crate::volume::local::{Disk, Sharing};
 
@@ -36,6 +37,9 @@ pub struct Args {
     /// Fail if STORE is not a store already
     #[arg(long)]
     no_create: bool,
+    /// Succeed if the store is mounted on DIR already
+    #[arg(long)]
+    reuse: bool,
     /// The same as -o ro
     #[arg(short, long)]
     read_only: bool,
@@ -79,7 +83,10 @@ pub fn run(args: &Args) -> Result<u8> {
         let has_access = mount.access().is_ok_and(|access| access == Some(options.store.access));
         mount.dir == dir && mount.is_of(&store) && has_access && !mount.is_stale()
     };
-    if args.no_create && options.kernel.name.is_some() && Mount::holding(&dir)?.is_some_and(is_this) {
+    let is_from_fstab = args.no_create && options.kernel.name.is_some();
+    if (is_from_fstab && Mount::holding(&dir)?.is_some_and(is_this))
+        || (args.reuse && Mount::holding(&dir)?.map(Client::locate).is_some_and(is_this) && can_reuse(&dir)?)
+    {
         return Ok(0);
     }
     require_fuse()?;
@@ -98,7 +105,7 @@ pub fn run(args: &Args) -> Result<u8> {
     };
     serve(&folder, &dir, options, || {
         if let Some(new) = new {
-            log::warn!("created a new store in {}", quoted(&new.folder.path));
+            note(format_args!("created a new store in {}", quoted(&new.folder.path)));
             new.keep();
         }
         logging::become_daemon(readiness.is_some());
@@ -106,6 +113,17 @@ pub fn run(args: &Args) -> Result<u8> {
         readiness.into_iter().for_each(Readiness::announce);
     })?;
     Ok(0)
+}
+
+/// Whether the daemon of a mount is there to stay. A password that a flag names is refused as by a new mount.
+fn can_reuse(dir: &Path) -> Result<bool> {
+    let target = Target::find(dir)?;
+    if target.daemon()?.is_none_or(Client::ask_if_ending) {
+        return Ok(false);
+    } else if unlock::is_demanded() && target.ask::<Option<KeyFile>>(Request::KeyFile)?.is_none() {
+        unlock::allow_plain(target.store())?;
+    }
+    Ok(true)
 }
 
 /// Changes the kernel's flags and then tells the daemon. The kernel goes first, as it knows whether a file is open for
@@ -164,6 +182,9 @@ fn open(opener: &Opener) -> Result<Store> {
         log::warn!(
             "warning: this is a mirror, and any change to its files ends that; to only read it, mount with -o ro"
         );
+    }
+    if let Some([source, undo]) = stats::unfinished_restore(&store) {
+        log::warn!("warning: {}", restore::unfinished(&source, &undo));
     }
     match Encryption::of(&store) {
         Encryption::Off => unlock::allow_plain(&folder.path)?,

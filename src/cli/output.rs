@@ -2,11 +2,30 @@
 
 use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
 use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 
 use crate::error::{Doing, Result};
+
+static IS_QUIET: AtomicBool = AtomicBool::new(false);
+static HAS_NO_READER: AtomicBool = AtomicBool::new(false);
+
+pub fn set_quiet(is_quiet: bool) {
+    IS_QUIET.store(is_quiet, Ordering::Relaxed);
+}
+
+pub fn is_quiet() -> bool {
+    IS_QUIET.load(Ordering::Relaxed)
+}
+
+/// Says on stderr what has gone well, unless the command is to be quiet.
+pub fn note(message: impl std::fmt::Display) {
+    if !is_quiet() {
+        log::warn!("{message}");
+    }
+}
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct Format {
@@ -18,6 +37,11 @@ pub struct Format {
 impl Format {
     pub fn print(self, object: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
         self.print_lines(object, std::iter::once_with(text))
+    }
+
+    /// As [`Format::print`], for a text that only says what went well, and so is left out with `--quiet`.
+    pub fn report(self, object: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
+        self.print_lines(object, std::iter::once_with(text).take(usize::from(!is_quiet())))
     }
 
     /// Writes either form as it is made, for results that may be long. Each line brings its own end.
@@ -49,9 +73,17 @@ pub fn print_lines(mut lines: impl Iterator<Item = String>) -> Result<()> {
 fn print_with(write: impl FnOnce(&mut BufWriter<io::Stdout>) -> io::Result<()>) -> Result<()> {
     let mut out = BufWriter::new(io::stdout());
     match write(&mut out).and_then(|()| out.flush()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => {
+            HAS_NO_READER.store(true, Ordering::Relaxed);
+            Ok(())
+        }
         written => written.map_err(|error| io::Error::other(error.to_string())).doing("write", "the output"),
     }
+}
+
+/// Whether stdout has turned out to be a closed pipe.
+pub fn has_no_reader() -> bool {
+    HAS_NO_READER.load(Ordering::Relaxed)
 }
 
 pub fn warn(warnings: &[String]) {

@@ -2,6 +2,7 @@
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+use super::output;
 use crate::error::Result;
 use crate::upkeep::Progress;
 
@@ -11,7 +12,7 @@ const TEMPLATE: &str = "{prefix} [{wide_bar}] {bytes}/{total_bytes}, {bytes_per_
 pub fn bar(doing: &'static str) -> impl FnMut(Progress) -> Result<()> {
     let mut shown = None;
     move |Progress { done, total }: Progress| {
-        if total > 0 {
+        if total > 0 && !output::is_quiet() {
             let bar = shown.get_or_insert_with(|| {
                 let style =
                     ProgressStyle::with_template(TEMPLATE).expect("the template is valid").progress_chars("=> ");

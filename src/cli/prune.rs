@@ -41,7 +41,8 @@ pub fn run(args: &Args) -> Result<u8> {
     }
     let json =
         serde_json::json!({"dry_run": args.dry_run, "kept": names(&verdicts, true), "pruned": names(&verdicts, false)});
-    args.format.print(&json, || lines(&verdicts, args.dry_run))?;
+    let print = if args.dry_run { Format::print } else { Format::report };
+    print(args.format, &json, || lines(&verdicts, args.dry_run))?;
     Ok(0)
 }
 

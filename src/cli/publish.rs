@@ -65,7 +65,7 @@ pub fn run(args: &Args) -> Result<u8> {
     })?;
     let Published { names, bytes_sent, warnings } = published;
     warn(&warnings);
-    args.format.print(
+    args.format.report(
         &serde_json::json!({"label": label, "group": group, "names": names, "bytes_sent": bytes_sent}),
         || format!("published {names} names as {}; sent {}\n", escaped(label.as_bytes()), bytes(bytes_sent)),
     )?;

@@ -62,6 +62,6 @@ pub fn run(args: &Args) -> Result<u8> {
         log::warn!("{} stay until the disk has room to copy the data beside them", bytes(stuck_bytes));
     }
     let json = Json { freed_bytes, stored_bytes, lost_files: doomed.as_ref().map(|doomed| doomed.json(List::Lost)) };
-    args.format.print(&json, || format!("freed {}; the store takes {}\n", bytes(freed_bytes), bytes(stored_bytes)))?;
+    args.format.report(&json, || format!("freed {}; the store takes {}\n", bytes(freed_bytes), bytes(stored_bytes)))?;
     Ok(0)
 }

@@ -24,6 +24,13 @@ pub struct SchemeFlags {
 }
 
 impl SchemeFlags {
+    /// For volumes that are only counted, and never touched.
+    pub fn unchecked(&self) -> Result<Scheme> {
+        let volumes =
+            self.volume.all().iter().map(|volume| volume.to_string_lossy().parse()).collect::<Result<_, _>>()?;
+        Ok(Scheme { volumes, tolerate: self.tolerate, code: self.code })
+    }
+
     pub fn for_store(&self, volumes: &[OsString], store: &Path) -> Result<Scheme> {
         Ok(Scheme { volumes: addresses::volumes(volumes, store)?, tolerate: self.tolerate, code: self.code })
     }

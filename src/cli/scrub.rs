@@ -13,7 +13,7 @@ use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::listing::{JsonList, Listing};
-use super::output::Format;
+use super::output::{Format, is_quiet};
 use super::target::Target;
 use super::verdict::{text, verdict};
 use super::{addresses, progress, units};
@@ -128,8 +128,10 @@ pub fn run(args: &Args) -> Result<u8> {
         lost_files: lost.json(List::Lost),
         contents_checked: (!has_key).then_some(false),
     };
-    args.format.print_lines(&json, text(&report, &lost, &args.target, args.dry_run, has_key))?;
-    Ok(verdict(&report, &lost) | if report.is_complete { 0 } else { STOPPED })
+    let verdict = verdict(&report, &lost);
+    let lines = text(&report, &lost, &args.target, args.dry_run, has_key).filter(|_| verdict != 0 || !is_quiet());
+    args.format.print_lines(&json, lines)?;
+    Ok(verdict | if report.is_complete { 0 } else { STOPPED })
 }
 
 /// Another user's daemon is lent no keys for buckets that only its own store names.

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::output::Format;
+use super::output::{Format, note};
 use super::scheme::describe;
-use super::settings::{KeepFlags, StorageFlags};
+use super::settings::{KeepFlags, StorageFlags, parse_span};
 use super::target::Target;
 use super::{change, prune, units};
 use crate::daemon::Request;
@@ -28,9 +28,12 @@ pub struct Args {
     dry_run: bool,
     #[command(flatten)]
     storage: StorageFlags,
-    /// While mounted, take a snapshot this often and prune by the keep rules; `off` ends that
-    #[arg(long, value_name = "TIME", value_parser = units::parse_time)]
+    /// While mounted, take a snapshot this often, such as 1h or daily, and prune by the keep rules; `off` ends that
+    #[arg(long, value_name = "TIME", value_parser = units::parse_period)]
     snapshot_every: Option<u64>,
+    /// Lock each new snapshot for this long; `off` ends that, and the locks that there are stay
+    #[arg(long, value_name = "TIME", value_parser = parse_span)]
+    lock_for: Option<u64>,
     /// How many of the volumes may be lost; every file is written anew
     #[arg(long, value_name = "M", conflicts_with = "dry_run")]
     tolerate: Option<usize>,
@@ -48,6 +51,7 @@ struct Json<'a> {
     delta: bool,
     spare_every: SpareEvery,
     snapshot_every: Option<u64>,
+    lock_for: Option<u64>,
     keep: Keep,
     #[serde(skip_serializing_if = "Option::is_none")]
     would_prune: Option<Vec<&'a str>>,
@@ -55,7 +59,12 @@ struct Json<'a> {
 
 impl Args {
     fn adjustment(&self) -> Adjustment {
-        Adjustment { snapshot_every: self.snapshot_every, keep: self.keep.into(), ..self.storage.into() }
+        Adjustment {
+            snapshot_every: self.snapshot_every,
+            lock_for: self.lock_for,
+            keep: self.keep.into(),
+            ..self.storage.into()
+        }
     }
 
     /// Such a command needs no key.
@@ -74,15 +83,15 @@ pub fn run(args: &Args) -> Result<u8> {
         if args.only_moves_files() && matches!(target.ask::<Settings>(Request::Settings), Err(Error::Locked)) {
             return args.format.print(&report, || text + "\n").map(|()| 0);
         }
-        log::warn!("{text}");
+        note(text);
     }
     let adjustment = args.adjustment();
     let is_change = adjustment != Adjustment::default();
     let target = if is_change { Target::whole(&args.target)? } else { Target::find(&args.target)? };
-    let settings = adjustment.applied_to(target.ask(if is_change && !args.dry_run {
-        Request::Configure(adjustment)
-    } else {
-        Request::Settings
+    let settings = adjustment.applied_to(target.ask(match args.lock_for {
+        _ if !is_change || args.dry_run => Request::Settings,
+        None => Request::Configure(adjustment),
+        Some(_) => Request::ConfigureLocks(adjustment),
     })?);
     let has_rules = settings.keep != Keep::default();
     let plan = if args.dry_run && has_rules {
@@ -93,7 +102,7 @@ pub fn run(args: &Args) -> Result<u8> {
     if is_change && has_rules && settings.snapshot_every.is_none() {
         log::warn!("the daemon prunes by the keep rules only once --snapshot-every is set too");
     }
-    let Settings { parity, compress, chunk_size, delta, spare_every, snapshot_every, keep, .. } = settings;
+    let Settings { parity, compress, chunk_size, delta, spare_every, snapshot_every, lock_for, keep, .. } = settings;
     let json = Json {
         parity,
         compress,
@@ -101,10 +110,12 @@ pub fn run(args: &Args) -> Result<u8> {
         delta,
         spare_every,
         snapshot_every,
+        lock_for,
         keep,
         would_prune: args.dry_run.then(|| prune::names(&plan, false)),
     };
-    args.format.print(&json, || text(&json) + &prune::lines(&plan, true))?;
+    let print = if is_change && !args.dry_run { Format::report } else { Format::print };
+    print(args.format, &json, || text(&json) + &prune::lines(&plan, true))?;
     Ok(0)
 }
 
@@ -118,8 +129,14 @@ fn text(settings: &Json<'_>) -> String {
         ("monthly", monthly),
         ("yearly", yearly),
     ];
-    let mut rules: Vec<String> =
-        counts.iter().filter(|(_, count)| *count > 0).map(|(rule, count)| format!("{rule} {count}")).collect();
+    let mut rules: Vec<String> = counts
+        .into_iter()
+        .filter(|(_, count)| *count > 0)
+        .map(|(rule, count)| match count {
+            Keep::UNLIMITED => format!("{rule} unlimited"),
+            count => format!("{rule} {count}"),
+        })
+        .collect();
     rules.extend((within > 0).then(|| format!("within {}", units::time(within))));
     let spare_every = match settings.spare_every {
         SpareEvery::Auto => "auto".to_owned(),
@@ -133,6 +150,7 @@ fn text(settings: &Json<'_>) -> String {
         ("delta", if settings.delta { "on" } else { "off" }.to_owned()),
         ("spare-every", spare_every),
         ("snapshot-every", settings.snapshot_every.map_or("off".to_owned(), units::time)),
+        ("lock-for", settings.lock_for.map_or("off".to_owned(), units::time)),
         ("keep", if rules.is_empty() { "all".to_owned() } else { rules.join(", ") }),
     ];
     lines.map(|(name, value)| format!("{name:<15} {value}\n")).concat()

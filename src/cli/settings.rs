@@ -3,7 +3,7 @@
 use std::num::NonZeroU16;
 
 use super::units;
-use crate::meta::SpareEvery;
+use crate::meta::{Keep, SpareEvery};
 use crate::pack::MAX_GROUP;
 use crate::reduce::chunker::AVERAGE_SIZES;
 use crate::reduce::compress::Compression;
@@ -15,7 +15,7 @@ pub struct StorageFlags {
     #[arg(long, value_name = "PERCENT", value_parser = units::parse_percent)]
     parity: Option<u8>,
     /// zstd, zstd:LEVEL, lz4 or none [default: zstd:3]
-    #[arg(long, value_name = "CODEC")]
+    #[arg(long, alias = "compression", value_name = "CODEC")]
     compress: Option<Compression>,
     /// The average size of a chunk, from 4K to 1M [default: 32K]
     #[arg(long, value_name = "SIZE", value_parser = |text: &str| units::parse_size_in(text, AVERAGE_SIZES))]
@@ -57,36 +57,43 @@ impl From<StorageFlags> for Adjustment {
 #[derive(Clone, Copy, Debug, clap::Args)]
 #[command(next_help_heading = "Keep rules")]
 pub struct KeepFlags {
-    /// Keep the N newest snapshots
-    #[arg(long, value_name = "N")]
+    /// Keep the N newest snapshots; in each rule, N may be -1 or `unlimited`
+    #[arg(short = 'l', long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
     keep_last: Option<u32>,
     /// Keep the newest of each of the last N hours that have one
-    #[arg(long, value_name = "N")]
+    #[arg(short = 'H', long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
     keep_hourly: Option<u32>,
     /// The same for days
-    #[arg(long, value_name = "N")]
+    #[arg(short = 'd', long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
     keep_daily: Option<u32>,
     /// The same for weeks, which start on Monday
-    #[arg(long, value_name = "N")]
+    #[arg(short = 'w', long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
     keep_weekly: Option<u32>,
     /// The same for months
-    #[arg(long, value_name = "N")]
+    #[arg(short = 'm', long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
     keep_monthly: Option<u32>,
     /// The same for years
-    #[arg(long, value_name = "N")]
+    #[arg(short = 'y', long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
     keep_yearly: Option<u32>,
     /// Keep all that were taken within TIME before the newest; 6m is minutes, and 6mo months
-    #[arg(long, value_name = "TIME", value_parser = parse_within)]
+    #[arg(long, value_name = "TIME", value_parser = parse_span)]
     keep_within: Option<u64>,
 }
 
-/// Parses `--keep-within`, and warns of a bare `m`. That is minutes here but months in restic, so a rule that is copied
-/// from there would prune nearly everything.
-fn parse_within(text: &str) -> Result<u64, String> {
+fn parse_count(text: &str) -> Result<u32, String> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "-1" | "unlimited" | "all" => Ok(Keep::UNLIMITED),
+        count => count.parse().map_err(|_| "give a whole number, or -1 or `unlimited` for no limit".to_owned()),
+    }
+}
+
+/// Parses how long snapshots are kept or locked, and warns of a bare `m`. That is minutes here but months in restic, so
+/// a rule that is copied from there would prune nearly everything.
+pub fn parse_span(text: &str) -> Result<u64, String> {
     let seconds = units::parse_time(text)?;
     let has_unit = |unit: &str| text.split(|c: char| !c.is_alphabetic()).any(|typed| typed == unit);
     if has_unit("m") && !has_unit("h") && !has_unit("s") {
-        log::warn!("warning: in --keep-within {text}, m is minutes; write mo for months, or min to end this warning");
+        log::warn!("warning: in {text}, m is minutes; write mo for months, or min to end this warning");
     }
     Ok(seconds)
 }

@@ -2,28 +2,37 @@
 
 use std::path::PathBuf;
 
-use super::output::{Colour, Format, paint};
+use super::metrics;
+use super::output::{self, Colour, Format, paint};
+use super::savings::Savings;
 use super::target::Target;
 use super::units::{bytes, instant};
 use crate::daemon::Request;
 use crate::error::Result;
 use crate::pack::Coverage;
 use crate::upkeep::health::{self, Level};
-use crate::upkeep::stats::{Encryption, Overhead, Saved, Stats};
-
-const BAR_COLUMNS: u128 = 32;
+use crate::upkeep::stats::{Encryption, Stats};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The store, or any path inside its mount
     target: PathBuf,
+    /// Print metrics in the text format of Prometheus
+    #[arg(long, conflicts_with = "json")]
+    prometheus: bool,
     #[command(flatten)]
     format: Format,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let stats = Target::find(&args.target)?.ask(Request::Stats)?;
-    args.format.print(&stats, || format!("{}\n{}", state(&stats), savings(&stats)))?;
+    let target = Target::find(&args.target)?;
+    let stats: Stats = target.ask(Request::Stats)?;
+    if args.prometheus {
+        return output::print(metrics::text(&stats, target.store()).as_bytes()).map(|()| 0);
+    }
+    let Stats { logical_bytes, stored_bytes, saved, overhead, incompressible_bytes, .. } = stats;
+    let savings = Savings { logical_bytes, stored_bytes, saved, overhead, incompressible_bytes };
+    args.format.print(&stats, || format!("{}\n{}", state(&stats), savings.text()))?;
     Ok(0)
 }
 
@@ -72,35 +81,4 @@ fn spares(&Coverage { every, covered_bytes, total_bytes, .. }: &Coverage) -> Str
         Some(1) => format!("cover {percent}% of the store, one for each pack"),
         Some(every) => format!("cover {percent}% of the store, one for every {every} packs"),
     }
-}
-
-fn savings(stats: &Stats) -> String {
-    let Saved { holes, duplicates, deltas, compression } = stats.saved;
-    let Overhead { parity, metadata, snapshots, reclaimable } = stats.overhead;
-    let line = |label: &str, count: u128, colour: Option<Colour>| -> String {
-        let longest = stats.logical_bytes.max(stats.stored_bytes.into()).max(1);
-        let eighths = count.saturating_mul(8 * BAR_COLUMNS).div_ceil(longest);
-        let bar: String = std::iter::repeat_n('█', (eighths / 8) as usize)
-            .chain(" ▏▎▍▌▋▊▉".chars().nth((eighths % 8) as usize).filter(|c| *c != ' '))
-            .collect();
-        let bar = colour.filter(|_| count > 0).map_or(bar.clone(), |colour| paint(&bar, colour));
-        format!("{label:<14} {:>10}  {bar}", bytes(count)).trim_end().to_owned()
-    };
-    let mut lines = vec![line("logical", stats.logical_bytes, None)];
-    let saved = [
-        ("- holes", holes),
-        ("- duplicates", duplicates.into()),
-        ("- deltas", deltas.into()),
-        ("- compression", compression.into()),
-    ];
-    lines.extend(saved.map(|(label, count)| line(label, count, Some(Colour::Green))));
-    let overhead =
-        [("+ parity", parity), ("+ metadata", metadata), ("+ snapshots", snapshots), ("+ reclaimable", reclaimable)];
-    lines.extend(overhead.map(|(label, count)| line(label, count.into(), Some(Colour::Yellow))));
-    let ratio = stats.logical_bytes as f64 / stats.stored_bytes.max(1) as f64;
-    lines.push(
-        line("= stored", stats.stored_bytes.into(), None)
-            + &if ratio > 1.0 { format!("  {ratio:.1} times smaller") } else { String::new() },
-    );
-    lines.join("\n") + "\n"
 }

@@ -3,11 +3,10 @@
 use std::path::Path;
 
 use super::output::warn;
-use super::target::{Place, Target};
+use super::target::Target;
 use crate::daemon::{Client, Request};
 use crate::error::Result;
 use crate::meta::Settings;
-use crate::store::folder::Folder;
 use crate::volume::{Address, Caller};
 
 pub fn run(target: &Path) -> Result<u8> {
@@ -19,11 +18,7 @@ pub fn run(target: &Path) -> Result<u8> {
 
 /// A daemon may be another user's, so it is sent the keys only if it publishes to a bucket.
 fn daemon_needs_keys(target: &Target) -> bool {
-    let daemon = match &target.place {
-        Place::Mount(mount) => Client::to_mount(mount),
-        Place::Folder(path) => Folder::open(path).and_then(|folder| Client::to_store(&folder)),
-    };
     let ask = |daemon: Client| daemon.perform(Request::Settings, &mut |_| Ok(()), &mut |_| Ok(())).ok()??.read();
-    let settings: Option<Settings> = daemon.ok().flatten().and_then(ask);
+    let settings: Option<Settings> = target.daemon().ok().flatten().and_then(ask);
     settings.is_some_and(|settings| settings.publish.iter().any(|to| matches!(to.catalog, Address::S3 { .. })))
 }

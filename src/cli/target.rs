@@ -1,7 +1,7 @@
 //! Reaches the store that a TARGET names: through its daemon, or by opening it.
 
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
@@ -10,8 +10,9 @@ use super::listing::Listing;
 use super::output::quoted;
 use super::unlock;
 use crate::daemon::mounts::{self, Mount};
-use crate::daemon::{Client, PageSink, Reply, Request};
+use crate::daemon::{Client, Context, PageSink, Reply, Request};
 use crate::error::{Error, Result};
+use crate::fs::SNAPSHOTS_NAME;
 use crate::pack::Access;
 use crate::replication::{Report, no_volumes};
 use crate::store::folder::{self, Contents, Folder};
@@ -51,6 +52,33 @@ impl Target {
             }
             Some(mount) => Ok(Self::inside(mount, &resolved)),
             None => Folder::open(path).map(|folder| Self { place: Place::Folder(folder.path), inner: b"/".to_vec() }),
+        }
+    }
+
+    /// A path in a mount, or STORE/PATH, which need not exist. A symbolic link in a mount stands for itself.
+    pub fn of_file(path: &Path) -> Result<Self> {
+        let link = match (path.is_symlink(), path.parent(), path.file_name()) {
+            (true, Some(parent), Some(name)) => Some(mounts::resolve(&Path::new(".").join(parent))?.join(name)),
+            _ => None,
+        };
+        let resolved = mounts::resolve(path)?;
+        for candidate in link.iter().chain([&resolved]) {
+            if let Some(mount) = Mount::holding(candidate)? {
+                return Ok(Self::inside(mount, candidate));
+            }
+        }
+        match resolved
+            .ancestors()
+            .find(|folder| folder::inspect(folder).is_ok_and(|contents| contents == Contents::Store))
+        {
+            Some(store) => {
+                let inner = Path::new("/").join(resolved.strip_prefix(store).unwrap_or(&resolved));
+                Ok(Self { place: Place::Folder(store.to_owned()), inner: inner.into_os_string().into_vec() })
+            }
+            None => Err(Error::NoStore(format!(
+                "{} is not in a mendfs mount or store; give a path that is",
+                path.display()
+            ))),
         }
     }
 
@@ -97,11 +125,51 @@ impl Target {
         }
     }
 
+    pub fn daemon(&self) -> Result<Option<Client>> {
+        match &self.place {
+            Place::Mount(mount) => Client::to_mount(mount),
+            Place::Folder(path) => Client::to_store(&Folder::open(path)?),
+        }
+    }
+
     pub fn has_daemon(&self) -> Result<bool> {
-        Ok(match &self.place {
-            Place::Mount(mount) => Client::to_mount(mount)?.is_some(),
-            Place::Folder(path) => Client::to_store(&Folder::open(path)?)?.is_some(),
-        })
+        Ok(self.daemon()?.is_some())
+    }
+
+    /// The folder in which the root of the tree shows, if the store is mounted whole where we can see it.
+    pub fn mount_point(&self) -> Result<Option<PathBuf>> {
+        let is_whole = |mount: &Mount| mount.root == Path::new("/");
+        let device = match &self.place {
+            Place::Mount(mount) if is_whole(mount) => return Ok(Some(mount.dir.clone())),
+            Place::Mount(mount) => Some(mount.device.clone()),
+            Place::Folder(_) => self.daemon()?.map(|daemon| daemon.mount),
+        };
+        let is_wanted = |mount: &Mount| is_whole(mount) && Some(&mount.device) == device.as_ref();
+        Ok(Mount::all()?.into_iter().find(is_wanted).map(|mount| mount.dir))
+    }
+
+    /// A path from the root of the tree, which may also be typed with the mount point before it.
+    pub fn tree_path(&self, typed: &Path) -> Result<TreePath> {
+        let within = self.mount_point()?.and_then(|dir| Some((typed.strip_prefix(&dir).ok()?, dir)));
+        let path = match within {
+            Some((rest, dir)) if dir.join(typed.strip_prefix("/").unwrap_or(typed)).symlink_metadata().is_ok() => {
+                return Err(Error::Usage(format!(
+                    "{} could be a path in the tree, or one through the mount; write .{0} or ./{}",
+                    typed.display(),
+                    rest.display()
+                )));
+            }
+            Some((rest, _)) => rest,
+            None => typed,
+        };
+        let names = PathBuf::from_iter(path.components().filter(|part| matches!(part, Component::Normal(_))));
+        if typed.as_os_str().is_empty() || path.components().any(|part| part == Component::ParentDir) {
+            Err(Error::Usage(format!("{typed:?} is no path from the root of the mount; give one with no `..`")))
+        } else if names.starts_with(SNAPSHOTS_NAME) {
+            Err(Error::Usage(format!("{} is in a snapshot; give the path that follows its name", quoted(typed))))
+        } else {
+            Ok(Path::new("/").join(names).into_os_string().into_vec())
+        }
     }
 
     pub fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
@@ -129,12 +197,7 @@ impl Target {
                 .flatten()
             {
                 Some(answer) => answer,
-                None if mount.is_stale() => {
-                    return Err(Error::Failed(format!(
-                        "the daemon of {0} has died; mount the store again, or run `mendfs unmount {0}`",
-                        quoted(&mount.dir)
-                    )));
-                }
+                None if mount.is_stale() => return Err(has_died(mount)),
                 None => ask_store(&Folder::open(&mount.store)?, request, pages, watch)?,
             },
         };
@@ -182,10 +245,18 @@ fn ask_store(folder: &Folder, request: Request, pages: PageSink<'_>, watch: Watc
         std::thread::sleep(LOCK_RETRY);
     }
     let store = unlock::opening(folder, |unlocked| request.open_store(folder.disk.clone(), access, unlocked))?;
-    let answer = request.clone().perform(&store, &Publisher::new(&folder.path), pages, watch);
+    let context = Context { publisher: &Publisher::new(&folder.path), pages, stale: &drop };
+    let answer = request.clone().perform(&store, context, watch);
     let closed = upkeep::close(&store);
     drop(store);
     answer.and_then(|answer| closed.and_then(|()| request.conclude(folder.disk.clone(), answer)))
+}
+
+pub fn has_died(mount: &Mount) -> Error {
+    Error::Failed(format!(
+        "the daemon of {0} has died; mount the store again, or run `mendfs unmount {0}`",
+        quoted(&mount.dir)
+    ))
 }
 
 pub fn in_use(folder: &Folder) -> Error {

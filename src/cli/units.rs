@@ -55,6 +55,28 @@ pub fn parse_time(text: &str) -> Result<u64, String> {
     seconds.ok_or_else(|| "use a time with its unit, such as 90s, 30m, 2h, 7d, 4w, 6mo or 1y".to_owned())
 }
 
+/// As [`parse_time`], or a word such as `daily`.
+pub fn parse_period(text: &str) -> Result<u64, String> {
+    parse_time(match text.trim().to_ascii_lowercase().trim_start_matches('@') {
+        "hourly" => "1h",
+        "daily" | "nightly" => "1d",
+        "weekly" => "1w",
+        "monthly" => "1mo",
+        "yearly" | "annually" => "1y",
+        _ => text,
+    })
+}
+
+/// RFC 3339, or a date with or without a time in the local zone.
+pub fn parse_date(text: &str) -> Result<jiff::Timestamp, String> {
+    let text = text.trim();
+    let local = || jiff::tz::TimeZone::system().to_timestamp(text.parse()?);
+    (text.parse().or_else(|_| local()).ok().filter(|date| *date >= jiff::Timestamp::UNIX_EPOCH)).ok_or_else(|| {
+        "use a date from 1970 on, such as 2026-02-15T02:00:00Z, or in local time '2026-02-15 02:00' or 2026-02-15"
+            .to_owned()
+    })
+}
+
 /// A number of seconds as text, in the largest unit that is exact.
 pub fn time(seconds: u64) -> String {
     let (unit, length) = TIME_UNITS.into_iter().find(|(_, length)| seconds.is_multiple_of(*length)).unwrap_or(('s', 1));

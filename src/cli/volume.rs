@@ -63,7 +63,7 @@ pub fn run(command: &Command) -> Result<u8> {
             let _handover = Handover::begin(target.store(), &named, Purpose::Volume);
             let Warned { outcome: replaced, warnings } = replace(&target, &old, new, disk.caller(&named))?;
             warn(&warnings);
-            format.print(&replaced, || match replaced.adopted {
+            format.report(&replaced, || match replaced.adopted {
                 true => format!("{old} is now at {new}\n"),
                 false if old == *new => format!("rebuilt {new}\n"),
                 false => format!("rebuilt {old} onto {new}; erase the old one if it comes back\n"),

@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::account;
 use super::state::Daemon;
 use crate::error::{Doing, Error, Result};
 use crate::meta::{Keep, Retry, Settings, Slack, Time};
 use crate::pack::PackId;
-use crate::progress::until;
+use crate::progress::{Progress, until};
+use crate::size;
 use crate::store::Store;
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::summarise;
@@ -24,6 +26,7 @@ const PARITY_EVERY: Duration = Duration::from_secs(15);
 const SPARES_EVERY: Duration = Duration::from_secs(4);
 const SPARES_SLICE: Duration = Duration::from_secs(3);
 
+const SAMPLE_EVERY: Duration = Duration::from_secs(1);
 const INDEX_EVERY: Duration = Duration::from_millis(200);
 const RECLAIM_EVERY: Duration = Duration::from_secs(5);
 
@@ -54,14 +57,54 @@ pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
     repeat(daemon, "cover", SPARES_EVERY, |daemon, store| {
         let mut slice = until(SPARES_SLICE);
         store.announce_spares()?;
-        store.update_spares(&mut || daemon.go_on().and_then(|()| slice())).map(drop)
+        let mut watch = watching(daemon, "spares");
+        store.update_spares(&mut || watch(Progress::default()).and_then(|()| slice())).map(drop)
     })?;
     repeat(daemon, "ship", SHIP_CHECK_EVERY, |_, store| store.replication.ship_if_due())?;
-    repeat(daemon, "move", MOVE_CHECK_EVERY, |daemon, store| store.replication.finish_move(&mut |_| daemon.go_on()))?;
+    repeat(daemon, "move", MOVE_CHECK_EVERY, |daemon, store| {
+        store.replication.finish_move(&mut watching(daemon, "move"))
+    })?;
     repeat(daemon, "reclaim", RECLAIM_EVERY, reclaiming())?;
     repeat(daemon, "summarise", SUMMARISE_EVERY, summarising())?;
     repeat(daemon, "publish", PUBLISH_CHECK_EVERY, publishing())?;
-    repeat(daemon, "snapshot", SNAPSHOT_CHECK_EVERY, snapshotting())
+    repeat(daemon, "snapshot", SNAPSHOT_CHECK_EVERY, snapshotting())?;
+    // This one runs on a read-only mount too.
+    let daemon = Arc::clone(daemon);
+    let sample = move || {
+        while !daemon.is_ending() {
+            daemon.served.activity.sample();
+            thread::sleep(SAMPLE_EVERY);
+        }
+    };
+    thread::Builder::new().name("sample".to_owned()).spawn(sample).map(drop).doing("start", "a thread")
+}
+
+/// Watches a chore, which `status` shows from its first report until this is dropped.
+fn watching<'a>(daemon: &'a Daemon, name: &'static str) -> impl FnMut(Progress) -> Result<()> + 'a {
+    let mut task = None;
+    move |progress| {
+        task.get_or_insert_with(|| daemon.served.activity.begin(name)).note(progress);
+        daemon.go_on()
+    }
+}
+
+/// Reclaims, and tells of it if that has freed space.
+fn reclaim_aloud(daemon: &Daemon, store: &Store, effort: Effort) -> Result<()> {
+    let mut before = None;
+    let mut watch = watching(daemon, "reclaim");
+    let reclaimed = reclaim::reclaim(store, effort, &mut |progress| {
+        // Only a full reclaim measures the store. A routine one is judged by its packs, from when it begins on them.
+        if progress.total > 0 {
+            before.get_or_insert_with(|| store.files().packs_bytes());
+        }
+        watch(progress)
+    })?;
+    let of_packs = before.map_or(0, |before: u64| before.saturating_sub(store.files().packs_bytes()));
+    match if effort == Effort::Full { reclaimed.freed_bytes } else { of_packs } {
+        0 => {}
+        freed => daemon.served.activity.remember(format!("a reclaim in the background freed {}", size::bytes(freed))),
+    }
+    Ok(())
 }
 
 fn repeat(
@@ -105,7 +148,7 @@ fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {
         if last_record() != after_routine || has_found_chunks {
             after_routine = last_record();
             changed = Instant::now();
-            reclaim::reclaim(store, Effort::Routine, &mut |_| daemon.go_on())?;
+            reclaim_aloud(daemon, store, Effort::Routine)?;
             store.meta().trim_journal(Slack::Loose)?;
         }
         let changes = store.meta().committed_changes();
@@ -114,7 +157,7 @@ fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {
         let is_wanted = (changed.elapsed() > STILL_BEFORE_FULL && is_worth_a_walk) || reclaim::is_overdue(store);
         if after_routine != after_full && is_wanted && Instant::now() > full_due {
             let started = Instant::now();
-            let outcome = reclaim::reclaim(store, Effort::Full, &mut |_| daemon.go_on());
+            let outcome = reclaim_aloud(daemon, store, Effort::Full);
             (after_full, changes_at_full) = (last_record(), changes);
             full_due = Instant::now() + STILL_BEFORE_FULL.max(FULL_RECLAIM_SHARE * started.elapsed());
             outcome?;
@@ -170,18 +213,18 @@ fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
             daemon.collect_mappings();
             store.fs.commit()?;
             if Some(store.meta().summary().changed_in) > epoch {
-                let name = upkeep::take_snapshot(store, None)?;
-                match store.key_files {
-                    None => log::info!("took the snapshot {name}"),
-                    Some(_) => log::info!("took a snapshot"),
-                }
+                let _task = daemon.served.activity.begin("snapshot");
+                let name = upkeep::take_snapshot(store, None, None)?;
+                daemon.served.activity.remember(account::took(store, &name));
             }
             last_look = now;
         }
         // Prune also when the newest unnamed snapshot has changed: a script that takes such snapshots may keep ours
         // from ever being due.
         if keep != Keep::default() && (is_due || epoch != pruned_after) {
-            prune::prune(&store.fs, keep, &prune::Scope::Unnamed, Time::now(), &Zone::local())?;
+            let _task = daemon.served.activity.begin("prune");
+            let verdicts = prune::prune(&store.fs, keep, &prune::Scope::Unnamed, Time::now(), &Zone::local())?;
+            account::pruned(store, &verdicts).into_iter().for_each(|event| daemon.served.activity.remember(event));
             pruned_after = epoch;
         }
         Ok(())

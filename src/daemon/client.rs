@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::mounts::Mount;
 use super::reply::{PageSink, Reply};
 use super::wire::{self, Answer, Call, SocketName};
-use super::{Request, events};
+use super::{Request, Status, events};
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
 use crate::store::Options;
@@ -77,6 +77,13 @@ impl Client {
             Some(path) => Mount { store: OsString::from_vec(path).into(), ..mount },
             None => mount,
         }
+    }
+
+    /// `None` if the daemon is ending.
+    pub fn status(mut self) -> Result<Option<Status>> {
+        self.send(&Call::Status);
+        self.awaits_beginning = true;
+        Ok(self.finish()?.and_then(|status| status.read()))
     }
 
     /// Whether the daemon has lost its mount or been told to go.

@@ -9,11 +9,13 @@ use std::time::{Duration, Instant};
 
 use rustix::net::RecvFlags;
 
+use super::account::Account;
 use super::reply::Reply;
 use super::state::{Daemon, End};
 use super::wire::{self, Answer, Call, Failure, SocketName};
-use super::{Request, echo, events, remount};
+use super::{Context, Request, echo, events, remount, stale};
 use crate::error::{Doing, Error, Result};
+use crate::fs::Stale;
 use crate::pack::Access;
 use crate::store::Store;
 use crate::upkeep::{Progress, scrub};
@@ -105,6 +107,10 @@ fn serve(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> {
             let access = if is_writable { Access::ReadWrite } else { Access::ReadOnly };
             wire::send(stream, &answer(&remount::remount(daemon, access, degraded).map(|()| Reply::default())))
         }
+        Ok(Call::Status) => match daemon.served.store() {
+            Some(store) => wire::send(stream, &answer(&Reply::of(&daemon.served.activity.status(&store)))),
+            None => wire::send(stream, &Answer::Ending),
+        },
         Ok(Call::WhichStore) => {
             wire::send(stream, &answer(&Reply::of(&daemon.opener.folder.path.as_os_str().as_encoded_bytes())))
         }
@@ -147,12 +153,20 @@ pub fn answer(outcome: &Result<Reply>) -> Answer {
 
 fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream) -> Result<Reply> {
     request.require_same_folders()?;
+    if matches!(request, Request::UnlockSnapshots(_)) {
+        let dir = daemon.mount.dir.display();
+        return Err(Error::InUse(format!(
+            "a snapshot is unlocked only while its store is not mounted; unmount {dir} first"
+        )));
+    }
+    let task = request.task_name().map(|name| daemon.served.activity.begin(name));
     if request.needs_mappings() {
         daemon.collect_mappings();
     }
     let starts_scrub = request.is_scrub() && !store.is_scrubbing();
     let mut reported = Instant::now();
     let mut watch = |progress| {
+        task.iter().for_each(|task| task.note(progress));
         if reported.elapsed() > REPORT_EVERY {
             reported = Instant::now();
             if has_hung_up(stream) || wire::send(stream, &Answer::Progress(progress)).is_err() {
@@ -168,8 +182,21 @@ fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream
             Error::Stopped
         })
     };
-    let work = || request.perform(store, &daemon.publisher, &mut send_page, &mut watch);
-    if starts_scrub { scrub::afresh(store, work) } else { work() }
+    let account = Account::begin(&request);
+    let changes_tree = request.changes_tree();
+    let work = |stale: &dyn Fn(Stale)| {
+        request.perform(store, Context { publisher: &daemon.publisher, pages: &mut send_page, stale }, &mut watch)
+    };
+    let outcome = match (starts_scrub, changes_tree) {
+        (true, _) => scrub::afresh(store, || work(&drop)),
+        (_, true) => stale::telling_the_kernel(daemon, &store.fs, work),
+        _ => work(&drop),
+    };
+    account
+        .and_then(|account| account.end(store, &outcome))
+        .into_iter()
+        .for_each(|event| daemon.served.activity.remember(event));
+    outcome
 }
 
 fn has_hung_up(stream: &UnixStream) -> bool {

@@ -19,7 +19,6 @@ use fuser::{
 };
 
 use super::listings::Listings;
-use super::lookups::Lookups;
 use super::mappings::Mappings;
 use super::parked::{self, Caller};
 use super::preload::{self, Preloader};
@@ -29,7 +28,7 @@ use crate::error::{Error, Result};
 use crate::fs::{
     Attr, AttrChange, Fs, Intent, Listed, MAX_NAME_BYTES, New, Node, Presence, Privileges, Removal, SETGID, Seek, Slice,
 };
-use crate::meta::Kind;
+use crate::meta::{Kind, View};
 use crate::volume::local::Space;
 
 /// The generation is always 0, as inode ids are never reused.
@@ -48,7 +47,6 @@ pub struct Adapter {
     served: Arc<Served>,
     mappings: Arc<Mappings>,
     listings: Listings,
-    lookups: Lookups,
     preloader: Preloader,
 }
 
@@ -82,13 +80,7 @@ fn reply_xattr(call: &str, outcome: Result<Vec<u8>>, room: u32, reply: ReplyXatt
 
 impl Adapter {
     pub fn new(served: Arc<Served>, mappings: Arc<Mappings>) -> Self {
-        Self {
-            served,
-            mappings,
-            listings: Listings::default(),
-            lookups: Lookups::default(),
-            preloader: Preloader::default(),
-        }
+        Self { served, mappings, listings: Listings::default(), preloader: Preloader::default() }
     }
 
     fn call<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
@@ -101,7 +93,7 @@ impl Adapter {
     }
 
     fn reply_entry(&self, call: &str, folder: INodeNo, outcome: Result<Attr>, reply: ReplyEntry) {
-        match outcome.inspect(|attr| self.lookups.count(attr.node)) {
+        match outcome.inspect(|attr| self.served.lookups.count(attr.node)) {
             Ok(attr) => reply.entry(&entry_life(node(folder), &attr), &file_attr(&attr), GENERATION),
             Err(error) => reply.error(refuse(call, &error)),
         }
@@ -132,7 +124,7 @@ impl Adapter {
             self.preloader.note_open(attr.node);
             self.call(|fs| fs.open(attr.node, translate::intent(flags))).map(|()| attr)
         };
-        match created.and_then(open).inspect(|attr| self.lookups.count(attr.node)) {
+        match created.and_then(open).inspect(|attr| self.served.lookups.count(attr.node)) {
             Ok(attr) => reply.created(&attr_life(&attr), &file_attr(&attr), GENERATION, NO_HANDLE, OPENED),
             Err(error) => reply.error(refuse("create", &error)),
         }
@@ -147,6 +139,7 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_ASYNC_DIO;
         // These fail only if the kernel lacks the feature or the size, and we can do without, so errors are ignored.
         let _ = config.add_capabilities(wanted & config.capabilities());
@@ -155,7 +148,16 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, caller: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        // The kernel asks for the dots only to follow a file handle to an inode that it has forgotten.
+        if name == "." {
+            return self.reply_entry("lookup", parent, self.call(|fs| fs.reconnect(node(parent))), reply);
+        } else if name == ".." {
+            if node(parent) == Node::SNAPSHOTS {
+                self.listings.expect_search_for_snapshots(caller.pid());
+            }
+            return self.reply_entry("lookup", parent, self.call(|fs| fs.parent(node(parent))), reply);
+        }
         match self.call(|fs| fs.lookup(node(parent), name.as_bytes())) {
             Err(Error::Refused(libc::ENOENT)) if node(parent) != Node::SNAPSHOTS => {
                 reply.entry(&FOREVER, &translate::absent(), GENERATION)
@@ -169,7 +171,7 @@ impl Filesystem for Adapter {
             self.preloader.forget(node(ino));
             fs.forget(node(ino));
         };
-        self.served.tell(|fs| self.lookups.forget(node(ino), count, || forget(fs)));
+        self.served.tell(|fs| self.served.lookups.forget(node(ino), count, || forget(fs)));
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -336,6 +338,7 @@ impl Filesystem for Adapter {
             && flags.0 & (libc::O_DIRECT | libc::O_TRUNC) == 0
             && let Ok(Some(contents)) = self.call(|fs| Ok(preload::small_contents(fs, node(ino))))
         {
+            self.served.activity.count_read(contents.len());
             self.mappings.preload(node(ino), &contents);
         }
         drop(turn);
@@ -454,8 +457,8 @@ impl Filesystem for Adapter {
         parked::fsync(&self.served, |outcome| reply_empty("fsync", outcome, reply));
     }
 
-    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let (handle, flags) = self.listings.open(node(ino));
+    fn opendir(&self, caller: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let (handle, flags) = self.listings.open(node(ino), caller.pid());
         reply.opened(handle, flags);
     }
 
@@ -483,9 +486,11 @@ impl Filesystem for Adapter {
         let mut named = Vec::new();
         let mut add = |fs: &Fs, Listed { name, node: entry, position, .. }: &Listed| {
             let attr = match fs.attr(*entry) {
-                // A snapshot was deleted during the listing, so skip it. The kernel holds off changes to a folder that
-                // it lists, but deleting a snapshot does not go through the kernel.
-                Err(Error::Refused(libc::ESTALE)) if node(ino) == Node::SNAPSHOTS => return Ok(false),
+                // It was deleted during the listing, so skip it. The kernel holds off changes to a folder that
+                // it lists, but neither deleting a snapshot nor restoring one goes through the kernel.
+                Err(Error::Refused(libc::ESTALE)) if node(ino) == Node::SNAPSHOTS || entry.view == View::Live => {
+                    return Ok(false);
+                }
                 attr => attr?,
             };
             let number = INodeNo(entry.number());
@@ -496,7 +501,7 @@ impl Filesystem for Adapter {
         };
         match self.call(|fs| self.listings.list(fs, (node(ino), handle), position, |entry| add(fs, entry))) {
             Ok(()) => {
-                named.into_iter().for_each(|node| self.lookups.count(node));
+                named.into_iter().for_each(|node| self.served.lookups.count(node));
                 reply.ok();
             }
             Err(error) => reply.error(refuse("readdir", &error)),

@@ -20,6 +20,14 @@ impl Lookups {
         }
     }
 
+    /// Runs `when_unknown` unless the kernel knows the inode. No lookup is counted meanwhile.
+    pub fn unless_known(&self, ino: InodeId, when_unknown: impl FnOnce()) {
+        let counts = self.0.lock();
+        if counts.get(ino) == 0 {
+            when_unknown();
+        }
+    }
+
     /// Takes `count` lookups off a node, and runs `when_unknown` if none is left. No lookup is counted meanwhile.
     pub fn forget(&self, node: Node, count: u64, when_unknown: impl FnOnce()) {
         let mut counts = self.0.lock();

@@ -29,9 +29,13 @@ impl Mappings {
         self.kernel.get_or_init(|| kernel);
     }
 
+    pub fn kernel(&self) -> &Notifier {
+        self.kernel.wait()
+    }
+
     /// Puts all of a file into the kernel's cache. If that fails, the kernel reads the file as usual.
     pub fn preload(&self, node: Node, contents: &[u8]) {
-        drop(self.kernel.wait().store(INodeNo(node.number()), 0, contents));
+        drop(self.kernel().store(INodeNo(node.number()), 0, contents));
     }
 
     pub fn collect_all(&self) {
@@ -41,7 +45,7 @@ impl Mappings {
 
     fn collect(&self, node: Node, offset: u64, len: u64) {
         // Invalidating fails only if the kernel has just let go of the file, and then there is nothing to collect.
-        drop(self.kernel.wait().inval_inode(INodeNo(node.number()), offset as i64, len as i64));
+        drop(self.kernel().inval_inode(INodeNo(node.number()), offset as i64, len as i64));
     }
 
     /// Runs `work`, and tells it whether the file may have mapped pages to collect. If so, it runs on a thread of its

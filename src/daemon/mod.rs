@@ -1,5 +1,7 @@
 //! The daemon: serves a store to the kernel and to commands, from the mount to the last commit.
 
+mod account;
+mod activity;
 mod allocator;
 mod chores;
 mod client;
@@ -18,6 +20,7 @@ mod remount;
 mod reply;
 mod request;
 mod served;
+mod stale;
 mod state;
 mod translate;
 mod wire;
@@ -32,6 +35,7 @@ use fuser::Session;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+pub use activity::{CacheUse, Rates, Status, Task, Waiting};
 pub use allocator::fit_allocators_to;
 pub use client::Client;
 pub use echo::echo;
@@ -40,7 +44,7 @@ pub use kernel_options::KernelOptions;
 use mappings::Mappings;
 use mounts::{Force, Mount};
 pub use reply::{List, PageSink, Reply};
-pub use request::Request;
+pub use request::{Context, Request};
 pub use served::Opener;
 use served::Served;
 use state::{Daemon, End};

@@ -4,12 +4,14 @@
 //! A killed program cannot exit until its call is answered, so a waiting read or write checks whether its caller was
 //! killed.
 
+use std::borrow::Borrow;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use crossbeam::channel::{self, RecvTimeoutError};
 
+use super::activity::Call;
 use super::served::Served;
 use crate::error::{Error, Result};
 use crate::fs::{Node, Privileges, Slice, Ticket};
@@ -46,15 +48,23 @@ pub fn read(
     (node, offset, len): (Node, u64, usize),
     reply: impl FnOnce(Result<Vec<Slice>>) + Send + 'static,
 ) {
+    let count = |served: &Served, outcome: Result<Vec<Slice>>| {
+        outcome.inspect(|slices| {
+            served.activity.count_read(slices.iter().map(|it| <Slice as Borrow<[u8]>>::borrow(it).len()).sum())
+        })
+    };
     match served.call(|fs| fs.read_at_hand(node, offset, len)) {
         Err(Error::WouldWait) => {}
-        outcome => return reply(outcome),
+        outcome => return reply(count(served, outcome)),
     }
     let served = Arc::clone(served);
     let (done, outcome) = channel::bounded(1);
     // A read from a volume cannot be interrupted, so one thread reads, and a second replies or sees that the caller was
     // killed.
-    park(move || drop(done.send(served.call_at_length(|fs| fs.read(node, offset, len)))));
+    park(move || {
+        let _waiting = served.activity.wait(Call::Read);
+        drop(done.send(count(&served, served.call_at_length(|fs| fs.read(node, offset, len)))));
+    });
     park(move || {
         loop {
             match outcome.recv_timeout(LOOK_EVERY) {
@@ -77,14 +87,18 @@ pub fn write(
     let ticket = Ticket::new(node, bytes.len());
     let has_room =
         move |served: &Served, patience| served.call(|fs| Ok(fs.await_room(ticket, patience))).unwrap_or(true);
-    let write =
-        move |served: &Served, bytes: &[u8]| served.call(|fs| fs.write_admitted(node, offset, bytes, privileges));
+    let write = move |served: &Served, bytes: &[u8]| {
+        served
+            .call(|fs| fs.write_admitted(node, offset, bytes, privileges))
+            .inspect(|()| served.activity.count_written(bytes.len()))
+    };
     if has_room(served, PATIENCE_OF_A_FUSE_THREAD) {
         return reply(write(served, bytes));
     }
     let served = Arc::clone(served);
     let bytes = bytes.to_vec();
     park(move || {
+        let _waiting = served.activity.wait(Call::Write);
         // If the caller is killed, stop waiting but still write: the bytes may be a mapping's pages, which nobody would
         // send again.
         while !has_room(&served, LOOK_EVERY) && !caller.is_killed() {}
@@ -96,7 +110,10 @@ pub fn fsync(served: &Arc<Served>, reply: impl FnOnce(Result<()>) + Send + 'stat
     match served.call(|fs| fs.try_make_durable()) {
         Err(Error::WouldWait) => {
             let served = Arc::clone(served);
-            park(move || reply(served.call(|fs| fs.make_durable())));
+            park(move || {
+                let _waiting = served.activity.wait(Call::Fsync);
+                reply(served.call(|fs| fs.make_durable()));
+            });
         }
         outcome => reply(outcome),
     }

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::reply::{List, PageSink, Pager, Reply};
 use crate::crypto::{KeyFile, Unlocked};
 use crate::error::{Error, Result};
-use crate::meta::{Keep, Loss, Time};
+use crate::fs::Stale;
+use crate::meta::{Keep, Loss, Snapshot, Time};
 use crate::pack::Access;
 use crate::replication::{Beginning, IfAbsent, MirrorPlan, Sources, VolumeChange};
 use crate::store::{Options, Store};
@@ -18,7 +19,7 @@ use crate::upkeep::prune::{self, Scope};
 use crate::upkeep::publish::{self, Publisher};
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::zone::Zone;
-use crate::upkeep::{self, Progress, Watch, du, encrypt, find, lost, mirror, scrub, stats};
+use crate::upkeep::{self, GoOn, Progress, Watch, du, encrypt, find, lost, mirror, restore, scrub, stats, versions};
 use crate::volume::local::Disk;
 use crate::volume::{Address, Caller, Connector, Scheme, VolumeError};
 
@@ -29,6 +30,8 @@ pub enum Request {
     /// As `Sync`, with the keys for the catalogs.
     SyncFor(Caller),
     Stats,
+    /// As `Stats`, once the repairs so far are marked as seen.
+    Acknowledge,
     Scrub(scrub::Plan),
     /// As `Scrub`, healing from the mirror on these volumes. With none, from those that the store remembers.
     ScrubFrom(scrub::Plan, Vec<Address>, Caller),
@@ -40,13 +43,25 @@ pub enum Request {
     Usage(Vec<Vec<TreePath>>),
     Settings,
     Configure(Adjustment),
+    /// As `Configure`, for a change of `lock_for`, which an older daemon would pass over.
+    ConfigureLocks(Adjustment),
     Snapshots,
+    SnapshotSizes,
     CreateSnapshot(Option<String>),
+    CreateDatedSnapshot(Option<String>, Time),
+    /// For so many seconds.
+    LockSnapshots(Vec<String>, u64),
+    /// A daemon refuses this.
+    UnlockSnapshots(Vec<String>),
+    /// The reply is the outcome, and for a dry run the differences.
+    Restore(restore::Plan),
+    Versions(TreePath),
     DeleteSnapshots(Vec<String>),
     Diff {
         old: String,
         new: Option<String>,
     },
+    DiffUnder(TreePath, String, Option<String>),
     PlanPruning(Keep, Scope, Zone),
     Prune(Keep, Scope, Zone),
     Volumes,
@@ -83,6 +98,31 @@ pub enum Request {
     /// Gives a plain store these keys. A daemon then opens the store again with them.
     BeginEncrypting(Unlocked),
     Encrypt,
+}
+
+/// What a request is carried out with.
+pub struct Context<'a> {
+    pub publisher: &'a Publisher,
+    /// Gets the full pages of paths. The lists in the reply hold only the rest.
+    pub pages: PageSink<'a>,
+    /// Gets what a request that [`Request::changes_tree`] has changed.
+    pub stale: &'a dyn Fn(Stale),
+}
+
+fn rest_of_diff(pager: &mut Pager<'_>) -> Diff {
+    let mut rest = |difference| pager.rest(List::Diff(difference));
+    Diff { added: rest(Difference::Added), removed: rest(Difference::Removed), changed: rest(Difference::Changed) }
+}
+
+fn run_diff(
+    store: &Store,
+    names: (&str, Option<&str>),
+    top: &[u8],
+    mut pager: Pager<'_>,
+    go_on: GoOn<'_>,
+) -> Result<Reply> {
+    diff::compare(&store.fs, names, top, &mut |difference, path| pager.push(List::Diff(difference), path), go_on)?;
+    Reply::of(&rest_of_diff(&mut pager))
 }
 
 fn answer(outcome: Result<impl Serialize>) -> Result<Reply> {
@@ -126,9 +166,15 @@ impl Request {
             | Self::Find(_)
             | Self::KeyFile
             | Self::Snapshots
+            | Self::SnapshotSizes
+            | Self::Versions(_)
             | Self::Diff { .. }
+            | Self::DiffUnder(..)
             | Self::PlanPruning(..) => Access::ReadOnly,
             Self::Scrub(plan) if plan.is_dry => Access::ReadOnly,
+            Self::Restore(plan) if plan.is_dry => Access::ReadOnly,
+            // Its note is no part of the store.
+            Self::Acknowledge => Access::ReadOnly,
             Self::Sync
             | Self::SyncFor(_)
             | Self::Scrub(_)
@@ -147,7 +193,12 @@ impl Request {
             | Self::ReplaceKeyFile(_)
             | Self::BeginEncrypting(_)
             | Self::Encrypt
+            | Self::ConfigureLocks(_)
             | Self::CreateSnapshot(_)
+            | Self::CreateDatedSnapshot(..)
+            | Self::LockSnapshots(..)
+            | Self::UnlockSnapshots(_)
+            | Self::Restore(_)
             | Self::DeleteSnapshots(_)
             | Self::Prune(..) => Access::ReadWrite,
         }
@@ -217,12 +268,41 @@ impl Request {
                 | Self::Mirror(..)
                 | Self::MirrorBy(..)
                 | Self::CreateSnapshot(_)
+                | Self::CreateDatedSnapshot(..)
+                | Self::Restore(_)
+                | Self::Versions(_)
                 | Self::Diff { new: None, .. }
+                | Self::DiffUnder(_, _, None)
         )
     }
 
-    /// Carries the request out. Full pages of paths go to `pages`, and the lists in the reply hold only the rest.
-    pub fn perform(self, store: &Store, publisher: &Publisher, pages: PageSink<'_>, watch: Watch<'_>) -> Result<Reply> {
+    /// Whether it changes the live tree, unseen by the kernel.
+    pub(super) fn changes_tree(&self) -> bool {
+        matches!(self, Self::Restore(plan) if !plan.is_dry)
+    }
+
+    /// What `status` calls it. `None` for one that is soon over.
+    pub(super) fn task_name(&self) -> Option<&'static str> {
+        Some(match self {
+            Self::Sync | Self::SyncFor(_) => "sync",
+            Self::Scrub(_) | Self::ScrubFrom(..) => "scrub",
+            Self::Reclaim | Self::AcceptLoss => "reclaim",
+            Self::Mirror(..) | Self::MirrorBy(..) => "mirror",
+            Self::CreateSnapshot(_) | Self::CreateDatedSnapshot(..) => "snapshot",
+            Self::Prune(..) => "prune",
+            Self::Restore(_) => "restore",
+            Self::Diff { .. } | Self::DiffUnder(..) => "diff",
+            Self::Usage(_) | Self::SnapshotSizes => "du",
+            Self::Replace { .. } => "replace",
+            Self::FinishMove => "move",
+            Self::Encrypt => "encrypt",
+            Self::Publish { .. } => "publish",
+            _ => return None,
+        })
+    }
+
+    pub fn perform(self, store: &Store, context: Context<'_>, watch: Watch<'_>) -> Result<Reply> {
+        let Context { publisher, pages, stale } = context;
         let mut pager = Pager::new(pages);
         let mut go_on = || watch(Progress::default());
         match self {
@@ -231,6 +311,9 @@ impl Request {
                 answer(upkeep::sync(store).map(|()| publisher.refresh_for(store, caller, &mut go_on)))
             }
             Self::Stats => answer(stats::stats(store)),
+            Self::Acknowledge => {
+                answer(stats::acknowledge(store.pack_store(), store.meta().store_id(), stats::stats(store)?))
+            }
             Self::Scrub(plan) => run_scrub(store, plan, Sources::default(), pager, watch),
             Self::ScrubFrom(plan, from, caller) => {
                 let mirrors =
@@ -247,20 +330,28 @@ impl Request {
                 answer(groups.iter().map(|paths| du::usage(store, paths, &mut go_on)).collect::<Result<Vec<_>>>())
             }
             Self::Settings => Reply::of(&*store.meta().settings()),
-            Self::Configure(adjustment) => answer(configure::configure(store, |old| adjustment.applied_to(old))),
-            Self::Snapshots => Reply::of(&Vec::from_iter(store.meta().snapshots().values())),
-            Self::CreateSnapshot(name) => answer(upkeep::take_snapshot(store, name.as_deref())),
-            Self::DeleteSnapshots(names) => answer(store.fs.delete_snapshots(&names)),
-            Self::Diff { old, new } => {
-                let mut sink = |difference, path| pager.push(List::Diff(difference), path);
-                diff::compare(&store.fs, &old, new.as_deref(), &mut sink, &mut go_on)?;
-                let mut rest = |difference| pager.rest(List::Diff(difference));
-                Reply::of(&Diff {
-                    added: rest(Difference::Added),
-                    removed: rest(Difference::Removed),
-                    changed: rest(Difference::Changed),
-                })
+            Self::Configure(adjustment) | Self::ConfigureLocks(adjustment) => {
+                answer(configure::configure(store, |old| adjustment.applied_to(old)))
             }
+            Self::Snapshots => {
+                let snapshots = store.meta().snapshots();
+                let as_of_now = |snapshot: &Snapshot| Snapshot { locked_until: snapshot.lock(), ..snapshot.clone() };
+                Reply::of(&Vec::from_iter(Snapshot::by_age(snapshots.values()).into_iter().map(as_of_now)))
+            }
+            Self::SnapshotSizes => answer(du::of_each_snapshot(store, &mut go_on)),
+            Self::CreateSnapshot(name) => answer(upkeep::take_snapshot(store, name.as_deref(), None)),
+            Self::CreateDatedSnapshot(name, date) => answer(upkeep::take_snapshot(store, name.as_deref(), Some(date))),
+            Self::LockSnapshots(names, seconds) => answer(store.fs.lock_snapshots(&names, seconds)),
+            Self::UnlockSnapshots(names) => answer(store.fs.unlock_snapshots(&names)),
+            Self::Restore(plan) => {
+                let mut sink = |difference, path| pager.push(List::Diff(difference), path);
+                let restored = restore::restore(store, &plan, &mut sink, stale, &mut go_on)?;
+                Reply::of(&(restored, rest_of_diff(&mut pager)))
+            }
+            Self::Versions(path) => answer(versions::versions(&store.fs, &path, &mut go_on)),
+            Self::DeleteSnapshots(names) => answer(store.fs.delete_snapshots(&names)),
+            Self::Diff { old, new } => run_diff(store, (&old, new.as_deref()), b"/", pager, &mut go_on),
+            Self::DiffUnder(top, old, new) => run_diff(store, (&old, new.as_deref()), &top, pager, &mut go_on),
             Self::Volumes => answer(store.replication.list_volumes()),
             Self::Replace { old, new, caller } => {
                 answer(store.replication.replace_volume(&old, &new, &store.connector(caller), watch))

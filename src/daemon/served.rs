@@ -5,6 +5,8 @@ use std::sync::atomic::AtomicBool;
 
 use parking_lot::{RwLock, RwLockWriteGuard};
 
+use super::activity::Activity;
+use super::lookups::Lookups;
 use crate::crypto::Unlocked;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
@@ -34,11 +36,18 @@ pub struct Served {
     store: RwLock<Option<Arc<Store>>>,
     /// With `sync` or `dirsync`, FUSE leaves it to us to make each change of a folder durable.
     pub syncs_folders: AtomicBool,
+    pub lookups: Lookups,
+    pub activity: Activity,
 }
 
 impl Served {
     pub fn new(store: Store, syncs_folders: bool) -> Self {
-        Self { store: RwLock::new(Some(Arc::new(store))), syncs_folders: syncs_folders.into() }
+        Self {
+            store: RwLock::new(Some(Arc::new(store))),
+            syncs_folders: syncs_folders.into(),
+            lookups: Lookups::default(),
+            activity: Activity::default(),
+        }
     }
 
     /// Runs one call of the kernel's. `work` must not wait for the kernel, nor call this again: either could deadlock

@@ -26,7 +26,7 @@ pub struct Daemon {
     pub mount: Mount,
     pub opener: Opener,
     pub publisher: Publisher,
-    mappings: Arc<Mappings>,
+    pub mappings: Arc<Mappings>,
     ends: Sender<End>,
     is_ending: Arc<AtomicBool>,
     /// Held for reading by all work on the store other than the kernel's calls.

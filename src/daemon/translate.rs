@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::fs::{Allocation, Attr, Intent, Node, Presence, Rename, SETGID, SETUID};
 use crate::meta::{Inode, Kind, Time, View};
 
-/// How long the kernel may cache most answers. Every change goes through the kernel, so what it has cached stays true.
+/// How long the kernel may cache most answers. A change goes through the kernel, or `stale.rs` tells it.
 pub const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
 
 pub const BLOCK_BYTES: u32 = 4096;

@@ -99,6 +99,8 @@ pub enum Call {
     },
     /// Asks for the bytes of the store's path, which `fsname` keeps out of the mount table.
     WhichStore,
+    /// Is answered at once, whatever the store is doing.
+    Status,
 }
 
 /// Lines of JSON from the daemon: any number of `Progress`, `Warning` and `Paths`, and then one of the others.

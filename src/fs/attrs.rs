@@ -4,7 +4,7 @@ use super::acl::{self, Acl};
 use super::node::{self, Attr, Node};
 use super::privileges::{Privileges, drop_privileges};
 use super::throttle::Pace;
-use super::{Fs, xattrs};
+use super::{Fs, snapshots, xattrs};
 use crate::error::{Error, Result};
 use crate::meta::{Inode, InodeId, Item, Key, Kind, Time, Tree};
 
@@ -44,7 +44,11 @@ impl Fs {
     }
 
     pub(super) fn attr_in(&self, tree: &mut Tree<'_>, node: Node) -> Result<Attr> {
-        let inode = if node == Node::SNAPSHOTS { super::snapshots::folder(tree)? } else { node.inode(tree)? };
+        let inode = match node {
+            Node::SNAPSHOTS => snapshots::folder(tree)?,
+            Node { ino: InodeId::LATEST, .. } => snapshots::link(tree, node)?,
+            _ => node.inode(tree)?,
+        };
         let unsaved = || self.unsaved.get(node).map_or(0, |file| file.bytes() as u64);
         let used_bytes =
             if inode.kind == Kind::File { inode.size.min(inode.detail.saturating_add(unsaved())) } else { 0 };
@@ -104,6 +108,9 @@ impl Fs {
     }
 
     pub fn read_link(&self, node: Node) -> Result<Vec<u8>> {
+        if node.ino == InodeId::LATEST {
+            return Ok(snapshots::of(&self.meta.lock_tree(), node)?.name.into_bytes());
+        }
         match self.meta.lock_tree().get(node.view, Key::target(node.ino))? {
             Some(Item::Target(target)) => Ok(target),
             _ => Err(Error::Refused(libc::EINVAL)),

@@ -22,7 +22,7 @@ const QUICK_TO_INDEX_WEIGHT: usize = 256 << 10;
 
 /// Nothing changes, and nothing is in flight, while this is held.
 pub struct Quiesced<'a> {
-    fs: &'a Fs,
+    pub(super) fs: &'a Fs,
     committer: Committer<'a>,
     gate: Closed<'a>,
 }

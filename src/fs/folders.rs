@@ -7,9 +7,9 @@
 use std::ops::RangeInclusive;
 
 use super::node::{Attr, MAX_NAME_BYTES, Node};
-use super::{Fs, SNAPSHOTS_NAME};
+use super::{Fs, SNAPSHOTS_NAME, snapshots};
 use crate::error::{Error, Result};
-use crate::meta::{Entry, Epoch, Inode, InodeId, Item, Kind, Order, Tree, View};
+use crate::meta::{Entry, Epoch, Inode, InodeId, Item, Kind, Order, Tree};
 
 /// The positions after `.` and `..`. After an entry, a position is its slot plus two, which a
 /// 32-bit program can hold.
@@ -33,8 +33,12 @@ pub(super) fn entry(tree: &mut Tree<'_>, folder: Node, name: &[u8]) -> Result<Op
     }
 }
 
-fn snapshot_root(epoch: Epoch) -> Node {
-    Node { view: View::Snapshot(epoch), ino: InodeId::ROOT }
+fn parent_of(tree: &mut Tree<'_>, folder: Node) -> Result<Node> {
+    if folder == Node::SNAPSHOTS {
+        return Ok(Node::ROOT);
+    }
+    let Inode { detail, .. } = folder.folder(tree)?;
+    Ok(if folder.ino == InodeId::ROOT && folder != Node::ROOT { Node::SNAPSHOTS } else { folder.with(InodeId(detail)) })
 }
 
 impl Fs {
@@ -42,21 +46,28 @@ impl Fs {
         let mut tree = self.meta.lock_tree();
         let found = match folder {
             Node::ROOT if name == SNAPSHOTS_NAME.as_bytes() => Some(Node::SNAPSHOTS),
-            Node::SNAPSHOTS => tree
-                .snapshots()
-                .values()
-                .find(|snapshot| snapshot.name.as_bytes() == name)
-                .map(|snapshot| snapshot_root(snapshot.epoch)),
+            Node::SNAPSHOTS => snapshots::lookup(&tree, name),
             _ => entry(&mut tree, folder, name)?.map(|(_, entry)| folder.with(entry.ino)),
         };
         self.attr_in(&mut tree, found.ok_or(Error::Refused(libc::ENOENT))?)
     }
 
+    /// The folder that holds a folder.
+    pub fn parent(&self, folder: Node) -> Result<Attr> {
+        let mut tree = self.meta.lock_tree();
+        let parent = parent_of(&mut tree, folder)?;
+        self.attr_in(&mut tree, parent)
+    }
+
     /// What a path from the root names. No symbolic link is followed.
     pub fn resolve(&self, path: &[u8]) -> Result<Attr> {
+        self.resolve_from(Node::ROOT, path)
+    }
+
+    pub fn resolve_from(&self, root: Node, path: &[u8]) -> Result<Attr> {
         path.split(|&byte| byte == b'/')
             .filter(|name| !name.is_empty())
-            .try_fold(self.attr(Node::ROOT)?, |folder, name| self.lookup(folder.node, name))
+            .try_fold(self.attr(root)?, |folder, name| self.lookup(folder.node, name))
     }
 
     /// The positions of a listing that begins now.
@@ -72,13 +83,7 @@ impl Fs {
     /// Up to `limit` entries after the first of `positions`, besides `.` and `..`.
     pub fn list(&self, folder: Node, positions: RangeInclusive<u64>, limit: usize) -> Result<Vec<Listed>> {
         let mut tree = self.meta.lock_tree();
-        let parent = match folder {
-            Node::SNAPSHOTS => Node::ROOT,
-            _ => match folder.folder(&mut tree)? {
-                _ if folder.ino == InodeId::ROOT && folder != Node::ROOT => Node::SNAPSHOTS,
-                Inode { detail, .. } => folder.with(InodeId(detail)),
-            },
-        };
+        let parent = parent_of(&mut tree, folder)?;
         let subfolder =
             |name: &[u8], node: Node, position: u64| Listed { name: name.to_vec(), node, kind: Kind::Folder, position };
         let mut listed = vec![subfolder(b".", folder, AFTER_SELF), subfolder(b"..", parent, AFTER_PARENT)];
@@ -88,7 +93,7 @@ impl Fs {
         if folder == Node::SNAPSHOTS {
             let first = Epoch((*slots.start()).try_into().unwrap_or(u32::MAX));
             listed.extend(tree.snapshots().range(first..).take(limit).map(|(&epoch, snapshot)| {
-                subfolder(snapshot.name.as_bytes(), snapshot_root(epoch), u64::from(epoch.0) + AFTER_PARENT)
+                subfolder(snapshot.name.as_bytes(), Node::root_of(epoch), u64::from(epoch.0) + AFTER_PARENT)
             }));
             return Ok(listed);
         }

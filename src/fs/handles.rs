@@ -7,10 +7,10 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::Fs;
 use super::extents::STEP;
-use super::node::Node;
+use super::node::{Attr, Node};
 use super::throttle::Pace;
 use crate::error::{Error, Result};
-use crate::meta::{InodeId, Item, Key, Mark, Order, Tree, View};
+use crate::meta::{Change, InodeId, Item, Key, Mark, Order, Tree, View};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intent {
@@ -60,6 +60,19 @@ impl Fs {
             drop(handles);
             self.unsaved.close(node);
         }
+    }
+
+    /// What a file handle names, however long ago it was made. A file with no name is gone once the kernel has
+    /// forgotten it, as it may be deleted at any moment.
+    pub fn reconnect(&self, node: Node) -> Result<Attr> {
+        Some(self.attr(node)?).filter(|attr| attr.inode.links > 0).ok_or(Error::Refused(libc::ESTALE))
+    }
+
+    /// After a crash, sees to it that the handle of a file which was not yet durable never names another.
+    pub fn retire_lost_inode_numbers(&self) {
+        self.meta.lock_tree().skip_uncommitted_inodes();
+        // Any record states the next id. If the disk takes none now, the next commit does the same.
+        drop(self.commit_change(|meta| Ok(vec![Change::Health(meta.summary().health)])));
     }
 
     /// Says that the kernel no longer knows a node.

@@ -1,16 +1,14 @@
 //! Making, linking, removing and renaming. Each is one step of the tree: all its reads come first,
 //! so it happens in full or not at all.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map;
-
 use super::acl::{self, Acl};
-use super::node::{self, Attr, Node};
+use super::edit::{Edit, Removal, refuse};
+use super::node::{Attr, Node};
 use super::privileges::SETGID;
 use super::throttle::Pace;
-use super::{Fs, SNAPSHOTS_NAME, folders, xattrs};
+use super::{Fs, xattrs};
 use crate::error::{Error, Result};
-use crate::meta::{Entry, Inode, InodeId, Item, Key, Kind, Order, Time, Tree, View, Xattrs};
+use crate::meta::{Entry, Inode, Item, Key, Kind, Time, Xattrs};
 
 const MAX_LINKS: u32 = 65_000;
 const MAX_TARGET_BYTES: usize = 4095;
@@ -31,128 +29,10 @@ pub struct New<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Removal {
-    Unlink,
-    Rmdir,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rename {
     Replace,
     NoReplace,
     Exchange,
-}
-
-/// Changes that take effect together, in `finish`.
-struct Edit<'a> {
-    fs: &'a Fs,
-    tree: Tree<'a>,
-    now: Time,
-    inodes: BTreeMap<InodeId, Inode>,
-    entries: Vec<(Key, Option<Entry>)>,
-}
-
-fn refuse<T>(errno: i32) -> Result<T> {
-    Err(Error::Refused(errno))
-}
-
-impl<'a> Edit<'a> {
-    fn new(fs: &'a Fs) -> Self {
-        Self { fs, tree: fs.meta.lock_tree(), now: Time::now(), inodes: BTreeMap::new(), entries: Vec::new() }
-    }
-
-    /// An inode that is going to change.
-    fn inode(&mut self, ino: InodeId) -> Result<&mut Inode> {
-        Ok(match self.inodes.entry(ino) {
-            btree_map::Entry::Occupied(known) => known.into_mut(),
-            btree_map::Entry::Vacant(new) => {
-                new.insert(Inode { ctime: self.now, ..Node::live(ino).inode(&mut self.tree)? })
-            }
-        })
-    }
-
-    /// Looks up a name that is about to change, and adds its folder to the edit with new times.
-    fn find(&mut self, folder: Node, name: &[u8]) -> Result<Option<(Key, Entry)>> {
-        let ino = folder.changeable()?;
-        if folder == Node::ROOT && name == SNAPSHOTS_NAME.as_bytes() {
-            return refuse(libc::EROFS);
-        }
-        if !self.inodes.contains_key(&ino) {
-            self.inodes.insert(ino, Inode { ctime: self.now, mtime: self.now, ..folder.folder(&mut self.tree)? });
-        }
-        Ok(folders::entry(&mut self.tree, folder, name)?.map(|(slot, entry)| (Key { ino, slot }, entry)))
-    }
-
-    fn new_slot(&mut self, folder: InodeId) -> Result<Key> {
-        let inode = self.inode(folder)?;
-        inode.size += 1;
-        Ok(Key { ino: folder, slot: inode.size as i64 })
-    }
-
-    fn attach(&mut self, key: Key, entry: Entry) -> Result<()> {
-        let child = self.inode(entry.ino)?;
-        if entry.kind == Kind::Folder {
-            (child.links, child.detail) = (child.links + 2, key.ino.0);
-            self.inode(key.ino)?.links += 1;
-        } else {
-            child.links += 1;
-        }
-        self.entries.push((key, Some(entry)));
-        Ok(())
-    }
-
-    fn detach(&mut self, key: Key, entry: &Entry) -> Result<()> {
-        let is_folder: u32 = (entry.kind == Kind::Folder).into();
-        for (ino, links) in [(entry.ino, 1 + is_folder), (key.ino, is_folder)] {
-            let inode = self.inode(ino)?;
-            inode.links = inode.links.saturating_sub(links);
-        }
-        self.entries.push((key, None));
-        Ok(())
-    }
-
-    fn require_removable(&mut self, entry: &Entry, how: Removal) -> Result<()> {
-        match (entry.kind, how) {
-            (Kind::Folder, Removal::Unlink) => refuse(libc::EISDIR),
-            (Kind::Folder, Removal::Rmdir) => {
-                let is_empty =
-                    self.tree.scan(View::Live, entry.ino, Key::CONTENTS, Order::Ascending, 1, |_, _| true)?.is_empty();
-                if is_empty { Ok(()) } else { refuse(libc::ENOTEMPTY) }
-            }
-            (_, Removal::Rmdir) => refuse(libc::ENOTDIR),
-            (_, Removal::Unlink) => Ok(()),
-        }
-    }
-
-    /// Refuses to move a folder into itself.
-    fn require_outside(&mut self, moved: &Entry, mut folder: InodeId) -> Result<()> {
-        // The loop is bounded in case damage has made a cycle: no chain of parents is longer than there are inodes.
-        for _ in 0..self.tree.next_inode() {
-            if moved.kind != Kind::Folder || folder == InodeId::ROOT {
-                return Ok(());
-            } else if folder == moved.ino {
-                break;
-            }
-            folder = InodeId(Node::live(folder).inode(&mut self.tree)?.detail);
-        }
-        refuse(libc::EINVAL)
-    }
-
-    fn finish(mut self) -> Tree<'a> {
-        for (key, entry) in self.entries {
-            match entry {
-                Some(entry) => self.tree.put(key, Item::Entry(entry)),
-                None => self.tree.remove(key),
-            }
-        }
-        for (ino, inode) in self.inodes {
-            node::save(&mut self.tree, ino, inode);
-            if inode.links == 0 {
-                self.fs.orphan(&mut self.tree, ino);
-            }
-        }
-        self.tree
-    }
 }
 
 /// The inode and the attributes of something new in a folder.

@@ -21,6 +21,10 @@ impl Node {
         Self { view: View::Live, ino }
     }
 
+    pub const fn root_of(snapshot: Epoch) -> Self {
+        Self { view: View::Snapshot(snapshot), ino: InodeId::ROOT }
+    }
+
     /// Another inode of the same view.
     pub fn with(self, ino: InodeId) -> Self {
         Self { ino, ..self }

@@ -53,7 +53,23 @@ impl Ticket {
     }
 }
 
+/// What has been accepted, and is not stored yet.
+#[derive(Clone, Copy, Debug)]
+pub struct Backlog {
+    /// File data in buffers and in the pipeline.
+    pub unstored_bytes: u64,
+    /// Roughly the memory of the changes to the tree that the index does not have.
+    pub unindexed_bytes: u64,
+}
+
 impl Fs {
+    pub fn backlog(&self) -> Backlog {
+        Backlog {
+            unstored_bytes: (self.unsaved.unstored_bytes() + self.chunks.pipeline.bytes_in_flight()) as u64,
+            unindexed_bytes: self.meta.lock_tree().pending_weight() as u64,
+        }
+    }
+
     /// Waits up to `patience` for the upload and the pipeline, and returns whether the write may go on.
     pub fn await_room(&self, Ticket { node, len, since }: Ticket, patience: Duration) -> bool {
         locks::assert_none_from(Rank::Journal, "waiting for room");
@@ -78,6 +94,11 @@ impl Fs {
     /// As [`Fs::enter`], for a deletion.
     pub(super) fn enter_to_free(&self, pace: Pace) -> Result<Inside<'_>> {
         self.enter_within((self.meta.reserve().covers_bytes() as usize).max(MIN_FREEING_WEIGHT), pace)
+    }
+
+    /// The weight of pending changes that one commit is sure to take.
+    pub(super) fn commit_weight(&self) -> usize {
+        (self.meta.reserve().covers_bytes() as usize).min(self.meta.budget().pending_bytes())
     }
 
     fn enter_within(&self, room: usize, pace: Pace) -> Result<Inside<'_>> {

@@ -60,7 +60,7 @@ impl Fs {
         })
     }
 
-    #[cfg(any(test, feature = "lab"))]
+    /// As [`Fs::write_admitted`], for a caller that can wait for as long as it takes.
     pub fn write(&self, node: Node, offset: u64, bytes: &[u8], privileges: Privileges) -> Result<()> {
         self.await_room_forever(node, bytes.len());
         self.write_admitted(node, offset, bytes, privileges)

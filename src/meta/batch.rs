@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::item::{Epoch, Item, Key, Time};
 use super::settings::{Settings, as_json};
+use super::snapshot::{Snapshot, WithoutTerms};
 use crate::codes::parity::Balance;
 use crate::pack::{Carried, PackGrowth, PackId, PackSummary};
 
@@ -35,7 +36,7 @@ pub enum Change {
     /// The frames up to the new length are now part of the store.
     Grow(PackGrowth),
     DropPack(PackId),
-    AddSnapshot(Snapshot),
+    AddSnapshot(#[serde(with = "WithoutTerms")] Snapshot),
     DropSnapshot(Epoch),
     Settings(#[serde(with = "as_json")] Box<Settings>),
     Health(#[serde(with = "as_json")] Health),
@@ -43,6 +44,15 @@ pub enum Change {
     Summarise(PackSummary),
     /// The last bytes that a pack has grown by, which only the journal has durably yet.
     Carry(Carried),
+    /// Adds a snapshot that has terms, or changes those of one that is there.
+    PutSnapshot(Snapshot),
+}
+
+impl Change {
+    /// States a snapshot, in the form that every release reads unless it has terms.
+    pub fn snapshot(snapshot: Snapshot) -> Self {
+        if snapshot.has_terms() { Self::PutSnapshot(snapshot) } else { Self::AddSnapshot(snapshot) }
+    }
 }
 
 /// An item and the epochs that it lived through.
@@ -52,15 +62,6 @@ pub struct Row {
     pub born: Epoch,
     pub died: Option<Epoch>,
     pub item: Item,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Snapshot {
-    pub epoch: Epoch,
-    pub name: String,
-    pub created: Time,
-    /// Whether a person chose the name.
-    pub is_named: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -83,4 +84,7 @@ pub struct Health {
     /// The bytes that no file needs, and that the last full reclaim left all the same.
     #[serde(default)]
     pub waste_left: u64,
+    /// While a restore is unfinished: the snapshot that it restores, and the one that undoes it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restoring: Option<(Epoch, Epoch)>,
 }

@@ -241,7 +241,7 @@ impl Committer<'_> {
 fn basis(index: &Index) -> Vec<Change> {
     [Change::Settings(index.summary.settings.clone().into()), Change::Health(index.summary.health)]
         .into_iter()
-        .chain(index.snapshots.values().cloned().map(Change::AddSnapshot))
+        .chain(index.snapshots.values().cloned().map(Change::snapshot))
         .chain(index.listing().packs.into_values().map(Change::Grow))
         .collect()
 }

@@ -163,7 +163,9 @@ impl Committer<'_> {
                 match change {
                     Change::Grow(growth) => files.grow(*growth),
                     Change::DropPack(pack) => files.drop_pack(*pack),
-                    Change::AddSnapshot(snapshot) => journal.epoch = journal.epoch.max(snapshot.epoch.next()),
+                    Change::AddSnapshot(snapshot) | Change::PutSnapshot(snapshot) => {
+                        journal.epoch = journal.epoch.max(snapshot.epoch.next())
+                    }
                     Change::Settings(settings) => meta.settings.store(Arc::new((**settings).clone())),
                     Change::Health(health) => journal.health = *health,
                     Change::Put(..) | Change::Remove(_) | Change::Restate(_) | Change::DropSnapshot(_) => {}

@@ -121,7 +121,7 @@ impl Indexer<'_> {
                 Ok(())
             })?;
             for change in &batch.changes {
-                if let Change::AddSnapshot(snapshot) = change {
+                if let Change::AddSnapshot(snapshot) | Change::PutSnapshot(snapshot) = change {
                     Arc::make_mut(&mut meta.lock_tree().state.snapshots).insert(snapshot.epoch, snapshot.clone());
                 }
             }

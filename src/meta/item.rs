@@ -17,6 +17,8 @@ impl InodeId {
     pub const ROOT: Self = Self(1);
     /// The bits of an inode id. The rest of the 64 bits of an inode number hold the snapshot's epoch.
     pub const BITS: u32 = 40;
+    /// Stands for the link to the newest snapshot, and is never given out.
+    pub const LATEST: Self = Self((1 << Self::BITS) - 1);
 }
 
 /// A snapshot is the epoch that it ended. It sees the rows with `born <= epoch < died`.
@@ -160,7 +162,7 @@ pub struct Extent {
     pub len: u32,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Time {
     /// Since 1970, rounded down.
     pub seconds: i64,

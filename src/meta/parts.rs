@@ -9,7 +9,6 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
 use super::backlog::Backlog;
-use super::batch::Snapshot;
 use super::chunk_index::ChunkIndex;
 use super::database::Database;
 use super::index::{Index, Living, PackInfo, Summary};
@@ -17,6 +16,7 @@ use super::item::{Epoch, Key};
 use super::journal::Journal;
 use super::names::NameWatch;
 use super::settings::Settings;
+use super::snapshot::Snapshot;
 use super::tree::{Namespace, Tree};
 use crate::budget::Budget;
 use crate::crypto::Keys;
@@ -54,6 +54,8 @@ pub struct Meta {
     /// Whether the store was left open by a crash and is read-only, so that its newest files may
     /// rightly lack parity.
     pub(super) is_unrecovered: bool,
+    /// Whether the last writer did not close the store.
+    pub was_left_open: bool,
 }
 
 impl Meta {

@@ -145,13 +145,15 @@ impl Meta {
             is_journal_damaged: false.into(),
             behind: findings.behind.clone().filter(|_| !is_writable),
             is_unrecovered: !is_writable && (was_left_open || !findings.was_in_step),
+            was_left_open,
         };
         meta.find_unsent_edits()?;
-        meta.recover(&findings, was_left_open)?;
+        meta.recover(&findings)?;
         Ok(meta)
     }
 
-    fn recover(&self, findings: &Findings, was_left_open: bool) -> Result<()> {
+    fn recover(&self, findings: &Findings) -> Result<()> {
+        let was_left_open = self.was_left_open;
         let pack_store = self.pack_store();
         let time = self.summary().time.timestamp();
         let is_writable = pack_store.is_writable();

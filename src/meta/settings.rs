@@ -27,6 +27,9 @@ pub struct Settings {
     pub is_encrypting: bool,
     #[serde(default, skip_serializing_if = "SpareEvery::is_auto")]
     pub spare_every: SpareEvery,
+    /// For how many seconds each new snapshot is locked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lock_for: Option<u64>,
 }
 
 /// How many packs share a spare.
@@ -60,6 +63,7 @@ impl Default for Settings {
             publish: Vec::new(),
             is_encrypting: false,
             spare_every: SpareEvery::Auto,
+            lock_for: None,
         }
     }
 }
@@ -88,6 +92,11 @@ pub struct Keep {
     pub yearly: u32,
     /// Keeps every snapshot taken within this many seconds before the newest.
     pub within: u64,
+}
+
+impl Keep {
+    /// As the count of a rule, keeps every period.
+    pub const UNLIMITED: u32 = u32::MAX;
 }
 
 /// A catalog in which the store keeps its filter current.

@@ -7,13 +7,16 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::batch::Snapshot;
 use super::database::Database;
 use super::index::{Index, Order, Summary};
 use super::item::{Entry, Epoch, InodeId, Item, Key, Mark, View};
 use super::pending::{Generation, Pending};
+use super::snapshot::Snapshot;
 use crate::error::{Error, Result};
 use crate::locks::{Guard, Lock, Rank};
+
+/// More inodes than can be made between two commits, as the pending changes have a limit on their weight.
+const MAX_UNCOMMITTED_INODES: u64 = 1 << 18;
 
 pub(super) struct Namespace {
     db: Arc<Database>,
@@ -196,9 +199,15 @@ impl Tree<'_> {
         if self.is_amending { self.state.pending.amend(key, item) } else { self.state.pending.set(key, item) }
     }
 
+    /// Passes over the ids that a crashed writer may have given out. Programs may still hold file handles with those,
+    /// which must not come to name other files.
+    pub fn skip_uncommitted_inodes(&mut self) {
+        self.state.next_inode = self.state.next_inode.saturating_add(MAX_UNCOMMITTED_INODES);
+    }
+
     pub fn new_inode_id(&mut self) -> Result<InodeId> {
         let ino = InodeId(self.state.next_inode);
-        if ino.0 >> InodeId::BITS > 0 {
+        if ino >= InodeId::LATEST {
             return Err(Error::Refused(libc::ENOSPC));
         }
         self.state.next_inode += 1;

@@ -19,10 +19,11 @@ pub enum Feature {
     Carrying,
     Spares,
     Sets,
+    Terms,
 }
 
 impl Feature {
-    const ALL: [Self; 5] = [Self::Encryption, Self::Summaries, Self::Carrying, Self::Spares, Self::Sets];
+    const ALL: [Self; 6] = [Self::Encryption, Self::Summaries, Self::Carrying, Self::Spares, Self::Sets, Self::Terms];
 
     fn name(self) -> &'static str {
         match self {
@@ -31,6 +32,7 @@ impl Feature {
             Self::Carrying => "carrying",
             Self::Spares => "spares",
             Self::Sets => "sets",
+            Self::Terms => "terms",
         }
     }
 }

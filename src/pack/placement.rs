@@ -89,6 +89,11 @@ impl PackStore {
         names.iter().filter(|name| self.is_local(name)).map(|name| Ok(self.local_len(name)?.unwrap_or(0))).sum()
     }
 
+    /// As [`PackStore::unsent_bytes`], by a running count that asks no disk. `None` for a plain store.
+    pub fn upload_backlog(&self) -> Option<u64> {
+        self.remote().map(|remote| remote.backlog.bytes())
+    }
+
     /// Waits while too much is on its way out of the store's folder, and returns whether that has ended by
     /// `deadline`. Volumes that do not answer hold nobody back: the store's own disk takes what is written.
     pub fn await_upload(&self, deadline: Instant) -> bool {

@@ -90,10 +90,13 @@ impl FromStr for Compression {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match text.to_ascii_lowercase().as_str() {
-            "zstd" => Ok(Self::DEFAULT),
+        // borg writes a comma, and its `auto` skips what does not shrink, as every codec here does. restic has words.
+        let text = text.to_ascii_lowercase().replace(',', ":").replace(' ', "");
+        match text.strip_prefix("auto:").unwrap_or(&text) {
+            "zstd" | "auto" => Ok(Self::DEFAULT),
+            "max" => Ok(Self::Zstd(11)),
             "lz4" => Ok(Self::Lz4),
-            "none" => Ok(Self::None),
+            "none" | "off" => Ok(Self::None),
             other => other
                 .strip_prefix("zstd:")
                 .and_then(|level| level.parse().ok())

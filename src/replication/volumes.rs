@@ -45,6 +45,9 @@ pub struct Report {
     pub volumes: Vec<VolumeLine>,
     /// Files of which a volume that is online lacks its part.
     pub lagging_files: usize,
+    /// The volumes that are known to lack those parts.
+    #[serde(default)]
+    pub lagging_volumes: Vec<String>,
     /// The bytes that only the store's folder has so far.
     pub unsent_bytes: u64,
     /// Why changes are not reaching the volumes, if they are not.
@@ -95,10 +98,15 @@ impl Report {
         });
         let is_stranded = !pack_store.is_writable() && unsent_bytes > 0 && !is_converting;
         let stranded = || is_stranded.then(|| "they wait in the store's folder; run `mendfs sync`".to_owned());
+        let volumes = lines(&remote.stripe);
+        let lagging = remote.lagging();
+        let lacking = remote.lacking(&lagging);
+        let lags = |line: &&VolumeLine| line.status.position.is_some_and(|position| lacking >> position & 1 == 1);
         Ok(Some(Self {
             description: Description::of(&remote.stripe),
-            volumes: lines(&remote.stripe),
-            lagging_files: remote.lagging().len(),
+            lagging_volumes: volumes.iter().filter(lags).map(|line| line.status.name()).collect(),
+            volumes,
+            lagging_files: lagging.len(),
             unsent_bytes,
             trouble: trouble.or_else(stranded),
             moving,
@@ -127,9 +135,16 @@ impl Report {
             ));
         }
         if self.lagging_files > 0 {
-            concerns.push(format!("a volume is lagging by {} files (run `mendfs scrub`)", self.lagging_files));
+            let which = match &self.lagging_volumes[..] {
+                [] => "a volume is".to_owned(),
+                [name] => format!("the volume {name} is"),
+                names => format!("the volumes {} are", names.join(", ")),
+            };
+            concerns.push(format!("{which} lagging by {} files (run `mendfs scrub`)", self.lagging_files));
         }
-        concerns.extend(self.trouble.iter().map(|why| format!("changes are not reaching the volumes: {why}")));
+        concerns.extend(self.trouble.iter().map(|why| {
+            format!("changes are not reaching the volumes: {why}; {} wait", size::bytes(self.unsent_bytes))
+        }));
         concerns
     }
 }

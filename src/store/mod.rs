@@ -187,9 +187,13 @@ impl Store {
         let store = Self { fs, replication, control, key_files, summarised_from, scrubbing: Mutex::new(()), opener };
         match (store.key_files.is_some() && store.is_writable()).then(|| store.seal_journal()) {
             // The store must open on a full disk, so that room can be made.
-            None | Some(Ok(()) | Err(Error::Full)) => Ok(store),
-            Some(Err(error)) => Err(error),
+            None | Some(Ok(()) | Err(Error::Full)) => {}
+            Some(Err(error)) => return Err(error),
         }
+        if store.meta().was_left_open && store.is_writable() {
+            store.fs.retire_lost_inode_numbers();
+        }
+        Ok(store)
     }
 
     /// What it takes to open the store again.

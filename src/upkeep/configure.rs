@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::meta::{Change, Keep, Settings, SpareEvery};
+use crate::pack::identity::Feature;
 use crate::reduce::compress::Compression;
 use crate::store::Store;
 
@@ -19,6 +20,9 @@ pub struct Adjustment {
     /// The time between automatic snapshots, in seconds; 0 turns them off.
     pub snapshot_every: Option<u64>,
     pub keep: KeepAdjustment,
+    /// For how many seconds each new snapshot is locked; 0 turns that off.
+    #[serde(default)]
+    pub lock_for: Option<u64>,
 }
 
 /// Changes to the keep rules. `None` leaves a rule as it is, and a zero turns it off.
@@ -49,7 +53,11 @@ impl KeepAdjustment {
 
 impl Adjustment {
     pub fn applied_to(self, old: Settings) -> Settings {
+        let lock_for = self.lock_for.or(old.lock_for).filter(|&seconds| seconds > 0);
         Settings {
+            // An earlier release would forget the setting, and take snapshots with no lock.
+            version: if lock_for.is_some() { old.version.with(Feature::Terms) } else { old.version },
+            lock_for,
             parity: self.parity.unwrap_or(old.parity),
             compress: self.compress.unwrap_or(old.compress),
             chunk_size: self.chunk_size.unwrap_or(old.chunk_size),

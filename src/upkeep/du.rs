@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::GoOn;
 use super::dense::{IdMap, IdSet};
-use super::paths::TreePath;
+use super::paths::{TreePath, outermost};
 use super::walk::{self, unless_gone};
 use crate::error::{Error, Result};
 use crate::fs::{Attr, Node};
@@ -43,12 +43,7 @@ struct Tally<'a> {
 
 /// What deleting all of `paths` together would free.
 pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage> {
-    // What is deleted already must not count as holding on to a chunk.
-    store.fs.delete_orphans(go_on)?;
-    store.fs.commit()?;
-    if store.is_writable() {
-        store.meta().purge(go_on)?;
-    }
+    forget_deleted(store, go_on)?;
     let mut tally = Tally {
         store,
         logical_bytes: 0,
@@ -66,8 +61,7 @@ pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage
             .map_err(|error| Error::Failed(format!("{}: {error}", String::from_utf8_lossy(path))))?
             .node;
         if top == Node::SNAPSHOTS {
-            let root = |epoch| Node { view: View::Snapshot(epoch), ino: InodeId::ROOT };
-            tops.extend(store.meta().snapshots().keys().copied().map(root));
+            tops.extend(store.meta().snapshots().keys().copied().map(Node::root_of));
         } else {
             tops.push(top);
         }
@@ -87,14 +81,43 @@ pub fn usage(store: &Store, paths: &[TreePath], go_on: GoOn<'_>) -> Result<Usage
     })
 }
 
-/// Leaves out each path that lies inside another. The snapshots do not count as inside the root.
-fn outermost(paths: &[TreePath]) -> Vec<&[u8]> {
-    let paths = BTreeSet::from_iter(paths.iter().map(|path| path.strip_suffix(b"/").unwrap_or(path)));
-    let is_inner = |path: &[u8]| {
-        let in_snapshots = path.split(|&byte| byte == b'/').nth(1) == Some(crate::fs::SNAPSHOTS_NAME.as_bytes());
-        (usize::from(in_snapshots)..path.len()).any(|at| path[at] == b'/' && paths.contains(&path[..at]))
+/// For each snapshot, the size of its files and what deleting it alone would free. One pass serves them all.
+pub fn of_each_snapshot(store: &Store, go_on: GoOn<'_>) -> Result<Vec<(Epoch, Usage)>> {
+    forget_deleted(store, go_on)?;
+    let epochs = Vec::from_iter(store.meta().snapshots().keys().copied());
+    // By how much each snapshot's files are larger than those of the one before.
+    let mut growth = vec![0_i128; epochs.len() + 1];
+    let mut own = vec![(0, IdMap::default()); epochs.len()];
+    for row in walk::all_rows(store.meta()) {
+        go_on()?;
+        let row = row?;
+        let first = epochs.partition_point(|&epoch| epoch < row.born);
+        let end = row.died.map_or(epochs.len(), |died| epochs.partition_point(|&epoch| epoch < died)).max(first);
+        if let Item::Inode(Inode { kind: Kind::File, links: 1.., size, .. }) = row.item {
+            growth[first] += i128::from(size);
+            growth[end] -= i128::from(size);
+        }
+        if row.died.is_some() && end == first + 1 {
+            let (rows, released) = &mut own[first];
+            *rows += 1;
+            if let Item::Extent(extent) = row.item {
+                released.increment(extent.chunk);
+            }
+        }
+    }
+    let mut logical_bytes = 0_u128;
+    let usage = |(epoch, growth, (rows, released)): (Epoch, i128, (u64, IdMap<ChunkId>))| {
+        logical_bytes = logical_bytes.wrapping_add_signed(growth);
+        Ok((epoch, Usage { logical_bytes, freed_bytes: rows * ROW_BYTES + freed_by(store.meta(), released)? }))
     };
-    paths.iter().copied().filter(|path| !is_inner(path)).collect()
+    itertools::izip!(epochs, growth, own).map(usage).collect()
+}
+
+/// What is deleted already must not count as holding on to a chunk.
+fn forget_deleted(store: &Store, go_on: GoOn<'_>) -> Result<()> {
+    store.fs.delete_orphans(go_on)?;
+    store.fs.commit()?;
+    if store.is_writable() { store.meta().purge(go_on) } else { Ok(()) }
 }
 
 impl Tally<'_> {

@@ -2,8 +2,11 @@
 
 use jiff::{SignedDuration, Timestamp};
 
+use super::restore;
 use super::stats::{Encryption, Stats};
+use crate::meta::CLOCK_SLACK;
 use crate::size;
+use crate::volume::Address;
 
 pub const UNFINISHED: &str = "part of the store is not encrypted or authenticated yet (run `mendfs encrypt` again)";
 
@@ -49,10 +52,18 @@ pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
     if stats.encryption == Encryption::Unfinished {
         concerns.push(UNFINISHED.to_owned());
     }
+    concerns.extend(stats.unfinished_restore.iter().map(|[source, undo]| restore::unfinished(source, undo)));
     concerns.extend(stats.trouble.iter().map(|why| format!("changes are not being saved: {why}")));
     concerns.extend(stats.volumes.iter().flat_map(|volumes| volumes.concerns()));
-    if stats.last_repair.is_some_and(|time| days_since(time) < RECENT_DAYS.into()) {
-        concerns.push(format!("damage was repaired in the last {RECENT_DAYS} days (check the disk)"));
+    if let Some(last) = stats.last_repair.filter(|&time| days_since(time) < RECENT_DAYS.into())
+        && !stats.repairs_acknowledged
+    {
+        // Without the key the count is not known.
+        let count = if stats.repairs > 0 { format!(", repairs in all: {}", stats.repairs) } else { String::new() };
+        concerns.push(format!(
+            "damage was repaired in the last {RECENT_DAYS} days, at {last:.0}{count} (check the disk, and end this \
+             warning with `mendfs health --acknowledge`)"
+        ));
     }
     let unscrubbed_days = days_since(stats.last_scrub.unwrap_or(stats.created));
     if unscrubbed_days >= OVERDUE_DAYS.into() {
@@ -63,7 +74,11 @@ pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
             .push("a clock was wrong, so a scrub may be overdue (check the clock, and run `mendfs scrub`)".to_owned());
     }
     if stats.free_bytes < (stats.disk_bytes / LITTLE_SPACE_SHARE).min(PLENTY_BYTES) {
-        concerns.push("little space is left (delete files or snapshots, and run `mendfs reclaim`)".to_owned());
+        concerns.push(format!(
+            "little space is left: {} of {} (delete files or snapshots, and run `mendfs reclaim`)",
+            size::bytes(stats.free_bytes),
+            size::bytes(stats.disk_bytes)
+        ));
     }
     let level = match concerns.len() {
         0 => Level::Well,
@@ -71,6 +86,25 @@ pub fn assess(stats: &Stats, now: Timestamp) -> (Level, Vec<String>) {
         _ => Level::NeedsALook,
     };
     (level, concerns)
+}
+
+/// A concern for the newest snapshot and for each mirror, if it is older than `max_age` seconds.
+pub fn lateness(stats: &Stats, sees_snapshots: bool, max_age: u64, now: Timestamp) -> Vec<String> {
+    let how_late = |time: Timestamp| match now.duration_since(time).as_secs() {
+        age if age < -CLOCK_SLACK => Some(format!("is dated in the future, at {time:.0}")),
+        age => (age > 0 && age.unsigned_abs() > max_age).then(|| format!("is too old, from {time:.0}")),
+    };
+    let snapshot = match stats.newest_snapshot {
+        Some(time) => how_late(time).map(|how| format!("the newest snapshot {how} (check that backups still run)")),
+        None if !sees_snapshots => Some("the age of the snapshots is not known (give the password)".to_owned()),
+        // A store may be backed up by its mirrors alone.
+        None => stats.mirrors.is_empty().then(|| "there is no snapshot (check that backups run)".to_owned()),
+    };
+    let mirrors = stats.mirrors.iter().filter_map(|mirror| {
+        let how = mirror.updated.map_or(Some("is unfinished".to_owned()), how_late)?;
+        Some(format!("the mirror on {} {how} (run `mendfs mirror`)", Address::list(&mirror.volumes)))
+    });
+    snapshot.into_iter().chain(mirrors).collect()
 }
 
 fn some_of(names: &[String]) -> Option<String> {

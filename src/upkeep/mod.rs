@@ -1,14 +1,18 @@
 //! Looking after a store. Everything here runs the same in the daemon and on an unmounted store.
 
+mod acknowledge;
 pub mod configure;
 pub mod dense;
 pub mod diff;
 pub mod du;
 pub mod encrypt;
+pub mod estimate;
 pub mod find;
 pub mod health;
+mod incompressible;
 pub mod lost;
 pub mod mirror;
+mod pairs;
 pub mod paths;
 mod presence;
 pub mod prune;
@@ -16,16 +20,18 @@ pub mod publish;
 pub mod reclaim;
 mod recode;
 pub mod repack;
+pub mod restore;
 pub mod scrub;
 pub mod stats;
 pub mod summarise;
-
+pub mod versions;
 mod walk;
 pub mod zone;
 
 use std::time::Duration;
 
 use crate::error::{Error, Result};
+use crate::meta::Time;
 use crate::progress::until;
 pub use crate::progress::{GoOn, Progress, Watch};
 use crate::store::Store;
@@ -46,13 +52,17 @@ pub fn finish_move(store: &Store, watch: Watch<'_>) -> Result<Vec<String>> {
     store.sync_what_fits().map(|()| store.replication.take_move_warnings())
 }
 
-/// Takes a snapshot, and returns its name.
-pub fn take_snapshot(store: &Store, name: Option<&str>) -> Result<String> {
-    // Delete the orphans first, or the snapshot would keep their data. Allow only a moment, so that a huge one does not
-    // delay it.
+/// Takes a snapshot, and returns its name. It is dated now, unless a date is given.
+pub fn take_snapshot(store: &Store, name: Option<&str>, date: Option<Time>) -> Result<String> {
+    delete_orphans_briefly(store)?;
+    store.fs.create_snapshot(name, date)
+}
+
+/// Comes before a snapshot, which would keep the orphans' data. It takes only a moment, so that a huge one is no delay.
+fn delete_orphans_briefly(store: &Store) -> Result<()> {
     match store.fs.delete_orphans(&mut until(Duration::from_millis(200))) {
-        Ok(()) | Err(Error::Stopped) => store.fs.create_snapshot(name),
-        Err(error) => Err(error),
+        Err(Error::Stopped) => Ok(()),
+        deleted => deleted,
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! A folder records its parent but not its name, so the name has to be found among the parent's entries.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::dense::IdMap;
@@ -26,6 +26,21 @@ const PLACE_BYTES: usize = 128;
 
 /// Entries up to this slot are quick to read again, so most folders need no hint.
 const UNHINTED_SLOTS: i64 = 32;
+
+/// The names that a path is made of.
+pub fn names_in(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    path.split(|&byte| byte == b'/').filter(|name| !name.is_empty())
+}
+
+/// Leaves out each path that lies inside another. The snapshots do not count as inside the root, which comes out empty.
+pub fn outermost(paths: &[TreePath]) -> Vec<&[u8]> {
+    let paths = BTreeSet::from_iter(paths.iter().map(|path| path.strip_suffix(b"/").unwrap_or(path)));
+    let is_inner = |path: &[u8]| {
+        let in_snapshots = path.split(|&byte| byte == b'/').nth(1) == Some(SNAPSHOTS_NAME.as_bytes());
+        (usize::from(in_snapshots)..path.len()).any(|at| path[at] == b'/' && paths.contains(&path[..at]))
+    };
+    paths.iter().copied().filter(|path| !is_inner(path)).collect()
+}
 
 /// The views that show a row.
 pub fn views_of(meta: &Meta, row: &Row) -> Result<Vec<View>> {

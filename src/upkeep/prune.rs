@@ -5,7 +5,8 @@
 //! any rule keeps it.
 //!
 //! Only the order in which snapshots were taken is certain. Their dates come from a clock that may
-//! have been wrong, so no one date decides what becomes of the others.
+//! have been wrong, so no one date decides what becomes of the others. A date that a
+//! person gave is taken as it is.
 
 use std::collections::HashSet;
 
@@ -20,9 +21,6 @@ use crate::meta::{Keep, Snapshot, Time};
 /// Stands in `kept_by` in the place of a rule, for a snapshot that is dated after the present.
 pub const IN_THE_FUTURE: &str = "dated in the future";
 const BEFORE_A_JUMP: &str = "within, if the clock has jumped";
-
-/// Two machines' clocks may differ by this many seconds with neither being wrong.
-const CLOCK_SLACK: i64 = 15 * 60;
 
 /// A gap between snapshots may be a jump of the clock if it has this many seconds, and is this
 /// many times the gap before it.
@@ -53,7 +51,7 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resul
             "with no keep rule every snapshot would go; give one, such as --keep-last 7".to_owned(),
         ));
     }
-    let mut snapshots = Vec::from_iter(fs.meta.snapshots().values().rev().cloned());
+    let mut snapshots = Vec::from_iter(Snapshot::by_age(fs.meta.snapshots().values()).into_iter().rev().cloned());
     match scope {
         Scope::Unnamed => snapshots.retain(|snapshot| !snapshot.is_named),
         Scope::Auto => snapshots.retain(|snapshot| snapshot.name.starts_with(AUTO_PREFIX)),
@@ -63,10 +61,9 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resul
         }
     }
     let mut verdicts = judge(snapshots, keep, now, zone);
-    for verdict in
-        verdicts.iter_mut().filter(|verdict| verdict.kept_by.is_empty() && fs.has_open_files(verdict.snapshot.epoch))
-    {
-        verdict.kept_by.push("open files".to_owned());
+    for Verdict { snapshot, kept_by } in verdicts.iter_mut().filter(|verdict| verdict.kept_by.is_empty()) {
+        kept_by.extend(snapshot.lock().map(|_| "locked".to_owned()));
+        kept_by.extend(fs.has_open_files(snapshot.epoch).then(|| "open files".to_owned()));
     }
     Ok(verdicts)
 }
@@ -80,7 +77,7 @@ pub fn prune(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resu
 }
 
 fn judge(newest_first: Vec<Snapshot>, keep: Keep, now: Time, zone: &Zone) -> Vec<Verdict> {
-    let is_ahead = |snapshot: &Snapshot| snapshot.created.seconds > now.seconds.saturating_add(CLOCK_SLACK);
+    let is_ahead = |snapshot: &Snapshot| snapshot.is_ahead_of(now);
     // If every snapshot is ahead of the clock, they agree with each other, and the clock is behind.
     let trusts_now = !newest_first.iter().all(is_ahead);
     let verdict = |snapshot: Snapshot| Verdict {
@@ -126,6 +123,7 @@ fn keep_within(newest_first: &mut [&mut Verdict], seconds: u64) {
     // A clock that leaps ahead looks like a long pause, so the old snapshots stay until new ones
     // have spanned the time themselves.
     let has_jumped = match times.get(within.saturating_sub(1)..) {
+        _ if newest_first.get(within.saturating_sub(1)).is_some_and(|after| after.snapshot.is_dated) => false,
         Some(&[after, before, earlier, ..]) => {
             after.abs_diff(before) >= MIN_JUMP.max(before.abs_diff(earlier).saturating_mul(MIN_JUMP_RATIO))
         }
@@ -153,7 +151,7 @@ mod tests {
                 epoch: Epoch(number),
                 name: created.timestamp().strftime("%m-%d %H").to_string(),
                 created,
-                is_named: false,
+                ..Snapshot::default()
             }
         };
         let verdicts = judge((0..92).rev().map(snapshot).collect(), keep, Time::now(), &zone.into());
@@ -185,8 +183,7 @@ mod tests {
     /// The days that are kept, of snapshots that were taken in this order.
     fn days_kept(days: &[i64], today: i64, keep: Keep) -> Vec<i64> {
         let time = |day: i64| Time { seconds: day * 86_400, nanos: 0 };
-        let snapshot =
-            |&day: &i64| Snapshot { epoch: Epoch(0), name: String::new(), created: time(day), is_named: false };
+        let snapshot = |&day: &i64| Snapshot { created: time(day), ..Snapshot::default() };
         let verdicts = judge(days.iter().rev().map(snapshot).collect(), keep, time(today), &(&TimeZone::UTC).into());
         let kept = verdicts.iter().rev().filter(|verdict| !verdict.kept_by.is_empty());
         kept.map(|verdict| verdict.snapshot.created.seconds / 86_400).collect()

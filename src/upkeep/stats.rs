@@ -5,13 +5,14 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::acknowledge::Acknowledged;
 use super::scrub::ScrubNote;
-use super::{lost, presence};
+use super::{incompressible, lost, presence};
 use crate::codes::parity;
 use crate::error::{Doing, Result};
-use crate::meta::{Health, Mark, Summary, Totals};
+use crate::meta::{Health, Mark, Snapshot, Summary, Totals};
 use crate::pack::identity::Feature;
-use crate::pack::{ASIDE_FOLDER, Coverage, Depth, FileId, FileSet, SegmentId, parity_name};
+use crate::pack::{ASIDE_FOLDER, Coverage, Depth, FileId, FileSet, PackStore, SegmentId, StoreId, parity_name};
 use crate::replication;
 use crate::store::{Keyless, Store};
 use crate::volume::Mirror;
@@ -49,6 +50,17 @@ pub struct Stats {
     pub spares: Coverage,
     #[serde(default)]
     pub mirrors: Vec<Mirror>,
+    /// Roughly the stored data that did not shrink, as it arrived compressed or encrypted.
+    #[serde(default)]
+    pub incompressible_bytes: u64,
+    #[serde(default)]
+    pub newest_snapshot: Option<jiff::Timestamp>,
+    /// Whether a person has seen to all the repairs so far.
+    #[serde(default)]
+    pub repairs_acknowledged: bool,
+    /// The snapshot whose restore was cut short, and the one that undoes it.
+    #[serde(default)]
+    pub unfinished_restore: Option<[String; 2]>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,7 +115,7 @@ pub fn stats(store: &Store) -> Result<Stats> {
     let usage = usage(store)?;
     let space = store.meta().reserve().space()?;
     let Summary { totals, health, .. } = store.meta().summary();
-    let snapshot_count = store.meta().snapshots().len();
+    let snapshots = store.meta().snapshots();
     let Totals { logical_bytes, live_cost, past_cost, .. } = totals;
     // A step can also add bytes: slices keep whole chunks alive, and frames have tables. Cap each size at the one
     // before, so that no saving is negative.
@@ -123,6 +135,7 @@ pub fn stats(store: &Store) -> Result<Stats> {
     let keyless = store.key_files.as_ref().map(|_| ScrubNote::read(store.pack_store(), store.meta().store_id()));
     let keyless = keyless.unwrap_or_default();
     let last_scrub = last_scrub.map(|time| time.timestamp());
+    let last_repair = last_repair.map(|time| time.timestamp()).max(keyless.last_repair);
     let is_closed = !store.is_writable() && !store.meta().is_unrecovered();
     let should_be_covered = is_closed && store.meta().settings().version.has(Feature::Spares);
     let is_keyless_later = keyless.last_scrub.is_some_and(|time| keyless.is_keyless && Some(time) > last_scrub);
@@ -139,14 +152,14 @@ pub fn stats(store: &Store) -> Result<Stats> {
         },
         overhead,
         repairs,
-        last_repair: last_repair.map(|time| time.timestamp()).max(keyless.last_repair),
+        last_repair,
         lost_file_count: lost::marked(store.meta(), Mark::LostFile)?.len() as u64,
         missing_packs: absent.packs,
         damaged_store_files: absent.others,
         scrub_left_damage: damage_left_at.is_some() || (is_keyless_later && keyless.has_left_damage),
         last_scrub: if is_keyless_later { keyless.last_scrub } else { last_scrub },
         created: created.timestamp(),
-        snapshot_count,
+        snapshot_count: snapshots.len(),
         free_bytes: space.free,
         disk_bytes: space.total,
         trouble: trouble(store),
@@ -154,7 +167,25 @@ pub fn stats(store: &Store) -> Result<Stats> {
         encryption: Encryption::of(store),
         spares: explained(store.files().coverage(store.spare_every())?, should_be_covered),
         mirrors: store.control.identity().places.mirrors,
+        incompressible_bytes: incompressible::bytes(store.meta())?.min(data + past_cost),
+        newest_snapshot: Snapshot::newest(snapshots.values()).map(|snapshot| snapshot.created.timestamp()),
+        repairs_acknowledged: Acknowledged::read(store.pack_store(), store.meta().store_id())
+            .covers(repairs, last_repair),
+        unfinished_restore: unfinished_restore(store),
     })
+}
+
+/// Ends the warning about the repairs that `stats` tell of, and returns them as they are then.
+pub fn acknowledge(pack_store: &PackStore, store: StoreId, stats: Stats) -> Result<Stats> {
+    Acknowledged::extend(pack_store, store, stats.repairs, stats.last_repair)?;
+    Ok(Stats { repairs_acknowledged: true, ..stats })
+}
+
+/// Deleting either snapshot is a way to settle for the tree as it is.
+pub fn unfinished_restore(store: &Store) -> Option<[String; 2]> {
+    let (source, undo) = store.meta().summary().health.restoring?;
+    let snapshots = store.meta().snapshots();
+    Some([snapshots.get(&source)?.name.clone(), snapshots.get(&undo)?.name.clone()])
 }
 
 /// What `health` can know of an encrypted store without its key. The counts and sizes are left at zero.
@@ -172,6 +203,7 @@ pub fn without_key(store: &Keyless) -> Result<Stats> {
     Ok(Stats {
         store_id: store.id.to_string(),
         last_repair,
+        repairs_acknowledged: Acknowledged::read(&store.pack_store, store.id).covers(0, last_repair),
         missing_packs: absent.packs,
         damaged_store_files: absent.others,
         scrub_left_damage: has_left_damage,

@@ -14,7 +14,7 @@ use super::s3::{Memory, S3};
 use super::stripe::label::Label;
 use super::stripe::{Connected, Timing, Warning, lease, sets};
 use super::{Address, Expect, Mirror, Places, Site, Slot, Stripe, Variables, Volume, VolumeError, VolumeSet, mounts};
-use crate::codes::erasure::Code;
+use crate::codes::erasure::{Code, Codec, Layout};
 
 /// Where and how a new stripe is made.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -23,6 +23,18 @@ pub struct Scheme {
     /// By default 1, or 0 for one volume.
     pub tolerate: Option<usize>,
     pub code: Option<Code>,
+}
+
+impl Scheme {
+    pub fn tolerance(&self) -> usize {
+        self.tolerate.unwrap_or(usize::from(self.volumes.len() > 1))
+    }
+
+    /// The parity that its code adds for each byte. This touches no volume.
+    pub fn overhead(&self) -> Result<f64, VolumeError> {
+        let layout = Layout::choose(self.volumes.len(), self.tolerance(), self.code.unwrap_or_default())?;
+        Ok(Codec::new(layout)?.overhead())
+    }
 }
 
 /// A command's part in how volumes are reached.
@@ -260,7 +272,7 @@ impl Connector {
         let mut added = scheme.volumes.iter().filter(|address| !shared.contains(address));
         added.try_for_each(|address| self.require_mounted(address, Expect::KnownAndListed))?;
         let volumes: Vec<Connected> = scheme.volumes.iter().map(|address| self.place(address)).collect();
-        let tolerate = scheme.tolerate.unwrap_or(usize::from(volumes.len() > 1));
+        let tolerate = scheme.tolerance();
         let holders = Vec::from_iter(volumes.iter().filter_map(|(address, volume)| Holder::of(address, &**volume)));
         let code = scheme.code.unwrap_or_default();
         let (stripe, mut warnings) =

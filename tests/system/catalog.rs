@@ -263,7 +263,7 @@ fn odd_names_are_found_and_shown_safely() {
     assert_eq!(find(&rig, &["-i", "CAF\u{c9}", "--catalog", "catalog"]), json!({"disk": ["/cafe\u{301}"]}));
     rig.sh(r"$MENDFS find $'bad\xff' --catalog catalog --json").says(r#""/bad\udcff""#);
     assert_eq!(paths_in(&rig, "mnt", &["b*"]), [r"/bad\xff", r"/bell\u{7}"]);
-    for args in [&["a/b", "--in", "mnt"][..], &["x"], &["x", "--in", "none"], &["x", "--in", "mnt", "--catalog", "c"]] {
+    for args in [&["/", "--in", "mnt"][..], &["x"], &["x", "--in", "none"], &["x", "--in", "mnt", "--catalog", "c"]] {
         rig.mendfs(&[&["find"], args].concat()).exits(2);
     }
 }

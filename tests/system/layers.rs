@@ -6,7 +6,7 @@ use std::path::Path;
 
 /// From the bottom up. A module may import those of the rows before its own.
 const LAYERS: &[&[&str]] = &[
-    &["codes", "crypto", "reduce", "budget", "locks", "size"],
+    &["codes", "crypto", "reduce", "budget", "clock", "locks", "size"],
     &["volume"],
     &["error"],
     &["progress", "catalog"],

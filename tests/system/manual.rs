@@ -88,7 +88,7 @@ fn offered(rig: &Rig, command: &[&str], name: String) -> BTreeMap<String, Synops
         match heading.as_str() {
             _ if ["help", "-h, --help"].contains(&first.as_str()) => {}
             // Every command has these, so the page gives them once.
-            "For an encrypted store:" => {}
+            "For every command:" | "For an encrypted store:" => {}
             "Commands:" => {
                 let aliases = rest.split_once("[alias").map_or("", |(_, list)| list.split([':', ']']).nth(1).unwrap());
                 let names: Vec<&str> = [first.as_str()].into_iter().chain(words(aliases)).collect();
@@ -168,7 +168,11 @@ fn the_page_lists_the_keys_that_each_command_prints() {
         ("set", "store -n"),
         ("du", "store/file"),
         ("snapshot create", "store s"),
-        ("snapshot list", "store"),
+        ("snapshot list", "store --sizes"),
+        ("snapshot restore", "store s -n"),
+        ("snapshot lock", "store s --for 1d"),
+        ("versions", "store/file"),
+        ("estimate", "password"),
         ("snapshot diff", "store s"),
         ("snapshot prune", "store --keep-last 1"),
         ("mirror", "store --volume copy"),
@@ -186,6 +190,11 @@ fn the_page_lists_the_keys_that_each_command_prints() {
         let ran = rig.mendfs(&Vec::from_iter(words(&format!("{command} {args} --json"))));
         printed.entry(command).or_default().extend(keys(&ran.json(), ""));
     }
+    // Only a daemon has tasks, and this one is in the middle of a slow scrub.
+    rig.mount(&[]);
+    let watch = "$MENDFS snapshot create -q mnt; $MENDFS scrub --limit 1K mnt &>/dev/null & trap 'kill $!' EXIT
+        until $MENDFS status mnt | grep -q scrub:; do sleep 0.05; done; $MENDFS status --json mnt";
+    printed.insert("status", keys(&rig.sh(watch).json(), ""));
     let takes_json = subsections("COMMANDS").into_iter().filter(|(_, text)| text.contains(".OP --json"));
     assert_eq!(Vec::from_iter(takes_json.map(|(name, _)| name)), Vec::from_iter(printed.keys().copied()));
     for command in ["volume add", "volume remove"] {

@@ -21,7 +21,7 @@ use crate::error::Error;
 pub enum PatternError {
     #[error("the name is empty; give a file name, or a glob such as '*.pdf'")]
     Empty,
-    #[error("only file names are searched, and they have no slash; give the last part of the path")]
+    #[error("a name has no slash; give the last part of the path")]
     Slash,
     #[error("[:{0}:] is no class of characters; try alpha, digit, alnum, upper, lower, space, punct or xdigit")]
     UnknownClass(String),
@@ -56,6 +56,10 @@ impl Pattern {
         Ok(Self { text: fold(&text, ignore_case).into_owned(), glob, ignore_case })
     }
 
+    pub fn ignores_case(&self) -> bool {
+        self.ignore_case
+    }
+
     pub fn is_glob(&self) -> bool {
         self.glob.is_some()
     }
@@ -72,6 +76,30 @@ impl Pattern {
     /// What to look for in filters. A glob has no one hash.
     pub(super) fn hash(&self) -> Option<u64> {
         (!self.is_glob()).then(|| hash(&self.text))
+    }
+}
+
+/// The last parts of a path, each a name or a glob. Only the last is looked for in filters and indexes.
+#[derive(Clone, Debug)]
+pub struct Tail {
+    pub last: Pattern,
+    pub typed_name: Vec<u8>,
+    /// The innermost first.
+    folders: Vec<Pattern>,
+}
+
+impl Tail {
+    pub fn new(typed: &[u8], ignore_case: bool) -> Result<Self, PatternError> {
+        let parts = typed.rsplit(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."));
+        let mut parts = parts.take_while(|part| *part != b"..");
+        let typed_name = parts.next().unwrap_or(if typed.contains(&b'/') { b"" } else { typed }).to_vec();
+        let folders = parts.map(|part| Pattern::new(part, ignore_case)).collect::<Result<_, _>>()?;
+        Ok(Self { last: Pattern::new(&typed_name, ignore_case)?, typed_name, folders })
+    }
+
+    pub fn matches_folders_of(&self, path: &[u8]) -> bool {
+        let mut folders = path.rsplit(|&byte| byte == b'/').skip(1).filter(|name| !name.is_empty());
+        self.folders.iter().all(|pattern| folders.next().is_some_and(|name| pattern.matches(name)))
     }
 }
 

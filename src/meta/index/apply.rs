@@ -33,7 +33,7 @@ impl Index {
                 self.changed_packs.insert(growth.pack);
             }
             Change::DropPack(pack) => self.drop_pack(*pack)?,
-            Change::AddSnapshot(snapshot) => {
+            Change::AddSnapshot(snapshot) | Change::PutSnapshot(snapshot) => {
                 self.change("REPLACE INTO snapshots VALUES (?, ?)", (snapshot.epoch.0, to_blob(snapshot)))?;
                 self.snapshots.insert(snapshot.epoch, snapshot.clone());
                 self.summary.next.epoch = epoch.max(snapshot.epoch.next());

@@ -10,7 +10,7 @@ use super::vfs::{self, INDEX_FILE, Storage, Vfs};
 use super::{Index, PackInfo, Summary, from_blob, sealed, to_blob};
 use crate::crypto::Keys;
 use crate::error::{Doing, Error, Result};
-use crate::meta::batch::Snapshot;
+use crate::meta::snapshot::Snapshot;
 use crate::pack::{PackId, StoreId};
 use crate::volume::local::{self, Disk, DiskFile, Open, PAGE_BYTES, ShadowDisk};
 
@@ -189,7 +189,9 @@ impl Index {
             .ok_or_else(|| Error::Index("it was made by another version".to_owned()))?;
         let pack_in = |row: &rusqlite::Row<'_>| Ok((PackId(row.get(0)?), PackInfo::from_row(row, 1)?));
         index.packs = index.all("SELECT id, pack FROM packs", [], pack_in)?.into_iter().collect();
-        let snapshots: Vec<Snapshot> = index.all("SELECT snapshot FROM snapshots", [], |row| from_blob(row, 0))?;
+        // A row of an earlier release ends before the snapshot's terms, and two zeros say that it has none.
+        let sql = "SELECT CAST(snapshot || x'0000' AS BLOB) FROM snapshots";
+        let snapshots: Vec<Snapshot> = index.all(sql, [], |row| from_blob(row, 0))?;
         let unread_packs =
             index.one("SELECT summary FROM summary WHERE layout = ?", [UNREAD_PACKS_ROW], |row| from_blob(row, 0))?;
         let lacks_locations = index.summary.totals.unlocated > 0;

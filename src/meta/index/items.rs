@@ -130,6 +130,23 @@ impl Index {
         Ok(found)
     }
 
+    /// Every row that a folder has had for a name, in the live tree and in snapshots.
+    pub fn rows_named(&self, folder: InodeId, name: &[u8]) -> Result<Vec<Row>> {
+        let sql = "SELECT ino, slot, born, NULL, item FROM items INDEXED BY items_by_name WHERE ino = ?1 AND name = ?2
+            UNION ALL SELECT ino, slot, born, died, item FROM past INDEXED BY past_by_name WHERE ino = ?1 AND name = ?2";
+        let mut rows = self.all(sql, (folder.0, self.name_hash(name)), row_from)?;
+        rows.extend(self.rows_in(folder, 1..=UNHASHED_SLOTS)?);
+        rows.retain(|row| matches!(&row.item, Item::Entry(entry) if entry.name == name));
+        Ok(rows)
+    }
+
+    /// Every row that an inode has had in a few slots.
+    pub fn rows_in(&self, ino: InodeId, slots: RangeInclusive<i64>) -> Result<Vec<Row>> {
+        let sql = "SELECT ino, slot, born, NULL, item FROM items WHERE ino = ?1 AND slot BETWEEN ?2 AND ?3
+            UNION ALL SELECT ino, slot, born, died, item FROM past WHERE ino = ?1 AND slot BETWEEN ?2 AND ?3";
+        self.all(sql, (ino.0, slots.start(), slots.end()), row_from)
+    }
+
     /// A name's hash of 24 bits, keyed by the store's id so that nobody can choose names that collide.
     fn name_hash(&self, name: &[u8]) -> i32 {
         xxhash_rust::xxh3::xxh3_64_with_seed(name, u128::from_le_bytes(self.summary.store.0) as u64) as i32 >> 8

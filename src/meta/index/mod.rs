@@ -12,6 +12,7 @@ mod names;
 mod packs;
 mod sealed;
 mod summary;
+mod touched;
 mod upgrade;
 mod vfs;
 
@@ -29,8 +30,8 @@ pub use packs::PackInfo;
 pub use summary::{Summary, Totals};
 pub use vfs::INDEX_FILE;
 
-use super::batch::Snapshot;
 use super::item::Epoch;
+use super::snapshot::Snapshot;
 use crate::error::{Error, Result};
 use crate::pack::{Listing, PackGrowth, PackId};
 

@@ -283,6 +283,12 @@ impl Remote {
         view.files.values().filter(|file| file.lagging && is_live(file)).map(|file| file.name.clone()).collect()
     }
 
+    /// A bit for the position of each volume that was listed without its fragment of one of these files.
+    pub fn lacking(&self, names: &[String]) -> u64 {
+        let view = self.view.read();
+        names.iter().filter_map(|name| view.files.get(name)).fold(0, |mask, file| mask | file.lacking)
+    }
+
     /// The key files of which a volume that is online may have a fragment.
     pub fn key_names(&self) -> Vec<String> {
         self.names_under(KEYS_PREFIX)

@@ -50,6 +50,7 @@ impl Remote {
             hash,
             presence: Presence::Partial,
             lagging: false,
+            lacking: 0,
             cut_to: None,
             sole_stamp: None,
         };

@@ -41,7 +41,7 @@ static GENUINE: LazyLock<(SimDisk, Summary)> = LazyLock::new(|| {
         let folder = store.fs.create(Node::ROOT, Some(b"folder"), &New { kind: Kind::Folder, ..FILE })?.node;
         for (folder, name) in [(Node::ROOT, "one"), (folder, "two")] {
             store.fs.write(store.fs.create(folder, Some(name.as_bytes()), &FILE)?.node, 0, &bytes, KEEP)?;
-            store.fs.create_snapshot(Some(name))?;
+            store.fs.create_snapshot(Some(name), None)?;
             bytes[99] ^= 1;
         }
         upkeep::close(&store)?;
@@ -192,7 +192,20 @@ pub fn decoders() -> Vec<Decoder> {
             Change::DropPack(PackId(1)),
         ],
         vec![
-            Change::AddSnapshot(Snapshot { epoch: Epoch(3), name: "three".to_owned(), created: time, is_named: true }),
+            Change::AddSnapshot(Snapshot {
+                epoch: Epoch(3),
+                name: "three".to_owned(),
+                created: time,
+                is_named: true,
+                ..Snapshot::default()
+            }),
+            Change::PutSnapshot(Snapshot {
+                epoch: Epoch(3),
+                name: "three".to_owned(),
+                is_dated: true,
+                locked_until: Some(time),
+                ..Snapshot::default()
+            }),
             Change::DropSnapshot(Epoch(1)),
         ],
         vec![Change::Settings(summary.settings.clone().into()), Change::Health(summary.health)],

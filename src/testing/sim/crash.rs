@@ -16,6 +16,8 @@ use crate::store::Store;
 use crate::upkeep::{self};
 
 const MAX_STEPS_PER_CRASH: usize = 60;
+/// For so many crashes, one more comes in a restore.
+const CRASHES_PER_RESTORE: u64 = 5;
 
 /// Random steps with no faults.
 pub fn model_test(seed: u64, steps: usize) {
@@ -24,6 +26,8 @@ pub fn model_test(seed: u64, steps: usize) {
         trial.step();
         if trial.rng.one_in(40) {
             trial.check();
+        } else if trial.rng.one_in(25) {
+            trial.restore();
         }
     }
     trial.reopen();
@@ -60,6 +64,14 @@ pub fn crashes(seed: u64, count: u64) -> Tally {
             trial.resume();
         } else {
             trial.recover(is_damaged || has_volumes || trial.is_troubled());
+        }
+    }
+    for _ in 0..count.div_ceil(CRASHES_PER_RESTORE) {
+        for _ in 0..trial.rng.below(30) {
+            trial.step();
+        }
+        if let Some(found) = trial.crash_in_restore() {
+            *tally.entry(found).or_default() += 1;
         }
     }
     tally
@@ -115,7 +127,7 @@ impl Trial {
     }
 
     /// Now and then fills the disk, or makes some of the next `within` changes fail.
-    fn maybe_sabotage(&mut self, within: usize) {
+    pub(super) fn maybe_sabotage(&mut self, within: usize) {
         let start = self.rng.below(within);
         let len = [1, 1, 2, 3, 12][self.rng.below(5)];
         let errno = if self.rng.one_in(3) { libc::ENOSPC } else { libc::EIO };

@@ -13,6 +13,7 @@ pub mod mirroring;
 pub mod model;
 pub mod moving;
 pub mod operator;
+mod restoring;
 mod sealing;
 mod site;
 pub mod spares;

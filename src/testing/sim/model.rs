@@ -48,7 +48,7 @@ pub fn split(path: &str) -> (&str, &str) {
     path.rsplit_once('/').unwrap_or_default()
 }
 
-fn is_within(path: &str, top: &str) -> bool {
+pub fn is_within(path: &str, top: &str) -> bool {
     path.strip_prefix(top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
@@ -109,7 +109,7 @@ impl Model {
         self.snapshots.insert(name.to_owned(), Arc::new(self.live().collect()));
     }
 
-    fn live(&self) -> impl Iterator<Item = (String, Thing)> {
+    pub fn live(&self) -> impl Iterator<Item = (String, Thing)> {
         self.names.iter().map(|(path, ino)| {
             let mut thing = self.things[ino].clone();
             let is_subfolder = |other: &&String| !other.is_empty() && split(other).0 == path && self.is_folder(other);

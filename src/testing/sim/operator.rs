@@ -149,7 +149,7 @@ impl Trial {
             self.must(store.fs.commit_with(|meta| {
                 let epoch = meta.summary().next.epoch;
                 let name = name.clone();
-                Ok(vec![Change::AddSnapshot(Snapshot { epoch, name, created, is_named: false })])
+                Ok(vec![Change::AddSnapshot(Snapshot { epoch, name, created, ..Snapshot::default() })])
             }));
             self.write();
             self.save("sync", upkeep::sync);

@@ -419,7 +419,7 @@ impl Trial {
             store.fs.delete_snapshots(std::slice::from_ref(&name))
         } else {
             next.take_snapshot(&name);
-            upkeep::take_snapshot(&store, Some(&name)).map(drop)
+            upkeep::take_snapshot(&store, Some(&name), None).map(drop)
         };
         if self.excuse(outcome).is_some() {
             self.advance(next);

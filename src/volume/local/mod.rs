@@ -5,6 +5,7 @@
 
 mod folder;
 mod lock;
+mod nameless;
 mod scratch;
 mod sectors;
 mod shadow;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 
 pub use folder::LocalDisk;
 pub use lock::LOCK_FILE;
+pub use nameless::NamelessDisk;
 pub use scratch::roomiest_file;
 pub use sectors::read_around_bad_sectors;
 pub use shadow::ShadowDisk;

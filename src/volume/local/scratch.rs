@@ -13,7 +13,7 @@ use super::{DiskFile, Status};
 const MARGIN_BYTES: u64 = 256 << 20;
 
 /// This folder is on a disk even on systems that keep /tmp in memory.
-const LARGE_FILES_FOLDER: &str = "/var/tmp";
+pub(super) const LARGE_FILES_FOLDER: &str = "/var/tmp";
 
 pub(super) struct Scratch {
     expected_bytes: u64,
@@ -62,7 +62,7 @@ pub fn roomiest_file(offered: Option<File>) -> Option<(File, u64)> {
     files.filter_map(|file| spare_bytes(&file).map(|bytes| (file, bytes))).max_by_key(|&(_, bytes)| bytes)
 }
 
-fn spare_bytes(file: &File) -> Option<u64> {
+pub(super) fn spare_bytes(file: &File) -> Option<u64> {
     let disk = rustix::fs::fstatvfs(file).ok()?;
     disk.f_bavail.saturating_mul(disk.f_frsize).checked_sub(MARGIN_BYTES)
 }

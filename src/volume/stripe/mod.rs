@@ -64,6 +64,8 @@ pub struct ListedFile {
     pub presence: Presence,
     /// Some volume that is online lacks its fragment or has leftovers: `check` has work to do.
     pub lagging: bool,
+    /// A bit for the position of each volume that is online and lacks its fragment.
+    pub lacking: u64,
     /// If a fragment is cut short, how many bytes of the file enough of them still reach to.
     pub cut_to: Option<u64>,
     /// The stamp of its version, if the volumes are known to have nothing else under this name.
@@ -201,16 +203,25 @@ impl Stripe {
                 _ => holders.fragments != 0 || survey.online.len() == self.layout().volumes,
             });
             let size = version.len as u64;
+            let lacking = online & !survey.files[name][&version].fragments;
             let cut_to = short.get(&version.fragment(name)).map(|lengths| {
-                let lacking = (online & !survey.files[name][&version].fragments).count_ones() as usize;
-                let spare = self.layout().tolerate.saturating_sub(lacking);
+                let spare = self.layout().tolerate.saturating_sub(lacking.count_ones() as usize);
                 lengths.iter().copied().sorted().nth(spare).unwrap_or(size)
             });
             let is_sole = presence == Presence::Whole
                 && survey.online.len() == self.layout().volumes
                 && survey.versions(name).count() == 1;
             let sole_stamp = is_sole.then_some(version.stamp);
-            Some(ListedFile { name: name.clone(), size, hash: version.hash, presence, lagging, cut_to, sole_stamp })
+            Some(ListedFile {
+                name: name.clone(),
+                size,
+                hash: version.hash,
+                presence,
+                lagging,
+                lacking,
+                cut_to,
+                sole_stamp,
+            })
         };
         Ok(survey.files.keys().filter(|name| name.starts_with(prefix)).filter_map(describe).collect())
     }

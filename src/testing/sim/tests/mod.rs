@@ -5,6 +5,7 @@ mod moving;
 mod proof;
 mod random;
 mod recovery;
+mod restoring;
 mod scale;
 mod space;
 mod stalls;

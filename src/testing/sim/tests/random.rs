@@ -23,6 +23,9 @@ fn a_crash_at_any_moment_keeps_what_was_committed() {
         "on volumes",
         "encrypted",
         "encrypt",
+        "a restore, before it began",
+        "a restore, midway",
+        "a restore, after its end",
     ] {
         assert!(all.contains_key(moment), "no crash in {moment}: {all:?}");
     }

@@ -117,7 +117,7 @@ fn deletions_that_free_nothing_never_use_up_the_room_for_one_that_does() {
         let mut rig = Rig::sized([16, 64, 1_000][rng.below(3)] << 20);
         (0..files).for_each(|seed| rig.write(&seed.to_string(), &noise(seed, 100)).unwrap());
         rig.save("large", &noise(1, 3 * MIB));
-        upkeep::take_snapshot(&rig.store, Some("all")).unwrap();
+        upkeep::take_snapshot(&rig.store, Some("all"), None).unwrap();
         upkeep::sync(&rig.store).unwrap();
         for file in 0..files.min(1_000) {
             if file % reopen_every == seed / 6 % 2 * 5 {
@@ -182,7 +182,7 @@ fn synced_deletions_go_on_for_ever_in_a_store_whose_checkpoint_outgrows_its_spar
     (0..4_000).for_each(|seed| rig.write(&name(seed), b"").unwrap());
     rig.save("kept", &noise(1, 20 * KIB));
     rig.save("large", &noise(2, 3 * MIB));
-    upkeep::take_snapshot(&rig.store, Some("all")).unwrap();
+    upkeep::take_snapshot(&rig.store, Some("all"), None).unwrap();
     let disk = rig.close();
     disk.fill_up_to(0);
     let rig = Rig::on(disk);

@@ -74,7 +74,7 @@ fn data_that_resembles_what_hung_volumes_hold_is_made_durable_without_them() {
         let (rig, volumes) = stalled(Duration::from_millis(20));
         let files = [("near", near_old()), ("copy", noise(1, MIB)), ("new", noise(2, MIB))];
         files.iter().for_each(|(name, bytes)| rig.save(name, bytes));
-        upkeep::take_snapshot(&rig.store, None).unwrap();
+        upkeep::take_snapshot(&rig.store, None, None).unwrap();
         files.iter().for_each(|(name, bytes)| rig.assert_holds(name, bytes));
         let rig = after_a_crash(rig, &volumes);
         files.iter().for_each(|(name, bytes)| rig.assert_holds(name, bytes));
@@ -156,7 +156,7 @@ fn a_commit_does_not_visit_open_files_that_are_idle() {
 #[test]
 fn a_diff_holds_no_lock_while_it_reports_and_meets_a_file_that_is_saved_anew_meanwhile() {
     let rig = Rig::sized(1 << 30);
-    upkeep::take_snapshot(&rig.store, Some("empty")).unwrap();
+    upkeep::take_snapshot(&rig.store, Some("empty"), None).unwrap();
     (0..100).for_each(|number| rig.write(&number.to_string(), b"").unwrap());
     let mut added = Vec::new();
     let mut sink = |_, path| {
@@ -167,7 +167,7 @@ fn a_diff_holds_no_lock_while_it_reports_and_meets_a_file_that_is_saved_anew_mea
         added.push(path);
         Ok(())
     };
-    upkeep::diff::compare(&rig.store.fs, "empty", None, &mut sink, &mut || Ok(())).unwrap();
+    upkeep::diff::compare(&rig.store.fs, ("empty", None), b"/", &mut sink, &mut || Ok(())).unwrap();
     assert_eq!(added, Vec::from_iter((0..100).map(|number| format!("/{number}").into_bytes())));
 }
 
