@@ -1,15 +1,17 @@
 //! `mendfs estimate`.
 
 use std::io::IsTerminal;
+use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 
 use walkdir::WalkDir;
 
-use super::output::{Format, is_quiet};
+use super::output::{Format, is_quiet, quoted};
 use super::savings::Savings;
 use super::scheme::SchemeFlags;
 use super::settings::StorageFlags;
 use super::{init, progress};
+use crate::crypto::Unlocked;
 use crate::error::{Doing, Error, Result};
 use crate::meta::{Settings, SpareEvery};
 use crate::upkeep::configure::Adjustment;
@@ -19,7 +21,7 @@ use crate::volume::Address;
 #[derive(Debug, clap::Args)]
 #[command(mut_arg("volume", |volume| volume.help("A volume that the store would have; it is only counted")))]
 pub struct Args {
-    /// Files and folders, the oldest version first
+    /// Files and folders, the oldest version first; or a disk or a pipe, which is read
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
     /// For an encrypted store; this takes no password
@@ -35,7 +37,9 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<u8> {
     for path in &args.paths {
-        path.metadata().doing("read", path.display())?;
+        if path.metadata().doing("read", path.display())?.file_type().is_char_device() {
+            return Err(Error::Usage(format!("{} has no end; give a file, a folder, a disk or a pipe", quoted(path))));
+        }
     }
     let scheme = args.scheme.unchecked()?;
     let has_volumes = !scheme.volumes.is_empty();
@@ -47,7 +51,7 @@ pub fn run(args: &Args) -> Result<u8> {
     let plan = Plan {
         paths: args.paths.clone(),
         settings,
-        keys: args.encrypt.then(init::bare_keys).transpose()?,
+        keys: args.encrypt.then(throwaway_keys).transpose()?,
         erasure_overhead: if has_volumes { scheme.overhead()? } else { 0.0 },
     };
     let total_bytes = if std::io::stderr().is_terminal() && !is_quiet() { total_bytes(&args.paths) } else { 0 };
@@ -66,6 +70,13 @@ pub fn run(args: &Args) -> Result<u8> {
         0 => Ok(0),
         count => Err(Error::Failed(format!("the estimate lacks what could not be read: {count} of the paths"))),
     }
+}
+
+/// A key file needs a slot, and that of a recovery key takes no time to make.
+fn throwaway_keys() -> Result<Unlocked> {
+    let mut keys = init::bare_keys()?;
+    keys.set_recovery_key(0);
+    Ok(keys)
 }
 
 /// For the progress bar.

@@ -39,6 +39,7 @@ mod stats;
 mod status;
 mod sync;
 mod target;
+mod tree_paths;
 pub mod units;
 mod unlock;
 mod unmount;

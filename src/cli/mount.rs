@@ -79,15 +79,18 @@ pub fn run(args: &Args) -> Result<u8> {
     };
     // `mount -a` recognises a mounted line of fstab by its source, which `fsname` changes. So it asks again for such a
     // mount although it is there, and that must succeed.
-    let is_this = |mount: Mount| {
-        let has_access = mount.access().is_ok_and(|access| access == Some(options.store.access));
-        mount.dir == dir && mount.is_of(&store) && has_access && !mount.is_stale()
-    };
+    let is_this = |mount: &Mount| mount.dir == dir && mount.is_of(&store) && !mount.is_stale();
+    let has_access = |mount: &Mount| mount.access().is_ok_and(|access| access == Some(options.store.access));
     let is_from_fstab = args.no_create && options.kernel.name.is_some();
-    if (is_from_fstab && Mount::holding(&dir)?.is_some_and(is_this))
-        || (args.reuse && Mount::holding(&dir)?.map(Client::locate).is_some_and(is_this) && can_reuse(&dir)?)
-    {
+    if is_from_fstab && Mount::holding(&dir)?.is_some_and(|mount| is_this(&mount) && has_access(&mount)) {
         return Ok(0);
+    } else if args.reuse
+        && let Some(mount) = Mount::holding(&dir)?.map(Client::locate).filter(is_this)
+        && can_reuse(&dir)?
+    {
+        let other = if options.store.access == Access::ReadOnly { "writable" } else { "read-only" };
+        let refusal = || Error::InUse(format!("the store is mounted {other} on {}; unmount it first", quoted(&dir)));
+        return has_access(&mount).then_some(0).ok_or_else(refusal);
     }
     require_fuse()?;
     require_vacant(&dir)?;

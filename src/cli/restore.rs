@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::listing::JsonDiff;
 use super::output::{Format, note};
-use super::snapshot_names;
 use super::target::Target;
+use super::{snapshot_names, tree_paths};
 use crate::daemon::Request;
 use crate::error::Result;
 use crate::upkeep::restore::{Plan, Restored};
@@ -49,10 +49,10 @@ pub fn run(args: &Args) -> Result<u8> {
             (target, name)
         }
     };
-    let mut paths: Vec<_> = words.map(|path| target.tree_path(Path::new(path))).collect::<Result<_>>()?;
+    let mut paths: Vec<_> = words.map(|path| tree_paths::parse(&target, Path::new(path))).collect::<Result<_>>()?;
     paths.extend(paths.is_empty().then(|| b"/".to_vec()));
     let request = Request::Restore(Plan { snapshot, paths, is_dry: args.dry_run });
-    let ((Restored { source, undo, added, removed, changed }, rest), ahead) =
+    let ((Restored { source, undo, first_undo, added, removed, changed }, rest), ahead) =
         target.ask_for_paths(request, &mut |_| Ok(()))?;
     let plan = ahead.complete_diff(rest);
     let json = Json {
@@ -65,6 +65,7 @@ pub fn run(args: &Args) -> Result<u8> {
         None => args.format.print_lines(&json, plan.diff_lines())?,
         Some(undo) => {
             args.format.print(&json, || format!("{undo}\n"))?;
+            let undo = first_undo.as_ref().unwrap_or(undo);
             note(format_args!(
                 "restored {source}: {added} added, {removed} removed, {changed} changed; restoring {undo} undoes it"
             ));

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::output::Format;
 use super::target::Target;
 use super::units::{self, bytes, instant};
-use super::{lock, prune, restore, snapshot_names};
+use super::{lock, prune, restore, snapshot_names, tree_paths};
 use crate::daemon::Request;
 use crate::error::Result;
 use crate::meta::{Epoch, Snapshot, Time};
@@ -153,7 +153,7 @@ fn diff(target: &Path, typed: [&Option<String>; 2], top: Option<&Path>, format: 
     let old = names.next().ok_or_else(snapshot_names::missing)??;
     let new = names.next().transpose()?;
     let request = match top {
-        Some(top) => Request::DiffUnder(target.tree_path(top)?, old, new),
+        Some(top) => Request::DiffUnder(tree_paths::parse(&target, top)?, old, new),
         None => Request::Diff { old, new },
     };
     let (rest, ahead) = target.ask_for_paths(request, &mut |_| Ok(()))?;

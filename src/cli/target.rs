@@ -1,7 +1,7 @@
 //! Reaches the store that a TARGET names: through its daemon, or by opening it.
 
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
@@ -12,7 +12,6 @@ use super::unlock;
 use crate::daemon::mounts::{self, Mount};
 use crate::daemon::{Client, Context, PageSink, Reply, Request};
 use crate::error::{Error, Result};
-use crate::fs::SNAPSHOTS_NAME;
 use crate::pack::Access;
 use crate::replication::{Report, no_volumes};
 use crate::store::folder::{self, Contents, Folder};
@@ -74,6 +73,12 @@ impl Target {
             Some(store) => {
                 let inner = Path::new("/").join(resolved.strip_prefix(store).unwrap_or(&resolved));
                 Ok(Self { place: Place::Folder(store.to_owned()), inner: inner.into_os_string().into_vec() })
+            }
+            None if resolved.symlink_metadata().is_err_and(|it| it.kind() == std::io::ErrorKind::PermissionDenied) => {
+                Err(Error::NoStore(format!(
+                    "cannot reach {}: permission denied; a store admits only its owner and root",
+                    path.display()
+                )))
             }
             None => Err(Error::NoStore(format!(
                 "{} is not in a mendfs mount or store; give a path that is",
@@ -146,30 +151,6 @@ impl Target {
         };
         let is_wanted = |mount: &Mount| is_whole(mount) && Some(&mount.device) == device.as_ref();
         Ok(Mount::all()?.into_iter().find(is_wanted).map(|mount| mount.dir))
-    }
-
-    /// A path from the root of the tree, which may also be typed with the mount point before it.
-    pub fn tree_path(&self, typed: &Path) -> Result<TreePath> {
-        let within = self.mount_point()?.and_then(|dir| Some((typed.strip_prefix(&dir).ok()?, dir)));
-        let path = match within {
-            Some((rest, dir)) if dir.join(typed.strip_prefix("/").unwrap_or(typed)).symlink_metadata().is_ok() => {
-                return Err(Error::Usage(format!(
-                    "{} could be a path in the tree, or one through the mount; write .{0} or ./{}",
-                    typed.display(),
-                    rest.display()
-                )));
-            }
-            Some((rest, _)) => rest,
-            None => typed,
-        };
-        let names = PathBuf::from_iter(path.components().filter(|part| matches!(part, Component::Normal(_))));
-        if typed.as_os_str().is_empty() || path.components().any(|part| part == Component::ParentDir) {
-            Err(Error::Usage(format!("{typed:?} is no path from the root of the mount; give one with no `..`")))
-        } else if names.starts_with(SNAPSHOTS_NAME) {
-            Err(Error::Usage(format!("{} is in a snapshot; give the path that follows its name", quoted(typed))))
-        } else {
-            Ok(Path::new("/").join(names).into_os_string().into_vec())
-        }
     }
 
     pub fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T> {

@@ -203,7 +203,8 @@ fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
         if store.meta().is_unedited_mirror() {
             return Ok(());
         }
-        let newest = store.meta().snapshots().values().rfind(|snapshot| !snapshot.is_named).cloned();
+        // An import must not make a snapshot due, which would then have the old files under the date of today.
+        let newest = store.meta().snapshots().values().rfind(|it| !it.is_named && !it.is_dated).cloned();
         let now = Time::now().seconds;
         // A time in the future, from a clock that was wrong, must not stop snapshots.
         let is_recent = |time: i64| time <= now && now.abs_diff(time) < period;

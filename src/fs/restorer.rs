@@ -4,16 +4,17 @@
 //! made with no name, and then takes the name as by a rename. So no file is half restored after a crash, a program that
 //! has the old one open keeps it, and the kernel has no pages of the new one.
 
+use std::sync::atomic::Ordering;
+
 use super::commit::Quiesced;
 use super::edit::Edit;
 use super::extents::{STEP, Span};
 use super::node::{self, Node};
 use super::{Fs, snapshots, xattrs};
 use crate::error::Result;
-use crate::meta::{Change, Entry, Epoch, Health, Inode, InodeId, Item, Key, Kind, Mark, Order, Snapshot, Time};
-
-/// Starts the name of the snapshot that undoes a restore.
-const UNDO_PREFIX: &str = "before-restore-";
+use crate::meta::{
+    Change, Entry, Epoch, Health, Inode, InodeId, Item, Key, Kind, Mark, Order, Restoring, Snapshot, Time, UNDO_PREFIX,
+};
 
 /// What a name or an inode, and an extent, may cost in the journal and the index.
 const ROW_BYTES: u64 = 512;
@@ -33,26 +34,57 @@ pub struct Restorer<'a> {
     quiesced: Quiesced<'a>,
     /// Is told of each change once it is made. It must not wait for the kernel, whose calls are waiting for us.
     stale: &'a dyn Fn(Stale),
+    /// An earlier restore of other paths, which stays unfinished.
+    left: Option<Restoring>,
 }
 
 impl Fs {
-    /// Stops all changes, takes a snapshot of the present, and records that a restore of `source` has begun.
-    /// `check` may refuse it first.
+    /// Whether a restore is holding all changes and commits back.
+    pub fn is_restoring(&self) -> bool {
+        self.is_restoring.load(Ordering::Relaxed)
+    }
+
+    /// The restore that is running or was cut short, with its snapshot and the one that undoes it. Deleting either is a
+    /// way to settle for the tree as it is.
+    pub fn unfinished_restore(&self) -> Option<(Restoring, [String; 2])> {
+        let restoring = self.meta.summary().health.restoring?;
+        let snapshots = self.meta.snapshots();
+        let [source, undo] = [restoring.source, restoring.undo].map(|epoch| Some(snapshots.get(&epoch)?.name.clone()));
+        Some((restoring, [source?, undo?]))
+    }
+
+    /// Stops all changes, takes a snapshot of the present, and records that a restore of `source` has begun. `paths` is
+    /// a hash of its paths, or `None` for the whole tree. `check` may refuse it first.
     pub fn begin_restore<'a>(
         &'a self,
-        source: Epoch,
+        (source, paths): (Epoch, Option<u64>),
         check: impl FnOnce() -> Result<()>,
         stale: &'a dyn Fn(Stale),
     ) -> Result<(Restorer<'a>, Snapshot)> {
         self.admit_change()?;
-        let mut quiesced = self.quiesce()?;
+        let quiesced = self.quiesce()?;
         check()?;
         let meta = &self.meta;
         let undo = snapshots::next(meta, Some(&snapshots::free_name(meta, UNDO_PREFIX, Time::now())), None)?;
+        let (restoring, left) = match self.unfinished_restore().map(|(earlier, _)| earlier) {
+            Some(earlier) if paths.is_some() && paths != earlier.paths => {
+                (Restoring { paths: None, ..earlier }, Some(earlier))
+            }
+            // The new snapshot has a tree that is half restored.
+            Some(earlier) if earlier.source == source => (Restoring { paths, ..earlier }, None),
+            _ => (Restoring { source, undo: undo.epoch, paths }, None),
+        };
         let mut changes = snapshots::stating(meta, std::slice::from_ref(&undo));
-        changes.push(Change::Health(Health { restoring: Some((source, undo.epoch)), ..meta.summary().health }));
-        quiesced.commit(changes)?;
-        Ok((Restorer { quiesced, stale }, undo))
+        changes.push(Change::Health(Health { restoring: Some(restoring), ..meta.summary().health }));
+        self.is_restoring.store(true, Ordering::Relaxed);
+        let mut restorer = Restorer { quiesced, stale, left };
+        restorer.quiesced.commit(changes).map(|()| (restorer, undo))
+    }
+}
+
+impl Drop for Restorer<'_> {
+    fn drop(&mut self) {
+        self.quiesced.fs.is_restoring.store(false, Ordering::Relaxed);
     }
 }
 
@@ -149,6 +181,6 @@ impl Restorer<'_> {
     /// Makes the restore durable, records that it is whole, and lets other changes go on.
     pub fn finish(mut self) -> Result<()> {
         let health = self.quiesced.fs.meta.summary().health;
-        self.quiesced.commit(vec![Change::Health(Health { restoring: None, ..health })])
+        self.quiesced.commit(vec![Change::Health(Health { restoring: self.left, ..health })])
     }
 }

@@ -132,7 +132,13 @@ impl Fs {
         self.commit_with(|meta| {
             let tree = &meta.lock_tree();
             let drop_one = |name: &String| -> Result<Change> {
-                let epoch = snapshot_named(tree, name)?;
+                let epoch = snapshot_named(tree, name).map_err(|error| match latest(tree, name) {
+                    Some(newest) => Error::Failed(format!(
+                        "{name} is only a link, so nothing was deleted; the newest snapshot is {:?}",
+                        tree.snapshots()[&newest].name
+                    )),
+                    None => error,
+                })?;
                 if let Some(until) = tree.snapshots()[&epoch].lock() {
                     return Err(Error::Failed(format!(
                         "the snapshot {name:?} is locked until {:.0}, so nothing was deleted; wait, or unmount and run \

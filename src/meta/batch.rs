@@ -84,7 +84,16 @@ pub struct Health {
     /// The bytes that no file needs, and that the last full reclaim left all the same.
     #[serde(default)]
     pub waste_left: u64,
-    /// While a restore is unfinished: the snapshot that it restores, and the one that undoes it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub restoring: Option<(Epoch, Epoch)>,
+    pub restoring: Option<Restoring>,
+}
+
+/// A restore that is unfinished.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Restoring {
+    pub source: Epoch,
+    /// The snapshot that undoes it.
+    pub undo: Epoch,
+    /// A hash of its paths. `None` if only a restore of the whole tree is sure to cover them.
+    pub paths: Option<u64>,
 }

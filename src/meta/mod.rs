@@ -40,7 +40,7 @@ mod unindexed;
 pub use backlog::Written;
 #[cfg(any(test, feature = "fuzz"))]
 pub use batch::Batch;
-pub use batch::{Change, Health, Row};
+pub use batch::{Change, Health, Restoring, Row};
 pub use checkpoint::Slack;
 pub use commit::Committer;
 pub use doubt::{Doubt, Retry};
@@ -56,6 +56,6 @@ pub use pending::Generation;
 pub use recover::{Opening, newest_record, store_id_in_index};
 pub use redo::redo_carried;
 pub use settings::{Keep, Publication, Settings, SpareEvery};
-pub use snapshot::{CLOCK_SLACK, Snapshot};
+pub use snapshot::{CLOCK_SLACK, Snapshot, UNDO_PREFIX};
 pub use tree::Tree;
 pub use unindexed::{RecentPrints, Whereabouts};

@@ -9,6 +9,9 @@ use crate::clock;
 /// Two machines' clocks may differ by this many seconds with neither being wrong.
 pub const CLOCK_SLACK: i64 = 15 * 60;
 
+/// Starts the name of the snapshot that undoes a restore.
+pub const UNDO_PREFIX: &str = "before-restore-";
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Snapshot {
     pub epoch: Epoch,
@@ -63,9 +66,10 @@ impl Snapshot {
     }
 
     /// The newest of snapshots that come in the order of taking. One that was given a date in the future does not hide
-    /// those that are taken until then.
+    /// those that are taken until then. Nor does one that undoes a restore, which holds what was found wanting.
     pub fn newest<'a>(taken: impl IntoIterator<Item = &'a Self>) -> Option<&'a Self> {
         let now = Time::now();
-        Self::by_age(taken).into_iter().max_by_key(|snapshot| !(snapshot.is_dated && snapshot.is_ahead_of(now)))
+        let rank = |it: &&Self| (!it.name.starts_with(UNDO_PREFIX), !(it.is_dated && it.is_ahead_of(now)));
+        Self::by_age(taken).into_iter().max_by_key(rank)
     }
 }

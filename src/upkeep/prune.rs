@@ -60,7 +60,7 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resul
             snapshots.retain(|snapshot| pattern.matches(snapshot.name.as_bytes()));
         }
     }
-    let mut verdicts = judge(snapshots, keep, now, zone);
+    let mut verdicts = judge(snapshots, keep, [fs.meta.summary().health.created, now], zone);
     for Verdict { snapshot, kept_by } in verdicts.iter_mut().filter(|verdict| verdict.kept_by.is_empty()) {
         kept_by.extend(snapshot.lock().map(|_| "locked".to_owned()));
         kept_by.extend(fs.has_open_files(snapshot.epoch).then(|| "open files".to_owned()));
@@ -76,7 +76,8 @@ pub fn prune(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resu
     Ok(verdicts)
 }
 
-fn judge(newest_first: Vec<Snapshot>, keep: Keep, now: Time, zone: &Zone) -> Vec<Verdict> {
+/// `born` is when the store was made.
+fn judge(newest_first: Vec<Snapshot>, keep: Keep, [born, now]: [Time; 2], zone: &Zone) -> Vec<Verdict> {
     let is_ahead = |snapshot: &Snapshot| snapshot.is_ahead_of(now);
     // If every snapshot is ahead of the clock, they agree with each other, and the clock is behind.
     let trusts_now = !newest_first.iter().all(is_ahead);
@@ -87,7 +88,7 @@ fn judge(newest_first: Vec<Snapshot>, keep: Keep, now: Time, zone: &Zone) -> Vec
     let mut verdicts = Vec::from_iter(newest_first.into_iter().map(verdict));
     let mut judged = Vec::from_iter(verdicts.iter_mut().filter(|verdict| verdict.kept_by.is_empty()));
     judged.iter_mut().take(keep.last as usize).for_each(|verdict| verdict.kept_by.push("last".to_owned()));
-    keep_within(&mut judged, keep.within);
+    keep_within(&mut judged, keep.within, born);
     for (rule, count, format) in [
         ("hourly", keep.hourly, "%F %H"),
         ("daily", keep.daily, "%F"),
@@ -111,7 +112,7 @@ fn judge(newest_first: Vec<Snapshot>, keep: Keep, now: Time, zone: &Zone) -> Vec
     verdicts
 }
 
-fn keep_within(newest_first: &mut [&mut Verdict], seconds: u64) {
+fn keep_within(newest_first: &mut [&mut Verdict], seconds: u64, born: Time) {
     // A snapshot is no older than one that was taken before it, whatever its date says.
     let mut times = Vec::from_iter(newest_first.iter().rev().scan(i64::MIN, |latest, verdict| {
         *latest = verdict.snapshot.created.seconds.max(*latest);
@@ -120,10 +121,13 @@ fn keep_within(newest_first: &mut [&mut Verdict], seconds: u64) {
     times.reverse();
     let recent = |times: &[i64]| times.iter().take_while(|time| times[0].abs_diff(**time) < seconds).count();
     let within = recent(&times);
+    let is_dated = |at: usize| newest_first.get(at).is_some_and(|verdict| verdict.snapshot.is_dated);
     // A clock that leaps ahead looks like a long pause, so the old snapshots stay until new ones
     // have spanned the time themselves.
     let has_jumped = match times.get(within.saturating_sub(1)..) {
-        _ if newest_first.get(within.saturating_sub(1)).is_some_and(|after| after.snapshot.is_dated) => false,
+        _ if is_dated(within.saturating_sub(1)) => false,
+        // The gap after an import is no jump if the clock said much the same when the store was made.
+        Some(&[after, ..]) if is_dated(within) && after.abs_diff(born.seconds) < MIN_JUMP => false,
         Some(&[after, before, earlier, ..]) => {
             after.abs_diff(before) >= MIN_JUMP.max(before.abs_diff(earlier).saturating_mul(MIN_JUMP_RATIO))
         }
@@ -154,7 +158,7 @@ mod tests {
                 ..Snapshot::default()
             }
         };
-        let verdicts = judge((0..92).rev().map(snapshot).collect(), keep, Time::now(), &zone.into());
+        let verdicts = judge((0..92).rev().map(snapshot).collect(), keep, [Time::now(); 2], &zone.into());
         verdicts
             .into_iter()
             .filter(|verdict| !verdict.kept_by.is_empty())
@@ -184,7 +188,8 @@ mod tests {
     fn days_kept(days: &[i64], today: i64, keep: Keep) -> Vec<i64> {
         let time = |day: i64| Time { seconds: day * 86_400, nanos: 0 };
         let snapshot = |&day: &i64| Snapshot { created: time(day), ..Snapshot::default() };
-        let verdicts = judge(days.iter().rev().map(snapshot).collect(), keep, time(today), &(&TimeZone::UTC).into());
+        let verdicts =
+            judge(days.iter().rev().map(snapshot).collect(), keep, [time(today); 2], &(&TimeZone::UTC).into());
         let kept = verdicts.iter().rev().filter(|verdict| !verdict.kept_by.is_empty());
         kept.map(|verdict| verdict.snapshot.created.seconds / 86_400).collect()
     }

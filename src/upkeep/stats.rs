@@ -111,7 +111,9 @@ struct Usage {
 
 pub fn stats(store: &Store) -> Result<Stats> {
     // A failure shows as `trouble`, and the figures are then those of the last commit.
-    drop(store.fs.commit());
+    if !store.fs.is_restoring() {
+        drop(store.fs.commit());
+    }
     let usage = usage(store)?;
     let space = store.meta().reserve().space()?;
     let Summary { totals, health, .. } = store.meta().summary();
@@ -181,11 +183,9 @@ pub fn acknowledge(pack_store: &PackStore, store: StoreId, stats: Stats) -> Resu
     Ok(Stats { repairs_acknowledged: true, ..stats })
 }
 
-/// Deleting either snapshot is a way to settle for the tree as it is.
+/// The snapshot whose restore was cut short, and the one that undoes it.
 pub fn unfinished_restore(store: &Store) -> Option<[String; 2]> {
-    let (source, undo) = store.meta().summary().health.restoring?;
-    let snapshots = store.meta().snapshots();
-    Some([snapshots.get(&source)?.name.clone(), snapshots.get(&undo)?.name.clone()])
+    store.fs.unfinished_restore().filter(|_| !store.fs.is_restoring()).map(|(_, names)| names)
 }
 
 /// What `health` can know of an encrypted store without its key. The counts and sizes are left at zero.

@@ -33,6 +33,11 @@ fn an_estimate_is_near_the_real_size_with_each_flag_and_keeps_nothing() {
         assert!((0.9..1.1).contains(&ratio), "{flags}: {ratio}");
     }
     rig.mendfs(&["estimate", "data", "typo"]).exits(1).says("typo");
+    rig.mendfs(&["estimate", "/dev/zero"]).exits(2).says("no end");
+    let piped = rig.sh("cat data/1.sql | $MENDFS estimate /dev/stdin --encrypt --json");
+    let direct = rig.sh("$MENDFS estimate data/1.sql --encrypt --json");
+    assert_eq!(piped.json()["logical_bytes"], direct.json()["logical_bytes"]);
+    assert_eq!(piped.stderr + &direct.stderr, "");
 }
 
 #[test]

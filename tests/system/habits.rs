@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::rig::{MIB, Rig, noise};
+use crate::rig::{MIB, Rig, noise, wait_until};
 
 #[test]
 fn their_words_for_settings_mean_the_same_as_ours() {
@@ -38,7 +38,22 @@ fn dated_snapshots_are_named_listed_and_pruned_by_their_dates_in_any_order_of_ta
     assert_eq!(pruned("--keep-daily -1"), json!([names[2]]));
     assert_eq!(pruned("--keep-last 1"), json!([names[2], names[1], names[0]]));
     assert_eq!(pruned("--keep-within 7d"), json!([names[0]]));
+    rig.sh("$MENDFS snapshot create store");
+    assert_eq!(pruned("--keep-within 7d").as_array().unwrap().len(), 4);
     rig.mendfs(&["snapshot", "create", "store", "--time", "02/03/2020"]).exits(2).says("2026-02-15");
+}
+
+#[test]
+fn an_import_makes_no_snapshot_of_the_daemon_due() {
+    let rig = Rig::new();
+    rig.sh("$MENDFS init store; $MENDFS snapshot create store; $MENDFS snapshot create store --time 2020-01-02");
+    rig.mount(&[]);
+    rig.write("file", b"of 2020");
+    let today = rig.snapshot_names().pop().unwrap();
+    rig.sh("$MENDFS set mnt --snapshot-every daily --keep-daily 1");
+    wait_until("the daemon has pruned", || rig.log().contains("pruned"));
+    assert_eq!(rig.snapshot_names(), [today]);
+    assert!(!rig.log().contains("took"));
 }
 
 #[test]

@@ -43,7 +43,8 @@ fn the_nightly_backup_leaves_the_store_as_it_found_it_and_its_files_come_back() 
         rm ~/documents/*; sh -e restore-0; grep plan ~/documents/plan.txt
         touch ~/documents/new; sh -e restore-1; [ \"$(cat ~/documents/*)\" = $'plan\\napart' -a ! -e ~/documents/new ]
         rm -r ~/backup/documents; sh -e restore-2
-        mendfs mount ~/backup-store ~/backup; diff -r ~/documents ~/backup/documents; mendfs unmount ~/backup",
+        mendfs mount -r ~/backup-store ~/backup; diff -r ~/documents ~/backup/documents
+        { sh nightly 2>&1 || true; } | grep 'mounted read-only'; mendfs unmount ~/backup",
     );
 }
 

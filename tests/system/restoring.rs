@@ -84,6 +84,41 @@ fn a_restore_of_paths_changes_no_other_and_a_dry_or_refused_one_nothing() {
 }
 
 #[test]
+fn restores_of_latest_do_not_undo_each_other_or_pass_for_a_backup() {
+    let rig = Rig::mounted();
+    rig.sh("echo good | tee mnt/a mnt/b; $MENDFS snapshot create mnt --time 2020-01-01; echo bad | tee mnt/a mnt/b");
+    for path in ["a", "b", "/"] {
+        rig.restore(&["latest", path]);
+    }
+    assert_eq!(["a", "b", ".snapshots/latest/b"].map(|path| rig.read(path)), [b"good\n"; 3]);
+    rig.mendfs(&["health", "mnt", "--max-age", "1d"]).exits(1).says("too old");
+}
+
+#[test]
+fn a_path_is_taken_as_the_shell_completes_it_unless_it_could_be_two() {
+    let rig = Rig::mounted();
+    rig.sh("cd mnt; mkdir work; touch both top work/both work/inner; $MENDFS snapshot create . s; rm both top work/*");
+    let plan = |cwd: &str, typed: &str| {
+        let script = format!("root=$PWD/mnt; cd {cwd}; $MENDFS snapshot restore -n $root s {typed}");
+        rig.run("bash", &["-c", &script])
+    };
+    let cases = [
+        (".", "mnt/work/inner", "/work/inner"),
+        (".", "$root/both", "/both"),
+        ("mnt", "./top", "/top"),
+        ("mnt/work", "inner", "/work/inner"),
+        ("mnt/work", "top", "/top"),
+        ("mnt/work", "/both", "/both"),
+    ];
+    for (cwd, typed, meant) in cases {
+        assert_eq!(plan(cwd, typed).exits(0).stdout, format!("+ {meant}\n"), "{typed} in {cwd}");
+    }
+    for typed in [".", "both"] {
+        plan("mnt/work", typed).exits(2).says("could be");
+    }
+}
+
+#[test]
 fn restores_end_and_show_whole_files_while_programs_read_and_write() {
     let rig = Rig::mounted();
     let versions = [noise(1, 200 * KIB), noise(2, 300 * KIB)];
@@ -173,7 +208,7 @@ fn latest_is_an_unlisted_link_to_the_newest_snapshot_unless_one_has_that_name() 
     rig.mendfs(&["snapshot", "create", "mnt", "imported", "--time", "2001-02-03"]).exits(0);
     assert_eq!(latest().unwrap(), "second");
     assert_eq!(rig.sh("ls -A mnt/.snapshots").stdout, "first\nimported\nsecond\n");
-    rig.mendfs(&["snapshot", "delete", "mnt", "latest"]).exits(1);
+    rig.mendfs(&["snapshot", "delete", "mnt", "latest"]).exits(1).says("is \"second\"");
     rig.mendfs(&["snapshot", "delete", "mnt/.snapshots/latest"]).exits(1);
     rig.mendfs(&["snapshot", "delete", "mnt", "second"]).exits(0);
     assert_eq!(latest().unwrap(), "first");

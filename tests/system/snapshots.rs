@@ -256,7 +256,8 @@ fn a_snapshot_with_no_name_is_named_after_the_time_in_utc() {
         [json!({"name": "auto-20300102-030405"}), json!({"name": "auto-20300102-030405-2"})]
     );
     let listed = rig.mendfs(&["snapshot", "list", "--json", "store"]).exits(0).json();
-    assert_eq!(listed["snapshots"][0], json!({"name": "auto-20300102-030405", "created": "2030-01-02T03:04:05Z"}));
+    let first = json!({"name": "auto-20300102-030405", "created": "2030-01-02T03:04:05Z", "locked_until": null});
+    assert_eq!(listed["snapshots"][0], first);
 }
 
 #[test]

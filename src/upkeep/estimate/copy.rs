@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 use std::fs::{File, Metadata};
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::SeekFrom;
@@ -121,9 +121,18 @@ impl<'a> Copier<'a> {
             self.linked.extend((left > 1).then_some((id, (copy, left - 1))));
             return copy.map_or(Ok(()), |copy| Ok(fs.link(copy, folder, &name).map(drop)?));
         }
-        let file = metadata.is_file().then(|| File::open(entry.path())).transpose()?;
+        // A disk or a pipe that was typed stands for its contents.
+        let is_file = metadata.is_file() || (entry.depth() == 0 && !metadata.is_dir());
+        let file = is_file.then(|| File::open(entry.path())).transpose()?;
         let target = if metadata.is_symlink() { entry.path().read_link()? } else { PathBuf::new() };
-        let copy = create(fs, folder, &name, &metadata, &target.into_os_string().into_vec())?;
+        let copy = create(
+            fs,
+            folder,
+            &name,
+            if is_file { Kind::File } else { kind_of(&metadata) },
+            &metadata,
+            &target.into_os_string().into_vec(),
+        )?;
         self.copy_xattrs(fs, entry.path(), copy)?;
         if metadata.is_dir() {
             self.folders.push(copy);
@@ -166,20 +175,20 @@ impl<'a> Copier<'a> {
         let copy = match source.copy {
             Some(copy) => copy,
             None => {
-                let copy = create(fs, Node::ROOT, &self.make_up_name(), &source.metadata, b"")?;
+                let copy = create(fs, Node::ROOT, &self.make_up_name(), Kind::File, &source.metadata, b"")?;
                 fs.open(copy, Intent::Write).map(|()| copy)?
             }
         };
-        let size = source.metadata.size();
+        let size = if source.metadata.is_file() { source.metadata.size() } else { u64::MAX };
         let before = source.offset;
-        if source.metadata.blocks() * 512 < size {
+        if source.metadata.blocks() * 512 < source.metadata.size() {
             source.offset = match rustix::fs::seek(&source.file, SeekFrom::Data(before)) {
                 Err(Errno::NXIO) => size,
                 found => found.unwrap_or(before).min(size),
             };
         }
         let wanted = (size - source.offset).min(READ_BYTES as u64) as usize;
-        let count = source.file.read_at(&mut self.buffer[..wanted], source.offset);
+        let count = source.file.read(&mut self.buffer[..wanted]);
         let count = count.inspect_err(|_| fs.release(copy, Intent::Write))?;
         fs.write(copy, source.offset - source.start, &self.buffer[..count], Privileges::Keep)?;
         source.offset += count as u64;
@@ -196,8 +205,8 @@ impl<'a> Copier<'a> {
     }
 }
 
-fn create(fs: &Fs, folder: Node, name: &[u8], metadata: &Metadata, target: &[u8]) -> Result<Node> {
-    let kind = match metadata.file_type() {
+fn kind_of(metadata: &Metadata) -> Kind {
+    match metadata.file_type() {
         kind if kind.is_dir() => Kind::Folder,
         kind if kind.is_symlink() => Kind::Symlink,
         kind if kind.is_fifo() => Kind::Fifo,
@@ -205,7 +214,10 @@ fn create(fs: &Fs, folder: Node, name: &[u8], metadata: &Metadata, target: &[u8]
         kind if kind.is_char_device() => Kind::CharDevice,
         kind if kind.is_block_device() => Kind::BlockDevice,
         _ => Kind::File,
-    };
+    }
+}
+
+fn create(fs: &Fs, folder: Node, name: &[u8], kind: Kind, metadata: &Metadata, target: &[u8]) -> Result<Node> {
     let (permissions, device) = (metadata.mode() as u16, metadata.rdev() as u32);
     let new = New { kind, permissions, umask: 0, uid: metadata.uid(), gid: metadata.gid(), device, target };
     fs.create(folder, Some(name), &new).map(|attr| attr.node)

@@ -6,7 +6,9 @@
 mod links;
 mod touched;
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use self::links::Links;
 use self::touched::Touched;
@@ -32,6 +34,8 @@ pub struct Restored {
     /// The snapshot that was restored, and unless the run was dry the one that undoes it.
     pub source: String,
     pub undo: Option<String>,
+    /// If this finishes a restore that was cut short, the snapshot that undoes all of that.
+    pub first_undo: Option<String>,
     pub added: u64,
     pub removed: u64,
     pub changed: u64,
@@ -82,7 +86,10 @@ pub fn restore(
     let gone = || Error::Failed("the snapshot was deleted meanwhile; choose another".to_owned());
     let name = fs.meta.snapshots().get(&epoch).ok_or_else(gone)?.name.clone();
     let mut paths = outermost(&plan.paths);
-    if fs.meta.summary().health.restoring.is_some_and(|(unfinished, _)| unfinished == epoch) {
+    let is_whole = paths == [b""];
+    let hash = (!is_whole).then(|| xxh3_64(&paths.iter().copied().sorted().collect_vec().join(&0)));
+    let earlier = fs.unfinished_restore().map(|(earlier, [_, undo])| (earlier, undo));
+    if earlier.as_ref().is_some_and(|(earlier, _)| [earlier.source, earlier.undo].contains(&epoch)) {
         // The run that was cut short may have removed a path, which is then on neither side.
         let lacks = |root, path| matches!(fs.resolve_from(root, path), Err(Error::Refused(_)));
         paths.retain(|path| !(lacks(source, path) && lacks(Node::ROOT, path)));
@@ -95,9 +102,9 @@ pub fn restore(
         fs.commit().and_then(|()| check()).map(|()| (None, None))?
     } else {
         super::delete_orphans_briefly(store)?;
-        fs.begin_restore(epoch, check, stale).map(|(restorer, undo)| (Some(restorer), Some(undo.name)))?
+        fs.begin_restore((epoch, hash), check, stale).map(|(restorer, undo)| (Some(restorer), Some(undo.name)))?
     };
-    let is_whole = paths == [b""];
+    let first_undo = earlier.filter(|(it, _)| (it.source, it.paths) == (epoch, hash)).map(|(_, undo)| undo);
     let mut walk = Walk {
         fs,
         source,
@@ -105,7 +112,7 @@ pub fn restore(
         touched: Touched::since(epoch, is_whole),
         links: Links::new(source, is_whole),
         path: TreePath::new(),
-        restored: Restored { source: name, undo, ..Restored::default() },
+        restored: Restored { source: name, undo, first_undo, ..Restored::default() },
         sink,
         go_on,
     };
@@ -117,7 +124,11 @@ pub fn restore(
         (Ok(()), Some(_)) => lost::recheck(store).map(|()| restored),
         (Err(Error::Refused(_)), None) => Err(Error::Failed("the files changed meanwhile; try again".to_owned())),
         (Err(error), None) => Err(error),
-        (Err(error), Some(undo)) => Err(Error::Failed(format!("{error}; {}", unfinished(&restored.source, undo)))),
+        (Err(error), Some(undo)) => {
+            let cause = if matches!(error, Error::Stopped) { "stopped".to_owned() } else { error.to_string() };
+            let undo = restored.first_undo.as_ref().unwrap_or(undo);
+            Err(Error::Failed(format!("{cause}; {}", unfinished(&restored.source, undo))))
+        }
     }
 }
 

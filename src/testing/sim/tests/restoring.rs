@@ -1,7 +1,7 @@
 //! Restores that take many commits, and what they cost.
 
 use super::{KIB, MIB, Rig, noise};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::{New, Node, Presence, Privileges};
 use crate::meta::{Kind, Mark};
 use crate::testing::sim::disk::Crash;
@@ -64,6 +64,41 @@ fn a_restore_of_many_commits_is_finished_or_undone_after_a_crash() {
         }
     }
     assert!(midway > 1, "{midway}");
+}
+
+#[test]
+fn a_restore_stays_unfinished_until_one_covers_its_paths_and_keeps_its_first_undo() {
+    let rig = Rig::new();
+    let run = |names: &[&str], mut steps: usize| {
+        let paths = names.iter().map(|name| format!("/{name}").into_bytes()).collect();
+        let go_on = &mut || steps.checked_sub(1).map(|left| steps = left).ok_or(Error::Stopped);
+        let plan = Plan { snapshot: "old".to_owned(), paths, is_dry: false };
+        restore::restore(&rig.store, &plan, &mut |_, _| Ok(()), &drop, go_on)
+    };
+    ["a", "b", "c", "d"].into_iter().for_each(|name| rig.save(name, b"old"));
+    upkeep::take_snapshot(&rig.store, Some("old"), None).unwrap();
+    ["a", "b", "c", "d"].into_iter().for_each(|name| rig.save(name, b"new"));
+    run(&["a", "b", "c"], 1).unwrap_err();
+    let first = stats::unfinished_restore(&rig.store).unwrap();
+    run(&["d"], usize::MAX).unwrap();
+    run(&["a", "b", "c"], 1).unwrap_err();
+    assert_eq!(stats::unfinished_restore(&rig.store).as_ref(), Some(&first));
+    assert_eq!(run(&["c", "a", "b"], usize::MAX).unwrap().first_undo.as_ref(), Some(&first[1]));
+    assert_eq!(stats::unfinished_restore(&rig.store), None);
+}
+
+#[test]
+fn stats_answer_while_a_restore_holds_commits_back() {
+    let rig = Rig::new();
+    upkeep::take_snapshot(&rig.store, Some("old"), None).unwrap();
+    let source = *rig.store.meta().snapshots().keys().next().unwrap();
+    std::thread::scope(|scope| {
+        let _restore = rig.store.fs.begin_restore((source, None), || Ok(()), &drop).unwrap();
+        let (answer, answered) = std::sync::mpsc::channel();
+        let store = &rig.store;
+        scope.spawn(move || answer.send(stats::stats(store).unwrap().unfinished_restore));
+        assert_eq!(answered.recv_timeout(std::time::Duration::from_secs(60)), Ok(None));
+    });
 }
 
 #[test]
