@@ -29,7 +29,8 @@ pub fn redo_carried(disk: Arc<dyn Disk>, access: Access, store: StoreId) -> Resu
     }
     let mut is_on_disk = true;
     for piece in &due {
-        is_on_disk &= folder.read_at(&piece.pack.name(), piece.offset, piece.bytes.len())? == piece.bytes;
+        let wanted = piece.padded();
+        is_on_disk &= folder.read_at(&piece.pack.name(), piece.offset, wanted.len())? == wanted;
     }
     // A writer writes even bytes that it can read: after a failed sync they may be in the page cache alone.
     let disk: Arc<dyn Disk> = match access {

@@ -22,6 +22,15 @@ pub struct Carried {
     pub bytes: Vec<u8>,
 }
 
+impl Carried {
+    /// What the pack must have from the offset on.
+    pub fn padded(&self) -> Vec<u8> {
+        let mut bytes = self.bytes.clone();
+        bytes.resize(bytes.len().next_multiple_of(PAGE_BYTES), 0);
+        bytes
+    }
+}
+
 /// Carried bytes that their packs may lack.
 #[derive(Default)]
 pub struct Owed {
@@ -35,9 +44,7 @@ pub struct Owed {
 pub fn write_carried<'a>(disk: &dyn Disk, pack: PackId, pieces: impl IntoIterator<Item = &'a Carried>) -> Result<()> {
     let write = |file: Arc<dyn DiskFile>| {
         for piece in pieces {
-            let mut bytes = piece.bytes.clone();
-            bytes.resize(bytes.len().next_multiple_of(PAGE_BYTES), 0);
-            file.write_at(&bytes, piece.offset)?;
+            file.write_at(&piece.padded(), piece.offset)?;
         }
         file.sync()
     };

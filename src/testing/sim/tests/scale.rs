@@ -271,6 +271,20 @@ fn a_store_opens_on_a_disk_that_takes_no_overwrite_after_its_daemon_was_killed_b
     (0..20).for_each(|number| rig.assert_holds(&number.to_string(), &noise(number, 4000)));
 }
 
+#[test]
+fn a_reader_sees_no_damage_where_a_crash_tore_only_the_padding_of_carried_bytes() {
+    let rig = Rig::sized(1 << 30);
+    (0..20).for_each(|number| rig.save(&number.to_string(), &noise(number, 1000)));
+    let disk = rig.crash(Crash::Kill);
+    disk.rot(&PackId(1).name(), |pack| {
+        let at = pack.windows(64).position(|window| *window == noise(19, 1000)[..64]).unwrap();
+        pack[at + 2000..at.next_multiple_of(4096)].fill(0xa5);
+    });
+    let reader = open_with(&disk, Options::new(Access::ReadOnly));
+    let report = crate::testing::sim::trial::scrub(&reader.store, true).unwrap();
+    assert!(report.damaged.is_empty(), "{report:?}");
+}
+
 /// A crashed store whose only pack lacks what the journal has carried, and has been taken away. Returns that pack too.
 fn crashed_without_its_pack() -> (SimDisk, Vec<u8>) {
     let rig = Rig::sized(1 << 30);
