@@ -1,10 +1,11 @@
 //! Paths in the tree as they are typed: from its root, or as the shell completes them, through the mount.
 
-use std::os::unix::ffi::OsStringExt;
+use std::ffi::OsStr;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 
 use super::output::quoted;
-use super::target::Target;
+use super::target::{Place, Target};
 use crate::error::{Error, Result};
 use crate::fs::SNAPSHOTS_NAME;
 use crate::upkeep::paths::TreePath;
@@ -13,23 +14,28 @@ pub fn parse(target: &Target, typed: &Path) -> Result<TreePath> {
     if typed.as_os_str().is_empty() || typed.components().any(|part| part == Component::ParentDir) {
         return Err(Error::Usage(format!("{typed:?} is no path from the root of the mount; give one with no `..`")));
     }
+    if typed.starts_with(".") && std::env::current_dir().is_err() {
+        return Err(Error::Usage("the current folder is gone; give the path from the root of the mount".to_owned()));
+    }
     let from_root = names(typed);
-    let through = |dir: PathBuf| Some((names(std::path::absolute(typed).ok()?.strip_prefix(&dir).ok()?), dir));
-    let path = match target.mount_point()?.and_then(through) {
-        Some((through, dir)) if through != from_root => match [&from_root, &through].map(|it| was_ever(&dir, it)) {
-            [true, true] => {
-                let [first, second] = [from_root, through].map(|it| quoted(&Path::new("/").join(it)));
+    let through =
+        Target::of_file(typed).ok().filter(|it| matches!(it.place, Place::Mount(_)) && it.store() == target.store());
+    let path = match through.map(|it| names(Path::new(OsStr::from_bytes(&it.inner)))).filter(|it| *it != from_root) {
+        None => from_root,
+        Some(through) => match [&from_root, &through].map(|path| may_have_been(target, path)) {
+            [true, true] if !through.starts_with(SNAPSHOTS_NAME) || typed.starts_with(".") => {
+                let [first, second] = [from_root, through].map(|path| quoted(&Path::new("/").join(path)));
+                let way_out = if typed.is_absolute() { ", with the mount point before the first" } else { "" };
                 return Err(Error::Usage(format!(
-                    "{} could be {first} or {second} in the tree; write the full path that it has in the mount",
+                    "{} could be {first} or {second} in the tree; write one of those{way_out}",
                     quoted(typed)
                 )));
             }
             [false, true] => through,
             // Root may not be let into a user's mount.
-            [false, false] if typed.is_absolute() => through,
-            [_, false] => from_root,
+            [false, false] if typed.is_absolute() || typed.starts_with(".") => through,
+            _ => from_root,
         },
-        _ => from_root,
     };
     if path.starts_with(SNAPSHOTS_NAME) {
         return Err(Error::Usage(format!("{} is in a snapshot; give the path that follows its name", quoted(typed))));
@@ -41,8 +47,9 @@ fn names(path: &Path) -> PathBuf {
     path.components().filter(|part| matches!(part, Component::Normal(_))).collect()
 }
 
-/// Whether the live tree or a snapshot of the mount on `dir` has this path.
-fn was_ever(dir: &Path, path: &Path) -> bool {
+/// Whether the live tree or a snapshot has this path, or only a part of the tree is mounted where we can look.
+fn may_have_been(target: &Target, path: &Path) -> bool {
+    let Ok(Some(dir)) = target.mount_point() else { return true };
     let snapshots = dir.join(SNAPSHOTS_NAME).read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    std::iter::once(dir.to_owned()).chain(snapshots).any(|root| root.join(path).symlink_metadata().is_ok())
+    std::iter::once(dir).chain(snapshots).any(|root| root.join(path).symlink_metadata().is_ok())
 }

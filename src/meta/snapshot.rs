@@ -66,10 +66,10 @@ impl Snapshot {
     }
 
     /// The newest of snapshots that come in the order of taking. One that was given a date in the future does not hide
-    /// those that are taken until then. Nor does one that undoes a restore, which holds what was found wanting.
+    /// those that are taken until then. One that undoes a restore never counts, as it holds what was found wanting.
     pub fn newest<'a>(taken: impl IntoIterator<Item = &'a Self>) -> Option<&'a Self> {
         let now = Time::now();
-        let rank = |it: &&Self| (!it.name.starts_with(UNDO_PREFIX), !(it.is_dated && it.is_ahead_of(now)));
-        Self::by_age(taken).into_iter().max_by_key(rank)
+        let backups = Self::by_age(taken).into_iter().filter(|it| !it.name.starts_with(UNDO_PREFIX));
+        backups.max_by_key(|it| !(it.is_dated && it.is_ahead_of(now)))
     }
 }

@@ -92,12 +92,13 @@ fn restores_of_latest_do_not_undo_each_other_or_pass_for_a_backup() {
     }
     assert_eq!(["a", "b", ".snapshots/latest/b"].map(|path| rig.read(path)), [b"good\n"; 3]);
     rig.mendfs(&["health", "mnt", "--max-age", "1d"]).exits(1).says("too old");
+    rig.sh("$MENDFS snapshot delete mnt/.snapshots/auto-*; test ! -L mnt/.snapshots/latest");
 }
 
 #[test]
 fn a_path_is_taken_as_the_shell_completes_it_unless_it_could_be_two() {
     let rig = Rig::mounted();
-    rig.sh("cd mnt; mkdir work; touch both top work/both work/inner; $MENDFS snapshot create . s; rm both top work/*");
+    rig.sh("cd mnt; mkdir work; touch both top work/both work/inner; $MENDFS snapshot create . s; rm both top work/*; ln -s mnt ../alias");
     let plan = |cwd: &str, typed: &str| {
         let script = format!("root=$PWD/mnt; cd {cwd}; $MENDFS snapshot restore -n $root s {typed}");
         rig.run("bash", &["-c", &script])
@@ -105,7 +106,9 @@ fn a_path_is_taken_as_the_shell_completes_it_unless_it_could_be_two() {
     let cases = [
         (".", "mnt/work/inner", "/work/inner"),
         (".", "$root/both", "/both"),
+        (".", "$PWD/alias/work/inner", "/work/inner"),
         ("mnt", "./top", "/top"),
+        ("mnt/.snapshots/s", "top", "/top"),
         ("mnt/work", "inner", "/work/inner"),
         ("mnt/work", "top", "/top"),
         ("mnt/work", "/both", "/both"),
@@ -116,6 +119,7 @@ fn a_path_is_taken_as_the_shell_completes_it_unless_it_could_be_two() {
     for typed in [".", "both"] {
         plan("mnt/work", typed).exits(2).says("could be");
     }
+    plan("mnt/work; rmdir $root/work", ".").exits(2).says("the current folder is gone");
 }
 
 #[test]

@@ -88,7 +88,13 @@ pub fn restore(
     let mut paths = outermost(&plan.paths);
     let is_whole = paths == [b""];
     let hash = (!is_whole).then(|| xxh3_64(&paths.iter().copied().sorted().collect_vec().join(&0)));
-    let earlier = fs.unfinished_restore().map(|(earlier, [_, undo])| (earlier, undo));
+    let earlier = match fs.unfinished_restore() {
+        // The link has moved on to a snapshot of the tree that is half restored.
+        Some((earlier, [source, undo])) if name != plan.snapshot && epoch > earlier.undo => {
+            return Err(Error::Failed(format!("{}; give a snapshot by its name", unfinished(&source, &undo))));
+        }
+        earlier => earlier.map(|(earlier, [_, undo])| (earlier, undo)),
+    };
     if earlier.as_ref().is_some_and(|(earlier, _)| [earlier.source, earlier.undo].contains(&epoch)) {
         // The run that was cut short may have removed a path, which is then on neither side.
         let lacks = |root, path| matches!(fs.resolve_from(root, path), Err(Error::Refused(_)));
@@ -134,7 +140,9 @@ pub fn restore(
 
 /// What to say of a restore that was cut short.
 pub fn unfinished(source: &str, undo: &str) -> String {
-    format!("the restore of {source:?} is unfinished (run it again, or undo it by restoring {undo:?})")
+    format!(
+        "the restore of {source:?} is unfinished (restore the same paths again from that, or from {undo:?} to undo it)"
+    )
 }
 
 /// Refuses a path that neither side has, and one that cannot be restored without changing a folder above it.

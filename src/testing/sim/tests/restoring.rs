@@ -3,10 +3,11 @@
 use super::{KIB, MIB, Rig, noise};
 use crate::error::{Error, Result};
 use crate::fs::{New, Node, Presence, Privileges};
-use crate::meta::{Kind, Mark};
+use crate::meta::{Keep, Kind, Mark, Time};
 use crate::testing::sim::disk::Crash;
 use crate::upkeep::restore::{self, Plan, Restored};
-use crate::upkeep::{self, stats, versions};
+use crate::upkeep::zone::Zone;
+use crate::upkeep::{self, prune, stats, versions};
 use crate::volume::local::Disk;
 
 const FILES: u64 = 600;
@@ -81,6 +82,10 @@ fn a_restore_stays_unfinished_until_one_covers_its_paths_and_keeps_its_first_und
     run(&["a", "b", "c"], 1).unwrap_err();
     let first = stats::unfinished_restore(&rig.store).unwrap();
     run(&["d"], usize::MAX).unwrap();
+    upkeep::take_snapshot(&rig.store, None, None).unwrap();
+    let (keep, all) = (Keep { last: 1, ..Keep::default() }, prune::Scope::Matching("*".to_owned()));
+    prune::prune(&rig.store.fs, keep, &all, Time::now(), &Zone::local()).unwrap();
+    restore(&rig, "latest").unwrap_err();
     run(&["a", "b", "c"], 1).unwrap_err();
     assert_eq!(stats::unfinished_restore(&rig.store).as_ref(), Some(&first));
     assert_eq!(run(&["c", "a", "b"], usize::MAX).unwrap().first_undo.as_ref(), Some(&first[1]));
