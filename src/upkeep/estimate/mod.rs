@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use self::copy::Copier;
 use super::stats::{self, Overhead, Saved, Stats};
-use super::{Progress, Watch};
+use super::{Progress, Watch, summarise};
 use crate::crypto::Unlocked;
 use crate::error::{Doing, Error, Result};
 use crate::meta::Settings;
@@ -105,6 +105,7 @@ impl Part {
         self.unmeasured_bytes += bytes;
         if self.committed.elapsed() > COMMIT_EVERY {
             self.store.fs.make_durable()?;
+            summarise::add_missing(&self.store, &mut || Ok(()))?;
             self.committed = Instant::now();
         } else if self.unmeasured_bytes < MEASURE_EVERY_BYTES {
             return Ok(false);
@@ -114,6 +115,9 @@ impl Part {
     }
 
     fn close(self) -> Result<Stats> {
+        // Closing gives the spares only some time, as a mount makes them as it goes.
+        self.store.fs.commit()?;
+        self.store.update_spares(&mut || Ok(()))?;
         super::close(&self.store)?;
         stats::stats(&self.store)
     }
