@@ -115,7 +115,7 @@ pub(super) fn stating(meta: &Meta, snapshots: &[Snapshot]) -> Vec<Change> {
 }
 
 impl Fs {
-    /// Returns the snapshot's name, which without `name` is made from its date. That is the present, unless it is given.
+    /// Returns the snapshot's name, which without `name` is made from its date: `date`, or else the present.
     pub fn create_snapshot(&self, name: Option<&str>, date: Option<Time>) -> Result<String> {
         name.map_or(Ok(()), check_name)?;
         let mut chosen = String::new();

@@ -19,7 +19,8 @@ pub type Pair = [Option<Entry>; 2];
 
 pub type Pairs<'a> = Box<dyn Iterator<Item = Result<Pair>> + 'a>;
 
-/// Each name that either side has, once. The caller may change the second side's entry of a name that it has been given.
+/// Each name that either side has, once. The caller may change the second side's entry of a name that it has been
+/// given.
 pub fn of_folder(fs: &Fs, sides: [Option<Node>; 2]) -> Pairs<'_> {
     let [first, second] = sides.map(|side| side.into_iter().flat_map(move |node| entries_of(fs, node)));
     // An error has no slot, and so comes out first.

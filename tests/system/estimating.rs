@@ -10,7 +10,8 @@ fn with_data() -> Rig {
     rig.sh("mkdir -p data/tree temporary; cd data
         awk 'BEGIN { for (row = 0; row < 100000; row++) print \"row\", row, rand(), rand() }' >1.sql
         for day in 2 3 4; do sed \"$day~4000s/row/changed/\" 1.sql >$day.sql; done
-        for file in {1..50}; do seq $file 900 >tree/$file; done; ln 1.sql tree/twin; ln -s 1 tree/link; truncate -s 1G hole");
+        for file in {1..50}; do seq $file 900 >tree/$file; done
+        ln 1.sql tree/twin; ln -s 1 tree/link; truncate -s 1G hole");
     rig
 }
 

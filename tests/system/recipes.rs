@@ -88,8 +88,12 @@ fn snapshots_of_restic_come_in_with_their_dates_and_are_pruned_by_those() {
 #[test]
 #[ignore = "needs root, borg and jq"]
 fn archives_of_borg_come_in_with_their_dates_and_are_pruned_by_those() {
-    move_in(1, "export BORG_REPO=~/old; borg init -e none
-        backup() { borg create --files-cache disabled --timestamp $(date -ud \"$1 EST\" +%FT%T) \"::of $1\" ~/documents; }");
+    move_in(
+        1,
+        "export BORG_REPO=~/old; borg init -e none
+        backup() { borg create --files-cache disabled --timestamp $(date -ud \"$1 EST\" +%FT%T) \
+            \"::of $1\" ~/documents; }",
+    );
 }
 
 #[test]
@@ -101,9 +105,12 @@ fn a_monitoring_user_gets_the_health_and_the_metrics_and_no_file() {
     save(&rig, "Nagios, Icinga and the like", 0, "sudoers");
     as_user(&rig, "mkdir ~/metrics; sh nightly; umask 077; sh export");
     rig.sh("rm -r dev bin");
-    rig.isolated(r#"
+    rig.isolated(
+        r#"
         promtool check rules rules
-        for metric in $(grep -o 'mendfs_[a-z_]*' rules | grep -v mirror); do as 1234 grep "^$metric{" home/metrics/mendfs.prom; done
+        for metric in $(grep -o 'mendfs_[a-z_]*' rules | grep -v mirror); do
+            as 1234 grep "^$metric{" home/metrics/mendfs.prom
+        done
         exits 2 as 1234 ls home/backup-store
 
         store=$PWD/home/backup-store
@@ -113,7 +120,8 @@ fn a_monitoring_user_gets_the_health_and_the_metrics_and_no_file() {
         check health --max-age 26h | grep OK
         check stats --prometheus | promtool check metrics
         exits 1 check snapshot list
-    "#);
+    "#,
+    );
 }
 
 #[test]

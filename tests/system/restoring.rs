@@ -14,7 +14,8 @@ const TREE: &str = "cd mnt; mkdir -p a/deep b empty; echo one >a/one; echo two >
 
 const UPHEAVAL: &str = "cd mnt; echo changed >a/one; rm b/twin; echo apart >b/twin; mv a/deep moved; mkdir -p new/er
     rm link pipe; mkdir link; echo in >link/in; rmdir empty; echo file >empty; setfattr -n user.note -v new a
-    dd if=/dev/urandom of=big bs=1K seek=99 count=1 conv=notrunc status=none; ln big new/big; chmod 700 a; setfacl -b b/same";
+    dd if=/dev/urandom of=big bs=1K seek=99 count=1 conv=notrunc status=none; ln big new/big
+    chmod 700 a; setfacl -b b/same";
 
 impl Rig {
     /// Asserts that two trees are alike, with their hard links, attributes and times.
@@ -98,7 +99,8 @@ fn restores_of_latest_do_not_undo_each_other_or_pass_for_a_backup() {
 #[test]
 fn a_path_is_taken_as_the_shell_completes_it_unless_it_could_be_two() {
     let rig = Rig::mounted();
-    rig.sh("cd mnt; mkdir work; touch both top work/both work/inner; $MENDFS snapshot create . s; rm both top work/*; ln -s mnt ../alias");
+    rig.sh("cd mnt; mkdir work; touch both top work/both work/inner; $MENDFS snapshot create . s
+        rm both top work/*; ln -s mnt ../alias");
     let plan = |cwd: &str, typed: &str| {
         let script = format!("root=$PWD/mnt; cd {cwd}; $MENDFS snapshot restore -n $root s {typed}");
         rig.run("bash", &["-c", &script])

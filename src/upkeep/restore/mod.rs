@@ -164,11 +164,12 @@ fn check_path(fs: &Fs, source: Node, path: &[u8]) -> Result<()> {
     let path = String::from_utf8_lossy(path);
     match (sides, obstacle) {
         ([None, None], _) => Err(Error::Failed(format!(
-            "neither the snapshot nor the present tree has {path}, so nothing was restored; give paths from the root of \
-             the mount"
+            "neither the snapshot nor the present tree has {path}, so nothing was restored; give paths from the root \
+             of the mount"
         ))),
         (_, Some(obstacle)) => Err(Error::Failed(format!(
-            "{obstacle} is no longer a folder, so nothing was restored; restore that in place of {path}, or move it away"
+            "{obstacle} is no longer a folder, so nothing was restored; restore that in place of {path}, or move it \
+             away"
         ))),
         _ => Ok(()),
     }

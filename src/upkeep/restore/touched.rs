@@ -5,8 +5,8 @@ use crate::meta::{Epoch, InodeId, Key, Meta};
 use crate::upkeep::GoOn;
 use crate::upkeep::dense::IdSet;
 
-/// Finding them takes a pass over the whole tree, which is many times quicker for each file than comparing it. A restore
-/// of some paths makes that pass once it has compared this many.
+/// Finding them takes a pass over the whole tree, which is many times quicker for each file than comparing it. A
+/// restore of some paths makes that pass once it has compared this many.
 const COMPARED_WITHOUT: usize = if cfg!(test) { 4 } else { 10_000 };
 
 pub struct Touched {
