@@ -87,7 +87,7 @@ impl Target {
         }
     }
 
-    pub fn inside(mount: Mount, resolved: &Path) -> Self {
+    fn inside(mount: Mount, resolved: &Path) -> Self {
         let inner =
             PathBuf::from_iter(mount.root.join(resolved.strip_prefix(&mount.dir).unwrap_or(resolved)).components());
         Self { place: Place::Mount(Client::locate(mount)), inner: inner.into_os_string().into_vec() }

@@ -192,10 +192,9 @@ fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream
         (_, true) => stale::telling_the_kernel(daemon, &store.fs, work),
         _ => work(&drop),
     };
-    account
-        .and_then(|account| account.end(store, &outcome))
-        .into_iter()
-        .for_each(|event| daemon.served.activity.remember(event));
+    if let Some(event) = account.and_then(|account| account.end(store, &outcome)) {
+        daemon.served.activity.remember(event);
+    }
     outcome
 }
 

@@ -90,20 +90,16 @@ impl<'a> Comparison<'a> {
             return Ok(self.open(sides));
         };
         for name in above {
-            sides = self.folders_in(&self.look_up(sides, name)?);
+            sides = self.folders_in(&pairs::look_up_both(self.fs, sides, name)?);
             self.path.extend(b"/".iter().chain(*name));
         }
-        match self.look_up(sides, last)? {
+        match pairs::look_up_both(self.fs, sides, last)? {
             [None, None] => Err(Error::Failed(format!(
                 "neither side has {}; give a path from the root of the mount",
                 String::from_utf8_lossy(top)
             ))),
             pair => self.compare_pair(pair),
         }
-    }
-
-    fn look_up(&self, [old, new]: [Option<Node>; 2], name: &[u8]) -> Result<Pair> {
-        Ok([pairs::look_up(self.fs, old, name)?, pairs::look_up(self.fs, new, name)?])
     }
 
     fn folders_in(&self, pair: &Pair) -> [Option<Node>; 2] {

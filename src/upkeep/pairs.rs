@@ -38,6 +38,10 @@ pub fn look_up(fs: &Fs, folder: Option<Node>, name: &[u8]) -> Result<Option<Entr
     Ok(fs.meta.lock_tree().entry_named(folder.view, folder.ino, name)?.map(|(_, entry)| entry))
 }
 
+pub fn look_up_both(fs: &Fs, [first, second]: [Option<Node>; 2], name: &[u8]) -> Result<Pair> {
+    Ok([look_up(fs, first, name)?, look_up(fs, second, name)?])
+}
+
 /// The names to give at a slot with these entries. One that both sides have is given at its slot on the first.
 fn by_name(fs: &Fs, sides: [Option<Node>; 2], [first, second]: [Option<Entry>; 2]) -> Result<Vec<Pair>> {
     if first.as_ref().map(|entry| &entry.name) == second.as_ref().map(|entry| &entry.name) {

@@ -202,8 +202,7 @@ impl<'a> Walk<'a> {
         let (mut old, mut live) = (Some(InodeId::ROOT), Some(InodeId::ROOT));
         let mut names = names_in(path).peekable();
         while let Some(name) = names.next() {
-            let [in_old, in_live] = self.sides(old, live).map(|folder| pairs::look_up(self.fs, folder, name));
-            let pair = [in_old?, in_live?];
+            let pair = pairs::look_up_both(self.fs, self.sides(old, live), name)?;
             if names.peek().is_none() {
                 return self.restore_pair(live, pair);
             }
