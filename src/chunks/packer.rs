@@ -3,7 +3,7 @@
 //! A frame that cannot be written waits in memory and is tried again. Until it is written, no sync
 //! succeeds.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
@@ -55,11 +55,13 @@ struct State {
     placed: Vec<Placed>,
     /// Of the packs that this writer has begun, until they are finished and committed.
     summaries: Vec<PackSummary>,
+    /// The level at which the frames of the open pack were compacted. A pack has frames of one level only.
+    level: Option<u8>,
 }
 
 impl Packer {
     pub(super) fn new(meta: &Arc<Meta>, writer: PackWriter) -> Self {
-        let state = State { writer, waiting: VecDeque::new(), placed: Vec::new(), summaries: Vec::new() };
+        let state = State { writer, waiting: VecDeque::new(), placed: Vec::new(), summaries: Vec::new(), level: None };
         Self {
             meta: Arc::clone(meta),
             state: Lock::new(Rank::Packer, state),
@@ -95,7 +97,14 @@ impl Packer {
         let Some(mut frame) = self.encode(chunks) else { return Ok(()) };
         let mut state = self.state.lock();
         self.write_waiting(&mut state)?;
-        self.write(&mut state, &mut frame)
+        self.write(&mut state, &mut frame, None).map(drop)
+    }
+
+    /// As [`Packer::add_copies`], for frames that were compacted at `level`. Returns the packs that they went to.
+    pub fn add_compacted(&self, frames: Vec<Encoded>, level: u8) -> Result<BTreeSet<PackId>> {
+        let mut state = self.state.lock();
+        self.write_waiting(&mut state)?;
+        frames.into_iter().map(|mut frame| self.write(&mut state, &mut frame, Some(level))).collect()
     }
 
     fn encode(&self, chunks: &[Arc<Stored>]) -> Option<Encoded> {
@@ -115,12 +124,17 @@ impl Packer {
 
     fn write_waiting(&self, state: &mut State) -> Result<()> {
         while let Some(mut frame) = state.waiting.pop_front() {
-            self.write(state, &mut frame).inspect_err(|_| state.waiting.push_front(frame))?;
+            self.write(state, &mut frame, None).inspect_err(|_| state.waiting.push_front(frame))?;
         }
         Ok(())
     }
 
-    fn write(&self, State { writer, placed, summaries, .. }: &mut State, frame: &mut Encoded) -> Result<()> {
+    fn write(&self, state: &mut State, frame: &mut Encoded, level: Option<u8>) -> Result<PackId> {
+        if state.level != level {
+            self.meta.reserve().spend(|| state.writer.close())?;
+            state.level = level;
+        }
+        let State { writer, placed, summaries, .. } = state;
         let parity = self.meta.settings().parity;
         let place = writer.append(frame, parity, self.meta.reserve())?;
         let chunks = frame.placed(place);
@@ -128,7 +142,7 @@ impl Packer {
         summaries.extend((place.offset == 0).then(|| PackSummary::new(place.pack)));
         summaries.last_mut().filter(|it| it.pack == place.pack).into_iter().for_each(|it| it.add(&chunks));
         placed.extend(chunks);
-        Ok(())
+        Ok(place.pack)
     }
 
     /// Makes every frame durable. The caller fills in the ids.

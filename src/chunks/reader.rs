@@ -16,7 +16,7 @@ use super::cache::Cache;
 use crate::error::{Damage, Error, Result};
 use crate::meta::{Location, Meta, Whereabouts};
 use crate::pack::frame::{ChunkEntry, Frame, Stored};
-use crate::pack::{ChunkHash, ChunkId, Depth, FileId, Framing, HEADER_BYTES, Header, PackId, Place, Wait};
+use crate::pack::{ChunkHash, ChunkId, Depth, Encoded, FileId, Framing, HEADER_BYTES, Header, PackId, Place, Wait};
 use crate::reduce::Malformed;
 use crate::reduce::delta;
 
@@ -206,6 +206,13 @@ impl Reader {
             Err(Error::Damaged(_)) => Ok(None),
             stored => stored,
         }
+    }
+
+    /// A copy of a frame for the open pack, or `None` if it is lost.
+    pub fn copy_of_frame(&self, place: Place) -> Result<Option<Encoded>> {
+        self.load(place, Wait::ForVolumes, |framing, header, body| {
+            framing.reframe(header, body, self.meta.framing_of_new_packs())
+        })
     }
 
     /// Caches bytes whose hash the caller has just taken.

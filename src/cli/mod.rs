@@ -4,6 +4,7 @@ mod addresses;
 mod attach;
 mod background;
 mod change;
+mod compact;
 mod du;
 mod encrypt;
 mod estimate;
@@ -103,6 +104,8 @@ enum Command {
     Scrub(scrub::Args),
     /// Free now the space that a mount would free in time
     Reclaim(reclaim::Args),
+    /// Pack stored data tighter, at the cost of processor time
+    Compact(compact::Args),
     /// Create a store with other than the default settings, or on volumes
     Init(init::Args),
     /// Show what a new store would take for some files, and keep nothing
@@ -190,6 +193,7 @@ fn dispatch(command: &Command) -> Result<u8> {
         Command::Health(args) => health::run(args),
         Command::Scrub(args) => scrub::run(args),
         Command::Reclaim(args) => reclaim::run(args),
+        Command::Compact(args) => compact::run(args),
         Command::Init(args) => init::run(args),
         Command::Encrypt(args) => encrypt::run(args),
         Command::Key(command) => key::run(command),

@@ -34,6 +34,9 @@ pub struct Args {
     /// Lock each new snapshot for this long; `off` ends that, and the locks that there are stay
     #[arg(long, value_name = "TIME", value_parser = parse_span)]
     lock_for: Option<u64>,
+    /// While mounted and idle, compact the data that is this old; `off` ends that
+    #[arg(long, value_name = "TIME", value_parser = parse_span)]
+    compact_after: Option<u64>,
     /// How many of the volumes may be lost; every file is written anew
     #[arg(long, value_name = "M", conflicts_with = "dry_run")]
     tolerate: Option<usize>,
@@ -52,6 +55,7 @@ struct Json<'a> {
     spare_every: SpareEvery,
     snapshot_every: Option<u64>,
     lock_for: Option<u64>,
+    compact_after: Option<u64>,
     keep: Keep,
     #[serde(skip_serializing_if = "Option::is_none")]
     would_prune: Option<Vec<&'a str>>,
@@ -62,6 +66,7 @@ impl Args {
         Adjustment {
             snapshot_every: self.snapshot_every,
             lock_for: self.lock_for,
+            compact_after: self.compact_after,
             keep: self.keep.into(),
             ..self.storage.into()
         }
@@ -90,6 +95,7 @@ pub fn run(args: &Args) -> Result<u8> {
     let target = if is_change { Target::whole(&args.target)? } else { Target::find(&args.target)? };
     let settings = adjustment.applied_to(target.ask(match args.lock_for {
         _ if !is_change || args.dry_run => Request::Settings,
+        _ if args.compact_after.is_some() => Request::ConfigureCompacting(adjustment),
         None => Request::Configure(adjustment),
         Some(_) => Request::ConfigureLocks(adjustment),
     })?);
@@ -111,6 +117,7 @@ pub fn run(args: &Args) -> Result<u8> {
         spare_every,
         snapshot_every,
         lock_for,
+        compact_after: settings.compact_after,
         keep,
         would_prune: args.dry_run.then(|| prune::names(&plan, false)),
     };
@@ -151,6 +158,7 @@ fn text(settings: &Json<'_>) -> String {
         ("spare-every", spare_every),
         ("snapshot-every", settings.snapshot_every.map_or("off".to_owned(), units::time)),
         ("lock-for", settings.lock_for.map_or("off".to_owned(), units::time)),
+        ("compact-after", settings.compact_after.map_or("off".to_owned(), units::time)),
         ("keep", if rules.is_empty() { "all".to_owned() } else { rules.join(", ") }),
     ];
     lines.map(|(name, value)| format!("{name:<15} {value}\n")).concat()

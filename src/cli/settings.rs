@@ -87,7 +87,7 @@ fn parse_count(text: &str) -> Result<u32, String> {
     }
 }
 
-/// Parses how long snapshots are kept or locked, and warns of a bare `m`. That is minutes here but months in restic, so
+/// Parses a span that is often months long, and warns of a bare `m`. That is minutes here but months in restic, so
 /// a rule that is copied from there would prune nearly everything.
 pub fn parse_span(text: &str) -> Result<u64, String> {
     let seconds = units::parse_time(text)?;

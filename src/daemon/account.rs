@@ -9,6 +9,7 @@ use crate::meta::Snapshot;
 use crate::replication::{Mirrored, Warned};
 use crate::size::bytes;
 use crate::store::Store;
+use crate::upkeep::compact::Compacted;
 use crate::upkeep::diff::Diff;
 use crate::upkeep::prune::Verdict;
 use crate::upkeep::reclaim::Reclaimed;
@@ -20,6 +21,7 @@ use crate::volume::Address;
 pub enum Account {
     Scrub,
     Reclaim,
+    Compact,
     /// With the names of its volumes.
     Mirror(String),
     Restore,
@@ -35,6 +37,7 @@ impl Account {
         let account = match request {
             Request::Scrub(_) | Request::ScrubFrom(..) => Self::Scrub,
             Request::Reclaim | Request::AcceptLoss => Self::Reclaim,
+            Request::Compact(_) => Self::Compact,
             Request::Mirror(scheme, ..) => Self::Mirror(Address::list(&scheme.volumes)),
             Request::MirrorBy(plan, _) => Self::Mirror(Address::list(&plan.scheme.volumes)),
             Request::Restore(plan) if !plan.is_dry => Self::Restore,
@@ -52,6 +55,7 @@ impl Account {
         match self {
             Self::Scrub => Some("a scrub".to_owned()),
             Self::Reclaim => Some("a reclaim".to_owned()),
+            Self::Compact => Some("compacting".to_owned()),
             Self::Mirror(volumes) => Some(format!("a mirror to {volumes}")),
             Self::Restore => Some("a restore".to_owned()),
             Self::Snapshot | Self::Prune | Self::Delete(_) | Self::Lock => None,
@@ -82,6 +86,7 @@ impl Account {
                 let Reclaimed { freed_bytes, stored_bytes, .. } = reply.read::<Warned<Reclaimed>>()?.outcome;
                 format!("a reclaim freed {}; the store takes {}", bytes(freed_bytes), bytes(stored_bytes))
             }
+            Self::Compact => compacted(&reply.read::<Warned<Compacted>>()?.outcome),
             Self::Mirror(volumes) => {
                 let Mirrored { sent_bytes, total_bytes, .. } = reply.read()?;
                 format!("a mirror sent {} of {} to {volumes}", bytes(sent_bytes), bytes(total_bytes))
@@ -102,6 +107,10 @@ impl Account {
             }
         })
     }
+}
+
+pub fn compacted(Compacted { freed_bytes, stored_bytes, .. }: &Compacted) -> String {
+    format!("compacting freed {}; the store takes {}", bytes(*freed_bytes), bytes(*stored_bytes))
 }
 
 pub fn took(store: &Store, name: &String) -> String {

@@ -100,7 +100,8 @@ impl Activity {
         self.written_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
     }
 
-    fn totals(&self) -> [u64; 2] {
+    /// The bytes that programs have read and written.
+    pub fn totals(&self) -> [u64; 2] {
         [&self.read_bytes, &self.written_bytes].map(|total| total.load(Ordering::Relaxed))
     }
 

@@ -12,6 +12,7 @@ use crate::pack::PackId;
 use crate::progress::{Progress, until};
 use crate::size;
 use crate::store::Store;
+use crate::upkeep::compact::{self, Compacted};
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::summarise;
 use crate::upkeep::zone::Zone;
@@ -39,6 +40,10 @@ const FULL_RECLAIM_SHARE: u32 = 50;
 const FEW_ROWS: u64 = 1 << 20;
 const CHANGED_SHARE: u64 = 16;
 
+/// Compacting starts when no program has read or written between two looks. After a failure it rests.
+const COMPACT_CHECK_EVERY: Duration = Duration::from_secs(10);
+const COMPACT_REST: Duration = Duration::from_secs(3600);
+
 const SUMMARISE_EVERY: Duration = Duration::from_secs(2);
 const SNAPSHOT_CHECK_EVERY: Duration = Duration::from_millis(500);
 
@@ -65,6 +70,7 @@ pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
         store.replication.finish_move(&mut watching(daemon, "move"))
     })?;
     repeat(daemon, "reclaim", RECLAIM_EVERY, reclaiming())?;
+    repeat(daemon, "compact", COMPACT_CHECK_EVERY, compacting())?;
     repeat(daemon, "summarise", SUMMARISE_EVERY, summarising())?;
     repeat(daemon, "publish", PUBLISH_CHECK_EVERY, publishing())?;
     repeat(daemon, "snapshot", SNAPSHOT_CHECK_EVERY, snapshotting())?;
@@ -163,6 +169,27 @@ fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {
             outcome?;
         }
         Ok(())
+    }
+}
+
+fn compacting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
+    let mut seen = [0; 2];
+    let mut rested = Instant::now();
+    move |daemon, store| {
+        let activity = &daemon.served.activity;
+        let is_idle = std::mem::replace(&mut seen, activity.totals()) == seen;
+        let Some(older_than) = store.meta().settings().compact_after else { return Ok(()) };
+        let plan = compact::Plan { older_than, ..compact::Plan::default() };
+        if !is_idle || Instant::now() < rested || store.meta().is_unedited_mirror() || !compact::is_due(store, plan) {
+            return Ok(());
+        }
+        let mut watch = watching(daemon, "compact");
+        let mut while_idle = |progress| if activity.totals() == seen { watch(progress) } else { Err(Error::Stopped) };
+        let outcome = compact::run(store, plan, &mut while_idle);
+        if !matches!(outcome, Err(Error::Stopped) | Ok(Compacted { is_complete: true, .. })) {
+            rested = Instant::now() + COMPACT_REST;
+        }
+        outcome.map(|compacted| activity.remember(account::compacted(&compacted)))
     }
 }
 

@@ -19,7 +19,9 @@ use crate::upkeep::prune::{self, Scope};
 use crate::upkeep::publish::{self, Publisher};
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::zone::Zone;
-use crate::upkeep::{self, GoOn, Progress, Watch, du, encrypt, find, lost, mirror, restore, scrub, stats, versions};
+use crate::upkeep::{
+    self, GoOn, Progress, Watch, compact, du, encrypt, find, lost, mirror, restore, scrub, stats, versions,
+};
 use crate::volume::local::Disk;
 use crate::volume::{Address, Caller, Connector, Scheme, VolumeError};
 
@@ -36,6 +38,7 @@ pub enum Request {
     /// As `Scrub`, healing from the mirror on these volumes. With none, from those that the store remembers.
     ScrubFrom(scrub::Plan, Vec<Address>, Caller),
     Reclaim,
+    Compact(compact::Plan),
     /// The files that `AcceptLoss` would give up.
     Doomed,
     AcceptLoss,
@@ -45,6 +48,8 @@ pub enum Request {
     Configure(Adjustment),
     /// As `Configure`, for a change of `lock_for`, which an older daemon would pass over.
     ConfigureLocks(Adjustment),
+    /// The same for `compact_after`.
+    ConfigureCompacting(Adjustment),
     Snapshots,
     SnapshotSizes,
     CreateSnapshot(Option<String>),
@@ -194,6 +199,8 @@ impl Request {
             | Self::BeginEncrypting(_)
             | Self::Encrypt
             | Self::ConfigureLocks(_)
+            | Self::ConfigureCompacting(_)
+            | Self::Compact(_)
             | Self::CreateSnapshot(_)
             | Self::CreateDatedSnapshot(..)
             | Self::LockSnapshots(..)
@@ -296,6 +303,7 @@ impl Request {
             Self::Replace { .. } => "replace",
             Self::FinishMove => "move",
             Self::Encrypt => "encrypt",
+            Self::Compact(_) => "compact",
             Self::Publish { .. } => "publish",
             _ => return None,
         })
@@ -321,6 +329,7 @@ impl Request {
                 run_scrub(store, plan, mirrors, pager, watch)
             }
             Self::Reclaim => answer(store.replication.warn_of_versions(reclaim::reclaim(store, Effort::Full, watch))),
+            Self::Compact(plan) => answer(store.replication.warn_of_versions(compact::run(store, plan, watch))),
             Self::Doomed => {
                 lost::doomed_files(store, &mut |path| pager.push(List::Lost, path), &mut go_on)?;
                 Reply::of(&pager.rest(List::Lost))
@@ -330,7 +339,7 @@ impl Request {
                 answer(groups.iter().map(|paths| du::usage(store, paths, &mut go_on)).collect::<Result<Vec<_>>>())
             }
             Self::Settings => Reply::of(&*store.meta().settings()),
-            Self::Configure(adjustment) | Self::ConfigureLocks(adjustment) => {
+            Self::Configure(adjustment) | Self::ConfigureLocks(adjustment) | Self::ConfigureCompacting(adjustment) => {
                 answer(configure::configure(store, |old| adjustment.applied_to(old)))
             }
             Self::Snapshots => {

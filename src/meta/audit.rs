@@ -149,7 +149,7 @@ impl Meta {
                 summary.next,
                 summary.health,
                 summary.settings.clone(),
-                index.packs.clone(),
+                Vec::from_iter(index.packs.iter().map(|(&pack, &info)| (pack, info.undated()))),
                 index.snapshots.clone(),
             )
         };

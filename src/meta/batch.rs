@@ -46,6 +46,8 @@ pub enum Change {
     Carry(Carried),
     /// Adds a snapshot that has terms, or changes those of one that is there.
     PutSnapshot(Snapshot),
+    /// The pack is as small as this level of zstd makes it.
+    Compacted(PackId, u8),
 }
 
 impl Change {

@@ -17,6 +17,8 @@ use super::record::Role;
 use crate::error::{Error, Result};
 use crate::locks;
 use crate::pack::{FileId, Proof, SegmentId};
+use crate::progress::GoOn;
+use crate::reduce::compress::Compression;
 use crate::volume::local::PAGE_BYTES;
 
 const ROWS_PER_QUERY: usize = 64;
@@ -57,6 +59,23 @@ impl Meta {
             Some(_rewriting) => self.write_checkpoint(false),
             None => Ok(()),
         }
+    }
+
+    /// Writes a checkpoint whose rows are compressed at `level`, if the disk has room.
+    pub fn compact_journal(&self, level: u8, go_on: GoOn<'_>) -> Result<()> {
+        let _rewriting = self.rewriting.lock();
+        if self.is_journal_damaged.load(Ordering::Relaxed) || !self.has_room_for_checkpoint() {
+            return Ok(());
+        }
+        // An unfinished checkpoint would only make the journal longer, so one that is to stop ends quickly instead.
+        self.write_checkpoint_with(false, || go_on().map_or(Compression::DEFAULT, |()| Compression::Zstd(level)))
+    }
+
+    /// Whether a good part of the journal has been added since its last checkpoint.
+    pub fn has_journal_grown(&self) -> bool {
+        let summary = self.summary();
+        let restated = summary.checkpointed.0 + self.db.peek(Index::summary_bytes);
+        summary.journal_bytes() > restated + restated / 16 + (32 << 10)
     }
 
     fn is_checkpoint_due(&self, slack: Slack) -> bool {
@@ -115,6 +134,10 @@ impl Meta {
     /// Writes a checkpoint, with other commits between its records. The caller holds `rewriting`, or has the store to
     /// itself.
     fn write_checkpoint(&self, keep_old: bool) -> Result<()> {
+        self.write_checkpoint_with(keep_old, || Compression::DEFAULT)
+    }
+
+    fn write_checkpoint_with(&self, keep_old: bool, mut compression: impl FnMut() -> Compression) -> Result<()> {
         let mut cursor = Cursor::Basis;
         self.lock_journal_caught_up()?.restate_next(&mut cursor)?;
         // Before the rows, so that a rebuild meets the chunks in order and fills the index's pages.
@@ -122,7 +145,14 @@ impl Meta {
         if summaries > 0 && self.reserve().has_room(2 * (summaries + self.checkpoint_bytes())) {
             self.restate_summaries()?;
         }
-        while self.lock_journal_caught_up()?.restate_next(&mut cursor)? {}
+        while !matches!(cursor, Cursor::Done) {
+            let compression = compression();
+            let mut committer = self.lock_journal_caught_up()?;
+            committer.journal.encoder.compression = compression;
+            let restated = committer.restate_next(&mut cursor);
+            committer.journal.encoder.compression = Compression::DEFAULT;
+            restated?;
+        }
         let kept = self.lock_journal_caught_up()?.end_checkpoint(keep_old)?;
         // Outside the journal's lock, as a segment on the volumes is copied to be set aside.
         kept.iter().try_for_each(|name| self.files.set_aside(name))
@@ -243,5 +273,6 @@ fn basis(index: &Index) -> Vec<Change> {
         .into_iter()
         .chain(index.snapshots.values().cloned().map(Change::snapshot))
         .chain(index.listing().packs.into_values().map(Change::Grow))
+        .chain(index.packs.iter().filter_map(|(&pack, info)| Some(Change::Compacted(pack, info.level?))))
         .collect()
 }

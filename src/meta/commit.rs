@@ -169,7 +169,7 @@ impl Committer<'_> {
                     Change::Settings(settings) => meta.settings.store(Arc::new((**settings).clone())),
                     Change::Health(health) => journal.health = *health,
                     Change::Put(..) | Change::Remove(_) | Change::Restate(_) | Change::DropSnapshot(_) => {}
-                    Change::Summarise(_) | Change::Carry(_) => {}
+                    Change::Summarise(_) | Change::Carry(_) | Change::Compacted(..) => {}
                 }
             }
             files.last_pack = batch.next.last_pack;

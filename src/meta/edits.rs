@@ -12,7 +12,7 @@ use crate::pack::FileId;
 impl Change {
     pub(super) fn is_upkeep(&self) -> bool {
         match self {
-            Self::Grow(_) | Self::DropPack(_) | Self::Health(_) | Self::Summarise(_) => true,
+            Self::Grow(_) | Self::DropPack(_) | Self::Health(_) | Self::Summarise(_) | Self::Compacted(..) => true,
             Self::Put(key, _) | Self::Remove(key) => {
                 [Mark::LostFile, Mark::LostChunk].iter().any(|mark| mark.key(Mark::id_in(key.slot)) == *key)
             }

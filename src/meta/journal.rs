@@ -22,7 +22,7 @@ const SEGMENT_BYTES: u64 = 4 << 20;
 
 pub struct Journal {
     pack_store: Arc<PackStore>,
-    encoder: Encoder,
+    pub(super) encoder: Encoder,
     /// The position after the last durable record.
     end: Position,
     /// The highest id in use.
@@ -52,7 +52,7 @@ impl Journal {
     ) -> Self {
         Self {
             pack_store,
-            encoder: Encoder { store: summary.store, keys },
+            encoder: Encoder::new(summary.store, keys),
             end: summary.position,
             newest,
             is_resumable,

@@ -91,6 +91,7 @@ impl ClearPart {
 pub struct Encoder {
     pub store: StoreId,
     pub keys: Option<Keys>,
+    pub compression: Compression,
 }
 
 /// Where a record goes.
@@ -135,6 +136,10 @@ fn lengths_in(bytes: &[u8]) -> Option<[usize; 2]> {
 }
 
 impl Encoder {
+    pub fn new(store: StoreId, keys: Option<Keys>) -> Self {
+        Self { store, keys, compression: Compression::DEFAULT }
+    }
+
     /// A record and the position after it. `parity` is the journal's.
     pub fn encode(&self, batch: &Batch, role: Role, parity: u8, to: Destination) -> Result<(Vec<u8>, Position)> {
         let Destination { after, segment, offset } = to;
@@ -147,7 +152,7 @@ impl Encoder {
                 plain.len()
             )));
         }
-        let packed = compress::pack(&plain, Compression::DEFAULT);
+        let packed = compress::pack(&plain, self.compression);
         let batch_lengths = lengths(packed.len(), plain.len());
         let number = after.number + 1;
         let header = |magic: [u8; 4], lengths: &[u8]| {

@@ -30,6 +30,9 @@ pub struct Settings {
     /// For how many seconds each new snapshot is locked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lock_for: Option<u64>,
+    /// The age, in seconds, at which an idle daemon compacts data.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub compact_after: Option<u64>,
 }
 
 /// How many packs share a spare.
@@ -64,6 +67,7 @@ impl Default for Settings {
             is_encrypting: false,
             spare_every: SpareEvery::Auto,
             lock_for: None,
+            compact_after: None,
         }
     }
 }

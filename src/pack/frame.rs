@@ -42,7 +42,8 @@ impl ChunkEntry {
         u64::from(self.instruction_bytes) + u64::from(self.literal_bytes)
     }
 
-    fn weight(&self) -> u64 {
+    /// Roughly what it takes of a frame before compression.
+    pub fn weight(&self) -> u64 {
         self.payload_bytes() + ENTRY_BYTES as u64
     }
 

@@ -55,6 +55,7 @@ pub struct Encoded {
     framing: Framing,
     bytes: Vec<u8>,
     entries: Vec<ChunkEntry>,
+    packed_bytes: u64,
     /// The place that `bytes` are sealed for, after an attempt to write them.
     sealed_for: Option<Place>,
 }
@@ -111,8 +112,17 @@ impl Framing {
     /// Unless this is the framing of a writer, which is [`Framing::Plain`] or [`Framing::Sealed`].
     pub fn encode<'a>(self, chunks: impl Iterator<Item = &'a Stored> + Clone, compression: Compression) -> Encoded {
         let (entries, sections) = frame::sections(chunks, compression);
-        let lens = sections.each_ref().map(|section| (section.len() as u32).to_le_bytes());
-        let sections_bytes = sections.iter().map(Vec::len).sum::<usize>();
+        self.around(entries, sections.each_ref().map(Vec::as_slice))
+    }
+
+    /// A frame for the writer of `new` that holds what this one does, compressed as it is.
+    pub fn reframe(&self, header: &Header, body: Cow<'_, [u8]>, new: Self) -> Result<Encoded, Malformed> {
+        self.open(header, body, |sections| Ok(new.around(frame::parse_table(sections[0])?, sections)))
+    }
+
+    fn around(self, entries: Vec<ChunkEntry>, sections: Sections<&[u8]>) -> Encoded {
+        let lens = sections.map(|section| (section.len() as u32).to_le_bytes());
+        let sections_bytes = sections.iter().map(|section| section.len()).sum::<usize>();
         let (start, body_bytes) = match &self {
             Self::Plain(_) => ([&PLAIN_MAGIC, lens.as_flattened(), &[0; 16]].concat(), sections_bytes),
             Self::Sealed(_, writer) => {
@@ -123,9 +133,10 @@ impl Framing {
             Self::Stray { .. } | Self::Keyless(_) => unreachable!("nothing is written in this way"),
         };
         let mut bytes = Vec::with_capacity(HEADER_BYTES + body_bytes);
-        [start].iter().chain(&sections).for_each(|part| bytes.extend_from_slice(part));
+        [&start[..]].iter().chain(&sections).for_each(|part| bytes.extend_from_slice(part));
         bytes.resize(HEADER_BYTES + body_bytes, 0);
-        let mut encoded = Encoded { framing: self, bytes, entries, sealed_for: None };
+        let packed_bytes = (sections_bytes - sections[0].len()) as u64;
+        let mut encoded = Encoded { framing: self, bytes, entries, packed_bytes, sealed_for: None };
         if matches!(encoded.framing, Self::Plain(_)) {
             encoded.sum_body();
         }
@@ -283,6 +294,15 @@ impl Header {
 impl Encoded {
     pub fn len(&self) -> usize {
         self.bytes.len()
+    }
+
+    /// What its instructions and literals take, compressed.
+    pub fn packed_bytes(&self) -> u64 {
+        self.packed_bytes
+    }
+
+    pub fn entries(&self) -> &[ChunkEntry] {
+        &self.entries
     }
 
     fn sum_body(&mut self) {

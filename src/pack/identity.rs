@@ -20,10 +20,12 @@ pub enum Feature {
     Spares,
     Sets,
     Terms,
+    Compacted,
 }
 
 impl Feature {
-    const ALL: [Self; 6] = [Self::Encryption, Self::Summaries, Self::Carrying, Self::Spares, Self::Sets, Self::Terms];
+    const ALL: [Self; 7] =
+        [Self::Encryption, Self::Summaries, Self::Carrying, Self::Spares, Self::Sets, Self::Terms, Self::Compacted];
 
     fn name(self) -> &'static str {
         match self {
@@ -33,6 +35,7 @@ impl Feature {
             Self::Spares => "spares",
             Self::Sets => "sets",
             Self::Terms => "terms",
+            Self::Compacted => "compacted",
         }
     }
 }

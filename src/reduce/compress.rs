@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use parking_lot::Mutex;
@@ -24,10 +25,14 @@ pub enum Compression {
 
 impl Compression {
     pub const DEFAULT: Self = Self::Zstd(3);
+    pub const LEVELS: RangeInclusive<u8> = 1..=22;
 }
 
 /// Each takes over a megabyte. Any thread that commits compresses, but few do at once, so they share these.
 static IDLE_COMPRESSORS: Mutex<Vec<CCtx<'static>>> = Mutex::new(Vec::new());
+
+/// A compressor that has grown beyond this, at a high level, is not kept.
+const MAX_IDLE_BYTES: usize = 8 << 20;
 
 thread_local! {
     static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
@@ -41,7 +46,7 @@ pub fn pack(bytes: &[u8], compression: Compression) -> Vec<u8> {
             let mut body = Vec::with_capacity(zstd::zstd_safe::compress_bound(bytes.len()));
             let mut context = IDLE_COMPRESSORS.lock().pop().unwrap_or_default();
             let outcome = context.compress(&mut body, bytes, level.into());
-            IDLE_COMPRESSORS.lock().push(context);
+            IDLE_COMPRESSORS.lock().extend((context.sizeof() <= MAX_IDLE_BYTES).then_some(context));
             outcome.is_ok().then_some((ZSTD, body))
         }
         Compression::Lz4 => Some((LZ4, lz4_flex::block::compress(bytes))),
@@ -100,7 +105,7 @@ impl FromStr for Compression {
             other => other
                 .strip_prefix("zstd:")
                 .and_then(|level| level.parse().ok())
-                .filter(|level| (1..=22).contains(level))
+                .filter(|level| Self::LEVELS.contains(level))
                 .map(Self::Zstd)
                 .ok_or_else(|| "use zstd, zstd:LEVEL (1 to 22), lz4 or none".to_owned()),
         }

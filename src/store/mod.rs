@@ -332,6 +332,7 @@ fn pack_writer(meta: &Meta) -> PackWriter {
     let pack_store = meta.pack_store();
     let newest = meta.files.last_pack().max(pack_store.last_published_pack());
     let may_grow = pack_store.may_resume_files() && newest > meta.summary().health.sealed_through;
-    let last = meta.files.pack(newest).filter(|_| may_grow);
+    let is_compacted = meta.pack(newest).is_some_and(|info| info.level.is_some());
+    let last = meta.files.pack(newest).filter(|_| may_grow && !is_compacted);
     PackWriter::new(Arc::clone(pack_store), meta.writer, newest, last, meta.reserve().pack_bytes(), meta.budget())
 }

@@ -23,6 +23,9 @@ pub struct Adjustment {
     /// For how many seconds each new snapshot is locked; 0 turns that off.
     #[serde(default)]
     pub lock_for: Option<u64>,
+    /// The age, in seconds, at which an idle daemon compacts data; 0 turns that off.
+    #[serde(default)]
+    pub compact_after: Option<u64>,
 }
 
 /// Changes to the keep rules. `None` leaves a rule as it is, and a zero turns it off.
@@ -58,6 +61,7 @@ impl Adjustment {
             // An earlier release would forget the setting, and take snapshots with no lock.
             version: if lock_for.is_some() { old.version.with(Feature::Terms) } else { old.version },
             lock_for,
+            compact_after: self.compact_after.or(old.compact_after).filter(|&seconds| seconds > 0),
             parity: self.parity.unwrap_or(old.parity),
             compress: self.compress.unwrap_or(old.compress),
             chunk_size: self.chunk_size.unwrap_or(old.chunk_size),
@@ -68,6 +72,14 @@ impl Adjustment {
             ..old
         }
     }
+}
+
+/// Lists a feature in the settings, unless it is there.
+pub(super) fn begin_using(store: &Store, feature: Feature) -> Result<()> {
+    if !store.meta().settings().version.has(feature) {
+        configure(store, |settings| Settings { version: settings.version.with(feature), ..settings })?;
+    }
+    Ok(())
 }
 
 /// Commits new settings, which hold for what is written from now on, and returns them.

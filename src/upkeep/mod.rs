@@ -1,6 +1,7 @@
 //! Looking after a store. Everything here runs the same in the daemon and on an unmounted store.
 
 mod acknowledge;
+pub mod compact;
 pub mod configure;
 pub mod dense;
 pub mod diff;
@@ -13,6 +14,7 @@ mod incompressible;
 pub mod lost;
 pub mod mirror;
 mod pairs;
+mod parallel;
 pub mod paths;
 mod presence;
 pub mod prune;
@@ -22,6 +24,7 @@ mod recode;
 pub mod repack;
 pub mod restore;
 pub mod scrub;
+mod squeeze;
 pub mod stats;
 pub mod summarise;
 pub mod versions;

@@ -1,11 +1,13 @@
 //! Gives back the space of what was deleted: decides what is worth doing, and in which order.
 
 use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::repack::{self, EMPTIED_AT_ONCE, Repacker};
+use super::repack::{self, EMPTIED_AT_ONCE, NOTICEABLE_SHARE, Repacker};
 use super::{GoOn, Progress, Watch, lost, recode, stats};
 use crate::chunks::{Reader, Repairs};
 use crate::codes::parity;
@@ -241,6 +243,9 @@ impl<'a> Pass<'a> {
         // chunks together.
         if is_full {
             alive.sort_by_key(|(_, info)| Reverse(info.len.saturating_sub(info.needed)));
+        } else {
+            // Each change of the level begins another pack.
+            alive.sort_by_key(|(_, info)| Reverse(info.level));
         }
         let has_spares = store.pack_store().has_spares()?;
         let mut emptied = Vec::new();
@@ -359,7 +364,12 @@ pub(super) fn clear_strays(store: &Store, reader: &Reader, loss: Loss) -> Result
     Ok(is_lacking)
 }
 
-fn small_pack_bytes(store: &Store) -> u64 {
+/// Copying leaves up to a page of padding at each of its two commits, so it must free more than two pages.
+pub(super) fn has_much_dead(info: &PackInfo) -> bool {
+    info.len.saturating_sub(info.needed) > (info.len / NOTICEABLE_SHARE).max(2 * PAGE_BYTES as u64)
+}
+
+pub(super) fn small_pack_bytes(store: &Store) -> u64 {
     store.meta().reserve().pack_bytes() / 8
 }
 
@@ -370,7 +380,8 @@ struct Judge {
     small_bytes: u64,
     is_disk_full: bool,
     open: Option<PackId>,
-    small_packs: usize,
+    /// By their level of compacting, as only packs of one level are joined.
+    small_packs: HashMap<Option<u8>, usize>,
 }
 
 impl Judge {
@@ -378,10 +389,10 @@ impl Judge {
     fn new(store: &Store, effort: Effort, packs: &[(PackId, PackInfo)]) -> Self {
         let (full_bytes, small_bytes) = (store.meta().reserve().pack_bytes(), small_pack_bytes(store));
         let (is_disk_full, open) = (store.meta().reserve().is_full(), store.packer().open_pack());
-        let mut judge = Self { effort, full_bytes, small_bytes, is_disk_full, open, small_packs: 0 };
+        let mut judge = Self { effort, full_bytes, small_bytes, is_disk_full, open, small_packs: HashMap::new() };
         // Joining small packs frees next to nothing, and must not spend the last room.
         if !is_disk_full {
-            judge.small_packs = packs.iter().filter(|(_, info)| judge.is_small(info)).count();
+            judge.small_packs = packs.iter().filter(|(_, info)| judge.is_small(info)).counts_by(|(_, info)| info.level);
         }
         judge
     }
@@ -393,6 +404,7 @@ impl Judge {
     fn is_worth_it(&self, pack: PackId, info: &PackInfo) -> bool {
         let dead = info.len.saturating_sub(info.needed);
         let is_open = self.open == Some(pack);
+        let small_packs = self.small_packs.get(&info.level).copied().unwrap_or(0);
         let is_mostly_dead = dead > info.len / 2 && (dead > self.full_bytes / 16 || !is_open);
         match self.effort {
             Effort::Closing => {
@@ -401,19 +413,14 @@ impl Judge {
             }
             Effort::Routine => {
                 (is_mostly_dead && (info.needed == 0 || dead > 4 * PAGE_BYTES as u64))
-                    || (self.small_packs > MANY_SMALL_PACKS && self.is_small(info))
+                    || (small_packs > MANY_SMALL_PACKS && self.is_small(info))
             }
-            // Copying leaves up to a page of padding at each of its two commits, so it must free more than two pages.
-            Effort::Full => {
-                info.needed == 0
-                    || dead > (info.len / 50).max(2 * PAGE_BYTES as u64)
-                    || (self.small_packs > 1 && self.is_small(info))
-            }
+            Effort::Full => info.needed == 0 || has_much_dead(info) || (small_packs > 1 && self.is_small(info)),
         }
     }
 }
 
-fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {
+pub(super) fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     store.meta().prune_hints(go_on)?;
     super::summarise::add_missing(store, go_on)?;
     store.fs.commit()?;

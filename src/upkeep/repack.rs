@@ -8,7 +8,7 @@ use std::cell::Cell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{GoOn, walk};
+use super::{GoOn, squeeze, walk};
 use crate::chunks::{Gathering, Reader};
 use crate::error::{Error, Result};
 use crate::fs::Quiesced;
@@ -25,6 +25,16 @@ type Fetched = HashMap<ChunkId, Option<Stored>>;
 /// Each change of a group writes its spare anew, so where there is room this many packs are emptied before any is
 /// dropped.
 pub const EMPTIED_AT_ONCE: usize = 8;
+
+/// A gain of less than one part in so many is not worth writing a pack anew.
+pub const NOTICEABLE_SHARE: u64 = 50;
+
+/// By how much packs must shrink to be written anew.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gain {
+    Any,
+    Noticeable,
+}
 
 /// Whether the space of dropped packs is needed at once.
 pub fn is_cramped(store: &Store) -> Result<bool> {
@@ -80,10 +90,60 @@ impl<'a> Repacker<'a> {
         self.has_copied.set(true);
         self.store.packer().finish(pack)?;
         self.store.fs.commit()?;
-        let copied = self.copy_readable(pack, go_on);
+        let copied = match self.store.meta().pack(pack).and_then(|info| info.level) {
+            // Copying a compacted pack in the quick way would make it larger.
+            Some(level) => self.copy_compacted(&[pack], level, Gain::Any, go_on),
+            None => self.copy_readable(pack, go_on),
+        };
         // Commit even if the copying failed, to keep what it had copied until then.
         self.store.fs.commit()?;
         copied
+    }
+
+    /// As [`Repacker::copy_out`], compacting at `level`. Packs that would not shrink by `gain` stay, and are marked as
+    /// compacted. If it is stopped, it keeps what it has done.
+    pub fn compact_out(&self, packs: &[PackId], level: u8, gain: Gain, go_on: GoOn<'_>) -> Result<bool> {
+        self.has_copied.set(true);
+        packs.iter().try_for_each(|&pack| self.store.packer().finish(pack))?;
+        self.store.fs.commit()?;
+        let copied = self.copy_compacted(packs, level, gain, go_on);
+        self.store.fs.commit()?;
+        copied
+    }
+
+    fn copy_compacted(&self, packs: &[PackId], level: u8, gain: Gain, go_on: GoOn<'_>) -> Result<bool> {
+        let meta = self.store.meta();
+        let mut chunks = Vec::new();
+        for &pack in packs {
+            chunks.extend(self.kept(pack)?);
+        }
+        let mut is_complete = true;
+        let mut stopped = Ok(());
+        let readable = chunks.iter().map_while(|(id, row)| {
+            stopped = go_on();
+            stopped.is_ok().then(|| self.readable(*id, row, &mut is_complete))
+        });
+        let frames = squeeze::frames(meta, self.reader, &chunks, readable.filter_map(Result::transpose), level)?;
+        let old_bytes: u64 = packs.iter().filter_map(|&pack| meta.pack(pack)).map(|info| info.len).sum();
+        let new_bytes: u64 = frames.iter().map(|frame| frame.len() as u64).sum();
+        let is_whole = stopped.is_ok() && is_complete;
+        let stays = is_whole && gain == Gain::Noticeable && new_bytes > old_bytes - old_bytes / NOTICEABLE_SHARE;
+        let marked =
+            if stays { packs.iter().copied().collect() } else { self.store.packer().add_compacted(frames, level)? };
+        self.store.fs.commit_with(|_| Ok(marked.into_iter().map(|pack| Change::Compacted(pack, level)).collect()))?;
+        stopped.map(|()| !stays && (is_complete || self.loss == Loss::Accepted))
+    }
+
+    /// A kept chunk, if it decodes. One that does not is marked as lost, and clears `is_complete` if its frame is lost.
+    fn readable(&self, id: ChunkId, row: &ChunkRow, is_complete: &mut bool) -> Result<Option<Stored>> {
+        let stored = self.reader.stored(id)?;
+        if stored.is_none() {
+            if row.refs.need() != Need::None {
+                self.store.meta().lock_tree().set_mark(Mark::LostChunk, id.0, true)?;
+            }
+            *is_complete &= self.reader.stored_as_is(id, Wait::ForVolumes)?.is_some();
+        }
+        Ok(stored)
     }
 
     /// Copies the kept chunks that decode. Returns false if the frame of a kept chunk cannot be read, unless the loss
@@ -92,14 +152,7 @@ impl<'a> Repacker<'a> {
         let mut is_complete = true;
         let chunks = self.kept(pack)?.into_iter().map(|(id, row)| {
             go_on()?;
-            let stored = self.reader.stored(id)?;
-            if stored.is_none() {
-                if row.refs.need() != Need::None {
-                    self.store.meta().lock_tree().set_mark(Mark::LostChunk, id.0, true)?;
-                }
-                is_complete &= self.reader.stored_as_is(id, Wait::ForVolumes)?.is_some();
-            }
-            Ok(stored)
+            self.readable(id, &row, &mut is_complete)
         });
         self.copy(chunks)?;
         Ok(is_complete || self.loss == Loss::Accepted)

@@ -1,9 +1,9 @@
 //! Gives the journal the summaries that it lacks: those of a store's first packs, and of packs from an earlier release.
 
 use super::GoOn;
-use super::configure::configure;
+use super::configure::begin_using;
 use crate::error::{Error, Result};
-use crate::meta::{Change, Settings};
+use crate::meta::Change;
 use crate::pack::identity::Feature;
 use crate::pack::{PackId, PackSummary};
 use crate::progress::Meter;
@@ -30,9 +30,7 @@ pub fn add_after(store: &Store, done: &mut PackId, go_on: GoOn<'_>) -> Result<()
     if !(is_in_use || store.files().pack_count() >= store.summarised_from) || !meta.has_room_for_summaries() {
         return Ok(());
     }
-    if !is_in_use {
-        configure(store, |settings| Settings { version: settings.version.with(Feature::Summaries), ..settings })?;
-    }
+    begin_using(store, Feature::Summaries)?;
     // The commit that follows the end of a pack brings its summary, so leave alone all that is newer than the index.
     let open = store.packer().open_pack();
     let last = meta.summary().next.last_pack;

@@ -14,6 +14,7 @@ use crate::pack::{ChunkId, PackId};
 impl Index {
     pub fn open_batch(&mut self, batch: &Batch) {
         self.summary.next.epoch = batch.next.epoch;
+        self.summary.time = batch.time;
     }
 
     pub fn apply(&mut self, change: &Change) -> Result<()> {
@@ -29,6 +30,9 @@ impl Index {
             }
             Change::Grow(growth) => {
                 let pack = self.packs.entry(growth.pack).or_default();
+                if growth.len > pack.len {
+                    pack.written = self.summary.time.seconds;
+                }
                 (pack.len, pack.parity, pack.writer) = (pack.len.max(growth.len), growth.parity, growth.writer);
                 self.changed_packs.insert(growth.pack);
             }
@@ -50,6 +54,12 @@ impl Index {
             Change::Health(health) => self.summary.health = *health,
             Change::Summarise(summary) => self.note_summary(summary),
             Change::Carry(_) => {}
+            Change::Compacted(pack, level) => {
+                if let Some(info) = self.packs.get_mut(pack) {
+                    info.level = Some(*level);
+                    self.changed_packs.insert(*pack);
+                }
+            }
         }
         Ok(())
     }
@@ -59,7 +69,7 @@ impl Index {
         self.follow_checkpoint(role);
         let summary_bytes = self.summary_bytes();
         let summary = &mut self.summary;
-        (summary.position, summary.time) = (position, batch.time);
+        summary.position = position;
         summary.next = Counters { epoch: summary.next.epoch, ..batch.next };
         role.extend(&mut summary.segments, &mut summary.checkpoint_begun, position);
         if role == Role::Ends {

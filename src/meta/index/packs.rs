@@ -16,11 +16,18 @@ pub struct PackInfo {
     pub parity: u8,
     /// The stored bytes of its chunks that something needs.
     pub needed: u64,
-    /// Who sealed its frames. A row holds this and the next field after the others, where an older row may end.
+    /// Who sealed its frames. A row holds this and the next fields after the others, where an older row may end.
     #[serde(skip)]
     pub writer: Option<WriterId>,
     #[serde(skip)]
     pub(super) summary: Summarised,
+    /// The level at which it was compacted.
+    #[serde(skip)]
+    pub level: Option<u8>,
+    /// When it last grew, in seconds since 1970, or 0 if that is not known. A checkpoint does not restate this, so a
+    /// rebuilt index may have the time of the checkpoint.
+    #[serde(skip)]
+    pub written: i64,
 }
 
 /// The journal's summary of a pack.
@@ -52,13 +59,19 @@ impl PackInfo {
         self.is_summarised() && !self.summary.is_restated
     }
 
+    /// What every index of the same journal agrees on.
+    pub fn undated(self) -> Self {
+        Self { written: 0, ..self }
+    }
+
     pub(super) fn to_row(self) -> Vec<u8> {
-        to_blob(&(self, self.writer, self.summary))
+        to_blob(&(self, self.writer, self.summary, self.level, self.written))
     }
 
     pub(super) fn from_row(row: &rusqlite::Row<'_>, column: usize) -> Result<Self> {
         from_blob(row, column)
-            .map(|(info, writer, summary)| Self { writer, summary, ..info })
+            .map(|(info, writer, summary, level, written)| Self { writer, summary, level, written, ..info })
+            .or_else(|_| from_blob(row, column).map(|(info, writer, summary)| Self { writer, summary, ..info }))
             .or_else(|_| from_blob(row, column).map(|(info, writer)| Self { writer, ..info }))
             .or_else(|_| from_blob(row, column))
     }

@@ -77,7 +77,7 @@ fn journal_batch(input: &[u8]) {
     let role = [Role::Plain, Role::Begins, Role::Ends][usize::from(role % 3)];
     exercise(|disk, &Summary { store, position, .. }| {
         let to = Destination { after: position, segment: position.segment, offset: position.end };
-        let (mut bytes, _) = Encoder { store, keys: None }.encode(&batch, role, 0, to).expect("it is small");
+        let (mut bytes, _) = Encoder::new(store, None).encode(&batch, role, 0, to).expect("it is small");
         bytes.resize(bytes.len().next_multiple_of(PAGE_BYTES), 0);
         disk.rot(&position.segment.name(), |segment| segment.extend(bytes));
     });
@@ -222,7 +222,7 @@ pub fn decoders() -> Vec<Decoder> {
     };
     let chunk = Stored { entry: entry.clone(), delta: Delta::whole(b"text") };
     let to = Destination { after: summary.position, segment: summary.position.segment, offset: 0 };
-    let record = Encoder { store: summary.store, keys: None }.encode(&batches[0], Role::Plain, 0, to);
+    let record = Encoder::new(summary.store, None).encode(&batches[0], Role::Plain, 0, to);
     let list = [1, 2, 4, 16, 32].into_iter().flat_map(|tag| [tag, 0, 6, 0, 0, 0, 0, 0]);
     let mut all: Vec<Decoder> = vec![
         (pack_frame, sample(&(vec![entry], "", "text"))),

@@ -255,8 +255,7 @@ fn the_first_key_file_of_a_converted_store_adds_no_plain_record_to_its_journal_a
     let after = read().meta().summary().position;
     let batch = Batch { time: Time::now(), next, changes: vec![Change::Settings(settings.into())] };
     let to = Destination { after, segment: after.segment, offset: after.end };
-    let (record, _) =
-        Encoder { store: StoreId(keys.keys.store), keys: None }.encode(&batch, Role::Plain, 15, to).unwrap();
+    let (record, _) = Encoder::new(StoreId(keys.keys.store), None).encode(&batch, Role::Plain, 15, to).unwrap();
     forge(&disk, &after.segment.name(), &[bytes_of(&disk, &after.segment.name()), record].concat());
     key_files::NAMES.iter().for_each(|name| forge(&disk, name, &keys.file.to_bytes()));
     let store = read();

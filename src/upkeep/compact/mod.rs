@@ -1,0 +1,181 @@
+//! Packs stored data tighter: decides which packs are worth it, and in which order.
+//!
+//! The journal marks each pack that is done, so a run goes on wherever the last one was stopped.
+
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::repack::{self, EMPTIED_AT_ONCE, Gain, Repacker};
+use super::{Progress, Watch, configure, parallel, reclaim, stats};
+use crate::chunks::Repairs;
+use crate::codes::parity;
+use crate::error::{Error, Result};
+use crate::meta::{Loss, PackInfo, Time};
+use crate::pack::PackId;
+use crate::pack::identity::Feature;
+use crate::store::Store;
+
+pub const DEFAULT_LEVEL: u8 = 19;
+
+/// A full pack has frames enough to keep about this many cores busy. With more, several are compacted at once.
+const CORES_PER_PACK: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Plan {
+    /// In seconds.
+    pub older_than: u64,
+    pub level: u8,
+    pub time_limit: Option<Duration>,
+    pub inflates: bool,
+}
+
+impl Default for Plan {
+    fn default() -> Self {
+        Self { older_than: 0, level: DEFAULT_LEVEL, time_limit: None, inflates: false }
+    }
+}
+
+impl Plan {
+    /// `seconds` count from 1970. With no age to go by, a time from a clock that was ahead passes too.
+    fn is_old_enough(self, seconds: i64) -> bool {
+        self.older_than == 0 || seconds <= Time::now().seconds.saturating_sub_unsigned(self.older_than)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Compacted {
+    pub freed_bytes: u64,
+    pub stored_bytes: u64,
+    /// False if the time ran out, or some packs had to be left.
+    pub is_complete: bool,
+    /// The packs that were left as they are missing or damaged.
+    pub damaged_bytes: u64,
+    /// The packs that were left as the disk has no room for their copies.
+    pub stuck_bytes: u64,
+}
+
+/// Whether a run would have a pack to work on.
+pub fn is_due(store: &Store, plan: Plan) -> bool {
+    store.meta().packs().values().any(|info| info.level < Some(plan.level) && plan.is_old_enough(info.written))
+}
+
+pub fn run(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Compacted> {
+    let meta = store.meta();
+    store.pack_store().require_writable()?;
+    if meta.is_unedited_mirror() {
+        return Err(Error::Failed(
+            "this is a mirror, and compacting would part it from its source; compact the source, and mirror it again"
+                .to_owned(),
+        ));
+    }
+    let started = Instant::now();
+    let is_late = || plan.time_limit.is_some_and(|limit| started.elapsed() > limit);
+    let is_first = !meta.settings().version.has(Feature::Compacted);
+    store.fs.commit()?;
+    let before = stats::stored_bytes(store)?;
+    let mut outcome = Compacted::default();
+    let mut watch_in_time = |progress| watch(progress).and(if is_late() { Err(Error::Stopped) } else { Ok(()) });
+    let is_in_time = match compact_packs(store, plan, &mut outcome, &mut watch_in_time) {
+        Err(Error::Stopped) if is_late() => false,
+        compacted => compacted.map(|()| true)?,
+    };
+    if is_in_time && meta.settings().version.has(Feature::Compacted) && (is_first || meta.has_journal_grown()) {
+        meta.compact_journal(plan.level, &mut || watch_in_time(Progress::default()))?;
+    }
+    reclaim::tidy_metadata(store, &mut || watch(Progress::default()))?;
+    outcome.stored_bytes = stats::stored_bytes(store)?;
+    outcome.freed_bytes = before.saturating_sub(outcome.stored_bytes);
+    outcome.is_complete = is_in_time && outcome.damaged_bytes + outcome.stuck_bytes == 0;
+    Ok(outcome)
+}
+
+/// The packs that are not compacted at this level, or have since lost much, and the small ones that can join them.
+fn chosen_packs(store: &Store, plan: Plan) -> Result<Vec<(PackId, PackInfo)>> {
+    let mut packs = Vec::from_iter(store.meta().between_batches(|| Ok(store.meta().packs()))?);
+    let is_due = |info: &PackInfo| {
+        (info.level < Some(plan.level) || reclaim::has_much_dead(info)) && plan.is_old_enough(info.written)
+    };
+    let is_small = |info: &PackInfo| info.level == Some(plan.level) && info.len < reclaim::small_pack_bytes(store);
+    let has_work = packs.iter().any(|(_, info)| is_due(info));
+    packs.retain(|(_, info)| is_due(info) || (has_work && is_small(info)));
+    // Dead packs come first, as dropping them makes room. No pack loses the level that it has.
+    packs.sort_by_key(|(_, info)| (info.needed > 0, info.level.max(Some(plan.level))));
+    Ok(packs)
+}
+
+fn compact_packs(store: &Store, plan: Plan, outcome: &mut Compacted, watch: Watch<'_>) -> Result<()> {
+    let meta = store.meta();
+    reclaim::delete_orphans(store, &mut || watch(Progress::default()))?;
+    store.fs.commit()?;
+    meta.purge(&mut || watch(Progress::default()))?;
+    let mut packs = chosen_packs(store, plan)?;
+    if packs.is_empty() {
+        return Ok(());
+    }
+    configure::begin_using(store, Feature::Compacted)?;
+    let reader = store.cold_reader(Repairs::Saved);
+    let repacker = Repacker::new(store, &reader, Loss::Refused)?;
+    let absent = packs.extract_if(.., |(pack, _)| repacker.doubt().absent.contains(pack));
+    outcome.damaged_bytes = absent.map(|(_, info)| info.len).sum();
+    // Finish the chosen packs first, so that nothing is copied into a pack that is about to be emptied.
+    packs.iter().try_for_each(|&(pack, _)| store.packer().finish(pack))?;
+    let mut progress = Progress { done: 0, total: packs.iter().map(|(_, info)| info.needed).sum() };
+    let mut emptied = Vec::new();
+    let mut compact_all = || -> Result<()> {
+        let mut left = &packs[..];
+        while let Some((_, first)) = left.first() {
+            let level = first.level.unwrap_or(0).max(plan.level);
+            let batch = left.split_off(..batch_len(store, left, plan)?).unwrap_or_default();
+            let needed: u64 = batch.iter().map(|(_, info)| info.needed).sum();
+            store.replication.ship_if_cramped()?;
+            let _moving = store.files().lock_moving();
+            // The daemon may have reclaimed a pack meanwhile.
+            let ids = Vec::from_iter(batch.iter().filter_map(|&(pack, _)| store.files().pack(pack).map(|_| pack)));
+            // Small packs are joined whatever that gains, as each has files of its own.
+            let is_joining = batch.len() > 1 && batch.iter().any(|(_, it)| it.len < reclaim::small_pack_bytes(store));
+            let gain = if is_joining { Gain::Any } else { Gain::Noticeable };
+            let wanted = needed + parity::encoded_len(needed as usize, meta.settings().parity) as u64;
+            let fits = needed == 0 || meta.reserve().can_copy(wanted)?;
+            match fits.then(|| repacker.compact_out(&ids, level, gain, &mut || watch(progress))) {
+                None | Some(Err(Error::Full)) => outcome.stuck_bytes += needed,
+                Some(Ok(true)) => emptied.extend(ids),
+                Some(Ok(false)) => {
+                    let undone = ids.iter().filter_map(|&pack| meta.pack(pack)).filter(|it| it.level < Some(level));
+                    outcome.damaged_bytes += undone.map(|info| info.len).sum::<u64>();
+                }
+                Some(Err(error)) => return Err(error),
+            }
+            if !store.pack_store().has_spares()? || emptied.len() >= EMPTIED_AT_ONCE || repack::is_cramped(store)? {
+                drop_emptied(store, &repacker, std::mem::take(&mut emptied), outcome)?;
+            }
+            progress.done += needed;
+        }
+        Ok(())
+    };
+    let compacted = compact_all();
+    let _moving = store.files().lock_moving();
+    compacted.and(drop_emptied(store, &repacker, emptied, outcome))
+}
+
+/// How many of `packs` are compacted together: at least one, and all at one level.
+fn batch_len(store: &Store, packs: &[(PackId, PackInfo)], plan: Plan) -> Result<usize> {
+    let full_packs = if repack::is_cramped(store)? { 0 } else { parallel::cores().div_ceil(CORES_PER_PACK) as u64 };
+    let kind = |info: &PackInfo| (info.needed > 0, info.level.max(Some(plan.level)));
+    let mut room = full_packs * store.meta().reserve().pack_bytes();
+    let joins = |pair: &&[(PackId, PackInfo)]| {
+        room = room.saturating_sub(pair[0].1.needed);
+        room > pair[1].1.needed / 2 && kind(&pair[0].1) == kind(&pair[1].1)
+    };
+    Ok(1 + packs.windows(2).take_while(joins).count())
+}
+
+fn drop_emptied(store: &Store, repacker: &Repacker<'_>, packs: Vec<PackId>, outcome: &mut Compacted) -> Result<()> {
+    let left = match (!packs.is_empty()).then(|| repacker.drop_packs(&packs)) {
+        None | Some(Ok(_)) => &mut outcome.damaged_bytes,
+        Some(Err(Error::Full)) => &mut outcome.stuck_bytes,
+        Some(Err(error)) => return Err(error),
+    };
+    *left += packs.iter().filter_map(|&pack| store.files().pack(pack)).map(|file| file.len).sum::<u64>();
+    Ok(())
+}
