@@ -33,6 +33,7 @@ mod volume;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
+    reduce::gzip::helper::serve_if_asked();
     #[cfg(feature = "lab")]
     if std::env::args_os().nth(1).is_some_and(|command| command == "lab") {
         testing::lab::run(clap::Parser::parse_from(std::env::args_os().skip(1)));

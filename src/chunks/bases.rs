@@ -164,7 +164,7 @@ impl BaseFinder {
         let mut offered = Vec::new();
         for id in candidates {
             if offered.len() < MAX_OFFERED {
-                offered.extend(self.verified.lineage(id)?.filter(|lineage| !lineage.is_dying));
+                offered.extend(self.verified.lineage(id)?.filter(|it| !it.is_dying && !it.is_inflated));
             }
         }
         let within_reach =

@@ -10,7 +10,7 @@ use super::bases::{BaseFinder, Found, Lead, RunEnd, Wanted};
 use super::reader::Reader;
 use super::trail::Trail;
 use crate::meta::{Meta, Reach, RecentPrints};
-use crate::pack::frame::{ChunkEntry, Stored};
+use crate::pack::frame::Stored;
 use crate::pack::{ChunkHash, ChunkId};
 use crate::reduce::delta::Delta;
 use crate::reduce::sketch::Sketch;
@@ -54,16 +54,9 @@ impl NewChunk {
     pub fn keep(&self, reader: &Reader, chunk: &[u8], found: Option<Found>) -> Arc<Stored> {
         let (bases, delta) =
             found.map_or_else(|| (Vec::new(), Delta::whole(chunk)), |found| (found.bases, found.delta));
-        let entry = ChunkEntry {
-            id: self.id,
-            hash: self.hash,
-            len: chunk.len() as u32,
-            sketch: self.sketch,
-            bases,
-            instruction_bytes: delta.instructions.len() as u32,
-            literal_bytes: delta.literals.len() as u32,
-        };
-        let stored = Arc::new(Stored { entry, delta });
+        let mut stored = Stored::new(self.id, self.hash, chunk.len(), bases, delta);
+        stored.entry.sketch = self.sketch;
+        let stored = Arc::new(stored);
         reader.remember(self.id, chunk, self.hash);
         reader.meta.chunks.add(&stored);
         stored

@@ -8,10 +8,12 @@ mod landing;
 mod lane;
 mod packer;
 mod patience;
+mod pieces;
 mod pipeline;
 mod pool;
 mod rate;
 mod reader;
+mod rebuilders;
 mod reducer;
 mod trail;
 mod verified;
@@ -24,6 +26,7 @@ pub use packer::{Gathering, Packer};
 pub use pipeline::{Haste, Pipeline, Run};
 use pool::Pool;
 pub use reader::{Bytes, Reader, Repairs};
+use rebuilders::Rebuilders;
 pub use reducer::MatchCursor;
 
 use crate::error::Result;
@@ -37,6 +40,7 @@ pub struct Chunks {
     reader: Arc<Reader>,
     packer: Arc<Packer>,
     fetchers: Pool,
+    rebuilders: Arc<Rebuilders>,
     pub cache_bytes: usize,
 }
 
@@ -49,7 +53,8 @@ impl Chunks {
         let packer = Arc::new(Packer::new(meta, writer));
         // One core is left to the program that reads.
         let fetchers = Pool::new("fetcher", pool::cores() - 1)?;
-        Ok(Self { pipeline: Pipeline::new(&reader, &packer, base_patience)?, reader, packer, fetchers, cache_bytes })
+        let pipeline = Pipeline::new(&reader, &packer, base_patience)?;
+        Ok(Self { pipeline, reader, packer, fetchers, rebuilders: Arc::default(), cache_bytes })
     }
 
     pub fn reader(&self) -> &Reader {
@@ -59,8 +64,10 @@ impl Chunks {
     /// Brings chunks into the cache in the background, if there is time.
     pub fn fetch(&self, ids: Vec<ChunkId>) {
         if self.fetchers.queued() < QUEUED_FETCHES {
-            let reader = Arc::clone(&self.reader);
-            self.fetchers.run(move || ids.into_iter().for_each(|id| reader.fetch(id)));
+            let (reader, rebuilders) = (Arc::clone(&self.reader), Arc::clone(&self.rebuilders));
+            self.fetchers.run(move || {
+                ids.into_iter().filter_map(|id| reader.fetch(id)).for_each(|piece| rebuilders.want(&reader, piece))
+            });
         }
     }
 

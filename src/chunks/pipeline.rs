@@ -148,6 +148,11 @@ impl Pipeline {
         ChunkId(self.next_id.load(Ordering::SeqCst))
     }
 
+    /// An id for a chunk that does not pass through the pipeline. The store is quiesced.
+    pub fn take_id(&self) -> ChunkId {
+        ChunkId(self.next_id.fetch_add(1, Ordering::SeqCst))
+    }
+
     /// Says that the runs so far are those of a commit.
     pub fn mark_instant(&self) {
         let next_id = Arc::clone(&self.next_id);

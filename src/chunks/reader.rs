@@ -12,13 +12,17 @@ use hashlink::LruCache;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::cache::Cache;
+use super::pieces::Pieces;
 
-use crate::error::{Damage, Error, Result};
-use crate::meta::{Location, Meta, Whereabouts};
-use crate::pack::frame::{ChunkEntry, Frame, Stored};
+use crate::error::{Damage, Doing, Error, Result};
+use crate::meta::{Location, Mark, Meta, Whereabouts};
+use crate::pack::frame::{ChunkEntry, Coding, Frame, Stored};
+use crate::pack::identity::Feature;
 use crate::pack::{ChunkHash, ChunkId, Depth, Encoded, FileId, Framing, HEADER_BYTES, Header, PackId, Place, Wait};
 use crate::reduce::Malformed;
 use crate::reduce::delta;
+use crate::reduce::gzip::Recipe;
+use crate::reduce::gzip::helper::MAX_TEXT_BYTES;
 
 pub type Bytes = Arc<Vec<u8>>;
 
@@ -36,6 +40,13 @@ const DRY_IMAGES_BYTES: usize = 40 << 20;
 pub enum Repairs {
     Saved,
     Dry,
+}
+
+/// What a read may lean on. The text of a piece leans on no piece, which bounds the work of a forged store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Needs {
+    Anything,
+    NoPiece,
 }
 
 /// A chunk's bytes, which are hashed when they are first read for their own sake. A chunk that only serves as a base is
@@ -58,6 +69,7 @@ pub struct Reader {
     chunk_locks: [Mutex<()>; LOCKS],
     frame_locks: [Mutex<()>; LOCKS],
     lingering: Mutex<LruCache<ChunkId, ()>>,
+    pieces: Pieces<Decoded>,
     /// With [`Repairs::Dry`], the packs that were repaired in memory.
     dry_images: Option<Cache<PackId, Vec<u8>>>,
     loaded_bytes: AtomicU64,
@@ -90,6 +102,7 @@ impl Reader {
             chunk_locks: std::array::from_fn(|_| Mutex::new(())),
             frame_locks: std::array::from_fn(|_| Mutex::new(())),
             lingering: Mutex::new(LruCache::new_unbounded()),
+            pieces: Pieces::new(cache_bytes / 4),
             dry_images: (repairs == Repairs::Dry).then(|| Cache::new(DRY_IMAGES_BYTES)),
             loaded_bytes: AtomicU64::new(0),
             hits: AtomicI64::new(0),
@@ -113,9 +126,17 @@ impl Reader {
     }
 
     /// Brings a chunk of a stream into the cache. The stream's next version will need this chunk, and not its bases.
-    pub(super) fn fetch(&self, id: ChunkId) {
+    /// For a slice whose piece is yet to be rebuilt, it returns that piece instead.
+    pub(super) fn fetch(&self, id: ChunkId) -> Option<ChunkId> {
+        let fetched = match self.checked(id, Wait::Never, Needs::Anything) {
+            Err(Error::WouldWait) => match self.locate(id) {
+                Ok(slice) if slice.coding() == Coding::Slice => return slice.bases().first().copied(),
+                _ => self.checked(id, Wait::ForVolumes, Needs::Anything),
+            },
+            fetched => fetched,
+        };
         // Errors are ignored here: the read that needs a chunk reports what is wrong with it.
-        if let Ok(decoded) = waiting_if_need_be(|wait| self.checked(id, wait)) {
+        if let Ok(decoded) = fetched {
             let mut lingering = self.lingering.lock();
             lingering.remove(&id);
             lingering.extend(decoded.bases.iter().map(|&base| (base, ())));
@@ -125,6 +146,7 @@ impl Reader {
                 self.chunks.demote(&base);
             }
         }
+        None
     }
 
     /// Brings a chunk into the cache without the rest of its frame, if that can be done. This is for a read whose
@@ -163,15 +185,15 @@ impl Reader {
     }
 
     fn read_chunk(&self, id: ChunkId, wait: Wait) -> Result<Bytes> {
-        self.checked(id, wait).map(|decoded| Arc::clone(&decoded.bytes))
+        self.checked(id, wait, Needs::Anything).map(|decoded| Arc::clone(&decoded.bytes))
     }
 
-    fn checked(&self, id: ChunkId, wait: Wait) -> Result<Arc<Decoded>> {
+    fn checked(&self, id: ChunkId, wait: Wait, needs: Needs) -> Result<Arc<Decoded>> {
         let decoded = match self.chunks.get(&id) {
             Some(decoded) => decoded,
             None => {
                 let _alone = lock_one(&self.chunk_locks, id.0, wait);
-                self.decode(id, &mut HashMap::new(), wait)?
+                self.decode(id, &mut HashMap::new(), wait, needs)?
             }
         };
         if *decoded.is_right.get_or_init(|| ChunkHash::of(&decoded.bytes) == decoded.hash) {
@@ -189,9 +211,62 @@ impl Reader {
         }
     }
 
+    /// Whether a chunk can be read. Rebuilding a piece is slow, and was seen to work when the piece was made. So of a
+    /// piece and its slices this checks only all that they are made from, unless they are marked as lost.
+    pub fn is_readable(&self, id: ChunkId) -> Result<bool> {
+        let is_spared = self.is_inflated(id)? && !self.meta.lock_tree().is_marked(Mark::LostChunk, id.0)?;
+        if !is_spared {
+            return Ok(self.read_unless_lost(id)?.is_some());
+        }
+        let Some(stored) = self.stored_as_is(id, Wait::ForVolumes)? else { return Ok(false) };
+        let piece = if stored.entry.coding() == Coding::Slice { stored.entry.bases[0] } else { id };
+        self.pieces.remembering_last(piece, || match self.recipe_and_text(piece) {
+            // It may be a piece that was lost and stored again whole.
+            Err(Error::Damaged(_)) => Ok(self.read_unless_lost(id)?.is_some()),
+            made_from => made_from.map(|_| true),
+        })
+    }
+
+    /// Whether it is a piece of a gzip file, or a slice of one.
+    pub fn is_inflated(&self, id: ChunkId) -> Result<bool> {
+        Ok(self.meta.settings().version.has(Feature::Inflated)
+            && self.meta.chunks.locate(id)?.is_some_and(|it| it.coding() != Coding::Delta))
+    }
+
+    /// What a piece is rebuilt from.
+    pub fn recipe_and_text(&self, piece: ChunkId) -> Result<(Recipe, Vec<u8>)> {
+        let stored = self.stored_as_is(piece, Wait::ForVolumes)?.filter(|it| it.entry.coding() == Coding::Piece);
+        let Stored { entry, delta } = stored.ok_or_else(|| damaged(piece))?;
+        let recipe = Recipe::parse(&delta.literals).map_err(|_| damaged(piece))?;
+        let text = self.text(&recipe, &entry.bases)?.ok_or_else(|| damaged(piece))?;
+        Ok((recipe, text))
+    }
+
+    /// The text that a recipe makes of these chunks, or `None` if they do not fit it.
+    pub fn text(&self, recipe: &Recipe, bases: &[ChunkId]) -> Result<Option<Vec<u8>>> {
+        let mut room = MAX_TEXT_BYTES;
+        let mut chunks = Vec::new();
+        for &base in bases {
+            let chunk = waiting_if_need_be(|wait| self.checked(base, wait, Needs::NoPiece))?;
+            let Some(left) = room.checked_sub(chunk.bytes.len()) else { return Ok(None) };
+            room = left;
+            chunks.push(chunk);
+        }
+        Ok(recipe.text(&Vec::from_iter(chunks.iter().map(|chunk| chunk.bytes.as_slice()))).ok())
+    }
+
+    fn piece(&self, id: ChunkId, hash: ChunkHash, wait: Wait) -> Result<Arc<Decoded>> {
+        self.pieces.get_or_rebuild(id, wait, || {
+            let (recipe, text) = self.recipe_and_text(id)?;
+            let bytes = recipe.rebuild(&text).doing("rebuild", "part of a gzip file")?.ok_or_else(|| damaged(id))?;
+            let len = bytes.len();
+            Ok((Decoded { bytes: Arc::new(bytes), hash, is_right: OnceLock::new(), bases: Vec::new() }, len))
+        })
+    }
+
     /// A chunk in the form that it is stored in, or `None` if that does not decode to it.
     pub fn stored(&self, id: ChunkId) -> Result<Option<Stored>> {
-        if self.read_unless_lost(id)?.is_none() { Ok(None) } else { self.stored_as_is(id, Wait::ForVolumes) }
+        if self.is_readable(id)? { self.stored_as_is(id, Wait::ForVolumes) } else { Ok(None) }
     }
 
     /// As [`Reader::stored`], also for a delta whose bases are not to be had. Only its frame is checked.
@@ -240,6 +315,7 @@ impl Reader {
         id: ChunkId,
         visited: &mut HashMap<ChunkId, Option<Arc<Decoded>>>,
         wait: Wait,
+        needs: Needs,
     ) -> Result<Arc<Decoded>> {
         if let Some(decoded) = self.chunks.get(&id).or_else(|| visited.get(&id).cloned().flatten()) {
             return Ok(decoded);
@@ -248,8 +324,17 @@ impl Reader {
             return Err(damaged(id));
         }
         let whereabouts = self.locate(id)?;
+        match (&whereabouts, whereabouts.coding(), needs) {
+            (Whereabouts::Pack(location), Coding::Piece, Needs::Anything) => {
+                let piece = self.piece(id, location.hash, wait)?;
+                visited.insert(id, Some(Arc::clone(&piece)));
+                return Ok(piece);
+            }
+            (_, Coding::Piece, _) => return Err(damaged(id)),
+            _ => {}
+        }
         let bases: Vec<Arc<Decoded>> =
-            whereabouts.bases().iter().map(|&base| self.decode(base, visited, wait)).collect::<Result<_>>()?;
+            whereabouts.bases().iter().map(|&base| self.decode(base, visited, wait, needs)).collect::<Result<_>>()?;
         let bases: Vec<&[u8]> = bases.iter().map(|base| base.bytes.as_slice()).collect();
         let rebuild = |(entry, instructions, literals): (&ChunkEntry, &[u8], &[u8])| {
             delta::decode(instructions, literals, &bases, entry.len as usize).ok()

@@ -11,6 +11,7 @@ use super::patience::Patience;
 use super::reader::{Bytes, MAX_VISITS, Reader};
 use crate::error::{Error, Result};
 use crate::meta::{ChunkRow, Mark, Need};
+use crate::pack::frame::Coding;
 use crate::pack::{ChunkId, FileId, Place};
 
 /// The most chunks whose verdict is cached. Duplicates pass so quickly that a great many are met between two commits.
@@ -26,6 +27,8 @@ pub struct Lineage {
     pub parent: Option<Arc<Lineage>>,
     /// Whether nothing needs it, so that leaning on it would keep its space from coming back.
     pub is_dying: bool,
+    /// Whether it is, or leans on, a piece of a gzip file. Such a chunk is never a base, and lists no ancestors.
+    pub is_inflated: bool,
 }
 
 pub struct VerifiedChunks {
@@ -90,14 +93,14 @@ impl VerifiedChunks {
             return Ok(Some(Arc::clone(known)));
         }
         let unindexed = self.reader.meta.chunks.unindexed_once_added(id);
-        let (base_ids, is_dying) = match unindexed {
-            Some(whereabouts) => (whereabouts.bases().to_vec(), false),
+        let (base_ids, coding, is_dying) = match unindexed {
+            Some(whereabouts) => (whereabouts.bases().to_vec(), whereabouts.coding(), false),
             None => {
                 let is_counted = id < self.reader.meta.chunks.counted_below();
                 let ChunkRow { location, refs } = self.reader.meta.chunks.row(id)?;
                 match location {
                     Some(location) if self.is_present(id, location.place)? => {
-                        (location.bases, is_counted && refs.need() == Need::None)
+                        (location.bases, location.coding, is_counted && refs.need() == Need::None)
                     }
                     _ => return Ok(None),
                 }
@@ -109,8 +112,15 @@ impl VerifiedChunks {
             let Some(base) = self.trace(base, depth_left)? else { return Ok(None) };
             bases.push(base);
         }
-        let lineage =
-            Arc::new(Lineage { id, ancestors: ancestors_through(&bases), parent: bases.first().cloned(), is_dying });
+        let has_inflated_base = bases.iter().any(|base| base.is_inflated);
+        if coding == Coding::Piece && has_inflated_base {
+            // Its text was inflated in turn while nothing needed the piece.
+            return Ok(None);
+        }
+        let is_inflated = coding != Coding::Delta || has_inflated_base;
+        bases.retain(|_| !is_inflated);
+        let (ancestors, parent) = (ancestors_through(&bases), bases.first().cloned());
+        let lineage = Arc::new(Lineage { id, ancestors, parent, is_dying, is_inflated });
         self.known.lock().sound.insert(id, Arc::clone(&lineage));
         Ok(Some(lineage))
     }

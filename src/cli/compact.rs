@@ -29,6 +29,9 @@ pub struct Args {
     /// Stop after this long; the next run goes on from there
     #[arg(long = "for", value_name = "TIME", value_parser = units::parse_time)]
     seconds: Option<u64>,
+    /// Also look inside gzip files, so that their versions share their contents; they then read at 1 to 10 MB/s a core
+    #[arg(long)]
+    inflate: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -38,6 +41,8 @@ struct Json {
     freed_bytes: u64,
     stored_bytes: u64,
     complete: bool,
+    inflated_bytes: u64,
+    left_gzip_bytes: u64,
 }
 
 fn parse_level(text: &str) -> Result<u8, String> {
@@ -50,12 +55,21 @@ pub fn run(args: &Args) -> Result<u8> {
         older_than: args.older_than.unwrap_or(0),
         level: args.level,
         time_limit: args.seconds.filter(|&seconds| seconds > 0).map(Duration::from_secs),
-        inflates: false,
+        inflates: args.inflate,
     };
     let target = Target::find(&args.target)?;
     let Warned { outcome, warnings } =
         target.ask_and_watch(Request::Compact(plan), &mut progress::bar("compacting"))?;
-    let Compacted { freed_bytes, stored_bytes, is_complete, damaged_bytes, stuck_bytes } = outcome;
+    let Compacted {
+        freed_bytes,
+        stored_bytes,
+        is_complete,
+        damaged_bytes,
+        stuck_bytes,
+        inflated_bytes,
+        left_gzip_bytes,
+        ..
+    } = outcome;
     output::warn(&warnings);
     if damaged_bytes > 0 {
         log::warn!("{} stay as they are, as packs are missing or damaged; run `mendfs scrub`", bytes(damaged_bytes));
@@ -63,8 +77,16 @@ pub fn run(args: &Args) -> Result<u8> {
     if stuck_bytes > 0 {
         log::warn!("{} stay as they are until the disk has room for a copy of a pack", bytes(stuck_bytes));
     }
+    if outcome.is_out_of_room {
+        log::warn!("some gzip files stay as they are until the disk has room for their text");
+    }
     let rest = if is_complete { "" } else { "; run it again to do the rest" };
-    let text = || format!("freed {}; the store takes {}{rest}\n", bytes(freed_bytes), bytes(stored_bytes));
-    args.format.report(&Json { freed_bytes, stored_bytes, complete: is_complete }, text)?;
+    let gzip = match inflated_bytes + left_gzip_bytes {
+        0 => String::new(),
+        all => format!("inflated {} of {} of gzip files\n", bytes(inflated_bytes), bytes(all)),
+    };
+    let text = || format!("{gzip}freed {}; the store takes {}{rest}\n", bytes(freed_bytes), bytes(stored_bytes));
+    args.format
+        .report(&Json { freed_bytes, stored_bytes, complete: is_complete, inflated_bytes, left_gzip_bytes }, text)?;
     Ok(0)
 }

@@ -131,6 +131,11 @@ impl Fs {
         Ok(())
     }
 
+    /// The first of the extents that a file has after `offset`.
+    pub fn spans_after(&self, node: Node, offset: u64) -> Result<Vec<Span>> {
+        extents::overlapping(&mut self.meta.lock_tree(), node, &(offset..MAX_FILE_BYTES), Order::Ascending, STEP)
+    }
+
     pub(super) fn plan(&self, node: Node, wanted: &Range<u64>) -> Result<Plan> {
         let mut tree = self.meta.lock_tree();
         let Some(file) = self.unsaved.get(node) else {

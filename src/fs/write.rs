@@ -66,12 +66,17 @@ impl Fs {
         self.write_admitted(node, offset, bytes, privileges)
     }
 
-    fn await_room_forever(&self, node: Node, len: usize) {
+    pub(super) fn await_room_forever(&self, node: Node, len: usize) {
         let ticket = Ticket::new(node, len);
         while !self.await_room(ticket, Duration::from_secs(1)) {}
     }
 
-    fn with_file<T>(&self, ino: InodeId, pace: Pace, work: impl FnOnce(&mut Locked<'_>) -> Result<T>) -> Result<T> {
+    pub(super) fn with_file<T>(
+        &self,
+        ino: InodeId,
+        pace: Pace,
+        work: impl FnOnce(&mut Locked<'_>) -> Result<T>,
+    ) -> Result<T> {
         let gate = self.enter(pace)?;
         self.relieve_buffers(&gate);
         let done = work(&mut self.unsaved.activate(&self.meta, ino).lock());
@@ -89,7 +94,7 @@ impl Fs {
         );
     }
 
-    pub(super) fn chunker(&self) -> Chunker<'_> {
+    pub fn chunker(&self) -> Chunker<'_> {
         Chunker::new(self.meta.settings().chunk_size).with_gear(self.meta.keys().map(Keys::gear))
     }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::item::{Epoch, Item, Key, Time};
+use super::item::{Epoch, InodeId, Item, Key, Time};
 use super::settings::{Settings, as_json};
 use super::snapshot::{Snapshot, WithoutTerms};
 use crate::codes::parity::Balance;
@@ -88,6 +88,26 @@ pub struct Health {
     pub waste_left: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restoring: Option<Restoring>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub inflating: Option<Inflating>,
+}
+
+/// How far the search for gzip files has got.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inflating {
+    /// Every file with no newer chunk has been looked at.
+    pub done_below: u64,
+    /// A search that was stopped: where, and what `done_below` is once it ends.
+    pub unfinished: Option<(Reached, u64)>,
+}
+
+/// A place in one version of a file. The search goes from the highest inode down, and from its newest version back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reached {
+    pub ino: InodeId,
+    /// When the version ended, or the highest epoch for the live one.
+    pub died: Epoch,
+    pub offset: u64,
 }
 
 /// A restore that is unfinished.

@@ -3,6 +3,8 @@
 //! Workers look up here without the namespace's lock. A chunk leaves `unindexed` only after the
 //! index has it, so each lookup asks in that order.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -64,6 +66,18 @@ impl ChunkIndex {
 
     pub fn row(&self, id: ChunkId) -> Result<ChunkRow> {
         self.db.run(|index| index.chunk(id))
+    }
+
+    /// The rows of these chunks, and of all that they lean on.
+    pub fn with_ancestors(&self, ids: &[ChunkId]) -> Result<BTreeMap<ChunkId, ChunkRow>> {
+        let mut rows = BTreeMap::new();
+        let mut wanted = ids.to_vec();
+        while let Some(id) = wanted.pop() {
+            if let Entry::Vacant(entry) = rows.entry(id) {
+                wanted.extend(entry.insert(self.row(id)?).bases());
+            }
+        }
+        Ok(rows)
     }
 
     /// A chunk from this id on may have a row, and no count yet of the extent that it was written for.

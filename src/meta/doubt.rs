@@ -5,12 +5,12 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
-use super::index::{ChunkRow, Index, Need};
+use super::index::{ChunkRow, Index, Location, Need};
 use super::item::Mark;
 use super::parts::Meta;
 use crate::error::Result;
-use crate::pack::frame::Placed;
-use crate::pack::{Examined, FileId, HEADER_BYTES, PackId, Place};
+use crate::pack::frame::{Coding, Placed};
+use crate::pack::{ChunkId, Examined, FileId, HEADER_BYTES, PackId, Place};
 
 #[derive(Clone, Debug, Default)]
 pub struct Doubt {
@@ -69,6 +69,7 @@ impl Meta {
         let unknown_below = self.chunks.incomplete_below()?;
         let mut lacking = Vec::new();
         let mut frames = HashMap::new();
+        let mut pieces = HashMap::new();
         for (copy, ChunkRow { location, refs }) in copies.iter().zip(self.rows_of(copies)?) {
             let id = copy.entry.id;
             let is_lacking = match location {
@@ -77,19 +78,44 @@ impl Meta {
                 // Ids that a crash kept from being committed are given out again, so the same id with another hash is
                 // another chunk.
                 Some(location) if location.hash != copy.entry.hash => false,
-                Some(location) if location.bases != copy.entry.bases && !copy.entry.bases.is_empty() => false,
-                Some(location) => {
-                    let is_suspect = doubt.absent.contains(&location.place.pack)
-                        || self.lock_tree().is_marked(Mark::LostChunk, id.0)?;
-                    if is_suspect && !frames.contains_key(&location.place) {
-                        frames.insert(location.place, self.has_frame(location.place)?);
+                // The copy from before a file was inflated needs none of what its slice does.
+                Some(location) if location.coding == Coding::Slice && copy.entry.coding() == Coding::Delta => {
+                    let piece = location.bases[0];
+                    if !pieces.contains_key(&piece) {
+                        pieces.insert(piece, self.lacks_any_for(piece, &mut frames)?);
                     }
-                    is_suspect && !frames[&location.place]
+                    pieces[&piece] || self.lacks_frame(doubt, id, location.place, &mut frames)?
                 }
+                Some(location) if location.bases != copy.entry.bases && !copy.entry.bases.is_empty() => false,
+                Some(location) => self.lacks_frame(doubt, id, location.place, &mut frames)?,
             };
             lacking.extend(is_lacking.then(|| copy.clone()));
         }
         Ok(lacking)
+    }
+
+    /// Whether a chunk is in doubt, and its frame is indeed gone. `frames` remembers which frames are there.
+    fn lacks_frame(&self, doubt: &Doubt, id: ChunkId, place: Place, frames: &mut HashMap<Place, bool>) -> Result<bool> {
+        let is_suspect = doubt.absent.contains(&place.pack) || self.lock_tree().is_marked(Mark::LostChunk, id.0)?;
+        if is_suspect && !frames.contains_key(&place) {
+            frames.insert(place, self.has_frame(place)?);
+        }
+        Ok(is_suspect && !frames[&place])
+    }
+
+    /// Whether the frame of a piece is gone, or that of any chunk which it needs. A read marks only the slice that it
+    /// fails on, so every frame is looked at.
+    fn lacks_any_for(&self, piece: ChunkId, frames: &mut HashMap<Place, bool>) -> Result<bool> {
+        for row in self.chunks.with_ancestors(&[piece])?.into_values() {
+            let Some(Location { place, .. }) = row.location else { return Ok(true) };
+            if !frames.contains_key(&place) {
+                frames.insert(place, self.has_frame(place)?);
+            }
+            if !frames[&place] {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn has_frame(&self, place: Place) -> Result<bool> {

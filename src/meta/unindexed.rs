@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::index::Location;
-use crate::pack::frame::{ChunkEntry, Placed, Stored};
+use crate::pack::frame::{ChunkEntry, Coding, Placed, Stored};
 use crate::pack::{ChunkHash, ChunkId};
 use crate::reduce::sketch::{SUPER_FINGERPRINTS, Sketch};
 
@@ -22,6 +22,13 @@ impl Whereabouts {
         match self {
             Self::Memory(stored) => &stored.entry.bases,
             Self::Pack(location) => &location.bases,
+        }
+    }
+
+    pub fn coding(&self) -> Coding {
+        match self {
+            Self::Memory(stored) => stored.entry.coding(),
+            Self::Pack(location) => location.coding,
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::reduce::Malformed;
 use crate::reduce::chunker::MAX_CHUNK_BYTES;
 use crate::reduce::compress::{self, Compression};
 use crate::reduce::delta::Delta;
+use crate::reduce::gzip::MAX_TEXT_CHUNKS;
 use crate::reduce::sketch::Sketch;
 
 /// A frame is closed when it holds this much, before compression.
@@ -20,6 +21,7 @@ pub(super) const MAX_BYTES: usize = 2 * TARGET_BYTES + MAX_CHUNK_BYTES;
 
 /// Roughly what a chunk takes in the table.
 const ENTRY_BYTES: usize = 64;
+const BASE_BYTES: usize = 4;
 
 pub const MAX_BASES: usize = 3;
 
@@ -30,13 +32,32 @@ pub struct ChunkEntry {
     pub hash: ChunkHash,
     pub len: u32,
     pub sketch: Option<Sketch>,
-    /// Empty for a whole chunk. Each is lower than `id`, so there are no cycles.
+    /// Empty for a whole chunk. Each is lower than `id`, but for that of a [`Coding::Slice`].
     pub bases: Vec<ChunkId>,
     pub instruction_bytes: u32,
     pub literal_bytes: u32,
 }
 
+/// How a chunk is rebuilt from its bases.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Coding {
+    /// By its instructions. A whole chunk has none, and no bases.
+    Delta,
+    /// A piece of a gzip file: its bases are the text, and its literals the recipe.
+    Piece,
+    /// A delta of a piece, which is newer. No piece's text leans on a slice or a piece, so there are no cycles.
+    Slice,
+}
+
 impl ChunkEntry {
+    pub fn coding(&self) -> Coding {
+        match self.bases[..] {
+            [base] if base > self.id => Coding::Slice,
+            [_, ..] if self.instruction_bytes == 0 => Coding::Piece,
+            _ => Coding::Delta,
+        }
+    }
+
     /// The chunk's size after delta coding and before compression.
     pub fn payload_bytes(&self) -> u64 {
         u64::from(self.instruction_bytes) + u64::from(self.literal_bytes)
@@ -44,14 +65,20 @@ impl ChunkEntry {
 
     /// Roughly what it takes of a frame before compression.
     pub fn weight(&self) -> u64 {
-        self.payload_bytes() + ENTRY_BYTES as u64
+        let more_bases = self.bases.len().saturating_sub(MAX_BASES);
+        self.payload_bytes() + (ENTRY_BYTES + more_bases * BASE_BYTES) as u64
     }
 
     fn is_plausible(&self) -> bool {
-        self.id.0 < 1 << 56
+        let (most, below) = match self.coding() {
+            Coding::Delta => (MAX_BASES, self.id),
+            Coding::Piece => (MAX_TEXT_CHUNKS, self.id),
+            Coding::Slice => (1, ChunkId::END),
+        };
+        self.id < ChunkId::END
             && self.len as usize <= MAX_CHUNK_BYTES
-            && self.bases.len() <= MAX_BASES
-            && self.bases.iter().all(|&base| base < self.id)
+            && self.bases.len() <= most
+            && self.bases.iter().all(|&base| base < below)
     }
 }
 
@@ -60,6 +87,16 @@ impl ChunkEntry {
 pub struct Stored {
     pub entry: ChunkEntry,
     pub delta: Delta,
+}
+
+impl Stored {
+    pub fn new(id: ChunkId, hash: ChunkHash, len: usize, bases: Vec<ChunkId>, delta: Delta) -> Self {
+        let [instruction_bytes, literal_bytes] = [&delta.instructions, &delta.literals].map(|it| it.len() as u32);
+        Self {
+            entry: ChunkEntry { id, hash, len: len as u32, sketch: None, bases, instruction_bytes, literal_bytes },
+            delta,
+        }
+    }
 }
 
 /// A chunk that is in a pack.

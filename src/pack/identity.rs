@@ -21,11 +21,20 @@ pub enum Feature {
     Sets,
     Terms,
     Compacted,
+    Inflated,
 }
 
 impl Feature {
-    const ALL: [Self; 7] =
-        [Self::Encryption, Self::Summaries, Self::Carrying, Self::Spares, Self::Sets, Self::Terms, Self::Compacted];
+    const ALL: [Self; 8] = [
+        Self::Encryption,
+        Self::Summaries,
+        Self::Carrying,
+        Self::Spares,
+        Self::Sets,
+        Self::Terms,
+        Self::Compacted,
+        Self::Inflated,
+    ];
 
     fn name(self) -> &'static str {
         match self {
@@ -36,6 +45,7 @@ impl Feature {
             Self::Sets => "sets",
             Self::Terms => "terms",
             Self::Compacted => "compacted",
+            Self::Inflated => "inflated",
         }
     }
 }

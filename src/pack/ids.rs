@@ -52,6 +52,11 @@ impl ChunkHash {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ChunkId(pub u64);
 
+impl ChunkId {
+    /// Above every id.
+    pub const END: Self = Self(1 << 56);
+}
+
 /// Where a frame starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Place {

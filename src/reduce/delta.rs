@@ -31,6 +31,17 @@ impl Delta {
         Self { instructions: Vec::new(), literals: chunk.to_vec() }
     }
 
+    /// A chunk that is just this part of its base.
+    pub fn slice(range: &Range<usize>) -> Self {
+        let instruction: Instruction = (0, range.len() as u32, range.start as i32);
+        Self { instructions: postcard::to_stdvec(&instruction).expect("it always serialises"), literals: Vec::new() }
+    }
+
+    /// Where in its base a [`Delta::slice`] starts.
+    pub fn start_of_slice(&self) -> Option<u64> {
+        postcard::from_bytes::<Instruction>(&self.instructions).ok().and_then(|(_, _, start)| start.try_into().ok())
+    }
+
     pub fn len(&self) -> usize {
         self.instructions.len() + self.literals.len()
     }

@@ -1,8 +1,9 @@
-//! The four steps of REBL (Kulkarni et al., 2004), as pure functions on bytes.
+//! The four steps of REBL (Kulkarni et al., 2004), as pure functions on bytes, and the taking apart of gzip files.
 
 pub mod chunker;
 pub mod compress;
 pub mod delta;
+pub mod gzip;
 pub mod sketch;
 
 #[cfg(test)]

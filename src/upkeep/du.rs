@@ -19,7 +19,7 @@ use crate::store::Store;
 
 /// What a row of the tree and a chunk take in the journal and the index, on average.
 const ROW_BYTES: u64 = 30;
-const CHUNK_BYTES: u64 = 180;
+pub(super) const CHUNK_BYTES: u64 = 180;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
@@ -170,10 +170,16 @@ impl Tally<'_> {
 fn freed_by(meta: &Meta, mut released: IdMap<ChunkId>) -> Result<u64> {
     let packs = meta.packs();
     let mut bytes = 0;
-    // Go from the highest id down: a delta's id is above those of its bases, so a base's count is complete by its turn.
+    // Go from the highest id down, so that a base's count is mostly complete by its turn. A slice's base is newer, so
+    // the counts that fall short are kept for another turn.
+    let mut short = IdMap::default();
+    let mut freed = IdSet::default();
     while let Some((id, count)) = released.pop_last() {
         let ChunkRow { location, refs } = meta.query(|index| index.chunk(id))?;
-        if let Some(location) = location.filter(|_| count >= refs.extents().saturating_add(refs.deltas())) {
+        let count = count + short.update(id, |_| 0);
+        if count < refs.extents().saturating_add(refs.deltas()) {
+            short.update(id, |_| count);
+        } else if let Some(location) = location.filter(|_| freed.insert(id)) {
             let parity = packs.get(&location.place.pack).map_or(0, |pack| pack.parity.into());
             bytes += u64::from(location.cost) * (100 + parity) / 100 + CHUNK_BYTES;
             for base in location.bases {

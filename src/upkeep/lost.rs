@@ -11,6 +11,7 @@ use super::{GoOn, walk};
 use crate::chunks::{Reader, Repairs};
 use crate::error::Result;
 use crate::meta::{InodeId, Item, Mark, Meta, Need, Retry, Row, View};
+use crate::pack::identity::Feature;
 use crate::pack::{ChunkId, FileId, PackId, Wait};
 use crate::store::Store;
 
@@ -159,23 +160,27 @@ fn doomed_chunks(store: &Store, known: &IdSet<ChunkId>, repairs: Repairs, go_on:
     // Any chunk of a pack in which one is lost may be lost too. What a delta lacks may be one of its bases.
     let mut suspect_packs = doubt.absent;
     let mut suspects = known.clone();
+    let mut met = known.clone();
     while let Some(id) = suspects.pop_last() {
         let location = meta.query(|index| index.chunk(id))?.location;
         if let Some(location) = location {
             suspect_packs.insert(location.place.pack);
-            for base in location.bases.into_iter().filter(|&base| base < id) {
-                suspects.extend(reader.read_unless_lost(base)?.is_none().then_some(base));
+            for base in location.bases.into_iter().filter(|&base| met.insert(base)) {
+                suspects.extend((!reader.is_readable(base)?).then_some(base));
             }
         }
     }
-    // In the order of their ids, bases come before their deltas.
-    for chunk in walk::chunks(meta) {
+    // In the order of their ids, bases come before their deltas. A slice comes before its piece, and takes a second pass.
+    let passes = if meta.settings().version.has(Feature::Inflated) { 2 } else { 1 };
+    for chunk in (0..passes).flat_map(|_| walk::chunks(meta)) {
         let (id, row) = chunk?;
         go_on()?;
         let is_suspect = row.location.as_ref().is_none_or(|location| suspect_packs.contains(&location.place.pack))
             || row.bases().iter().any(|base| doomed.contains(base));
-        if is_suspect && row.refs.need() != Need::None && reader.read_unless_lost(id)?.is_none() {
-            doomed.insert(id);
+        if is_suspect && row.refs.need() != Need::None && !doomed.contains(&id) {
+            let is_readable =
+                if known.contains(&id) { reader.read_unless_lost(id)?.is_some() } else { reader.is_readable(id)? };
+            doomed.extend((!is_readable).then_some(id));
         }
     }
     Ok(doomed)

@@ -3,12 +3,15 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::dense::IdSet;
 use super::{GoOn, walk};
 use crate::chunks::{Gathering, Reader};
 use crate::error::{Error, Result};
 use crate::fs::Span;
-use crate::meta::{ChunkRow, Index, InodeId, Key, Row};
-use crate::pack::frame::{ChunkEntry, Stored};
+use crate::meta::{ChunkRow, Index, InodeId, Key, Meta, Need, Row};
+use crate::pack::ChunkId;
+use crate::pack::frame::{ChunkEntry, Coding, Stored};
+use crate::pack::identity::Feature;
 use crate::reduce::delta::Delta;
 use crate::store::Store;
 
@@ -67,12 +70,15 @@ pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
     if meta.summary().totals.base_cost == 0 {
         return Ok(0);
     }
+    let texts = texts_of_pieces(meta, go_on)?;
+    let is_used = |id: ChunkId, row: &ChunkRow| row.refs.extents() > 0 || texts.contains(&id);
     let mut frame = Gathering::default();
     let mut count = 0;
     for chunk in walk::chunks(meta) {
         let (id, row) = chunk?;
         go_on()?;
-        if row.refs.extents() == 0 || row.bases().is_empty() || !meta.query(|index| is_burdensome(index, &row))? {
+        let is_delta = row.coding() == Coding::Delta && !row.bases().is_empty();
+        if !is_delta || !is_used(id, &row) || !meta.query(|index| is_burdensome(index, &row, &is_used))? {
             continue;
         }
         let (Some(Stored { entry, .. }), Some(bytes)) = (reader.stored(id)?, reader.read_unless_lost(id)?) else {
@@ -91,15 +97,33 @@ pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
     Ok(count)
 }
 
-fn is_burdensome(index: &Index, row: &ChunkRow) -> Result<bool> {
+/// Whether a chunk is needed for its own bytes, and not only as the base of deltas.
+type IsUsed<'a> = &'a dyn Fn(ChunkId, &ChunkRow) -> bool;
+
+/// The chunks that inflated files are made of.
+fn texts_of_pieces(meta: &Meta, go_on: GoOn<'_>) -> Result<IdSet<ChunkId>> {
+    let mut texts = IdSet::default();
+    if meta.settings().version.has(Feature::Inflated) {
+        for chunk in walk::chunks(meta) {
+            let (_, row) = chunk?;
+            go_on()?;
+            if row.coding() == Coding::Piece && row.refs.need() != Need::None {
+                texts.extend(row.bases().iter().copied());
+            }
+        }
+    }
+    Ok(texts)
+}
+
+fn is_burdensome(index: &Index, row: &ChunkRow, is_used: IsUsed<'_>) -> Result<bool> {
     let Some(location) = &row.location else { return Ok(false) };
-    let kept_alive = burden(index, row, &mut { MAX_VISITS })?;
+    let kept_alive = burden(index, row, is_used, &mut { MAX_VISITS })?;
     if kept_alive == 0.0 {
         return Ok(false);
     }
     // Estimate the delta's size when whole: it would compress about as well as the chunk at the root of its chain.
     let mut root = row.clone();
-    while let Some(&parent) = root.bases().first() {
+    while let Some(&parent) = root.bases().first().filter(|_| root.coding() == Coding::Delta) {
         root = index.chunk(parent)?;
     }
     let ratio = root.location.map_or(1.0, |root| f64::from(root.cost) / f64::from(root.len.max(1)));
@@ -107,13 +131,14 @@ fn is_burdensome(index: &Index, row: &ChunkRow) -> Result<bool> {
 }
 
 /// A delta's share of the stored bytes that only deltas need.
-fn burden(index: &Index, delta: &ChunkRow, visits_left: &mut u32) -> Result<f64> {
+fn burden(index: &Index, delta: &ChunkRow, is_used: IsUsed<'_>, visits_left: &mut u32) -> Result<f64> {
     let mut bytes = 0.0;
-    for &base in delta.bases() {
-        let base = index.chunk(base)?;
-        if let Some(location) = base.location.as_ref().filter(|_| base.refs.extents() == 0 && *visits_left > 0) {
+    for &id in delta.bases() {
+        let base = index.chunk(id)?;
+        if let Some(location) = base.location.as_ref().filter(|_| !is_used(id, &base) && *visits_left > 0) {
             *visits_left -= 1;
-            bytes += (f64::from(location.cost) + burden(index, &base, visits_left)?) / base.refs.deltas().max(1) as f64;
+            bytes += (f64::from(location.cost) + burden(index, &base, is_used, visits_left)?)
+                / base.refs.deltas().max(1) as f64;
         }
     }
     Ok(bytes)

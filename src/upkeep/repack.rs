@@ -15,6 +15,7 @@ use crate::fs::Quiesced;
 use crate::locks;
 use crate::meta::{Change, ChunkRow, Doubt, Loss, Mark, Need};
 use crate::pack::frame::{Placed, Stored};
+use crate::pack::identity::Feature;
 use crate::pack::{ChunkId, FileId, PackId, Proof, Wait};
 use crate::store::Store;
 
@@ -55,7 +56,9 @@ pub struct Repacker<'a> {
 
 impl<'a> Repacker<'a> {
     pub fn new(store: &'a Store, reader: &'a Reader, loss: Loss) -> Result<Self> {
-        Ok(Self { store, reader, loss, doubt: store.meta().doubt()?, has_copied: false.into() })
+        // Inflating leaves packs dead whose data is at a new place, as copying does.
+        let has_copied = store.meta().settings().version.has(Feature::Inflated).into();
+        Ok(Self { store, reader, loss, doubt: store.meta().doubt()?, has_copied })
     }
 
     pub fn doubt(&self) -> &Doubt {

@@ -11,7 +11,8 @@ use super::summary::count;
 use super::{Index, from_blob, to_blob};
 use crate::budget::Budget;
 use crate::error::Result;
-use crate::pack::frame::{ChunkEntry, Placed};
+use crate::pack::frame::{ChunkEntry, Coding, Placed};
+use crate::pack::identity::Feature;
 use crate::pack::{ChunkHash, ChunkId, PackId, Place};
 use crate::reduce::sketch::Sketch;
 
@@ -36,6 +37,7 @@ pub struct Location {
     pub payload: u32,
     pub cost: u32,
     pub bases: Vec<ChunkId>,
+    pub coding: Coding,
 }
 
 impl From<&Placed> for Location {
@@ -47,6 +49,7 @@ impl From<&Placed> for Location {
             payload: entry.payload_bytes() as u32,
             cost: *cost,
             bases: entry.bases.clone(),
+            coding: entry.coding(),
         }
     }
 }
@@ -95,21 +98,31 @@ enum Form {
     Nowhere,
     Any { offset: u64, len: u32, payload: u32, cost: u32, distances_to_bases: Vec<u64> },
     Whole { offset: u64, len: u32, cost: u32 },
+    Piece { offset: u64, len: u32, payload: u32, cost: u32, distances_to_bases: Vec<u64> },
+    Slice { offset: u64, len: u32, payload: u32, cost: u32, piece: ChunkId },
 }
 
 fn chunk_from(row: &rusqlite::Row<'_>) -> Result<(ChunkId, ChunkRow)> {
     let id: u64 = row.get(0)?;
     let (refs, form): Facts = from_blob(row, 3)?;
-    let (offset, len, payload, cost, distances) = match form {
+    let below = |distances: Vec<u64>| -> Vec<ChunkId> {
+        distances.iter().filter_map(|&distance| id.checked_sub(distance.max(1)).map(ChunkId)).collect()
+    };
+    let (offset, len, payload, cost, bases, coding) = match form {
         Form::Nowhere => return Ok((ChunkId(id), ChunkRow { location: None, refs })),
         Form::Any { offset, len, payload, cost, distances_to_bases } => {
-            (offset, len, payload, cost, distances_to_bases)
+            (offset, len, payload, cost, below(distances_to_bases), Coding::Delta)
         }
-        Form::Whole { offset, len, cost } => (offset, len, len, cost, Vec::new()),
+        Form::Piece { offset, len, payload, cost, distances_to_bases } => {
+            (offset, len, payload, cost, below(distances_to_bases), Coding::Piece)
+        }
+        Form::Slice { offset, len, payload, cost, piece } => {
+            (offset, len, payload, cost, vec![piece.min(ChunkId::END)], Coding::Slice)
+        }
+        Form::Whole { offset, len, cost } => (offset, len, len, cost, Vec::new(), Coding::Delta),
     };
-    let bases = distances.iter().filter_map(|&distance| id.checked_sub(distance.max(1)).map(ChunkId)).collect();
     let place = Place { pack: PackId(row.get(2)?), offset };
-    let location = Some(Location { hash: ChunkHash(row.get(1)?), place, len, payload, cost, bases });
+    let location = Some(Location { hash: ChunkHash(row.get(1)?), place, len, payload, cost, bases, coding });
     Ok((ChunkId(id), ChunkRow { location, refs }))
 }
 
@@ -118,13 +131,19 @@ impl ChunkRow {
         self.location.as_ref().map_or(&[], |location| &location.bases)
     }
 
+    pub fn coding(&self) -> Coding {
+        self.location.as_ref().map_or(Coding::Delta, |location| location.coding)
+    }
+
     fn facts(&self, id: ChunkId) -> Vec<u8> {
-        let form = |&Location { place: Place { offset, .. }, len, payload, cost, ref bases, .. }: &Location| {
-            if bases.is_empty() && payload == len {
-                return Form::Whole { offset, len, cost };
-            }
+        let form = |&Location { place: Place { offset, .. }, len, payload, cost, ref bases, coding, .. }: &Location| {
             let distances_to_bases = bases.iter().map(|base| id.0.saturating_sub(base.0)).collect();
-            Form::Any { offset, len, payload, cost, distances_to_bases }
+            match (coding, &bases[..]) {
+                (_, []) if payload == len => Form::Whole { offset, len, cost },
+                (Coding::Slice, &[piece]) => Form::Slice { offset, len, payload, cost, piece },
+                (Coding::Piece, _) => Form::Piece { offset, len, payload, cost, distances_to_bases },
+                _ => Form::Any { offset, len, payload, cost, distances_to_bases },
+            }
         };
         to_blob::<Facts>(&(self.refs, self.location.as_ref().map_or(Form::Nowhere, form)))
     }
@@ -183,6 +202,10 @@ impl Index {
         if self.unread_packs.is_empty() {
             return Ok(ChunkId(0));
         }
+        // A slice needs newer chunks. It also needs more than the older copy that may stand in for it meanwhile.
+        if self.summary.settings.version.has(Feature::Inflated) {
+            return Ok(ChunkId::END);
+        }
         let sql = "SELECT id FROM chunks WHERE pack IS NULL ORDER BY id DESC LIMIT 1";
         Ok(ChunkId(self.one(sql, [], |row| Ok(row.get(0)?))?.unwrap_or(0)))
     }
@@ -190,7 +213,9 @@ impl Index {
     /// Records the newest copy of a chunk.
     pub fn place_chunk(&mut self, chunk: &Placed) -> Result<()> {
         let ChunkEntry { id, hash, sketch, .. } = chunk.entry;
-        if self.set_location(id, Some(chunk.into()))?.is_none_or(|old| old.hash != hash) {
+        let is_new = self.set_location(id, Some(chunk.into()))?.is_none_or(|old| old.hash != hash);
+        // Files are made of a piece's slices, so nothing looks for the piece itself.
+        if is_new && chunk.entry.coding() != Coding::Piece {
             self.hints.add_hash(&self.db.sql, hash, id)?;
             for print in sketch.iter().flat_map(Sketch::super_fingerprints) {
                 self.hints.add_print(&self.db.sql, print, id)?;
@@ -248,7 +273,8 @@ impl Index {
     }
 
     fn update_chunk(&mut self, id: ChunkId, edit: impl FnOnce(&mut ChunkRow)) -> Result<()> {
-        // Each step goes to a lower id, so this ends.
+        // A step that raises a need leads only to such steps, and they all come before those that lower one. So this
+        // ends even if forged slices form a cycle.
         let mut steps = self.rewrite_chunk(id, edit)?;
         while let Some((base, from, to)) = steps.pop() {
             steps.extend(self.rewrite_chunk(base, |row| {

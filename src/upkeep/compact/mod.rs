@@ -2,6 +2,12 @@
 //!
 //! The journal marks each pack that is done, so a run goes on wherever the last one was stopped.
 
+mod files;
+mod inflate;
+mod ledger;
+mod pieces;
+mod replace;
+
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -53,6 +59,11 @@ pub struct Compacted {
     pub damaged_bytes: u64,
     /// The packs that were left as the disk has no room for their copies.
     pub stuck_bytes: u64,
+    /// The bytes of gzip files that this run has stored as their text, and those that it looked at and left.
+    pub inflated_bytes: u64,
+    pub left_gzip_bytes: u64,
+    /// Whether inflating has stopped for lack of room.
+    pub is_out_of_room: bool,
 }
 
 /// Whether a run would have a pack to work on.
@@ -76,7 +87,12 @@ pub fn run(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Compacted> {
     let before = stats::stored_bytes(store)?;
     let mut outcome = Compacted::default();
     let mut watch_in_time = |progress| watch(progress).and(if is_late() { Err(Error::Stopped) } else { Ok(()) });
-    let is_in_time = match compact_packs(store, plan, &mut outcome, &mut watch_in_time) {
+    let mut work = || -> Result<()> {
+        // What inflating writes is compacted at once, as the gain was judged so.
+        let older = if plan.inflates { inflate::run(store, plan, &mut outcome, &mut watch_in_time)? } else { None };
+        compact_packs(store, plan, older, &mut outcome, &mut watch_in_time)
+    };
+    let is_in_time = match work() {
         Err(Error::Stopped) if is_late() => false,
         compacted => compacted.map(|()| true)?,
     };
@@ -86,30 +102,38 @@ pub fn run(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Compacted> {
     reclaim::tidy_metadata(store, &mut || watch(Progress::default()))?;
     outcome.stored_bytes = stats::stored_bytes(store)?;
     outcome.freed_bytes = before.saturating_sub(outcome.stored_bytes);
-    outcome.is_complete = is_in_time && outcome.damaged_bytes + outcome.stuck_bytes == 0;
+    outcome.is_complete = is_in_time && !outcome.is_out_of_room && outcome.damaged_bytes + outcome.stuck_bytes == 0;
     Ok(outcome)
 }
 
 /// The packs that are not compacted at this level, or have since lost much, and the small ones that can join them.
-fn chosen_packs(store: &Store, plan: Plan) -> Result<Vec<(PackId, PackInfo)>> {
+/// The age of the packs from `older` on does not count.
+fn chosen_packs(store: &Store, plan: Plan, older: Option<PackId>) -> Result<Vec<(PackId, PackInfo)>> {
     let mut packs = Vec::from_iter(store.meta().between_batches(|| Ok(store.meta().packs()))?);
-    let is_due = |info: &PackInfo| {
-        (info.level < Some(plan.level) || reclaim::has_much_dead(info)) && plan.is_old_enough(info.written)
+    let is_due = |pack: PackId, info: &PackInfo| {
+        let is_in_reach = plan.is_old_enough(info.written) || older.is_some_and(|older| pack >= older);
+        is_in_reach && (info.level < Some(plan.level) || reclaim::has_much_dead(info))
     };
     let is_small = |info: &PackInfo| info.level == Some(plan.level) && info.len < reclaim::small_pack_bytes(store);
-    let has_work = packs.iter().any(|(_, info)| is_due(info));
-    packs.retain(|(_, info)| is_due(info) || (has_work && is_small(info)));
+    let has_work = packs.iter().any(|(pack, info)| is_due(*pack, info));
+    packs.retain(|(pack, info)| is_due(*pack, info) || (has_work && is_small(info)));
     // Dead packs come first, as dropping them makes room. No pack loses the level that it has.
     packs.sort_by_key(|(_, info)| (info.needed > 0, info.level.max(Some(plan.level))));
     Ok(packs)
 }
 
-fn compact_packs(store: &Store, plan: Plan, outcome: &mut Compacted, watch: Watch<'_>) -> Result<()> {
+fn compact_packs(
+    store: &Store,
+    plan: Plan,
+    older: Option<PackId>,
+    outcome: &mut Compacted,
+    watch: Watch<'_>,
+) -> Result<()> {
     let meta = store.meta();
     reclaim::delete_orphans(store, &mut || watch(Progress::default()))?;
     store.fs.commit()?;
     meta.purge(&mut || watch(Progress::default()))?;
-    let mut packs = chosen_packs(store, plan)?;
+    let mut packs = chosen_packs(store, plan, older)?;
     if packs.is_empty() {
         return Ok(());
     }

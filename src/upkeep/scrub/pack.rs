@@ -37,11 +37,12 @@ impl Scrub<'_> {
         drop(examined);
         self.check_locations(info, &survey.chunks)?;
         let mut frames_with_bases = BTreeSet::new();
+        let mut has_rebuilt = false;
         for chunk in walk::chunks_in(store.meta(), pack) {
             let (id, row) = chunk?;
             frames_with_bases.extend(row.location.filter(|_| row.refs.deltas() > 0).map(|it| it.place.offset));
             (self.watch)(self.progress)?;
-            if row.refs.need() != Need::None && self.reader.read_unless_lost(id)?.is_none() {
+            if row.refs.need() != Need::None && !self.is_readable(id, &mut has_rebuilt)? {
                 self.lost.insert(id);
             } else if self.lost.remove(&id) && !self.is_dry() {
                 store.meta().lock_tree().set_mark(Mark::LostChunk, id.0, false)?;
@@ -54,6 +55,16 @@ impl Scrub<'_> {
             self.empty_damaged(pack)?;
         }
         Ok(())
+    }
+
+    /// Of the gzip pieces that a pack's chunks need, one is rebuilt, or more until one succeeds. That shows that the
+    /// codec still works here. The others are checked by what they are made from.
+    pub(super) fn is_readable(&self, id: ChunkId, has_rebuilt: &mut bool) -> Result<bool> {
+        if *has_rebuilt || !self.reader.is_inflated(id)? {
+            return self.reader.is_readable(id);
+        }
+        *has_rebuilt = self.reader.read_unless_lost(id)?.is_some();
+        Ok(*has_rebuilt)
     }
 
     /// The caller holds the lock on moving chunks.

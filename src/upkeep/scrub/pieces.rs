@@ -33,6 +33,7 @@ impl Scrub<'_> {
         let before = self.progress.done;
         let mut balance = self.part.filter(|(begun, _)| *begun == pack).map_or(Balance::default(), |(_, it)| it);
         let mut chunks = self.chunks_from(pack, balance.offset())?;
+        let mut has_rebuilt = false;
         loop {
             if let Some(is_sound) = balance.verdict(header) {
                 return Ok(is_sound);
@@ -49,8 +50,7 @@ impl Scrub<'_> {
             while let Some(&(_, id)) = chunks.first().filter(|(offset, _)| *offset < ranges[0].end as u64) {
                 chunks.pop_first();
                 (self.watch)(self.progress)?;
-                if self.reader.read_unless_lost(id)?.is_none()
-                    || store.pack_store().findings.was_found_damaged(&names[0])
+                if !self.is_readable(id, &mut has_rebuilt)? || store.pack_store().findings.was_found_damaged(&names[0])
                 {
                     return Ok(false);
                 }
