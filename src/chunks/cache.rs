@@ -15,6 +15,9 @@ const ENTRY_BYTES: usize = 256;
 
 const FIRST_ROOM_SHARE: usize = 6;
 
+/// Within its limit, it has room for this many values at once, however large they are.
+const MIN_ENTRIES: usize = 8;
+
 /// The cache remembers as many dropped keys as it could hold values of this size.
 const SMALL_VALUE_BYTES: usize = 4 << 10;
 
@@ -67,6 +70,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         if state.dropped.remove(&key).is_some() {
             state.room = self.limit.min(state.room + 2 * bytes);
         }
+        state.room = state.room.max(self.limit.min(MIN_ENTRIES * bytes));
         state.bytes += bytes;
         if let Some((_, replaced)) = state.entries.insert(key, (Arc::clone(value), bytes)) {
             state.bytes -= replaced;

@@ -1,9 +1,11 @@
 //! Bytes in, chunk ids out, and back.
 
+mod ahead;
 mod bases;
 mod cache;
 mod encoding;
 mod flight;
+mod frames;
 mod landing;
 mod lane;
 mod packer;
@@ -13,7 +15,6 @@ mod pipeline;
 mod pool;
 mod rate;
 mod reader;
-mod rebuilders;
 mod reducer;
 mod trail;
 mod verified;
@@ -21,12 +22,13 @@ mod verified;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ahead::Decoders;
+pub use frames::Repairs;
 pub use landing::Sink;
 pub use packer::{Gathering, Packer};
 pub use pipeline::{Haste, Pipeline, Run};
 use pool::Pool;
-pub use reader::{Bytes, Reader, Repairs};
-use rebuilders::Rebuilders;
+pub use reader::{Bytes, Reader};
 pub use reducer::MatchCursor;
 
 use crate::error::Result;
@@ -40,7 +42,7 @@ pub struct Chunks {
     reader: Arc<Reader>,
     packer: Arc<Packer>,
     fetchers: Pool,
-    rebuilders: Arc<Rebuilders>,
+    decoders: Arc<Decoders>,
     pub cache_bytes: usize,
 }
 
@@ -54,7 +56,7 @@ impl Chunks {
         // One core is left to the program that reads.
         let fetchers = Pool::new("fetcher", pool::cores() - 1)?;
         let pipeline = Pipeline::new(&reader, &packer, base_patience)?;
-        Ok(Self { pipeline, reader, packer, fetchers, rebuilders: Arc::default(), cache_bytes })
+        Ok(Self { pipeline, reader, packer, fetchers, decoders: Arc::default(), cache_bytes })
     }
 
     pub fn reader(&self) -> &Reader {
@@ -64,11 +66,19 @@ impl Chunks {
     /// Brings chunks into the cache in the background, if there is time.
     pub fn fetch(&self, ids: Vec<ChunkId>) {
         if self.fetchers.queued() < QUEUED_FETCHES {
-            let (reader, rebuilders) = (Arc::clone(&self.reader), Arc::clone(&self.rebuilders));
+            let (reader, decoders) = (Arc::clone(&self.reader), Arc::clone(&self.decoders));
             self.fetchers.run(move || {
-                ids.into_iter().filter_map(|id| reader.fetch(id)).for_each(|piece| rebuilders.want(&reader, piece))
+                for id in ids {
+                    reader.fetch(id).into_iter().for_each(|piece| decoders.want_piece(&reader, piece));
+                    decoders.want_next_frame(&reader);
+                }
             });
         }
+    }
+
+    /// Follows a read. If reads are going through compacted frames in order, decodes the next one in the background.
+    pub fn fetch_next_frame(&self) {
+        self.decoders.want_next_frame(&self.reader);
     }
 
     /// A reader with an empty cache of its own, so that it sees what the disk holds.

@@ -1,25 +1,23 @@
 //! Turns a chunk's id into its bytes.
 //!
-//! No byte leaves here before its BLAKE3 hash has agreed with the index. A frame that
-//! fails its checksum sends its pack to be repaired, and is then read from the result.
+//! No byte leaves here before its BLAKE3 hash has agreed with the index.
 
-use std::borrow::Cow;
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use hashlink::LruCache;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use super::cache::Cache;
+use super::frames::{Frames, Locks, Repairs};
 use super::pieces::Pieces;
 
 use crate::error::{Damage, Doing, Error, Result};
-use crate::meta::{Location, Mark, Meta, Whereabouts};
-use crate::pack::frame::{ChunkEntry, Coding, Frame, Stored};
+use crate::meta::{Mark, Meta, Whereabouts};
+use crate::pack::frame::{ChunkEntry, Coding, Stored};
 use crate::pack::identity::Feature;
-use crate::pack::{ChunkHash, ChunkId, Depth, Encoded, FileId, Framing, HEADER_BYTES, Header, PackId, Place, Wait};
-use crate::reduce::Malformed;
+use crate::pack::{ChunkHash, ChunkId, Place, Wait};
 use crate::reduce::delta;
 use crate::reduce::gzip::Recipe;
 use crate::reduce::gzip::helper::MAX_TEXT_BYTES;
@@ -31,16 +29,6 @@ pub(super) const MAX_VISITS: usize = 64;
 
 /// This many of the most recently used bases stay in the cache, as the chunks that follow often need them too.
 pub(super) const LINGERING_BASES: usize = 64;
-
-const LOCKS: usize = 64;
-const DRY_IMAGES_BYTES: usize = 40 << 20;
-
-/// Whether a repair that a read makes is written back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Repairs {
-    Saved,
-    Dry,
-}
 
 /// What a read may lean on. The text of a piece leans on no piece, which bounds the work of a forged store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,26 +51,16 @@ pub struct Reader {
     pub(super) meta: Arc<Meta>,
 
     chunks: Cache<ChunkId, Decoded>,
-    frames: Cache<Place, Frame>,
-    /// Keep two threads from decoding the same chunk or frame. Unrelated chunks share a lock, so a read that may wait
-    /// for a volume takes none.
-    chunk_locks: [Mutex<()>; LOCKS],
-    frame_locks: [Mutex<()>; LOCKS],
+    pub frames: Frames,
+    chunk_locks: Locks,
     lingering: Mutex<LruCache<ChunkId, ()>>,
     pieces: Pieces<Decoded>,
-    /// With [`Repairs::Dry`], the packs that were repaired in memory.
-    dry_images: Option<Cache<PackId, Vec<u8>>>,
-    loaded_bytes: AtomicU64,
     hits: AtomicI64,
     misses: AtomicI64,
 }
 
 fn damaged(id: ChunkId) -> Error {
     Error::Damaged(Damage::Chunk(id.0))
-}
-
-fn lock_one(locks: &[Mutex<()>; LOCKS], key: u64, wait: Wait) -> Option<MutexGuard<'_, ()>> {
-    (wait == Wait::Never).then(|| locks[key as usize % LOCKS].lock())
 }
 
 fn waiting_if_need_be<T>(read: impl Fn(Wait) -> Result<T>) -> Result<T> {
@@ -98,21 +76,13 @@ impl Reader {
             meta: Arc::clone(meta),
 
             chunks: Cache::new(cache_bytes / 4 * 3),
-            frames: Cache::new(cache_bytes / 4),
-            chunk_locks: std::array::from_fn(|_| Mutex::new(())),
-            frame_locks: std::array::from_fn(|_| Mutex::new(())),
+            frames: Frames::new(meta, cache_bytes / 4, repairs),
+            chunk_locks: Locks::new(),
             lingering: Mutex::new(LruCache::new_unbounded()),
             pieces: Pieces::new(cache_bytes / 4),
-            dry_images: (repairs == Repairs::Dry).then(|| Cache::new(DRY_IMAGES_BYTES)),
-            loaded_bytes: AtomicU64::new(0),
             hits: AtomicI64::new(0),
             misses: AtomicI64::new(0),
         }
-    }
-
-    /// The size of all the frames that it has read from packs.
-    pub fn loaded_bytes(&self) -> u64 {
-        self.loaded_bytes.load(Ordering::Relaxed)
     }
 
     /// How many of the chunks that files were read from were in the cache, and how many were not.
@@ -149,12 +119,17 @@ impl Reader {
         None
     }
 
+    /// A frame that is worth decoding ahead.
+    pub(super) fn take_wanted_frame(&self) -> Option<Place> {
+        self.frames.take_wanted().filter(|(_, first)| self.chunks.get(first).is_none()).map(|(place, _)| place)
+    }
+
     /// Brings a chunk into the cache without the rest of its frame, if that can be done. This is for a read whose
     /// neighbours are not wanted. What goes wrong is left to [`Reader::read`], which reads the frame and repairs it.
     pub fn fetch_alone(&self, id: ChunkId) {
         if self.chunks.get(&id).is_none()
             && let Ok(Whereabouts::Pack(location)) = self.locate(id)
-            && let Some(bytes) = self.read_uncompressed(id, &location)
+            && let Some(bytes) = self.frames.read_uncompressed(id, &location)
             && ChunkHash::of(&bytes) == location.hash
         {
             self.keep(id, bytes, location.hash);
@@ -162,18 +137,6 @@ impl Reader {
             self.hits.fetch_sub(1, Ordering::Relaxed);
             self.misses.fetch_add(1, Ordering::Relaxed);
         }
-    }
-
-    fn read_uncompressed(&self, id: ChunkId, location: &Location) -> Option<Vec<u8>> {
-        let (pack_store, place) = (self.meta.pack_store(), location.place);
-        let name = place.pack.name();
-        let may_be_raw = location.bases.is_empty() && location.cost >= location.len;
-        (may_be_raw && pack_store.is_local(&name) && self.frames.get(&place).is_none()).then_some(())?;
-        let read =
-            |offset: usize, len| pack_store.read_or_refuse(&name, place.offset + offset as u64, len, Wait::Never);
-        let header = self.meta.framing_of(place.pack).header(&read(0, HEADER_BYTES).ok()?, place).ok()?;
-        let table = read(HEADER_BYTES, header.clear_table_bytes()?).ok()?;
-        read(header.offset_if_raw(&table, id)?, location.len as usize).ok()
     }
 
     /// As [`Reader::read`], for the read of a file, which may not be allowed to wait.
@@ -192,7 +155,7 @@ impl Reader {
         let decoded = match self.chunks.get(&id) {
             Some(decoded) => decoded,
             None => {
-                let _alone = lock_one(&self.chunk_locks, id.0, wait);
+                let _alone = self.chunk_locks.lock(id.0, wait);
                 self.decode(id, &mut HashMap::new(), wait, needs)?
             }
         };
@@ -274,20 +237,13 @@ impl Reader {
         let stored = self.locate(id).and_then(|whereabouts| match whereabouts {
             Whereabouts::Memory(stored) => Ok(Some((*stored).clone())),
             Whereabouts::Pack(location) => {
-                Ok(self.frame(location.place, wait)?.stored(id).filter(|it| it.entry.hash == location.hash))
+                Ok(self.frames.get(location.place, wait)?.stored(id).filter(|it| it.entry.hash == location.hash))
             }
         });
         match stored {
             Err(Error::Damaged(_)) => Ok(None),
             stored => stored,
         }
-    }
-
-    /// A copy of a frame for the open pack, or `None` if it is lost.
-    pub fn copy_of_frame(&self, place: Place) -> Result<Option<Encoded>> {
-        self.load(place, Wait::ForVolumes, |framing, header, body| {
-            framing.reframe(header, body, self.meta.framing_of_new_packs())
-        })
     }
 
     /// Caches bytes whose hash the caller has just taken.
@@ -344,7 +300,7 @@ impl Reader {
                 (rebuild((&stored.entry, &stored.delta.instructions, &stored.delta.literals)), stored.entry.hash)
             }
             Whereabouts::Pack(location) => {
-                (self.frame(location.place, wait)?.chunk(id).and_then(rebuild), location.hash)
+                (self.frames.get(location.place, wait)?.chunk(id).and_then(rebuild), location.hash)
             }
         };
         let decoded = Arc::new(Decoded {
@@ -356,55 +312,5 @@ impl Reader {
         self.chunks.insert(id, &decoded, decoded.bytes.len());
         visited.insert(id, Some(Arc::clone(&decoded)));
         Ok(decoded)
-    }
-
-    fn frame(&self, place: Place, wait: Wait) -> Result<Arc<Frame>> {
-        let _alone = lock_one(&self.frame_locks, place.pack.0 ^ place.offset ^ (place.offset >> 12), wait);
-        if let Some(frame) = self.frames.get(&place) {
-            return Ok(frame);
-        }
-        let frame = Arc::new(
-            self.load(place, wait, Framing::decode)?.ok_or_else(|| Error::Damaged(Damage::File(place.pack.name())))?,
-        );
-        self.frames.insert(place, &frame, frame.memory_bytes());
-        Ok(frame)
-    }
-
-    /// Whether the disk has a frame, whatever the cache holds.
-    pub(super) fn is_on_disk(&self, place: Place, wait: Wait) -> Result<bool> {
-        Ok(self.load(place, wait, Framing::check)?.is_some())
-    }
-
-    fn load<T>(
-        &self,
-        place: Place,
-        wait: Wait,
-        parse: impl Fn(&Framing, &Header, Cow<'_, [u8]>) -> std::result::Result<T, Malformed>,
-    ) -> Result<Option<T>> {
-        let pack_store = self.meta.pack_store();
-        let name = place.pack.name();
-        let framing = self.meta.framing_of(place.pack);
-        let read = |offset, len| pack_store.read_or_refuse(&name, place.offset + offset, len, wait);
-        if let Ok(header) = framing.header(&read(0, HEADER_BYTES)?, place)
-            && let Ok(parsed) = parse(&framing, &header, read(HEADER_BYTES as u64, header.body_bytes)?.into())
-        {
-            self.loaded_bytes.fetch_add((HEADER_BYTES + header.body_bytes) as u64, Ordering::Relaxed);
-            return Ok(Some(parsed));
-        }
-        if wait == Wait::Never && !pack_store.is_local(&name) {
-            return Err(Error::WouldWait);
-        }
-        let image = self.mended(place.pack)?;
-        Ok(framing.find(&image, place).and_then(|(header, body)| parse(&framing, &header, body)).ok())
-    }
-
-    fn mended(&self, pack: PackId) -> Result<Bytes> {
-        let Some(images) = &self.dry_images else { return self.meta.pack_store().mended(&pack.name()) };
-        if let Some(image) = images.get(&pack) {
-            return Ok(image);
-        }
-        let image = Arc::new(self.meta.pack_store().examine_suspect(&pack.name(), Depth::DryScrub)?.bytes);
-        images.insert(pack, &image, image.len());
-        Ok(image)
     }
 }

@@ -143,9 +143,10 @@ impl VerifiedChunks {
             Some(verdict) => verdict,
             // If the volumes are away or slow, count the chunk as absent. Writing then goes on, and only saves less
             // space.
-            None => {
-                self.patience.get(&self.reader, move |reader, wait| reader.is_on_disk(place, wait))?.unwrap_or(false)
-            }
+            None => self
+                .patience
+                .get(&self.reader, move |reader, wait| reader.frames.is_on_disk(place, wait))?
+                .unwrap_or(false),
         };
         Ok(*self.known.lock().frames.entry(place).or_insert(is_there))
     }

@@ -63,7 +63,8 @@ impl Savings {
             format!(
                 "\nAbout {} of the data did not shrink: it arrived compressed or encrypted.\n\
                  Versions of such files share next to nothing. If you can, store them uncompressed:\n\
-                 tar without -z, pg_dump -Z0, or gunzip first. mendfs compresses what is left.",
+                 tar without -z, pg_dump -Z0, or gunzip first. mendfs compresses what is left.\n\
+                 For gzip files that must stay as they are, there is `mendfs compact --inflate`.",
                 bytes(self.incompressible_bytes)
             )
         })

@@ -99,7 +99,7 @@ impl Fs {
             plan.spans.iter().for_each(|span| self.chunks.reader().fetch_alone(span.extent.chunk));
         }
         // Whatever went wrong, the full read either gets round it or reports it.
-        self.carry_out(&plan, Wait::Never).map_err(|_| Error::WouldWait)
+        self.carry_out(&plan, Wait::Never).inspect(|_| self.chunks.fetch_next_frame()).map_err(|_| Error::WouldWait)
     }
 
     fn read_ahead(&self, node: Node, ahead: Range<u64>) -> Result<()> {

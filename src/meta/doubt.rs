@@ -3,6 +3,7 @@
 //! The index's reference counts prove that nothing needs a file only while no pack is away and no chunk is lost.
 
 use std::collections::{BTreeSet, HashMap};
+use std::hash::Hash;
 use std::time::{Duration, Instant};
 
 use super::index::{ChunkRow, Index, Location, Need};
@@ -81,10 +82,8 @@ impl Meta {
                 // The copy from before a file was inflated needs none of what its slice does.
                 Some(location) if location.coding == Coding::Slice && copy.entry.coding() == Coding::Delta => {
                     let piece = location.bases[0];
-                    if !pieces.contains_key(&piece) {
-                        pieces.insert(piece, self.lacks_any_for(piece, &mut frames)?);
-                    }
-                    pieces[&piece] || self.lacks_frame(doubt, id, location.place, &mut frames)?
+                    remembered(&mut pieces, piece, || self.lacks_any_for(piece, &mut frames))?
+                        || self.lacks_frame(doubt, id, location.place, &mut frames)?
                 }
                 Some(location) if location.bases != copy.entry.bases && !copy.entry.bases.is_empty() => false,
                 Some(location) => self.lacks_frame(doubt, id, location.place, &mut frames)?,
@@ -97,10 +96,7 @@ impl Meta {
     /// Whether a chunk is in doubt, and its frame is indeed gone. `frames` remembers which frames are there.
     fn lacks_frame(&self, doubt: &Doubt, id: ChunkId, place: Place, frames: &mut HashMap<Place, bool>) -> Result<bool> {
         let is_suspect = doubt.absent.contains(&place.pack) || self.lock_tree().is_marked(Mark::LostChunk, id.0)?;
-        if is_suspect && !frames.contains_key(&place) {
-            frames.insert(place, self.has_frame(place)?);
-        }
-        Ok(is_suspect && !frames[&place])
+        Ok(is_suspect && !remembered(frames, place, || self.has_frame(place))?)
     }
 
     /// Whether the frame of a piece is gone, or that of any chunk which it needs. A read marks only the slice that it
@@ -108,10 +104,7 @@ impl Meta {
     fn lacks_any_for(&self, piece: ChunkId, frames: &mut HashMap<Place, bool>) -> Result<bool> {
         for row in self.chunks.with_ancestors(&[piece])?.into_values() {
             let Some(Location { place, .. }) = row.location else { return Ok(true) };
-            if !frames.contains_key(&place) {
-                frames.insert(place, self.has_frame(place)?);
-            }
-            if !frames[&place] {
+            if !remembered(frames, place, || self.has_frame(place))? {
                 return Ok(true);
             }
         }
@@ -170,6 +163,12 @@ impl Meta {
         }
         Ok(has_found)
     }
+}
+
+fn remembered<K: Hash + Eq>(known: &mut HashMap<K, bool>, key: K, find: impl FnOnce() -> Result<bool>) -> Result<bool> {
+    let answer = known.get(&key).copied().map_or_else(find, Ok)?;
+    known.insert(key, answer);
+    Ok(answer)
 }
 
 /// Places a chunk unless the index has a newer copy, and returns whether it did. The copy that the journal added last

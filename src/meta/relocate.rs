@@ -3,7 +3,7 @@
 //! The reader's tree stays as it was when the store was opened. Only the places of its chunks follow the writer.
 
 use super::batch::Change;
-use super::index::{ChunkRow, Index, Need};
+use super::index::{ChunkRow, Index};
 use super::parts::Meta;
 use crate::error::Result;
 use crate::pack::frame::Placed;
@@ -40,6 +40,7 @@ impl Meta {
 fn relocate_chunk(index: &mut Index, chunk: &Placed, is_same_writer: bool) -> Result<()> {
     let ChunkRow { location, refs } = index.chunk(chunk.entry.id)?;
     // A writer that took over may not have seen our journal's end, and so may have reused its ids.
-    let is_same_chunk = location.map_or(is_same_writer, |location| location.hash == chunk.entry.hash);
-    if is_same_chunk && refs.need() != Need::None { index.place_chunk(chunk) } else { Ok(()) }
+    // A chunk that no extent names can do no harm, and may be the piece or the text that an inflated file now needs.
+    let may_be_placed = location.map_or(is_same_writer || refs.extents() == 0, |it| it.hash == chunk.entry.hash);
+    if may_be_placed { index.place_chunk(chunk) } else { Ok(()) }
 }

@@ -203,6 +203,10 @@ impl Frame {
         })
     }
 
+    pub fn last_id(&self) -> ChunkId {
+        self.chunks.keys().copied().max().unwrap_or(ChunkId(0))
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.instructions.len() + self.literals.len() + self.chunks.capacity() * 2 * ENTRY_BYTES
     }

@@ -1,7 +1,10 @@
 //! What tests and measures the product, and is no part of it: it is built only for tests, and with `--features lab`.
 
 #[cfg(any(test, feature = "fuzz"))]
+pub mod cutting;
+#[cfg(any(test, feature = "fuzz"))]
 mod fuzz;
+pub mod gzip;
 #[cfg(feature = "lab")]
 pub mod lab;
 pub mod seeded;

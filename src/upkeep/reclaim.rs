@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::repack::{self, EMPTIED_AT_ONCE, NOTICEABLE_SHARE, Repacker};
+use super::repack::{self, EMPTIED_AT_ONCE, Repacker};
+use super::squeeze::NOTICEABLE_SHARE;
 use super::{GoOn, Progress, Watch, lost, recode, stats};
 use crate::chunks::{Reader, Repairs};
 use crate::codes::parity;

@@ -21,6 +21,9 @@ const STRETCH_BYTES: u64 = 2 << 20;
 /// A delta is made whole if it and what it alone keeps alive take more than this many times its size when whole.
 const MIN_EXCESS: f64 = 1.1;
 
+/// A chunk that is made whole is not compacted, and takes about this many times what it would if it were.
+const UNCOMPACTED_GROWTH: f64 = 1.25;
+
 /// The bases looked at for one delta, which is more than a writer gives it.
 const MAX_VISITS: u32 = 64;
 
@@ -126,7 +129,10 @@ fn is_burdensome(index: &Index, row: &ChunkRow, is_used: IsUsed<'_>) -> Result<b
     while let Some(&parent) = root.bases().first().filter(|_| root.coding() == Coding::Delta) {
         root = index.chunk(parent)?;
     }
-    let ratio = root.location.map_or(1.0, |root| f64::from(root.cost) / f64::from(root.len.max(1)));
+    let ratio = root.location.map_or(1.0, |root| {
+        let is_compacted = index.packs.get(&root.place.pack).is_some_and(|pack| pack.level.is_some());
+        f64::from(root.cost) / f64::from(root.len.max(1)) * if is_compacted { UNCOMPACTED_GROWTH } else { 1.0 }
+    });
     Ok(f64::from(location.cost) + kept_alive > MIN_EXCESS * ratio * f64::from(location.len))
 }
 

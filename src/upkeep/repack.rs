@@ -8,7 +8,8 @@ use std::cell::Cell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{GoOn, squeeze, walk};
+use super::squeeze::{self, NOTICEABLE_SHARE};
+use super::{GoOn, walk};
 use crate::chunks::{Gathering, Reader};
 use crate::error::{Error, Result};
 use crate::fs::Quiesced;
@@ -26,9 +27,6 @@ type Fetched = HashMap<ChunkId, Option<Stored>>;
 /// Each change of a group writes its spare anew, so where there is room this many packs are emptied before any is
 /// dropped.
 pub const EMPTIED_AT_ONCE: usize = 8;
-
-/// A gain of less than one part in so many is not worth writing a pack anew.
-pub const NOTICEABLE_SHARE: u64 = 50;
 
 /// By how much packs must shrink to be written anew.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,12 +119,8 @@ impl<'a> Repacker<'a> {
             chunks.extend(self.kept(pack)?);
         }
         let mut is_complete = true;
-        let mut stopped = Ok(());
-        let readable = chunks.iter().map_while(|(id, row)| {
-            stopped = go_on();
-            stopped.is_ok().then(|| self.readable(*id, row, &mut is_complete))
-        });
-        let frames = squeeze::frames(meta, self.reader, &chunks, readable.filter_map(Result::transpose), level)?;
+        let readable = chunks.iter().filter_map(|(id, row)| self.readable(*id, row, &mut is_complete).transpose());
+        let (frames, stopped) = squeeze::frames(meta, self.reader, &chunks, readable, level, go_on)?;
         let old_bytes: u64 = packs.iter().filter_map(|&pack| meta.pack(pack)).map(|info| info.len).sum();
         let new_bytes: u64 = frames.iter().map(|frame| frame.len() as u64).sum();
         let is_whole = stopped.is_ok() && is_complete;

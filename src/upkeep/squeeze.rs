@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::parallel;
-use super::repack::NOTICEABLE_SHARE;
+use super::{GoOn, parallel};
 use crate::chunks::{Gathering, Reader};
 use crate::error::Result;
 use crate::meta::{ChunkRow, Meta};
@@ -17,19 +16,24 @@ use crate::reduce::compress::Compression;
 /// A longer frame compresses better, and a random read decodes all of it.
 const FRAME_BYTES: u64 = 2 << 20;
 
+/// A gain of less than one part in so many is not worth the work of compressing or copying.
+pub const NOTICEABLE_SHARE: u64 = 50;
+
 enum Job {
     Compress(Vec<Stored>),
     Keep(Encoded),
 }
 
-/// Frames for `readable`, which yields those of the `kept` chunks that decode, in order, and may end early.
+/// Frames for `readable`, which yields those of the `kept` chunks that decode, in order. If `go_on` stops it, it returns
+/// that error beside the frames so far, of which there is at least one.
 pub fn frames(
     meta: &Meta,
     reader: &Reader,
     kept: &[(ChunkId, ChunkRow)],
     readable: impl Iterator<Item = Result<Stored>>,
     level: u8,
-) -> Result<Vec<Encoded>> {
+    go_on: GoOn<'_>,
+) -> Result<(Vec<Encoded>, Result<()>)> {
     let compacted_in: HashMap<ChunkId, Place> = (kept.iter())
         .filter_map(|(id, row)| Some((*id, row.location.as_ref()?.place)))
         .filter(|(_, place)| meta.pack(place.pack).is_some_and(|info| info.level >= Some(level)))
@@ -50,7 +54,7 @@ pub fn frames(
         }
         let group_weight: u64 = group.iter().map(|chunk| chunk.entry.weight()).sum();
         if let Some(&place) = place.filter(|_| group_weight > FRAME_BYTES / 2)
-            && let Some(frame) = reader.copy_of_frame(place)?
+            && let Some(frame) = reader.frames.copy(place)?
             && frame.entries().iter().eq(group.iter().map(|chunk| &chunk.entry))
         {
             return Ok(Some(Job::Keep(frame)));
@@ -66,11 +70,17 @@ pub fn frames(
         Job::Compress(chunks) => compress(meta, chunks, level),
         Job::Keep(frame) => vec![frame],
     };
-    Ok(parallel::map(std::iter::from_fn(|| next_job().transpose()), work)?.into_iter().concat())
+    let mut stopped = Ok(());
+    let jobs = std::iter::from_fn(|| next_job().transpose()).enumerate().map_while(|(at, job)| {
+        stopped = if at == 0 { Ok(()) } else { go_on() };
+        stopped.is_ok().then_some(job)
+    });
+    let frames = parallel::map(jobs, work)?.into_iter().concat();
+    Ok((frames, stopped))
 }
 
 /// One long frame. What a quick try cannot shrink gets short frames instead, as it did when it was written.
-pub fn compress(meta: &Meta, chunks: Vec<Stored>, level: u8) -> Vec<Encoded> {
+fn compress(meta: &Meta, chunks: Vec<Stored>, level: u8) -> Vec<Encoded> {
     let payload: u64 = chunks.iter().map(|chunk| chunk.entry.payload_bytes()).sum();
     let quick = meta.framing_of_new_packs().encode(chunks.iter(), Compression::DEFAULT);
     if quick.packed_bytes() < payload - payload / NOTICEABLE_SHARE {

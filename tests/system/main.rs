@@ -11,6 +11,7 @@ mod seeded;
 mod calls;
 mod catalog;
 mod clock;
+mod compacting;
 mod copies;
 mod crashes;
 mod damage;

@@ -165,6 +165,7 @@ fn the_page_lists_the_keys_that_each_command_prints() {
         ("key list", "sealed --password-file password"),
         ("reclaim", "store"),
         ("reclaim", "store --accept-loss"),
+        ("compact", "busy"),
         ("set", "store -n"),
         ("du", "store/file"),
         ("snapshot create", "store s"),

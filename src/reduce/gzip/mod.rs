@@ -10,7 +10,7 @@ mod recipe;
 mod scanner;
 mod splice;
 #[cfg(test)]
-pub mod tests;
+mod tests;
 
 pub use cutter::{Cut, Cutter, Step};
 pub use recipe::{MAX_TEXT_CHUNKS, Recipe, Source};

@@ -1,10 +1,11 @@
 //! Fuzz targets: each decoder takes any bytes, and panics only if it breaks its promise.
 //!
-//! They come in five groups, so that few runs cover them all. The first byte of an input chooses
+//! They come in six groups, so that few runs cover them all. The first byte of an input chooses
 //! a decoder of the group.
 
 mod catalog;
 mod codes;
+mod gzip;
 mod sealed;
 mod store;
 mod text;
@@ -16,11 +17,12 @@ type Decoder = (fn(&[u8]), Vec<u8>);
 fn group(name: &str) -> Vec<Decoder> {
     match name {
         "codes" => codes::decoders(),
+        "gzip" => gzip::decoders(),
         "sealed" => sealed::decoders(),
         "store" => store::decoders(),
         "text" => [text::decoders(), catalog::decoders()].concat(),
         "volume" => volume::decoders(),
-        _ => panic!("FUZZ_GROUP is one of codes, sealed, store, text and volume"),
+        _ => panic!("FUZZ_GROUP is one of codes, gzip, sealed, store, text and volume"),
     }
 }
 
@@ -50,7 +52,8 @@ libfuzzer_sys::fuzz_target!(
 #[test]
 fn every_decoder_keeps_its_promise_on_mutated_samples() {
     let mut rng = crate::testing::seeded::Rng::new(5);
-    for (name, rounds) in [("codes", 500), ("sealed", 20), ("store", 40), ("text", 500), ("volume", 300)] {
+    for (name, rounds) in [("codes", 500), ("gzip", 60), ("sealed", 20), ("store", 40), ("text", 500), ("volume", 300)]
+    {
         for (decoder, sample) in group(name) {
             for _ in 0..rounds {
                 let mut input = sample.clone();

@@ -23,7 +23,7 @@ use crate::testing::seeded::Rng;
 use crate::testing::sim::disk::SimDisk;
 use crate::testing::sim::trial::{SMALL_DISK_BYTES, open, scrub};
 use crate::upkeep::reclaim::{self, Effort};
-use crate::upkeep::{self, diff, du, stats};
+use crate::upkeep::{self, compact, diff, du, stats};
 use crate::volume::local::PAGE_BYTES;
 
 const CACHE_BYTES: usize = 1 << 20;
@@ -68,6 +68,7 @@ fn exercise(forge: impl FnOnce(&SimDisk, &Summary)) {
     }
     drop((stats::stats(&store), du::usage(&store, &[b"/".to_vec()], go_on), diff::diff(fs, "one", None, go_on)));
     drop((scrub(&store, false), fs.remove(Node::ROOT, b"one", Removal::Unlink)));
+    drop(compact::run(&store, compact::Plan { level: 1, inflates: true, ..Default::default() }, &mut |_| Ok(())));
     drop((reclaim::reclaim(&store, Effort::Full, &mut |_| Ok(())), upkeep::close(&store)));
 }
 
@@ -208,7 +209,11 @@ pub fn decoders() -> Vec<Decoder> {
             }),
             Change::DropSnapshot(Epoch(1)),
         ],
-        vec![Change::Settings(summary.settings.clone().into()), Change::Health(summary.health)],
+        vec![
+            Change::Settings(summary.settings.clone().into()),
+            Change::Health(summary.health),
+            Change::Compacted(PackId(1), 1),
+        ],
     ];
     let batches: [Batch; 4] = batches.map(|changes| Batch { time, next: summary.next, changes });
     let entry = frame::ChunkEntry {
@@ -224,7 +229,11 @@ pub fn decoders() -> Vec<Decoder> {
     let to = Destination { after: summary.position, segment: summary.position.segment, offset: 0 };
     let record = Encoder::new(summary.store, None).encode(&batches[0], Role::Plain, 0, to);
     let list = [1, 2, 4, 16, 32].into_iter().flat_map(|tag| [tag, 0, 6, 0, 0, 0, 0, 0]);
+    // The chunk of the first file as a slice of a piece, whose text is that slice again.
+    let slice = Stored::new(ChunkId(1), entry.hash, 4, vec![ChunkId(9)], Delta::slice(&(0..4)));
+    let piece = Stored::new(ChunkId(9), entry.hash, 4, vec![ChunkId(1)], Delta::whole(&[1, 1, 0, 0, 0]));
     let mut all: Vec<Decoder> = vec![
+        (pack_frame, sample(&([slice.entry, piece.entry].as_slice(), slice.delta.instructions, piece.delta.literals))),
         (pack_frame, sample(&(vec![entry], "", "text"))),
         (index_rows, Rng::new(0).bytes(6)),
         (control_file, disk.copy(0).rot(identity::FILE, |file| file.clone())),

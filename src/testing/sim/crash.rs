@@ -119,7 +119,8 @@ impl Trial {
             let step = self.step();
             if self.disk.has_crashed() || self.store.is_none() {
                 let is_upkeep =
-                    ["sync", "reclaim", "checkpoint", "scrub", "reopen", "snapshot", "encrypt"].contains(&step);
+                    ["sync", "reclaim", "checkpoint", "scrub", "reopen", "snapshot", "encrypt", "compact", "inflate"]
+                        .contains(&step);
                 return (if is_upkeep { step } else { "writing" }, is_damaged);
             }
         }

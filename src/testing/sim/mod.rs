@@ -3,6 +3,7 @@
 //! The store's own threads are not, so a seed that failed may need a few runs to fail again.
 
 mod absence;
+mod compacting;
 pub mod crash;
 pub mod damage;
 pub mod disk;

@@ -57,6 +57,9 @@ impl Trial {
             self.encrypt();
             return "encrypt";
         }
+        if let Some(name) = self.compacting_step() {
+            return name;
+        }
         let mut all = STEPS.iter().flat_map(|&(weight, step)| std::iter::repeat_n(step, weight));
         let (name, step) = all.nth(self.rng.below(all.clone().count())).expect("it is below the count");
         step(self);
@@ -67,7 +70,7 @@ impl Trial {
         choices.get(self.rng.below(choices.len())).cloned()
     }
 
-    fn pick_thing(&mut self, is_wanted: fn(Kind) -> bool) -> Option<InodeId> {
+    pub(super) fn pick_thing(&mut self, is_wanted: fn(Kind) -> bool) -> Option<InodeId> {
         let things = self.model.things.iter().filter(|(_, thing)| is_wanted(thing.facts.kind));
         self.pick(&things.map(|(&ino, _)| ino).collect::<Vec<InodeId>>())
     }
@@ -240,7 +243,7 @@ impl Trial {
         self.write_at(ino, offset, &bytes);
     }
 
-    fn write_at(&mut self, ino: InodeId, offset: usize, bytes: &[u8]) {
+    pub(super) fn write_at(&mut self, ino: InodeId, offset: usize, bytes: &[u8]) {
         self.edit(
             format!("write {ino:?} at {offset}, {} bytes", bytes.len()),
             |fs| fs.write(Node::live(ino), offset as u64, bytes, KEEP),
@@ -436,7 +439,7 @@ impl Trial {
     }
 
     /// Does work that changes no file, and returns whether it succeeded.
-    fn maintain(&mut self, event: &str, work: impl FnOnce(&Store) -> Result<()>) -> bool {
+    pub(super) fn maintain(&mut self, event: &str, work: impl FnOnce(&Store) -> Result<()>) -> bool {
         self.tell(event.to_owned());
         self.excuse(work(&self.store())).is_some()
     }

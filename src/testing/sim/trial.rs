@@ -53,7 +53,7 @@ pub struct Trial {
     /// Set while the operator has taken something away, so that any call may fail.
     pub(super) is_disturbed: bool,
     cache_bytes: usize,
-    seed: u64,
+    pub(super) seed: u64,
     story: Vec<String>,
 }
 

@@ -77,7 +77,10 @@ pub fn run(store: &Store, plan: Plan, outcome: &mut Compacted, watch: Watch<'_>)
             reached,
             next_done_below,
         };
-        let searched = inflater.search(state, watch);
+        let searched = match inflater.search(state, watch) {
+            Err(Error::Stopped) => inflater.end_round(&mut || Err(Error::Stopped)).and(Err(Error::Stopped)),
+            searched => searched,
+        };
         let Inflater { reached, next_done_below, .. } = { inflater };
         let next = match searched {
             Ok(false) if state.unfinished.is_none() => state,

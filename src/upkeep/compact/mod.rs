@@ -149,6 +149,7 @@ fn compact_packs(
     let mut compact_all = || -> Result<()> {
         let mut left = &packs[..];
         while let Some((_, first)) = left.first() {
+            watch(progress)?;
             let level = first.level.unwrap_or(0).max(plan.level);
             let batch = left.split_off(..batch_len(store, left, plan)?).unwrap_or_default();
             let needed: u64 = batch.iter().map(|(_, info)| info.needed).sum();

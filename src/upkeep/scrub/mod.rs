@@ -264,7 +264,7 @@ impl<'a> Scrub<'a> {
     /// Waits until what has been read is within the limit. The bases of deltas count too.
     fn keep_to_the_rate(&mut self) -> Result<()> {
         let fetched = self.checked_bytes + self.ahead.values().sum::<u64>();
-        let bytes = fetched.max(self.metadata_bytes + self.reader.loaded_bytes());
+        let bytes = fetched.max(self.metadata_bytes + self.reader.frames.loaded_bytes());
         self.pace.wait_for(bytes, &mut || (self.watch)(self.progress))
     }
 

@@ -1,4 +1,5 @@
 mod bill;
+mod compacting;
 mod damage;
 mod encryption;
 mod moving;

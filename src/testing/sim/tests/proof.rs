@@ -16,7 +16,7 @@ const FIRST: &str = "packs/0000000000000001.pack";
 const SECOND: &str = "packs/0000000000000002.pack";
 
 /// Takes a file and its parity away, and returns what puts them back.
-fn take_away(disk: &SimDisk, name: &str) -> impl Fn() + use<> {
+pub(super) fn take_away(disk: &SimDisk, name: &str) -> impl Fn() + use<> {
     let mut files = disk.contents();
     files.retain(|other, _| other.split('.').next() == name.split('.').next());
     files.keys().for_each(|name| disk.lose(name));

@@ -23,6 +23,8 @@ fn a_crash_at_any_moment_keeps_what_was_committed() {
         "on volumes",
         "encrypted",
         "encrypt",
+        "compact",
+        "inflate",
         "a restore, before it began",
         "a restore, midway",
         "a restore, after its end",

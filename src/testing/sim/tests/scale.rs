@@ -244,7 +244,7 @@ fn a_lone_read_takes_one_chunk_of_a_frame_and_still_repairs_it() {
     let read = |rig: &Rig| {
         let read = rig.store.fs.read_at_hand(rig.node("file").unwrap(), offset as u64, 4 * KIB);
         assert!(read.unwrap().concat() == bytes[offset..][..4 * KIB]);
-        rig.store.fs.chunks.reader().loaded_bytes()
+        rig.store.fs.chunks.reader().frames.loaded_bytes()
     };
     let rig = Rig::on(disk);
     assert_eq!(read(&rig), 0, "no frame is loaded");
