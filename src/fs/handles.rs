@@ -117,12 +117,12 @@ impl Fs {
         tree.remove(Mark::Orphan.key(ino.0));
     }
 
-    /// Deletes the orphans that nothing uses, a step at a time, while `go_on` says so.
+    /// Deletes the orphans that nothing uses, a step at a time, while `go_on` says so. Pins go with them.
     pub fn delete_orphans(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let mut first = 0;
         while self.meta.pack_store().is_writable() && !self.meta.is_unedited_mirror() {
             let orphans = self.meta.lock_tree().marked(Mark::Orphan, first, STEP)?;
-            let Some(last) = orphans.last() else { break };
+            let Some(last) = orphans.last() else { return self.release_pins() };
             first = last + 1;
             for ino in orphans.into_iter().map(InodeId) {
                 let handles = self.handles.lock();

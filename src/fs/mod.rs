@@ -37,6 +37,7 @@ pub use handles::Intent;
 pub use names::{New, Rename};
 pub use node::{Attr, MAX_NAME_BYTES, Node};
 pub use pinned::Pinned;
+use pinned::Pins;
 pub use privileges::{Privileges, SETGID, SETUID};
 pub use read::{Seek, Slice};
 pub use restorer::{Restorer, Stale};
@@ -61,6 +62,7 @@ pub struct Fs {
     is_restoring: AtomicBool,
     unsaved: Unsaved,
     handles: Mutex<Handles>,
+    pins: Arc<Pins>,
     ahead: Mutex<ReadAhead>,
     /// Counts the commits that dropped a pack.
     pack_drops: AtomicU64,
@@ -79,6 +81,7 @@ impl Fs {
             is_restoring: AtomicBool::new(false),
             unsaved: Unsaved::default(),
             handles: Mutex::default(),
+            pins: Arc::default(),
             pack_drops: AtomicU64::new(0),
             trouble: Mutex::default(),
             index_trouble: Mutex::default(),

@@ -1,77 +1,109 @@
-//! Stores bytes that no file has yet, and keeps their chunks from being reclaimed.
+//! Stores bytes that no file has, and keeps their chunks from being reclaimed.
 //!
-//! They are the contents of a file with no name. So they are deduplicated like any others, and are deleted after a crash.
+//! A pinned chunk bears a mark, which counts as a reference and is in no snapshot. Only memory knows who wants it, so a
+//! mark that a crash has left is removed like any other that nobody wants.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::Fs;
-use super::extents;
-use super::node::{self, Node};
+use super::extents::STEP;
+use super::node::Node;
 use super::throttle::Pace;
-use crate::chunks::Run;
-use crate::error::Result;
-use crate::meta::{Inode, InodeId, Kind, Order, Time};
+use crate::chunks::{Haste, MatchCursor, Run, Sink};
+use crate::error::{Error, Result};
+use crate::meta::{Mark, Meta};
 use crate::pack::ChunkId;
 
-/// The chunks are kept until this is dropped.
-pub struct Pinned<'a> {
-    fs: &'a Fs,
-    ino: InodeId,
-    ends: Vec<usize>,
+/// How often each chunk is pinned. Taken after the tree's lock.
+pub type Pins = Mutex<HashMap<ChunkId, usize>>;
+
+/// The chunks of a run, which are kept until this is dropped.
+pub struct Pinned {
+    meta: Arc<Meta>,
+    pins: Arc<Pins>,
+    cursor: Mutex<MatchCursor>,
+    lens: Vec<usize>,
+    /// Empty until the run has landed.
+    ids: Mutex<Vec<Option<ChunkId>>>,
 }
 
 impl Fs {
-    /// Stores a run in the background.
-    pub fn pin(&self, run: Run) -> Result<Pinned<'_>> {
-        let bytes = run.bytes.len();
-        self.admit_change()?;
+    /// Stores a run in the background. The next commit waits for it.
+    pub fn pin(&self, run: Run) -> Result<Arc<Pinned>> {
+        self.await_room_forever(Node::ROOT, run.bytes.len());
         let gate = self.enter(Pace::Bulk)?;
+        self.chunks.admit(run.bytes.len() as u64)?;
+        let pinned = Arc::new(Pinned {
+            meta: Arc::clone(&self.meta),
+            pins: Arc::clone(&self.pins),
+            cursor: Mutex::default(),
+            lens: run.chunks().map(<[u8]>::len).collect(),
+            ids: Mutex::default(),
+        });
+        self.chunks.pipeline.submit(Arc::new(run), Arc::clone(&pinned) as Arc<dyn Sink>);
+        self.stay_within_reserve(gate);
+        Ok(pinned)
+    }
+
+    /// Returns once every run that was pinned has its ids, and the index has its chunks and their marks.
+    pub fn commit_pins(&self) -> Result<()> {
+        self.chunks.pipeline.drain(Haste::Usual)?;
+        self.commit()
+    }
+
+    /// Removes the marks of the chunks that are no longer pinned.
+    pub(super) fn release_pins(&self) -> Result<()> {
+        let mut first = 0;
+        loop {
+            let marked = self.meta.lock_tree().marked(Mark::Pinned, first, STEP)?;
+            let Some(last) = marked.last() else { return Ok(()) };
+            first = last + 1;
+            let _gate = match self.enter_to_free(Pace::Bulk) {
+                Err(Error::ReadOnly) => return Ok(()),
+                entered => entered?,
+            };
+            let mut tree = self.meta.lock_tree();
+            let pins = self.pins.lock();
+            let unwanted = marked.into_iter().filter(|&id| !pins.contains_key(&ChunkId(id)));
+            unwanted.for_each(|id| tree.remove(Mark::Pinned.key(id)));
+        }
+    }
+}
+
+impl Pinned {
+    /// The id and the length of each chunk of the run, with no id for zeros. [`Fs::commit_pins`] must come first.
+    pub fn chunks(&self) -> Vec<(Option<ChunkId>, usize)> {
+        self.ids.lock().iter().copied().zip(self.lens.iter().copied()).collect()
+    }
+}
+
+impl Sink for Pinned {
+    fn cursor(&self) -> &Mutex<MatchCursor> {
+        &self.cursor
+    }
+
+    fn land(&self, chunks: &[Option<ChunkId>]) -> Result<()> {
         let mut tree = self.meta.lock_tree();
-        let ino = tree.new_inode_id()?;
-        let now = Time::now();
-        let inode = Inode {
-            kind: Kind::File,
-            permissions: 0,
-            uid: 0,
-            gid: 0,
-            links: 0,
-            size: bytes as u64,
-            detail: 0,
-            atime: now,
-            mtime: now,
-            ctime: now,
-        };
-        node::save(&mut tree, ino, inode);
-        self.orphan(&mut tree, ino);
-        drop((tree, gate));
-        let pinned = Pinned { fs: self, ino, ends: run.ends.clone() };
-        self.await_room_forever(Node::live(ino), bytes);
-        self.with_file(ino, Pace::Bulk, |locked| {
-            self.chunks.admit(bytes as u64)?;
-            locked.submit(&self.chunks, (0, run));
-            Ok(pinned)
-        })
+        chunks.iter().flatten().try_for_each(|id| tree.set_mark(Mark::Pinned, id.0, true))?;
+        let mut pins = self.pins.lock();
+        chunks.iter().flatten().for_each(|&id| *pins.entry(id).or_default() += 1);
+        *self.ids.lock() = chunks.to_vec();
+        Ok(())
     }
 }
 
-impl Pinned<'_> {
-    /// The id and the length of each chunk of the run, with no id for zeros.
-    pub fn chunks(&self) -> Result<Vec<(Option<ChunkId>, usize)>> {
-        let node = Node::live(self.ino);
-        self.fs.await_landing(node)?;
-        let all = 0..self.ends.last().map_or(0, |&end| end as u64);
-        let spans = extents::overlapping(&mut self.fs.meta.lock_tree(), node, &all, Order::Ascending, usize::MAX)?;
-        let id_at = |start: usize| {
-            spans.binary_search_by_key(&(start as u64), |span| span.start).ok().map(|at| spans[at].extent.chunk)
-        };
-        Ok(std::iter::once(&0)
-            .chain(&self.ends)
-            .zip(&self.ends)
-            .map(|(&start, end)| (id_at(start), end - start))
-            .collect())
-    }
-}
-
-impl Drop for Pinned<'_> {
+impl Drop for Pinned {
     fn drop(&mut self) {
-        self.fs.forget(Node::live(self.ino));
+        let mut pins = self.pins.lock();
+        for &id in self.ids.get_mut().iter().flatten() {
+            if let Entry::Occupied(mut count) = pins.entry(id) {
+                *count.get_mut() -= 1;
+                (*count.get() == 0).then(|| count.remove());
+            }
+        }
     }
 }

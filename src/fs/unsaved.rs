@@ -237,7 +237,7 @@ impl Locked<'_> {
         }
     }
 
-    pub fn submit(&self, chunks: &Chunks, (start, run): (u64, Run)) {
+    fn submit(&self, chunks: &Chunks, (start, run): (u64, Run)) {
         let run = Arc::new(run);
         self.file.in_flight.lock().runs.push_back((start, Arc::clone(&run)));
         chunks.pipeline.submit(run, Arc::clone(self.file) as Arc<dyn Sink>);

@@ -71,12 +71,7 @@ impl Fs {
         while !self.await_room(ticket, Duration::from_secs(1)) {}
     }
 
-    pub(super) fn with_file<T>(
-        &self,
-        ino: InodeId,
-        pace: Pace,
-        work: impl FnOnce(&mut Locked<'_>) -> Result<T>,
-    ) -> Result<T> {
+    fn with_file<T>(&self, ino: InodeId, pace: Pace, work: impl FnOnce(&mut Locked<'_>) -> Result<T>) -> Result<T> {
         let gate = self.enter(pace)?;
         self.relieve_buffers(&gate);
         let done = work(&mut self.unsaved.activate(&self.meta, ino).lock());

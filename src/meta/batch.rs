@@ -97,6 +97,10 @@ pub struct Health {
 pub struct Inflating {
     /// Every file with no newer chunk has been looked at.
     pub done_below: u64,
+    /// The level by which their pieces were judged.
+    pub level: u8,
+    /// The ids of the chunks that were new in the last search in which pieces fell a little short of saving space.
+    pub fell_short: Option<(u64, u64)>,
     /// A search that was stopped: where, and what `done_below` is once it ends.
     pub unfinished: Option<(Reached, u64)>,
 }

@@ -71,6 +71,8 @@ pub enum Mark {
     /// An inode that needs a lost chunk, in the live tree or in a snapshot.
     LostFile = 2,
     LostChunk = 3,
+    /// A chunk that is kept for work in progress. The mark counts as an extent of the live tree.
+    Pinned = 4,
 }
 
 impl Mark {

@@ -31,11 +31,11 @@ const MAX_VISITS: u32 = 64;
 struct Stretch {
     ino: InodeId,
     range: Range<u64>,
-    extents: u64,
+    chunks: Vec<ChunkId>,
 }
 
 /// Cuts by content again the parts of files that small writes have shredded. What a snapshot sees
-/// is left alone, as it would then be stored twice.
+/// is left alone, as it would then be stored twice, and so is what is inflated.
 pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     if store.meta().is_unedited_mirror() {
         return Ok(());
@@ -43,9 +43,14 @@ pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
     let average = store.meta().settings().chunk_size as u64;
     let newest_snapshot = store.meta().snapshots().keys().next_back().copied();
     let finish = |stretch: Option<Stretch>| -> Result<()> {
-        let is_shredded =
-            |stretch: &Stretch| stretch.extents > 2 + 2 * (stretch.range.end - stretch.range.start) / average;
-        match stretch.filter(is_shredded).map_or(Ok(()), |stretch| store.fs.rewrite(stretch.ino, stretch.range)) {
+        let is_shredded = |it: &Stretch| it.chunks.len() as u64 > 2 + 2 * (it.range.end - it.range.start) / average;
+        let Some(Stretch { ino, range, chunks }) = stretch.filter(is_shredded) else { return Ok(()) };
+        for id in chunks {
+            if store.fs.chunks.reader().is_inflated(id)? {
+                return Ok(());
+            }
+        }
+        match store.fs.rewrite(ino, range) {
             Err(Error::Full | Error::Refused(_) | Error::Damaged(_)) => Ok(()),
             outcome => outcome,
         }
@@ -61,8 +66,9 @@ pub fn rechunk(store: &Store, go_on: GoOn<'_>) -> Result<()> {
                 || span.start - stretch.range.start >= STRETCH_BYTES
         };
         finish(open.take_if(ends_here))?;
-        let stretch = open.get_or_insert(Stretch { ino: key.ino, range: span.start..span.start, extents: 0 });
-        (stretch.range.end, stretch.extents) = (span.end(), stretch.extents + 1);
+        let stretch = open.get_or_insert(Stretch { ino: key.ino, range: span.start..span.start, chunks: Vec::new() });
+        stretch.range.end = span.end();
+        stretch.chunks.push(span.extent.chunk);
     }
     finish(open)
 }

@@ -8,7 +8,8 @@ use super::summary::count;
 use super::{Index, from_blob, to_blob};
 use crate::error::Result;
 use crate::meta::batch::Row;
-use crate::meta::item::{Entry, Epoch, InodeId, Item, Key, Kind, View};
+use crate::meta::item::{Entry, Epoch, InodeId, Item, Key, Kind, Mark, View};
+use crate::pack::ChunkId;
 
 /// Entries up to this slot are found by reading them all, so most folders need no row in the index of names.
 const UNHASHED_SLOTS: i64 = 16;
@@ -247,6 +248,9 @@ impl Index {
             }
             (Item::Extent(extent), Some(_)) => {
                 self.count_reference(extent.chunk, |refs: &mut Refs| &mut refs.past, sign)?
+            }
+            (Item::Mark, None) if row.key.ino == InodeId::MARKS && Mark::Pinned.slots().contains(&row.key.slot) => {
+                self.count_reference(ChunkId(Mark::id_in(row.key.slot)), |refs: &mut Refs| &mut refs.live, sign)?
             }
             (Item::Inode(inode), None) => {
                 count(&mut totals.inodes, 1, sign);

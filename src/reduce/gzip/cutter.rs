@@ -205,7 +205,11 @@ impl<'a, Tag> Cutter<'a, Tag> {
         let first_wanted = self.wanted.front().map_or(self.file.end(), |(_, range)| range.start);
         while self.blocks.pop_front_if(|first| first.block.bits.end <= 8 * first_wanted).is_some() {}
         let first = self.blocks.front().map_or(&self.scanner.open, |first| &first.block);
-        self.file.drop_before(first_wanted.min(first.bits.start / 8));
+        let needed_from = first_wanted.min(first.bits.start / 8);
+        // Dropping moves the rest, and a file may have millions of blocks.
+        if needed_from >= self.file.start.midpoint(self.file.end()) {
+            self.file.drop_before(needed_from);
+        }
         while self.text_cuts.get(1).is_some_and(|&cut| cut <= history_start(first)) {
             self.text_cuts.pop_front();
         }

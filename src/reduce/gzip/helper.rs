@@ -46,7 +46,9 @@ impl Job<'_> {
             (Some(0), _) => {
                 sent.and_then(|()| postcard::from_bytes(&output.stdout).map(Some).map_err(io::Error::other))
             }
-            (Some(REFUSED), _) | (_, Some(libc::SIGXCPU | libc::SIGABRT)) => Ok(None),
+            (Some(REFUSED), _) => Ok(None),
+            // A rebuild that runs out of time or memory has worked before, and must not make its piece count as lost.
+            (_, Some(libc::SIGXCPU | libc::SIGABRT)) if matches!(self, Self::Analyse(_)) => Ok(None),
             _ => Err(io::Error::other(format!("{NAME} ended with {}", output.status))),
         }
     }

@@ -33,7 +33,7 @@ fn sample_file() -> Vec<u8> {
 fn recipe(input: &[u8]) {
     let Ok(recipe) = Recipe::parse(input) else { return };
     let Ok(text) = recipe.text(&[&sample_text()]) else { return };
-    recipe.rebuild(&text).expect("the child ends with a verdict");
+    drop(recipe.rebuild(&text));
     let file = sample_file();
     if let Some(restart) = recipe.restart(&text, 0).filter(|restart| restart.bit / 8 < file.len() as u64) {
         let at = restart.bit as usize / 8;

@@ -1,6 +1,7 @@
 //! Finds the gzip files that have chunks which no earlier run has looked at, and cuts them into pieces.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use itertools::Itertools;
 
@@ -35,15 +36,15 @@ pub struct Original {
     pub end: u64,
 }
 
-/// The files with a chunk from `first_new` on, in any view, and the bytes of those chunks.
-pub fn with_new_chunks(meta: &Meta, first_new: ChunkId, go_on: GoOn<'_>) -> Result<(IdSet<InodeId>, u64)> {
+/// The files with a chunk among `ids`, in any view, and the bytes of those chunks.
+pub fn with_chunks(meta: &Meta, ids: &Range<u64>, go_on: GoOn<'_>) -> Result<(IdSet<InodeId>, u64)> {
     let mut inodes = IdSet::default();
     let mut bytes = 0;
     for row in walk::all_rows(meta) {
         let row = row?;
         go_on()?;
         if let Item::Extent(Extent { chunk, len, .. }) = row.item
-            && chunk >= first_new
+            && ids.contains(&chunk.0)
         {
             inodes.insert(row.key.ino);
             bytes += u64::from(len);

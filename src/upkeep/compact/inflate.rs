@@ -5,15 +5,17 @@
 
 use std::cmp::Ordering;
 use std::collections::HashSet;
+use std::ops::Range;
 
+use super::deadline::Deadline;
 use super::files::{self, Cutting, LIVE, Original, Version};
 use super::ledger::{Account, Ledger};
 use super::pieces::{self, Piece};
 use super::{Compacted, Plan, replace};
 use crate::chunks::{Reader, Repairs};
 use crate::error::{Error, Result};
-use crate::meta::{Change, ChunkRow, Health, Inflating, InodeId, Meta, Reached};
-use crate::pack::{ChunkId, PackId};
+use crate::meta::{Change, ChunkRow, Health, Inflating, InodeId, Meta, Reached, Summary};
+use crate::pack::ChunkId;
 use crate::reduce::gzip::Cut;
 use crate::store::Store;
 use crate::upkeep::dense::IdSet;
@@ -29,10 +31,14 @@ const MAX_REFUSALS: usize = 8;
 
 const BEGINNING: Reached = Reached { ino: InodeId::LATEST, died: LIVE, offset: 0 };
 
+/// Is told how far into a file the work has got.
+type Report<'a> = &'a mut dyn FnMut(u64) -> Result<()>;
+
 struct Inflater<'a> {
     store: &'a Store,
     reader: &'a Reader,
     plan: Plan,
+    deadline: &'a Deadline,
     outcome: &'a mut Compacted,
     /// The chunks from this one on were made during the run.
     first_fresh: ChunkId,
@@ -40,7 +46,7 @@ struct Inflater<'a> {
     taken: IdSet<ChunkId>,
     /// Each piece with the place where it ends.
     round: Vec<(Cut<Original>, Reached)>,
-    ledger: Ledger<Piece<'a>>,
+    ledger: Ledger<Piece>,
     /// How many of the last pieces in a row were refused.
     refusals: usize,
     reached: Reached,
@@ -48,8 +54,7 @@ struct Inflater<'a> {
     next_done_below: u64,
 }
 
-/// Returns the last pack from before the run, if it has stored anything.
-pub fn run(store: &Store, plan: Plan, outcome: &mut Compacted, watch: Watch<'_>) -> Result<Option<PackId>> {
+pub fn run(store: &Store, plan: Plan, deadline: &Deadline, outcome: &mut Compacted, watch: Watch<'_>) -> Result<()> {
     let meta = store.meta();
     if !meta.doubt()?.absent.is_empty() || !meta.query(|index| Ok(index.unread_packs.is_empty()))? {
         return Err(Error::Failed(
@@ -58,16 +63,19 @@ pub fn run(store: &Store, plan: Plan, outcome: &mut Compacted, watch: Watch<'_>)
                 .to_owned(),
         ));
     }
-    let older = store.files().last_pack();
     let reader = store.cold_reader(Repairs::Saved);
     loop {
-        let state = meta.summary().health.inflating.unwrap_or_default();
+        let Summary { health, totals, .. } = meta.summary();
+        // At a higher level more pieces save space, so all that were left are tried again.
+        let state = health.inflating.filter(|state| state.level >= plan.level);
+        let state = state.unwrap_or(Inflating { level: plan.level, ..Inflating::default() });
         let first_fresh = meta.chunks.counted_below();
         let (reached, next_done_below) = state.unfinished.unwrap_or((BEGINNING, first_fresh.0));
-        let mut inflater = Inflater {
+        let inflater = Inflater {
             store,
             reader: &reader,
             plan,
+            deadline,
             outcome,
             first_fresh,
             taken: IdSet::default(),
@@ -77,73 +85,100 @@ pub fn run(store: &Store, plan: Plan, outcome: &mut Compacted, watch: Watch<'_>)
             reached,
             next_done_below,
         };
-        let searched = match inflater.search(state, watch) {
-            Err(Error::Stopped) => inflater.end_round(&mut || Err(Error::Stopped)).and(Err(Error::Stopped)),
-            searched => searched,
+        let (next, searched) = inflater.go_on_from(state, watch);
+        let note = |meta: &Meta| {
+            let now = meta.summary();
+            // Only pieces need the texts, which must not pass for waste that a full reclaim would free.
+            let waste_left = now.health.waste_left + now.totals.base_cost.saturating_sub(totals.base_cost);
+            Ok(vec![Change::Health(Health { inflating: Some(next), waste_left, ..now.health })])
         };
-        let Inflater { reached, next_done_below, .. } = { inflater };
-        let next = match searched {
-            Ok(false) if state.unfinished.is_none() => state,
-            Ok(_) => Inflating { done_below: next_done_below, unfinished: None },
-            Err(_) => Inflating { unfinished: Some((reached, next_done_below)), ..state },
-        };
-        let note = |meta: &Meta| Ok(vec![Change::Health(Health { inflating: Some(next), ..meta.summary().health })]);
+        let released = reclaim::delete_orphans(store, &mut || Ok(())).and_then(|()| store.fs.commit());
         let noted = if next == state { Ok(()) } else { store.fs.commit_with(note) };
-        let released = reclaim::delete_orphans(store, &mut || Ok(()));
-        match searched.and(noted).and(released) {
+        match searched.and(released).and(noted) {
             Err(Error::Full) => outcome.is_out_of_room = true,
             // A search that was taken up again has not seen the files that came since it began.
             Ok(()) if state.unfinished.is_some() => continue,
             ended => ended?,
         }
-        return Ok((outcome.inflated_bytes > 0).then_some(older));
+        return Ok(());
     }
 }
 
-impl<'a> Inflater<'a> {
-    /// Returns whether any file had new chunks.
-    fn search(&mut self, state: Inflating, watch: Watch<'_>) -> Result<bool> {
-        let (store, reader) = (self.store, self.reader);
-        let first_new = ChunkId(state.done_below);
-        let (mut inodes, total) = files::with_new_chunks(store.meta(), first_new, &mut || watch(Progress::default()))?;
+impl Inflater<'_> {
+    /// Returns the state for the next run, whether or not this one got to the end.
+    fn go_on_from(mut self, state: Inflating, watch: Watch<'_>) -> (Inflating, Result<()>) {
+        let searched = self.search(state.done_below..ChunkId::END.0, watch);
+        let done = Inflating { done_below: self.next_done_below, unfinished: None, ..state };
+        match searched {
+            Ok(false) if state.unfinished.is_none() => (state, Ok(())),
+            // Some pieces have fallen short. Those that did so the last time may be their older versions.
+            Ok(_) if self.ledger.has_waiting() => {
+                self.reached = BEGINNING;
+                let again = state.fell_short.map_or(Ok(false), |(first, end)| self.search(first..end, watch));
+                let fell_short = self.ledger.has_waiting().then_some((state.done_below, done.done_below));
+                (Inflating { fell_short, ..done }, again.map(drop))
+            }
+            Ok(_) => (done, Ok(())),
+            Err(error) => (Inflating { unfinished: Some((self.reached, self.next_done_below)), ..state }, Err(error)),
+        }
+    }
+
+    /// Goes through the files that have chunks with these ids, and returns whether there are any.
+    fn search(&mut self, new: Range<u64>, watch: Watch<'_>) -> Result<bool> {
+        let (mut inodes, total) = files::with_chunks(self.store.meta(), &new, &mut || watch(Progress::default()))?;
         let has_any = !inodes.is_empty();
         let first = self.reached;
         let mut done = 0;
-        while let Some(ino) = inodes.pop_last() {
-            for version @ Version { node, inode, died } in files::versions(store.meta(), ino)? {
-                let offset = match (ino, died).cmp(&(first.ino, first.died)) {
-                    Ordering::Greater => continue,
-                    Ordering::Equal => first.offset,
-                    Ordering::Less => 0,
-                };
-                let place = Reached { ino, died, offset };
-                if self.round.is_empty() {
-                    self.reached = place;
+        let mut search_all = || -> Result<()> {
+            while let Some(ino) = inodes.pop_last() {
+                for version in files::versions(self.store.meta(), ino)? {
+                    let offset = match (ino, version.died).cmp(&(first.ino, first.died)) {
+                        Ordering::Greater => continue,
+                        Ordering::Equal => first.offset,
+                        Ordering::Less => 0,
+                    };
+                    self.visit(version, offset, &new, &mut |at| watch(Progress { done: total.min(done + at), total }))?;
+                    self.deadline.note_progress();
+                    done += version.inode.detail;
                 }
-                let mut report = |at: u64| watch(Progress { done: total.min(done + at), total });
-                report(0)?;
-                let is_new = |id| id >= first_new && !self.taken.contains(&id);
-                let start = files::is_gzip(store, reader, node)?.then(|| files::start(store, node, offset, is_new));
-                match start.transpose()?.flatten() {
-                    None => {}
-                    Some(start) if !self.plan.is_old_enough(inode.ctime.seconds) => {
-                        self.next_done_below = self.next_done_below.min(start.lowest_new.0);
-                    }
-                    Some(start) => self.cut(place, Cutting::new(store, reader, version, start)?, &mut report)?,
-                }
-                done += inode.detail;
             }
+            Ok(())
+        };
+        match search_all() {
+            Ok(()) => self.end_round(&mut || watch(Progress { done: total, total })).map(|()| has_any),
+            Err(Error::Stopped) => self.end_round(&mut || Err(Error::Stopped)).and(Err(Error::Stopped)),
+            Err(error) => Err(error),
         }
-        self.end_round(&mut || watch(Progress { done: total, total })).map(|()| has_any)
     }
 
-    fn cut(&mut self, place: Reached, mut file: Cutting<'_>, report: &mut dyn FnMut(u64) -> Result<()>) -> Result<()> {
+    fn visit(&mut self, version: Version, offset: u64, new: &Range<u64>, report: Report<'_>) -> Result<()> {
+        let (store, reader) = (self.store, self.reader);
+        let Version { node, inode, died } = version;
+        let place = Reached { ino: node.ino, died, offset };
+        if self.round.is_empty() {
+            self.reached = place;
+        }
+        report(0)?;
+        let is_new = |id: ChunkId| new.contains(&id.0) && !self.taken.contains(&id);
+        let start = files::is_gzip(store, reader, node)?.then(|| files::start(store, node, offset, is_new));
+        match start.transpose()?.flatten() {
+            None => {}
+            Some(start) if !self.plan.is_old_enough(inode.ctime.seconds) => {
+                self.next_done_below = self.next_done_below.min(start.lowest_new.0);
+            }
+            Some(start) => self.cut(place, Cutting::new(store, reader, version, start)?, report)?,
+        }
+        Ok(())
+    }
+
+    fn cut(&mut self, place: Reached, mut file: Cutting<'_>, report: Report<'_>) -> Result<()> {
         let mut count = 0;
         loop {
             let at = file.at;
             let Some(cut) = file.next(&mut self.taken, &mut || report(at))? else { return Ok(()) };
             let offset = cut.chunks.last().map_or(place.offset, |(last, _)| last.end);
             self.round.push((cut, Reached { offset, ..place }));
+            self.deadline.note_progress();
             count += 1;
             let text_bytes: usize = self.round.iter().map(|(cut, _)| cut.text.len()).sum();
             let most = (ROUND_BYTES_PER_CORE * parallel::cores()).min(self.round_room());
@@ -200,12 +235,12 @@ impl<'a> Inflater<'a> {
     }
 
     /// Those of `pieces`, and of earlier ones, that save space.
-    fn judge(&mut self, pieces: Vec<Piece<'a>>) -> Result<Vec<Piece<'a>>> {
+    fn judge(&mut self, pieces: Vec<Piece>) -> Result<Vec<Piece>> {
         let (meta, reader, level) = (self.store.meta(), self.reader, self.plan.level);
         if pieces.is_empty() {
             return Ok(pieces);
         }
-        self.store.fs.commit()?;
+        self.store.fs.commit_pins()?;
         let mut claimed = HashSet::new();
         let mut judged = Vec::new();
         for mut piece in pieces {

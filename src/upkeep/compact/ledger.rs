@@ -51,6 +51,10 @@ impl<T> Ledger<T> {
         self.paid.contains(&id) || self.unpaid.contains_key(&id)
     }
 
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
     /// Enters a piece, and returns those that are now worth taking: none, or this one and perhaps some that waited.
     pub fn enter(&mut self, piece: T, Account { freed, overhead, needs, costs }: Account) -> Vec<T> {
         self.unpaid.extend(costs.into_iter().map(|(id, cost)| (id, (cost, None))));

@@ -2,18 +2,21 @@
 //!
 //! The journal marks each pack that is done, so a run goes on wherever the last one was stopped.
 
+mod deadline;
 mod files;
 mod inflate;
 mod ledger;
 mod pieces;
 mod replace;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use self::deadline::Deadline;
+use super::reclaim::{self, Effort};
 use super::repack::{self, EMPTIED_AT_ONCE, Gain, Repacker};
-use super::{Progress, Watch, configure, parallel, reclaim, stats};
+use super::{Progress, Watch, configure, parallel, stats};
 use crate::chunks::Repairs;
 use crate::codes::parity;
 use crate::error::{Error, Result};
@@ -80,20 +83,27 @@ pub fn run(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Compacted> {
                 .to_owned(),
         ));
     }
-    let started = Instant::now();
-    let is_late = || plan.time_limit.is_some_and(|limit| started.elapsed() > limit);
+    let deadline = Deadline::new(plan.time_limit);
     let is_first = !meta.settings().version.has(Feature::Compacted);
     store.fs.commit()?;
     let before = stats::stored_bytes(store)?;
     let mut outcome = Compacted::default();
-    let mut watch_in_time = |progress| watch(progress).and(if is_late() { Err(Error::Stopped) } else { Ok(()) });
+    let mut watch_in_time = |progress| watch(progress).and(deadline.go_on());
     let mut work = || -> Result<()> {
-        // What inflating writes is compacted at once, as the gain was judged so.
-        let older = if plan.inflates { inflate::run(store, plan, &mut outcome, &mut watch_in_time)? } else { None };
-        compact_packs(store, plan, older, &mut outcome, &mut watch_in_time)
+        // This makes room, and tells which data is dead.
+        reclaim::reclaim(store, Effort::Closing, &mut watch_in_time)?;
+        let last_pack = store.files().last_pack();
+        if plan.inflates {
+            inflate::run(store, plan, &deadline, &mut outcome, &mut watch_in_time)?;
+        }
+        // What inflating has written is compacted at once, as its gain was judged so.
+        let young_from = (outcome.inflated_bytes + outcome.left_gzip_bytes > 0).then_some(last_pack);
+        compact_packs(store, plan, chosen_packs(store, plan, young_from)?, &deadline, &mut outcome, &mut watch_in_time)
     };
     let is_in_time = match work() {
-        Err(Error::Stopped) if is_late() => false,
+        Err(Error::Stopped) if deadline.has_passed() => {
+            reclaim::reclaim(store, Effort::Closing, &mut |_| Ok(())).map(|_| false)?
+        }
         compacted => compacted.map(|()| true)?,
     };
     if is_in_time && meta.settings().version.has(Feature::Compacted) && (is_first || meta.has_journal_grown()) {
@@ -107,16 +117,17 @@ pub fn run(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Compacted> {
 }
 
 /// The packs that are not compacted at this level, or have since lost much, and the small ones that can join them.
-/// The age of the packs from `older` on does not count.
-fn chosen_packs(store: &Store, plan: Plan, older: Option<PackId>) -> Result<Vec<(PackId, PackInfo)>> {
+/// The age of the packs from `young_from` on does not count.
+fn chosen_packs(store: &Store, plan: Plan, young_from: Option<PackId>) -> Result<Vec<(PackId, PackInfo)>> {
     let mut packs = Vec::from_iter(store.meta().between_batches(|| Ok(store.meta().packs()))?);
     let is_due = |pack: PackId, info: &PackInfo| {
-        let is_in_reach = plan.is_old_enough(info.written) || older.is_some_and(|older| pack >= older);
+        let is_in_reach = plan.is_old_enough(info.written) || young_from.is_some_and(|first| pack >= first);
         is_in_reach && (info.level < Some(plan.level) || reclaim::has_much_dead(info))
     };
     let is_small = |info: &PackInfo| info.level == Some(plan.level) && info.len < reclaim::small_pack_bytes(store);
-    let has_work = packs.iter().any(|(pack, info)| is_due(*pack, info));
-    packs.retain(|(pack, info)| is_due(*pack, info) || (has_work && is_small(info)));
+    // A run that is cut short while it joins packs would leave the next one as much to do.
+    let joins = plan.time_limit.is_none() && packs.iter().any(|(pack, info)| is_due(*pack, info));
+    packs.retain(|(pack, info)| is_due(*pack, info) || (joins && is_small(info)));
     // Dead packs come first, as dropping them makes room. No pack loses the level that it has.
     packs.sort_by_key(|(_, info)| (info.needed > 0, info.level.max(Some(plan.level))));
     Ok(packs)
@@ -125,15 +136,12 @@ fn chosen_packs(store: &Store, plan: Plan, older: Option<PackId>) -> Result<Vec<
 fn compact_packs(
     store: &Store,
     plan: Plan,
-    older: Option<PackId>,
+    mut packs: Vec<(PackId, PackInfo)>,
+    deadline: &Deadline,
     outcome: &mut Compacted,
     watch: Watch<'_>,
 ) -> Result<()> {
     let meta = store.meta();
-    reclaim::delete_orphans(store, &mut || watch(Progress::default()))?;
-    store.fs.commit()?;
-    meta.purge(&mut || watch(Progress::default()))?;
-    let mut packs = chosen_packs(store, plan, older)?;
     if packs.is_empty() {
         return Ok(());
     }
@@ -162,6 +170,8 @@ fn compact_packs(
             let gain = if is_joining { Gain::Any } else { Gain::Noticeable };
             let wanted = needed + parity::encoded_len(needed as usize, meta.settings().parity) as u64;
             let fits = needed == 0 || meta.reserve().can_copy(wanted)?;
+            // A batch that is begun makes at least one frame.
+            fits.then(|| deadline.note_progress());
             match fits.then(|| repacker.compact_out(&ids, level, gain, &mut || watch(progress))) {
                 None | Some(Err(Error::Full)) => outcome.stuck_bytes += needed,
                 Some(Ok(true)) => emptied.extend(ids),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use itertools::Itertools;
 
@@ -36,7 +37,7 @@ pub fn take_apart(mut cut: Cut<Original>) -> Result<Option<Apart>> {
 }
 
 /// A piece whose text is in the store.
-pub struct Piece<'a> {
+pub struct Piece {
     pub hash: ChunkHash,
     pub len: usize,
     pub recipe: Recipe,
@@ -45,12 +46,12 @@ pub struct Piece<'a> {
     pub originals: Vec<(Original, Range<usize>)>,
     density: f64,
     text_hash: ChunkHash,
-    text: Pinned<'a>,
+    text: Arc<Pinned>,
 }
 
-impl<'a> Piece<'a> {
+impl Piece {
     /// Begins to store the text.
-    pub fn new(store: &'a Store, Apart { cut, recipe, density }: Apart) -> Result<Self> {
+    pub fn new(store: &Store, Apart { cut, recipe, density }: Apart) -> Result<Self> {
         Ok(Self {
             hash: ChunkHash::of(&cut.bytes),
             len: cut.bytes.len(),
@@ -65,7 +66,7 @@ impl<'a> Piece<'a> {
 
     /// Names the chunks of the text in the recipe. Returns whether they read back as the text.
     pub fn learn_bases(&mut self, reader: &Reader) -> Result<bool> {
-        let chunks = self.text.chunks()?;
+        let chunks = self.text.chunks();
         self.bases = chunks.iter().filter_map(|(id, _)| *id).sorted().dedup().collect();
         let source = |(id, len): (Option<ChunkId>, usize)| match id.and_then(|id| self.bases.binary_search(&id).ok()) {
             Some(at) => Source::Base(at as u32),

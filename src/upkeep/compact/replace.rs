@@ -16,7 +16,7 @@ use crate::store::Store;
 use crate::upkeep::configure;
 
 /// Returns the bytes of the chunks that are slices now.
-pub fn originals(store: &Store, pieces: Vec<Piece<'_>>) -> Result<u64> {
+pub fn originals(store: &Store, pieces: Vec<Piece>) -> Result<u64> {
     if pieces.is_empty() {
         return Ok(0);
     }
@@ -36,7 +36,7 @@ pub fn originals(store: &Store, pieces: Vec<Piece<'_>>) -> Result<u64> {
     let mut frame = Gathering::default();
     let mut bytes = 0;
     let mut add = |chunk| frame.add(Arc::new(chunk)).map_or(Ok(()), |full| store.packer().add_copies(&full));
-    let mut add_piece = |piece: &mut Piece<'_>| -> Result<()> {
+    let mut add_piece = |piece: &mut Piece| -> Result<()> {
         let judged = piece.originals.len();
         piece.keep_replaceable(meta, |id| in_texts.contains(&id))?;
         // With fewer slices than it was judged by, it may not save space.

@@ -1,14 +1,18 @@
 //! Compacted packs and inflated files, beside all that else moves, counts or loses chunks.
 
+use std::time::Duration;
+
 use super::proof::take_away;
 use super::{KIB, MIB, Rig, files_ending, noise};
+use crate::chunks::{Repairs, Run};
 use crate::error::Error;
-use crate::meta::INDEX_FILE;
+use crate::meta::{INDEX_FILE, Settings};
 use crate::pack::frame::Coding;
 use crate::pack::{ChunkId, FileId, PackId};
 use crate::testing::gzip::{member, text};
 use crate::testing::sim::disk::{Crash, SimDisk};
 use crate::upkeep::compact::{self, Compacted, Plan};
+use crate::upkeep::configure::configure;
 use crate::upkeep::du;
 
 const PLAN: Plan = Plan { older_than: 0, level: 9, time_limit: None, inflates: true };
@@ -116,16 +120,66 @@ fn a_file_that_has_grown_is_inflated_from_its_last_piece_on() {
     rig.reopen().assert_holds("log", &file);
 }
 
+/// A version of a text that zstd shrinks no more than gzip has.
+fn dense_gz(version: u8) -> Vec<u8> {
+    member(&Vec::from_iter(noise(1, 400 * KIB).iter().map(|byte| byte % 128))[usize::from(version)..], 6, usize::MAX)
+}
+
+#[test]
+fn a_version_that_was_left_is_inflated_when_the_next_comes() {
+    let rig = Rig::sized(ROOMY_BYTES);
+    for version in 0..2 {
+        rig.save(&version.to_string(), &dense_gz(version));
+        rig.compact();
+        assert_eq!(rig.is_inflated("0"), version == 1);
+        assert_eq!(rig.compact().left_gzip_bytes, 0);
+    }
+    assert!(rig.is_inflated("1"));
+}
+
+#[test]
+fn neither_a_snapshot_nor_a_crash_keeps_the_text_of_what_was_left() {
+    let rig = Rig::sized(ROOMY_BYTES);
+    rig.save("file", &dense_gz(0));
+    let before = rig.packs_bytes();
+    let pinned = rig.store.fs.pin(Run { bytes: noise(2, 100 * KIB), ends: vec![100 * KIB] }).unwrap();
+    rig.store.fs.commit_pins().unwrap();
+    rig.store.fs.create_snapshot(Some("during"), None).unwrap();
+    rig.reclaim().unwrap();
+    assert!(rig.store.cold_reader(Repairs::Saved).is_readable(pinned.chunks()[0].0.unwrap()).unwrap());
+    let crashed = Rig::on(rig.disk.copy(0));
+    drop(pinned);
+    for rig in [rig, crashed] {
+        rig.reclaim().unwrap();
+        assert!(rig.packs_bytes() < before + 10 * KIB as u64);
+        rig.assert_clean();
+    }
+}
+
+#[test]
+fn a_reclaim_does_not_cut_an_inflated_file_anew() {
+    let rig = Rig::with_versions(1);
+    rig.compact();
+    configure(&rig.store, |settings| Settings { chunk_size: MIB, ..settings }).unwrap();
+    rig.reclaim().unwrap();
+    assert!(rig.is_inflated("0"));
+}
+
+#[test]
+fn runs_with_no_time_at_all_come_to_an_end() {
+    let rig = Rig::with_versions(2);
+    rig.save("left", &dense_gz(0));
+    rig.save("text", &text(5, 0, 5 * MIB));
+    let plan = Plan { time_limit: Some(Duration::ZERO), ..PLAN };
+    let runs = (1..30).find(|_| compact::run(&rig.store, plan, &mut |_| Ok(())).unwrap().is_complete);
+    assert!(runs > Some(4) && rig.is_inflated("0") && !compact::is_due(&rig.store, PLAN), "{runs:?}");
+}
+
 #[test]
 fn a_version_that_saves_nothing_alone_is_inflated_only_with_another() {
-    let version = |version: u8| {
-        let mut text = Vec::from_iter(noise(1, 400 * KIB).iter().map(|byte| byte % 128));
-        text[..2].fill(version);
-        member(&text[usize::from(version)..], 6, usize::MAX)
-    };
     for count in [1, 2] {
         let rig = Rig::sized(ROOMY_BYTES);
-        (0..count).for_each(|at| rig.save(&at.to_string(), &version(at)));
+        (0..count).for_each(|at| rig.save(&at.to_string(), &dense_gz(at)));
         let before = rig.packs_bytes();
         let outcome = rig.compact();
         assert!(rig.packs_bytes() <= before, "{} against {before}", rig.packs_bytes());
