@@ -22,7 +22,6 @@ const MIN_ENTRIES: usize = 8;
 const SMALL_VALUE_BYTES: usize = 4 << 10;
 
 pub struct Cache<K, V> {
-    limit: usize,
     state: Mutex<State<K, V>>,
 }
 
@@ -31,6 +30,7 @@ struct State<K, V> {
     entries: LinkedHashMap<K, (Arc<V>, usize)>,
     bytes: usize,
     room: usize,
+    limit: usize,
     dropped: LruCache<K, ()>,
 }
 
@@ -40,13 +40,19 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             entries: LinkedHashMap::new(),
             bytes: 0,
             room: limit / FIRST_ROOM_SHARE,
+            limit,
             dropped: LruCache::new(1 + limit / SMALL_VALUE_BYTES),
         };
-        Self { limit, state: Mutex::new(state) }
+        Self { state: Mutex::new(state) }
     }
 
     pub fn get(&self, key: &K) -> Option<Arc<V>> {
         self.state.lock().entries.to_back(key).map(|(value, _)| Arc::clone(value))
+    }
+
+    pub fn raise_limit_to(&self, bytes: usize) {
+        let mut state = self.state.lock();
+        state.limit = state.limit.max(bytes);
     }
 
     pub fn remove(&self, key: &K) {
@@ -68,9 +74,9 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         let state = &mut self.state.lock();
         let bytes = bytes + ENTRY_BYTES;
         if state.dropped.remove(&key).is_some() {
-            state.room = self.limit.min(state.room + 2 * bytes);
+            state.room = state.limit.min(state.room + 2 * bytes);
         }
-        state.room = state.room.max(self.limit.min(MIN_ENTRIES * bytes));
+        state.room = state.room.max(state.limit.min(MIN_ENTRIES * bytes));
         state.bytes += bytes;
         if let Some((_, replaced)) = state.entries.insert(key, (Arc::clone(value), bytes)) {
             state.bytes -= replaced;

@@ -19,8 +19,12 @@ use crate::reduce::Malformed;
 const LOCKS: usize = 64;
 const DRY_IMAGES_BYTES: usize = 40 << 20;
 
-/// Only compacting makes frames this long. Decoding one would hold a reader up.
+/// Compacting makes frames this long. Decoding one would hold a reader up.
 const LONG_BYTES: usize = 1 << 20;
+
+/// However small the cache is to be, it takes this much of compacted frames. A delta and its bases lie in several, and
+/// with less room each chunk would decode them all anew.
+const COMPACTED_CACHE_BYTES: usize = 28 << 20;
 
 /// How many runs of long frames are followed at once.
 const RUNS: usize = 16;
@@ -109,6 +113,9 @@ impl Frames {
         let frame = Arc::new(
             self.load(place, wait, Framing::decode)?.ok_or_else(|| Error::Damaged(Damage::File(place.pack.name())))?,
         );
+        if frame.memory_bytes() >= LONG_BYTES && self.meta.pack(place.pack).is_some_and(|info| info.level.is_some()) {
+            self.cache.raise_limit_to(COMPACTED_CACHE_BYTES);
+        }
         self.cache.insert(place, &frame, frame.memory_bytes());
         Ok(frame)
     }

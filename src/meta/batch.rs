@@ -94,6 +94,7 @@ pub struct Health {
 
 /// How far the search for gzip files has got.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Inflating {
     /// Every file with no newer chunk has been looked at.
     pub done_below: u64,
