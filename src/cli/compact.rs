@@ -29,7 +29,7 @@ pub struct Args {
     /// Stop after this long; the next run goes on from there
     #[arg(long = "for", value_name = "TIME", value_parser = units::parse_time)]
     seconds: Option<u64>,
-    /// Also look inside gzip files, so that their versions share their contents; they then read at 1 to 10 MB/s a core
+    /// Also look inside gzip files, so that versions share their contents; they then read at only 2 to 6 MB/s a core
     #[arg(long)]
     inflate: bool,
     #[command(flatten)]
@@ -54,7 +54,7 @@ pub fn run(args: &Args) -> Result<u8> {
     let plan = Plan {
         older_than: args.older_than.unwrap_or(0),
         level: args.level,
-        time_limit: args.seconds.filter(|&seconds| seconds > 0).map(Duration::from_secs),
+        time_limit: args.seconds.map(Duration::from_secs),
         inflates: args.inflate,
     };
     let target = Target::find(&args.target)?;

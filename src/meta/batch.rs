@@ -96,14 +96,22 @@ pub struct Health {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Inflating {
-    /// Every file with no newer chunk has been looked at.
-    pub done_below: u64,
+    pub done: Searched,
     /// The level by which their pieces were judged.
     pub level: u8,
     /// The ids of the chunks that were new in the last search in which pieces fell a little short of saving space.
     pub fell_short: Option<(u64, u64)>,
-    /// A search that was stopped: where, and what `done_below` is once it ends.
-    pub unfinished: Option<(Reached, u64)>,
+    /// A search that was stopped: where, and what `done` is once it ends.
+    pub unfinished: Option<(Reached, Searched)>,
+}
+
+/// Which files a search has looked at.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Searched {
+    /// All with no chunk from this id on.
+    pub below: u64,
+    /// But for some that were too young: those have chunks from this id on, and have changed after this second.
+    pub young: Option<(u64, i64)>,
 }
 
 /// A place in one version of a file. The search goes from the highest inode down, and from its newest version back.

@@ -40,7 +40,7 @@ mod unindexed;
 pub use backlog::Written;
 #[cfg(any(test, feature = "fuzz"))]
 pub use batch::Batch;
-pub use batch::{Change, Health, Inflating, Reached, Restoring, Row};
+pub use batch::{Change, Health, Inflating, Reached, Restoring, Row, Searched};
 pub use checkpoint::Slack;
 pub use commit::Committer;
 pub use doubt::{Doubt, Retry};

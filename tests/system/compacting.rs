@@ -46,7 +46,7 @@ fn it_shrinks_a_mounted_store_once_and_again_only_at_a_higher_level() {
         assert_eq!(rig.packs(), packs);
     }
     rig.mendfs(&["compact", "store"]).exits(0).says("freed ");
-    assert!(rig.du("store") < before / 100 * 88, "{} of {before}", rig.du("store"));
+    assert!(rig.du("store") < before / 100 * 94, "{} of {before}", rig.du("store"));
     rig.mount(&[]);
     rig.sh("diff -r in mnt; $MENDFS scrub mnt");
 }

@@ -21,6 +21,11 @@ impl Deadline {
         self.has_got_on.set(true);
     }
 
+    /// Lets the next kind of work get somewhere too.
+    pub fn begin_stage(&self) {
+        self.has_got_on.set(false);
+    }
+
     pub fn has_passed(&self) -> bool {
         self.has_got_on.get() && self.limit.is_some_and(|limit| self.started.elapsed() > limit)
     }

@@ -14,13 +14,14 @@ use super::pieces::{self, Piece};
 use super::{Compacted, Plan, replace};
 use crate::chunks::{Reader, Repairs};
 use crate::error::{Error, Result};
-use crate::meta::{Change, ChunkRow, Health, Inflating, InodeId, Meta, Reached, Summary};
+use crate::meta::{Change, ChunkRow, Health, Inflating, InodeId, Meta, Reached, Searched, Summary};
 use crate::pack::ChunkId;
+use crate::pack::identity::Feature;
 use crate::reduce::gzip::Cut;
 use crate::store::Store;
 use crate::upkeep::dense::IdSet;
 use crate::upkeep::reclaim::{self, Effort};
-use crate::upkeep::{Progress, Watch, parallel, repack};
+use crate::upkeep::{Progress, Watch, configure, parallel, repack};
 
 /// A round ends at this much text for each core, or at this many pieces.
 const ROUND_BYTES_PER_CORE: usize = 12 << 20;
@@ -50,8 +51,9 @@ struct Inflater<'a> {
     /// How many of the last pieces in a row were refused.
     refusals: usize,
     reached: Reached,
-    /// What [`Inflating::done_below`] is to be at the end.
-    next_done_below: u64,
+    /// What earlier searches have looked at, and what this one will have by its end.
+    done: Searched,
+    next_done: Searched,
 }
 
 pub fn run(store: &Store, plan: Plan, deadline: &Deadline, outcome: &mut Compacted, watch: Watch<'_>) -> Result<()> {
@@ -70,7 +72,8 @@ pub fn run(store: &Store, plan: Plan, deadline: &Deadline, outcome: &mut Compact
         let state = health.inflating.filter(|state| state.level >= plan.level);
         let state = state.unwrap_or(Inflating { level: plan.level, ..Inflating::default() });
         let first_fresh = meta.chunks.counted_below();
-        let (reached, next_done_below) = state.unfinished.unwrap_or((BEGINNING, first_fresh.0));
+        let (reached, next_done) =
+            state.unfinished.unwrap_or((BEGINNING, Searched { below: first_fresh.0, young: None }));
         let inflater = Inflater {
             store,
             reader: &reader,
@@ -83,9 +86,11 @@ pub fn run(store: &Store, plan: Plan, deadline: &Deadline, outcome: &mut Compact
             ledger: Ledger::default(),
             refusals: 0,
             reached,
-            next_done_below,
+            done: state.done,
+            next_done,
         };
-        let (next, searched) = inflater.go_on_from(state, watch);
+        let (mut next, searched) = inflater.go_on_from(state, watch);
+        next.level = if outcome.left_gzip_bytes > 0 { plan.level } else { next.level };
         let note = |meta: &Meta| {
             let now = meta.summary();
             // Only pieces need the texts, which must not pass for waste that a full reclaim would free.
@@ -96,8 +101,9 @@ pub fn run(store: &Store, plan: Plan, deadline: &Deadline, outcome: &mut Compact
         let noted = if next == state { Ok(()) } else { store.fs.commit_with(note) };
         match searched.and(released).and(noted) {
             Err(Error::Full) => outcome.is_out_of_room = true,
-            // A search that was taken up again has not seen the files that came since it began.
-            Ok(()) if state.unfinished.is_some() => continue,
+            // A search that was taken up again has not seen the files that came since it began. With a time limit those
+            // are left to the next run, or the packs might never get their turn.
+            Ok(()) if state.unfinished.is_some() && plan.time_limit.is_none() => continue,
             ended => ended?,
         }
         return Ok(());
@@ -107,19 +113,20 @@ pub fn run(store: &Store, plan: Plan, deadline: &Deadline, outcome: &mut Compact
 impl Inflater<'_> {
     /// Returns the state for the next run, whether or not this one got to the end.
     fn go_on_from(mut self, state: Inflating, watch: Watch<'_>) -> (Inflating, Result<()>) {
-        let searched = self.search(state.done_below..ChunkId::END.0, watch);
-        let done = Inflating { done_below: self.next_done_below, unfinished: None, ..state };
+        let first = state.done.young.map_or(state.done.below, |(first, _)| first.min(state.done.below));
+        let searched = self.search(first..ChunkId::END.0, watch);
+        let done = Inflating { done: self.next_done, unfinished: None, ..state };
         match searched {
             Ok(false) if state.unfinished.is_none() => (state, Ok(())),
             // Some pieces have fallen short. Those that did so the last time may be their older versions.
             Ok(_) if self.ledger.has_waiting() => {
-                self.reached = BEGINNING;
+                (self.reached, self.done) = (BEGINNING, Searched::default());
                 let again = state.fell_short.map_or(Ok(false), |(first, end)| self.search(first..end, watch));
-                let fell_short = self.ledger.has_waiting().then_some((state.done_below, done.done_below));
+                let fell_short = self.ledger.has_waiting().then_some((first, done.done.below));
                 (Inflating { fell_short, ..done }, again.map(drop))
             }
             Ok(_) => (done, Ok(())),
-            Err(error) => (Inflating { unfinished: Some((self.reached, self.next_done_below)), ..state }, Err(error)),
+            Err(error) => (Inflating { unfinished: Some((self.reached, self.next_done)), ..state }, Err(error)),
         }
     }
 
@@ -159,12 +166,16 @@ impl Inflater<'_> {
             self.reached = place;
         }
         report(0)?;
+        let was_young = self.done.young.is_some_and(|(_, after)| inode.ctime.seconds > after);
+        let new = if was_young { new.start } else { new.start.max(self.done.below) }..new.end;
         let is_new = |id: ChunkId| new.contains(&id.0) && !self.taken.contains(&id);
         let start = files::is_gzip(store, reader, node)?.then(|| files::start(store, node, offset, is_new));
         match start.transpose()?.flatten() {
             None => {}
             Some(start) if !self.plan.is_old_enough(inode.ctime.seconds) => {
-                self.next_done_below = self.next_done_below.min(start.lowest_new.0);
+                let own = (start.lowest_new.0, inode.ctime.seconds.saturating_sub(1));
+                let (first, after) = self.next_done.young.unwrap_or(own);
+                self.next_done.young = Some((first.min(own.0), after.min(own.1)));
             }
             Some(start) => self.cut(place, Cutting::new(store, reader, version, start)?, report)?,
         }
@@ -212,6 +223,8 @@ impl Inflater<'_> {
         let mut pieces = Vec::new();
         for apart in parallel::map(cuts, pieces::take_apart)? {
             let apart = apart?;
+            // An earlier release would not know the marks that pin a text.
+            configure::begin_using(store, Feature::Compacted)?;
             self.refusals = if apart.is_some() { 0 } else { self.refusals + 1 };
             pieces.extend(apart.map(|apart| Piece::new(store, apart)).transpose()?);
         }

@@ -96,6 +96,7 @@ pub fn run(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Compacted> {
         if plan.inflates {
             inflate::run(store, plan, &deadline, &mut outcome, &mut watch_in_time)?;
         }
+        deadline.begin_stage();
         // What inflating has written is compacted at once, as its gain was judged so.
         let young_from = (outcome.inflated_bytes + outcome.left_gzip_bytes > 0).then_some(last_pack);
         compact_packs(store, plan, chosen_packs(store, plan, young_from)?, &deadline, &mut outcome, &mut watch_in_time)

@@ -6,7 +6,8 @@ use super::proof::take_away;
 use super::{KIB, MIB, Rig, files_ending, noise};
 use crate::chunks::{Repairs, Run};
 use crate::error::Error;
-use crate::meta::{INDEX_FILE, Settings};
+use crate::fs::Attr;
+use crate::meta::{INDEX_FILE, Inode, Item, Key, Settings, Time};
 use crate::pack::frame::Coding;
 use crate::pack::{ChunkId, FileId, PackId};
 use crate::testing::gzip::{member, text};
@@ -173,6 +174,21 @@ fn runs_with_no_time_at_all_come_to_an_end() {
     let plan = Plan { time_limit: Some(Duration::ZERO), ..PLAN };
     let runs = (1..30).find(|_| compact::run(&rig.store, plan, &mut |_| Ok(())).unwrap().is_complete);
     assert!(runs > Some(4) && rig.is_inflated("0") && !compact::is_due(&rig.store, PLAN), "{runs:?}");
+}
+
+#[test]
+fn a_file_that_is_too_young_waits_and_holds_no_other_back() {
+    let rig = Rig::with_versions(1);
+    rig.save("left", &dense_gz(0));
+    // A ctime cannot be set by any call, so the row is written as it would be in a store that is a day old.
+    let Attr { node, inode, .. } = rig.store.fs.resolve(b"left").unwrap();
+    let inode = Inode { ctime: Time { seconds: inode.ctime.seconds - 86_400, nanos: 0 }, ..inode };
+    rig.store.meta().lock_tree().put(Key::inode(node.ino), Item::Inode(inode));
+    let left = || compact::run(&rig.store, Plan { older_than: 3600, ..PLAN }, &mut |_| Ok(())).unwrap().left_gzip_bytes;
+    assert_eq!([left(), left()], [dense_gz(0).len() as u64, 0]);
+    assert!(!rig.is_inflated("0"));
+    assert_eq!(rig.compact().left_gzip_bytes, 0);
+    assert!(rig.is_inflated("0"));
 }
 
 #[test]
