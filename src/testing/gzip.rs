@@ -5,7 +5,8 @@ use miniz_oxide::deflate::core::{CompressorOxide, TDEFLFlush, compress_to_output
 use super::seeded::Rng;
 use crate::reduce::gzip::MAGIC;
 
-/// Lines of words, some of which come again beyond the reach of gzip. Two versions of one seed differ in a line here and there.
+/// Lines of words, some of which come again beyond the reach of gzip. Two versions of one seed differ in a line here
+/// and there.
 pub fn text(seed: u64, version: u64, len: usize) -> Vec<u8> {
     let mut rng = Rng::new(seed);
     let mut word = |at: usize| Vec::from_iter(rng.bytes(2 + at % 7).iter().map(|byte| b'a' + byte % 26));

@@ -170,7 +170,8 @@ fn doomed_chunks(store: &Store, known: &IdSet<ChunkId>, repairs: Repairs, go_on:
             }
         }
     }
-    // In the order of their ids, bases come before their deltas. A slice comes before its piece, and takes a second pass.
+    // In the order of their ids, bases come before their deltas. A slice comes before its piece, and takes a second
+    // pass.
     let passes = if meta.settings().version.has(Feature::Inflated) { 2 } else { 1 };
     for chunk in (0..passes).flat_map(|_| walk::chunks(meta)) {
         let (id, row) = chunk?;

@@ -24,8 +24,8 @@ enum Job {
     Keep(Encoded),
 }
 
-/// Frames for `readable`, which yields those of the `kept` chunks that decode, in order. If `go_on` stops it, it returns
-/// that error beside the frames so far, of which there is at least one.
+/// Frames for `readable`, which yields those of the `kept` chunks that decode, in order. If `go_on` stops it, it
+/// returns that error beside the frames so far, of which there is at least one.
 pub fn frames(
     meta: &Meta,
     reader: &Reader,

@@ -1,8 +1,8 @@
 //! Cuts a gzip file into pieces, in bounded memory.
 //!
-//! A piece is a whole number of the file's own chunks, and takes every block that reaches into them. Its text is a whole
-//! number of chunks too, cut by content as if the file had been inflated and then written. So neighbours overlap a
-//! little, and no piece needs another.
+//! A piece is a whole number of the file's own chunks, and takes every block that reaches into them. Its text is a
+//! whole number of chunks too, cut by content as if the file had been inflated and then written. So neighbours overlap
+//! a little, and no piece needs another.
 
 use std::collections::VecDeque;
 use std::io;

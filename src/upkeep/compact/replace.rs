@@ -1,7 +1,7 @@
 //! Stores pieces, and in the same commit makes slices of the chunks that they stand for.
 //!
-//! Invariant: no text that is needed leans on a slice. So the store is quiesced, and each piece is judged once more: its
-//! text must lean on no slice, and nothing may lean on its originals.
+//! Invariant: no text that is needed leans on a slice. So the store is quiesced, and each piece is judged once more:
+//! its text must lean on no slice, and nothing may lean on its originals.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

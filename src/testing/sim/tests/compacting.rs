@@ -258,7 +258,8 @@ fn du_tells_what_deleting_inflated_files_frees() {
     assert_eq!(rig.packs_bytes(), 0);
 }
 
-/// The file "0" is inflated, and its originals are not dropped yet. Returns the packs of those, the text and the slices.
+/// The file "0" is inflated, and its originals are not dropped yet. Returns the packs of those, the text and the
+/// slices.
 fn inflated_and_crashed() -> (SimDisk, [String; 3]) {
     let rig = Rig::with_versions(1);
     rig.store.packer().finish_open().unwrap();
