@@ -30,8 +30,7 @@ impl PackStore {
     /// Whether something below the store brings back a lost file: a bucket's service, or the volumes' code.
     pub fn is_redundant(&self) -> bool {
         self.remote_for(SPARES_FOLDER).is_some_and(|remote| {
-            let is_bucket = |address: &Address| matches!(address, Address::S3 { .. });
-            let is_redundant = |it: &Stripe| it.layout().tolerate > 0 || it.addresses().iter().all(is_bucket);
+            let is_redundant = |it: &Stripe| it.layout().tolerate > 0 || it.addresses().iter().all(Address::is_bucket);
             is_redundant(&remote.stripe) && remote.former_stripe().is_none_or(|former| is_redundant(&former))
         })
     }

@@ -14,9 +14,9 @@ use crate::codes::erasure::{Codec, Layout};
 use crate::error::{Error, Result};
 use crate::pack::identity::Identity;
 use crate::pack::{FileId, Link, PackId, PackStore, Remote, SegmentId, StoreId};
-use crate::volume::capacity::{self, Holder};
+use crate::volume::capacity::{self, Capacity};
 use crate::volume::stripe::label::Label;
-use crate::volume::stripe::{Claimant, State, Warning, refuse_overlap, refuse_unless_empty, sets};
+use crate::volume::stripe::{Claimant, Warning, refuse_overlap, refuse_unless_empty, sets};
 use crate::volume::{Address, Connector, Expect, Scheme, Slot, Stripe, VolumeError, VolumeSet};
 
 /// Fragments take a little more than their share, in checksums, padding and whole blocks: one part in this many.
@@ -59,21 +59,18 @@ impl VolumeChange {
         let old = pack_store.remote().map(|remote| &remote.stripe);
         let had = old.map(Stripe::addresses).unwrap_or_default();
         let scheme = self.scheme(old, identity)?;
-        if old.is_some_and(|old| scheme.volumes == had && scheme.tolerate == Some(old.layout().tolerate)) {
+        if old.is_some_and(|old| scheme.volumes == had && scheme.tolerance() == old.layout().tolerate) {
             return Ok(Err(Beginning::Needless));
         }
-        let layout =
-            Layout::choose(scheme.volumes.len(), scheme.tolerate.unwrap_or(0), scheme.code.unwrap_or_default());
-        let layout = layout.map_err(VolumeError::from)?;
+        let layout = scheme.layout()?;
         if pack_store.remote().is_some_and(|remote| remote.is_moving()) {
             return Ok(Err(Beginning::Waiting));
         }
         old.inspect(|old| old.probe());
         let is_kept = |address: &Option<Address>| address.as_ref().is_some_and(|it| scheme.volumes.contains(it));
-        let mut states = old.into_iter().flat_map(Stripe::status);
-        if let Some(volume) = states.find(|volume| volume.state != State::Online && is_kept(&volume.address)) {
-            let (name, state) = (volume.name(), volume.state);
-            return Err(Error::Failed(format!("{name} is {state}; bring it back, or remove or replace it first")));
+        if let Some(volume) = old.into_iter().flat_map(Stripe::absent).find(|volume| is_kept(&volume.address)) {
+            let why = format!("{} is {}; bring it back, or remove or replace it first", volume.name(), volume.state);
+            return Err(Error::Failed(why));
         }
         let is_shared = scheme.volumes.iter().any(|address| had.contains(address));
         let slot = identity.volumes.as_ref().filter(|_| is_shared).map_or(Slot::First, |it| it.current.slot.other());
@@ -109,8 +106,8 @@ impl VolumeChange {
             return Err(Error::Usage("a store on volumes needs at least one; add another first".to_owned()));
         }
         let layout = old.map(Stripe::layout).filter(|layout| layout.volumes > 1);
-        let tolerate = self.tolerate.or(layout.map(|it| it.tolerate)).unwrap_or(usize::from(volumes.len() > 1));
-        Ok(Scheme { volumes, tolerate: Some(tolerate), code: layout.as_ref().map(Layout::code) })
+        let tolerate = self.tolerate.or(layout.map(|it| it.tolerate));
+        Ok(Scheme { volumes, tolerate, code: layout.as_ref().map(Layout::code) })
     }
 
     fn require_room(
@@ -120,19 +117,24 @@ impl VolumeChange {
         layout: Layout,
         connector: &Connector,
     ) -> Result<()> {
-        let holder = |address: &Address| Holder::of(address, &*connector.connect(address));
+        let capacity_of = |address: &Address| Capacity::of(address, &*connector.connect(address));
         let here = pack_store.unsent_bytes()?;
         let there = pack_store.remote().map_or(0, |remote| remote.bytes_under(""));
-        let mut freed = Vec::from_iter(self.folder.as_ref().and_then(holder).map(|folder| (folder, here)));
+        let mut freed = Vec::from_iter(self.folder.as_ref().and_then(capacity_of).map(|folder| (folder, here)));
         if let Some(old) = pack_store.remote().map(|remote| &remote.stripe) {
             let each = (there as f64 * (1.0 + old.overhead())) as u64 / old.layout().volumes as u64;
-            freed.extend(old.sites().iter().filter_map(|(address, _)| Some((holder(address)?, each))));
+            freed.extend(old.sites().iter().filter_map(|(address, _)| Some((capacity_of(address)?, each))));
         }
         let overhead = Codec::new(layout).map_err(VolumeError::from)?.overhead();
         let share_of = |bytes: u64| (bytes as f64 * (1.0 + overhead)) as u64 / layout.volumes as u64;
         let share = share_of(here + there);
         let margin = share_of(mover::batch_bytes(pack_store, here + there).min(here + there)) + share / SLACK_SHARE;
-        Ok(capacity::require_room(&Vec::from_iter(scheme.volumes.iter().filter_map(holder)), share, margin, &freed)?)
+        Ok(capacity::require_room(
+            &Vec::from_iter(scheme.volumes.iter().filter_map(capacity_of)),
+            share,
+            margin,
+            &freed,
+        )?)
     }
 }
 
@@ -167,8 +169,7 @@ impl Plan {
         }
         let had = pack_store.remote().map(|old| old.stripe.addresses()).unwrap_or_default();
         let (stripe, warnings) = connector.in_slot(self.slot).create_beside(&self.scheme, store.0, &had)?;
-        let set =
-            VolumeSet { addresses: stripe.addresses(), set: StoreId(stripe.set_id()).to_string(), slot: self.slot };
+        let set = stripe.as_set(self.slot);
         stripe.sites().iter().for_each(|(address, site)| identity.places.learn(address, site));
         let (Some(old), Some(volumes)) = (pack_store.remote(), &identity.volumes) else {
             return adopt(pack_store, set, identity).map(|_| warnings);

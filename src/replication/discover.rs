@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::error::{Error, Result};
-use crate::pack::{FileId, Link, Remote, SegmentId, StoreId};
-use crate::volume::stripe::State;
+use crate::pack::{FileId, Link, Remote, SegmentId};
 use crate::volume::stripe::label::Label;
 use crate::volume::{Address, Connector, Slot, Stripe, VolumeError, VolumeSet};
 
@@ -31,8 +30,7 @@ impl Candidate {
 
     /// Whether it counts whatever else the volumes hold. One with no manifest may be the start of a change.
     fn is_settled(&self) -> bool {
-        let is_whole = self.stripe.status().iter().all(|it| it.state == State::Online);
-        is_whole && self.manifest_number.is_some() && self.link.is_none()
+        self.stripe.absent().is_empty() && self.manifest_number.is_some() && self.link.is_none()
     }
 
     fn is_prepared(&self) -> bool {
@@ -56,8 +54,7 @@ pub fn discover(given: &[Address], connector: &Connector) -> Result<Discovered> 
     }
     let Candidate { stripe, slot, link, .. } = chosen;
     let former = link.and_then(Link::into_former).map(|it| VolumeSet { addresses: connector.locate(&it, given), ..it });
-    let set = VolumeSet { addresses: stripe.addresses(), set: StoreId(stripe.set_id()).to_string(), slot };
-    Ok(Discovered { stripe, set, former })
+    Ok(Discovered { set: stripe.as_set(slot), stripe, former })
 }
 
 /// The set with the newest manifest. `None` if the volumes show no sign of a change.
@@ -79,7 +76,8 @@ fn choose(given: &[Address], connector: &Connector) -> Result<Option<Candidate>>
     }
     // A volume with no label may be one of the set's that is away.
     let blank = Vec::from_iter(given.iter().filter(|it| !sets.values().any(|(_, members)| members.contains(it))));
-    let (mut candidates, mut failure) = (Vec::new(), None);
+    let mut candidates = Vec::new();
+    let mut failure = None;
     for (&(slot, _), (label, members)) in &sets {
         let volumes =
             members.iter().chain(blank.iter().copied().take(label.layout.volumes.saturating_sub(members.len())));
@@ -95,7 +93,7 @@ fn choose(given: &[Address], connector: &Connector) -> Result<Option<Candidate>>
     };
     // Each of the other sets must be explained by a manifest, lie on volumes of this one, or be a beginning with no
     // files.
-    linked.extend([best.stripe.set_id()]);
+    linked.push(best.stripe.set_id());
     let own = best.stripe.addresses();
     for ((slot, set), (label, members)) in &sets {
         let is_empty = |address: &Address| {

@@ -13,10 +13,10 @@ use super::verify;
 use super::volumes::Description;
 use crate::error::{Error, Result};
 use crate::meta::{Change, Health, Outline};
-use crate::pack::{ControlFile, FileId, Manifest, PackId, PackStore, Remote, SegmentId, StoreId};
+use crate::pack::{ControlFile, FileId, Manifest, PackId, PackStore, Remote, SegmentId};
 use crate::progress::{Progress, Watch};
-use crate::volume::stripe::{Claimant, State, Warning};
-use crate::volume::{Connector, Expect, Mirror, Scheme, Stripe, VolumeError};
+use crate::volume::stripe::{Claimant, Warning};
+use crate::volume::{Connector, Expect, Mirror, Scheme, Slot, Stripe, VolumeError, VolumeSet};
 
 /// A mirror's generations stay this far ahead of those of a store on volumes, which grow with each
 /// run. So a scrub of the mirror makes no file with a name that the store will use.
@@ -182,7 +182,7 @@ impl<'a> Mirroring<'a> {
         let released = target.stripe.release();
         let copied = copied?;
         released?;
-        let absent = target.stripe.status().into_iter().filter(|volume| volume.state != State::Online).map(|volume| {
+        let absent = target.stripe.absent().into_iter().map(|volume| {
             format!(
                 "{} is left out ({}); mirror again when it is back, or with --verify onto an empty one in its place",
                 volume.name(),
@@ -241,8 +241,8 @@ impl<'a> Mirroring<'a> {
     }
 
     fn remember(&self, mirror: &Stripe, updated: Option<jiff::Timestamp>) {
-        let mirror = Mirror { volumes: mirror.addresses(), set: StoreId(mirror.set_id()).to_string(), updated };
-        self.control.remember(|places| places.learn_mirror(mirror));
+        let VolumeSet { addresses, set, .. } = mirror.as_set(Slot::First);
+        self.control.remember(|places| places.learn_mirror(Mirror { volumes: addresses, set, updated }));
     }
 
     fn copy(

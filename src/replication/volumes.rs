@@ -189,8 +189,7 @@ pub fn check_volumes(
 
 /// The end of a scrub: a volume that is out counts as damage that remains.
 pub fn absent_volumes(pack_store: &PackStore) -> impl Iterator<Item = String> {
-    let volumes = pack_store.remote().into_iter().flat_map(|remote| remote.stripe.status());
-    volumes.filter(|volume| volume.state != State::Online).map(|volume| volume.name())
+    pack_store.remote().into_iter().flat_map(|remote| remote.stripe.absent()).map(|volume| volume.name())
 }
 
 impl Replication {
@@ -218,8 +217,7 @@ impl Replication {
         remote.former_stripe().inspect(|former| former.probe());
         // List the files only if enough volumes are online, as a listing waits long for those that it cannot do
         // without. If too few answer, their states tell the user so.
-        let online = remote.stripe.status().iter().filter(|volume| volume.state == State::Online).count();
-        if online >= remote.stripe.layout().needed() {
+        if remote.stripe.online().len() >= remote.stripe.layout().needed() {
             let (done, looked) = channel::bounded(1);
             let replication = Arc::clone(self);
             let look = move || {

@@ -1,7 +1,7 @@
 //! Where a volume is. An address means the same from any working directory, and holds no secret.
 
 use std::fmt;
-use std::path::{self, PathBuf};
+use std::path::{self, Path, PathBuf};
 use std::str::FromStr;
 
 use super::error::VolumeError;
@@ -54,6 +54,17 @@ impl FromStr for Address {
 }
 
 impl Address {
+    pub fn folder(&self) -> Option<&Path> {
+        match self {
+            Self::Folder(root) => Some(root),
+            Self::S3 { .. } => None,
+        }
+    }
+
+    pub fn is_bucket(&self) -> bool {
+        matches!(self, Self::S3 { .. })
+    }
+
     /// Several addresses, for a message.
     pub fn list(addresses: &[Self]) -> String {
         itertools::join(addresses, ", ")

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::capacity::{self, Holder};
+use super::capacity::{self, Capacity};
 use super::folder::Folder;
 use super::ownership::Privacy;
 use super::s3::{Memory, S3};
@@ -30,10 +30,13 @@ impl Scheme {
         self.tolerate.unwrap_or(usize::from(self.volumes.len() > 1))
     }
 
+    pub fn layout(&self) -> Result<Layout, VolumeError> {
+        Ok(Layout::choose(self.volumes.len(), self.tolerance(), self.code.unwrap_or_default())?)
+    }
+
     /// The parity that its code adds for each byte. This touches no volume.
     pub fn overhead(&self) -> Result<f64, VolumeError> {
-        let layout = Layout::choose(self.volumes.len(), self.tolerance(), self.code.unwrap_or_default())?;
-        Ok(Codec::new(layout)?.overhead())
+        Ok(Codec::new(self.layout()?)?.overhead())
     }
 }
 
@@ -54,10 +57,7 @@ impl Caller {
 
     /// For work on `addresses`. A daemon may be another user's, so it is lent the keys only if one needs them.
     pub fn naming(addresses: &[Address], ignores_unmounted: bool) -> Self {
-        let folders = Vec::from_iter(addresses.iter().filter_map(|address| match address {
-            Address::Folder(path) => Some(path),
-            Address::S3 { .. } => None,
-        }));
+        let folders = Vec::from_iter(addresses.iter().filter_map(Address::folder));
         let with_id = |path: &Path| Some((path.to_owned(), mounts::id(path)?));
         let seen = folders.iter().filter_map(|path| path.ancestors().find_map(with_id)).collect();
         let mut variables = Variables::of_this_process();
@@ -273,11 +273,12 @@ impl Connector {
         added.try_for_each(|address| self.require_mounted(address, Expect::KnownAndListed))?;
         let volumes: Vec<Connected> = scheme.volumes.iter().map(|address| self.place(address)).collect();
         let tolerate = scheme.tolerance();
-        let holders = Vec::from_iter(volumes.iter().filter_map(|(address, volume)| Holder::of(address, &**volume)));
+        let capacities =
+            Vec::from_iter(volumes.iter().filter_map(|(address, volume)| Capacity::of(address, &**volume)));
         let code = scheme.code.unwrap_or_default();
         let (stripe, mut warnings) =
             Stripe::create_beside(volumes, shared, store, tolerate, code, self.timing.clone())?;
-        warnings.extend(capacity::waste(&holders));
+        warnings.extend(capacity::waste(&capacities));
         Ok((stripe, warnings))
     }
 

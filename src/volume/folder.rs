@@ -130,8 +130,7 @@ impl Volume for Folder {
     }
 
     fn remove_others_drafts(&self, folder: &str) -> Result<(), VolumeError> {
-        let is_others = |name: &str| name.starts_with(DRAFT_PREFIX) && !name.starts_with(&self.draft_prefix);
-        let removed = LocalDisk::new(&self.path(folder)?).and_then(|disk| disk.remove_drafts("", &is_others));
+        let removed = remove_drafts(&self.path(folder)?, |name| !name.starts_with(&self.draft_prefix));
         ignore_missing(removed).map_err(|cause| self.explain(folder, cause))
     }
 
@@ -145,10 +144,10 @@ impl Volume for Folder {
         let below = fs::read_dir(&top).into_iter().flatten().flatten().filter(is_own).map(|entry| entry.path());
         // What stays takes a little room, and is in nobody's way.
         for folder in below.chain([top.clone()]) {
-            drop(
-                LocalDisk::new(&folder).and_then(|disk| disk.remove_drafts("", &|name| name.starts_with(DRAFT_PREFIX))),
-            );
-            drop((folder != self.root).then(|| fs::remove_dir(&folder)));
+            drop(remove_drafts(&folder, |_| true));
+            if folder != self.root {
+                drop(fs::remove_dir(&folder));
+            }
         }
     }
 
@@ -214,11 +213,14 @@ fn ignore_missing(result: io::Result<()>) -> io::Result<()> {
     }
 }
 
+fn remove_drafts(folder: &Path, is_abandoned: impl Fn(&str) -> bool) -> io::Result<()> {
+    LocalDisk::new(folder)?.remove_drafts("", &|name| name.starts_with(DRAFT_PREFIX) && is_abandoned(name))
+}
+
 /// Other machines may be writing to a volume, so only its old drafts are known to be abandoned.
 fn remove_old_drafts(folder: &Path) {
     let age = |name: &str| folder.join(name).symlink_metadata().ok()?.modified().ok()?.elapsed().ok();
-    let is_abandoned = |name: &str| name.starts_with(DRAFT_PREFIX) && age(name) > Some(ABANDONED_AFTER);
-    if let Err(cause) = LocalDisk::new(folder).and_then(|disk| disk.remove_drafts("", &is_abandoned)) {
+    if let Err(cause) = remove_drafts(folder, |name| age(name) > Some(ABANDONED_AFTER)) {
         log::debug!("cannot remove the drafts in {}: {cause}", folder.display());
     }
 }

@@ -11,7 +11,7 @@ use parking_lot::MutexGuard;
 use super::{KEYS_PREFIX, Remote, View};
 use crate::error::{Error, Result};
 use crate::pack::{FileId, Link, ManifestId, PackId};
-use crate::volume::stripe::{Connected, ListedFile, Presence, State, sets};
+use crate::volume::stripe::{Connected, ListedFile, Presence, sets};
 use crate::volume::{Address, Stripe, VolumeError, VolumeSet};
 
 /// What a store has of the set that it is leaving.
@@ -152,7 +152,7 @@ impl Remote {
                 Err(VolumeError::OutOfReach { .. }) => return Ok(false),
                 fetched => fetched?,
             };
-            let is_all_there = former.status().iter().all(|volume| volume.state == State::Online);
+            let is_all_there = former.absent().is_empty();
             if !(fetched.doubtful.is_empty() || (even_if_damaged && is_all_there)) {
                 return Ok(false);
             }
@@ -167,7 +167,7 @@ impl Remote {
 
     /// Fails unless every volume is online. One that has missed a write is not.
     pub fn require_all_online(&self) -> Result<()> {
-        match self.stripe.status().into_iter().find(|volume| volume.state != State::Online) {
+        match self.stripe.absent().into_iter().next() {
             None => Ok(()),
             Some(volume) => Err(Error::Failed(format!(
                 "the move waits for {} ({}); bring it back, make room on it or run `mendfs volume replace`, and then mount \

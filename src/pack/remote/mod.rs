@@ -27,7 +27,7 @@ use super::{FileId, Link, Manifest, ManifestId, PackId, SPARES_FOLDER, SegmentId
 use crate::error::Result;
 use crate::locks;
 use crate::volume::local::Space;
-use crate::volume::stripe::{ListedFile, Presence, State};
+use crate::volume::stripe::{ListedFile, Presence};
 use crate::volume::{Address, Stripe, VolumeError};
 
 /// How often to list the manifests before concluding that there is none. A listing may miss both the old and the new
@@ -172,13 +172,13 @@ impl Remote {
 
     /// Of the new set, and then of any former one.
     fn online(&self) -> Vec<Address> {
-        [online_in(&self.stripe), self.former_stripe().map(|former| online_in(&former)).unwrap_or_default()].concat()
+        [self.stripe.online(), self.former_stripe().map(|former| former.online()).unwrap_or_default()].concat()
     }
 
     /// Fails if enough volumes are away to hold a file that the others know nothing of.
     pub fn require_overview(&self, name: &str) -> Result<()> {
         let former = self.former_stripe();
-        let is_hidden = |it: &&Stripe| it.layout().volumes - online_in(it).len() >= it.layout().needed();
+        let is_hidden = |it: &&Stripe| it.layout().volumes - it.online().len() >= it.layout().needed();
         let hidden = [&self.stripe].into_iter().chain(former.as_deref()).find(is_hidden);
         hidden.map_or(Ok(()), |stripe| Err(stripe.out_of_reach(name).into()))
     }
@@ -337,11 +337,6 @@ fn newest_manifest(stripe: &Stripe) -> Result<Option<(ManifestId, Manifest)>> {
         }
     }
     out_of_reach.map_or(Ok(None), |name| Err(stripe.out_of_reach(&name).into()))
-}
-
-fn online_in(stripe: &Stripe) -> Vec<Address> {
-    let online = stripe.status().into_iter().filter(|volume| volume.state == State::Online);
-    online.filter_map(|volume| volume.address).collect()
 }
 
 impl View {

@@ -5,12 +5,11 @@ use std::sync::{Arc, OnceLock};
 use hashlink::LruCache;
 use parking_lot::Mutex;
 
-use super::{Remote, newest_manifest, online_in};
+use super::{Remote, newest_manifest};
 use crate::error::{Error, Result};
 use crate::locks;
 use crate::pack::folder::Salvaged;
 use crate::pack::{FileId, SPARES_FOLDER, SegmentId};
-use crate::volume::stripe::Presence;
 use crate::volume::{Address, Stripe, VolumeError};
 
 /// A block holds several frames, as a request to a bucket costs far more than its bytes.
@@ -164,13 +163,12 @@ impl Remote {
     pub(in crate::pack) fn vouches_for(&self, name: &str) -> Option<bool> {
         let former = self.former_for(name);
         let stripe = former.as_deref().unwrap_or(&self.stripe);
-        let online = online_in(stripe);
+        let online = stripe.online();
         if online.len() < stripe.layout().needed() {
             return Some(false);
         }
         // A bucket checks its own bytes, so trust its listing. Otherwise writing a duplicate of a large file would
         // fetch all of the original.
-        let is_listed = || self.view.read().files.get(name).is_some_and(|file| file.presence == Presence::Whole);
-        online.iter().any(|volume| matches!(volume, Address::S3 { .. })).then(|| self.names(name) && is_listed())
+        online.iter().any(Address::is_bucket).then(|| self.names(name) && self.whole(name).is_some())
     }
 }

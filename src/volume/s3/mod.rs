@@ -94,7 +94,7 @@ impl S3 {
     }
 
     fn session(&self) -> Result<Arc<Session>, VolumeError> {
-        let slot: &mut Option<Arc<Session>> = &mut self.session.lock();
+        let slot = &mut *self.session.lock();
         if let Some(session) = slot {
             return Ok(Arc::clone(session));
         }

@@ -2,7 +2,7 @@
 //! from a file whose hash agrees, and a file that is not whole is never touched.
 
 use super::fragment::Cut;
-use super::label::COPIES;
+use super::label::{COPIES, Label};
 use super::member::OnlineMember;
 use super::read::Fetched;
 use super::record::{FILE_BYTES, Record};
@@ -64,7 +64,7 @@ impl Stripe {
             let is_over = |&(version, holders): &(Version, Holders)| {
                 Some(version) < kept || survey.presence(holders) <= Presence::Partial
             };
-            self.retire(name, &survey.versions(name).filter(is_over).collect::<Vec<(Version, Holders)>>())?;
+            self.retire(name, &Vec::from_iter(survey.versions(name).filter(is_over)))?;
         }
         Ok((checked, bytes))
     }
@@ -76,8 +76,9 @@ impl Stripe {
         let version = Version { stamp, len: file.size as usize, hash: file.hash };
         let online = self.members.online(0);
         let _lock = self.name_lock(&file.name);
-        (online.len() == self.layout().volumes && self.current.lock().get(&file.name) == Some(&version))
-            .then_some(())?;
+        if online.len() != self.layout().volumes || self.current.lock().get(&file.name) != Some(&version) {
+            return None;
+        }
         let cut = self.cut(&file.name, version);
         let Inspection { stored, right, file } = self.inspect(&cut, &online).ok()?;
         let is_complete = stored.len() == online.len();
@@ -94,7 +95,7 @@ impl Stripe {
     /// As [`Stripe::check_and_get`], for the labels. It probes every volume first, so a scrub starts here.
     pub fn check_labels(&self, repair: bool) -> Checked {
         self.probe();
-        let label = |position: usize| super::label::Label { position, ..self.members.label }.to_file();
+        let label = |position: usize| Label { position, ..self.members.label }.to_file();
         let mut checked = Checked::default();
         for name in COPIES {
             let stored =

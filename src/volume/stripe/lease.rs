@@ -113,6 +113,16 @@ pub(super) enum Tenure {
     Lost(String),
 }
 
+/// The part that our own claim has in a look at the others.
+#[derive(Clone, Copy)]
+enum Own<'a> {
+    None,
+    /// It is on the volumes already, and is only left out of the answer.
+    Standing(&'a Claim),
+    /// It is written to each volume before that is read.
+    Written(&'a Claim),
+}
+
 /// The claims on one volume, but for the one named `own`.
 fn read_claims(member: &OnlineMember, own: Option<&str>) -> Result<Vec<Claim>, VolumeError> {
     let objects = member.volume.list(PREFIX)?;
@@ -130,7 +140,7 @@ fn read_claims(member: &OnlineMember, own: Option<&str>) -> Result<Vec<Claim>, V
     };
     let claims = listed.into_iter().map(read).collect::<Result<_, _>>()?;
     // Our claim was written only where the label was, so a bucket that lists it has been neither emptied nor swapped.
-    let is_same_bucket = member.is_bucket() && objects.iter().any(|object| Some(object.name.as_str()) == own);
+    let is_same_bucket = member.address.is_bucket() && objects.iter().any(|object| Some(object.name.as_str()) == own);
     if is_same_bucket { Ok(claims) } else { member.confirmed().map(|_| claims) }
 }
 
@@ -150,7 +160,7 @@ impl Stripe {
     /// Takes the lease, and returns its generation: the same as before if this holder had it last,
     /// and else higher than any before. List the stripe only afterwards.
     pub fn acquire(&self, claimant: &Claimant) -> Result<u32, VolumeError> {
-        let tenure: &mut Tenure = &mut self.tenure.lock();
+        let tenure = &mut *self.tenure.lock();
         let mut need = self.layout().needed();
         if !claimant.degraded {
             need = need.max(self.layout().volumes / 2 + 1);
@@ -161,7 +171,7 @@ impl Stripe {
             }
             other => other,
         };
-        let before = self.exchange(None, false, need).map_err(explain)?;
+        let before = self.exchange(Own::None, need).map_err(explain)?;
         let last = highest(&before);
         self.refuse_if_live(last, claimant)?;
         if !claimant.degraded && last.is_some_and(|last| !claimant.succeeds(last) && last.phase == Phase::Held) {
@@ -193,7 +203,7 @@ impl Stripe {
             }
         }
         self.extend(&mut mine, Phase::Held);
-        let others = self.exchange(Some(&mine), true, need).map_err(explain)?;
+        let others = self.exchange(Own::Written(&mine), need).map_err(explain)?;
         if let Some(rival) = others.iter().find(|other| other.deposes(&mine)) {
             return Err(self.held_by(rival));
         }
@@ -233,7 +243,7 @@ impl Stripe {
 
     /// Lets the next writer in at once. It fails as [`Stripe::renew`] does.
     pub fn release(&self) -> Result<(), VolumeError> {
-        let tenure: &mut Tenure = &mut self.tenure.lock();
+        let tenure = &mut *self.tenure.lock();
         let released = self.refresh_claim(tenure, Phase::Released);
         if let Tenure::Held(_) = tenure {
             *tenure = Tenure::None;
@@ -261,7 +271,7 @@ impl Stripe {
         join: impl FnOnce() -> Result<(), VolumeError>,
     ) -> Result<(), VolumeError> {
         let _still = self.tenure.lock();
-        let mut claims = self.exchange(None, false, self.layout().needed())?;
+        let mut claims = self.exchange(Own::None, self.layout().needed())?;
         claims.extend(read_claims(target, None)?);
         if let Some(claim) = highest(&claims) {
             target.confirmed()?.put(&claim.name(), &claim.to_file())?;
@@ -279,7 +289,8 @@ impl Stripe {
         if is_due {
             self.extend(&mut mine, phase);
         }
-        let others = self.exchange(Some(&mine), is_due, self.layout().needed())?;
+        let own = if is_due { Own::Written(&mine) } else { Own::Standing(&mine) };
+        let others = self.exchange(own, self.layout().needed())?;
         if let Some(taker) = highest(&others).filter(|other| other.deposes(&mine)) {
             *tenure = Tenure::Lost(taker.who());
             return Err(VolumeError::LeaseLost(taker.who()));
@@ -294,17 +305,21 @@ impl Stripe {
 
     /// Stakes a claim to a new generation, and fails if anyone else has one.
     fn contend(&self, mine: &Claim, claimant: &Claimant, need: usize) -> Result<(), VolumeError> {
-        let others = self.exchange(Some(mine), true, need)?;
+        let others = self.exchange(Own::Written(mine), need)?;
         match highest(&others) {
             Some(rival) if rival.generation >= mine.generation => Err(self.held_by(rival)),
             last => self.refuse_if_live(last, claimant),
         }
     }
 
-    /// On at least `need` volumes: writes `mine` if told to, and then reads the other claims.
-    fn exchange(&self, mine: Option<&Claim>, write: bool, need: usize) -> Result<Vec<Claim>, VolumeError> {
+    /// The other claims on at least `need` volumes.
+    fn exchange(&self, own: Own<'_>, need: usize) -> Result<Vec<Claim>, VolumeError> {
+        let (mine, file) = match own {
+            Own::None => (None, None),
+            Own::Standing(mine) => (Some(mine), None),
+            Own::Written(mine) => (Some(mine), Some(mine.to_file())),
+        };
         let name = mine.map(Claim::name);
-        let file = mine.filter(|_| write).map(Claim::to_file);
         let is_won = mine.is_some_and(Claim::is_won);
         let now = self.now();
         let answers = self.members.quorum(need, 0, move |member| {

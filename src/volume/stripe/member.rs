@@ -1,4 +1,4 @@
-//! The volumes of a stripe, their health, and calls on several at once.
+//! One volume of a stripe and its health, and calls on several at once.
 //!
 //! Each call runs on a thread of its own, so a volume that hangs can be left behind. One that
 //! fails or lags is marked away, is skipped while others suffice, and is probed again later.
@@ -118,11 +118,6 @@ impl Member {
         self.health.lock().label.map(|label| label.position)
     }
 
-    /// A bucket charges for each call, and cannot be unmounted between two of them.
-    pub(super) fn is_bucket(&self) -> bool {
-        matches!(self.address, Address::S3 { .. })
-    }
-
     pub(super) fn online(self: &Arc<Self>) -> Option<OnlineMember> {
         let health = self.health.lock();
         let label = health.label.filter(|_| health.trouble.is_none())?;
@@ -202,10 +197,11 @@ impl OnlineMember {
         self.confirmed().inspect(|_| self.health.lock().confirmed_at = Some(now))
     }
 
-    /// As [`OnlineMember::confirmed`], but a burst of writes to a bucket shares one look at its label.
+    /// As [`OnlineMember::confirmed`], but a burst of writes to a bucket shares one look at its label: a bucket
+    /// charges for each call, and cannot be unmounted between two of them.
     pub(super) fn lately_confirmed(&self, now: Duration) -> Result<&dyn Volume, VolumeError> {
         let is_recent = self.health.lock().confirmed_at.is_some_and(|then| now.abs_diff(then) < LABEL_LIFE);
-        if is_recent && self.is_bucket() { Ok(&*self.volume) } else { self.confirmed_at(now) }
+        if is_recent && self.address.is_bucket() { Ok(&*self.volume) } else { self.confirmed_at(now) }
     }
 
     /// `None` if the volume is there but the object is not, or cannot be opened.

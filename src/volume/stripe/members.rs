@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use itertools::Itertools;
 use parking_lot::RwLock;
 
 use super::label::Label;
@@ -163,6 +164,6 @@ impl Members {
 
     pub(super) fn name_the_absent(&self) -> String {
         let describe = |status: VolumeStatus| Some(format!("{} ({})", status.name(), status.reason?));
-        self.status().into_iter().filter_map(describe).collect::<Vec<String>>().join(", ")
+        self.status().into_iter().filter_map(describe).join(", ")
     }
 }

@@ -8,6 +8,7 @@ mod check;
 pub mod fragment;
 pub mod label;
 pub mod lease;
+mod list;
 mod member;
 mod members;
 mod read;
@@ -20,12 +21,11 @@ mod tests;
 pub mod version;
 mod write;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use hashlink::LruCache;
-use itertools::Itertools;
 use parking_lot::{Mutex, RwLock};
 
 use self::fragment::Cut;
@@ -34,43 +34,23 @@ pub use self::member::{Connected, State, Timing, VolumeStatus};
 use self::member::{Member, OnlineMember, run_all};
 use self::members::Members;
 pub use self::version::Presence;
-use self::version::{Survey, Version};
+use self::version::Version;
 pub use self::{
     check::Checked,
     lease::Claimant,
+    list::ListedFile,
     replace::{Progress, Replaced},
     setup::{Warning, refuse_overlap, refuse_unless_empty},
 };
 use super::local::Space;
 use super::object::check_name;
-use super::slot::SECOND_PREFIX;
-use super::{Address, Object, Site, Volume, VolumeError};
+use super::{Address, Site, Slot, Volume, VolumeError, VolumeSet};
 use crate::codes::erasure::{Codec, Layout};
 
 const CACHED_VERSIONS: usize = 1 << 16;
-/// A listing of many files is given the time that this many bytes would be.
-const LISTING_BYTES: usize = 4 << 20;
 const NAME_LOCKS: usize = 64;
 /// Leaves room for the version in the 255 bytes that a folder allows a name.
 const MAX_NAME_BYTES: usize = 180;
-
-/// One file of a listing.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ListedFile {
-    pub name: String,
-    pub size: u64,
-    /// XXH3-128 of its bytes.
-    pub hash: u128,
-    pub presence: Presence,
-    /// Some volume that is online lacks its fragment or has leftovers: `check` has work to do.
-    pub lagging: bool,
-    /// A bit for the position of each volume that is online and lacks its fragment.
-    pub lacking: u64,
-    /// If a fragment is cut short, how many bytes of the file enough of them still reach to.
-    pub cut_to: Option<u64>,
-    /// The stamp of its version, if the volumes are known to have nothing else under this name.
-    pub sole_stamp: Option<u64>,
-}
 
 pub struct Stripe {
     members: Arc<Members>,
@@ -109,6 +89,11 @@ impl Stripe {
         self.members.label.set
     }
 
+    /// What it takes to find these volumes again, if they were opened in `slot`.
+    pub fn as_set(&self, slot: Slot) -> VolumeSet {
+        VolumeSet { addresses: self.addresses(), set: format!("{:032x}", u128::from_be_bytes(self.set_id())), slot }
+    }
+
     pub fn layout(&self) -> Layout {
         self.codec.layout
     }
@@ -131,6 +116,17 @@ impl Stripe {
     /// One line for each of the N volumes, as last seen. It touches none of them.
     pub fn status(&self) -> Vec<VolumeStatus> {
         self.members.status()
+    }
+
+    /// The volumes that were online when last seen.
+    pub fn online(&self) -> Vec<Address> {
+        let online = self.status().into_iter().filter(|volume| volume.state == State::Online);
+        online.filter_map(|volume| volume.address).collect()
+    }
+
+    /// The volumes that were not online when last seen, with any that were not given.
+    pub fn absent(&self) -> Vec<VolumeStatus> {
+        self.status().into_iter().filter(|volume| volume.state != State::Online).collect()
     }
 
     /// Where the volumes that are online are.
@@ -183,78 +179,6 @@ impl Stripe {
     /// The error for a file that only volumes which are away can complete.
     pub fn out_of_reach(&self, name: &str) -> VolumeError {
         VolumeError::OutOfReach { name: name.to_owned(), gone: self.members.name_the_absent() }
-    }
-
-    /// Every name under `prefix` of which anything is on a volume, sorted. Only those that are
-    /// [`Presence::Whole`] can be read.
-    pub fn list(&self, prefix: &str) -> Result<Vec<ListedFile>, VolumeError> {
-        let listings = self.listings(prefix)?;
-        let short = self.short_fragments(&listings);
-        let survey = Survey::new(listings, self.layout());
-        let online = mask(&survey.online);
-        let describe = |name: &String| -> Option<ListedFile> {
-            let (presence, version) = survey.current(name)?;
-            match presence {
-                Presence::Whole => self.current.lock().insert(name.clone(), version),
-                _ => self.current.lock().remove(name),
-            };
-            let lagging = survey.versions(name).any(|(other, holders)| match other {
-                _ if other == version && presence != Presence::Deleted => holders.fragments != online,
-                _ => holders.fragments != 0 || survey.online.len() == self.layout().volumes,
-            });
-            let size = version.len as u64;
-            let lacking = online & !survey.files[name][&version].fragments;
-            let cut_to = short.get(&version.fragment(name)).map(|lengths| {
-                let spare = self.layout().tolerate.saturating_sub(lacking.count_ones() as usize);
-                lengths.iter().copied().sorted().nth(spare).unwrap_or(size)
-            });
-            let is_sole = presence == Presence::Whole
-                && survey.online.len() == self.layout().volumes
-                && survey.versions(name).count() == 1;
-            let sole_stamp = is_sole.then_some(version.stamp);
-            Some(ListedFile {
-                name: name.clone(),
-                size,
-                hash: version.hash,
-                presence,
-                lagging,
-                lacking,
-                cut_to,
-                sole_stamp,
-            })
-        };
-        Ok(survey.files.keys().filter(|name| name.starts_with(prefix)).filter_map(describe).collect())
-    }
-
-    /// For each fragment name, how many bytes of the file are in each copy that is cut short.
-    fn short_fragments(&self, listings: &[(OnlineMember, Vec<Object>)]) -> HashMap<String, Vec<u64>> {
-        let usable_bytes = |object: &Object| {
-            let (name, version, is_tombstone) = Version::parse(&object.name)?;
-            let bytes = self.cut(name, version).bytes_within(object.size);
-            (!is_tombstone && bytes < version.len as u64).then(|| (object.name.clone(), bytes))
-        };
-        listings.iter().flat_map(|(_, objects)| objects).filter_map(usable_bytes).into_group_map()
-    }
-
-    fn listings(&self, prefix: &str) -> Result<Vec<(OnlineMember, Vec<Object>)>, VolumeError> {
-        let bytes = if prefix.ends_with('@') { 0 } else { LISTING_BYTES };
-        let prefix = prefix.to_owned();
-        self.members.quorum(self.layout().needed(), bytes, move |member| {
-            let mut objects = member.volume.list(&prefix)?;
-            objects.retain(|object| !object.name.starts_with(SECOND_PREFIX));
-            // The label is checked after the listing: a disk that was unmounted just before it lists as empty, and
-            // would seem to have lost everything.
-            member.confirmed().map(|_| objects)
-        })
-    }
-
-    fn survey(&self, prefix: &str) -> Result<Survey, VolumeError> {
-        Ok(Survey::new(self.listings(prefix)?, self.layout()))
-    }
-
-    fn survey_file(&self, name: &str) -> Result<Survey, VolumeError> {
-        check_file_name(name)?;
-        self.survey(&format!("{name}@"))
     }
 
     fn now(&self) -> Duration {

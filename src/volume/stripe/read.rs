@@ -55,12 +55,11 @@ impl Stripe {
     }
 
     pub(super) fn readable(&self, survey: &Survey, name: &str) -> Result<Version, VolumeError> {
-        let name_owned = name.to_owned();
         match survey.current(name) {
             Some((Presence::Whole, version)) => Ok(version),
             Some((Presence::Unreachable, _)) => Err(self.out_of_reach(name)),
-            Some((Presence::Partial, _)) => Err(VolumeError::Partial(name_owned)),
-            Some((Presence::Deleted, _)) | None => Err(VolumeError::NotFound(name_owned)),
+            Some((Presence::Partial, _)) => Err(VolumeError::Partial(name.to_owned())),
+            Some((Presence::Deleted, _)) | None => Err(VolumeError::NotFound(name.to_owned())),
         }
     }
 

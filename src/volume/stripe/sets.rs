@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::LISTING_BYTES;
 use super::label::{COPIES, Label};
+use super::list::LISTING_BYTES;
 use super::member::{Connected, Member, Timing, run_all};
 use super::members::read_labels;
 use super::version::Version;

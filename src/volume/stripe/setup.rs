@@ -15,7 +15,7 @@ use super::member::{Connected, Member, OnlineMember, Timing};
 use super::members::{Members, read_labels};
 use crate::codes::erasure::{Code, Layout};
 use crate::size;
-use crate::volume::{Address, Volume, VolumeError, follow_links};
+use crate::volume::{Address, VolumeError, follow_links};
 
 /// What whoever makes a stripe should be told.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,8 +41,11 @@ impl fmt::Display for Warning {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::SharedDevice(addresses) => {
-                let names: Vec<String> = addresses.iter().map(Address::to_string).collect();
-                write!(out, "{} are on the same device, and will be lost together if it fails", names.join(", "))
+                write!(
+                    out,
+                    "{} are on the same device, and will be lost together if it fails",
+                    Address::list(addresses)
+                )
             }
             Self::Uneven { smallest, each, unused } => write!(
                 out,
@@ -96,7 +99,7 @@ impl Stripe {
         let label = |position: usize| Label { store, set, position, rebuilding: false, layout };
 
         let absent: Vec<&Path> =
-            volumes.iter().filter_map(|(address, _)| folder(address)).filter(|root| !root.exists()).collect();
+            volumes.iter().filter_map(|(address, _)| address.folder()).filter(|root| !root.exists()).collect();
         for (position, (_, volume)) in volumes.iter().enumerate() {
             if let Err(error) = volume.prepare().and_then(|()| label(position).write(&**volume)) {
                 // Undo the labels and folders made so far. Errors in that are dropped, as the first one is the one to
@@ -195,16 +198,9 @@ pub(super) fn foreign(address: &Address) -> VolumeError {
     VolumeError::Foreign(address.to_string())
 }
 
-fn folder(address: &Address) -> Option<&Path> {
-    match address {
-        Address::Folder(root) => Some(root),
-        Address::S3 { .. } => None,
-    }
-}
-
 /// A path that is the same for two spellings of one place.
 fn resolve(address: &Address) -> PathBuf {
-    folder(address).and_then(follow_links).unwrap_or_else(|| address.to_string().into())
+    address.folder().and_then(follow_links).unwrap_or_else(|| address.to_string().into())
 }
 
 /// Refuses a volume that is given twice, or lies inside another.
@@ -220,7 +216,7 @@ pub fn refuse_overlap(volumes: &[Connected]) -> Result<(), VolumeError> {
     Ok(())
 }
 
-pub fn refuse_unless_empty((address, volume): &(Address, Arc<dyn Volume>)) -> Result<(), VolumeError> {
+pub fn refuse_unless_empty((address, volume): &Connected) -> Result<(), VolumeError> {
     match volume.outer().as_ref().unwrap_or(volume).list("") {
         Ok(objects) if objects.is_empty() => Ok(()),
         Ok(_) => Err(VolumeError::NotEmpty(address.to_string())),
@@ -230,12 +226,12 @@ pub fn refuse_unless_empty((address, volume): &(Address, Arc<dyn Volume>)) -> Re
 }
 
 fn warnings(volumes: &[Connected]) -> Vec<Warning> {
-    let device = |address: &Address| Some(fs::metadata(folder(address)?).ok()?.dev());
+    let device = |address: &Address| Some(fs::metadata(address.folder()?).ok()?.dev());
     let mut warnings = Vec::new();
     for (address, _) in volumes {
         let sharers: Vec<Address> =
             volumes.iter().map(|(other, _)| other.clone()).filter(|other| device(other) == device(address)).collect();
-        if folder(address).is_none() {
+        if address.is_bucket() {
             warnings.push(Warning::Unencrypted(address.clone()));
         } else if device(address).is_some() && sharers.len() > 1 && sharers[0] == *address {
             warnings.push(Warning::SharedDevice(sharers));
