@@ -52,8 +52,7 @@ impl ControlFile {
         if self.is_on_disk(&right)? {
             return Ok(());
         }
-        let may_write = self.pack_store.is_writable() && depth != Depth::DryScrub;
-        match may_write.then(|| self.write(&right)) {
+        match self.pack_store.may_repair(depth).then(|| self.write(&right)) {
             Some(Ok(())) => self.pack_store.findings.note_rewritten(identity::FILE),
             None | Some(Err(Error::Full)) => self.pack_store.findings.note_damage(identity::FILE),
             Some(Err(error)) => return Err(error),

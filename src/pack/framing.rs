@@ -238,7 +238,8 @@ impl Framing {
         read: impl Fn(Range<u64>) -> Result<Vec<u8>, E>,
     ) -> Result<Option<Vec<Placed>>, E> {
         let mut chunks = Vec::new();
-        let (mut range, mut writer) = (0..len.min(step), None);
+        let mut range = 0..len.min(step);
+        let mut writer = None;
         loop {
             let part = self.survey(&read(range.clone())?, range.clone(), pack);
             let has_frames = part.end > range.start;

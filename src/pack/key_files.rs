@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use parking_lot::Mutex;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::remote::KEYS_PREFIX;
 use super::{Depth, Listing, PackStore, Remote, Reserve, StoreId, parity_name};
@@ -174,7 +174,7 @@ impl KeyFiles {
             let is_damaged = is_damaged && !may_lack_a_copy(&files);
             let write =
                 |file: &KeyFile| self.reserve.spend(|| self.pack_store.write(name, &file.to_bytes(), PARITY_PERCENT));
-            match right.filter(|_| self.pack_store.is_writable() && depth != Depth::DryScrub).map(write) {
+            match right.filter(|_| self.pack_store.may_repair(depth)).map(write) {
                 Some(Ok(())) if is_damaged => findings.note_rewritten(name),
                 None | Some(Err(Error::Full)) if is_damaged => findings.note_damage(name),
                 None | Some(Ok(()) | Err(Error::Full)) => {}
@@ -232,9 +232,7 @@ impl KeyFiles {
         };
         let due = files.iter().filter(|file| file.generation == newest.generation);
         for (name, bytes) in due.flat_map(|file| remote_names(file).map(|name| (name, file.to_bytes()))) {
-            if to.complete(&name) != Some((bytes.len() as u64, xxh3_128(&bytes))) {
-                to.put(&name, &bytes)?;
-            }
+            to.put_unless_complete(&name, &bytes)?;
         }
         if self.keys.is_none() {
             return Ok(());
@@ -245,7 +243,8 @@ impl KeyFiles {
     /// Whether some volumes hold a copy of the store that was given other keys. Without the keys, that cannot be told
     /// from one whose passwords were changed there.
     pub fn are_others_on(&self, volumes: &Stripe) -> Result<bool> {
-        let (theirs, ours) = (on_volumes(volumes)?, self.files.lock().clone());
+        let theirs = on_volumes(volumes)?;
+        let ours = self.files.lock().clone();
         let is_known = |file: &KeyFile| match &self.keys {
             Some(keys) => file.is_authentic(keys),
             None => ours.contains(file),

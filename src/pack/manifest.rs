@@ -102,7 +102,7 @@ impl Manifest {
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = postcard::to_extend(self, MAGIC.to_vec()).expect("a head always serialises");
+        let mut bytes = postcard::to_extend(self, MAGIC.to_vec()).expect("a manifest always serialises");
         bytes.extend(self.link.iter().flat_map(|link| serde_json::to_vec(link).expect("a link always serialises")));
         checksum::append(bytes)
     }

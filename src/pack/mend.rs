@@ -3,44 +3,20 @@
 //! What the parity cannot repair comes from a spare, or from a mirror. A repair counts only if the hash of the whole
 //! file agrees, and it replaces the file atomically.
 
-use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use super::examined::{Condition, Examined, judge, overlay};
 use super::folder::Salvaged;
 use super::replica::Replica;
-use super::{FileId, PackId, PackStore, Remote, SegmentId, Tail, parity_name};
-use crate::codes::parity::{self, Header, Verdict};
-use crate::error::{Doing, Error, Result};
+use super::{FileId, PackId, PackStore, Remote, SegmentId, parity_name};
+use crate::codes::parity::{self, Header};
+use crate::error::Result;
 use crate::locks;
-use crate::volume::local::{Open, PAGE_BYTES};
+use crate::volume::local::PAGE_BYTES;
 
 /// How long reads are served from a failed or unwritten repair before it is tried again.
 const IMAGE_LIFE: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Condition {
-    Sound,
-    Repaired,
-    /// Damaged, and repaired only in memory.
-    Repairable,
-    /// Damaged by more than its parity covers.
-    Beyond,
-    /// Not there, and too large for its parity to bring back.
-    Missing,
-    /// Some of it cannot be read now, and has no parity.
-    Unreadable,
-    /// There is no parity to judge by.
-    NoParity,
-}
-
-impl Condition {
-    /// Whether some of the file's bytes can be neither read nor repaired. Nothing is then written over the file, as
-    /// they may become readable later.
-    pub fn lacks_bytes(self) -> bool {
-        matches!(self, Self::Beyond | Self::Missing | Self::Unreadable)
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Depth {
@@ -52,26 +28,15 @@ pub enum Depth {
     DryScrub,
 }
 
-#[derive(Debug)]
-pub struct Examined {
-    /// The file, as good as it can be had.
-    pub bytes: Vec<u8>,
-    pub data: Condition,
-    pub parity: Condition,
-    /// How many bytes the parity covers, and at what percentage.
-    pub covered: Option<(usize, u8)>,
-    /// The stretch of `bytes` in which some could be neither read nor repaired.
-    pub unread: Option<Range<usize>>,
-    /// Whether it is still being appended to, and so may be ahead of its parity.
-    pub is_growing: bool,
-    /// Whether `bytes` have a start that the disk lacks, although the rest is beyond repair.
-    is_partly_mended: bool,
-}
-
 /// Is given a file as its parity leaves it, and returns a better start for it if there is one.
 type Supply<'a> = &'a mut dyn FnMut(&Examined) -> Result<Option<Replica>>;
 
 impl PackStore {
+    /// Whether a check of this depth writes its repairs.
+    pub(super) fn may_repair(&self, depth: Depth) -> bool {
+        self.is_writable() && depth != Depth::DryScrub
+    }
+
     pub fn examine(&self, name: &str, depth: Depth) -> Result<Examined> {
         self.examine_with_spares(name, depth, |found| !matches!(found, Condition::Sound | Condition::Repairable))
     }
@@ -106,7 +71,7 @@ impl PackStore {
     }
 
     fn examine_with(&self, name: &str, depth: Depth, supply: Supply<'_>) -> Result<Examined> {
-        let may_write = self.is_writable() && depth != Depth::DryScrub;
+        let may_write = self.may_repair(depth);
         if may_write {
             self.give_back_carried(name)?;
         }
@@ -150,39 +115,43 @@ impl PackStore {
                 && !replica.bytes.starts_with(&examined.bytes);
             examined = overlay(replica, examined, &parity_file.bytes);
         }
-        let repair = |name: &str, write: &mut dyn FnMut() -> Result<()>| -> Condition {
-            match may_write.then(write) {
-                Some(Ok(())) => {
-                    self.findings.note_repair(name);
-                    return Condition::Repaired;
-                }
-                Some(Err(error)) => log::error!("{name} is damaged, and its repair could not be saved: {error}"),
-                None => log::info!("{name} is damaged, and is repaired in memory only"),
-            }
-            self.findings.note_damage(name);
-            Condition::Repairable
-        };
         if examined.data == Condition::Repairable {
-            examined.data = repair(name, &mut || match &mut growing {
+            let write = || match &mut growing {
                 Some(file) => file.rewrite(),
                 None if is_stranger => self.folder.move_aside(name).and_then(|()| self.replace(name, &examined.bytes)),
                 None => self.replace(name, &examined.bytes),
-            });
+            };
+            examined.data = self.note_saving(name, may_write.then(write));
         }
         // A segment's start is of no use without the rest, which may only be away.
         if examined.is_partly_mended && may_write && PackId::in_path(name).is_some() {
-            repair(name, &mut || self.replace(name, &examined.bytes));
+            self.note_saving(name, Some(self.replace(name, &examined.bytes)));
             self.findings.note_damage(name);
         }
         let is_due = depth != Depth::Data || examined.data != Condition::Sound;
         if let Some((len, percent)) = examined.covered.filter(|_| is_due && !examined.data.lacks_bytes()) {
             let right = parity::encode(&examined.bytes[..len], percent);
             if !parity_file.is_complete() || parity_file.bytes != right {
-                examined.parity = repair(&parity_name(name), &mut || self.replace(&parity_name(name), &right));
+                let name = parity_name(name);
+                examined.parity = self.note_saving(&name, may_write.then(|| self.replace(&name, &right)));
             }
         }
         self.folder.forget(name);
         Ok(examined)
+    }
+
+    /// Notes how the saving of a repair went, which is `None` if nothing may be written, and returns what that leaves.
+    fn note_saving(&self, name: &str, saved: Option<Result<()>>) -> Condition {
+        match saved {
+            Some(Ok(())) => {
+                self.findings.note_repair(name);
+                return Condition::Repaired;
+            }
+            Some(Err(error)) => log::error!("{name} is damaged, and its repair could not be saved: {error}"),
+            None => log::info!("{name} is damaged, and is repaired in memory only"),
+        }
+        self.findings.note_damage(name);
+        Condition::Repairable
     }
 
     /// What the store's folder has under a name, even if the volumes have taken that over. It writes nothing.
@@ -198,11 +167,18 @@ impl PackStore {
 
     /// What a file's parity says of it, by any copy of its header.
     pub fn parity_header(&self, name: &str) -> Result<Option<Header>> {
+        let first = self.first_parity_header(name)?;
         let name = parity_name(name);
-        let first = parity::header(&self.read_at(&name, 0, PAGE_BYTES)?);
         self.folder.forget(&name);
-        first
-            .map_or_else(|| Ok(parity::header(&self.salvage(&name, parity::MAX_ENCODED_LEN)?.bytes)), |it| Ok(Some(it)))
+        if first.is_some() {
+            return Ok(first);
+        }
+        Ok(parity::header(&self.salvage(&name, parity::MAX_ENCODED_LEN)?.bytes))
+    }
+
+    /// As [`PackStore::parity_header`], by the first page of the parity alone.
+    pub fn first_parity_header(&self, name: &str) -> Result<Option<Header>> {
+        Ok(parity::header(&self.read_at(&parity_name(name), 0, PAGE_BYTES)?))
     }
 
     /// A file that may be no part of the store, from the folder or else from the volumes. It repairs nothing.
@@ -214,17 +190,17 @@ impl PackStore {
 
     /// How much of a file its parity covers, by the parity's header alone.
     pub fn covered_len(&self, name: &str) -> Result<Option<u64>> {
-        Ok(parity::header(&self.read_at(&parity_name(name), 0, PAGE_BYTES)?).map(|header| header.data_len as u64))
+        Ok(self.first_parity_header(name)?.map(|header| header.data_len as u64))
     }
 
     /// The best bytes of a file in which a read has just met damage.
     pub fn mended(&self, name: &str) -> Result<Arc<Vec<u8>>> {
-        let turn = {
-            let mut turns = self.turns.lock();
-            turns.retain(|_, turn| Arc::strong_count(turn) > 1);
-            Arc::clone(turns.entry(name.to_owned()).or_default())
+        let repair_lock = {
+            let mut all = self.repair_locks.lock();
+            all.retain(|_, lock| Arc::strong_count(lock) > 1);
+            Arc::clone(all.entry(name.to_owned()).or_default())
         };
-        let _turn = turn.lock();
+        let _alone = repair_lock.lock();
         if let Some((_, image)) = self.images.lock().get(name).filter(|(made, _)| made.elapsed() < IMAGE_LIFE) {
             return Ok(Arc::clone(image));
         }
@@ -246,55 +222,6 @@ impl PackStore {
         }
         Ok(image)
     }
-
-    /// Puts a file that a crash may have interrupted under parity, up to its committed length.
-    /// `is_sound` judges those bytes: parity over wrong ones would later "repair" the right ones.
-    pub fn recover(
-        &self,
-        name: &str,
-        len: u64,
-        percent: u8,
-        tail: Tail,
-        is_sound: impl Fn(&[u8]) -> bool,
-    ) -> Result<()> {
-        if self.remote_for(name).is_some() {
-            return Ok(());
-        }
-        let Some(found) = self.local_len(name)? else { return Ok(()) };
-        if found == len && self.covered_len(name)? == Some(len) {
-            return Ok(());
-        }
-        let examined = self.examine(name, Depth::Data)?;
-        let is_read = examined.data != Condition::Beyond && examined.unread.is_none_or(|at| at.start as u64 >= len);
-        let Some(committed) = examined.bytes.get(..len as usize).filter(|bytes| is_read && is_sound(bytes)) else {
-            return Ok(());
-        };
-        let covered = examined.covered.map_or(0, |(covered, _)| covered);
-        let is_recovered = match tail {
-            Tail::Keep => covered >= committed.len(),
-            Tail::Cut => covered == committed.len() && examined.bytes.len() == committed.len(),
-        };
-        if is_recovered {
-            return Ok(());
-        }
-        // If the sync of a segment's last record failed, the record can still be read from the page cache, but no later
-        // sync will write it. So write the segment anew.
-        match SegmentId::in_path(name).filter(|_| tail == Tail::Cut).map(|_| self.replace(name, committed)) {
-            None | Some(Ok(()) | Err(Error::Full)) => {}
-            Some(Err(error)) => return Err(error),
-        }
-        let file = self.disk().open(name, Open::Write).doing("open", name)?;
-        // A killed writer leaves bytes that can be read but are not durable.
-        file.sync().doing("sync", name)?;
-        let cut = || if tail == Tail::Cut { file.set_len(len).doing("cut", name) } else { Ok(()) };
-        // Cut the tail first, to make room for the parity. But if the old parity covers the tail, cut last: after a
-        // crash in between, a repair would bring the tail back.
-        if covered <= committed.len() {
-            cut()?;
-        }
-        self.write_parity(name, committed, percent)?;
-        cut()
-    }
 }
 
 impl Remote {
@@ -302,55 +229,5 @@ impl Remote {
     pub fn judged(&self, name: &str) -> Result<Examined> {
         let parity_file = self.salvage(&parity_name(name), parity::MAX_ENCODED_LEN)?;
         Ok(judge(self.salvage(name, parity::MAX_DATA_LEN)?, &parity_file.bytes))
-    }
-}
-
-/// `found` with the replica in place of its start.
-fn overlay(Replica { mut bytes, percent, .. }: Replica, found: Examined, parity_file: &[u8]) -> Examined {
-    let len = bytes.len();
-    bytes.extend_from_slice(found.bytes.get(len..).unwrap_or_default());
-    let unread = found.unread.map(|at| at.start.max(len)..at.end).filter(|at| !at.is_empty());
-    if found.covered.is_none_or(|(covered, _)| covered <= len) {
-        let data = if unread.is_some() { Condition::Unreadable } else { Condition::Repairable };
-        return Examined { bytes, data, covered: Some((len, percent)), unread, ..found };
-    }
-    // The file had grown since. Its parity may be enough for the rest, and otherwise stays to tell of that.
-    let is_read = unread.is_none();
-    let whole = judge(Salvaged { bytes, exists: true, unread }, parity_file);
-    match whole.data {
-        Condition::Sound | Condition::Repairable => Examined { data: Condition::Repairable, ..whole },
-        _ => Examined { is_partly_mended: is_read, ..whole },
-    }
-}
-
-fn judge(data: Salvaged, parity_file: &[u8]) -> Examined {
-    let header = parity::header(parity_file);
-    let verdict = parity::mend(&data.bytes, parity_file);
-    let is_vouched_for = matches!(verdict, Verdict::Intact | Verdict::Repaired(_));
-    let vouched = header.filter(|_| is_vouched_for).map_or(0, |header| header.data_len);
-    let unread = data.unread.as_ref().map(|at| at.start.max(vouched)..at.end).filter(|at| !at.is_empty());
-    let condition = match verdict {
-        Verdict::Beyond | Verdict::NoParity if !data.exists => Condition::Missing,
-        Verdict::Beyond => Condition::Beyond,
-        _ if unread.is_some() => Condition::Unreadable,
-        Verdict::Intact if data.is_complete() => Condition::Sound,
-        Verdict::Intact | Verdict::Repaired(_) => Condition::Repairable,
-        Verdict::NoParity => Condition::NoParity,
-    };
-    let bytes = match verdict {
-        Verdict::Repaired(mut bytes) => {
-            bytes.extend_from_slice(data.bytes.get(bytes.len()..).unwrap_or_default());
-            bytes
-        }
-        _ => data.bytes,
-    };
-    Examined {
-        bytes,
-        data: condition,
-        parity: if header.is_some() { Condition::Sound } else { Condition::NoParity },
-        covered: header.map(|header| (header.data_len, header.percent)),
-        unread,
-        is_growing: false,
-        is_partly_mended: false,
     }
 }

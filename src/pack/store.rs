@@ -46,7 +46,7 @@ pub struct PackStore {
     /// Held while a file is examined or removed, so that a repair never brings back a removed file.
     pub(super) mending: Mutex<()>,
     /// A lock for each file in which reads have met damage, so that they repair it once.
-    pub(super) turns: Mutex<HashMap<String, Arc<Mutex<()>>>>,
+    pub(super) repair_locks: Mutex<HashMap<String, Arc<Mutex<()>>>>,
     pub(super) spares: Spares,
     /// The sizes that the standbys should have.
     pub(super) standby_bytes: AtomicU64,
@@ -64,7 +64,7 @@ impl PackStore {
             growing: Mutex::default(),
             images: Mutex::new(LruCache::new(KEPT_IMAGES)),
             mending: Mutex::new(()),
-            turns: Mutex::default(),
+            repair_locks: Mutex::default(),
             spares: Spares::default(),
             standby_bytes: super::standby::MIN_BYTES.into(),
             standby_pack_bytes: 0.into(),

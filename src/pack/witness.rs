@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::{FileId, FileSet, PackStore, Position, SegmentId, StoreId, note};
+use super::{FileId, FileSet, PackStore, Position, Remote, SegmentId, StoreId, note};
 use crate::error::{Doing, Result};
 use crate::volume::VolumeError;
 use crate::volume::local::folder_of;
@@ -88,9 +88,11 @@ impl Witness {
         }
     }
 
-    /// Notes the number of a manifest that has just been published on the store's own volumes.
-    pub fn note_manifest(&self, number: u64) {
-        self.note_durably(MANIFEST_FILE, number);
+    /// Notes the number of the manifest that has just been published on the store's own `volumes`.
+    pub fn note_manifest(&self, volumes: &Remote) {
+        if let Some(number) = volumes.manifest_number() {
+            self.note_durably(MANIFEST_FILE, number);
+        }
     }
 
     /// Erases the note of the last saved record, for when the user has given up on what lies beyond the journal.

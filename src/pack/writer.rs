@@ -22,9 +22,17 @@ pub enum Durability {
     MayBeCarried,
 }
 
+#[derive(Clone)]
+struct OpenPack {
+    id: PackId,
+    /// The percentage of parity that it gets.
+    parity: u8,
+    file: Appender,
+}
+
 /// A full pack that is not known to be durable and under parity yet.
 struct Sealing {
-    open: (PackId, u8, Appender),
+    open: OpenPack,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -38,7 +46,7 @@ pub struct PackWriter {
     newest: PackId,
     /// The last writer's pack, to go on with when there is something to add.
     resumable: Option<PackGrowth>,
-    open: Option<(PackId, u8, Appender)>,
+    open: Option<OpenPack>,
     sealing: Option<Sealing>,
     /// Packs that were closed since the last `committed`.
     closed: Vec<PackGrowth>,
@@ -75,7 +83,7 @@ impl PackWriter {
 
     /// The pack that the next frame would be added to, if that exists already.
     pub fn open_pack(&self) -> Option<PackId> {
-        self.open.as_ref().map(|(pack, ..)| *pack).or(self.resumable.map(|last| last.pack))
+        self.open.as_ref().map(|open| open.id).or(self.resumable.map(|last| last.pack))
     }
 
     /// Adds a frame, or fails and may be tried again.
@@ -91,38 +99,38 @@ impl PackWriter {
             if !reserve.provide(&pack.name(), Purpose::Pack, (frame.len() + PAGE_BYTES) as u64)? {
                 return Err(Error::Full);
             }
-            self.open = Some((pack, parity, Appender::on_room(&self.pack_store, pack.name())?));
+            self.open = Some(OpenPack { id: pack, parity, file: Appender::on_room(&self.pack_store, pack.name())? });
         }
     }
 
     fn try_append(&mut self, frame: &mut Encoded, parity: u8, reserve: &Reserve) -> Result<Place> {
-        let is_over = |(_, percent, file): &(PackId, u8, Appender)| {
-            file.len() >= self.full_bytes || *percent != parity || file.would_outgrow(frame.len())
+        let is_over = |open: &OpenPack| {
+            open.file.len() >= self.full_bytes || open.parity != parity || open.file.would_outgrow(frame.len())
         };
         if self.open.as_ref().is_some_and(is_over) {
             self.begin_sealing(reserve)?;
         }
-        let (pack, _, file) = match self.open {
+        let OpenPack { id, file, .. } = match self.open {
             Some(ref open) => open,
             None => {
-                let (pack, file) = self.begin(parity, frame.len())?;
-                self.open.insert((pack, parity, file))
+                let open = self.begin(parity, frame.len())?;
+                self.open.insert(open)
             }
         };
-        let place = Place { pack: *pack, offset: file.len() };
+        let place = Place { pack: *id, offset: file.len() };
         file.append(frame.bytes_for(place))?;
         Ok(place)
     }
 
-    fn begin(&mut self, parity: u8, frame_bytes: usize) -> Result<(PackId, Appender)> {
+    fn begin(&mut self, parity: u8, frame_bytes: usize) -> Result<OpenPack> {
         if let Some(last) = self.resumable.take().filter(|last| last.parity == parity)
             && let Some(file) = Appender::resume(&self.pack_store, last.pack.name(), last.len, Tail::Cut)?
             && !file.would_outgrow(frame_bytes)
         {
-            return Ok((last.pack, file));
+            return Ok(OpenPack { id: last.pack, parity, file });
         }
         self.newest = self.newest.next(self.pack_store.generation());
-        Ok((self.newest, Appender::create(&self.pack_store, self.newest.name())?))
+        Ok(OpenPack { id: self.newest, parity, file: Appender::create(&self.pack_store, self.newest.name())? })
     }
 
     /// Makes every frame durable or returns it to be carried, and says how far the packs now reach.
@@ -130,7 +138,7 @@ impl PackWriter {
         self.end_sealing()?;
         let mut growth = self.closed.clone();
         let mut carried = None;
-        if let Some(&(pack, parity, ref file)) = self.open.as_ref().filter(|(.., file)| file.len() > 0) {
+        if let Some(&OpenPack { id: pack, parity, ref file }) = self.open.as_ref().filter(|open| open.file.len() > 0) {
             // Volumes get only finished packs, so there the journal's copy would be sent for nothing.
             let may_carry = durability == Durability::MayBeCarried && self.pack_store.may_resume_files();
             let committed = self.committed.filter(|it| may_carry && it.pack == pack).map(|it| it.len);
@@ -158,8 +166,8 @@ impl PackWriter {
     /// commit that the journal has lost.
     pub fn write_parity(&mut self) -> Result<()> {
         self.end_sealing()?;
-        if let Some((pack, parity, file)) = &self.open
-            && let Some(committed) = self.committed.filter(|committed| committed.pack == *pack)
+        if let Some(OpenPack { id, parity, file }) = &self.open
+            && let Some(committed) = self.committed.filter(|committed| committed.pack == *id)
         {
             file.write_parity_up_to(committed.len, *parity, Tail::Cut)?;
         }
@@ -181,9 +189,9 @@ impl PackWriter {
         Ok(())
     }
 
-    fn seal(&mut self, (pack, parity, file): &(PackId, u8, Appender)) -> Result<()> {
+    fn seal(&mut self, OpenPack { id, parity, file }: &OpenPack) -> Result<()> {
         self.without_parity.finish(file, *parity, Tail::Cut)?;
-        let growth = PackGrowth { pack: *pack, len: file.len(), parity: *parity, writer: self.writer };
+        let growth = PackGrowth { pack: *id, len: file.len(), parity: *parity, writer: self.writer };
         self.closed.extend((growth.len > 0).then_some(growth));
         Ok(())
     }
@@ -192,8 +200,8 @@ impl PackWriter {
     fn begin_sealing(&mut self, reserve: &Reserve) -> Result<()> {
         self.end_sealing()?;
         let is_roomy = self.may_overlap && reserve.has_room(2 * self.full_bytes);
-        let Some(open) = self.open.take_if(|(.., file)| is_roomy && file.len() > 0) else { return self.close() };
-        let (_, parity, file) = open.clone();
+        let Some(open) = self.open.take_if(|open| is_roomy && open.file.len() > 0) else { return self.close() };
+        let OpenPack { parity, file, .. } = open.clone();
         let seal = move || drop(file.write_parity(parity, Tail::Cut));
         self.sealing =
             Some(Sealing { open, thread: thread::Builder::new().name("sealer".to_owned()).spawn(seal).ok() });

@@ -145,7 +145,7 @@ fn open_set(
     let (remote, is_overtaken) = open(options.access)?;
     let refusal = match options.access {
         Access::ReadWrite if is_overtaken => Some(VolumeError::Overtaken.into()),
-        _ if tail.is_empty() && remote.manifest().segments.is_empty() => Some(VolumeError::Unfinished.into()),
+        _ if tail.is_empty() && !remote.has_journal() => Some(VolumeError::Unfinished.into()),
         _ => None,
     };
     if let Some(refusal) = refusal {

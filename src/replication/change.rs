@@ -178,7 +178,7 @@ impl Plan {
         let claimant = claimant(&**pack_store.disk(), &identity, "a mount")?;
         // Later generations keep the names of new files, and of manifests, apart from those of the old set.
         let generation = stripe.acquire(&Claimant { floor: old.generation.saturating_add(1), ..claimant })?;
-        let new = Remote::open(stripe, generation, 0, (None, None))?;
+        let new = Remote::open_bare(stripe, generation)?;
         for name in old.key_names().into_iter().filter(|name| old.whole(name).is_some()) {
             new.put(&name, &old.stripe.get(&name)?.bytes)?;
         }

@@ -177,7 +177,7 @@ impl<'a> Mirroring<'a> {
         if plan.verifies {
             verify::refill_blank_volumes(&stripe, connector, watch);
         }
-        let target = Remote::open(stripe, generation, 0, (None, None))?;
+        let target = Remote::open_bare(stripe, generation)?;
         let copied = self.copy(pin, &target, plan, if_lost, watch);
         let released = target.stripe.release();
         let copied = copied?;

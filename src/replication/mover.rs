@@ -12,7 +12,7 @@ use super::Replication;
 use super::protocol::{PinnedFiles, Sender};
 use crate::error::{Error, Result};
 use crate::meta::Outline;
-use crate::pack::{Depth, FileId, Link, Manifest, PackId, PackStore, Remote, SegmentId, full_pack_bytes};
+use crate::pack::{Depth, FileId, IfDamaged, Link, Manifest, PackId, PackStore, Remote, SegmentId, full_pack_bytes};
 use crate::progress::{Progress, Watch};
 use crate::volume::Address;
 
@@ -28,7 +28,9 @@ pub(super) fn batch_bytes(pack_store: &PackStore, bytes: u64) -> u64 {
 impl<'a> Sender<'a> {
     /// The next batch of a plain store that is moving to volumes. `None` if one round can take all that is left.
     pub(super) fn next_batch(&self, sent: &Manifest) -> Option<PinnedFiles<'a>> {
-        sent.segments.is_empty().then_some(())?;
+        if !sent.segments.is_empty() {
+            return None;
+        }
         let pinned = PinnedFiles::new(self.files.pin(), self.files, 0, 0, Some(sent));
         let listing = self.files.listing();
         let mut room = batch_bytes(self.files.pack_store(), self.files.packs_bytes());
@@ -50,11 +52,11 @@ impl<'a> Sender<'a> {
             name = next;
             watch(progress)?;
             remote.keep_lease()?;
-            if !remote.move_file(&name, false)? {
+            if !remote.move_file(&name, IfDamaged::Stay)? {
                 // A file that its parity or its spare repairs is written to the new set.
                 let file = PackId::in_path(&name).map(FileId::name).or(SegmentId::in_path(&name).map(FileId::name));
                 match file.map(|file| pack_store.examine(&file, Depth::Scrub)) {
-                    None | Some(Ok(_) | Err(Error::Volumes(_))) => remote.move_file(&name, true)?,
+                    None | Some(Ok(_) | Err(Error::Volumes(_))) => remote.move_file(&name, IfDamaged::Move)?,
                     Some(Err(error)) => return Err(error),
                 };
             }
@@ -74,24 +76,23 @@ impl<'a> Sender<'a> {
         let Some(remote) = pack_store.remote().filter(|remote| remote.is_moving()) else { return Ok(Vec::new()) };
         pack_store.require_writable()?;
         let witness = self.files.witness(self.store);
-        let note_manifest = || remote.manifest_number().into_iter().for_each(|number| witness.note_manifest(number));
         let total = pack_store.unsent_bytes()?;
-        while remote.manifest().segments.is_empty() {
+        while !remote.has_journal() {
             watch(Progress { done: total.saturating_sub(pack_store.unsent_bytes()?), total })?;
             let sent = remote.manifest();
             let rest = || PinnedFiles::new(self.files.pin(), self.files, outline.journal_parity, 0, Some(&sent));
             remote.renew()?;
             let pinned = self.next_batch(&sent).unwrap_or_else(rest).with_whole_packs(pack_store)?;
             self.replicate(Some(pinned), remote)?;
-            note_manifest();
+            witness.note_manifest(remote);
             self.evict_exact_copies(remote)?;
         }
         remote.publish(remote.manifest())?;
-        note_manifest();
+        witness.note_manifest(remote);
         self.empty_former(remote, watch)?;
         // The old manifests stay for a writer with the key, as a sweep would also take segments that it may set aside.
         let unerased = remote.leave_former()?;
-        note_manifest();
+        witness.note_manifest(remote);
         Ok(warn_of(&unerased))
     }
 
@@ -136,7 +137,7 @@ impl Replication {
         remote.stripe.probe();
         let total = self.pack_store().unsent_bytes()?;
         self.ship()?;
-        while remote.manifest().segments.is_empty() {
+        while !remote.has_journal() {
             watch(Progress { done: total.saturating_sub(self.pack_store().unsent_bytes()?), total })?;
             self.ship()?;
         }
@@ -146,12 +147,13 @@ impl Replication {
             return Ok(());
         }
         let unerased = remote.leave_former()?;
-        remote.manifest_number().into_iter().for_each(|number| self.meta().witness().note_manifest(number));
+        self.meta().witness().note_manifest(remote);
         self.files().sweep(remote, None)?;
         remote.measure_space();
-        warn_of(&unerased).iter().for_each(|warning| log::info!("{warning}"));
+        let warnings = warn_of(&unerased);
+        warnings.iter().for_each(|warning| log::info!("{warning}"));
         log::info!("the store is now on {}", Address::list(&remote.stripe.addresses()));
-        *self.move_warnings.lock() = warn_of(&unerased);
+        *self.move_warnings.lock() = warnings;
         Ok(())
     }
 }

@@ -92,7 +92,7 @@ impl Sender<'_> {
     pub(super) fn replicate(&self, news: Option<PinnedFiles<'_>>, to: &Remote) -> Result<()> {
         if let Some(pinned) = news {
             // Files that move out of a plain store's folder must have all the margin that the volumes are to give.
-            let is_moving = to.manifest().segments.is_empty();
+            let is_moving = !to.has_journal();
             let require_margin = || if is_moving { to.require_all_online() } else { Ok(()) };
             require_margin()?;
             self.send(&pinned, to, &mut |_| Ok(()))?;

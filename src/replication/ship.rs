@@ -164,8 +164,8 @@ impl Replication {
         remote.backlog.drain(self.backlog_limit(), || -> Result<u64> {
             let before = remote.manifest_number();
             let replicated = self.sender().replicate(news, remote);
-            if let Some(published) = remote.manifest_number().filter(|&now| Some(now) != before) {
-                self.meta().witness().note_manifest(published);
+            if remote.manifest_number() != before {
+                self.meta().witness().note_manifest(remote);
             }
             replicated?;
             self.evict()?;

@@ -25,7 +25,7 @@ pub struct Wanted<'a> {
 }
 
 fn open(store: StoreId, volumes: &[Address], connector: &Connector) -> Result<Remote> {
-    Remote::open(connector.open(volumes, Some(store.0))?, 0, 0, (None, None))
+    Remote::open_bare(connector.open(volumes, Some(store.0))?, 0)
 }
 
 fn name_of(mirror: &Remote) -> String {

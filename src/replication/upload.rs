@@ -3,7 +3,6 @@
 //! Each is checked and repaired as it is read, and gets parity that is made from the result.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-
 use std::time::Duration;
 
 use crossbeam::channel::{self, RecvTimeoutError, Sender};
@@ -17,7 +16,6 @@ use crate::pack::{
     Condition, Depth, Examined, FileId, Framing, PackId, PackStore, Remote, SegmentId, StoreId, WriterId, parity_name,
 };
 use crate::volume::VolumeError;
-use crate::volume::local::PAGE_BYTES;
 
 /// How many files are sent at once. Each sender holds a pack and its fragments in memory.
 const SENDERS: usize = 3;
@@ -76,8 +74,7 @@ pub(super) fn is_delivered(from: &PackStore, upload: &Upload, to: &Remote) -> Re
     };
     let here = match from.remote_for(&upload.name) {
         Some(remote) => remote.whole(&upload.name),
-        None => parity::header(&from.read_at(&parity_file, 0, PAGE_BYTES)?)
-            .map(|header| (header.data_len as u64, header.hash)),
+        None => from.first_parity_header(&upload.name)?.map(|header| (header.data_len as u64, header.hash)),
     };
     Ok(here == Some(there) && there.0 == upload.len)
 }
@@ -106,12 +103,14 @@ pub(super) fn send(
                 let thread = std::thread::Builder::new().name("send".to_owned());
                 thread.spawn_scoped(scope, || work(sender)).doing("start", "a thread")?;
             }
-            let (mut done, mut all) = (0, Sent::default());
+            let mut done = 0;
+            let mut all = Sent::default();
             loop {
                 match outcomes.recv_timeout(REPORT_EVERY) {
                     Ok(outcome) => {
                         let (len, sent) = outcome?;
-                        (done, all.bytes) = (done + len, all.bytes + sent.bytes);
+                        done += len;
+                        all.bytes += sent.bytes;
                         all.damaged.extend(sent.damaged);
                     }
                     Err(RecvTimeoutError::Timeout) => {}
@@ -164,9 +163,8 @@ fn deliver(from: &PackStore, store: StoreId, upload: &Upload, to: &Remote) -> Re
         // Never replace a whole copy by a damaged one: an earlier try may have sent the file before it went missing or
         // became unreadable here.
         let is_due = is_sound || (!bytes.is_empty() && to.whole(name).is_none());
-        if is_due && to.complete(name) != Some((bytes.len() as u64, xxh3_128(bytes))) {
-            to.put(name, bytes)?;
-            sent.bytes += if *name == upload.name { bytes.len() as u64 } else { 0 };
+        if is_due && to.put_unless_complete(name, bytes)? && *name == upload.name {
+            sent.bytes += bytes.len() as u64;
         }
     }
     to.note_delivery(name, is_sound);

@@ -90,7 +90,7 @@ impl Report {
         let Some(remote) = pack_store.remote() else { return Ok(None) };
         let unsent_bytes = pack_store.unsent_bytes()?;
         let former = remote.former_stripe();
-        let is_converting = remote.manifest().segments.is_empty();
+        let is_converting = !remote.has_journal();
         let moving = remote.is_moving().then(|| Moving {
             unmoved_bytes: if is_converting { unsent_bytes } else { remote.unmoved_bytes() },
             from: former.as_deref().map(lines).unwrap_or_default(),

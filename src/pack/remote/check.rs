@@ -97,7 +97,7 @@ impl PackStore {
         if remote.with_spool(|spool| spool.has_room(len)) != Some(true) {
             return Ok(0);
         }
-        if let Some(bytes) = self.check_fragments(&name, self.is_writable() && depth != Depth::DryScrub)? {
+        if let Some(bytes) = self.check_fragments(&name, self.may_repair(depth))? {
             remote.with_spool(|spool| spool.keep_whole(&name, &bytes));
         }
         Ok(len)

@@ -23,6 +23,14 @@ pub struct Former {
     pub stripe: Option<Arc<Stripe>>,
 }
 
+/// What a move does with a file that is damaged beyond what the former set can mend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IfDamaged {
+    Stay,
+    /// Moves what is left of it, unless a volume that is away might make up for the damage.
+    Move,
+}
+
 /// What the former set has of the store's files.
 #[derive(Default)]
 pub(super) struct Left {
@@ -141,8 +149,8 @@ impl Remote {
     }
 
     /// Copies a file to the new set and deletes it from the former. Returns false, and does neither, if it is in doubt:
-    /// out of reach, or damaged. With `even_if_damaged`, damage that no volume could still make up for is copied too.
-    pub fn move_file(&self, name: &str, even_if_damaged: bool) -> Result<bool> {
+    /// out of reach, or damaged.
+    pub fn move_file(&self, name: &str, if_damaged: IfDamaged) -> Result<bool> {
         self.notice_volumes()?;
         let (Some(_still), Some(former)) = (self.hold_still(name), self.former_stripe()) else { return Ok(true) };
         self.require_all_online()?;
@@ -152,8 +160,8 @@ impl Remote {
                 Err(VolumeError::OutOfReach { .. }) => return Ok(false),
                 fetched => fetched?,
             };
-            let is_all_there = former.absent().is_empty();
-            if !(fetched.doubtful.is_empty() || (even_if_damaged && is_all_there)) {
+            let may_be_damaged = if_damaged == IfDamaged::Move && former.absent().is_empty();
+            if !fetched.doubtful.is_empty() && !may_be_damaged {
                 return Ok(false);
             }
             self.put_on_stripe(name, &fetched.bytes)?;

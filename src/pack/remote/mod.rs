@@ -18,8 +18,8 @@ use std::time::Instant;
 use parking_lot::{Mutex, RwLock};
 
 pub use self::backlog::UploadBacklog;
-pub use self::former::Former;
 use self::former::Left;
+pub use self::former::{Former, IfDamaged};
 use self::read::Blocks;
 pub use self::read::Wait;
 use self::spool::Spool;
@@ -99,7 +99,7 @@ impl Remote {
         remote.relist()?;
         let Some((id, manifest)) = found else {
             remote.guess_manifest(first_local);
-            if !remote.manifest().segments.is_empty() {
+            if remote.has_journal() {
                 log::warn!("the volumes' list of the store's files is lost; going by the files that are there");
             }
             return Ok(remote);
@@ -111,6 +111,11 @@ impl Remote {
         (view.manifest_id, view.manifest) = (id, manifest);
         drop(view);
         Ok(remote)
+    }
+
+    /// For volumes that no store's folder goes with, such as a mirror's, and whose files are read only whole.
+    pub fn open_bare(stripe: Stripe, generation: u32) -> Result<Self> {
+        Self::open(stripe, generation, 0, (None, None))
     }
 
     /// The number of the newest manifest on some volumes, and its link. This lists no other files.
@@ -187,6 +192,11 @@ impl Remote {
         self.view.read().manifest.clone()
     }
 
+    /// False until the volumes hold a whole store: a first mirroring, or a plain store's move, brings the journal last.
+    pub fn has_journal(&self) -> bool {
+        !self.view.read().manifest.segments.is_empty()
+    }
+
     pub fn names(&self, name: &str) -> bool {
         self.view.read().manifest.names(name)
     }
@@ -232,7 +242,7 @@ impl Remote {
             .map(|file| file.size)
     }
 
-    /// As [`Remote::len_of`], for a file that no manifest names.
+    /// As [`Remote::len_of`], whether or not the manifest names the file.
     pub(super) fn size_of(&self, name: &str) -> Option<u64> {
         self.view.read().files.get(name).filter(|file| file.presence >= Presence::Unreachable).map(|file| file.size)
     }

@@ -41,6 +41,14 @@ impl Remote {
         self.put_on_stripe(name, bytes)
     }
 
+    /// Puts a file unless every volume that is online has its part of these very bytes. Returns whether it did.
+    pub fn put_unless_complete(&self, name: &str, bytes: &[u8]) -> Result<bool> {
+        if self.complete(name) == Some((bytes.len() as u64, xxh3_128(bytes))) {
+            return Ok(false);
+        }
+        self.put(name, bytes).map(|()| true)
+    }
+
     pub(super) fn put_on_stripe(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let size = bytes.len() as u64;
         let hash = xxh3_128(bytes);

@@ -88,7 +88,7 @@ impl FileSet {
             let mut reached = BTreeMap::new();
             for member in self.pack_store().spares_of(family)?.iter().rev().flat_map(|spare| &spare.list.members) {
                 let len: &mut u64 = reached.entry(member.file).or_default();
-                if member.start <= *len && lens.get(&member.file) >= Some(&member.len) {
+                if member.start <= *len && member.is_within(&lens) {
                     *len = member.len.max(*len);
                 }
             }

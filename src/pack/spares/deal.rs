@@ -48,10 +48,10 @@ pub fn deal(old: &Groups, files: &BTreeSet<u64>, every: usize) -> Groups {
         let members = groups.entry(group).or_default();
         members.insert(file);
         if members.len() < every {
-            open.insert(group)
+            open.insert(group);
         } else {
-            open.remove(&group)
-        };
+            open.remove(&group);
+        }
     }
     groups
 }

@@ -58,8 +58,8 @@ impl PackStore {
         let name = id.name();
         let known = self.spares.lists.lock().get(&id).cloned();
         // Parity alone is what a crash leaves of a spare that was being written or deleted.
-        let len @ Some(_) = self.spare_len(id)? else { return Ok(None) };
-        if let Some(spare) = known.filter(|spare| len >= Some(spare.len())) {
+        let Some(len) = self.spare_len(id)? else { return Ok(None) };
+        if let Some(spare) = known.filter(|spare| len >= spare.len()) {
             return Ok(Some(spare));
         }
         self.folder.forget(&name);
@@ -67,7 +67,7 @@ impl PackStore {
         let quick: Option<Result<Spare>> =
             [PAGE_BYTES, MAX_LIST_BYTES].into_iter().find_map(|len| start(len).transpose());
         let spare = match quick.transpose()? {
-            Some(spare) if len >= Some(spare.len()) => Some(spare),
+            Some(spare) if len >= spare.len() => Some(spare),
             _ => {
                 let bytes = self.judged(&name)?.bytes;
                 Spare::parse(id, &bytes).filter(|spare| bytes.len() as u64 >= spare.len())

@@ -34,16 +34,12 @@ pub(super) struct Update<'a> {
 }
 
 impl Update<'_> {
-    /// Whether a member is still part of the store.
-    pub fn is_valid(&self, member: &Member) -> bool {
-        self.lens.get(&member.file) >= Some(&member.len)
-    }
-
     /// Gives a group a spare of these members, or of those among them that can be read.
     pub fn rewrite(&mut self, group: u32, mut members: Vec<Member>, every: usize) -> Result<()> {
         let old = self.spares.get(&group).cloned();
         let had = old.as_ref().map_or(&[][..], |spare| &spare.list.members);
-        let (mut examined, mut lost) = (BTreeSet::new(), BTreeSet::new());
+        let mut examined = BTreeSet::new();
+        let mut lost = BTreeSet::new();
         loop {
             if members.is_empty() {
                 return self.replace(group, None);
@@ -75,7 +71,11 @@ impl Update<'_> {
                 }
                 None | Some(Err(Error::Full | Error::FileTooLarge)) => {
                     self.lacks_room = true;
-                    return if had.iter().all(|member| self.is_valid(member)) { Ok(()) } else { self.dissolve(group) };
+                    return if had.iter().all(|member| member.is_within(&self.lens)) {
+                        Ok(())
+                    } else {
+                        self.dissolve(group)
+                    };
                 }
                 Some(Err(error)) => return Err(error),
             }
@@ -105,7 +105,8 @@ impl Update<'_> {
             members.into_iter().partition(|member| lost.contains(&family.name(member.file)));
         self.state.passed_over.extend(lost.iter().map(|member| ((family, member.file), Instant::now())));
         if !lost.iter().all(|member| had.contains(member)) {
-            let is_lost = |old: &&Member| self.is_valid(old) && lost.iter().any(|member| member.file == old.file);
+            let is_lost =
+                |old: &&Member| old.is_within(&self.lens) && lost.iter().any(|member| member.file == old.file);
             kept.extend(had.iter().filter(is_lost));
             kept.sort_by_key(|member| member.file);
         }

@@ -1,5 +1,7 @@
 //! The name of a spare, and the list of members that it starts with.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::codes::parity::MAX_DATA_LEN;
@@ -90,6 +92,11 @@ pub struct Member {
 impl Member {
     pub(super) fn bytes(&self) -> u64 {
         self.len - self.start
+    }
+
+    /// Whether it is still part of a store whose files have these lengths.
+    pub(super) fn is_within(&self, lens: &BTreeMap<u64, u64>) -> bool {
+        lens.get(&self.file) >= Some(&self.len)
     }
 }
 

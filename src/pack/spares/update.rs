@@ -16,8 +16,7 @@ use super::group::{Covering, Update};
 use super::list::{Family, MAX_MEMBER_BYTES, Member, Spare, SpareId, TAIL};
 use super::state::Updates;
 use crate::error::{Error, Result};
-use crate::pack::FileSet;
-use crate::pack::SPARES_FOLDER;
+use crate::pack::{FileSet, SPARES_FOLDER};
 use crate::progress::GoOn;
 
 /// New bytes stay in the tail while no file has more of them than one part in this many of a pack. A trickle of writes
@@ -50,7 +49,9 @@ impl FileSet {
         // A file that leaves from now on may have been in the listing, and its copies not.
         let leaving = shared.leaving.lock().clone();
         let before = self.size_and_segments();
-        let (mut outcome, mut is_complete, mut lacks_room) = (Ok(()), true, false);
+        let mut outcome = Ok(());
+        let mut is_complete = true;
+        let mut lacks_room = false;
         for family in Family::ALL {
             let mut update = Update::new(self, covering, state, family)?;
             let updated = update.run(go_on);
@@ -100,7 +101,9 @@ impl<'a> Update<'a> {
         let pack_store = files.pack_store();
         let mut lens = files.listing().lens_of(family);
         // A spare on the volumes must be of use without the store's folder.
-        pack_store.remote_for_spares().inspect(|remote| lens.retain(|&file, _| remote.names(&family.name(file))));
+        if let Some(remote) = pack_store.remote_for_spares() {
+            lens.retain(|&file, _| remote.names(&family.name(file)));
+        }
         let spares = pack_store.spares_of(family)?.into_iter().map(|spare| (spare.id.group, spare)).collect();
         Ok(Self { pack_store, covering, state, family, lens, spares, lacks_room: false })
     }
@@ -109,14 +112,16 @@ impl<'a> Update<'a> {
     fn run(&mut self, go_on: GoOn<'_>) -> Result<bool> {
         self.remove_leftovers()?;
         let Some(every) = self.covering.every else {
-            Vec::from_iter(self.spares.keys().copied())
-                .into_iter()
-                .try_for_each(|group| go_on().and_then(|()| self.dissolve(group)))?;
+            for group in Vec::from_iter(self.spares.keys().copied()) {
+                go_on()?;
+                self.dissolve(group)?;
+            }
             return Ok(self.spares.is_empty());
         };
         loop {
             let news = self.news()?;
-            let (held, is_complete) = (self.in_groups().len(), self.take_in(&news, every, go_on)?);
+            let held = self.in_groups().len();
+            let is_complete = self.take_in(&news, every, go_on)?;
             if news.len() < NEWS_AT_ONCE || self.in_groups().len() <= held {
                 return Ok(is_complete);
             }
@@ -168,7 +173,7 @@ impl<'a> Update<'a> {
     /// The most that the groups but the tail have of each file.
     fn in_groups(&self) -> BTreeMap<u64, Member> {
         let members = self.spares.range(TAIL + 1..).flat_map(|(_, spare)| &spare.list.members);
-        let whole = members.filter(|member| member.start == 0 && self.is_valid(member));
+        let whole = members.filter(|member| member.start == 0 && member.is_within(&self.lens));
         whole.sorted_by_key(|member| member.len).map(|member| (member.file, *member)).collect()
     }
 
@@ -184,8 +189,12 @@ impl<'a> Update<'a> {
             if start >= len || len > MAX_MEMBER_BYTES {
                 continue;
             }
-            let known =
-                self.spares.get(&TAIL).and_then(|tail| tail.member(file)).filter(|it| self.is_valid(it)).copied();
+            let known = self
+                .spares
+                .get(&TAIL)
+                .and_then(|tail| tail.member(file))
+                .filter(|it| it.is_within(&self.lens))
+                .copied();
             let is_due =
                 known.is_none_or(|it| it.len < len) && !self.state.passed_over.contains_key(&(self.family, file));
             let now = if is_due { self.under_parity(file, len)? } else { None };
@@ -228,7 +237,7 @@ impl<'a> Update<'a> {
             go_on()?;
             // A member stays until its next group has it.
             let stays = |member: &&Member| {
-                let home = homes.get(&member.file).filter(|home| **home != group && self.is_valid(member));
+                let home = homes.get(&member.file).filter(|home| **home != group && member.is_within(&self.lens));
                 home.is_some_and(|home| self.spares.get(home).is_none_or(|spare| spare.member(member.file).is_none()))
             };
             let old = self.spares.get(&group).into_iter().flat_map(|spare| &spare.list.members);

@@ -1,4 +1,4 @@
-//! Writes or dissolves one spare, a stripe at a time, so that it takes little memory. Every byte of a member is
+//! Writes or dissolves one spare, a stretch at a time, so that it takes little memory. Every byte of a member is
 //! checked.
 
 use std::collections::BTreeMap;
@@ -15,13 +15,13 @@ use crate::pack::{Condition, Depth, PackStore, parity_name};
 use crate::volume::local::{DRAFT_SUFFIX, Open};
 
 /// Small enough to stay in the processor's cache. Volumes get longer ones, as each read of theirs costs a request.
-const STRIPE_BYTES: u64 = 256 << 10;
-const REMOTE_STRIPE_BYTES: u64 = 4 << 20;
+const STRETCH_BYTES: u64 = 256 << 10;
+const REMOTE_STRETCH_BYTES: u64 = 4 << 20;
 
 /// A thread is worth starting for this many bytes.
 const LANE_BYTES: u64 = 32 << 20;
 const MAX_LANES: usize = 4;
-const STRIPES_AHEAD: usize = 2;
+const STRETCHES_AHEAD: usize = 2;
 
 /// A part of a file that is XORed into a spare: a member, one that leaves, or the group's last spare.
 #[derive(Clone, Debug)]
@@ -40,7 +40,7 @@ impl PackStore {
     /// Deletes a spare that has no successor. First it checks the members that `lens` still has, and brings back any
     /// that is damaged. Returns false, and keeps the spare, if such a repair could not be saved.
     pub(super) fn dissolve(&self, spare: &Spare, lens: &BTreeMap<u64, u64>) -> Result<bool> {
-        let members = spare.list.members.iter().filter(|member| lens.get(&member.file) >= Some(&member.len));
+        let members = spare.list.members.iter().filter(|member| member.is_within(lens));
         let terms = Vec::from_iter(members.map(|part| Term { name: spare.id.family.name(part.file), part: *part }));
         for name in self.add_up(&terms, 0, &mut |_, _| Ok(()))? {
             if self.examine_suspect(&name, Depth::Data)?.data == Condition::Repairable {
@@ -106,7 +106,7 @@ impl PackStore {
     /// waits for them.
     fn add_up(&self, terms: &[Term], len: u64, sink: Sink<'_>) -> Result<Mismatches> {
         let is_local = terms.iter().all(|term| self.is_local(&term.name));
-        let step = if is_local { STRIPE_BYTES } else { REMOTE_STRIPE_BYTES };
+        let step = if is_local { STRETCH_BYTES } else { REMOTE_STRETCH_BYTES };
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let bytes: u64 = terms.iter().map(|term| term.part.len).sum();
         let lanes = ((bytes / LANE_BYTES) as usize).clamp(1, cores.min(MAX_LANES));
@@ -116,16 +116,16 @@ impl PackStore {
         thread::scope(|scope| {
             let mut others = Vec::new();
             for share in shares {
-                let (sender, stripes) = channel::bounded(STRIPES_AHEAD);
-                let send = move |_, stripe: &mut [u8]| sender.send(stripe.to_vec()).map_err(|_| Error::Stopped);
+                let (sender, stretches) = channel::bounded(STRETCHES_AHEAD);
+                let send = move |_, stretch: &mut [u8]| sender.send(stretch.to_vec()).map_err(|_| Error::Stopped);
                 let work = move || self.add_share(share, longest, step, send);
                 let lane = thread::Builder::new().name("xor".to_owned()).spawn_scoped(scope, work);
-                others.push((lane.doing("start", "a thread")?, stripes));
+                others.push((lane.doing("start", "a thread")?, stretches));
             }
             let mut mismatches = self.add_share(own, longest, step, |offset, sum| {
                 self.remote().map_or(Ok(()), |remote| remote.keep_lease())?;
                 // A lane that sends nothing has failed, which shows when it is joined.
-                others.iter().filter_map(|(_, stripes)| stripes.recv().ok()).for_each(|stripe| xor(sum, &stripe));
+                others.iter().filter_map(|(_, stretches)| stretches.recv().ok()).for_each(|stretch| xor(sum, &stretch));
                 if offset < len { sink(offset, &sum[..(len - offset).min(step) as usize]) } else { Ok(()) }
             })?;
             for (lane, _) in others {
@@ -135,7 +135,7 @@ impl PackStore {
         })
     }
 
-    /// Gives `take` each stripe of the XOR of `terms`, up to `longest`.
+    /// Gives `take` each stretch of the XOR of `terms`, up to `longest`.
     fn add_share(
         &self,
         terms: &[Term],
