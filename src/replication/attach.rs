@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use xxhash_rust::xxh3::xxh3_128;
+
 use super::Found;
 use super::claimant::{claimant, take_lease};
 use crate::error::{Doing, Error, Result};
@@ -57,24 +59,24 @@ pub(super) fn follow(identity: &mut Identity, successor: VolumeSet) {
 pub fn open_pack_store(
     disk: &Arc<dyn Disk>,
     identity: &mut Identity,
-    options: Approach,
+    approach: Approach,
     connector: &Connector,
 ) -> Result<(PackStore, Found)> {
-    let opened = open_set(disk, identity, options, connector)?;
+    let opened = open_set(disk, identity, approach, connector)?;
     let Some((old, Link::Successor(next))) = opened.0.remote().and_then(|old| Some((old, old.link()?))) else {
         return Ok(opened);
     };
-    if options.access == Access::ReadWrite {
+    if approach.access == Access::ReadWrite {
         old.stripe.release()?;
     }
     let connector = connector.for_set(&next);
     let mut moved = identity.clone();
     follow(&mut moved, VolumeSet { addresses: connector.locate(&next, &old.stripe.addresses()), ..next });
-    if options.access == Access::ReadWrite {
+    if approach.access == Access::ReadWrite {
         moved.write(&opened.0)?;
         *identity = moved.clone();
     }
-    let opened = open_set(disk, &moved, options, &connector)?;
+    let opened = open_set(disk, &moved, approach, &connector)?;
     match opened.0.remote().and_then(|remote| remote.link()) {
         Some(Link::Successor(_)) => Err(VolumeError::MovedOn.into()),
         _ => Ok(opened),
@@ -103,21 +105,18 @@ fn open_former(remote: &Remote, volumes: &Volumes, connector: &Connector) -> Res
 fn open_set(
     disk: &Arc<dyn Disk>,
     identity: &Identity,
-    options: Approach,
+    approach: Approach,
     connector: &Connector,
 ) -> Result<(PackStore, Found)> {
-    let local = PackStore::new(Arc::clone(disk), options.access).of_store(identity.store());
+    let local = PackStore::new(Arc::clone(disk), approach.access).of_store(identity.store());
     let Some(volumes @ Volumes { current, .. }) = &identity.volumes else { return Ok((local, Found::default())) };
     let connector = &connector.in_slot(current.slot);
-    if volumes.is_before_loss && options.access == Access::ReadWrite {
+    if volumes.is_before_loss && approach.access == Access::ReadWrite {
         return Err(Error::Failed(
             "this folder shows an earlier state of a mirror, and mounts only with -o ro".to_owned(),
         ));
     }
-    let mut tail = Vec::new();
-    for segment in local.list::<SegmentId>()? {
-        tail.extend(local.local_len(&segment.name())?.filter(|&len| len > 0).map(|_| segment));
-    }
+    let tail = written_segments(&local)?;
     let first_local = (local.list()?.pop_first(), tail.first().copied());
     let open = |access: Access| -> Result<(Remote, bool)> {
         let stripe = connector.open(&current.addresses, identity.store().map(|store| store.0))?;
@@ -125,10 +124,10 @@ fn open_set(
             return Err(VolumeError::Foreign(current.addresses[0].to_string()).into());
         }
         let generation = match access {
-            Access::ReadWrite => take_lease(&stripe, &**disk, identity, options.degraded)?,
+            Access::ReadWrite => take_lease(&stripe, &**disk, identity, approach.degraded)?,
             Access::ReadOnly => 0,
         };
-        let remote = Remote::open(stripe, generation, options.cache_bytes, first_local)?;
+        let remote = Remote::open(stripe, generation, approach.cache_bytes, first_local)?;
         // The error is the one to report, and a lease that stays runs out by itself.
         open_former(&remote, volumes, connector).inspect_err(|_| drop(remote.stripe.release()))?;
         if volumes.is_before_loss {
@@ -139,11 +138,11 @@ fn open_set(
     };
     // Check as a reader first. If this folder is a stale clone, taking the lease only to be refused could fence the
     // machine that it was cloned from.
-    if options.access == Access::ReadWrite && !tail.is_empty() && open(Access::ReadOnly)?.1 {
+    if approach.access == Access::ReadWrite && !tail.is_empty() && open(Access::ReadOnly)?.1 {
         return Err(VolumeError::Overtaken.into());
     }
-    let (remote, is_overtaken) = open(options.access)?;
-    let refusal = match options.access {
+    let (remote, is_overtaken) = open(approach.access)?;
+    let refusal = match approach.access {
         Access::ReadWrite if is_overtaken => Some(VolumeError::Overtaken.into()),
         _ if tail.is_empty() && !remote.has_journal() => Some(VolumeError::Unfinished.into()),
         _ => None,
@@ -157,6 +156,17 @@ fn open_set(
         remote.guess_manifest(first_local);
     }
     Ok((local.with_remote(remote), Found { is_overtaken }))
+}
+
+/// The segments in the store's folder that are not empty, in order.
+fn written_segments(local: &PackStore) -> Result<Vec<SegmentId>> {
+    let mut written = Vec::new();
+    for segment in local.list::<SegmentId>()? {
+        if local.local_len(&segment.name())? > Some(0) {
+            written.push(segment);
+        }
+    }
+    Ok(written)
 }
 
 /// Whether another writer has changed the volumes without the journal that is in the store's folder. `last` is the
@@ -178,6 +188,6 @@ fn is_overtaken(local: &PackStore, remote: &Remote, last: SegmentId) -> Result<b
     };
     // The segment is in both places: a crash came before it left this folder, or a clone has sent its start.
     let bytes = local.examine(&name, Depth::DryScrub)?.bytes;
-    let is_same = |sent: &[u8]| remote.whole(&name).is_none_or(|(_, hash)| hash == xxhash_rust::xxh3::xxh3_128(sent));
+    let is_same = |sent: &[u8]| remote.whole(&name).is_none_or(|(_, hash)| hash == xxh3_128(sent));
     Ok(!bytes.get(..len as usize).is_some_and(is_same) || Record::parse(&bytes, last, len).is_some())
 }

@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 use super::Replication;
 use super::claimant::claimant;
 use super::protocol::{PinnedFiles, Sender};
+use super::report::Description;
 use super::upload::{self, Upload};
 use super::verify;
-use super::volumes::Description;
+use crate::crypto::Keys;
 use crate::error::{Error, Result};
 use crate::meta::{Change, Health, Outline};
 use crate::pack::{ControlFile, FileId, Manifest, PackId, PackStore, Remote, SegmentId};
@@ -245,6 +246,20 @@ impl<'a> Mirroring<'a> {
         self.control.remember(|places| places.learn_mirror(Mirror { volumes: addresses, set, updated }));
     }
 
+    /// Those of `uploads` that the mirror lacks. With `keys`, each will be sent only if it is authentic.
+    fn due(&self, uploads: &[Upload], keys: Option<&Keys>, target: &Remote, watch: Watch<'_>) -> Result<Vec<Upload>> {
+        let mut due = Vec::new();
+        for upload in uploads {
+            watch(Progress::default())?;
+            target.keep_lease()?;
+            if !upload::is_delivered(self.pack_store(), upload, target)? {
+                let even_if_damaged = PackId::in_path(&upload.name).is_some();
+                due.push(Upload { keys: keys.cloned(), even_if_damaged, ..upload.clone() });
+            }
+        }
+        Ok(due)
+    }
+
     fn copy(
         &self,
         pin: impl FnOnce(&Remote) -> Result<PinnedFiles<'a>>,
@@ -263,23 +278,18 @@ impl<'a> Mirroring<'a> {
             // store.
             target.publish(old)?;
         }
-        (pinned.manifest.mirrored, pinned.manifest.changed_by) = (Some(pinned.record), target.generation);
+        pinned.manifest.mirrored = Some(pinned.record);
+        pinned.manifest.changed_by = target.generation;
         let mended_files = verify::check(&pinned, target, plan.verifies, watch)?;
 
-        let mut due = Vec::new();
-        for upload in &pinned.uploads {
-            watch(Progress::default())?;
-            target.keep_lease()?;
-            if !upload::is_delivered(self.pack_store(), upload, target)? {
-                let even_if_damaged = PackId::in_path(&upload.name).is_some();
-                due.push(Upload { keys: keys.clone(), even_if_damaged, ..upload.clone() });
-            }
-        }
+        let due = self.due(&pinned.uploads, keys.as_ref(), target, watch)?;
         let bytes = |uploads: &[Upload]| uploads.iter().map(|upload| upload.len).sum::<u64>();
-        let (total_bytes, total) = (bytes(&pinned.uploads), bytes(&due));
+        let total_bytes = bytes(&pinned.uploads);
+        let total = bytes(&due);
         pinned.uploads = due;
         let sent = self.sender.send(&pinned, target, &mut |done| watch(Progress { done, total }))?;
-        let (mut lost_packs, mut warnings) = (Vec::new(), Vec::new());
+        let mut lost_packs = Vec::new();
+        let mut warnings = Vec::new();
         for upload in sent.damaged {
             target.keep_lease()?;
             match upload.is_sound_on(target, self.sender.store)? {
@@ -289,10 +299,14 @@ impl<'a> Mirroring<'a> {
         }
         lost_packs.sort();
         if lost_packs.is_empty() || if_lost == IfLost::Publish {
-            (!lost_packs.is_empty()).then(|| target.keep_state()).transpose()?;
+            if !lost_packs.is_empty() {
+                target.keep_state()?;
+            }
             self.sender.publish(pinned, target)?;
             self.remember(&target.stripe, Some(instant));
-            lost_packs.is_empty().then(|| target.drop_kept_state()).transpose()?;
+            if lost_packs.is_empty() {
+                target.drop_kept_state()?;
+            }
             self.sender.files.sweep(target, None)?;
             warnings.extend(target.has_kept_state().then(|| KEPT.to_owned()));
         }

@@ -10,6 +10,7 @@ mod evict;
 mod mirror;
 mod mover;
 mod protocol;
+mod report;
 mod ship;
 mod sources;
 mod upload;
@@ -25,13 +26,12 @@ pub use self::change::{Beginning, VolumeChange};
 pub use self::discover::{Discovered, discover};
 pub use self::mirror::{IfAbsent, IfLost, MirrorPlan, Mirrored, Mirroring};
 pub use self::protocol::Sender;
+pub use self::report::{Description, Report, VolumeLine};
 #[cfg(test)]
 pub use self::ship::ROUND_EVERY;
 use self::ship::Shipping;
 pub use self::sources::{Sources, Wanted};
-pub use self::volumes::{
-    Description, MORE_HAVE_MOVED, Report, VolumeLine, Warned, absent_volumes, check_volumes, no_volumes,
-};
+pub use self::volumes::{MORE_HAVE_MOVED, Warned, absent_volumes, check_volumes, no_volumes};
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::locks::{Lock, Rank};
@@ -63,10 +63,10 @@ impl Replication {
         fs: &Arc<Fs>,
         control: &Arc<ControlFile>,
         key_files: Option<Arc<KeyFiles>>,
-        folder: Found,
+        found: Found,
         connector: &Connector,
     ) -> Result<Self> {
-        let trouble = folder.is_overtaken.then(|| VolumeError::Overtaken.to_string());
+        let trouble = found.is_overtaken.then(|| VolumeError::Overtaken.to_string());
         let replication = Self {
             fs: Arc::clone(fs),
             control: Arc::clone(control),

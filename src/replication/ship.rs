@@ -116,6 +116,11 @@ impl Replication {
         if let Err(Error::Volumes(VolumeError::LeaseLost(_))) = outcome {
             self.fs.shut();
         }
+        self.note_round(started, &outcome);
+        outcome.map_err(|error| explain(error, remote))
+    }
+
+    fn note_round(&self, started: Instant, outcome: &Result<()>) {
         let trouble = outcome.as_ref().err().map(Error::to_string);
         let before = std::mem::replace(
             &mut *self.shipping.lock(),
@@ -126,19 +131,6 @@ impl Replication {
             (Some(_), None) => log::info!("changes are reaching the volumes again"),
             _ => {}
         }
-        outcome.map_err(|error| match error {
-            Error::Volumes(VolumeError::TooFew { gone, .. })
-                if remote.stripe.space().is_some_and(|space| space.free < MANIFEST_ROOM_BYTES) =>
-            {
-                Error::Failed(format!(
-                    "the latest changes are in the store's folder, but not on its volumes; make room on: {gone}"
-                ))
-            }
-            Error::Volumes(cause) => {
-                Error::Failed(format!("the latest changes are in the store's folder, but not on its volumes: {cause}"))
-            }
-            other => other,
-        })
     }
 
     fn run_round(&self, remote: &Remote, renew: Renew) -> Result<()> {
@@ -213,22 +205,36 @@ impl Replication {
     /// the dropped packs that hold only deleted data, provided that this frees enough. Returns whether it deleted any.
     fn free_full_volumes(&self, remote: &Remote) -> Result<bool> {
         remote.stripe.probe();
-        let (unsent, Some(space)) = (self.pack_store().unsent_bytes()?, remote.stripe.space()) else {
-            return Ok(false);
-        };
+        let unsent = self.pack_store().unsent_bytes()?;
+        let Some(space) = remote.stripe.space() else { return Ok(false) };
         if space.free >= 2 * unsent + MANIFEST_ROOM_BYTES || self.files().is_pinned() {
             return Ok(false);
         }
         let mut dead = Vec::new();
         let mut room = space.free;
-        for pack in self.files().strays()?.0 {
+        let (dropped, _) = self.files().strays()?;
+        for pack in dropped {
             if self.files().awaits_sweep(pack) && !self.meta().has_needed_chunks(pack)? {
                 room += self.pack_store().len_of(&pack.name())?.unwrap_or(0);
                 dead.push(pack);
             }
         }
-        let is_enough = !dead.is_empty() && room >= unsent + unsent / 8 + MANIFEST_ROOM_BYTES / 4;
-        dead.into_iter().filter(|_| is_enough).try_for_each(|pack| self.files().delete_before_manifest(pack))?;
-        Ok(is_enough)
+        if dead.is_empty() || room < unsent + unsent / 8 + MANIFEST_ROOM_BYTES / 4 {
+            return Ok(false);
+        }
+        dead.into_iter().try_for_each(|pack| self.files().delete_before_manifest(pack)).map(|()| true)
+    }
+}
+
+/// Adds to a failure of the volumes that the changes are not lost.
+fn explain(error: Error, remote: &Remote) -> Error {
+    const UNSENT: &str = "the latest changes are in the store's folder, but not on its volumes";
+    let is_full = || remote.stripe.space().is_some_and(|space| space.free < MANIFEST_ROOM_BYTES);
+    match error {
+        Error::Volumes(VolumeError::TooFew { gone, .. }) if is_full() => {
+            Error::Failed(format!("{UNSENT}; make room on: {gone}"))
+        }
+        Error::Volumes(cause) => Error::Failed(format!("{UNSENT}: {cause}")),
+        other => other,
     }
 }

@@ -43,13 +43,13 @@ pub(super) fn check(pinned: &PinnedFiles<'_>, mirror: &Remote, reads_all: bool, 
     for (len, name) in files {
         watch(progress)?;
         mirror.keep_lease()?;
-        let found = mirror.check(&name, true)?;
-        let Checked { beyond_repair, bad, missing, .. } = found.as_ref().map(|it| it.0.clone()).unwrap_or_default();
-        if found.is_none() || beyond_repair {
+        if let Some((Checked { beyond_repair: false, bad, missing, .. }, _)) = mirror.check(&name, true)? {
+            damaged += u64::from(!bad.is_empty() || !missing.is_empty());
+        } else {
             log::warn!("{name} is damaged in the mirror");
             mirror.distrust(&name);
+            damaged += 1;
         }
-        damaged += u64::from(found.is_none() || beyond_repair || !bad.is_empty() || !missing.is_empty());
         progress.done += len;
     }
     Ok(damaged)
