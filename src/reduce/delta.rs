@@ -19,6 +19,9 @@ const MIN_SHARE_BYTES: usize = 256;
 
 const MAX_TABLE_SLOTS: usize = 1 << 21;
 
+/// Bytes to insert, bytes to copy, and the jump of the copy's source.
+type Instruction = (u32, u32, i32);
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Delta {
     pub instructions: Vec<u8>,
@@ -107,7 +110,13 @@ impl Encoder {
         matches.retain(|found| used.contains(&found.base));
         let last_used = matches.last()?.base;
         let delta = write_delta(target, bases, &used, &matches);
-        (delta.len() <= limit).then_some(Encoded { delta, used, last_used })?.checked(target, bases)
+        if delta.len() > limit {
+            return None;
+        }
+        let encoded = Encoded { delta, used, last_used }.checked(target, bases);
+        // The check is there for faulty memory. It must not hide a bug in the encoder from the tests.
+        debug_assert!(encoded.is_some(), "the encoder made a delta that does not decode");
+        encoded
     }
 
     fn index(&mut self, bases: &[&[u8]]) -> Vec<Range<usize>> {
@@ -190,17 +199,19 @@ fn absorb_earlier(matches: &mut Vec<Match>, found: &mut Match, target: &[u8], ba
 
 fn write_delta(target: &[u8], bases: &[&[u8]], used: &[usize], matches: &[Match]) -> Delta {
     let mut starts = vec![0; bases.len()];
-    used.iter().fold(0, |start, &base| {
+    let mut start = 0;
+    for &base in used {
         starts[base] = start;
-        start + bases[base].len()
-    });
+        start += bases[base].len();
+    }
     let mut delta = Delta::default();
     let mut done = 0;
     let mut resume = 0;
     for found in matches {
         let inserted = found.target - done;
         let source = starts[found.base] + found.source;
-        let instruction = (inserted as u32, found.len as u32, (source as i64 - (resume + inserted) as i64) as i32);
+        let instruction: Instruction =
+            (inserted as u32, found.len as u32, (source as i64 - (resume + inserted) as i64) as i32);
         let mut buffer = [0; 15];
         let written = postcard::to_slice(&instruction, &mut buffer).expect("three varints fit in 15 bytes");
         delta.instructions.extend_from_slice(written);
@@ -211,9 +222,6 @@ fn write_delta(target: &[u8], bases: &[&[u8]], used: &[usize], matches: &[Match]
     delta.literals.extend_from_slice(&target[done..]);
     delta
 }
-
-/// Bytes to insert, bytes to copy, and the jump of the copy's source.
-type Instruction = (u32, u32, i32);
 
 /// Rebuilds a chunk of `len` bytes. The caller bounds `len`.
 pub fn decode(mut instructions: &[u8], mut literals: &[u8], bases: &[&[u8]], len: usize) -> Result<Vec<u8>, Malformed> {
