@@ -41,7 +41,8 @@ impl Costs {
 pub struct Password(Zeroizing<Vec<u8>>);
 
 impl Password {
-    /// Text is brought to Unicode's form NFC, as keyboards differ in how they spell an accent. Other bytes stay as they are.
+    /// Text is brought to Unicode's form NFC, as keyboards differ in how they spell an accent. Other bytes stay as they
+    /// are.
     pub fn new(typed: &[u8]) -> Self {
         super::forbid_core_dumps();
         // NFC makes text at most three times as long. A vector that grew would leave copies behind.

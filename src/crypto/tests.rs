@@ -15,7 +15,8 @@ fn sealed(keys: &Keys) -> Vec<u8> {
 #[test]
 fn a_box_opens_only_unchanged_and_where_it_was_sealed() {
     for cipher in [Cipher::Aes256Gcm, Cipher::ChaCha20Poly1305] {
-        let (keys, boxed) = (keys(cipher), sealed(&keys(cipher)));
+        let keys = keys(cipher);
+        let boxed = sealed(&keys);
         let opens = |keys: &Keys, spot, clear: &[u8]| keys.open(spot, clear, &mut boxed.clone()).is_some();
         assert_eq!(keys.open(SPOT, b"clear", &mut boxed.clone()).unwrap(), b"some text");
         for spot in [Spot { kind: Kind::Record, ..SPOT }, Spot { file: 8, ..SPOT }, Spot { offset: 0, ..SPOT }] {

@@ -49,11 +49,9 @@ impl<'a> Chunker<'a> {
         let (min, max) = (self.min(), self.max());
         let next_end = |&start: &usize| {
             let rest = bytes.get(start..).filter(|rest| !rest.is_empty())?;
-            Some(
-                start
-                    + v2020::cut_gear(rest, min, self.average, max, strict, lax, strict << 1, lax << 1, gear, shifted)
-                        .1,
-            )
+            let (_, len) =
+                v2020::cut_gear(rest, min, self.average, max, strict, lax, strict << 1, lax << 1, gear, shifted);
+            Some(start + len)
         };
         std::iter::successors(next_end(&0), next_end).collect()
     }

@@ -106,22 +106,15 @@ pub struct Table {
 }
 
 impl Table {
-    /// The table of `data`, whose last symbol is padded with zeros.
-    #[cfg(any(test, feature = "lab"))]
-    pub fn encode(shape: Shape, data: &[u8]) -> Self {
-        Self::encode_from(shape, 0, data)
+    /// The table of no data.
+    pub fn new(shape: Shape) -> Self {
+        Self::from_bytes(shape, Vec::new())
     }
 
-    /// The share of a table that comes from `data`, whose first symbol has the position `first`.
-    pub fn encode_from(shape: Shape, first: usize, data: &[u8]) -> Self {
-        let mut table = Self::from_bytes(shape, Vec::new());
-        table.add(first * shape.symbol_len, data);
-        table
-    }
-
-    /// Adds the share of `data`, which starts with the symbol at this offset.
+    /// Adds the share of `data`, which starts with the symbol at this offset. Its last symbol is padded with zeros.
     pub fn add(&mut self, offset: usize, data: &[u8]) {
-        let (shape, first) = (self.shape, offset / self.shape.symbol_len);
+        let shape = self.shape;
+        let first = offset / shape.symbol_len;
         assert!(shape.symbol_len.is_multiple_of(8), "symbols are XORed in whole words");
         assert!(first + data.len().div_ceil(shape.symbol_len) <= MAX_SYMBOLS, "a position would not fit its tag");
         let (whole, rest) = data.split_at(data.len() - data.len() % shape.symbol_len);
@@ -215,7 +208,7 @@ struct Peeler {
 
 impl Peeler {
     fn new(table: Table) -> Self {
-        let pending: Vec<usize> = (0..table.shape.cells()).collect();
+        let pending = (0..table.shape.cells()).collect();
         Self { table, pending }
     }
 

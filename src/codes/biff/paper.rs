@@ -57,7 +57,7 @@ impl Experiment {
     /// The sender's table after the receiver has XORed in all that it got. The symbols that
     /// arrived intact cancel, so leaving them out changes no byte and saves 99% of the time.
     pub(super) fn difference(&self, errors: &Errors) -> Table {
-        let mut table = Table::encode(self.shape, &[]);
+        let mut table = Table::new(self.shape);
         for (&position, wrong) in errors {
             table.toggle(position, self.sent(position));
             table.toggle(position, wrong);

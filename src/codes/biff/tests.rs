@@ -2,6 +2,12 @@ use super::paper::Experiment;
 use super::*;
 use crate::testing::seeded::Rng;
 
+fn encode(shape: Shape, data: &[u8]) -> Table {
+    let mut table = Table::new(shape);
+    table.add(0, data);
+    table
+}
+
 fn decoded(experiment: &Experiment, trials: u64, damaged_cells: usize) -> usize {
     (0..trials).filter(|&seed| experiment.trial(seed, damaged_cells) == 0).count()
 }
@@ -27,7 +33,7 @@ fn damaged_cells_cost_the_plain_decoder_what_the_paper_predicts() {
 fn the_experiments_shortcut_gives_the_table_of_a_whole_transfer() {
     let experiment = Experiment::new(4, 26_000);
     let errors = Experiment::errors(&mut Rng::new(1));
-    let mut table = Table::encode(experiment.shape, &experiment.message);
+    let mut table = encode(experiment.shape, &experiment.message);
     for (position, sent) in experiment.message.as_chunks().0.iter().enumerate() {
         table.toggle(position, errors.get(&position).unwrap_or(sent));
     }
@@ -44,7 +50,7 @@ fn paired_peeling_decodes_past_the_plain_threshold() {
     for position in rng.distinct(1_750, 10_000) {
         data[position * 8] ^= 1;
     }
-    let corrected = Table::encode(shape, &sent).decode(&mut data, &mut [Trust::Doubtful; 10_000]);
+    let corrected = encode(shape, &sent).decode(&mut data, &mut [Trust::Doubtful; 10_000]);
     assert_eq!(corrected, 1_750);
     assert!(data == sent);
 }
@@ -54,7 +60,7 @@ fn zeroed_cells_neither_loop_nor_spoil_good_symbols() {
     // With about one pair in a cell, many zeroed cells show a good symbol as if it were wrong.
     let shape = Shape { symbol_len: 8, subtables: 4, subtable_cells: 1_000 };
     let sent = Rng::new(3).bytes(8_000);
-    let mut bytes = Table::encode(shape, &sent).into_bytes();
+    let mut bytes = encode(shape, &sent).into_bytes();
     bytes[..shape.table_len() / 4].fill(0);
     let mut data = sent.clone();
     data[..80].fill(7);

@@ -130,7 +130,7 @@ impl Filter {
             let at = index + (bit >> low) as usize;
             buckets[at / 64] |= 1 << (at % 64);
             let spread = u128::from(bit & ((1 << low) - 1)) << (index * low % 64);
-            let halves: [u64; 2] = [spread as u64, (spread >> 64) as u64];
+            let halves = [spread as u64, (spread >> 64) as u64];
             for (word, half) in offsets[index * low / 64..].iter_mut().zip(halves) {
                 *word |= half;
             }

@@ -31,14 +31,19 @@ pub struct Recipe {
     pub seed: u32,
 }
 
+/// The paper's example.
+#[cfg(any(test, feature = "lab"))]
+pub const PAPER: Recipe =
+    Recipe { data: 5040, loss: ONE / 5, spread: ONE, shift: 10, max_degree: 2229, scale: 1_430_000, seed: 0 };
+
 impl Recipe {
     /// Each degree, and the paper's N_j / s summed up to it, in millionths of millionths.
     fn running_totals(&self) -> impl Iterator<Item = (usize, i128)> {
-        let one: i128 = ONE.into();
+        let one = i128::from(ONE);
         let lost = i128::from(self.loss) * i128::from(self.data);
         let first = lost * one;
         let second = first + one * one - i128::from(self.spread) * (lost * one).isqrt();
-        let shift: usize = self.shift.into();
+        let shift = usize::from(self.shift);
         (shift + 2..=self.max_degree.into()).scan(0, move |total, degree| {
             let step = (degree - shift) as i128;
             *total += first / (step - 1) - second / step;
@@ -62,7 +67,7 @@ impl Recipe {
     /// This recipe with the least scale that gives `parity` elements.
     pub fn scaled_to(self, parity: usize) -> Option<Self> {
         let total = self.running_totals().last()?.1.try_into().ok().filter(|&total| total > 0)?;
-        let scale: u32 = (parity as u128 * u128::from(ONE).pow(3)).div_ceil(total).try_into().ok()?;
+        let scale = (parity as u128 * u128::from(ONE).pow(3)).div_ceil(total).try_into().ok()?;
         Some(Self { scale, ..self }).filter(|scaled| scaled.degrees().is_some_and(|all| all.len() == parity))
     }
 }
@@ -113,7 +118,7 @@ impl Graph {
         let mut draws: u64 = 0;
         for (parity, &degree) in degrees.iter().enumerate() {
             for place in 0..degree {
-                let random: u64 = xxh3_64_with_seed(&draws.to_le_bytes(), recipe.seed.into());
+                let random = xxh3_64_with_seed(&draws.to_le_bytes(), recipe.seed.into());
                 draws += 1;
                 let pick = place + (random % (deck.len() - place) as u64) as usize;
                 deck.swap(place, pick);
@@ -192,8 +197,8 @@ impl Graph {
 
     fn solve_elements<const SIZE: usize>(&self, row: &mut [[u8; SIZE]], steps: &[Step]) {
         for step in steps {
-            let data: usize = step.data.into();
-            let parity: usize = step.parity.into();
+            let data = usize::from(step.data);
+            let parity = usize::from(step.parity);
             row[data] = [0; SIZE];
             row[data] = xor(row[self.users.len() + parity], row, &self.sources[parity]);
         }

@@ -23,7 +23,7 @@ pub(super) struct Step {
 impl Step {
     /// `weights` is what the code made of blocks of which number `j` had a 1 in lane `j`.
     fn new(target: usize, weights: &[u8]) -> Self {
-        let terms: Vec<(usize, GfElement)> = (0..LANES)
+        let terms = (0..LANES)
             .map(|block| (block, u16::from_le_bytes([weights[block], weights[LANES + block]])))
             .filter(|&(_, weight)| weight != 0)
             .map(|(block, weight)| (block, tables::get_exp_log().log[usize::from(weight)]))
@@ -44,7 +44,7 @@ impl ReedSolomon {
             0 => Vec::new(),
             _ => reed_solomon_simd::encode(data, parity, (0..data).map(unit))?,
         };
-        let parity: Vec<Step> = (data..).zip(&weights).map(|(target, weights)| Step::new(target, weights)).collect();
+        let parity = (data..).zip(&weights).map(|(target, weights)| Step::new(target, weights)).collect();
         Ok(Self { data, parity, engine: DefaultEngine::new() })
     }
 

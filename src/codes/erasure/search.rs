@@ -35,7 +35,7 @@ pub(super) fn for_volumes(volumes: usize, tolerate: usize, data_blocks: usize, b
     let losses = losses(volumes, tolerate)?;
     let loss = (tolerate * ONE as usize / volumes) as u32;
     let ideal = (data_blocks * tolerate).div_ceil(volumes - tolerate);
-    let survives = |recipe: &Recipe| -> bool {
+    let survives = |recipe: &Recipe| {
         Graph::new(recipe).is_some_and(|graph| {
             losses.iter().all(|gone| graph.peel(|element| gone >> (element / block % volumes) & 1 == 1).is_some())
         })

@@ -1,11 +1,8 @@
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::lincoln::ONE;
+use super::lincoln::PAPER;
 use super::*;
 use crate::testing::seeded::Rng;
-
-const PAPER: Recipe =
-    Recipe { data: 5040, loss: ONE / 5, spread: ONE, shift: 10, max_degree: 2229, scale: 1_430_000, seed: 0 };
 
 fn encoded(codec: &Codec, block: usize) -> Vec<u8> {
     let mut row = Rng::new(1).bytes(codec.row_blocks * block);

@@ -41,7 +41,11 @@ impl Balance {
             let own = Vec::from_iter(data.chunks(BLOCK_LEN).flat_map(repair::block_sum));
             sums = placed(&own, at / BLOCK_LEN * SUM_LEN, header.data_len.div_ceil(BLOCK_LEN) * SUM_LEN);
             body = match layout.method {
-                Method::Biff(shape) => Table::encode_from(shape, at / shape.symbol_len, data).into_bytes(),
+                Method::Biff(shape) => {
+                    let mut table = Table::new(shape);
+                    table.add(at, data);
+                    table.into_bytes()
+                }
                 _ => placed(data, at, header.data_len),
             };
         }

@@ -30,7 +30,7 @@ impl Encoder {
         let body = match Layout::new(data_len, percent).method {
             Method::Detect => Body::None,
             Method::Copy => Body::Copy(Vec::new()),
-            Method::Biff(shape) => Body::Table(Table::from_bytes(shape, Vec::new())),
+            Method::Biff(shape) => Body::Table(Table::new(shape)),
         };
         Self { data_len, percent, added: 0, hasher: Xxh3Default::new(), sums: Vec::new(), body }
     }

@@ -29,12 +29,14 @@ impl BlockSums {
 
 /// Mends `data` from a copy that is itself damaged.
 pub fn from_copy(data: &mut [u8], copy: &[u8], sums: &BlockSums) {
-    for (index, (block, spare)) in data.chunks_mut(BLOCK_LEN).zip(copy.chunks(BLOCK_LEN)).enumerate() {
+    for (index, (block, copied)) in data.chunks_mut(BLOCK_LEN).zip(copy.chunks(BLOCK_LEN)).enumerate() {
         if sums.accept(index, block) {
             continue;
         }
-        let disputed: Vec<(usize, u8)> =
-            (0..block.len()).map(|at| (at, block[at] ^ spare[at])).filter(|&(_, difference)| difference != 0).collect();
+        let disputed: Vec<(usize, u8)> = (0..block.len())
+            .map(|at| (at, block[at] ^ copied[at]))
+            .filter(|&(_, difference)| difference != 0)
+            .collect();
         // In Gray code order each step swaps one byte, and every mixture comes up once.
         let mixed = disputed.len() <= MAX_DISPUTED_BYTES
             && (1..1_usize << disputed.len()).any(|step| {
@@ -43,7 +45,7 @@ pub fn from_copy(data: &mut [u8], copy: &[u8], sums: &BlockSums) {
                 sums.accept(index, block)
             });
         if !mixed {
-            block.copy_from_slice(spare);
+            block.copy_from_slice(copied);
         }
     }
 }
@@ -95,7 +97,7 @@ fn weigh(data: &[u8], trust: &mut [Trust], shape: Shape, sums: &BlockSums, erase
         }
         let sound = sums.accept(index, block);
         // Symbols that were put right already do not count against a block being blank.
-        let blank = || -> bool {
+        let blank = || {
             block
                 .chunks(shape.symbol_len)
                 .zip(&*trust)

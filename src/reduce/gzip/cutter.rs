@@ -18,7 +18,7 @@ use crate::reduce::chunker::{Chunker, MAX_CHUNK_BYTES};
 const TARGET_TEXT_BYTES: u64 = 2 << 20;
 const TARGET_BYTES: u64 = 512 << 10;
 
-/// It ends rather than hold more of the file than this.
+/// The cutter gives up on the rest of a file rather than hold more of it than this.
 const MAX_WINDOW_BYTES: usize = 4 * MAX_CHUNK_BYTES;
 
 /// Shorter blocks are listed as one, and a shorter member is left as it is.
@@ -85,7 +85,7 @@ impl<Tag> Cut<Tag> {
 
 pub enum Step<Tag> {
     Cut(Cut<Tag>),
-    /// It has done a little work, and is to be called again.
+    /// The cutter has done a little work, and is to be called again.
     Busy,
     /// The caller feeds it, or says that the file has ended.
     NeedsInput,
@@ -140,8 +140,9 @@ impl<'a, Tag> Cutter<'a, Tag> {
     /// Says that no more is to be inflated.
     pub fn end(&mut self) {
         self.cut_text();
-        let (last_cut, end) = (self.last_text_cut(), self.text.end());
-        self.text_cuts.extend((end > last_cut).then_some(end));
+        if self.text.end() > self.last_text_cut() {
+            self.text_cuts.push_back(self.text.end());
+        }
         self.is_ended = true;
     }
 
@@ -164,7 +165,7 @@ impl<'a, Tag> Cutter<'a, Tag> {
             return Step::Busy;
         }
         match self.scanner.step(self.file.get(self.scanner.at..self.file.end()), &mut self.text.bytes) {
-            Found::Block(block) => self.list(block),
+            Found::Block(block) => self.add_block(block),
             Found::Nothing => {}
             Found::NeedsInput => return Step::NeedsInput,
             Found::End => self.end(),
@@ -187,13 +188,15 @@ impl<'a, Tag> Cutter<'a, Tag> {
         self.text_cuts.extend(ends.into_iter().map(|end| start + end as u64));
     }
 
-    fn list(&mut self, block: Block) {
+    fn add_block(&mut self, block: Block) {
         let bit = (block.bits.start - 8 * self.file.start) as usize;
         let stored_bit = splice::is_stored(&self.file.bytes, bit).then_some(block.bits.start);
         let is_short = |last: &Block| !last.is_last && last.bits.end - last.bits.start < 8 * SHORT_BYTES;
         match self.blocks.back_mut().filter(|last| is_short(&last.block)) {
             Some(Listed { block: last, stored_bit: earlier }) => {
-                (last.bits.end, last.text.end, last.is_last) = (block.bits.end, block.text.end, block.is_last);
+                last.bits.end = block.bits.end;
+                last.text.end = block.text.end;
+                last.is_last = block.is_last;
                 *earlier = earlier.or(stored_bit);
             }
             None => self.blocks.push_back(Listed { block, stored_bit }),
@@ -206,7 +209,7 @@ impl<'a, Tag> Cutter<'a, Tag> {
         while self.blocks.pop_front_if(|first| first.block.bits.end <= 8 * first_wanted).is_some() {}
         let first = self.blocks.front().map_or(&self.scanner.open, |first| &first.block);
         let needed_from = first_wanted.min(first.bits.start / 8);
-        // Dropping moves the rest, and a file may have millions of blocks.
+        // Dropping moves the rest of the window, and this runs for each block. So wait until half of it can go.
         if needed_from >= self.file.start.midpoint(self.file.end()) {
             self.file.drop_before(needed_from);
         }
@@ -238,7 +241,8 @@ impl<'a, Tag> Cutter<'a, Tag> {
             else {
                 return must_cut.then_some(count);
             };
-            let (bytes, text_bytes) = (range.end - start, text_cut - self.text.start);
+            let bytes = range.end - start;
+            let text_bytes = text_cut - self.text.start;
             if bytes > MAX_CHUNK_BYTES as u64 || text_bytes > MAX_TEXT_BYTES as u64 {
                 return Some(count);
             }
@@ -254,10 +258,11 @@ impl<'a, Tag> Cutter<'a, Tag> {
         let chunks = Vec::from_iter(self.wanted.drain(..count.max(1)).take(count));
         let range = chunks.first()?.1.start..chunks.last()?.1.end;
         let blocks = Vec::from_iter(self.blocks.range(self.blocks_in(&range)));
-        let (mut parts, mut streams) = (Vec::new(), Vec::new());
+        let mut parts = Vec::new();
+        let mut streams = Vec::new();
         let mut at = range.start;
         for run in blocks.chunk_by(|earlier, _| !earlier.block.is_last) {
-            let Some((deflated, stream, covered)) = self.run(run, &range) else { continue };
+            let Some((deflated, stream, covered)) = self.splice_out(run, &range) else { continue };
             parts.extend((at < covered.start).then(|| Part::Raw(self.file.get(at..covered.start).to_vec())));
             parts.push(Part::Deflated(deflated));
             streams.push(stream);
@@ -279,7 +284,7 @@ impl<'a, Tag> Cutter<'a, Tag> {
     }
 
     /// For blocks of one member: their part of the recipe, their stream, and the bytes of `piece` that they give.
-    fn run(&self, run: &[&Listed], piece: &Range<u64>) -> Option<(Deflated, Vec<u8>, Range<u64>)> {
+    fn splice_out(&self, run: &[&Listed], piece: &Range<u64>) -> Option<(Deflated, Vec<u8>, Range<u64>)> {
         let (first, last) = (&run.first()?.block, &run.last()?.block);
         let bits = first.bits.start..last.bits.end;
         let covered = bits.start.div_ceil(8).max(piece.start)..(bits.end / 8).min(piece.end);

@@ -80,7 +80,8 @@ pub fn serve_if_asked() {
 fn serve() -> io::Result<i32> {
     // The text may come from an encrypted store, so no core is dumped.
     rustix::process::set_dumpable_behavior(DumpableBehavior::NotDumpable)?;
-    // SAFETY: no handler is installed. An ignored signal stays ignored across `exec`.
+    // An ignored signal stays ignored across `exec`, and the limit on time needs this one.
+    // SAFETY: the default action runs no code in this process.
     unsafe { libc::signal(libc::SIGXCPU, libc::SIG_DFL) };
     let mut input = Vec::new();
     io::stdin().read_to_end(&mut input)?;

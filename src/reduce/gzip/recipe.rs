@@ -89,6 +89,7 @@ impl Recipe {
     /// The piece, or `None` if the recipe does not fit this text. An error says nothing of either.
     pub fn rebuild(&self, text: &[u8]) -> io::Result<Option<Vec<u8>>> {
         let mut jobs = Vec::new();
+        // A forged recipe could name the same text any number of times.
         let mut room = 2 * MAX_TEXT_BYTES;
         for part in &self.parts {
             let Part::Deflated(run) = part else { continue };
@@ -106,9 +107,8 @@ impl Recipe {
         for part in &self.parts {
             match part {
                 Part::Raw(bytes) => piece.extend_from_slice(bytes),
-                Part::Deflated(Deflated { splice, skip, len, .. }) => {
-                    piece.extend_from_slice(splice.run(streams.next()?)?.get(*skip as usize..)?.get(..*len as usize)?)
-                }
+                Part::Deflated(Deflated { splice, skip, len, .. }) => piece
+                    .extend_from_slice(splice.extract(streams.next()?)?.get(*skip as usize..)?.get(..*len as usize)?),
             }
         }
         Some(piece)

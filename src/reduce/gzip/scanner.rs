@@ -108,7 +108,8 @@ impl Scanner {
         };
         let is_last = status == TINFLStatus::Done;
         let block = Block { bits: self.open.bits.start..8 * self.at - unread_bits, is_last, ..self.open.clone() };
-        (self.open.bits, self.open.text.start) = (block.bits.end..block.bits.end, block.text.end);
+        self.open.bits = block.bits.end..block.bits.end;
+        self.open.text.start = block.text.end;
         if is_last {
             self.inflater = None;
         }
@@ -126,7 +127,8 @@ impl Scanner {
         };
         self.at += (trailer + len) as u64;
         self.inflater = Some(Box::default());
-        (self.open.bits, self.open.member_text) = (8 * self.at..8 * self.at, self.open.text.end);
+        self.open.bits = 8 * self.at..8 * self.at;
+        self.open.member_text = self.open.text.end;
         Found::Nothing
     }
 }

@@ -33,8 +33,12 @@ fn moved(bytes: &[u8], from: usize, count: usize, lead: usize) -> Vec<u8> {
     let end = lead + count;
     let shifted = |at: usize| ((byte(start / 8 + at) | byte(start / 8 + at + 1) << 8) >> (start % 8)) as u8;
     let mut moved = Vec::from_iter((0..end.div_ceil(8)).map(shifted));
-    moved.first_mut().into_iter().for_each(|first| *first &= u8::MAX << lead);
-    moved.last_mut().into_iter().for_each(|last| *last &= u8::MAX >> (end.next_multiple_of(8) - end));
+    if let Some(first) = moved.first_mut() {
+        *first &= u8::MAX << lead;
+    }
+    if let Some(last) = moved.last_mut() {
+        *last &= u8::MAX >> (end.next_multiple_of(8) - end);
+    }
     moved
 }
 
@@ -46,7 +50,8 @@ pub fn is_stored(bytes: &[u8], bit: usize) -> bool {
 impl Splice {
     /// The stream for the `bits` of a run, which starts in the first byte of `bytes`.
     pub fn stream(self, history: &[u8], bytes: &[u8], bits: usize, has_last_block: bool) -> Vec<u8> {
-        let (lead, shifted) = (usize::from(self.lead_bits), self.shifted_bits as usize);
+        let lead = usize::from(self.lead_bits);
+        let shifted = self.shifted_bits as usize;
         let mut stream = Vec::new();
         if self.history > 0 {
             stream.extend([&[0][..], &self.history.to_le_bytes(), &(!self.history).to_le_bytes(), history].concat());
@@ -68,12 +73,14 @@ impl Splice {
 
     /// The run's bytes as the file has them, out of its stream. Of the first byte and the last only the run's own bits
     /// are right, and other bytes may follow.
-    pub fn run(self, stream: &[u8]) -> Option<Vec<u8>> {
+    pub fn extract(self, stream: &[u8]) -> Option<Vec<u8>> {
         let skipped = if self.history > 0 { STORED_HEAD_BYTES + usize::from(self.history) } else { 0 };
         let stream = stream.get(skipped..)?;
         let shifted = self.shifted_bits as usize;
         // The padding of a last block may reach into a byte that its stream does not have.
-        (self.lead_bits < 8 && shifted <= 8 * (stream.len() + 1)).then_some(())?;
+        if self.lead_bits >= 8 || shifted > 8 * (stream.len() + 1) {
+            return None;
+        }
         let mut run = moved(stream, 0, shifted, self.lead_bits.into());
         run.extend(stream.get(shifted.div_ceil(8)..).unwrap_or_default());
         Some(run)

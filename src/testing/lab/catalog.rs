@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use itertools::Itertools;
 use jiff::Timestamp;
 
-use super::parity::median;
+use super::timing::median;
 use crate::catalog::name::Pattern;
 use crate::catalog::{Catalog, Descriptor, Found, Published};
 use crate::codes::bloom::Filter;

@@ -2,9 +2,10 @@
 
 use std::error::Error;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crate::codes::erasure::lincoln::{Graph, ONE, Recipe};
+use super::timing::{speed, timed};
+use crate::codes::erasure::lincoln::{Graph, ONE, PAPER, Recipe};
 use crate::codes::erasure::{Code, Codec, Layout, MAX_BLOCK_BYTES, search};
 use crate::testing::seeded::Rng;
 use crate::volume::stripe::{Connected, Timing};
@@ -15,8 +16,6 @@ const PACK_BYTES: usize = 16 * MIB;
 const PACKS: usize = 8;
 const SEEDS: u32 = 20;
 const TARGET_FAILURE_RATE: f64 = 1e-6;
-const PAPER: Recipe =
-    Recipe { data: 5040, loss: ONE / 5, spread: ONE, shift: 10, max_degree: 2229, scale: 1_430_000, seed: 0 };
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -61,7 +60,7 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
 fn failures(graph: &Graph, loss: u32, trials: usize, seed: u64) -> usize {
     let mut rng = Rng::new(seed);
     let count = (graph.elements() * loss as usize).div_ceil(ONE as usize);
-    let mut fails = || -> bool {
+    let mut fails = || {
         let mut lost = vec![false; graph.elements()];
         rng.distinct(count, graph.elements()).into_iter().for_each(|element| lost[element] = true);
         graph.peel(|element| lost[element]).is_none()
@@ -88,17 +87,6 @@ fn best_recipe(parity: usize, loss: u32) -> Result<Recipe, &'static str> {
         field.truncate(field.len() / 2);
     }
     field.pop().map(|(recipe, _)| recipe).ok_or("no candidate has that much parity")
-}
-
-fn timed<T>(work: impl FnOnce() -> T) -> (T, Duration) {
-    let started = Instant::now();
-    (work(), started.elapsed())
-}
-
-/// The best of five runs, in MB/s.
-fn speed(bytes: usize, mut work: impl FnMut()) -> f64 {
-    let best = (0..5).map(|_| timed(&mut work).1).min().unwrap_or_default();
-    bytes as f64 / 1e6 / best.as_secs_f64()
 }
 
 fn time_codec(volumes: usize, tolerate: usize, code: Code) -> Result<(), Box<dyn Error>> {
@@ -136,11 +124,11 @@ fn time_stripe(dir: &Path, code: Code) -> Result<(), Box<dyn Error>> {
     }
     let mut readers = Vec::new();
     for gone in 0..3 {
-        readers.push((Stripe::open(volumes[gone..].to_vec(), None, Timing::default())?, 0.0));
+        readers.push((Stripe::open(volumes[gone..].to_vec(), None, Timing::default())?, 0.0_f64));
     }
     // The readers take turns, so that other work on the machine slows all three alike.
     for turn in 0..5 * readers.len() {
-        let (stripe, best): &mut (Stripe, f64) = &mut readers[turn % 3];
+        let (stripe, best) = &mut readers[turn % 3];
         *best = best.max(speed(PACKS * PACK_BYTES, || {
             for at in (0..PACKS * PACK_BYTES).step_by(MIB) {
                 let name = (at / PACK_BYTES).to_string();

@@ -55,10 +55,12 @@ pub fn run(args: &Args) -> Result<()> {
     let mut rng = Rng::new(0);
     for &size in &args.sizes {
         let mut index = open_cold(&disk, &args.folder)?;
-        let (first, start) = (index.summary.totals.chunks + 1, Instant::now());
+        let first = index.summary.totals.chunks + 1;
+        let start = Instant::now();
         add_all(&mut index, first..size + 1, |_, _| Ok(()))?;
         let filled = (size + 1).saturating_sub(first) as f64 / start.elapsed().as_secs_f64();
-        let (mut count, near) = (index.summary.totals.chunks, 100.0 * index.near_share());
+        let mut count = index.summary.totals.chunks;
+        let near = 100.0 * index.near_share();
         let bytes = disk.used(INDEX_FILE) as f64 / count as f64;
         drop(index);
 
@@ -121,7 +123,7 @@ fn add_all(index: &mut Index, ids: Range<u64>, before: fn(&mut Index, &ChunkEntr
 }
 
 fn synthetic(id: u64) -> Placed {
-    let entry: ChunkEntry = ChunkEntry {
+    let entry = ChunkEntry {
         id: ChunkId(id),
         hash: ChunkHash::of(&id.to_le_bytes()),
         len: CHUNK_BYTES as u32,

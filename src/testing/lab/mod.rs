@@ -5,6 +5,7 @@ mod erasure;
 mod faults;
 mod index;
 mod parity;
+mod timing;
 
 #[derive(Debug, clap::Parser)]
 pub struct Args {

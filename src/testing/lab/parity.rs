@@ -1,15 +1,14 @@
 //! Measures the Biff coder: against its paper, against damage, and against the clock.
 
 use std::hint::black_box;
-use std::time::{Duration, Instant};
 
+use super::timing::median;
 use crate::codes::biff::paper::Experiment;
 use crate::codes::parity::damage::{DEFAULT_PERCENT, Damage, FULL_PACK_LEN, PROMISED};
 use crate::codes::parity::{self, Verdict};
 use crate::testing::seeded::Rng;
 
 const KIB: usize = 1 << 10;
-const TIMED_RUNS: usize = 21;
 
 /// The experiments of section V of the paper, beside its results.
 pub fn paper() {
@@ -102,15 +101,4 @@ pub fn speed() {
         let time = median(|| assert!(matches!(parity::mend(&damaged, &parity), Verdict::Repaired(_))));
         println!("repair {damage:?}: {time:.1?}");
     }
-}
-
-/// The median time of a job.
-pub(super) fn median(mut job: impl FnMut()) -> Duration {
-    let mut times: [Duration; TIMED_RUNS] = std::array::from_fn(|_| {
-        let start = Instant::now();
-        job();
-        start.elapsed()
-    });
-    times.sort_unstable();
-    times[TIMED_RUNS / 2]
 }
