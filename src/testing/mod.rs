@@ -3,6 +3,8 @@
 #[cfg(any(test, feature = "fuzz"))]
 pub mod cutting;
 #[cfg(any(test, feature = "fuzz"))]
+mod fixture;
+#[cfg(any(test, feature = "fuzz"))]
 mod fuzz;
 pub mod gzip;
 #[cfg(feature = "lab")]

@@ -3,17 +3,17 @@
 
 use std::sync::{Arc, LazyLock};
 
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::Decoder;
-use crate::codes::parity;
 use crate::crypto::{KeyFile, Kind, Spot, TRAILER_BYTES, Unlocked};
 use crate::error::Result;
-use crate::fs::{New, Node, Privileges};
+use crate::fs::{Node, Privileges};
 use crate::meta::record::Record;
-use crate::meta::{self, INDEX_FILE, Settings, WAL_FILE};
-use crate::pack::{Access, FileId, Framing, HEADER_BYTES, PackId, Place, SegmentId, StoreId, key_files, parity_name};
+use crate::meta::{INDEX_FILE, WAL_FILE};
+use crate::pack::{Access, FileId, Framing, HEADER_BYTES, PackId, Place, SegmentId, StoreId, key_files};
 use crate::store::{Keyless, Options, Store};
+use crate::testing::fixture::{self, FILE, sum_frame, sum_page, sum_record};
 use crate::testing::seeded::Rng;
 use crate::testing::sim::disk::SimDisk;
 use crate::testing::sim::encryption::{self, new_keys, scrub_without_key};
@@ -26,8 +26,6 @@ const STORE: StoreId = StoreId([7; 16]);
 const FIRST_FRAME: Place = Place { pack: PackId(1), offset: 0 };
 const SEGMENT: SegmentId = SegmentId(1);
 const RECORD_HEADER_BYTES: usize = 56;
-const FILE: New<'_> =
-    New { kind: meta::Kind::File, permissions: 0o644, umask: 0, uid: 0, gid: 0, device: 0, target: b"" };
 
 fn contents() -> Vec<u8> {
     Rng::new(0).bytes(6_000)
@@ -38,7 +36,7 @@ static GENUINE: LazyLock<(SimDisk, Unlocked, Vec<u8>)> = LazyLock::new(|| {
     let disk = SimDisk::new(0, SMALL_DISK_BYTES);
     let unlocked = new_keys(0, STORE, false);
     let fill = || -> Result<Vec<u8>> {
-        Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0), Some(&unlocked))?;
+        fixture::create(&disk, Some(&unlocked))?;
         let store = open(&disk, &unlocked)?;
         // While the index is frozen, its saves stay in the log.
         let frozen = store.meta().edit_index(|index| index.freeze())?;
@@ -63,11 +61,12 @@ fn open(disk: &SimDisk, known: &Unlocked) -> Result<Store> {
 /// Replaces a file by what `forge` makes of it, under parity that agrees, and uses the store with and without its key.
 fn exercise(name: &str, keeps_index: bool, forge: impl FnOnce(&mut Vec<u8>)) {
     let disk = GENUINE.0.copy(0);
-    let mut bytes = disk.contents().into_iter().find(|(known, _)| known == name).unwrap_or_default().1;
+    let mut bytes = disk.contents().remove(name).unwrap_or_default();
     forge(&mut bytes);
-    disk.plant(name, &bytes);
-    if !name.starts_with(INDEX_FILE) {
-        disk.plant(&parity_name(name), &parity::encode(&bytes, 100));
+    if name.starts_with(INDEX_FILE) {
+        disk.plant(name, &bytes);
+    } else {
+        fixture::forge(&disk, name, &bytes);
     }
     if !keeps_index {
         disk.lose(INDEX_FILE);
@@ -77,7 +76,7 @@ fn exercise(name: &str, keeps_index: bool, forge: impl FnOnce(&mut Vec<u8>)) {
     let Ok(store) = open(&disk, &GENUINE.1) else { return };
     let read = store.fs.resolve(b"one").and_then(|attr| store.fs.read(attr.node, 0, 20_000));
     assert!(read.ok().is_none_or(|parts| parts.concat() == contents()), "forged bytes were returned");
-    drop((scrub(&store, false), upkeep::close(&store)));
+    drop((scrub(&store), upkeep::close(&store)));
 }
 
 /// Takes each three bytes of `input` for an offset, and for a change to make there.
@@ -87,24 +86,12 @@ fn change(bytes: &mut [u8], input: &[u8]) {
     }
 }
 
-fn sum_frame(frame: &mut [u8]) {
-    let body_sum = xxh3_64(&frame[HEADER_BYTES..]);
-    frame[16..24].copy_from_slice(&body_sum.to_le_bytes());
-    let sum = xxh3_64_with_seed(&frame[..24], STORE.seed(FIRST_FRAME.pack.0, 0));
-    frame[24..HEADER_BYTES].copy_from_slice(&sum.to_le_bytes());
-}
-
-fn sum_record(record: &mut [u8], offset: usize) {
-    let sum = xxh3_64_with_seed(&record[8..], STORE.seed(SEGMENT.0, offset as u64));
-    record[..8].copy_from_slice(&sum.to_le_bytes());
-}
-
 fn forged_frame(input: &[u8]) {
     exercise(&FIRST_FRAME.pack.name(), input.len().is_multiple_of(2), |pack| {
         let header = Framing::Keyless(STORE).header(pack, FIRST_FRAME).expect("it is genuine");
         let frame = &mut pack[..HEADER_BYTES + header.body_bytes];
         change(frame, input);
-        sum_frame(frame);
+        sum_frame(frame, STORE, FIRST_FRAME);
     });
 }
 
@@ -113,17 +100,14 @@ fn forged_record(input: &[u8]) {
     exercise(&SEGMENT.name(), input.len().is_multiple_of(2), |segment| {
         let offset = segment.len() - PAGE_BYTES;
         change(&mut segment[offset..][..2 * RECORD_HEADER_BYTES], input);
-        sum_record(&mut segment[offset..], offset);
+        sum_record(&mut segment[offset..], STORE, SEGMENT, offset);
     });
 }
 
 fn forged_index(input: &[u8]) {
     exercise(INDEX_FILE, true, |index| {
         change(index, input);
-        for (number, page) in index.chunks_mut(PAGE_BYTES).enumerate() {
-            let (content, stamp) = page.split_at_mut(PAGE_BYTES - 8);
-            stamp.copy_from_slice(&xxh3_64_with_seed(content, (number * PAGE_BYTES) as u64).to_le_bytes());
-        }
+        (0..index.len()).step_by(PAGE_BYTES).for_each(|offset| sum_page(index, offset));
     });
 }
 
@@ -154,7 +138,7 @@ fn sealed_text(input: &[u8]) {
     let mut frame = [&b"MFRS"[..], &len, &[0; 24], &boxed].concat();
     let (header, body) = frame.split_at_mut(HEADER_BYTES);
     keys.seal(Spot { kind: Kind::Frame, file: FIRST_FRAME.pack.0, offset: 0 }, &header[..16], body);
-    sum_frame(&mut frame);
+    sum_frame(&mut frame, STORE, FIRST_FRAME);
     let framing = Framing::Stray { keys: keys.clone(), admits_plain: false };
     let chunks = framing.survey(&frame, 0..frame.len() as u64, FIRST_FRAME.pack).chunks;
     if let Ok(decoded) = framing.find(&frame, FIRST_FRAME).and_then(|(header, body)| framing.decode(&header, body)) {
@@ -165,7 +149,7 @@ fn sealed_text(input: &[u8]) {
     let mut record = [&[0; 8][..], b"MJRS", &[0; 4], &len, &clear_len, &[0; 16], &STORE.0, input, &boxed].concat();
     let (clear, body) = record.split_at_mut(RECORD_HEADER_BYTES + input.len());
     keys.seal(Spot { kind: Kind::Record, file: SEGMENT.0, offset: 0 }, &clear[8..], body);
-    sum_record(&mut record, 0);
+    sum_record(&mut record, STORE, SEGMENT, 0);
     record.resize(record.len().next_multiple_of(PAGE_BYTES), 0);
     let opened = Record::parse(&record, SEGMENT, 0).and_then(|record| record.open(keys)).expect("it was just sealed");
     drop((opened.clear_part(), opened.batch()));

@@ -1,7 +1,7 @@
 //! Fuzz targets for the files of a store. Each forges one with valid checksums, as random damage
 //! never gets past those, and then uses the store: it may refuse, but not panic or hang.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::fs::{AttrChange, New, Node, Presence, Privileges, Removal, Seek};
 use crate::meta::record::{Destination, Encoder, Record, Role};
 use crate::meta::{
-    Batch, Change, Entry, Epoch, Extent, INDEX_FILE, Inode, InodeId, Item, Key, Kind, Settings, Snapshot, Summary, Time,
+    Batch, Change, Entry, Epoch, Extent, INDEX_FILE, Inode, InodeId, Item, Key, Kind, Snapshot, Summary, Time,
 };
 use crate::pack::frame::{self, Stored};
 use crate::pack::{
@@ -18,24 +18,23 @@ use crate::pack::{
 };
 use crate::reduce::compress::Compression;
 use crate::reduce::delta::Delta;
-use crate::store::Store;
+use crate::testing::fixture::{self, FILE, open, sum_frame, sum_page, sum_record};
 use crate::testing::seeded::Rng;
 use crate::testing::sim::disk::SimDisk;
-use crate::testing::sim::trial::{SMALL_DISK_BYTES, open, scrub};
+use crate::testing::sim::trial::{SMALL_DISK_BYTES, scrub};
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::{self, compact, diff, du, stats};
 use crate::volume::local::PAGE_BYTES;
 
 const CACHE_BYTES: usize = 1 << 20;
 const KEEP: Privileges = Privileges::Keep;
-const FILE: New<'_> = New { kind: Kind::File, permissions: 0o644, umask: 0, uid: 0, gid: 0, device: 0, target: b"" };
 const FIRST_FRAME: Place = Place { pack: PackId(1), offset: 0 };
 
 /// A closed store with a folder, a whole chunk, a delta and a snapshot.
 static GENUINE: LazyLock<(SimDisk, Summary)> = LazyLock::new(|| {
     let disk = SimDisk::new(0, SMALL_DISK_BYTES);
     let fill = || -> Result<Summary> {
-        Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0), None)?;
+        fixture::create(&disk, None)?;
         let store = open(&disk, Access::ReadWrite, CACHE_BYTES)?;
         let mut bytes = Rng::new(0).bytes(6_000);
         let folder = store.fs.create(Node::ROOT, Some(b"folder"), &New { kind: Kind::Folder, ..FILE })?.node;
@@ -67,7 +66,7 @@ fn exercise(forge: impl FnOnce(&SimDisk, &Summary)) {
         ));
     }
     drop((stats::stats(&store), du::usage(&store, &[b"/".to_vec()], go_on), diff::diff(fs, "one", None, go_on)));
-    drop((scrub(&store, false), fs.remove(Node::ROOT, b"one", Removal::Unlink)));
+    drop((scrub(&store), fs.remove(Node::ROOT, b"one", Removal::Unlink)));
     drop(compact::run(&store, compact::Plan { level: 1, inflates: true, ..Default::default() }, &mut |_| Ok(())));
     drop((reclaim::reclaim(&store, Effort::Full, &mut |_| Ok(())), upkeep::close(&store)));
 }
@@ -106,9 +105,9 @@ fn index_rows(input: &[u8]) {
         disk.rot(INDEX_FILE, |index| {
             for &[page, back, change] in input.as_chunks().0 {
                 let start = (1 + usize::from(page) % (index.len() / PAGE_BYTES - 1)) * PAGE_BYTES;
-                let (content, stamp) = index[start..][..PAGE_BYTES].split_at_mut(PAGE_BYTES - 8);
-                content[content.len() - 1 - usize::from(back) - usize::from(page >> 7) * 256] ^= change;
-                stamp.copy_from_slice(&xxh3_64_with_seed(content, start as u64).to_le_bytes());
+                let last_of_content = start + PAGE_BYTES - 8 - 1;
+                index[last_of_content - usize::from(back) - usize::from(page >> 7) * 256] ^= change;
+                sum_page(index, start);
             }
         })
     });
@@ -143,10 +142,8 @@ fn headers(input: &[u8]) {
     let mut segment = input.to_vec();
     if input.len() >= HEADER_BYTES {
         pack[..4].copy_from_slice(b"MFRM");
-        pack[16..24].copy_from_slice(&xxh3_64_with_seed(&input[HEADER_BYTES..], 0).to_le_bytes());
-        let sum = xxh3_64_with_seed(&pack[..24], store.seed(FIRST_FRAME.pack.0, 0));
-        pack[24..HEADER_BYTES].copy_from_slice(&sum.to_le_bytes());
-        segment[..8].copy_from_slice(&xxh3_64_with_seed(&input[8..], store.seed(position.segment.0, 0)).to_le_bytes());
+        sum_frame(&mut pack, store, FIRST_FRAME);
+        sum_record(&mut segment, store, position.segment, 0);
     }
     let framing = Framing::Plain(store);
     let chunks = framing.survey(&pack, 0..pack.len() as u64, FIRST_FRAME.pack).chunks;
@@ -165,8 +162,8 @@ fn access_list(input: &[u8]) {
     }
 }
 
-pub fn decoders() -> Vec<Decoder> {
-    let (disk, summary): &(SimDisk, Summary) = &GENUINE;
+/// Batches that change files, packs, snapshots and settings.
+fn sample_batches(summary: &Summary) -> [Batch; 4] {
     let time = Time::default();
     let key = |ino: u64, slot: i64| Key { ino: InodeId(ino), slot };
     let inode = Inode {
@@ -215,7 +212,12 @@ pub fn decoders() -> Vec<Decoder> {
             Change::Compacted(PackId(1), 1),
         ],
     ];
-    let batches: [Batch; 4] = batches.map(|changes| Batch { time, next: summary.next, changes });
+    batches.map(|changes| Batch { time, next: summary.next, changes })
+}
+
+pub fn decoders() -> Vec<Decoder> {
+    let (disk, summary) = &*GENUINE;
+    let batches = sample_batches(summary);
     let entry = frame::ChunkEntry {
         id: ChunkId(1),
         hash: ChunkHash::of(b"text"),

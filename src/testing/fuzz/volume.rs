@@ -128,8 +128,8 @@ fn volume_fragments(input: &[u8]) {
         let is_doubted = |at: usize| fetched.doubtful.iter().any(|range| range.contains(&at));
         assert!((0..bytes.len()).all(|at| fetched.bytes[at] == bytes[at] || is_doubted(at)));
     }
-    let spare: Connected = (Address::Folder("/spare".into()), FakeVolume::new(0));
-    assert!(stripe.replace(&stripe.addresses()[0], spare, &mut |_| { ControlFlow::Continue(()) }).is_ok());
+    let replacement: Connected = (Address::Folder("/replacement".into()), FakeVolume::new(0));
+    assert!(stripe.replace(&stripe.addresses()[0], replacement, &mut |_| { ControlFlow::Continue(()) }).is_ok());
     if stripe.check(FILE, true).is_ok_and(|checked| !checked.beyond_repair) {
         assert!(stripe.check(FILE, false).is_ok_and(|checked| checked.bad.is_empty() && checked.missing.is_empty()));
     }

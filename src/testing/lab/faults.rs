@@ -3,7 +3,6 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
-use itertools::Itertools;
 use parking_lot::Mutex;
 
 use crate::testing::sim::encryption::Secrecy;
@@ -29,7 +28,7 @@ pub struct Args {
 pub fn model(args: &Args) {
     run(args, &format!("runs of {MODEL_STEPS} steps"), 1, |seed, _| {
         crash::model_test(seed, MODEL_STEPS);
-        Tally::from_iter(Secrecy::of(seed).for_the_tally().map(|kind| (kind, 1)))
+        Tally::of(Secrecy::of(seed), 1)
     });
 }
 
@@ -56,7 +55,7 @@ pub fn moves(args: &Args) {
 pub fn damage(args: &Args) {
     run(args, "damage trials", PER_SEED, |seed, count| {
         let store = Trial::populated(seed, STEPS_BEFORE_DAMAGE, Secrecy::of(seed));
-        let mut tally = Tally::from_iter(Secrecy::of(seed).for_the_tally().map(|kind| (kind, count)));
+        let mut tally = Tally::of(Secrecy::of(seed), count);
         (0..count).for_each(|trial| store.damage_trial(seed * PER_SEED + trial, &mut tally));
         tally
     });
@@ -68,8 +67,8 @@ fn run(args: &Args, what: &str, per_seed: u64, work: impl Fn(u64, u64) -> Tally 
         crate::cli::logging::start();
         log::set_max_level(log::LevelFilter::Info);
     }
-    let next: AtomicU64 = 0.into();
-    let total: Mutex<Tally> = Mutex::default();
+    let next = AtomicU64::new(0);
+    let total = Mutex::new(Tally::default());
     let started = Instant::now();
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
@@ -77,13 +76,11 @@ fn run(args: &Args, what: &str, per_seed: u64, work: impl Fn(u64, u64) -> Tally 
                 while let at = next.fetch_add(1, Ordering::Relaxed)
                     && let left @ 1.. = args.count.saturating_sub(at * per_seed)
                 {
-                    for (outcome, count) in work(args.seed + at, left.min(per_seed)) {
-                        *total.lock().entry(outcome).or_default() += count;
-                    }
+                    let tally = work(args.seed + at, left.min(per_seed));
+                    total.lock().merge(tally);
                 }
             });
         }
     });
-    let outcomes = total.lock().iter().map(|(outcome, count)| format!("; {outcome}: {count}")).join("");
-    println!("{} {what} passed in {:.0?}{outcomes}", args.count, started.elapsed());
+    println!("{} {what} passed in {:.0?}{}", args.count, started.elapsed(), total.into_inner());
 }

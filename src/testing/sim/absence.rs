@@ -49,7 +49,8 @@ impl Trial {
         let is_lease = |path: &Path| is_in("lease/", path) || is_in("last-runs", path);
         files.retain(|path, _| !is_lease(path) && (may_take_journal || !is_in("journal/", path)));
         let mut paths = Vec::from_iter(files.keys().cloned());
-        let (mut taken, mut struck) = (Files::new(), Vec::new());
+        let mut taken = Files::new();
+        let mut struck = Vec::new();
         // Packs count twice, as most of a real store is packs.
         paths.extend(paths.clone().into_iter().filter(|path| is_in("packs/0", path)));
         for _ in 0..1 + self.rng.below(3) {

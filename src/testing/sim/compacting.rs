@@ -1,6 +1,9 @@
-//! The steps that write gzip files and compact. Four seeds in nine take them.
+//! The steps that write gzip files and compact.
+//!
+//! Four seeds in nine take them. The seeds that `tests/random.rs` pins are not among those, as other draws would take
+//! them past the bugs that they once found.
 
-use super::trial::Trial;
+use super::trial::{Trial, stop_after};
 use crate::error::Error;
 use crate::meta::Kind;
 use crate::pack::identity::Feature;
@@ -40,10 +43,10 @@ impl Trial {
 
     fn compact(&mut self) -> &'static str {
         let plan = Plan { level: 1 + self.rng.below(12) as u8, inflates: !self.rng.one_in(4), ..Plan::default() };
-        let mut turns = if self.rng.one_in(4) { self.rng.below(400) } else { usize::MAX };
+        let turns = if self.rng.one_in(4) { self.rng.below(400) } else { usize::MAX };
         let event = format!("compact for {turns} turns: {plan:?}");
-        let mut watch = |_| turns.checked_sub(1).map(|left| turns = left).ok_or(Error::Stopped);
-        self.maintain(&event, |store| match compact::run(store, plan, &mut watch) {
+        let mut go_on = stop_after(turns);
+        self.maintain(&event, |store| match compact::run(store, plan, &mut |_| go_on()) {
             Err(Error::Stopped) => Ok(()),
             outcome => outcome.map(drop),
         });

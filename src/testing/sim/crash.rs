@@ -10,10 +10,9 @@ use super::Tally;
 use super::damage::Blow;
 use super::disk::{Call, Crash};
 use super::encryption::Secrecy;
-use super::trial::{Trial, scrub};
+use super::trial::{Trial, dry_scrub, scrub};
 use crate::pack::Access;
-use crate::store::Store;
-use crate::upkeep::{self};
+use crate::upkeep;
 
 const MAX_STEPS_PER_CRASH: usize = 60;
 /// For so many crashes, one more comes in a restore.
@@ -21,7 +20,7 @@ const CRASHES_PER_RESTORE: u64 = 5;
 
 /// Random steps with no faults.
 pub fn model_test(seed: u64, steps: usize) {
-    let mut trial = Trial::with(seed, false, Secrecy::of(seed));
+    let mut trial = Trial::in_folder(seed, Secrecy::of(seed));
     for _ in 0..steps {
         trial.step();
         if trial.rng.one_in(40) {
@@ -32,32 +31,33 @@ pub fn model_test(seed: u64, steps: usize) {
     }
     trial.reopen();
     trial.check();
-    trial.require_clean(&trial.store(), false);
+    trial.require_clean(scrub(&trial.store()));
 }
 
-/// Crashes one store again and again, and counts what each crash interrupted. Every fourth seed's
-/// store is on volumes.
+/// Crashes one store again and again, and counts what each crash interrupted.
 pub fn crashes(seed: u64, count: u64) -> Tally {
-    let has_volumes = seed % 4 == 3;
-    let mut trial = Trial::with(seed, has_volumes, Secrecy::of(seed));
-    let mut tally = Tally::from_iter(has_volumes.then_some(("on volumes", count)));
-    tally.extend(trial.secrecy.for_the_tally().map(|kind| (kind, count)));
+    let mut trial = Trial::of(seed);
+    let has_volumes = trial.volumes.is_some();
+    let mut tally = Tally::of(trial.secrecy, count);
+    if has_volumes {
+        tally.add("on volumes", count);
+    }
     for _ in 0..count {
         let (interrupted, is_damaged) = trial.work_until_crash();
-        *tally.entry(interrupted).or_default() += 1;
+        tally.count(interrupted);
         trial.crash();
         while trial.rng.one_in(4) {
             trial.crash_in_recovery();
-            *tally.entry("and again in recovery").or_default() += 1;
+            tally.count("and again in recovery");
         }
         if trial.is_troubled() {
-            *tally.entry("after failed calls").or_default() += 1;
+            tally.count("after failed calls");
         }
         trial.may_lag |= trial.is_troubled();
         trial.check_volumes_alone();
         if trial.secrecy == Secrecy::Encrypted && !is_damaged && trial.rng.one_in(4) {
             trial.scrub_without_key();
-            *tally.entry("then scrubbed without the key").or_default() += 1;
+            tally.count("then scrubbed without the key");
         }
         // The scrub is skipped at times, as it would catch up a volume that the crash has left behind.
         if has_volumes && !is_damaged && !trial.may_lag && trial.rng.one_in(2) {
@@ -71,7 +71,7 @@ pub fn crashes(seed: u64, count: u64) -> Tally {
             trial.step();
         }
         if let Some(found) = trial.crash_in_restore() {
-            *tally.entry(found).or_default() += 1;
+            tally.count(found);
         }
     }
     tally
@@ -97,7 +97,7 @@ impl Trial {
         self.disk.crash_after(fuse as u64);
         self.maybe_sabotage(fuse);
         if is_damaged && !self.rng.one_in(4) {
-            self.save("scrub", |store| scrub(store, false).map(drop));
+            self.save("scrub", |store| scrub(store).map(drop));
             if self.disk.has_crashed() {
                 return ("repair", true);
             }
@@ -134,15 +134,15 @@ impl Trial {
         let errno = if self.rng.one_in(3) { libc::ENOSPC } else { libc::EIO };
         let mut calls = 0;
         let kind = self.rng.below(10);
-        let spare = self.rng.below(100_000) as u64;
+        let free = self.rng.below(100_000) as u64;
         let (is_counted, failing): (fn(Call) -> bool, std::ops::Range<usize>) = match kind {
             0 => (|call| call != Call::Look, start..start + len),
             1 => (|call| call == Call::Sync, start / 6..start / 6 + len),
             // Only one read fails: a sector that fails every time is damage.
             2 => (|call| call == Call::Look, 2 * start..2 * start + 1),
             3 => {
-                self.tell(format!("the disk has {spare} bytes left"));
-                return self.disk.fill_up_to(spare);
+                self.tell(format!("the disk has {free} bytes left"));
+                return self.disk.fill_up_to(free);
             }
             _ => return,
         };
@@ -150,9 +150,10 @@ impl Trial {
         self.disk.sabotage(move |call, name| {
             calls += usize::from(is_counted(call));
             let fails = is_counted(call) && failing.contains(&(calls - 1));
-            fails
-                .then_some(if call == Call::Look { libc::EIO } else { errno })
-                .inspect(|_| log::info!("{call:?} {name} fails"))
+            fails.then(|| {
+                log::info!("{call:?} {name} fails");
+                if call == Call::Look { libc::EIO } else { errno }
+            })
         });
     }
 
@@ -187,21 +188,21 @@ impl Trial {
         self.resume();
         let store = self.store();
         if may_need_repair {
-            let report = self.must(scrub(&store, false));
+            let report = self.must(scrub(&store));
             if !report.lost_files.is_empty() || report.damaged.values().any(|is_repaired| !is_repaired) {
                 self.fail(format!("damage remains: {report:?}"));
             }
         } else {
             // A dry scrub syncs next to nothing, so it hides nothing that recovery left undone.
             let is_dry = self.rng.one_in(2);
-            self.require_clean(&store, is_dry);
+            self.require_clean(if is_dry { dry_scrub(&store) } else { scrub(&store) });
         }
         self.may_lag = false;
     }
 
     fn resume(&mut self) {
         self.tell("recover".to_owned());
-        let store: Arc<Store> = self.must(self.open(Access::ReadWrite)).into();
+        let store = Arc::new(self.must(self.open(Access::ReadWrite)));
         self.model = self.recognise(&self.read_all(&store));
         self.forget_nameless();
         self.committed();
@@ -214,7 +215,7 @@ impl Trial {
         let store = self.must(self.open(Access::ReadOnly));
         self.recognise(&self.read_all(&store));
         if !may_need_repair {
-            self.require_clean(&store, true);
+            self.require_clean(dry_scrub(&store));
         }
         self.must(upkeep::close(&store));
         if self.disk.changes() != before {

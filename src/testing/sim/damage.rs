@@ -8,7 +8,7 @@ use super::Tally;
 use super::disk::Crash;
 use super::encryption::Secrecy;
 use super::model::{lost_files, observe};
-use super::trial::{Trial, scrub};
+use super::trial::{Trial, dry_scrub, scrub};
 use crate::codes::parity::damage::Damage;
 use crate::error::Error;
 use crate::meta::{INDEX_FILE, Mark};
@@ -45,7 +45,7 @@ pub fn is_pack(name: &str) -> bool {
 impl Trial {
     /// A closed store that has been worked on. Its history has every state that it ever had.
     pub fn populated(seed: u64, steps: usize, secrecy: Secrecy) -> Self {
-        let mut trial = Self::with(seed, false, secrecy);
+        let mut trial = Self::in_folder(seed, secrecy);
         let mut states = vec![trial.model.clone()];
         for _ in 0..steps {
             trial.step();
@@ -98,7 +98,7 @@ impl Trial {
             self.recognise(&self.must(observe(&store.fs)));
         }
         // A scrub may heal what a read could not, from a pack that was dropped and not yet deleted.
-        let report = self.must(scrub(store, false));
+        let report = self.must(scrub(store));
         let seen = self.must(observe(&store.fs));
         self.model = self.recognise(&seen);
         let lost = lost_files(&seen);
@@ -114,28 +114,27 @@ impl Trial {
         self.close();
         let store = self.must(self.open(Access::ReadOnly));
         self.recognise(&self.read_all(&store));
-        self.require_clean(&store, true);
+        self.require_clean(dry_scrub(&store));
     }
 
     /// Damages a copy of this store at random, and counts how that ended.
     pub fn damage_trial(&self, seed: u64, tally: &mut Tally) {
         let mut trial = self.fork(seed);
         let is_within_parity = trial.rng.one_in(3);
-        let struck = match is_within_parity {
-            true => vec![trial.strike_one_file(&Blow::WITHIN_PARITY)],
-            false => {
-                let blows = [&Blow::WITHIN_PARITY[..], &Blow::BEYOND_PARITY].concat();
-                (0..1 + trial.rng.below(5)).map(|_| trial.strike_one_file(&blows)).collect()
-            }
+        let struck = if is_within_parity {
+            vec![trial.strike_one_file(&Blow::WITHIN_PARITY)]
+        } else {
+            let blows = [&Blow::WITHIN_PARITY[..], &Blow::BEYOND_PARITY].concat();
+            (0..1 + trial.rng.below(5)).map(|_| trial.strike_one_file(&blows)).collect()
         };
-        let has_no_spare = struck.iter().any(|name| name.starts_with(INDEX_FILE))
+        let is_all_metadata_struck = struck.iter().any(|name| name.starts_with(INDEX_FILE))
             && struck.iter().any(|name| folder_of(name) == SegmentId::FOLDER);
-        if !has_no_spare {
+        if !is_all_metadata_struck {
             trial.committed();
         }
         let access = if trial.rng.one_in(5) { Access::ReadOnly } else { Access::ReadWrite };
         let outcome = match trial.open(access) {
-            Err(Error::Failed(_) | Error::JournalBehind(_)) if has_no_spare => {
+            Err(Error::Failed(_) | Error::JournalBehind(_)) if is_all_metadata_struck => {
                 "refused, as the journal and the index are both lost"
             }
             Err(Error::NewerOrDamaged { .. }) => "refused, as it looks like a newer store",
@@ -143,28 +142,32 @@ impl Trial {
                 "refused, as every copy of the key file is lost"
             }
             opened => {
-                let store: Arc<Store> = trial.must(opened).into();
-                trial.survive(store, has_no_spare, is_within_parity || !struck.iter().any(|name| is_pack(name)))
+                let store = Arc::new(trial.must(opened));
+                trial.survive(
+                    store,
+                    is_all_metadata_struck,
+                    is_within_parity || !struck.iter().any(|name| is_pack(name)),
+                )
             }
         };
         if access == Access::ReadOnly && trial.disk.changes() > 0 {
             trial.fail("a read-only store wrote to its disk");
         }
-        *tally.entry(outcome).or_default() += 1;
+        tally.count(outcome);
     }
 
-    fn survive(&mut self, store: Arc<Store>, has_no_spare: bool, are_packs_whole: bool) -> &'static str {
+    fn survive(&mut self, store: Arc<Store>, is_all_metadata_struck: bool, are_packs_whole: bool) -> &'static str {
         // With the journal lost, a page of the index that fails later has nothing to be made from.
         let are_both_bad = |report: Report| {
             [INDEX_FILE, SegmentId::FOLDER].iter().all(|name| report.damaged.get(*name) == Some(&false))
         };
-        if has_no_spare && observe(&store.fs).and_then(|_| scrub(&store, true)).map_or(true, are_both_bad) {
+        if is_all_metadata_struck && observe(&store.fs).and_then(|_| dry_scrub(&store)).map_or(true, are_both_bad) {
             return "gave errors, as the journal and the index are both lost";
         }
         let newest = self.model.clone();
         let lost = self.assess(&store);
         let is_older = newest.difference(&self.model.listing()).is_some();
-        if !lost.is_empty() && are_packs_whole && !has_no_spare {
+        if !lost.is_empty() && are_packs_whole && !is_all_metadata_struck {
             self.fail(format!("{lost:?} are lost"));
         }
         // A snapshot also holds the files that were open and had no name, which no scrub can name.

@@ -218,7 +218,12 @@ impl SimDisk {
         let (mut state, verdict) = self.begin(call, name)?;
         match verdict {
             Ok(()) => Ok(work()),
-            Err(error) => Err(error).inspect_err(|_| drop(state.rng.one_in(2).then(work))),
+            Err(error) => {
+                if state.rng.one_in(2) {
+                    work();
+                }
+                Err(error)
+            }
         }
     }
 

@@ -29,14 +29,6 @@ impl Secrecy {
             _ => Self::Plain,
         }
     }
-
-    pub fn for_the_tally(self) -> Option<&'static str> {
-        match self {
-            Self::Plain => None,
-            Self::Encrypted => Some("encrypted"),
-            Self::Converted => Some("being converted, or converted"),
-        }
-    }
 }
 
 /// Seeded keys, with a recovery key as their only slot: a password's slow hash would take most of a trial's time.

@@ -62,7 +62,7 @@ impl Contents {
     pub fn land_some(&mut self, rng: &mut Rng) {
         let lands_in_four = rng.below(5);
         let tears = rng.one_in(2);
-        for edit in self.unsynced.drain(..).collect::<Vec<Edit>>() {
+        for edit in self.unsynced.drain(..) {
             match edit {
                 _ if rng.below(4) >= lands_in_four => {}
                 Edit::SetLen(len) => self.durable.resize(len, 0),
@@ -111,7 +111,9 @@ struct Move {
 
 impl Move {
     fn apply(&self, names: &mut BTreeMap<String, Shared>) {
-        self.from.iter().for_each(|from| drop(names.remove(from)));
+        if let Some(from) = &self.from {
+            names.remove(from);
+        }
         names.extend(self.to.clone());
     }
 }

@@ -5,17 +5,15 @@ use std::sync::Arc;
 
 use super::Tally;
 use super::damage::Blow;
-use super::disk::SimDisk;
-use super::encryption::{self, Secrecy};
-use super::trial::{SMALL_DISK_BYTES, Trial, scrub};
+use super::encryption::Secrecy;
+use super::trial::{Trial, dry_scrub, scrub};
 use super::volumes::Volumes;
 use crate::chunks::Repairs;
-use crate::crypto::KeyFile;
 use crate::error::Result;
 use crate::meta::Loss;
 use crate::pack::{Access, FileId, PackId, parity_name};
 use crate::replication::{IfAbsent, MirrorPlan, Mirrored, Sources};
-use crate::store::{Attaching, Keyless, Options, Store};
+use crate::store::{Keyless, Store};
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::repack::Repacker;
 use crate::upkeep::scrub::{self, Plan, keyless};
@@ -24,36 +22,64 @@ use crate::volume::{Caller, Connector};
 
 const ROUNDS: usize = 3;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sending {
+    WhatIsNew,
+    Verifying,
+}
+
 pub fn healings(seed: u64) -> Tally {
-    let mut trial = Trial::with(seed, false, Secrecy::of(seed));
+    let mut trial = Trial::in_folder(seed, Secrecy::of(seed));
     let mirror = Volumes::choose(&mut trial.rng);
-    let mut tally = Tally::from_iter(trial.secrecy.for_the_tally().map(|kind| (kind, 1)));
-    let first = trial.mirror(&mirror, false);
-    trial.must(first);
+    let mut tally = Tally::of(trial.secrecy, 1);
+    trial.mirror(&mirror);
     for _ in 0..ROUNDS {
         (0..3).for_each(|_| trial.write_versions());
         trial.work(60);
         trial.mirror_through_a_crash(&mirror);
         let episode = if trial.rng.one_in(3) { Trial::lose_what_was_moved } else { Trial::lose_on_both_sides };
-        *tally.entry(episode(&mut trial, &mirror)).or_default() += 1;
+        tally.count(episode(&mut trial, &mirror));
         trial.check();
-        trial.must(scrub(&trial.store(), false));
-        trial.require_clean(&trial.store(), false);
+        trial.must(scrub(&trial.store()));
+        trial.require_clean(scrub(&trial.store()));
         let copy = trial.attach_mirror(&mirror, Access::ReadOnly);
         trial.recognise(&trial.read_all(&copy));
-        trial.require_clean(&copy, true);
+        trial.require_clean(dry_scrub(&copy));
     }
     tally
 }
 
+/// Takes the fragments of these packs from every volume. Each pack has its length, and one of three ways to go.
+fn lose_fragments(mirror: &Volumes, packs: &BTreeMap<String, (u64, usize)>) {
+    for (_, fake) in &mirror.fakes {
+        fake.with_objects(|all| {
+            all.retain(|name, bytes| {
+                match name.split_once('@').and_then(|(file, _)| packs.get(file)) {
+                    Some((_, 0)) => return false,
+                    Some((_, 1)) => bytes.truncate(bytes.len() / 2),
+                    Some(_) => bytes.fill(7),
+                    None => {}
+                }
+                true
+            });
+        });
+    }
+}
+
 impl Trial {
-    /// As a command has it, with all that the store remembers.
+    /// A way to the mirror that knows the places which the store remembers, as that of a command does.
     fn way_to(&self, mirror: &Volumes, remembering: impl FnOnce(Caller) -> Connector) -> Connector {
         let wired = mirror.connector_from(&self.disk);
         Connector { places: remembering(wired.caller.clone()).places, ..wired }
     }
 
-    fn mirror(&mut self, mirror: &Volumes, verifies: bool) -> Result<Mirrored> {
+    fn mirror(&mut self, mirror: &Volumes) {
+        let outcome = self.try_mirror(mirror, Sending::WhatIsNew);
+        self.must(outcome);
+    }
+
+    fn try_mirror(&mut self, mirror: &Volumes, sending: Sending) -> Result<Mirrored> {
+        let verifies = sending == Sending::Verifying;
         self.tell(format!("mirror; verifying: {verifies}"));
         let store = self.store();
         let plan = MirrorPlan { verifies, ..MirrorPlan::new(mirror.scheme.clone(), IfAbsent::Create) };
@@ -63,30 +89,20 @@ impl Trial {
     fn mirror_through_a_crash(&mut self, mirror: &Volumes) {
         let fuse = self.rng.below(150);
         self.disk.crash_after(fuse as u64);
-        let outcome = self.mirror(mirror, false);
+        let outcome = self.try_mirror(mirror, Sending::WhatIsNew);
         self.excuse(outcome);
         self.crash();
         self.recover(true);
-        let outcome = self.mirror(mirror, false);
-        self.must(outcome);
+        self.mirror(mirror);
         self.committed();
     }
 
     fn attach_mirror(&self, mirror: &Volumes, access: Access) -> Store {
-        let disk = SimDisk::new(0, SMALL_DISK_BYTES);
-        let (connector, keys) = (mirror.connector_from(&disk), self.keys.as_ref());
-        let unlock =
-            |all: Option<&[KeyFile]>| all.zip(keys).map(|(all, known)| encryption::unlock(all, known)).transpose();
-        if !self.must(Store::attach(
-            Arc::new(disk.clone()),
-            &mirror.scheme.volumes,
-            Attaching::Plainly,
-            &unlock,
-            &connector,
-        )) {
+        let (copy, is_mirror) = self.attach(mirror, &mirror.scheme.volumes, access);
+        if !is_mirror {
             self.fail("the mirror is none any more");
         }
-        self.must(encryption::open(&disk, Options::new(access), keys, &connector))
+        copy
     }
 
     fn lose_pack(&mut self, pack: PackId) {
@@ -109,8 +125,7 @@ impl Trial {
         // Closing may reclaim, so the mirror is brought up to date on a store that has nothing left to.
         self.must(reclaim::reclaim(&self.store(), Effort::Full, &mut |_| Ok(())));
         self.reopen();
-        let outcome = self.mirror(mirror, false);
-        self.must(outcome);
+        self.mirror(mirror);
         let listing = self.store().files().listing();
         self.save("close", Store::close);
         self.abandon();
@@ -123,22 +138,7 @@ impl Trial {
             }
         }
         self.tell(format!("the mirror loses {lost_there:?}"));
-        for (_, fake) in &mirror.fakes {
-            fake.with_objects(|all| {
-                all.retain(|name, bytes| match name.split_once('@').and_then(|(file, _)| lost_there.get(file)) {
-                    Some((_, 0)) => false,
-                    Some((_, 1)) => {
-                        bytes.truncate(bytes.len() / 2);
-                        true
-                    }
-                    Some(_) => {
-                        bytes.fill(7);
-                        true
-                    }
-                    None => true,
-                });
-            });
-        }
+        lose_fragments(mirror, &lost_there);
         if self.secrecy == Secrecy::Encrypted && self.rng.one_in(2) {
             return self.heal_without_key(mirror);
         }
@@ -146,14 +146,18 @@ impl Trial {
         if is_scrubbed {
             self.tell("the mirror is scrubbed".to_owned());
             let copy = self.attach_mirror(mirror, Access::ReadWrite);
-            self.must(scrub(&copy, false).and_then(|_| upkeep::close(&copy)));
+            self.must(scrub(&copy).and_then(|_| upkeep::close(&copy)));
         }
         self.try_open();
         let scrubs_first = self.rng.one_in(2);
-        scrubs_first.then(|| self.scrub_from_mirror(mirror));
-        let outcome = self.mirror(mirror, true);
+        if scrubs_first {
+            self.scrub_from_mirror(mirror);
+        }
+        let outcome = self.try_mirror(mirror, Sending::Verifying);
         let sent = self.must(outcome).sent_bytes;
-        (!scrubs_first).then(|| self.scrub_from_mirror(mirror));
+        if !scrubs_first {
+            self.scrub_from_mirror(mirror);
+        }
         let allowed = lost_there
             .values()
             .map(|(len, _)| len)
@@ -198,8 +202,7 @@ impl Trial {
         if self.rng.one_in(2) {
             self.scrub_from_mirror(mirror);
         }
-        let outcome = self.mirror(mirror, false);
-        self.must(outcome);
+        self.mirror(mirror);
         "the store lost packs that were newer than the mirror"
     }
 }

@@ -3,6 +3,7 @@
 //! The store's own threads are not, so a seed that failed may need a few runs to fail again.
 
 mod absence;
+mod chores;
 mod compacting;
 pub mod crash;
 pub mod damage;
@@ -19,12 +20,10 @@ mod sealing;
 mod site;
 pub mod spares;
 mod steps;
+mod tally;
 #[cfg(test)]
 mod tests;
 pub mod trial;
 mod volumes;
 
-use std::collections::BTreeMap;
-
-/// How often each thing happened.
-pub type Tally = BTreeMap<&'static str, u64>;
+pub use tally::Tally;

@@ -4,9 +4,11 @@
 
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use super::Tally;
 use super::encryption::Secrecy;
-use super::trial::Trial;
+use super::trial::{Trial, stop_after};
 use super::volumes::Volumes;
 use crate::codes::erasure::Code;
 use crate::error::{Error, Result};
@@ -29,12 +31,12 @@ struct Place {
 
 /// Every other seed takes the way from plain to three folders, to five that tolerate two, and to two and a bucket.
 pub fn changes(seed: u64) -> Tally {
-    let mut trial = Trial::with(seed, false, Secrecy::of(seed));
+    let mut trial = Trial::in_folder(seed, Secrecy::of(seed));
     let mut pool = Volumes::new(FOLDERS, 0, Code::Rs);
     pool.fakes.push((Address::S3 { bucket: "fake".to_owned(), prefix: String::new() }, FakeVolume::new(FOLDERS)));
     let all = Vec::from_iter(pool.fakes.iter().map(|(address, _)| address.clone()));
     trial.volumes = Some(pool);
-    let mut tally = Tally::from_iter(trial.secrecy.for_the_tally().map(|kind| (kind, 1)));
+    let mut tally = Tally::of(trial.secrecy, 1);
     (0..8).for_each(|_| trial.write_versions());
     trial.work(120);
     let place =
@@ -80,7 +82,7 @@ impl Trial {
             if is_done {
                 break;
             }
-            *tally.entry("crashes during a change").or_default() += 1;
+            tally.count("crashes during a change");
         }
         let store = self.store();
         let report = self.must(store.replication.list_volumes()).expect("it has volumes");
@@ -92,27 +94,30 @@ impl Trial {
         self.save("sync", upkeep::sync);
         self.check_without_some(to, to);
         self.require_one_set_on(to);
-        *tally.entry("changes").or_default() += 1;
+        tally.count("changes");
     }
 
     /// Does what the command and a daemon do, with a writer's steps between those of the mover.
     fn change_once(&mut self, change: &VolumeChange, tally: &mut Tally) -> Result<()> {
-        let (disk, connector) = (Arc::new(self.disk.clone()), self.connector());
+        let disk = Arc::new(self.disk.clone());
+        let connector = self.connector();
         let is_keyless = self.secrecy == Secrecy::Encrypted && self.rng.one_in(3);
         self.tell(format!("change the volumes; without the key: {is_keyless}"));
         let beginning = if is_keyless { None } else { self.store().prepare_change(change, &connector)? };
         if beginning.is_none() {
-            self.close().then_some(()).ok_or(Error::Stopped)?;
+            if !self.close() {
+                return Err(Error::Stopped);
+            }
             assert_ne!(Store::change_volumes(disk.clone(), change, &connector)?, Beginning::Waiting);
             if is_keyless {
-                *tally.entry("moves without the key").or_default() += 1;
+                tally.count("moves without the key");
                 Keyless::with(disk, Access::ReadWrite, &connector, |store| store.finish_move(&mut |_| Ok(())))?;
             }
             self.store = Some(Arc::new(self.open(Access::ReadWrite)?));
         }
         loop {
-            let mut steps = 0..2 + self.rng.below(12);
-            match upkeep::finish_move(&self.store(), &mut |_| steps.next().map(drop).ok_or(Error::Stopped)) {
+            let mut go_on = stop_after(2 + self.rng.below(12));
+            match upkeep::finish_move(&self.store(), &mut |_| go_on()) {
                 Err(Error::Stopped) => self.work(6),
                 outcome => return outcome.map(drop),
             }
@@ -124,7 +129,7 @@ impl Trial {
 
     /// Reads the store with its folder, and from its volumes alone, while as many are away as may be.
     fn check_without_some(&mut self, from: &Place, to: &Place) {
-        let mut given = Vec::from_iter(itertools::Itertools::unique(from.volumes.iter().chain(&to.volumes).cloned()));
+        let mut given = from.volumes.iter().chain(&to.volumes).cloned().unique().collect_vec();
         let away =
             Vec::from_iter((0..from.tolerate.min(to.tolerate)).map(|_| given.swap_remove(self.rng.below(given.len()))));
         self.tell(format!("without {away:?}"));
@@ -141,8 +146,7 @@ impl Trial {
     fn require_one_set_on(&self, place: &Place) {
         for (address, fake) in &self.volumes.as_ref().expect("it has a pool").fakes {
             let names = fake.with_objects(|all| Vec::from_iter(all.keys().cloned()));
-            let is_in_one_slot =
-                itertools::Itertools::all_equal(&mut names.iter().map(|name| name.starts_with("second/")));
+            let is_in_one_slot = names.iter().map(|name| name.starts_with("second/")).all_equal();
             if !is_in_one_slot || names.is_empty() == place.volumes.contains(address) {
                 self.fail(format!("{address} has {names:?}"));
             }

@@ -3,11 +3,9 @@
 //! While one lasts, any call may fail, but none may give a wrong answer. Once all that went away is
 //! back, a scrub must restore everything that was not deleted on purpose.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::Tally;
-use super::encryption::Secrecy;
 use super::trial::{Trial, scrub};
 use crate::error::Error;
 use crate::meta::{Change, Keep, Snapshot, Time};
@@ -22,51 +20,35 @@ const DAY: i64 = 86_400;
 /// Returns how it went, for the tally.
 type Episode = fn(&mut Trial) -> &'static str;
 
-/// Lives through a few episodes with one store. Every fourth seed's is on volumes.
+/// Lives through a few episodes with one store.
 pub fn episodes(seed: u64) -> Tally {
-    let has_volumes = seed % 4 == 3;
-    let mut trial = Trial::with(seed, has_volumes, Secrecy::of(seed));
-    let mut tally = Tally::from_iter(has_volumes.then_some(("stores on volumes", 1)));
-    tally.extend(trial.secrecy.for_the_tally().map(|kind| (kind, 1)));
+    let mut trial = Trial::of(seed);
+    let has_volumes = trial.volumes.is_some();
+    let mut tally = Tally::of(trial.secrecy, 1);
+    if has_volumes {
+        tally.count("stores on volumes");
+    }
     let mut kinds =
         vec![Trial::files_go_away, Trial::files_go_away, Trial::older_copy, Trial::older_copy, Trial::disk_stays_full];
     kinds.extend(has_volumes.then_some(Trial::clone_writes_too as Episode));
     for _ in 0..EPISODES {
         trial.work(50);
         let episode = if trial.rng.one_in(12) { Trial::clock_jumps } else { kinds[trial.rng.below(kinds.len())] };
-        *tally.entry(episode(&mut trial)).or_default() += 1;
+        tally.count(episode(&mut trial));
         trial.require_restored();
     }
     tally
 }
 
 impl Trial {
-    /// Takes up to so many steps, with more writes than usual, so that there are several packs.
-    pub(super) fn work(&mut self, max_steps: usize) {
-        for _ in 0..max_steps / 2 + self.rng.below(max_steps / 2) {
-            match self.store {
-                Some(_) if self.rng.one_in(4) => self.write(),
-                Some(_) => drop(self.step()),
-                None => return,
-            }
-        }
-    }
-
     /// What a daemon and cron do by themselves.
     pub(super) fn look_after(&mut self) {
         for _ in 0..1 + self.rng.below(3) {
             let chore = [Self::reclaim, Self::reclaim, Self::scrub, Self::checkpoint, Self::reopen][self.rng.below(5)];
-            self.store.is_some().then(|| chore(self));
+            if self.store.is_some() {
+                chore(self);
+            }
         }
-    }
-
-    /// Returns whether the store is open.
-    pub(super) fn try_open(&mut self) -> bool {
-        if self.store.is_none() {
-            self.tell("open".to_owned());
-            self.store = self.excuse(self.open(Access::ReadWrite)).map(Arc::new);
-        }
-        self.store.is_some()
     }
 
     /// Requires a scrub to bring back every file, as it must after each episode.
@@ -77,7 +59,7 @@ impl Trial {
         let was_open = self.store.is_some();
         self.try_open();
         let store = self.store();
-        let report = self.must(scrub(&store, false));
+        let report = self.must(scrub(&store));
         if !report.lost_files.is_empty() {
             self.fail(format!("files are lost: {report:?}"));
         }
@@ -88,7 +70,7 @@ impl Trial {
         }
         self.committed();
         self.check();
-        self.require_clean(&store, false);
+        self.require_clean(scrub(&store));
     }
 
     /// Two machines have the same STORE, and neither can tell that it is the copy.

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::model::{Facts, Listing, Thing, is_within, split};
-use super::trial::Trial;
-use crate::error::{Error, Result};
+use super::trial::{Trial, stop_after};
+use crate::error::Result;
 use crate::fs::SNAPSHOTS_NAME;
 use crate::meta::{InodeId, Kind};
 use crate::pack::Access;
@@ -86,7 +86,8 @@ fn is_like(first: &Listing, second: &Listing, path: &str) -> bool {
 
 /// The live tree, and each snapshot's.
 fn views(seen: Listing) -> (Listing, BTreeMap<String, Listing>) {
-    let (mut live, mut snapshots) = (Listing::new(), BTreeMap::<String, Listing>::new());
+    let mut live = Listing::new();
+    let mut snapshots = BTreeMap::<String, Listing>::new();
     for (path, thing) in seen {
         match path.strip_prefix(&format!("/{SNAPSHOTS_NAME}/")) {
             Some(rest) => {
@@ -100,16 +101,10 @@ fn views(seen: Listing) -> (Listing, BTreeMap<String, Listing>) {
 }
 
 /// Restores, and is stopped after so many steps.
-fn run(store: &Store, snapshot: &str, paths: &[String], mut steps: usize) -> Result<Restored> {
+fn run(store: &Store, snapshot: &str, paths: &[String], steps: usize) -> Result<Restored> {
     let paths = paths.iter().map(|path| path.clone().into_bytes()).collect();
-    let go_on = &mut || steps.checked_sub(1).map(|left| steps = left).ok_or(Error::Stopped);
-    restore::restore(
-        store,
-        &Plan { snapshot: snapshot.to_owned(), paths, is_dry: false },
-        &mut |_, _| Ok(()),
-        &drop,
-        go_on,
-    )
+    let plan = Plan { snapshot: snapshot.to_owned(), paths, is_dry: false };
+    restore::restore(store, &plan, &mut |_, _| Ok(()), &drop, &mut stop_after(steps))
 }
 
 impl Trial {

@@ -14,8 +14,8 @@ const ROUNDS: usize = 3;
 const LOSSES: [Blow; 5] = [Blow::Deleted, Blow::Deleted, Blow::Emptied, Blow::OverwrittenHalf, Blow::Cut];
 
 pub fn losses(seed: u64) -> Tally {
-    let mut trial = Trial::with(seed, false, Secrecy::of(seed));
-    let mut tally = Tally::from_iter(trial.secrecy.for_the_tally().map(|kind| (kind, 1)));
+    let mut trial = Trial::in_folder(seed, Secrecy::of(seed));
+    let mut tally = Tally::of(trial.secrecy, 1);
     for _ in 0..ROUNDS {
         let spare_every = SpareEvery::Packs([1, 2, 3, 5, 32][trial.rng.below(5)].try_into().expect("it is not 0"));
         trial.must(configure::configure(&trial.store(), |old| Settings { spare_every, ..old }));
@@ -71,14 +71,14 @@ impl Trial {
                 (true, Moment::AfterClosing) => "packs lost after recovery",
                 (false, _) => "segments lost with the index",
             };
-            *tally.entry(kind).or_default() += 1;
+            tally.count(kind);
         }
     }
 
     fn lose_one(&mut self, name: &str, moment: Moment) {
         let has_flips = moment == Moment::AfterClosing && self.rng.one_in(2);
-        for (other, _) in self.disk.files().into_iter().filter(|_| has_flips) {
-            if other != name && (is_pack(&other) || other.ends_with(".spare")) {
+        for (other, _) in self.disk.files() {
+            if has_flips && other != name && (is_pack(&other) || other.ends_with(".spare")) {
                 self.strike(&other, Blow::Flips);
             }
         }
@@ -102,7 +102,7 @@ impl Trial {
         let store = self.must(self.open(Access::ReadWrite));
         self.recognise(&self.read_all(&store));
         // Reads have not met a pack that nothing needs, nor the flips in other groups.
-        self.must(scrub(&store, false));
-        self.require_clean(&store, false);
+        self.must(scrub(&store));
+        self.require_clean(scrub(&store));
     }
 }

@@ -3,16 +3,13 @@
 use std::sync::Arc;
 
 use super::model::{Answer, Facts, Model, Thing, split};
-use super::trial::{Trial, scrub};
+use super::trial::Trial;
 use crate::error::{Damage, Error, Result};
 use crate::fs::{
     Allocation, Attr, AttrChange, Fs, Intent, New, Node, Presence, Privileges, Removal, Rename, SNAPSHOTS_NAME, Seek,
 };
-use crate::meta::{InodeId, Kind, Slack, Time};
-use crate::pack::Access;
-use crate::store::Store;
-use crate::upkeep::reclaim::{self, Effort};
-use crate::upkeep::{self, configure};
+use crate::meta::{InodeId, Kind, Time};
+use crate::upkeep;
 
 const MAX_NAMES: usize = 24;
 const MAX_SNAPSHOTS: usize = 3;
@@ -21,7 +18,7 @@ const RECENT_WRITES: usize = 6;
 const STEPS_PER_ENCRYPT: usize = 40;
 const KEEP: Privileges = Privileges::Keep;
 
-pub type Step = (&'static str, fn(&mut Trial));
+type Step = (&'static str, fn(&mut Trial));
 
 /// Every kind of step, with how often it is chosen relative to the others.
 const STEPS: [(usize, Step); 22] = [
@@ -64,6 +61,17 @@ impl Trial {
         let (name, step) = all.nth(self.rng.below(all.clone().count())).expect("it is below the count");
         step(self);
         name
+    }
+
+    /// Takes up to so many steps, with more writes than usual, so that there are several packs.
+    pub(super) fn work(&mut self, max_steps: usize) {
+        for _ in 0..max_steps / 2 + self.rng.below(max_steps / 2) {
+            match self.store {
+                Some(_) if self.rng.one_in(4) => self.write(),
+                Some(_) => drop(self.step()),
+                None => return,
+            }
+        }
     }
 
     pub(super) fn pick<T: Clone>(&mut self, choices: &[T]) -> Option<T> {
@@ -166,7 +174,9 @@ impl Trial {
         let is_gone =
             |ino: &InodeId, _: &mut Thing| !self.open_files.contains(ino) && !names.values().any(|of| of == ino);
         for (ino, _) in things.extract_if(.., is_gone) {
-            self.store.iter().for_each(|store| store.fs.forget(Node::live(ino)));
+            if let Some(store) = &self.store {
+                store.fs.forget(Node::live(ino));
+            }
         }
     }
 
@@ -438,30 +448,6 @@ impl Trial {
         }
     }
 
-    /// Does work that changes no file, and returns whether it succeeded.
-    pub(super) fn maintain(&mut self, event: &str, work: impl FnOnce(&Store) -> Result<()>) -> bool {
-        self.tell(event.to_owned());
-        self.excuse(work(&self.store())).is_some()
-    }
-
-    /// As [`Trial::maintain`], for work that makes everything durable.
-    pub(super) fn save(&mut self, event: &str, work: impl FnOnce(&Store) -> Result<()>) -> bool {
-        let is_saved = self.maintain(event, work);
-        if is_saved {
-            self.committed();
-        }
-        is_saved
-    }
-
-    fn commit(&mut self) {
-        // An fsync leaves the index behind the journal, and later steps must not notice.
-        if self.history.len().is_multiple_of(2) {
-            self.save("commit", |store| store.fs.commit());
-        } else {
-            self.save("fsync", |store| store.fs.make_durable());
-        }
-    }
-
     /// Small writes that are each synced, as a database makes them. The journal soon carries their bytes.
     pub(super) fn trickle(&mut self) {
         for _ in 0..self.rng.below(24) {
@@ -472,50 +458,6 @@ impl Trial {
             if !self.save("fsync", |store| store.fs.make_durable()) {
                 return;
             }
-        }
-    }
-
-    fn sync(&mut self) {
-        if self.save("sync", upkeep::sync) {
-            self.unsent.clear();
-        }
-    }
-
-    pub(super) fn reclaim(&mut self) {
-        let effort = if self.rng.one_in(2) { Effort::Full } else { Effort::Routine };
-        self.save(&format!("reclaim {effort:?}"), |store| reclaim::reclaim(store, effort, &mut |_| Ok(())).map(drop));
-    }
-
-    pub(super) fn checkpoint(&mut self) {
-        self.maintain("checkpoint", |store| store.meta().trim_journal(Slack::Tight));
-    }
-
-    pub(super) fn scrub(&mut self) {
-        self.save("scrub", |store| scrub(store, false).map(drop));
-    }
-
-    fn configure(&mut self) {
-        let parity = [2, 5, 20][self.rng.below(3)];
-        self.save(&format!("set parity {parity}"), |store| {
-            configure::configure(store, |old| crate::meta::Settings { parity, ..old }).map(drop)
-        });
-    }
-
-    /// Returns whether it closed in good order.
-    pub fn close(&mut self) -> bool {
-        let is_closed = self.save("close", upkeep::close);
-        if is_closed {
-            self.unsent.clear();
-        }
-        self.abandon();
-        self.forget_nameless();
-        is_closed
-    }
-
-    pub fn reopen(&mut self) {
-        if self.close() {
-            self.tell("open".to_owned());
-            self.store = self.excuse(self.open(Access::ReadWrite)).map(Arc::new);
         }
     }
 }

@@ -18,6 +18,7 @@ use crate::reduce::compress::Compression;
 use crate::store::{Attaching, Options, Store};
 use crate::testing::seeded::Rng;
 use crate::upkeep::scrub::{self, Plan, Report};
+use crate::volume::local::Disk;
 use crate::volume::{Address, Connector};
 
 /// Makes packs as small as they get, so that a little data fills several.
@@ -57,13 +58,18 @@ pub struct Trial {
     story: Vec<String>,
 }
 
-#[cfg(any(test, feature = "fuzz"))]
-pub fn open(disk: &SimDisk, access: Access, cache_bytes: usize) -> Result<Store> {
-    Store::open(Arc::new(disk.clone()), Options { cache_bytes, ..Options::new(access) }, None, &Connector::default())
+pub fn scrub(store: &Store) -> Result<Report> {
+    scrub::scrub(store, Plan::default(), &mut |_| Ok(()))
 }
 
-pub fn scrub(store: &Store, is_dry: bool) -> Result<Report> {
-    scrub::scrub(store, Plan { is_dry, ..Plan::default() }, &mut |_| Ok(()))
+pub fn dry_scrub(store: &Store) -> Result<Report> {
+    scrub::scrub(store, Plan { is_dry: true, ..Plan::default() }, &mut |_| Ok(()))
+}
+
+/// Lets so many steps go on, and stops the work at the next.
+pub fn stop_after(steps: usize) -> impl FnMut() -> Result<()> {
+    let mut left = 0..steps;
+    move || left.next().map(drop).ok_or(Error::Stopped)
 }
 
 /// Three seeds in seven have spares from their first pack on, and one has none.
@@ -75,20 +81,23 @@ fn spare_every(seed: u64) -> SpareEvery {
 }
 
 impl Trial {
-    /// An empty, plain store, open, with settings chosen by the seed.
-    #[cfg(test)]
-    pub fn new(seed: u64) -> Self {
-        Self::with(seed, false, Secrecy::Plain)
+    /// An empty store, open, with settings chosen by the seed.
+    pub fn in_folder(seed: u64, secrecy: Secrecy) -> Self {
+        Self::new(seed, None, secrecy)
     }
 
-    /// As [`Trial::new`], for a store on volumes.
-    #[cfg(test)]
-    pub fn spread(seed: u64) -> Self {
-        Self::with(seed, true, Secrecy::Plain)
+    /// As [`Trial::in_folder`], on volumes that the seed chooses.
+    pub fn on_volumes(seed: u64, secrecy: Secrecy) -> Self {
+        Self::new(seed, Some(Volumes::choose(&mut Rng::new(!seed))), secrecy)
     }
 
-    pub fn with(seed: u64, has_volumes: bool, secrecy: Secrecy) -> Self {
-        let volumes = has_volumes.then(|| Volumes::choose(&mut Rng::new(!seed)));
+    /// A store of any kind. Every fourth seed's is on volumes.
+    pub fn of(seed: u64) -> Self {
+        let start = if seed % 4 == 3 { Self::on_volumes } else { Self::in_folder };
+        start(seed, Secrecy::of(seed))
+    }
+
+    fn new(seed: u64, volumes: Option<Volumes>, secrecy: Secrecy) -> Self {
         let mut rng = Rng::new(seed);
         let settings = Settings {
             compress: [Compression::DEFAULT, Compression::Lz4, Compression::None][rng.below(3)],
@@ -105,7 +114,7 @@ impl Trial {
                 .expect("no faults");
         }
         let mut trial = Self { volumes, secrecy, keys, ..Self::around(disk, seed) };
-        let store: Arc<Store> = trial.must(trial.open(Access::ReadWrite)).into();
+        let store = Arc::new(trial.must(trial.open(Access::ReadWrite)));
         trial.model.names.insert(String::new(), InodeId::ROOT);
         trial.model.things.insert(InodeId::ROOT, trial.must(Thing::read(&store.fs, Node::ROOT)));
         if secrecy == Secrecy::Converted {
@@ -192,7 +201,7 @@ impl Trial {
 
     /// `None` for an error that the disk gave cause for. Any other ends the trial.
     pub fn excuse<T>(&mut self, outcome: Result<T>) -> Option<T> {
-        let is_short = || crate::volume::local::Disk::space(&self.disk).is_ok_and(|space| space.free < space.total / 2);
+        let is_short = || self.disk.space().is_ok_and(|space| space.free < space.total / 2);
         match outcome {
             Ok(value) => return Some(value),
             Err(Error::Full) if is_short() => self.tell("  no space".to_owned()),
@@ -243,9 +252,9 @@ impl Trial {
         }
     }
 
-    /// Requires a scrub to find nothing wrong.
-    pub fn require_clean(&self, store: &Store, is_dry: bool) {
-        let report = self.must(scrub(store, is_dry));
+    /// Requires that a scrub has found nothing wrong.
+    pub fn require_clean(&self, scrubbed: Result<Report>) {
+        let report = self.must(scrubbed);
         if !(report.is_complete && report.damaged.is_empty() && report.lost_files.is_empty()) {
             self.fail(format!("a scrub is not clean: {report:?}"));
         }
@@ -266,13 +275,20 @@ impl Trial {
     /// All that another machine reads from these volumes.
     pub(super) fn read_attached(&mut self, given: &[Address]) -> Listing {
         self.tell(format!("attach {given:?}"));
+        let volumes = self.volumes.as_ref().expect("the store is on volumes");
+        self.read_all(&self.attach(volumes, given, Access::ReadOnly).0)
+    }
+
+    /// Opens on another machine what `given` of these volumes hold. Also says whether that is a mirror.
+    pub(super) fn attach(&self, volumes: &Volumes, given: &[Address], access: Access) -> (Store, bool) {
         let disk = SimDisk::new(0, SMALL_DISK_BYTES);
-        let connector = self.volumes.as_ref().expect("the store is on volumes").connector_from(&disk);
+        let connector = volumes.connector_from(&disk);
         let keys = self.keys.as_ref();
         let unlock = |copies: Option<&[KeyFile]>| {
             copies.zip(keys).map(|(all, known)| encryption::unlock(all, known)).transpose()
         };
-        self.must(Store::attach(Arc::new(disk.clone()), given, Attaching::Plainly, &unlock, &connector));
-        self.read_all(&self.must(encryption::open(&disk, Options::new(Access::ReadOnly), keys, &connector)))
+        let is_mirror =
+            self.must(Store::attach(Arc::new(disk.clone()), given, Attaching::Plainly, &unlock, &connector));
+        (self.must(encryption::open(&disk, Options::new(access), keys, &connector)), is_mirror)
     }
 }

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::{KIB, MIB, Rig, noise};
+use super::{KIB, MIB, Rig, near_copy, noise};
 use crate::codes::erasure::Code;
 use crate::crypto::Unlocked;
 use crate::fs::Privileges;
-use crate::meta::{Settings, Slack};
+use crate::meta::Slack;
 use crate::pack::{Access, ChunkId, FileId, PackId, StoreId};
 use crate::store::{Options, Store};
+use crate::testing::fixture;
 use crate::testing::sim::disk::SimDisk;
 use crate::testing::sim::encryption::{self, new_keys};
 use crate::testing::sim::trial;
@@ -24,7 +25,7 @@ const ROUND_SECONDS: usize = crate::replication::ROUND_EVERY.as_secs() as usize;
 
 fn create(volumes: &Volumes, keys: Option<&Unlocked>) -> Rig {
     let disk = SimDisk::new(0, 1 << 30);
-    Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0), keys).unwrap();
+    fixture::create(&disk, keys).unwrap();
     Store::spread(Arc::new(disk.clone()), &volumes.scheme, keys, &volumes.unwired()).unwrap();
     let rig = open(disk, volumes, keys);
     rig.store.sync().unwrap();
@@ -150,11 +151,7 @@ fn a_bucket_that_was_emptied_gets_nothing_and_the_folder_keeps_what_waits() {
 
 /// Leaves deltas whose bases are in earlier packs, and others whose bases have moved to later ones.
 fn fill_with_deltas(rig: &Rig) {
-    let edited = |seed: u64| {
-        let mut bytes = noise(seed, 3 * MIB);
-        bytes.iter_mut().step_by(5_000).for_each(|byte| *byte ^= 1);
-        bytes
-    };
+    let edited = |seed| near_copy(&noise(seed, 3 * MIB), 5_000);
     rig.save("stays", &noise(1, 3 * MIB));
     rig.store.sync().unwrap();
     for part in 0..12 {
@@ -189,7 +186,7 @@ fn a_scrub_downloads_each_byte_once_and_finds_damage_on_every_volume() {
             assert!((0.99..1.05).contains(&(downloaded as f64 / stored as f64)), "{downloaded} of {stored}");
         };
         let rig = open(rig.close(), &volumes, keys);
-        assert_once(&|| assert!(trial::scrub(&rig.store, true).unwrap().damaged.is_empty()));
+        assert_once(&|| assert!(trial::dry_scrub(&rig.store).unwrap().damaged.is_empty()));
         assert_once(&|| rig.assert_clean());
         if keys.is_none() {
             continue;
@@ -198,6 +195,7 @@ fn a_scrub_downloads_each_byte_once_and_finds_damage_on_every_volume() {
         let (_, last) = &volumes.fakes[2];
         let damage = || last.flip_bits(PackId::FOLDER, 1);
         let damaged = damage();
+        assert!(damaged > 0);
         assert_eq!(rig.scrub().damaged.values().filter(|&&is_repaired| is_repaired).count(), damaged);
         let disk = rig.close();
         let without_key = || encryption::scrub_without_key(&disk, &volumes.unwired()).unwrap().damaged;

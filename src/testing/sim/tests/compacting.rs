@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::proof::take_away;
-use super::{KIB, MIB, Rig, files_ending, noise};
+use super::{KIB, MIB, Rig, files_ending, noise, take_away};
 use crate::chunks::{Repairs, Run};
 use crate::error::Error;
 use crate::fs::Attr;
@@ -12,6 +11,7 @@ use crate::pack::frame::Coding;
 use crate::pack::{ChunkId, FileId, PackId};
 use crate::testing::gzip::{member, text};
 use crate::testing::sim::disk::{Crash, SimDisk};
+use crate::testing::sim::trial::stop_after;
 use crate::upkeep::compact::{self, Compacted, Plan};
 use crate::upkeep::configure::configure;
 use crate::upkeep::du;
@@ -99,8 +99,8 @@ fn runs_that_are_stopped_early_come_to_the_same_end() {
         let rig = Rig::sized(ROOMY_BYTES);
         rig.save("file", &file);
         let run = |_: &usize| {
-            let mut turns = 0..allowed;
-            compact::run(&rig.store, PLAN, &mut |_| turns.next().map(drop).ok_or(Error::Stopped)).is_ok()
+            let mut go_on = stop_after(allowed);
+            compact::run(&rig.store, PLAN, &mut |_| go_on()).is_ok()
         };
         let runs = (1..40).find(run).unwrap();
         assert!(rig.is_inflated("file") && (runs > 1) == (allowed < usize::MAX));
@@ -212,7 +212,9 @@ fn no_text_comes_to_lean_on_a_slice() {
             let rig = Rig::sized(ROOMY_BYTES);
             for (name, bytes) in order {
                 rig.save(name, bytes);
-                (!is_at_once).then(|| rig.compact());
+                if !is_at_once {
+                    rig.compact();
+                }
             }
             rig.compact();
             let rig = rig.reopen();
@@ -263,8 +265,7 @@ fn du_tells_what_deleting_inflated_files_frees() {
 fn inflated_and_crashed() -> (SimDisk, [String; 3]) {
     let rig = Rig::with_versions(1);
     rig.store.packer().finish_open().unwrap();
-    rig.save("text", &text(1, 0, 600 * KIB));
-    rig.store.packer().finish_open().unwrap();
+    rig.save_apart("text", &text(1, 0, 600 * KIB));
     let mut watch =
         |_| if rig.store.meta().summary().health.inflating.is_some() { Err(Error::Stopped) } else { Ok(()) };
     assert!(matches!(compact::run(&rig.store, PLAN, &mut watch), Err(Error::Stopped)) && rig.is_inflated("0"));
@@ -292,7 +293,9 @@ fn the_originals_are_not_dropped_while_their_text_or_their_slices_are_lost() {
     for (pack, has_index, scrubs) in itertools::iproduct!([&text, &slices], [true, false], [true, false]) {
         let disk = disk.copy(0);
         let _ = take_away(&disk, pack);
-        (!has_index).then(|| disk.lose(INDEX_FILE));
+        if !has_index {
+            disk.lose(INDEX_FILE);
+        }
         let rig = Rig::on(disk);
         assert!(!scrubs || rig.scrub().lost_files.is_empty(), "{pack} {has_index}");
         rig.reclaim().unwrap();
@@ -306,7 +309,9 @@ fn a_text_is_not_dropped_while_the_pack_with_its_slices_is_away() {
     for has_originals in [true, false] {
         let disk = disk.copy(0);
         let put_back = take_away(&disk, &slices);
-        let _ = (!has_originals).then(|| take_away(&disk, &originals));
+        if !has_originals {
+            drop(take_away(&disk, &originals));
+        }
         disk.lose(INDEX_FILE);
         let rig = Rig::on(disk);
         assert!(compact::run(&rig.store, PLAN, &mut |_| Ok(())).unwrap_err().to_string().contains("mendfs scrub"));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::thread;
 
-use super::{KIB, MIB, Rig, files_ending, noise};
+use super::{KIB, MIB, Rig, files_ending, near_copy, noise};
 use crate::error::Error;
 use crate::meta::{INDEX_FILE, Settings};
 use crate::pack::{Access, ChunkId};
@@ -97,7 +97,7 @@ fn a_control_file_that_rots_without_its_copy_is_not_believed() {
 #[test]
 fn flips_in_the_index_of_an_open_store_give_no_wrong_answer() {
     for seed in 0..6 {
-        let mut trial = Trial::new(seed);
+        let mut trial = Trial::in_folder(seed, Secrecy::Plain);
         for _ in 0..12 {
             for _ in 0..15 {
                 trial.step();
@@ -193,8 +193,7 @@ fn a_good_copy_of_lost_data_is_stored_again_and_heals_the_old_file() {
 #[test]
 fn new_data_never_leans_on_lost_data() {
     let bytes = noise(1, 200 * KIB);
-    let mut similar = bytes.clone();
-    similar.iter_mut().step_by(4 * KIB).for_each(|byte| *byte ^= 1);
+    let similar = near_copy(&bytes, 4 * KIB);
     for rig in with_lost_file(&bytes) {
         rig.save("new", &similar);
         let rig = rig.reopen();

@@ -3,11 +3,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{KIB, MIB, Rig, files_ending, noise};
 use crate::codes::erasure::Code;
-use crate::codes::parity;
 use crate::crypto::{KeyFile, Refusal, TRAILER_BYTES, Unlocked};
 use crate::error::{Error, Result};
 use crate::meta::record::{Destination, Encoder, Record, Role};
@@ -19,6 +18,7 @@ use crate::pack::{
 };
 use crate::reduce::compress::Compression;
 use crate::store::{Options, Store};
+use crate::testing::fixture::{self, forge, sum_header};
 use crate::testing::sim::disk::{Crash, SimDisk};
 use crate::testing::sim::encryption::{self, new_keys, scrub_without_key};
 use crate::testing::sim::trial::SMALL_DISK_BYTES;
@@ -40,19 +40,14 @@ fn on(disk: &SimDisk, keys: &Unlocked) -> Rig {
 }
 
 fn encrypted() -> (Rig, Unlocked) {
-    let (disk, keys) = (SimDisk::new(0, SMALL_DISK_BYTES), new_keys(0, STORE, false));
-    Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0), Some(&keys)).unwrap();
+    let disk = SimDisk::new(0, SMALL_DISK_BYTES);
+    let keys = new_keys(0, STORE, false);
+    fixture::create(&disk, Some(&keys)).unwrap();
     (on(&disk, &keys), keys)
 }
 
 fn bytes_of(disk: &SimDisk, name: &str) -> Vec<u8> {
     disk.rot(name, |bytes| bytes.clone())
-}
-
-/// Puts a file in place under parity that agrees with it.
-fn forge(disk: &SimDisk, name: &str, bytes: &[u8]) {
-    disk.plant(name, bytes);
-    disk.plant(&parity_name(name), &parity::encode(bytes, 100));
 }
 
 fn frames_in(pack: PackId, bytes: &[u8]) -> Vec<&[u8]> {
@@ -178,14 +173,15 @@ fn frames_that_are_swapped_with_checksums_and_parity_to_match_are_refused() {
     let mut pack = bytes_of(&disk, &name);
     pack.rotate_left(PAGE_BYTES);
     for (page, offset) in pack.chunks_mut(PAGE_BYTES).zip([0, PAGE_BYTES as u64]) {
-        let sum = xxh3_64_with_seed(&page[..24], STORE.seed(1, offset));
-        page[24..HEADER_BYTES].copy_from_slice(&sum.to_le_bytes());
+        sum_header(page, STORE, Place { pack: PackId(1), offset });
     }
     forge(&disk, &name, &pack);
     assert!(Framing::Keyless(STORE).is_whole(&pack, pack.len() as u64, PackId(1)), "the forgery is not good enough");
     for keeps_index in [true, false] {
         let disk = disk.copy(0);
-        (!keeps_index).then(|| disk.lose(INDEX_FILE));
+        if !keeps_index {
+            disk.lose(INDEX_FILE);
+        }
         let rig = on(&disk, &keys);
         assert!(rig.read("one").is_err() && rig.read("two").is_err());
         assert_eq!(rig.scrub().lost_files.len(), 2);
@@ -197,8 +193,7 @@ fn a_mirror_with_the_keys_takes_no_forged_pack_or_segment() {
     let ([ours, theirs], keys) = forks();
     let mirror = |disk: &SimDisk| {
         let volumes = Volumes::new(2, 1, Code::Rs);
-        let (rig, connector) = (on(disk, &keys), volumes.connector_from(disk));
-        rig.mirror(&volumes.scheme, &connector)
+        on(disk, &keys).mirror(&volumes.scheme, &volumes.connector_from(disk))
     };
     mirror(&ours.copy(0)).unwrap();
     let (pack, segment) = (PackId(1).name(), files_ending(&ours, ".log").remove(0));
@@ -233,8 +228,7 @@ fn after_encrypting_no_plain_frame_journal_or_index_passes() {
     let disk = sealed.copy(0);
     let name = files_ending(&disk, ".pack").remove(0);
     let mut pack = bytes_of(&plain, &PackId(1).name());
-    let sum = xxh3_64_with_seed(&pack[..24], store.seed(PackId::in_path(&name).unwrap().0, 0));
-    pack[24..HEADER_BYTES].copy_from_slice(&sum.to_le_bytes());
+    sum_header(&mut pack, store, Place { pack: PackId::in_path(&name).unwrap(), offset: 0 });
     forge(&disk, &name, &pack);
     disk.lose(INDEX_FILE);
     assert!(on(&disk, &keys).read("file").is_err());
@@ -322,9 +316,12 @@ fn encrypt_and_crash(has_volumes: bool, fuse: u64) -> bool {
     Store::create(Arc::new(disk.clone()), settings, (0, 0), None).unwrap();
     let volumes = Volumes::new(2, 1, Code::Rs);
     let connector = volumes.connector_from(&disk);
-    has_volumes.then(|| Store::spread(Arc::new(disk.clone()), &volumes.scheme, None, &connector).unwrap());
+    if has_volumes {
+        Store::spread(Arc::new(disk.clone()), &volumes.scheme, None, &connector).unwrap();
+    }
     let store = encryption::open(&disk, Options::new(Access::ReadWrite), None, &connector).unwrap();
-    let (keys, rig) = (new_keys(fuse, store.meta().store_id(), true), Rig { disk: disk.clone(), store });
+    let keys = new_keys(fuse, store.meta().store_id(), true);
+    let rig = Rig { disk: disk.clone(), store };
     let files = [("marked name", noise(1, 400 * KIB)), ("small", noise(2, 900)), ("deleted", noise(3, 300 * KIB))];
     files.iter().for_each(|(name, bytes)| rig.save(name, bytes));
     rig.remove("deleted");
@@ -366,7 +363,9 @@ fn encrypt_and_crash(has_volumes: bool, fuse: u64) -> bool {
         assert!(!report.damaged.keys().any(|name| key_files::NAMES.contains(&&**name)), "fuse {fuse}: {report:?}");
         rig.close();
     };
-    fuse.is_multiple_of(2).then(check);
+    if fuse.is_multiple_of(2) {
+        check();
+    }
     run().unwrap_or_else(|error| panic!("fuse {fuse}: {error}"));
     // What a recovery has set aside is left to a person, and the command names it.
     let left = Vec::from_iter(plain_files().into_iter().filter(|name| !name.starts_with("aside/")));

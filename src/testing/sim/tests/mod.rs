@@ -14,13 +14,13 @@ mod stalls;
 use std::sync::Arc;
 
 use super::disk::{Crash, SimDisk};
-use super::trial::{self, SMALL_DISK_BYTES};
+use super::trial::{self, SMALL_DISK_BYTES, Trial};
 use crate::error::Result;
-use crate::fs::{New, Node, Privileges, Removal};
-use crate::meta::{Kind, Settings};
+use crate::fs::{Node, Privileges, Removal};
 use crate::pack::Access;
 use crate::replication::{IfAbsent, MirrorPlan, Mirrored};
-use crate::store::Store;
+use crate::store::{Options, Store};
+use crate::testing::fixture::{self, FILE};
 use crate::testing::seeded::Rng;
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::{self, scrub::Report};
@@ -31,6 +31,13 @@ const MIB: usize = 1 << 20;
 
 fn noise(seed: u64, len: usize) -> Vec<u8> {
     Rng::new(seed).bytes(len)
+}
+
+/// The same bytes, with a bit flipped in one of `every`.
+fn near_copy(bytes: &[u8], every: usize) -> Vec<u8> {
+    let mut copy = bytes.to_vec();
+    copy.iter_mut().step_by(every).for_each(|byte| *byte ^= 1);
+    copy
 }
 
 /// A store on a simulated disk, with its files in the root.
@@ -46,12 +53,21 @@ impl Rig {
 
     fn sized(bytes: u64) -> Self {
         let disk = SimDisk::new(0, bytes);
-        Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0), None).unwrap();
+        fixture::create(&disk, None).unwrap();
         Self::on(disk)
     }
 
     fn on(disk: SimDisk) -> Self {
-        Self { store: trial::open(&disk, Access::ReadWrite, MIB).unwrap(), disk }
+        Self { store: fixture::open(&disk, Access::ReadWrite, MIB).unwrap(), disk }
+    }
+
+    fn open(disk: &SimDisk, options: Options, connector: &Connector) -> Self {
+        Self { store: Store::open(Arc::new(disk.clone()), options, None, connector).unwrap(), disk: disk.clone() }
+    }
+
+    /// Takes the open store of a trial.
+    fn out_of(trial: &mut Trial) -> Self {
+        Self { disk: trial.disk.clone(), store: Arc::into_inner(trial.store.take().unwrap()).unwrap() }
     }
 
     fn close(self) -> SimDisk {
@@ -77,8 +93,7 @@ impl Rig {
 
     /// Makes the file if it is missing, and writes from its start.
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let new = New { kind: Kind::File, permissions: 0o644, umask: 0, uid: 0, gid: 0, device: 0, target: b"" };
-        let create = |_| self.store.fs.create(Node::ROOT, Some(name.as_bytes()), &new).map(|attr| attr.node);
+        let create = |_| self.store.fs.create(Node::ROOT, Some(name.as_bytes()), &FILE).map(|attr| attr.node);
         let node = self.node(name).or_else(create)?;
         let mut parts = bytes.chunks(128 * KIB).zip((0..).step_by(128 * KIB));
         parts.try_for_each(|(part, offset)| self.store.fs.write(node, offset, part, Privileges::Keep))
@@ -86,6 +101,12 @@ impl Rig {
 
     fn save(&self, name: &str, bytes: &[u8]) {
         self.write(name, bytes).and_then(|()| self.store.fs.commit()).unwrap();
+    }
+
+    /// Saves a file, and finishes its pack.
+    fn save_apart(&self, name: &str, bytes: &[u8]) {
+        self.save(name, bytes);
+        self.store.packer().finish_open().unwrap();
     }
 
     fn read(&self, name: &str) -> Result<Vec<u8>> {
@@ -112,7 +133,7 @@ impl Rig {
     }
 
     fn scrub(&self) -> Report {
-        trial::scrub(&self.store, false).unwrap_or_else(|error| panic!("{error}: {:?}", self.disk.files()))
+        trial::scrub(&self.store).unwrap_or_else(|error| panic!("{error}: {:?}", self.disk.files()))
     }
 
     #[track_caller]
@@ -120,6 +141,15 @@ impl Rig {
         let report = self.scrub();
         assert!(report.damaged.is_empty() && report.lost_files.is_empty(), "{report:?}");
     }
+}
+
+/// Takes a file and its parity away, and returns what puts them back.
+fn take_away(disk: &SimDisk, name: &str) -> impl Fn() + use<> {
+    let mut files = disk.contents();
+    files.retain(|other, _| other.split('.').next() == name.split('.').next());
+    files.keys().for_each(|name| disk.lose(name));
+    let disk = disk.clone();
+    move || files.iter().for_each(|(name, bytes)| disk.plant(name, bytes))
 }
 
 /// The names that end so, in order.

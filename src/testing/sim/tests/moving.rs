@@ -16,11 +16,11 @@ use crate::volume::fake::Faults;
 fn about_to_move() -> (Rig, Volumes) {
     let rig = Rig::new();
     (0..4).for_each(|seed| rig.save(&seed.to_string(), &noise(seed, MIB)));
-    let (disk, volumes) = (rig.close(), Volumes::new(3, 1, Code::Rs));
+    let disk = rig.close();
+    let volumes = Volumes::new(3, 1, Code::Rs);
     let change = VolumeChange { add: volumes.scheme.volumes.clone(), ..VolumeChange::default() };
     Store::change_volumes(Arc::new(disk.clone()), &change, &volumes.unwired()).unwrap();
-    let store = Store::open(Arc::new(disk.clone()), Options::new(Access::ReadWrite), None, &volumes.unwired()).unwrap();
-    (Rig { disk, store }, volumes)
+    (Rig::open(&disk, Options::new(Access::ReadWrite), &volumes.unwired()), volumes)
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn a_crash_as_the_control_file_gets_shorter_does_not_lose_the_volumes() {
     let disk = rig.close();
     let right = disk.contents().remove("mendfs.json").unwrap();
     disk.plant("mendfs.json", &[&br#"{"dropped": ["/a/volume/that/was/removed"],"#[..], &right[1..]].concat());
-    let store = Store::open(Arc::new(disk.clone()), Options::new(Access::ReadWrite), None, &volumes.unwired()).unwrap();
+    let rig = Rig::open(&disk, Options::new(Access::ReadWrite), &volumes.unwired());
     assert_eq!(disk.contents()["mendfs.json"], right);
-    Rig { disk, store }.assert_holds("3", &noise(3, MIB));
+    rig.assert_holds("3", &noise(3, MIB));
 }

@@ -1,42 +1,22 @@
 //! Nothing is deleted or written over while it may be the only copy.
 
-use std::sync::Arc;
-
-use super::{KIB, MIB, Rig, files_ending, noise};
+use super::{KIB, MIB, Rig, files_ending, near_copy, noise, take_away};
 use crate::chunks::Repairs;
 use crate::error::Error;
 use crate::meta::{Change, INDEX_FILE, Slack};
 use crate::pack::{Access, FileId, PackId};
+use crate::testing::fixture;
 use crate::testing::sim::disk::{Call, Crash, SimDisk};
-use crate::testing::sim::trial::{self, Trial};
+use crate::testing::sim::encryption::Secrecy;
+use crate::testing::sim::trial::Trial;
 use crate::upkeep::{self, reclaim};
 use crate::volume::local::PAGE_BYTES;
 
 const FIRST: &str = "packs/0000000000000001.pack";
 const SECOND: &str = "packs/0000000000000002.pack";
 
-/// Takes a file and its parity away, and returns what puts them back.
-pub(super) fn take_away(disk: &SimDisk, name: &str) -> impl Fn() + use<> {
-    let mut files = disk.contents();
-    files.retain(|other, _| other.split('.').next() == name.split('.').next());
-    files.keys().for_each(|name| disk.lose(name));
-    let disk = disk.clone();
-    move || files.iter().for_each(|(name, bytes)| disk.plant(name, bytes))
-}
-
-fn near_copy(mut bytes: Vec<u8>) -> Vec<u8> {
-    bytes.iter_mut().step_by(4 * KIB).for_each(|byte| *byte ^= 1);
-    bytes
-}
-
 impl Rig {
-    /// Saves a file in a pack of its own.
-    fn save_apart(&self, name: &str, bytes: &[u8]) {
-        self.save(name, bytes);
-        self.store.packer().finish_open().unwrap();
-    }
-
-    fn pack_bytes(&self) -> usize {
+    fn bytes_in_pack_files(&self) -> usize {
         self.disk.files().iter().filter(|(name, _)| name.ends_with(".pack")).map(|(_, len)| len).sum()
     }
 }
@@ -45,7 +25,7 @@ impl Rig {
 fn with_deleted_base() -> SimDisk {
     let rig = Rig::new();
     rig.save_apart("base", &noise(1, 200 * KIB));
-    rig.save_apart("delta", &near_copy(noise(1, 200 * KIB)));
+    rig.save_apart("delta", &near_copy(&noise(1, 200 * KIB), 4 * KIB));
     rig.remove("base");
     rig.close()
 }
@@ -62,7 +42,7 @@ fn a_read_error_while_the_index_is_rebuilt_is_not_taken_for_an_empty_pack() {
         assert_eq!(rig.scrub().lost_files, [b"/delta"]);
         let rig = rig.reopen();
         rig.disk.make_readable();
-        rig.assert_holds("delta", &near_copy(noise(1, 200 * KIB)));
+        rig.assert_holds("delta", &near_copy(&noise(1, 200 * KIB), 4 * KIB));
     }
 }
 
@@ -75,36 +55,36 @@ fn while_bases_are_unknown_only_newer_data_is_reclaimed() {
     rig.save("new", &noise(2, 2 * MIB));
     rig.remove("new");
     let reclaimed = reclaim::reclaim(&rig.store, reclaim::Effort::Full, &mut |_| Ok(())).unwrap();
-    assert!(reclaimed.held_bytes >= 180 * KIB as u64 && rig.pack_bytes() < 220 * KIB, "{reclaimed:?}");
+    assert!(reclaimed.held_bytes >= 180 * KIB as u64 && rig.bytes_in_pack_files() < 220 * KIB, "{reclaimed:?}");
 
     let given_up = Rig::on(rig.disk.copy(0));
     reclaim::accept_loss(&given_up.store, &mut |_| Ok(())).unwrap();
     // The files end in the same short chunk.
-    assert_eq!((given_up.pack_bytes(), given_up.scrub().lost_files), (PAGE_BYTES, vec![b"/delta".to_vec()]));
+    assert_eq!((given_up.bytes_in_pack_files(), given_up.scrub().lost_files), (PAGE_BYTES, vec![b"/delta".to_vec()]));
 
     let deleted = Rig::on(rig.disk.copy(0));
     deleted.remove("delta");
     deleted.reclaim().unwrap();
-    assert_eq!(deleted.pack_bytes(), 0);
+    assert_eq!(deleted.bytes_in_pack_files(), 0);
 
     put_back();
-    rig.assert_holds("delta", &near_copy(noise(1, 200 * KIB)));
+    rig.assert_holds("delta", &near_copy(&noise(1, 200 * KIB), 4 * KIB));
 }
 
 #[test]
 fn a_delta_whose_base_is_lost_does_not_keep_its_neighbours_space() {
     let rig = Rig::new();
     rig.save_apart("base", &noise(1, 100 * KIB));
-    rig.write("delta", &near_copy(noise(1, 100 * KIB))).unwrap();
+    rig.write("delta", &near_copy(&noise(1, 100 * KIB), 4 * KIB)).unwrap();
     rig.save("other", &noise(2, 200 * KIB));
     let disk = rig.close();
     let put_back = take_away(&disk, FIRST);
     let rig = Rig::on(disk);
     rig.remove("other");
     rig.reclaim().unwrap();
-    assert!(rig.pack_bytes() <= 16 * KIB, "{:?}", rig.disk.files());
+    assert!(rig.bytes_in_pack_files() <= 16 * KIB, "{:?}", rig.disk.files());
     put_back();
-    rig.assert_holds("delta", &near_copy(noise(1, 100 * KIB)));
+    rig.assert_holds("delta", &near_copy(&noise(1, 100 * KIB), 4 * KIB));
 }
 
 #[test]
@@ -122,8 +102,8 @@ fn a_chunk_that_is_needed_again_while_its_pack_is_emptied_has_parity_before_the_
     assert_eq!(rig.store.pack_store().covered_len(SECOND).unwrap(), Some(len));
 }
 
-#[test]
-fn a_dropped_pack_that_is_put_back_heals_what_its_successor_lost() {
+/// The file "kept" has moved from the first pack to the second. Also returns what puts the first back.
+fn with_dropped_pack() -> (SimDisk, impl Fn()) {
     let rig = Rig::new();
     rig.write("kept", &noise(1, 100 * KIB)).unwrap();
     rig.save_apart("old", &noise(2, 100 * KIB));
@@ -131,7 +111,12 @@ fn a_dropped_pack_that_is_put_back_heals_what_its_successor_lost() {
     put_back();
     rig.remove("old");
     rig.reclaim().unwrap();
-    let disk = rig.close();
+    (rig.close(), put_back)
+}
+
+#[test]
+fn a_dropped_pack_that_is_put_back_heals_what_its_successor_lost() {
+    let (disk, put_back) = with_dropped_pack();
     drop(take_away(&disk, SECOND));
     put_back();
     let rig = Rig::on(disk).reopen();
@@ -143,14 +128,7 @@ fn a_dropped_pack_that_is_put_back_heals_what_its_successor_lost() {
 
 #[test]
 fn one_scrub_replaces_a_damaged_pack_whose_chunks_a_dropped_one_still_has() {
-    let rig = Rig::new();
-    rig.write("kept", &noise(1, 100 * KIB)).unwrap();
-    rig.save_apart("old", &noise(2, 100 * KIB));
-    let put_back = take_away(&rig.disk, FIRST);
-    put_back();
-    rig.remove("old");
-    rig.reclaim().unwrap();
-    let disk = rig.close();
+    let (disk, put_back) = with_dropped_pack();
     disk.rot(SECOND, |pack| pack.truncate(10 * KIB));
     put_back();
     let rig = Rig::on(disk);
@@ -189,7 +167,7 @@ fn a_journal_whose_end_cannot_be_read_is_not_cut_there() {
     let disk = rig.crash(Crash::Kill);
     let segment = files_ending(&disk, ".log").pop().unwrap();
     disk.make_unreadable(&segment, disk.rot(&segment, |bytes| bytes.len()) / PAGE_BYTES - 1);
-    assert!(matches!(trial::open(&disk, Access::ReadWrite, MIB), Err(Error::JournalBehind(_))));
+    assert!(matches!(fixture::open(&disk, Access::ReadWrite, MIB), Err(Error::JournalBehind(_))));
     disk.make_readable();
     Rig::on(disk).assert_holds("file", &noise(1, KIB));
 }
@@ -255,8 +233,7 @@ fn an_open_file_that_is_replaced_or_written_over_loses_nothing() {
 #[test]
 fn a_pack_that_is_away_when_it_is_due_to_be_sent_is_sent_when_it_is_back() {
     for is_unreadable in [false, true] {
-        let trial = Trial::spread(3);
-        let rig = Rig { disk: trial.disk.clone(), store: Arc::into_inner(trial.store.unwrap()).unwrap() };
+        let rig = Rig::out_of(&mut Trial::on_volumes(3, Secrecy::Plain));
         rig.save_apart("file", &noise(1, 200 * KIB));
         let pack = rig.store.meta().summary().next.last_pack.name();
         let put_back = take_away(&rig.disk, &pack);
@@ -277,8 +254,8 @@ fn a_pack_that_is_away_when_it_is_due_to_be_sent_is_sent_when_it_is_back() {
 
 #[test]
 fn a_segment_that_comes_back_after_it_was_sent_does_not_look_overtaken() {
-    let mut trial = Trial::spread(3);
-    let rig = Rig { disk: trial.disk.clone(), store: Arc::into_inner(trial.store.take().unwrap()).unwrap() };
+    let mut trial = Trial::on_volumes(3, Secrecy::Plain);
+    let rig = Rig::out_of(&mut trial);
     rig.save("file", &noise(1, KIB));
     let segment = files_ending(&rig.disk, ".log").pop().unwrap();
     let bytes = rig.disk.contents().remove(&segment).unwrap();
@@ -335,7 +312,7 @@ fn an_index_that_a_crash_left_half_saved_is_not_believed_without_its_log() {
 }
 
 #[test]
-fn a_bad_sector_in_a_spare_is_not_taken_for_records_that_cannot_be_read() {
+fn a_bad_sector_in_the_spare_space_is_not_taken_for_records_that_cannot_be_read() {
     let rig = Rig::new();
     rig.save("file", &noise(1, KIB));
     let disk = rig.close();
@@ -349,7 +326,7 @@ fn a_bad_sector_in_a_spare_is_not_taken_for_records_that_cannot_be_read() {
 
 #[test]
 fn a_list_of_runs_that_cannot_be_read_once_does_not_cost_the_lease() {
-    let mut trial = Trial::spread(3);
+    let mut trial = Trial::on_volumes(3, Secrecy::Plain);
     for fuse in 0..30 {
         trial.crash_by(Crash::Kill);
         let mut is_first = true;

@@ -1,8 +1,18 @@
 //! The short forms of the long runs.
 
+use std::ops::Range;
+
+use itertools::Itertools;
+
 use crate::testing::sim::encryption::Secrecy;
 use crate::testing::sim::trial::Trial;
 use crate::testing::sim::{Tally, crash, mirroring, moving, operator, spares};
+
+fn over(seeds: Range<u64>, run: impl Fn(u64) -> Tally) -> Tally {
+    let mut all = Tally::default();
+    seeds.for_each(|seed| all.merge(run(seed)));
+    all
+}
 
 #[test]
 fn the_filesystem_answers_as_the_model_does() {
@@ -11,8 +21,7 @@ fn the_filesystem_answers_as_the_model_does() {
 
 #[test]
 fn a_crash_at_any_moment_keeps_what_was_committed() {
-    let mut all = Tally::new();
-    (16..32).for_each(|seed| all.extend(crash::crashes(seed, 25)));
+    let all = over(16..32, |seed| crash::crashes(seed, 25));
     for moment in [
         "writing",
         "reclaim",
@@ -29,7 +38,7 @@ fn a_crash_at_any_moment_keeps_what_was_committed() {
         "a restore, midway",
         "a restore, after its end",
     ] {
-        assert!(all.contains_key(moment), "no crash in {moment}: {all:?}");
+        assert!(all.outcomes().contains(&moment), "no crash in {moment}: {all:?}");
     }
 }
 
@@ -55,19 +64,17 @@ fn a_dropped_pack_that_a_crash_in_recovery_half_removes_is_no_damage() {
 
 #[test]
 fn once_all_that_went_away_is_back_a_scrub_restores_everything() {
-    let mut all = Tally::new();
-    (0..120).for_each(|seed| all.extend(operator::episodes(seed)));
+    let all = over(0..120, operator::episodes);
     for episode in ["were away", "older copy", "was refused", "a clone took over", "clock jumped", "stayed full"] {
-        assert!(all.keys().any(|outcome| outcome.contains(episode)), "never {episode}: {all:?}");
+        assert!(all.outcomes().any(|outcome| outcome.contains(episode)), "never {episode}: {all:?}");
     }
 }
 
 #[test]
 fn any_one_pack_or_segment_comes_back_from_its_spare() {
-    let mut all = Tally::new();
-    (0..6).for_each(|seed| all.extend(spares::losses(seed)));
+    let all = over(0..6, spares::losses);
     for loss in ["packs lost after a crash", "packs lost after recovery", "segments lost with the index", "encrypted"] {
-        assert!(all.contains_key(loss), "never {loss}: {all:?}");
+        assert!(all.outcomes().contains(&loss), "never {loss}: {all:?}");
     }
 }
 
@@ -84,26 +91,27 @@ fn a_new_set_that_got_only_its_labels_does_not_stop_an_attach() {
 
 #[test]
 fn a_store_and_its_mirror_heal_each_other() {
-    let mut all = Tally::new();
-    (0..12).for_each(|seed| all.extend(mirroring::healings(seed)));
+    let all = over(0..12, mirroring::healings);
     for episode in ["the mirror was scrubbed", "without the key", "newer than the mirror"] {
-        assert!(all.keys().any(|outcome| outcome.contains(episode)), "never {episode}: {all:?}");
+        assert!(all.outcomes().any(|outcome| outcome.contains(episode)), "never {episode}: {all:?}");
     }
 }
 
 #[test]
 fn a_change_of_volumes_outlasts_crashes_and_keeps_the_lesser_tolerance() {
-    let mut all = Tally::new();
-    (0..6).for_each(|seed| all.extend(moving::changes(seed)));
-    assert!(all.contains_key("crashes during a change") && all.contains_key("moves without the key"), "{all:?}");
+    let all = over(0..6, moving::changes);
+    assert!(
+        all.outcomes().contains(&"crashes during a change") && all.outcomes().contains(&"moves without the key"),
+        "{all:?}"
+    );
 }
 
 #[test]
 fn random_damage_gives_no_wrong_byte() {
-    let mut tally = Tally::new();
+    let mut tally = Tally::default();
     for seed in 0..4 {
         let store = Trial::populated(seed, 150, Secrecy::of(seed));
         (0..30).for_each(|trial| store.damage_trial(seed * 30 + trial, &mut tally));
     }
-    assert!(tally.contains_key("nothing lost") && tally.contains_key("lost files named"), "{tally:?}");
+    assert!(tally.outcomes().contains(&"nothing lost") && tally.outcomes().contains(&"lost files named"), "{tally:?}");
 }

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use super::{KIB, MIB, Rig, files_ending, noise};
 use crate::meta::{INDEX_FILE, Slack};
 use crate::pack::Access;
+use crate::testing::fixture;
 use crate::testing::sim::disk::{Call, Crash};
-use crate::testing::sim::trial;
 use crate::upkeep;
 
 #[test]
@@ -97,7 +97,7 @@ fn a_recovery_that_is_cut_while_it_rebuilds_the_index_is_begun_again() {
     for fuse in 0.. {
         let disk = crashed.copy(fuse);
         disk.crash_after(fuse);
-        let is_done = trial::open(&disk, Access::ReadWrite, MIB).is_ok();
+        let is_done = fixture::open(&disk, Access::ReadWrite, MIB).is_ok();
         disk.restart(Crash::PowerCut);
         let rig = Rig::on(disk);
         assert_eq!(files_ending(&rig.disk, "packs/0000000000000001.biff").len(), 1, "cut after {fuse} changes");

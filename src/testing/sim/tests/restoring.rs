@@ -1,10 +1,11 @@
 //! Restores that take many commits, and what they cost.
 
 use super::{KIB, MIB, Rig, noise};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::fs::{New, Node, Presence, Privileges};
 use crate::meta::{Keep, Kind, Mark, Time};
 use crate::testing::sim::disk::Crash;
+use crate::testing::sim::trial::stop_after;
 use crate::upkeep::restore::{self, Plan, Restored};
 use crate::upkeep::zone::Zone;
 use crate::upkeep::{self, prune, stats, versions};
@@ -70,11 +71,10 @@ fn a_restore_of_many_commits_is_finished_or_undone_after_a_crash() {
 #[test]
 fn a_restore_stays_unfinished_until_one_covers_its_paths_and_keeps_its_first_undo() {
     let rig = Rig::new();
-    let run = |names: &[&str], mut steps: usize| {
+    let run = |names: &[&str], steps: usize| {
         let paths = names.iter().map(|name| format!("/{name}").into_bytes()).collect();
-        let go_on = &mut || steps.checked_sub(1).map(|left| steps = left).ok_or(Error::Stopped);
         let plan = Plan { snapshot: "old".to_owned(), paths, is_dry: false };
-        restore::restore(&rig.store, &plan, &mut |_, _| Ok(()), &drop, go_on)
+        restore::restore(&rig.store, &plan, &mut |_, _| Ok(()), &drop, &mut stop_after(steps))
     };
     ["a", "b", "c", "d"].into_iter().for_each(|name| rig.save(name, b"old"));
     upkeep::take_snapshot(&rig.store, Some("old"), None).unwrap();
@@ -83,7 +83,8 @@ fn a_restore_stays_unfinished_until_one_covers_its_paths_and_keeps_its_first_und
     let first = stats::unfinished_restore(&rig.store).unwrap();
     run(&["d"], usize::MAX).unwrap();
     upkeep::take_snapshot(&rig.store, None, None).unwrap();
-    let (keep, all) = (Keep { last: 1, ..Keep::default() }, prune::Scope::Matching("*".to_owned()));
+    let keep = Keep { last: 1, ..Keep::default() };
+    let all = prune::Scope::Matching("*".to_owned());
     prune::prune(&rig.store.fs, keep, &all, Time::now(), &Zone::local()).unwrap();
     restore(&rig, "latest").unwrap_err();
     run(&["a", "b", "c"], 1).unwrap_err();

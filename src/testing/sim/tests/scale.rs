@@ -5,21 +5,17 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::*;
 use crate::codes::erasure::Code;
-use crate::meta::{INDEX_FILE, Slack};
+use crate::meta::{INDEX_FILE, Settings, Slack};
 use crate::pack::frame::Placed;
 use crate::pack::identity::Feature;
 use crate::pack::{FileId, PackId};
 use crate::store::Attaching;
-use crate::store::Options;
-use crate::testing::seeded::Rng;
 use crate::testing::sim::disk::Call;
 use crate::testing::sim::volumes::Volumes;
 use crate::upkeep::{configure::configure, summarise};
-use crate::volume::Connector;
 
 fn open_with(disk: &SimDisk, options: Options) -> Rig {
-    let store = Store::open(Arc::new(disk.clone()), options, None, &Connector::default()).unwrap();
-    Rig { disk: disk.clone(), store }
+    Rig::open(disk, options, &Connector::default())
 }
 
 /// A store with packs of 1 MiB, which summarises them from the fourth on.
@@ -36,19 +32,13 @@ fn unsummarised(rig: &Rig) -> usize {
     rig.store.meta().next_unsummarised(PackId(0)).unwrap().1
 }
 
-fn near_copy(bytes: &[u8], nth: usize) -> Vec<u8> {
-    let mut copy = bytes.to_vec();
-    copy.iter_mut().skip(nth).step_by(2000).for_each(|byte| *byte ^= 1);
-    copy
-}
-
 /// Makes the index anew while no pack but the newest can be read, and returns the chunks that then have no place.
 fn unlocated_after_a_blind_rebuild(disk: &SimDisk) -> u64 {
     let copy = disk.copy(1);
     let packs = files_ending(&copy, ".pack");
     packs[..packs.len() - 1].iter().for_each(|pack| copy.rot(pack, |bytes| bytes.fill(0)));
     copy.lose(INDEX_FILE);
-    trial::open(&copy, Access::ReadOnly, MIB).unwrap().meta().summary().totals.unlocated
+    fixture::open(&copy, Access::ReadOnly, MIB).unwrap().meta().summary().totals.unlocated
 }
 
 #[test]
@@ -80,7 +70,7 @@ fn a_rebuild_needs_no_finished_pack_from_the_first_summaries_on_and_after_each_c
     assert_eq!(rig.store.meta().summary().totals, totals);
     rig.assert_holds("second", &noise(2, 4 * MIB));
     // The sketches came back too.
-    rig.save("similar", &near_copy(&noise(2, 4 * MIB), 0));
+    rig.save("similar", &near_copy(&noise(2, 4 * MIB), 2000));
     assert!(rig.store.meta().summary().totals.live_cost < totals.live_cost + MIB as u64 / 2);
 }
 
@@ -96,7 +86,7 @@ fn a_mirror_without_summaries_stays_a_mirror_when_it_is_opened_for_writing() {
     Store::attach(Arc::new(disk.clone()), &volumes.scheme.volumes, Attaching::Plainly, &|_| Ok(None), &connector)
         .unwrap();
     let options = Options { summarised_from: 4, ..Options::new(Access::ReadWrite) };
-    let look = Rig { store: Store::open(Arc::new(disk.clone()), options, None, &connector).unwrap(), disk };
+    let look = Rig::open(&disk, options, &connector);
     assert!(look.store.files().pack_count() >= 4);
     summarise(&look);
     look.close();
@@ -110,11 +100,13 @@ fn a_pack_that_is_read_in_steps_gives_the_chunks_and_the_verdict_of_one_read() {
     let mut rng = Rng::new(1);
     (0..12).for_each(|file| rig.save(&format!("{file}"), &noise(file, 1 + rng.below(20 * KIB))));
     let pack = rig.store.packer().open_pack().unwrap();
-    let (framing, sound) = (rig.store.meta().framing_of(pack), rig.disk.contents()[&pack.name()].clone());
+    let framing = rig.store.meta().framing_of(pack);
+    let sound = rig.disk.contents()[&pack.name()].clone();
     let len = rig.store.meta().pack(pack).unwrap().len;
     let mut whole = 0;
     for case in 0..400 {
-        let (mut bytes, at) = (sound.clone(), rng.below(len as usize));
+        let mut bytes = sound.clone();
+        let at = rng.below(len as usize);
         match case % 4 {
             0 => {}
             1 => bytes[at] ^= 1,
@@ -137,9 +129,8 @@ fn the_bases_of_a_pack_that_is_lost_with_the_index_stay_known() {
     let rig = summarising();
     let base = noise(1, MIB);
     rig.save("base", &base);
-    rig.save("junk", &noise(2, 6 * MIB));
-    rig.store.packer().finish_open().unwrap();
-    rig.save("delta", &near_copy(&base, 0));
+    rig.save_apart("junk", &noise(2, 6 * MIB));
+    rig.save("delta", &near_copy(&base, 2000));
     let deltas = rig.store.packer().open_pack().unwrap().name();
     rig.store.packer().finish_open().unwrap();
     rig.save("last", &noise(3, 2 * MIB));
@@ -154,7 +145,7 @@ fn the_bases_of_a_pack_that_is_lost_with_the_index_stay_known() {
     assert!(rig.store.files().packs_bytes() < 4 * MIB as u64, "older data is reclaimed all the same");
     let disk = rig.close();
     disk.plant(&deltas, &lost);
-    Rig::on(disk).assert_holds("delta", &near_copy(&base, 0));
+    Rig::on(disk).assert_holds("delta", &near_copy(&base, 2000));
 }
 
 #[test]
@@ -182,9 +173,9 @@ fn old_data_beyond_the_filters_is_still_found_by_copies_and_by_later_versions() 
     rig.save("other again", &[&noise(5, 100 * KIB), &other[MIB..]].concat());
     assert!(stored() < before + MIB as u64, "{}", stored() - before);
     let before = stored();
-    rig.save("edited again", &near_copy(&edited, 0));
+    rig.save("edited again", &near_copy(&edited, 2000));
     assert!(stored() < before + MIB as u64 / 2, "{}", stored() - before);
-    rig.assert_holds("edited again", &near_copy(&edited, 0));
+    rig.assert_holds("edited again", &near_copy(&edited, 2000));
 }
 
 #[test]
@@ -192,8 +183,7 @@ fn a_lost_chunk_beyond_the_filters_is_healed_wherever_it_comes_again() {
     let options = Options { cache_bytes: KIB, ..Options::new(Access::ReadWrite) };
     let rig = open_with(&Rig::sized(64 * MIB as u64).close(), options);
     let bytes = noise(1, MIB / 2);
-    rig.save("old", &bytes);
-    rig.store.packer().finish_open().unwrap();
+    rig.save_apart("old", &bytes);
     rig.save("newer", &noise(2, MIB));
     let disk = rig.close();
     disk.rot(&PackId(1).name(), |pack| pack[300 * KIB..].fill(1));
@@ -207,7 +197,7 @@ fn a_lost_chunk_beyond_the_filters_is_healed_wherever_it_comes_again() {
 fn a_small_fsync_takes_one_sync_and_outlasts_a_power_cut() {
     for seed in 0..6 {
         let disk = SimDisk::new(seed, 1 << 30);
-        Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0), None).unwrap();
+        fixture::create(&disk, None).unwrap();
         let rig = Rig::on(disk);
         let write = |number: u64| {
             rig.write(&number.to_string(), &noise(number, 4000)).and_then(|()| rig.store.fs.make_durable()).unwrap();
@@ -281,7 +271,7 @@ fn a_reader_sees_no_damage_where_a_crash_tore_only_the_padding_of_carried_bytes(
         pack[at + 2000..at.next_multiple_of(4096)].fill(0xa5);
     });
     let reader = open_with(&disk, Options::new(Access::ReadOnly));
-    let report = crate::testing::sim::trial::scrub(&reader.store, true).unwrap();
+    let report = trial::dry_scrub(&reader.store).unwrap();
     assert!(report.damaged.is_empty(), "{report:?}");
 }
 

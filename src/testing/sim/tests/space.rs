@@ -1,6 +1,5 @@
 //! Full disks, and reclaiming beside writers.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{KIB, MIB, Rig, files_ending, noise};
@@ -8,6 +7,7 @@ use crate::error::Error;
 use crate::fs::Privileges;
 use crate::testing::seeded::Rng;
 use crate::testing::sim::disk::Crash;
+use crate::testing::sim::encryption::Secrecy;
 use crate::testing::sim::trial::Trial;
 use crate::upkeep;
 use crate::volume::local::Disk;
@@ -98,8 +98,7 @@ fn reclaiming_and_scrubbing_beside_writers_take_nothing_that_is_needed() {
 
 #[test]
 fn what_a_round_has_sent_no_longer_counts_against_the_volumes() {
-    let trial = Trial::spread(3);
-    let rig = Rig { disk: trial.disk.clone(), store: Arc::into_inner(trial.store.unwrap()).unwrap() };
+    let rig = Rig::out_of(&mut Trial::on_volumes(3, Secrecy::Plain));
     // Still in its buffer, so it reaches a pack only during the round.
     rig.write("file", &noise(1, 200 * KIB)).unwrap();
     rig.store.replication.ship_if_due().unwrap();
@@ -176,7 +175,7 @@ fn a_closed_store_on_a_disk_that_others_filled_reclaims_packs_that_are_half_dead
 }
 
 #[test]
-fn synced_deletions_go_on_for_ever_in_a_store_whose_checkpoint_outgrows_its_spare() {
+fn synced_deletions_go_on_for_ever_in_a_store_whose_checkpoint_outgrows_its_spare_space() {
     let rig = Rig::sized(1 << 30);
     let name = |seed: u64| blake3::hash(&seed.to_le_bytes()).to_string();
     (0..4_000).for_each(|seed| rig.write(&name(seed), b"").unwrap());

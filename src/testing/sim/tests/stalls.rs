@@ -5,12 +5,12 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use super::{KIB, MIB, Rig, noise};
+use super::{KIB, MIB, Rig, near_copy, noise};
 use crate::error::Error;
 use crate::fs::{Intent, Privileges};
-use crate::meta::Settings;
 use crate::pack::Access;
 use crate::store::{Options, Store};
+use crate::testing::fixture;
 use crate::testing::sim::disk::SimDisk;
 use crate::testing::sim::volumes::Volumes;
 use crate::upkeep;
@@ -21,15 +21,14 @@ const WATCHDOG: Duration = Duration::from_secs(120);
 
 fn open(disk: &SimDisk, volumes: &Volumes, base_patience: Duration) -> Rig {
     let options = Options { base_patience, ..Options::new(Access::ReadWrite) };
-    let store = Store::open(Arc::new(disk.clone()), options, None, &volumes.unwired()).unwrap();
-    Rig { disk: disk.clone(), store }
+    Rig::open(disk, options, &volumes.unwired())
 }
 
 /// A store whose file `old` is only on its volumes, which then stop answering.
 fn stalled(base_patience: Duration) -> (Rig, Volumes) {
     let volumes = Volumes::new(3, 1, crate::codes::erasure::Code::Rs);
     let disk = SimDisk::new(0, 1 << 30);
-    Store::create(Arc::new(disk.clone()), Settings::default(), (0, 0), None).unwrap();
+    fixture::create(&disk, None).unwrap();
     Store::spread(Arc::new(disk.clone()), &volumes.scheme, None, &volumes.unwired()).unwrap();
     let rig = open(&disk, &volumes, base_patience);
     rig.save("old", &noise(1, MIB));
@@ -47,9 +46,7 @@ fn calls(volumes: &Volumes) -> usize {
 }
 
 fn near_old() -> Vec<u8> {
-    let mut bytes = noise(1, MIB);
-    bytes.iter_mut().step_by(8 * KIB).for_each(|byte| *byte ^= 1);
-    bytes
+    near_copy(&noise(1, MIB), 8 * KIB)
 }
 
 fn must_return(test: impl FnOnce() + Send + 'static) {
