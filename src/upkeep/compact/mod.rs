@@ -166,8 +166,9 @@ fn compact_packs(
             let _moving = store.files().lock_moving();
             // The daemon may have reclaimed a pack meanwhile.
             let ids = Vec::from_iter(batch.iter().filter_map(|&(pack, _)| store.files().pack(pack).map(|_| pack)));
-            // Small packs are joined whatever that gains, as each has files of its own.
-            let is_joining = batch.len() > 1 && batch.iter().any(|(_, it)| it.len < reclaim::small_pack_bytes(store));
+            // Each pack has files of its own, so small ones are joined whatever that gains. A large one in the batch
+            // would be written again with them, and so the batch must then shrink like any other.
+            let is_joining = batch.len() > 1 && batch.iter().all(|(_, it)| it.len < reclaim::small_pack_bytes(store));
             let gain = if is_joining { Gain::Any } else { Gain::Noticeable };
             let wanted = needed + parity::encoded_len(needed as usize, meta.settings().parity) as u64;
             let fits = needed == 0 || meta.reserve().can_copy(wanted)?;
@@ -214,4 +215,41 @@ fn drop_emptied(store: &Store, repacker: &Repacker<'_>, packs: Vec<PackId>, outc
     };
     *left += packs.iter().filter_map(|&pack| store.files().pack(pack)).map(|file| file.len).sum::<u64>();
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::fs::{New, Node, Privileges};
+    use crate::meta::{Kind, Settings};
+    use crate::pack::Access;
+    use crate::store::Options;
+    use crate::volume::Connector;
+    use crate::volume::local::NamelessDisk;
+
+    /// The packs that compacting leaves of these, which have so many bytes that do not shrink.
+    fn packs_left(lens: [usize; 2]) -> Vec<PackId> {
+        let disk = Arc::new(NamelessDisk::new(NamelessDisk::folder()).unwrap());
+        Store::create(disk.clone(), Settings::default(), (0, 0), None).unwrap();
+        let store = Store::open(disk, Options::new(Access::ReadWrite), None, &Connector::default()).unwrap();
+        let new = New { kind: Kind::File, permissions: 0o644, umask: 0, uid: 0, gid: 0, device: 0, target: b"" };
+        for (name, len) in [b"a", b"b"].into_iter().zip(lens) {
+            let mut noise = vec![0; len];
+            blake3::Hasher::new().update(name).finalize_xof().fill(&mut noise);
+            let file = store.fs.create(Node::ROOT, Some(name), &new).unwrap().node;
+            store.fs.write(file, 0, &noise, Privileges::Keep).unwrap();
+            store.fs.commit().and_then(|()| store.packer().finish_open()).unwrap();
+        }
+        assert!(run(&store, Plan::default(), &mut |_| Ok(())).unwrap().is_complete);
+        assert!(!is_due(&store, Plan::default()));
+        store.meta().packs().into_keys().collect()
+    }
+
+    #[test]
+    fn small_packs_are_joined_but_not_by_writing_a_large_one_again() {
+        assert_eq!(packs_left([100 << 10, 100 << 10]), [PackId(3)]);
+        assert_eq!(packs_left([3 << 20, 100 << 10]), [PackId(1), PackId(2)]);
+    }
 }
