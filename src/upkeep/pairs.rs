@@ -10,9 +10,7 @@ use itertools::Itertools;
 use super::walk::{self, unless_gone};
 use crate::error::Result;
 use crate::fs::{Fs, Node};
-use crate::meta::{Entry, Key, Order};
-
-const PAGE_ITEMS: usize = 256;
+use crate::meta::{Entry, Key};
 
 /// What one name stands for on each side.
 pub type Pair = [Option<Entry>; 2];
@@ -83,15 +81,12 @@ pub fn have_same_extents(fs: &Fs, nodes: [Node; 2]) -> Result<bool> {
 }
 
 fn have_same_items(fs: &Fs, nodes: [Node; 2], slots: RangeInclusive<i64>) -> Result<bool> {
-    let (mut first, last) = slots.into_inner();
-    loop {
-        let page = |node: Node| {
-            fs.meta.lock_tree().scan(node.view, node.ino, first..=last, Order::Ascending, PAGE_ITEMS, |_, _| true)
-        };
-        let items = page(nodes[0])?;
-        match (items == page(nodes[1])?, items.get(PAGE_ITEMS - 1)) {
-            (true, Some((slot, _))) if *slot < last => first = slot + 1,
-            (is_same, _) => return Ok(is_same),
+    let [first, second] = nodes.map(|node| walk::items(&fs.meta, node, slots.clone()));
+    for both in first.zip_longest(second) {
+        let (first, second) = both.left_and_right();
+        if first.transpose()? != second.transpose()? {
+            return Ok(false);
         }
     }
+    Ok(true)
 }

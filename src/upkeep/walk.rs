@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use itertools::Itertools;
 
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Node};
+use crate::fs::{Fs, Node, Span};
 use crate::meta::{ChunkRow, Entry, Epoch, InodeId, Item, Key, Mark, Meta, Order, Row};
 use crate::pack::{ChunkId, PackId};
 
@@ -78,16 +78,26 @@ pub fn slots_of(fs: &Fs, folder: Node) -> Result<RangeInclusive<i64>> {
     Ok(1..=fs.attr(folder)?.inode.size.try_into().unwrap_or(i64::MAX))
 }
 
-/// The entries that a folder has in `slots`, each with its slot.
-pub fn entries(meta: &Meta, folder: Node, slots: RangeInclusive<i64>) -> impl Iterator<Item = Result<(i64, Entry)>> {
+/// The items that an inode has in `slots`, each with its slot. They end early if its snapshot is deleted.
+pub fn items(meta: &Meta, node: Node, slots: RangeInclusive<i64>) -> impl Iterator<Item = Result<(i64, Item)>> {
     let (first, last) = slots.into_inner();
     let fetch = move |first, limit| {
-        meta.lock_tree().scan(folder.view, folder.ino, first..=last, Order::Ascending, limit, |_, _| true)
+        meta.lock_tree().scan(node.view, node.ino, first..=last, Order::Ascending, limit, |_, _| true)
     };
-    paged(first, fetch, |(slot, _)| slot.checked_add(1)).filter_map_ok(|(slot, item)| match item {
+    paged(first, fetch, |(slot, _)| slot.checked_add(1))
+}
+
+/// The entries that a folder has in `slots`, each with its slot.
+pub fn entries(meta: &Meta, folder: Node, slots: RangeInclusive<i64>) -> impl Iterator<Item = Result<(i64, Entry)>> {
+    items(meta, folder, slots).filter_map_ok(|(slot, item)| match item {
         Item::Entry(entry) => Some((slot, entry)),
         _ => None,
     })
+}
+
+/// A file's extents, in order.
+pub fn spans(meta: &Meta, file: Node) -> impl Iterator<Item = Result<Span>> {
+    items(meta, file, Key::CONTENTS).filter_map_ok(|(slot, item)| Span::from_item(slot, &item))
 }
 
 /// The ids that bear a mark, in order.

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::fs::{Node, Span};
 use crate::meta::{Epoch, Extent, Inode, InodeId, Item, Kind, Meta, Row, View};
 use crate::pack::frame::Coding;
-use crate::pack::{ChunkHash, ChunkId};
+use crate::pack::{ChunkHash, ChunkId, Wait};
 use crate::reduce::gzip::{Cut, Cutter, MAGIC, Step};
 use crate::store::Store;
 use crate::upkeep::dense::IdSet;
@@ -77,19 +77,8 @@ pub fn versions(meta: &Meta, ino: InodeId) -> Result<Vec<Version>> {
     })
 }
 
-/// A file's extents from `offset` on. They end early if its snapshot is deleted.
-fn spans(store: &Store, node: Node, offset: u64) -> impl Iterator<Item = Result<Span>> {
-    let mut next = Some(offset);
-    let pages = std::iter::from_fn(move || {
-        let page = store.fs.spans_after(node, next.take()?);
-        next = page.as_ref().ok().and_then(|page| page.last()).map(Span::end);
-        Some(page)
-    });
-    pages.flatten_ok()
-}
-
-pub fn is_gzip(store: &Store, reader: &Reader, node: Node) -> Result<bool> {
-    let Some(first) = spans(store, node, 0).next().transpose()?.filter(|span| span.start == 0) else {
+pub fn is_gzip(meta: &Meta, reader: &Reader, node: Node) -> Result<bool> {
+    let Some(first) = walk::spans(meta, node).next().transpose()?.filter(|span| span.start == 0) else {
         return Ok(false);
     };
     if reader.is_inflated(first.extent.chunk)? {
@@ -110,14 +99,16 @@ pub struct Start {
 }
 
 /// `None` if, from `offset` on, the file has no chunk that `is_new` and is not a slice.
-pub fn start(store: &Store, node: Node, offset: u64, is_new: impl Fn(ChunkId) -> bool) -> Result<Option<Start>> {
+pub fn start(meta: &Meta, node: Node, offset: u64, is_new: impl Fn(ChunkId) -> bool) -> Result<Option<Start>> {
     let mut lowest_new: Option<ChunkId> = None;
     let mut slice = None;
-    for span in spans(store, node, 0) {
+    for span in walk::spans(meta, node) {
         let span = span?;
         let chunk = span.extent.chunk;
-        if store.meta().chunks.row(chunk)?.coding() == Coding::Slice {
-            slice = if lowest_new.is_none() { Some(span) } else { slice };
+        if meta.chunks.row(chunk)?.coding() == Coding::Slice {
+            if lowest_new.is_none() {
+                slice = Some(span);
+            }
         } else if span.start >= offset && is_new(chunk) {
             lowest_new = Some(lowest_new.map_or(chunk, |lowest| lowest.min(chunk)));
         }
@@ -190,7 +181,8 @@ impl<'a> Cutting<'a> {
             && (next.start, next.extent.chunk) == (self.at, extent.chunk)
             && next.extent.skip.checked_sub(extent.skip) == Some(extent.len)
         {
-            (extent.len, self.at) = (extent.len.saturating_add(next.extent.len), next.end());
+            extent.len = extent.len.saturating_add(next.extent.len);
+            self.at = next.end();
             self.spans.pop_front();
         }
         let id = extent.chunk;
@@ -212,7 +204,7 @@ fn restart<'a>(
     node: Node,
     slice: Span,
 ) -> Result<Option<(Cutter<'a, Original>, u64)>> {
-    let Some(stored) = reader.stored(slice.extent.chunk)? else { return Ok(None) };
+    let Some(stored) = reader.stored_as_is(slice.extent.chunk, Wait::ForVolumes)? else { return Ok(None) };
     let (Some(&piece), Some(within)) = (stored.entry.bases.first(), stored.delta.start_of_slice()) else {
         return Ok(None);
     };

@@ -159,7 +159,7 @@ impl Inflater<'_> {
     }
 
     fn visit(&mut self, version: Version, offset: u64, new: &Range<u64>, report: Report<'_>) -> Result<()> {
-        let (store, reader) = (self.store, self.reader);
+        let meta = self.store.meta();
         let Version { node, inode, died } = version;
         let place = Reached { ino: node.ino, died, offset };
         if self.round.is_empty() {
@@ -168,17 +168,18 @@ impl Inflater<'_> {
         report(0)?;
         let was_young = self.done.young.is_some_and(|(_, after)| inode.ctime.seconds > after);
         let new = if was_young { new.start } else { new.start.max(self.done.below) }..new.end;
-        let is_new = |id: ChunkId| new.contains(&id.0) && !self.taken.contains(&id);
-        let start = files::is_gzip(store, reader, node)?.then(|| files::start(store, node, offset, is_new));
-        match start.transpose()?.flatten() {
-            None => {}
-            Some(start) if !self.plan.is_old_enough(inode.ctime.seconds) => {
-                let own = (start.lowest_new.0, inode.ctime.seconds.saturating_sub(1));
-                let (first, after) = self.next_done.young.unwrap_or(own);
-                self.next_done.young = Some((first.min(own.0), after.min(own.1)));
-            }
-            Some(start) => self.cut(place, Cutting::new(store, reader, version, start)?, report)?,
+        if !files::is_gzip(meta, self.reader, node)? {
+            return Ok(());
         }
+        let is_new = |id: ChunkId| new.contains(&id.0) && !self.taken.contains(&id);
+        let Some(start) = files::start(meta, node, offset, is_new)? else { return Ok(()) };
+        if self.plan.is_old_enough(inode.ctime.seconds) {
+            return self.cut(place, Cutting::new(self.store, self.reader, version, start)?, report);
+        }
+        // The file is too young. Widen what the next search looks at again, so that it takes this one in.
+        let own = (start.lowest_new.0, inode.ctime.seconds.saturating_sub(1));
+        let (first, after) = self.next_done.young.unwrap_or(own);
+        self.next_done.young = Some((first.min(own.0), after.min(own.1)));
         Ok(())
     }
 

@@ -69,9 +69,10 @@ pub struct Compacted {
     pub is_out_of_room: bool,
 }
 
-/// Whether a run would have a pack to work on.
+/// Whether a run would have a pack to work on. If the index fails, the answer is yes, so that the run reports why.
 pub fn is_due(store: &Store, plan: Plan) -> bool {
-    store.meta().packs().values().any(|info| info.level < Some(plan.level) && plan.is_old_enough(info.written))
+    let is_due = |info: &PackInfo| info.level < Some(plan.level) && plan.is_old_enough(info.written);
+    store.meta().query(|index| Ok(index.packs.values().any(is_due))).unwrap_or(true)
 }
 
 pub fn run(store: &Store, plan: Plan, watch: Watch<'_>) -> Result<Compacted> {
