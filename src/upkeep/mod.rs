@@ -11,6 +11,7 @@ pub mod estimate;
 pub mod find;
 pub mod health;
 mod incompressible;
+mod judge;
 pub mod lost;
 pub mod mirror;
 mod pairs;

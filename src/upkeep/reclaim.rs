@@ -1,29 +1,24 @@
 //! Gives back the space of what was deleted: decides what is worth doing, and in which order.
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::repack::{self, EMPTIED_AT_ONCE, Repacker};
-use super::squeeze::NOTICEABLE_SHARE;
+pub use super::judge::Effort;
+use super::judge::{Judge, small_pack_bytes};
+use super::repack::{self, Repacker};
 use super::{GoOn, Progress, Watch, lost, recode, stats};
 use crate::chunks::{Reader, Repairs};
 use crate::codes::parity;
 use crate::error::{Error, Result};
-use crate::meta::{Change, Health, Loss, Mark, PackInfo, Retry, Slack};
+use crate::meta::{Change, Health, Loss, Mark, Meta, PackInfo, Retry, Slack};
 use crate::pack::PackId;
+use crate::progress::until;
 use crate::store::Store;
-use crate::volume::local::PAGE_BYTES;
 
 /// Making deltas whole changes what the others keep alive, so it is repeated a few times.
 const UNDELTA_ROUNDS: usize = 3;
-
-/// A routine reclaim joins small packs once there are more than this. A store with volumes finishes a pack each time
-/// that it sends, so a trickle of writes leaves many.
-const MANY_SMALL_PACKS: usize = 32;
 
 /// On a full disk this many dead packs are dropped in one commit, as each commit takes a page of the journal's room.
 const DROPS_PER_COMMIT: usize = 64;
@@ -34,16 +29,6 @@ const MIN_OVERDUE_BYTES: u64 = 1 << 20;
 
 /// How long closing a store may spend on a full reclaim that is overdue.
 const CLOSING_TIME: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effort {
-    /// Next to no copying, as somebody waits for the unmount.
-    Closing,
-    /// Empties the packs that are mostly dead, and reads no others.
-    Routine,
-    /// Does everything that frees space, which takes a look at every row.
-    Full,
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reclaimed {
@@ -77,7 +62,8 @@ pub(super) fn before_closing(store: &Store) -> Result<()> {
         return Ok(());
     }
     let pass = Pass { recode_until: Some(started + CLOSING_TIME / 2), ..Pass::new(store, Loss::Refused) };
-    match pass.run(Effort::Full, &mut |_| if started.elapsed() < CLOSING_TIME { Ok(()) } else { Err(Error::Stopped) }) {
+    let mut in_time = until(CLOSING_TIME.saturating_sub(started.elapsed()));
+    match pass.run(Effort::Full, &mut |_| in_time()) {
         Ok(_) | Err(Error::Stopped) => Ok(()),
         Err(error) => Err(error),
     }
@@ -126,7 +112,7 @@ impl<'a> Pass<'a> {
 
     fn run(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
         let store = self.store;
-        let meta = self.store.meta();
+        let meta = store.meta();
         store.pack_store().require_writable()?;
         // Measuring takes a look at every pack, and only the outcome of a full reclaim is shown to anybody.
         let measure = || if effort == Effort::Full { stats::stored_bytes(store) } else { Ok(0) };
@@ -172,7 +158,7 @@ impl<'a> Pass<'a> {
 
     /// Rechunks shredded files and makes costly deltas whole. Returns false if the time or the room for that ran out.
     fn recode(&self, go_on: GoOn<'_>) -> Result<bool> {
-        let is_late = || self.recode_until.is_some_and(|until| Instant::now() > until);
+        let is_late = || self.recode_until.is_some_and(|end| Instant::now() > end);
         let go_on = &mut || if is_late() { Err(Error::Stopped) } else { go_on() };
         let mut recode = || -> Result<()> {
             recode::rechunk(self.store, go_on)?;
@@ -207,8 +193,7 @@ impl<'a> Pass<'a> {
 
     fn repack_once(&self, effort: Effort, watch: Watch<'_>) -> Result<Reclaimed> {
         let store = self.store;
-        let meta = self.store.meta();
-        let packer = self.store.packer();
+        let meta = store.meta();
         let mut left = Reclaimed::default();
         let mut packs = meta.between_batches(|| match effort {
             Effort::Full => Ok(Vec::from_iter(meta.packs())),
@@ -225,7 +210,20 @@ impl<'a> Pass<'a> {
             packs = self.despite_doubt(&repacker, &judge, packs, &mut left.held_bytes)?;
         }
         // Finish the chosen packs first, so that nothing is copied into a pack that is about to be emptied.
-        packs.iter().try_for_each(|&(pack, _)| packer.finish(pack))?;
+        packs.iter().try_for_each(|&(pack, _)| store.packer().finish(pack))?;
+        self.empty(&repacker, packs, &mut left, watch).map(|()| left)
+    }
+
+    /// Empties and drops finished packs, the dead ones first, and adds to `left` what has to stay.
+    fn empty(
+        &self,
+        repacker: &Repacker<'_>,
+        packs: Vec<(PackId, PackInfo)>,
+        left: &mut Reclaimed,
+        watch: Watch<'_>,
+    ) -> Result<()> {
+        let store = self.store;
+        let meta = store.meta();
         let mut progress = Progress { done: 0, total: packs.iter().map(|(_, info)| info.len).sum() };
         let is_full = meta.reserve().is_full();
         let (dead, mut alive): (Vec<_>, Vec<_>) = packs.into_iter().partition(|(_, info)| info.needed == 0);
@@ -264,13 +262,13 @@ impl<'a> Pass<'a> {
                 Some(Ok(false)) if !is_absent && meta.files.pack(pack).is_some() => left.held_bytes += info.len,
                 Some(copied) => drop(copied?),
             }
-            if !has_spares || emptied.len() >= EMPTIED_AT_ONCE || repack::is_cramped(store)? {
-                self.drop_emptied(&repacker, std::mem::take(&mut emptied), &mut left)?;
+            if repack::is_time_to_drop(store, emptied.len(), has_spares)? {
+                self.drop_emptied(repacker, std::mem::take(&mut emptied), left)?;
             }
             progress.done += info.len;
         }
         let _moving = store.files().lock_moving();
-        self.drop_emptied(&repacker, emptied, &mut left).map(|()| left)
+        self.drop_emptied(repacker, emptied, left)
     }
 
     /// Drops packs whose chunks have been copied, and adds to `left` what has to stay.
@@ -281,15 +279,12 @@ impl<'a> Pass<'a> {
         left: &mut Reclaimed,
     ) -> Result<()> {
         let is_held = |pack| !repacker.doubt().absent.contains(pack) && self.store.files().pack(*pack).is_some();
-        match (!packs.is_empty()).then(|| repacker.drop_packs(&Vec::from_iter(packs.iter().map(|(pack, _)| *pack)))) {
-            None => {}
-            Some(Ok(_)) => {
-                left.held_bytes += packs.iter().filter(|(it, _)| is_held(it)).map(|(_, it)| it.len).sum::<u64>()
-            }
-            Some(Err(Error::Full)) => {
+        match repacker.drop_packs(&Vec::from_iter(packs.iter().map(|(pack, _)| *pack))) {
+            Ok(_) => left.held_bytes += packs.iter().filter(|(it, _)| is_held(it)).map(|(_, it)| it.len).sum::<u64>(),
+            Err(Error::Full) => {
                 left.stuck_bytes += packs.iter().map(|(_, info)| info.len.saturating_sub(info.needed)).sum::<u64>()
             }
-            Some(Err(error)) => return Err(error),
+            Err(error) => return Err(error),
         }
         Ok(())
     }
@@ -309,9 +304,9 @@ impl<'a> Pass<'a> {
             let may_hide_chunks = repacker.may_hide_chunks(pack)?;
             let costs =
                 kept.iter().filter_map(|(_, row)| row.location.as_ref()).map(|location| u64::from(location.cost));
-            let needed = if may_hide_chunks { info.len } else { costs.sum() };
+            let needed = if may_hide_chunks { info.len } else { costs.sum::<u64>() };
             if !repacker.doubt().absent.contains(&pack) {
-                *held_bytes += u64::saturating_sub(needed, info.needed);
+                *held_bytes += needed.saturating_sub(info.needed);
             }
             // Only a full reclaim takes on a pack with a lost chunk, as each read of that chunk may try to repair the
             // whole pack.
@@ -332,11 +327,8 @@ impl<'a> Pass<'a> {
         if waste_left.abs_diff(known) < MIN_OVERDUE_BYTES / 2 || !(is_thorough || waste_left < known / 2) {
             return Ok(());
         }
-        match self
-            .store
-            .fs
-            .commit_change(|meta| Ok(vec![Change::Health(Health { waste_left, ..meta.summary().health })]))
-        {
+        let note = |meta: &Meta| Ok(vec![Change::Health(Health { waste_left, ..meta.summary().health })]);
+        match self.store.fs.commit_change(note) {
             Err(Error::Full) => Ok(()),
             noted => noted,
         }
@@ -363,62 +355,6 @@ pub(super) fn clear_strays(store: &Store, reader: &Reader, loss: Loss) -> Result
     }
     store.meta().clear_dropped(&dropped, loss)?;
     Ok(is_lacking)
-}
-
-/// Copying leaves up to a page of padding at each of its two commits, so it must free more than two pages.
-pub(super) fn has_much_dead(info: &PackInfo) -> bool {
-    info.len.saturating_sub(info.needed) > (info.len / NOTICEABLE_SHARE).max(2 * PAGE_BYTES as u64)
-}
-
-pub(super) fn small_pack_bytes(store: &Store) -> u64 {
-    store.meta().reserve().pack_bytes() / 8
-}
-
-/// Which packs an effort empties.
-struct Judge {
-    effort: Effort,
-    full_bytes: u64,
-    small_bytes: u64,
-    is_disk_full: bool,
-    open: Option<PackId>,
-    /// By their level of compacting, as only packs of one level are joined.
-    small_packs: HashMap<Option<u8>, usize>,
-}
-
-impl Judge {
-    /// `packs` include all the small ones.
-    fn new(store: &Store, effort: Effort, packs: &[(PackId, PackInfo)]) -> Self {
-        let (full_bytes, small_bytes) = (store.meta().reserve().pack_bytes(), small_pack_bytes(store));
-        let (is_disk_full, open) = (store.meta().reserve().is_full(), store.packer().open_pack());
-        let mut judge = Self { effort, full_bytes, small_bytes, is_disk_full, open, small_packs: HashMap::new() };
-        // Joining small packs frees next to nothing, and must not spend the last room.
-        if !is_disk_full {
-            judge.small_packs = packs.iter().filter(|(_, info)| judge.is_small(info)).counts_by(|(_, info)| info.level);
-        }
-        judge
-    }
-
-    fn is_small(&self, info: &PackInfo) -> bool {
-        info.len < self.small_bytes
-    }
-
-    fn is_worth_it(&self, pack: PackId, info: &PackInfo) -> bool {
-        let dead = info.len.saturating_sub(info.needed);
-        let is_open = self.open == Some(pack);
-        let small_packs = self.small_packs.get(&info.level).copied().unwrap_or(0);
-        let is_mostly_dead = dead > info.len / 2 && (dead > self.full_bytes / 16 || !is_open);
-        match self.effort {
-            Effort::Closing => {
-                let is_cheap = info.needed < self.full_bytes / 16 && is_open && !self.is_disk_full;
-                is_mostly_dead && (info.needed == 0 || is_cheap)
-            }
-            Effort::Routine => {
-                (is_mostly_dead && (info.needed == 0 || dead > 4 * PAGE_BYTES as u64))
-                    || (small_packs > MANY_SMALL_PACKS && self.is_small(info))
-            }
-            Effort::Full => info.needed == 0 || has_much_dead(info) || (small_packs > 1 && self.is_small(info)),
-        }
-    }
 }
 
 pub(super) fn tidy_metadata(store: &Store, go_on: GoOn<'_>) -> Result<()> {

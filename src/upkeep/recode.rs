@@ -96,6 +96,7 @@ pub fn undelta(store: &Store, reader: &Reader, go_on: GoOn<'_>) -> Result<u64> {
         if meta.reserve().admit(bytes.len() as u64).is_err() {
             break;
         }
+        // The rest of the entry stays, so that the chunk keeps its sketch and can still be found as a base.
         let entry = ChunkEntry { bases: Vec::new(), instruction_bytes: 0, literal_bytes: entry.len, ..entry };
         frame
             .add(Arc::new(Stored { entry, delta: Delta::whole(&bytes) }))

@@ -1,8 +1,8 @@
 //! Empties packs into newer ones, and deletes them.
 //!
 //! Invariant: every chunk that something may need is in a durable pack. So we copy, commit the new
-//! places, give the copies their parity, and drop the pack only in a pause in which nothing needs
-//! it. A crash in between wastes space and loses nothing.
+//! places, give the copies their parity, and drop the pack only with the store quiesced and
+//! nothing needing it. A crash in between wastes space and loses nothing.
 
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -26,7 +26,7 @@ type Fetched = HashMap<ChunkId, Option<Stored>>;
 
 /// Each change of a group writes its spare anew, so where there is room this many packs are emptied before any is
 /// dropped.
-pub const EMPTIED_AT_ONCE: usize = 8;
+const EMPTIED_AT_ONCE: usize = 8;
 
 /// By how much packs must shrink to be written anew.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +40,11 @@ pub fn is_cramped(store: &Store) -> Result<bool> {
     let reserve = store.meta().reserve();
     let wanted = 2 * EMPTIED_AT_ONCE as u64 * reserve.pack_bytes();
     Ok(!reserve.has_room(wanted) || reserve.space()?.free < wanted)
+}
+
+/// Whether `count` emptied packs are to be dropped before another is emptied.
+pub fn is_time_to_drop(store: &Store, count: usize, has_spares: bool) -> Result<bool> {
+    Ok(!has_spares || count >= EMPTIED_AT_ONCE || is_cramped(store)?)
 }
 
 /// Moves chunks out of packs, and drops the packs. The caller of any method holds `FileSet::lock_moving`.
@@ -73,11 +78,9 @@ impl<'a> Repacker<'a> {
 
     /// Whether the part of a pack that could not be indexed may hold a needed chunk.
     pub fn may_hide_chunks(&self, pack: PackId) -> Result<bool> {
-        let hides = self
-            .store
-            .meta()
-            .query(|index| Ok(index.summary.totals.unlocated > 0 && index.unread_packs.contains(&pack)));
-        Ok(hides? && self.loss == Loss::Refused)
+        let meta = self.store.meta();
+        let hides = meta.query(|index| Ok(index.summary.totals.unlocated > 0 && index.unread_packs.contains(&pack)))?;
+        Ok(hides && self.loss == Loss::Refused)
     }
 
     /// Copies a pack's chunks out and drops it, and returns whether it is gone. It stays if it holds a needed chunk
@@ -88,26 +91,26 @@ impl<'a> Repacker<'a> {
 
     /// The first half of [`Repacker::empty_pack`]. Returns whether the pack is ready to be dropped.
     pub fn copy_out(&self, pack: PackId, go_on: GoOn<'_>) -> Result<bool> {
-        self.has_copied.set(true);
-        self.store.packer().finish(pack)?;
-        self.store.fs.commit()?;
-        let copied = match self.store.meta().pack(pack).and_then(|info| info.level) {
+        self.between_commits(&[pack], || match self.store.meta().pack(pack).and_then(|info| info.level) {
             // Copying a compacted pack in the quick way would make it larger.
             Some(level) => self.copy_compacted(&[pack], level, Gain::Any, go_on),
             None => self.copy_readable(pack, go_on),
-        };
-        // Commit even if the copying failed, to keep what it had copied until then.
-        self.store.fs.commit()?;
-        copied
+        })
     }
 
     /// As [`Repacker::copy_out`], compacting at `level`. Packs that would not shrink by `gain` stay, and are marked as
     /// compacted. If it is stopped, it keeps what it has done.
     pub fn compact_out(&self, packs: &[PackId], level: u8, gain: Gain, go_on: GoOn<'_>) -> Result<bool> {
+        self.between_commits(packs, || self.copy_compacted(packs, level, gain, go_on))
+    }
+
+    /// Finishes `packs`, so that the index knows all their chunks, and runs `copy`.
+    fn between_commits(&self, packs: &[PackId], copy: impl FnOnce() -> Result<bool>) -> Result<bool> {
         self.has_copied.set(true);
         packs.iter().try_for_each(|&pack| self.store.packer().finish(pack))?;
         self.store.fs.commit()?;
-        let copied = self.copy_compacted(packs, level, gain, go_on);
+        let copied = copy();
+        // Commit even if the copying failed, to keep what it had copied until then.
         self.store.fs.commit()?;
         copied
     }
@@ -169,6 +172,9 @@ impl<'a> Repacker<'a> {
 
     /// Drops those of these finished packs that nothing needs, in one commit, and returns how many.
     pub fn drop_packs(&self, packs: &[PackId]) -> Result<usize> {
+        if packs.is_empty() {
+            return Ok(0);
+        }
         let meta = self.store.meta();
         let fs = &self.store.fs;
         let mut spent = Vec::new();
@@ -179,7 +185,7 @@ impl<'a> Repacker<'a> {
         }
         // Write the copies' parity now, while writers can go on, so that little is left to do once the store is
         // quiesced.
-        let mut has_parity = match fs.chunks.packer().write_parity() {
+        let mut has_parity = match self.store.packer().write_parity() {
             Err(Error::Full) => false,
             protected => protected.map(|()| true)?,
         };
@@ -260,7 +266,7 @@ impl<'a> Repacker<'a> {
     }
 
     /// Those of `packs` that can go: copies get their parity before the originals lose theirs. The
-    /// store is paused, with everything committed.
+    /// store is quiesced, with everything committed.
     fn with_protected_copies(&self, packs: Vec<PackId>) -> Result<Vec<PackId>> {
         let meta = self.store.meta();
         let packer = self.store.packer();

@@ -14,8 +14,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use self::deadline::Deadline;
+use super::judge::{has_much_dead, small_pack_bytes};
 use super::reclaim::{self, Effort};
-use super::repack::{self, EMPTIED_AT_ONCE, Gain, Repacker};
+use super::repack::{self, Gain, Repacker};
 use super::{Progress, Watch, configure, parallel, stats};
 use crate::chunks::Repairs;
 use crate::codes::parity;
@@ -49,6 +50,17 @@ impl Plan {
     /// `seconds` count from 1970. With no age to go by, a time from a clock that was ahead passes too.
     fn is_old_enough(self, seconds: i64) -> bool {
         self.older_than == 0 || seconds <= Time::now().seconds.saturating_sub_unsigned(self.older_than)
+    }
+
+    /// No pack loses the level that it has.
+    fn level_for(self, info: &PackInfo) -> u8 {
+        info.level.unwrap_or(0).max(self.level)
+    }
+
+    /// Packs are compacted in this order, and together only if it is the same. Dead packs come first, as dropping them
+    /// makes room.
+    fn rank(self, info: &PackInfo) -> (bool, u8) {
+        (info.needed > 0, self.level_for(info))
     }
 }
 
@@ -124,14 +136,13 @@ fn chosen_packs(store: &Store, plan: Plan, young_from: Option<PackId>) -> Result
     let mut packs = Vec::from_iter(store.meta().between_batches(|| Ok(store.meta().packs()))?);
     let is_due = |pack: PackId, info: &PackInfo| {
         let is_in_reach = plan.is_old_enough(info.written) || young_from.is_some_and(|first| pack >= first);
-        is_in_reach && (info.level < Some(plan.level) || reclaim::has_much_dead(info))
+        is_in_reach && (info.level < Some(plan.level) || has_much_dead(info))
     };
-    let is_small = |info: &PackInfo| info.level == Some(plan.level) && info.len < reclaim::small_pack_bytes(store);
+    let is_small = |info: &PackInfo| info.level == Some(plan.level) && info.len < small_pack_bytes(store);
     // A run that is cut short while it joins packs would leave the next one as much to do.
     let joins = plan.time_limit.is_none() && packs.iter().any(|(pack, info)| is_due(*pack, info));
     packs.retain(|(pack, info)| is_due(*pack, info) || (joins && is_small(info)));
-    // Dead packs come first, as dropping them makes room. No pack loses the level that it has.
-    packs.sort_by_key(|(_, info)| (info.needed > 0, info.level.max(Some(plan.level))));
+    packs.sort_by_key(|(_, info)| plan.rank(info));
     Ok(packs)
 }
 
@@ -160,7 +171,7 @@ fn compact_packs(
         let mut left = &packs[..];
         while let Some((_, first)) = left.first() {
             watch(progress)?;
-            let level = first.level.unwrap_or(0).max(plan.level);
+            let level = plan.level_for(first);
             let batch = left.split_off(..batch_len(store, left, plan)?).unwrap_or_default();
             let needed: u64 = batch.iter().map(|(_, info)| info.needed).sum();
             store.replication.ship_if_cramped()?;
@@ -169,12 +180,14 @@ fn compact_packs(
             let ids = Vec::from_iter(batch.iter().filter_map(|&(pack, _)| store.files().pack(pack).map(|_| pack)));
             // Each pack has files of its own, so small ones are joined whatever that gains. A large one in the batch
             // would be written again with them, and so the batch must then shrink like any other.
-            let is_joining = batch.len() > 1 && batch.iter().all(|(_, it)| it.len < reclaim::small_pack_bytes(store));
+            let is_joining = batch.len() > 1 && batch.iter().all(|(_, it)| it.len < small_pack_bytes(store));
             let gain = if is_joining { Gain::Any } else { Gain::Noticeable };
             let wanted = needed + parity::encoded_len(needed as usize, meta.settings().parity) as u64;
             let fits = needed == 0 || meta.reserve().can_copy(wanted)?;
-            // A batch that is begun makes at least one frame.
-            fits.then(|| deadline.note_progress());
+            if fits {
+                // A batch that is begun makes at least one frame.
+                deadline.note_progress();
+            }
             match fits.then(|| repacker.compact_out(&ids, level, gain, &mut || watch(progress))) {
                 None | Some(Err(Error::Full)) => outcome.stuck_bytes += needed,
                 Some(Ok(true)) => emptied.extend(ids),
@@ -184,7 +197,7 @@ fn compact_packs(
                 }
                 Some(Err(error)) => return Err(error),
             }
-            if !store.pack_store().has_spares()? || emptied.len() >= EMPTIED_AT_ONCE || repack::is_cramped(store)? {
+            if repack::is_time_to_drop(store, emptied.len(), store.pack_store().has_spares()?)? {
                 drop_emptied(store, &repacker, std::mem::take(&mut emptied), outcome)?;
             }
             progress.done += needed;
@@ -199,20 +212,20 @@ fn compact_packs(
 /// How many of `packs` are compacted together: at least one, and all at one level.
 fn batch_len(store: &Store, packs: &[(PackId, PackInfo)], plan: Plan) -> Result<usize> {
     let full_packs = if repack::is_cramped(store)? { 0 } else { parallel::cores().div_ceil(CORES_PER_PACK) as u64 };
-    let kind = |info: &PackInfo| (info.needed > 0, info.level.max(Some(plan.level)));
     let mut room = full_packs * store.meta().reserve().pack_bytes();
     let joins = |pair: &&[(PackId, PackInfo)]| {
         room = room.saturating_sub(pair[0].1.needed);
-        room > pair[1].1.needed / 2 && kind(&pair[0].1) == kind(&pair[1].1)
+        room > pair[1].1.needed / 2 && plan.rank(&pair[0].1) == plan.rank(&pair[1].1)
     };
     Ok(1 + packs.windows(2).take_while(joins).count())
 }
 
+/// Drops packs whose chunks have been copied, and adds to `outcome` those that have to stay.
 fn drop_emptied(store: &Store, repacker: &Repacker<'_>, packs: Vec<PackId>, outcome: &mut Compacted) -> Result<()> {
-    let left = match (!packs.is_empty()).then(|| repacker.drop_packs(&packs)) {
-        None | Some(Ok(_)) => &mut outcome.damaged_bytes,
-        Some(Err(Error::Full)) => &mut outcome.stuck_bytes,
-        Some(Err(error)) => return Err(error),
+    let left = match repacker.drop_packs(&packs) {
+        Ok(_) => &mut outcome.damaged_bytes,
+        Err(Error::Full) => &mut outcome.stuck_bytes,
+        Err(error) => return Err(error),
     };
     *left += packs.iter().filter_map(|&pack| store.files().pack(pack)).map(|file| file.len).sum::<u64>();
     Ok(())
