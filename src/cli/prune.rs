@@ -9,7 +9,7 @@ use crate::daemon::Request;
 use crate::error::Result;
 use crate::meta::Keep;
 use crate::upkeep::configure::KeepAdjustment;
-use crate::upkeep::prune::{IN_THE_FUTURE, Scope, Verdict};
+use crate::upkeep::prune::{IN_THE_FUTURE, Scope, Verdict, pruned};
 use crate::upkeep::zone::Zone;
 
 #[derive(Debug, clap::Args)]
@@ -39,19 +39,12 @@ pub fn run(args: &Args) -> Result<u8> {
     for Verdict { snapshot, .. } in verdicts.iter().filter(|verdict| verdict.kept_by == [IN_THE_FUTURE]) {
         log::warn!("{} is {IN_THE_FUTURE}, so no rule counts or prunes it; check the clock", snapshot.name);
     }
-    let json =
-        serde_json::json!({"dry_run": args.dry_run, "kept": names(&verdicts, true), "pruned": names(&verdicts, false)});
+    let kept =
+        Vec::from_iter(verdicts.iter().filter(|verdict| verdict.is_kept()).map(|verdict| &verdict.snapshot.name));
+    let json = serde_json::json!({"dry_run": args.dry_run, "kept": kept, "pruned": pruned(&verdicts)});
     let print = if args.dry_run { Format::print } else { Format::report };
     print(args.format, &json, || lines(&verdicts, args.dry_run))?;
     Ok(0)
-}
-
-pub fn names(verdicts: &[Verdict], are_kept: bool) -> Vec<&str> {
-    verdicts
-        .iter()
-        .filter(|verdict| verdict.kept_by.is_empty() != are_kept)
-        .map(|verdict| verdict.snapshot.name.as_str())
-        .collect()
 }
 
 pub fn lines(verdicts: &[Verdict], is_plan: bool) -> String {

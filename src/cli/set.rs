@@ -15,7 +15,7 @@ use crate::meta::{Keep, Settings, SpareEvery};
 use crate::reduce::compress::Compression;
 use crate::replication::VolumeChange;
 use crate::upkeep::configure::Adjustment;
-use crate::upkeep::prune::Scope;
+use crate::upkeep::prune::{Scope, pruned};
 use crate::upkeep::zone::Zone;
 use crate::volume::Caller;
 
@@ -47,7 +47,7 @@ pub struct Args {
 }
 
 #[derive(Serialize)]
-struct Json<'a> {
+struct Json {
     parity: u8,
     compress: Compression,
     chunk_size: usize,
@@ -58,7 +58,7 @@ struct Json<'a> {
     compact_after: Option<u64>,
     keep: Keep,
     #[serde(skip_serializing_if = "Option::is_none")]
-    would_prune: Option<Vec<&'a str>>,
+    would_prune: Option<Vec<String>>,
 }
 
 impl Args {
@@ -119,14 +119,14 @@ pub fn run(args: &Args) -> Result<u8> {
         lock_for,
         compact_after: settings.compact_after,
         keep,
-        would_prune: args.dry_run.then(|| prune::names(&plan, false)),
+        would_prune: args.dry_run.then(|| pruned(&plan)),
     };
     let print = if is_change && !args.dry_run { Format::report } else { Format::print };
     print(args.format, &json, || text(&json) + &prune::lines(&plan, true))?;
     Ok(0)
 }
 
-fn text(settings: &Json<'_>) -> String {
+fn text(settings: &Json) -> String {
     let Keep { last, hourly, daily, weekly, monthly, yearly, within } = settings.keep;
     let counts = [
         ("last", last),

@@ -11,7 +11,7 @@ use crate::size::bytes;
 use crate::store::Store;
 use crate::upkeep::compact::Compacted;
 use crate::upkeep::diff::Diff;
-use crate::upkeep::prune::Verdict;
+use crate::upkeep::prune::{self, Verdict};
 use crate::upkeep::reclaim::Reclaimed;
 use crate::upkeep::restore::Restored;
 use crate::upkeep::scrub::Report;
@@ -47,7 +47,9 @@ impl Account {
             Request::LockSnapshots(..) => Self::Lock,
             _ => return None,
         };
-        account.long_work().inspect(|work| log::info!("began {work}"));
+        if let Some(work) = account.long_work() {
+            log::info!("began {work}");
+        }
         Some(account)
     }
 
@@ -93,17 +95,17 @@ impl Account {
             }
             Self::Restore => {
                 let (Restored { source, added, removed, changed, .. }, Diff { .. }) = reply.read()?;
-                format!(
-                    "restored {}: {added} added, {removed} removed, {changed} changed",
-                    snapshots(store, &[&source])
-                )
+                format!("restored {}: {added} added, {removed} removed, {changed} changed", snapshots(store, &[source]))
             }
-            Self::Snapshot => took(store, &reply.read::<String>()?),
+            Self::Snapshot => took(store, reply.read::<String>()?),
             Self::Prune => pruned(store, &reply.read::<Vec<Verdict>>()?)?,
-            Self::Delete(names) => format!("deleted {}", snapshots(store, &Vec::from_iter(names))),
+            Self::Delete(names) => format!("deleted {}", snapshots(store, names)),
             Self::Lock => {
                 let locked = reply.read::<Vec<Snapshot>>()?;
-                format!("locked {}", snapshots(store, &Vec::from_iter(locked.iter().map(|snapshot| &snapshot.name))))
+                format!(
+                    "locked {}",
+                    snapshots(store, &Vec::from_iter(locked.into_iter().map(|snapshot| snapshot.name)))
+                )
             }
         })
     }
@@ -113,20 +115,19 @@ pub fn compacted(Compacted { freed_bytes, stored_bytes, .. }: &Compacted) -> Str
     format!("compacting freed {}; the store takes {}", bytes(*freed_bytes), bytes(*stored_bytes))
 }
 
-pub fn took(store: &Store, name: &String) -> String {
+pub fn took(store: &Store, name: String) -> String {
     let totals = store.meta().summary().totals;
     format!("took {}; files: {}, {}", snapshots(store, &[name]), totals.files, bytes(totals.logical_bytes))
 }
 
 /// `None` if none was pruned.
 pub fn pruned(store: &Store, verdicts: &[Verdict]) -> Option<String> {
-    let unkept = verdicts.iter().filter(|verdict| verdict.kept_by.is_empty());
-    let names = Vec::from_iter(unkept.map(|verdict| &verdict.snapshot.name));
+    let names = prune::pruned(verdicts);
     (!names.is_empty())
         .then(|| format!("pruned {}, and kept {}", snapshots(store, &names), verdicts.len() - names.len()))
 }
 
-fn snapshots(store: &Store, names: &[&String]) -> String {
+fn snapshots(store: &Store, names: &[String]) -> String {
     match (names, store.key_files.is_some()) {
         ([_], true) => "a snapshot".to_owned(),
         (_, true) => format!("{} snapshots", names.len()),

@@ -194,7 +194,8 @@ fn compacting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
 }
 
 fn summarising() -> impl FnMut(&Daemon, &Store) -> Result<()> {
-    let (mut done, mut checkpoint) = (PackId(0), None);
+    let mut done = PackId(0);
+    let mut checkpoint = None;
     move |daemon, store| {
         // A checkpoint may have had to leave summaries behind.
         let oldest = store.files().segments().first().map(|&(segment, _)| segment);
@@ -243,7 +244,7 @@ fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
             if Some(store.meta().summary().changed_in) > epoch {
                 let _task = daemon.served.activity.begin("snapshot");
                 let name = upkeep::take_snapshot(store, None, None)?;
-                daemon.served.activity.remember(account::took(store, &name));
+                daemon.served.activity.remember(account::took(store, name));
             }
             last_look = now;
         }
@@ -252,7 +253,9 @@ fn snapshotting() -> impl FnMut(&Daemon, &Store) -> Result<()> {
         if keep != Keep::default() && (is_due || epoch != pruned_after) {
             let _task = daemon.served.activity.begin("prune");
             let verdicts = prune::prune(&store.fs, keep, &prune::Scope::Unnamed, Time::now(), &Zone::local())?;
-            account::pruned(store, &verdicts).into_iter().for_each(|event| daemon.served.activity.remember(event));
+            if let Some(event) = account::pruned(store, &verdicts) {
+                daemon.served.activity.remember(event);
+            }
             pruned_after = epoch;
         }
         Ok(())

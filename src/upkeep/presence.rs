@@ -27,7 +27,8 @@ enum Expected {
 
 pub(super) fn absent(store: &Store) -> Result<Absent> {
     let expected = || {
-        let (listing, packs) = (store.files().listing(), store.meta().packs());
+        let listing = store.files().listing();
+        let packs = store.meta().packs();
         let is_needed = |pack| packs.get(&pack).is_some_and(|info| info.needed > 0);
         let mut files = expected(store.pack_store(), &listing, store.meta().is_unrecovered(), is_needed);
         // Only a writer expects the index's file. A reader that found it unusable has made its own index, and has noted

@@ -44,6 +44,17 @@ pub struct Verdict {
     pub kept_by: Vec<String>,
 }
 
+impl Verdict {
+    pub fn is_kept(&self) -> bool {
+        !self.kept_by.is_empty()
+    }
+}
+
+/// The names of the snapshots that no rule keeps.
+pub fn pruned(verdicts: &[Verdict]) -> Vec<String> {
+    verdicts.iter().filter(|verdict| !verdict.is_kept()).map(|verdict| verdict.snapshot.name.clone()).collect()
+}
+
 /// What the rules would do to each snapshot in scope, the newest first.
 pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Result<Vec<Verdict>> {
     if keep == Keep::default() {
@@ -62,7 +73,7 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resul
     }
     let mut verdicts = judge(snapshots, keep, [fs.meta.summary().health.created, now], zone);
     let restoring = fs.unfinished_restore().map_or(Vec::new(), |(it, _)| vec![it.source, it.undo]);
-    for Verdict { snapshot, kept_by } in verdicts.iter_mut().filter(|verdict| verdict.kept_by.is_empty()) {
+    for Verdict { snapshot, kept_by } in verdicts.iter_mut().filter(|verdict| !verdict.is_kept()) {
         kept_by.extend(restoring.contains(&snapshot.epoch).then(|| "unfinished restore".to_owned()));
         kept_by.extend(snapshot.lock().map(|_| "locked".to_owned()));
         kept_by.extend(fs.has_open_files(snapshot.epoch).then(|| "open files".to_owned()));
@@ -72,9 +83,7 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resul
 
 pub fn prune(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Result<Vec<Verdict>> {
     let verdicts = plan(fs, keep, scope, now, zone)?;
-    let unkept = verdicts.iter().filter(|verdict| verdict.kept_by.is_empty());
-    let names = Vec::from_iter(unkept.map(|verdict| verdict.snapshot.name.clone()));
-    fs.delete_snapshots(&names)?;
+    fs.delete_snapshots(&pruned(&verdicts))?;
     Ok(verdicts)
 }
 
@@ -88,7 +97,7 @@ fn judge(newest_first: Vec<Snapshot>, keep: Keep, [born, now]: [Time; 2], zone: 
         snapshot,
     };
     let mut verdicts = Vec::from_iter(newest_first.into_iter().map(verdict));
-    let mut judged = Vec::from_iter(verdicts.iter_mut().filter(|verdict| verdict.kept_by.is_empty()));
+    let mut judged = Vec::from_iter(verdicts.iter_mut().filter(|verdict| !verdict.is_kept()));
     judged.iter_mut().take(keep.last as usize).for_each(|verdict| verdict.kept_by.push("last".to_owned()));
     keep_within(&mut judged, keep.within, born);
     for (rule, count, format) in [
@@ -161,11 +170,7 @@ mod tests {
             }
         };
         let verdicts = judge((0..92).rev().map(snapshot).collect(), keep, [Time::now(); 2], &zone.into());
-        verdicts
-            .into_iter()
-            .filter(|verdict| !verdict.kept_by.is_empty())
-            .map(|verdict| verdict.snapshot.name)
-            .collect()
+        verdicts.into_iter().filter(|verdict| verdict.is_kept()).map(|verdict| verdict.snapshot.name).collect()
     }
 
     #[test]
@@ -192,7 +197,7 @@ mod tests {
         let snapshot = |&day: &i64| Snapshot { created: time(day), ..Snapshot::default() };
         let verdicts =
             judge(days.iter().rev().map(snapshot).collect(), keep, [time(today); 2], &(&TimeZone::UTC).into());
-        let kept = verdicts.iter().rev().filter(|verdict| !verdict.kept_by.is_empty());
+        let kept = verdicts.iter().rev().filter(|verdict| verdict.is_kept());
         kept.map(|verdict| verdict.snapshot.created.seconds / 86_400).collect()
     }
 

@@ -98,7 +98,7 @@ impl Publisher {
 
     /// Stops publishing, even if the catalog is away, and takes the store out of it.
     pub fn withdraw(&self, store: &Store, catalog: &Address, caller: Caller, go_on: GoOn<'_>) -> Result<()> {
-        if current(store).0.iter().any(|old| old.catalog == *catalog) {
+        if publishes_in(store, catalog) {
             remember(store, catalog, None)?;
             store.control.remember(|places| places.umasks.retain(|known, _| known != catalog));
         }
@@ -178,8 +178,7 @@ impl Publisher {
             Occasion::Named(caller) => {
                 let mut connector = store.connector(caller);
                 connector.places.umasks.remove(catalog);
-                let is_known = current(store).0.iter().any(|old| old.catalog == *catalog);
-                return (connector, if is_known { Expect::Known } else { Expect::KnownAndListed });
+                return (connector, if publishes_in(store, catalog) { Expect::Known } else { Expect::KnownAndListed });
             }
             Occasion::Sync(caller) => caller,
             Occasion::Unasked => {
@@ -259,7 +258,7 @@ struct Call<T> {
 
 /// Fails if the store is encrypted, and its user has not agreed that this catalog may give its names away.
 pub fn require_consent(store: &Store, catalog: &Address, is_given: bool) -> Result<()> {
-    if is_given || store.key_files.is_none() || current(store).0.iter().any(|old| old.catalog == *catalog) {
+    if is_given || store.key_files.is_none() || publishes_in(store, catalog) {
         return Ok(());
     }
     Err(Error::Failed(
@@ -286,6 +285,10 @@ fn current(store: &Store) -> (Vec<Publication>, u64) {
     // The record is read first, so that the settings are at least as new.
     let record = store.meta().summary().position.number;
     (store.meta().settings().publish.clone(), record)
+}
+
+fn publishes_in(store: &Store, catalog: &Address) -> bool {
+    store.meta().settings().publish.iter().any(|publication| publication.catalog == *catalog)
 }
 
 fn names(store: &Store, go_on: GoOn<'_>) -> Result<Names> {

@@ -37,7 +37,8 @@ pub fn add_after(store: &Store, done: &mut PackId, go_on: GoOn<'_>) -> Result<()
     let is_finished = |pack: &PackId| *pack < last || (*pack == last && open.is_none());
     let mut meter = Meter::new("summarising the packs");
     let (_, missing) = meta.next_unsummarised(*done)?;
-    let (mut reached, mut count) = (*done, 0);
+    let mut reached = *done;
+    let mut count = 0;
     let mut summaries: Vec<PackSummary> = Vec::new();
     loop {
         let next = meta.next_unsummarised(reached)?.0.filter(is_finished);
@@ -53,7 +54,8 @@ pub fn add_after(store: &Store, done: &mut PackId, go_on: GoOn<'_>) -> Result<()
         going_on?;
         let Some(pack) = next else { return Ok(()) };
         summaries.extend(meta.summarise(pack)?);
-        (reached, count) = (pack, count + 1);
+        reached = pack;
+        count += 1;
         meter.show(f64::from(count) / missing as f64);
     }
 }

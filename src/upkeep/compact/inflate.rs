@@ -21,7 +21,7 @@ use crate::reduce::gzip::Cut;
 use crate::store::Store;
 use crate::upkeep::dense::IdSet;
 use crate::upkeep::reclaim::{self, Effort};
-use crate::upkeep::{Progress, Watch, configure, parallel, repack};
+use crate::upkeep::{GoOn, Progress, Watch, configure, parallel, repack};
 
 /// A round ends at this much text for each core, or at this many pieces.
 const ROUND_BYTES_PER_CORE: usize = 12 << 20;
@@ -90,7 +90,10 @@ pub fn run(store: &Store, plan: Plan, deadline: &Deadline, outcome: &mut Compact
             next_done,
         };
         let (mut next, searched) = inflater.go_on_from(state, watch);
-        next.level = if outcome.left_gzip_bytes > 0 { plan.level } else { next.level };
+        // What was left has been judged at this level only, which may be lower than that of earlier runs.
+        if outcome.left_gzip_bytes > 0 {
+            next.level = plan.level;
+        }
         let note = |meta: &Meta| {
             let now = meta.summary();
             // Only pieces need the texts, which must not pass for waste that a full reclaim would free.
@@ -120,7 +123,8 @@ impl Inflater<'_> {
             Ok(false) if state.unfinished.is_none() => (state, Ok(())),
             // Some pieces have fallen short. Those that did so the last time may be their older versions.
             Ok(_) if self.ledger.has_waiting() => {
-                (self.reached, self.done) = (BEGINNING, Searched::default());
+                self.reached = BEGINNING;
+                self.done = Searched::default();
                 let again = state.fell_short.map_or(Ok(false), |(first, end)| self.search(first..end, watch));
                 let fell_short = self.ledger.has_waiting().then_some((first, done.done.below));
                 (Inflating { fell_short, ..done }, again.map(drop))
@@ -209,7 +213,7 @@ impl Inflater<'_> {
     }
 
     /// If it is stopped, it goes through with the pieces that are begun, so that even a short run gets on.
-    fn end_round(&mut self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+    fn end_round(&mut self, go_on: GoOn<'_>) -> Result<()> {
         let store = self.store;
         let mut stopped = Ok(());
         let mut offered = 0;
@@ -250,7 +254,8 @@ impl Inflater<'_> {
 
     /// Those of `pieces`, and of earlier ones, that save space.
     fn judge(&mut self, pieces: Vec<Piece>) -> Result<Vec<Piece>> {
-        let (meta, reader, level) = (self.store.meta(), self.reader, self.plan.level);
+        let Self { reader, plan: Plan { level, .. }, .. } = *self;
+        let meta = self.store.meta();
         if pieces.is_empty() {
             return Ok(pieces);
         }

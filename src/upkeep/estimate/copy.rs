@@ -86,10 +86,10 @@ impl<'a> Copier<'a> {
         self.open.iter_mut().for_each(|source| (source.copy, source.start) = (None, source.offset));
     }
 
-    /// Copies an entry or a piece of a file, and returns how far that has got in the files' bytes. `None` at the end.
+    /// Copies an entry or some more of a file, and returns how far that has got in the files' bytes. `None` at the end.
     pub fn step(&mut self, fs: &Fs) -> Result<Option<u64>> {
         let (path, outcome) = match self.open.take() {
-            Some(source) => (source.path.clone(), self.copy_piece(fs, source)),
+            Some(source) => (source.path.clone(), self.copy_more(fs, source)),
             None => match self.entries.next() {
                 None => return Ok(None),
                 Some(Ok(entry)) => (entry.path().to_owned(), self.copy_entry(fs, &entry).map(|()| 0)),
@@ -171,7 +171,7 @@ impl<'a> Copier<'a> {
         Ok(())
     }
 
-    fn copy_piece(&mut self, fs: &Fs, mut source: Source) -> Result<u64, Failure> {
+    fn copy_more(&mut self, fs: &Fs, mut source: Source) -> Result<u64, Failure> {
         let copy = match source.copy {
             Some(copy) => copy,
             None => {

@@ -3,7 +3,6 @@
 //! A base in an earlier pack is kept when the scrub passes it. A later pack that has a base is checked out of turn.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
 
 use itertools::Itertools;
 
@@ -47,7 +46,7 @@ impl Scrub<'_> {
     pub(super) fn keep_bases(&self, pack: PackId, survey: &Survey, offsets: &BTreeSet<u64>) {
         let starts = survey.chunks.iter().map(|chunk| chunk.place.offset).dedup().chain([survey.end]);
         let frames = starts.tuple_windows().filter(|(start, _)| offsets.contains(start));
-        let frames: Vec<Range<usize>> = frames.map(|(start, end)| start as usize..end as usize).collect();
+        let frames = Vec::from_iter(frames.map(|(start, end)| start as usize..end as usize));
         self.store.pack_store().keep_for_scrub(pack, &frames);
     }
 }

@@ -26,7 +26,8 @@ impl Scrub<'_> {
     /// Takes the lost chunks out of the packs in which a mirror may have them: those that the store has emptied since
     /// it was mirrored, and those that are damaged on both sides. Returns whether it took any.
     pub(super) fn fetch_chunks(&mut self) -> Result<bool> {
-        let (store, meta) = (self.store, self.store.meta());
+        let store = self.store;
+        let meta = store.meta();
         let is_healed = |packs: &[PackId]| {
             meta.summary().totals.unlocated == 0
                 && packs.iter().filter_map(|&it| meta.pack(it)).all(|it| it.needed == 0)
@@ -53,7 +54,8 @@ impl Scrub<'_> {
 
     /// Takes lost chunks out of the packs here that they were moved from, and that a crash has kept from being dropped.
     pub(super) fn take_older_copies(&mut self) -> Result<bool> {
-        let (store, meta) = (self.store, self.store.meta());
+        let store = self.store;
+        let meta = store.meta();
         let mut count = 0;
         let Some(&newest) = self.unemptied.iter().max() else { return Ok(false) };
         let repacker = Repacker::new(store, &self.reader, Loss::Refused)?;

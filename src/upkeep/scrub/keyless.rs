@@ -102,7 +102,9 @@ impl Scrub<'_> {
         let (through, had_damage) = self.note.unfinished.unwrap_or_default();
         let newest = files.last_pack();
         let mut spares = SpareCheck::new(files.pack_store())?;
-        self.note.unfinished.inspect(|_| spares.resume_after(through));
+        if self.note.unfinished.is_some() {
+            spares.resume_after(through);
+        }
         let (done, left) = packs.split_at(packs.partition_point(|&(pack, _)| pack <= through));
         let bytes = |packs: &[(PackId, Option<PackGrowth>)]| packs.iter().flat_map(|it| it.1).map(|it| it.len).sum();
         self.progress = Progress { done: bytes(done), total: bytes(packs) };

@@ -8,7 +8,7 @@ pub mod keyless;
 mod note;
 mod pace;
 mod pack;
-mod pieces;
+mod parts;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -134,6 +134,7 @@ pub fn run(store: &Store, plan: Plan, mirrors: Sources, lost_paths: PathSink<'_>
         Err(Error::Stopped) => false,
         outcome => outcome.map(|()| true)?,
     };
+    // A read-only store is marked too, in memory, unless the user has asked for a dry run.
     let marks = if plan.is_dry { Marks::Left } else { Marks::Updated };
     let lost_files = lost::find(store, std::mem::take(&mut scrub.lost), repairs, marks, &mut || Ok(()))?;
     if !is_dry {
@@ -187,22 +188,21 @@ impl<'a> Scrub<'a> {
         let meta = store.meta();
         let spooling = store.pack_store().start_spooling(self.depth);
         store.pack_store().reopen_files();
-        let packs: Vec<(PackId, u64)> = meta.packs().iter().map(|(&pack, info)| (pack, info.len)).collect();
+        let packs = Vec::from_iter(meta.packs().into_iter().map(|(pack, info)| (pack, info.len)));
         let (done, left) = packs.split_at(packs.partition_point(|&(pack, _)| Some(pack) <= self.through));
         self.progress =
             Progress { done: done.iter().map(|(_, len)| len).sum(), total: packs.iter().map(|(_, len)| len).sum() };
-        let key_files = self.store.key_files.as_deref();
-        replication::check_volumes(self.store.pack_store(), key_files, !self.is_dry(), &mut || {
-            (self.watch)(self.progress)
-        })?;
+        let key_files = store.key_files.as_deref();
+        replication::check_volumes(store.pack_store(), key_files, !self.is_dry(), &mut || (self.watch)(self.progress))?;
         if !self.is_dry() {
-            self.store.replication.catch_up()?;
+            store.replication.catch_up()?;
         }
         meta.reindex(Retry::Now)?;
         let resumed_after = self.through;
         let mut spares = SpareCheck::new(store.pack_store())?;
-        resumed_after.inspect(|&through| spares.resume_after(through));
-        if self.through.is_none() {
+        if let Some(through) = resumed_after {
+            spares.resume_after(through);
+        } else {
             self.check_metadata()?;
             self.through = Some(PackId(0));
         }
@@ -210,7 +210,8 @@ impl<'a> Scrub<'a> {
             let before = self.progress.done;
             self.check_pack_in_time(pack, len)?;
             self.checked_bytes += spares.check_through(store.files(), pack, self.depth)?;
-            (self.through, self.part, self.progress.done) = (Some(pack), None, before + len);
+            (self.through, self.part) = (Some(pack), None);
+            self.progress.done = before + len;
         }
         self.checked_bytes += spares.check_through(store.files(), PackId(u64::MAX), self.depth)?;
         // What follows must see the volumes as they are now.
@@ -296,7 +297,7 @@ impl<'a> Scrub<'a> {
         self.mark_lost_chunks()?;
         self.store.fs.commit_with(|meta| {
             let health = meta.summary().health;
-            // Seal a pack that is partly checked: the sums so far would be of no use if it grew.
+            // Keep a pack that is partly checked from growing, as the sums so far would then be of no use.
             let sealed_through = health.sealed_through.max(self.part.map(|(pack, _)| pack).unwrap_or_default());
             let health = Health { sealed_through, ..health };
             Ok(vec![Change::Health(match is_complete {
@@ -308,7 +309,8 @@ impl<'a> Scrub<'a> {
 
     /// Tells `health` and the scrubs that run without the key of this one, which has ended.
     fn note_in_the_clear(&self, are_files_whole: bool) {
-        let (pack_store, store) = (self.store.pack_store(), self.store.meta().store_id());
+        let pack_store = self.store.pack_store();
+        let store = self.store.meta().store_id();
         let has_left_damage = !are_files_whole || !pack_store.findings.unrepaired().is_empty();
         let last_scrub = Some(jiff::Timestamp::now());
         ScrubNote {

@@ -12,9 +12,9 @@ use crate::volume::local::Open;
 
 const NAP: Duration = Duration::from_millis(20);
 
-const PIECES_A_SECOND: u64 = 4;
-const MIN_PIECE_BYTES: u64 = 64 << 10;
-const MAX_PIECE_BYTES: u64 = 16 << 20;
+const PARTS_A_SECOND: u64 = 4;
+const MIN_PART_BYTES: u64 = 64 << 10;
+const MAX_PART_BYTES: u64 = 16 << 20;
 
 pub(super) struct Pace {
     started: Instant,
@@ -44,13 +44,13 @@ impl Pace {
         self.time_limit.is_none_or(|limit| self.seconds_for(bytes) <= limit.as_secs_f64())
     }
 
-    /// The size of the pieces for a file that is too long to be read at once.
-    pub fn piece_bytes(&self, len: u64) -> Option<usize> {
-        self.piece().filter(|&piece| len > PIECES_A_SECOND * piece).map(|piece| piece as usize)
+    /// The size of the parts for a file that is too long to be read at once.
+    pub fn part_bytes(&self, len: u64) -> Option<usize> {
+        self.part().filter(|&part| len > PARTS_A_SECOND * part).map(|part| part as usize)
     }
 
-    fn piece(&self) -> Option<u64> {
-        self.bytes_per_second.map(|rate| (rate / PIECES_A_SECOND).clamp(MIN_PIECE_BYTES, MAX_PIECE_BYTES))
+    fn part(&self) -> Option<u64> {
+        self.bytes_per_second.map(|rate| (rate / PARTS_A_SECOND).clamp(MIN_PART_BYTES, MAX_PART_BYTES))
     }
 
     /// Returns when the rate allows for `bytes` in all, or the time is up.
@@ -64,7 +64,7 @@ impl Pace {
 
     /// The journal and the index are compared in one go. This brings them into the page cache first, at the rate.
     pub fn read_metadata_ahead(&self, store: &Store, go_on: GoOn<'_>) -> Result<()> {
-        let Some(piece) = self.piece() else { return Ok(()) };
+        let Some(part) = self.part() else { return Ok(()) };
         let segments = store.meta().summary().segments.clone();
         let names = segments.iter().flat_map(|(segment, _)| [segment.name(), parity_name(&segment.name())]);
         let names = Vec::from_iter(names.chain([INDEX_FILE.to_owned()]));
@@ -77,7 +77,7 @@ impl Pace {
             );
             return Ok(());
         }
-        let mut buffer = vec![0; piece as usize];
+        let mut buffer = vec![0; part as usize];
         let mut bytes = 0;
         // Read errors are ignored here: the comparison that follows reports them.
         for file in names.iter().filter_map(|name| disk.open(name, Open::Read).ok()) {

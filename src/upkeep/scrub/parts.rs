@@ -1,4 +1,4 @@
-//! Checks a pack a piece at a time, for a rate at which all of it would take long.
+//! Checks a pack a part at a time, for a rate at which all of it would take long.
 //!
 //! This can only show that a pack is sound. One that is not is then checked whole, which is what repairs it.
 
@@ -15,8 +15,8 @@ use crate::volume::local::PAGE_BYTES;
 impl Scrub<'_> {
     /// Checks a pack in the way that keeps closest to the rate.
     pub(super) fn check_pack_in_time(&mut self, pack: PackId, len: u64) -> Result<()> {
-        match self.ready_for_pieces(pack)? {
-            Some((header, piece_bytes)) if self.is_sound_by_pieces(pack, header, piece_bytes)? => Ok(()),
+        match self.ready_for_parts(pack)? {
+            Some((header, part_bytes)) if self.is_sound_by_parts(pack, header, part_bytes)? => Ok(()),
             Some(_) => self.check_pack(pack),
             None => {
                 self.rest_before(len)?;
@@ -27,7 +27,7 @@ impl Scrub<'_> {
         }
     }
 
-    fn is_sound_by_pieces(&mut self, pack: PackId, header: Header, piece_bytes: usize) -> Result<bool> {
+    fn is_sound_by_parts(&mut self, pack: PackId, header: Header, part_bytes: usize) -> Result<bool> {
         let store = self.store;
         let names = [pack.name(), parity_name(&pack.name())];
         let before = self.progress.done;
@@ -38,7 +38,7 @@ impl Scrub<'_> {
             if let Some(is_sound) = balance.verdict(header) {
                 return Ok(is_sound);
             }
-            let ranges = balance.next_ranges(header, piece_bytes);
+            let ranges = balance.next_ranges(header, part_bytes);
             self.rest_before((ranges[0].len() + ranges[1].len()) as u64)?;
             let [data, parity_bytes] =
                 [0, 1].map(|at| store.pack_store().read_at(&names[at], ranges[at].start as u64, ranges[at].len()));
@@ -58,17 +58,18 @@ impl Scrub<'_> {
             }
             balance.add(header, &data, &parity_bytes);
             self.checked_bytes += (data.len() + parity_bytes.len()) as u64;
-            (self.part, self.progress.done) = (Some((pack, balance)), before + ranges[0].end as u64);
+            self.part = Some((pack, balance));
+            self.progress.done = before + ranges[0].end as u64;
         }
     }
 
-    /// Its parity's header and the size of a piece, if the pack is long, local, and has the parity that it should.
-    fn ready_for_pieces(&self, pack: PackId) -> Result<Option<(Header, usize)>> {
+    /// Its parity's header and the size of a part, if the pack is long, local, and has the parity that it should.
+    fn ready_for_parts(&self, pack: PackId) -> Result<Option<(Header, usize)>> {
         let store = self.store;
         let name = pack.name();
         let info = || store.meta().pack(pack);
-        let piece_bytes = info().and_then(|info| self.pace.piece_bytes(info.len));
-        let Some(piece_bytes) = piece_bytes.filter(|_| store.pack_store().is_local(&name)) else {
+        let part_bytes = info().and_then(|info| self.pace.part_bytes(info.len));
+        let Some(part_bytes) = part_bytes.filter(|_| store.pack_store().is_local(&name)) else {
             return Ok(None);
         };
         if !self.is_dry() && store.packer().open_pack() == Some(pack) {
@@ -84,7 +85,7 @@ impl Scrub<'_> {
             && parity_len == Some(parity::encoded_len(info.len as usize, wanted) as u64);
         let header = parity::header(&store.pack_store().read_at(&parity_name(&name), 0, PAGE_BYTES)?);
         let header = header.filter(|header| is_usual && (header.data_len as u64, header.percent) == (info.len, wanted));
-        Ok(header.map(|header| (header, piece_bytes)))
+        Ok(header.map(|header| (header, part_bytes)))
     }
 
     /// The needed chunks whose frames start at `offset` or later, with those places.
