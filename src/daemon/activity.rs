@@ -67,7 +67,7 @@ pub struct Event {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Call {
+pub enum KernelCall {
     Read,
     Write,
     Fsync,
@@ -78,7 +78,7 @@ pub struct Activity {
     read_bytes: AtomicU64,
     written_bytes: AtomicU64,
     samples: Mutex<VecDeque<(Instant, [u64; 2])>>,
-    /// By [`Call`].
+    /// By [`KernelCall`].
     waiting: [AtomicU64; 3],
     tasks: Mutex<BTreeMap<u64, Task>>,
     last_task: AtomicU64,
@@ -109,7 +109,7 @@ impl Activity {
         push_within(&mut self.samples.lock(), SAMPLES, (Instant::now(), self.totals()));
     }
 
-    pub fn wait(&self, call: Call) -> Parked<'_> {
+    pub fn wait(&self, call: KernelCall) -> Parked<'_> {
         let count = &self.waiting[call as usize];
         count.fetch_add(1, Ordering::Relaxed);
         Parked(count)

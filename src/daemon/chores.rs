@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::account;
 use super::state::Daemon;
-use crate::error::{Doing, Error, Result};
+use super::{account, spawn};
+use crate::error::{Error, Result};
 use crate::meta::{Keep, Retry, Settings, Slack, Time};
 use crate::pack::PackId;
 use crate::progress::{Progress, until};
@@ -14,9 +14,8 @@ use crate::size;
 use crate::store::Store;
 use crate::upkeep::compact::{self, Compacted};
 use crate::upkeep::reclaim::{self, Effort};
-use crate::upkeep::summarise;
 use crate::upkeep::zone::Zone;
-use crate::upkeep::{self, prune};
+use crate::upkeep::{self, prune, summarise};
 
 /// A closed file must be durable within 5 s, and have parity within 30.
 const COMMIT_EVERY: Duration = Duration::from_secs(2);
@@ -82,7 +81,7 @@ pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
             thread::sleep(SAMPLE_EVERY);
         }
     };
-    thread::Builder::new().name("sample".to_owned()).spawn(sample).map(drop).doing("start", "a thread")
+    spawn("sample", sample)
 }
 
 /// Watches a chore, which `status` shows from its first report until this is dropped.
@@ -137,7 +136,7 @@ fn repeat(
             thread::sleep(period.saturating_sub(started.elapsed()).max(period / 4));
         }
     };
-    thread::Builder::new().name(name.to_owned()).spawn(run).map(drop).doing("start", "a thread")
+    spawn(name, run)
 }
 
 fn reclaiming() -> impl FnMut(&Daemon, &Store) -> Result<()> {

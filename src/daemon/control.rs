@@ -13,7 +13,7 @@ use super::account::Account;
 use super::reply::Reply;
 use super::state::{Daemon, End};
 use super::wire::{self, Answer, Call, Failure, SocketName};
-use super::{Context, Request, echo, events, remount, stale};
+use super::{Context, Request, echo, events, remount, spawn, stale};
 use crate::error::{Doing, Error, Result};
 use crate::fs::Stale;
 use crate::pack::Access;
@@ -44,29 +44,25 @@ pub fn listen(daemon: &Arc<Daemon>, device: OwnedFd) -> Result<()> {
     let daemon = Arc::clone(daemon);
     let admitted = [0, folder.owner()?, rustix::process::geteuid().as_raw()];
     let accept = move |stream: UnixStream| {
-        if wire::peer_uid(&stream).is_ok_and(|uid| admitted.contains(&uid)) {
-            // A command right after `umount` can come before the FUSE threads have noticed. It must wait for the end,
-            // and not begin work that the end would stop.
-            if events::is_disconnected(&device) {
-                daemon.end(End::Unmounted);
-            }
-            let daemon = Arc::clone(&daemon);
-            let stream = Arc::new(stream);
-            let served = Arc::clone(&stream);
-            let started = thread::Builder::new().name("request".to_owned()).spawn(move || serve(&daemon, &served));
-            if let Err(error) = started.doing("start", "a thread") {
-                drop(wire::send(&stream, &Answer::Failed((&error).into())));
-            }
-        } else {
-            drop(wire::send(
-                &stream,
-                &Answer::Failed(Failure::Other("permission denied; a store admits only its owner and root".to_owned())),
-            ));
+        if !wire::peer_uid(&stream).is_ok_and(|uid| admitted.contains(&uid)) {
+            let why = "permission denied; a store admits only its owner and root";
+            return drop(wire::send(&stream, &Answer::Failed(Failure::Other(why.to_owned()))));
+        }
+        // A command right after `umount` can come before the FUSE threads have noticed. It must wait for the end, and
+        // not begin work that the end would stop.
+        if events::is_disconnected(&device) {
+            daemon.end(End::Unmounted);
+        }
+        let daemon = Arc::clone(&daemon);
+        let stream = Arc::new(stream);
+        let served = Arc::clone(&stream);
+        if let Err(error) = spawn("request", move || drop(serve(&daemon, &served))) {
+            drop(wire::send(&stream, &Answer::Failed((&error).into())));
         }
     };
     let accept_all =
         move || listener.incoming().for_each(|stream| stream.map_or_else(|_| thread::sleep(REPORT_EVERY), &accept));
-    thread::Builder::new().name("control".to_owned()).spawn(accept_all).map(drop).doing("start", "a thread")
+    spawn("control", accept_all)
 }
 
 fn serve(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> {
@@ -74,21 +70,22 @@ fn serve(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> {
     let call = serde_json::from_slice(&wire::receive_call(stream)?);
     // A command whose connection closes before this answer knows that nothing was done, and tries again.
     let say_begun = || wire::send(stream, &Answer::Progress(Progress::default()));
+    let finish = |outcome: Result<Reply>| wire::send(stream, &answer(&outcome));
     match call {
         Ok(Call::Perform(ref request)) if let Request::BeginEncrypting(unlocked) = &**request => {
             say_begun()?;
-            wire::send(stream, &answer(&remount::begin_encrypting(daemon, unlocked).and_then(|()| Reply::of(&()))))
+            finish(remount::begin_encrypting(daemon, unlocked).and_then(|()| Reply::of(&())))
         }
         Ok(Call::Perform(ref request)) if let Request::ChangeVolumes(change, caller) = &**request => {
             say_begun()?;
             let begin = || remount::change_volumes(daemon, change, caller);
-            wire::send(stream, &answer(&request.require_same_folders().and_then(|()| Reply::of(&begin()?))))
+            finish(request.require_same_folders().and_then(|()| Reply::of(&begin()?)))
         }
         Ok(Call::Perform(request)) => {
             // The daemon waits for `work` before it exits, so an answer that is sent inside it is never cut off.
             let sent = daemon.work(|store| {
                 say_begun()?;
-                wire::send(stream, &answer(&echo::echoing(stream, || perform(daemon, store, *request, stream))))
+                finish(echo::echoing(stream, || perform(daemon, store, *request, stream)))
             });
             sent.unwrap_or_else(|| wire::send(stream, &Answer::Ending))
         }
@@ -105,15 +102,13 @@ fn serve(daemon: &Daemon, stream: &UnixStream) -> std::io::Result<()> {
         }
         Ok(Call::Remount { is_writable, degraded }) => {
             let access = if is_writable { Access::ReadWrite } else { Access::ReadOnly };
-            wire::send(stream, &answer(&remount::remount(daemon, access, degraded).map(|()| Reply::default())))
+            finish(remount::remount(daemon, access, degraded).map(|()| Reply::default()))
         }
         Ok(Call::Status) => match daemon.served.store() {
-            Some(store) => wire::send(stream, &answer(&Reply::of(&daemon.served.activity.status(&store)))),
+            Some(store) => finish(Reply::of(&daemon.served.activity.status(&store))),
             None => wire::send(stream, &Answer::Ending),
         },
-        Ok(Call::WhichStore) => {
-            wire::send(stream, &answer(&Reply::of(&daemon.opener.folder.path.as_os_str().as_encoded_bytes())))
-        }
+        Ok(Call::WhichStore) => finish(Reply::of(&daemon.opener.folder.path.as_os_str().as_encoded_bytes())),
         Err(_) => wire::send(
             stream,
             &Answer::Failed(Failure::Other(
@@ -187,10 +182,12 @@ fn perform(daemon: &Daemon, store: &Store, request: Request, stream: &UnixStream
     let work = |stale: &dyn Fn(Stale)| {
         request.perform(store, Context { publisher: &daemon.publisher, pages: &mut send_page, stale }, &mut watch)
     };
-    let outcome = match (starts_scrub, changes_tree) {
-        (true, _) => scrub::afresh(store, || work(&drop)),
-        (_, true) => stale::telling_the_kernel(daemon, &store.fs, work),
-        _ => work(&drop),
+    let outcome = if starts_scrub {
+        scrub::afresh(store, || work(&drop))
+    } else if changes_tree {
+        stale::telling_the_kernel(daemon, &store.fs, work)
+    } else {
+        work(&drop)
     };
     if let Some(event) = account.and_then(|account| account.end(store, &outcome)) {
         daemon.served.activity.remember(event);

@@ -20,13 +20,13 @@ use fuser::{
 
 use super::listings::Listings;
 use super::mappings::Mappings;
-use super::parked::{self, Caller};
+use super::parked::{self, CallingThread};
 use super::preload::{self, Preloader};
 use super::served::Served;
 use super::translate::{self, BLOCK_BYTES, FOREVER, attr_life, entry_life, file_attr, is_ordinary, node, refuse};
 use crate::error::{Error, Result};
 use crate::fs::{
-    Attr, AttrChange, Fs, Intent, Listed, MAX_NAME_BYTES, New, Node, Presence, Privileges, Removal, SETGID, Seek, Slice,
+    Attr, AttrChange, Fs, Intent, Listed, MAX_NAME_BYTES, New, Node, Presence, Privileges, Removal, SETGID, Seek,
 };
 use crate::meta::{Kind, View};
 use crate::volume::local::Space;
@@ -373,12 +373,14 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        parked::read(&self.served, Caller(caller.pid()), (node(ino), offset, size as usize), |outcome| match outcome {
-            Ok(slices) if slices.len() > MAX_REPLY_SLICES => reply.data(&slices.concat()),
-            Ok(slices) => reply.data_vectored(
-                &slices.iter().map(|slice: &Slice| IoSlice::new(slice.borrow())).collect::<Vec<IoSlice<'_>>>(),
-            ),
-            Err(error) => reply.error(refuse("read", &error)),
+        parked::read(&self.served, CallingThread(caller.pid()), (node(ino), offset, size as usize), |outcome| {
+            match outcome {
+                Ok(slices) if slices.len() > MAX_REPLY_SLICES => reply.data(&slices.concat()),
+                Ok(slices) => {
+                    reply.data_vectored(&Vec::from_iter(slices.iter().map(|slice| IoSlice::new(slice.borrow()))))
+                }
+                Err(error) => reply.error(refuse("read", &error)),
+            }
         });
     }
 
@@ -396,12 +398,16 @@ impl Filesystem for Adapter {
     ) {
         let privileges = self.privileges(caller, ino, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         let len = bytes.len() as u32;
-        parked::write(&self.served, Caller(caller.pid()), (node(ino), offset, bytes), privileges, move |outcome| {
-            match outcome {
+        parked::write(
+            &self.served,
+            CallingThread(caller.pid()),
+            (node(ino), offset, bytes),
+            privileges,
+            move |outcome| match outcome {
                 Ok(()) => reply.written(len),
                 Err(error) => reply.error(refuse("write", &error)),
-            }
-        });
+            },
+        );
     }
 
     fn fallocate(

@@ -4,11 +4,11 @@
 //! whoever tells it holds no lock, and is not one of the threads that serve writes.
 
 use std::sync::{Arc, OnceLock};
-use std::thread;
 
 use fuser::{INodeNo, Notifier};
 
 use super::served::Served;
+use super::spawn;
 use crate::error::Result;
 use crate::fs::{Node, Seek};
 
@@ -56,7 +56,7 @@ impl Mappings {
         }
         let mappings = Arc::clone(self);
         // If no thread starts, the reply in `work` is dropped, which sends EIO.
-        drop(thread::Builder::new().name("mappings".to_owned()).spawn(move || work(&mappings, true)));
+        drop(spawn("mappings", move || work(&mappings, true)));
     }
 
     /// Runs `work` once the file's mapped pages are collected. Do not use this for a call that truncates: the kernel

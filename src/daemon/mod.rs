@@ -15,6 +15,7 @@ mod lookups;
 mod mappings;
 pub mod mounts;
 mod parked;
+mod perform;
 mod preload;
 mod remount;
 mod reply;
@@ -43,8 +44,9 @@ use fuse::Adapter;
 pub use kernel_options::KernelOptions;
 use mappings::Mappings;
 use mounts::{Force, Mount};
+pub use perform::Context;
 pub use reply::{List, PageSink, Reply};
-pub use request::{Context, Request};
+pub use request::Request;
 pub use served::Opener;
 use served::Served;
 use state::{Daemon, End};
@@ -139,10 +141,12 @@ fn start(
         }
         unmounted.end(End::Unmounted);
     };
-    thread::Builder::new()
-        .name("signals".to_owned())
-        .spawn(catch)
-        .and_then(|_| thread::Builder::new().name("fuse".to_owned()).spawn(run))
-        .doing("start", "a thread")?;
+    spawn("signals", catch)?;
+    spawn("fuse", run)?;
     Ok((daemon, ends))
+}
+
+/// Starts a thread that nobody joins.
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    thread::Builder::new().name(name.to_owned()).spawn(work).map(drop).doing("start", "a thread")
 }

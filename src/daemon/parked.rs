@@ -6,13 +6,13 @@
 
 use std::borrow::Borrow;
 use std::sync::Arc;
-use std::thread;
 use std::time::Duration;
 
 use crossbeam::channel::{self, RecvTimeoutError};
 
-use super::activity::Call;
+use super::activity::KernelCall;
 use super::served::Served;
+use super::spawn;
 use crate::error::{Error, Result};
 use crate::fs::{Node, Privileges, Slice, Ticket};
 
@@ -23,9 +23,9 @@ const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 /// The thread that has made a call, by its id; 0 if it is in a namespace that we do not see.
 #[derive(Clone, Copy, Debug)]
-pub struct Caller(pub u32);
+pub struct CallingThread(pub u32);
 
-impl Caller {
+impl CallingThread {
     /// Whether the caller is being killed. A signal that will end a program shows as a pending SIGKILL. One that the
     /// program handles does not, and must not fail a call: programs expect no EINTR from a disk.
     fn is_killed(self) -> bool {
@@ -39,12 +39,12 @@ impl Caller {
 
 /// Runs `work` on a new thread. If none starts, the reply in `work` is dropped, which sends EIO.
 fn park(work: impl FnOnce() + Send + 'static) {
-    drop(thread::Builder::new().name("parked".to_owned()).spawn(work));
+    drop(spawn("parked", work));
 }
 
 pub fn read(
     served: &Arc<Served>,
-    caller: Caller,
+    caller: CallingThread,
     (node, offset, len): (Node, u64, usize),
     reply: impl FnOnce(Result<Vec<Slice>>) + Send + 'static,
 ) {
@@ -62,7 +62,7 @@ pub fn read(
     // A read from a volume cannot be interrupted, so one thread reads, and a second replies or sees that the caller was
     // killed.
     park(move || {
-        let _waiting = served.activity.wait(Call::Read);
+        let _waiting = served.activity.wait(KernelCall::Read);
         drop(done.send(count(&served, served.call_at_length(|fs| fs.read(node, offset, len)))));
     });
     park(move || {
@@ -79,7 +79,7 @@ pub fn read(
 
 pub fn write(
     served: &Arc<Served>,
-    caller: Caller,
+    caller: CallingThread,
     (node, offset, bytes): (Node, u64, &[u8]),
     privileges: Privileges,
     reply: impl FnOnce(Result<()>) + Send + 'static,
@@ -98,7 +98,7 @@ pub fn write(
     let served = Arc::clone(served);
     let bytes = bytes.to_vec();
     park(move || {
-        let _waiting = served.activity.wait(Call::Write);
+        let _waiting = served.activity.wait(KernelCall::Write);
         // If the caller is killed, stop waiting but still write: the bytes may be a mapping's pages, which nobody would
         // send again.
         while !has_room(&served, LOOK_EVERY) && !caller.is_killed() {}
@@ -111,7 +111,7 @@ pub fn fsync(served: &Arc<Served>, reply: impl FnOnce(Result<()>) + Send + 'stat
         Err(Error::WouldWait) => {
             let served = Arc::clone(served);
             park(move || {
-                let _waiting = served.activity.wait(Call::Fsync);
+                let _waiting = served.activity.wait(KernelCall::Fsync);
                 reply(served.call(|fs| fs.make_durable()));
             });
         }

@@ -1,16 +1,14 @@
-//! Follows a remount: closes the store, and opens it again with the other access. So do `encrypt` and a change
-//! of volumes.
+//! Closes the store and opens it again while it stays mounted: for a remount, for `encrypt`, and to change its volumes.
 //!
-//! The kernel changes its own flag first, and does not tell a FUSE daemon. So the command asks
-//! afterwards, and a thread watches the mount table for remounts that no command of ours made.
+//! In a remount the kernel changes its own flag first, and does not tell a FUSE daemon. So the command asks afterwards,
+//! and a thread watches the mount table for remounts that no command of ours made.
 
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::thread;
 
 use super::state::{Daemon, End};
-use super::{events, mounts};
+use super::{events, mounts, spawn};
 use crate::crypto::Unlocked;
 use crate::error::{Doing, Error, Result};
 use crate::pack::Access;
@@ -36,7 +34,7 @@ pub fn watch(daemon: &Arc<Daemon>, mut seen: Access) -> Result<()> {
             }
         }
     };
-    thread::Builder::new().name("remount".to_owned()).spawn(run).map(drop).doing("start", "a thread")
+    spawn("remount", run)
 }
 
 /// Returns once the store has that access. If it fails, the store has the one that it had.
@@ -147,7 +145,6 @@ fn to_write(daemon: &Daemon, old: &Store, options: Options) -> Result<Store> {
         return Err(Error::Failed(format!("{} cannot be written to; remount its disk first", path.display())));
     }
     folder.become_writer()?;
-
     let new = daemon.opener.reopen(old, options, old.unlocked().as_ref())?;
     if new.pack_store().published_segments() == old.pack_store().published_segments() {
         return Ok(new);
