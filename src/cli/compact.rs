@@ -7,7 +7,6 @@ use serde::Serialize;
 
 use super::output::{self, Format};
 use super::progress;
-use super::settings::parse_span;
 use super::target::Target;
 use super::units::{self, bytes};
 use crate::daemon::Request;
@@ -21,7 +20,7 @@ pub struct Args {
     /// The store, or any path inside its mount
     target: PathBuf,
     /// Leave what was written within this time, such as 30d
-    #[arg(long, value_name = "TIME", value_parser = parse_span)]
+    #[arg(long, value_name = "TIME", value_parser = units::parse_span)]
     older_than: Option<u64>,
     /// The level of zstd, from 1 to 22; the default does a few MB/s on each core
     #[arg(long, value_name = "N", default_value_t = DEFAULT_LEVEL, value_parser = parse_level)]

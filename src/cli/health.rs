@@ -51,9 +51,9 @@ pub fn run(args: &Args) -> Result<u8> {
         (if late.is_empty() { level } else { level.max(Level::NeedsALook) }, [concerns, late].concat())
     };
     let (code, status, concerns) = match stats.as_ref().map(assess) {
-        Ok((Level::Well, concerns)) => (0, "ok", concerns),
-        Ok((Level::NeedsALook, concerns)) => (1, "warning", concerns),
-        Ok((Level::Critical, concerns)) => (2, "critical", concerns),
+        Ok((level @ Level::Well, concerns)) => (level as u8, "ok", concerns),
+        Ok((level @ Level::NeedsALook, concerns)) => (level as u8, "warning", concerns),
+        Ok((level @ Level::Critical, concerns)) => (level as u8, "critical", concerns),
         Err(error) => (UNKNOWN, "unknown", vec![error.to_string()]),
     };
     let mirrors = stats.as_ref().map(|stats| stats.mirrors.clone()).unwrap_or_default();

@@ -5,9 +5,8 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::output::Format;
-use super::settings::parse_span;
 use super::snapshot_names;
-use super::units::instant;
+use super::units::{instant, parse_span};
 use crate::daemon::Request;
 use crate::error::{Error, Result};
 use crate::meta::Snapshot;

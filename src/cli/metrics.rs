@@ -4,7 +4,7 @@ use std::path::Path;
 
 use jiff::Timestamp;
 
-use crate::upkeep::health::{self, Level};
+use crate::upkeep::health;
 use crate::upkeep::stats::{Encryption, Overhead, Saved, Stats};
 use crate::volume::Address;
 use crate::volume::stripe::State;
@@ -43,11 +43,7 @@ impl Metrics {
 
 pub fn text(stats: &Stats, store: &Path) -> String {
     let mut all = Metrics { store: label("store", &store.to_string_lossy()), text: String::new() };
-    let level: u8 = match health::assess(stats, Timestamp::now()).0 {
-        Level::Well => 0,
-        Level::NeedsALook => 1,
-        Level::Critical => 2,
-    };
+    let level = health::assess(stats, Timestamp::now()).0 as u8;
     all.one("health_status", "The exit code of mendfs health: 0 well, 1 needs a look, 2 critical.", level);
     all.one("files", "Regular files in the live tree.", stats.files);
     all.one("logical_bytes", "The sum of the sizes of those files.", stats.logical_bytes);

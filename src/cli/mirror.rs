@@ -6,11 +6,10 @@ use serde::Serialize;
 
 use super::handover::{Handover, Purpose};
 use super::output::{Format, escaped, is_quiet, quoted};
+use super::progress;
 use super::scheme::{SchemeFlags, describe};
 use super::target::Target;
 use super::units::{age, bytes, instant};
-use super::{progress, unlock};
-use crate::crypto::KeyFile;
 use crate::daemon::Request;
 use crate::error::{Error, Result};
 use crate::pack::Access;
@@ -67,9 +66,7 @@ pub fn run(args: &Args) -> Result<u8> {
     if args.forget {
         return forget(args.format, &target, scheme.volumes);
     }
-    if unlock::is_demanded() && target.ask::<Option<KeyFile>>(Request::KeyFile)?.is_none() {
-        unlock::allow_plain(target.store())?;
-    }
+    target.refuse_needless_password()?;
     if volumes.is_empty() {
         return update_all(args, &target);
     }
@@ -100,7 +97,8 @@ fn update_all(args: &Args, target: &Target) -> Result<u8> {
     if mirrors.is_empty() {
         return Err(Error::Usage("the store remembers no mirror; name the volumes of one with --volume".to_owned()));
     }
-    let (mut outcomes, mut failure) = (Vec::new(), None);
+    let mut outcomes = Vec::new();
+    let mut failure = None;
     for Mirror { volumes, .. } in &mirrors {
         let scheme = Scheme { volumes: volumes.clone(), tolerate: None, code: None };
         let plan = MirrorPlan { scheme, if_absent: IfAbsent::Fail, verifies: args.verify, is_remembered: true };
@@ -135,8 +133,8 @@ fn require_whole(mirrored: &Mirrored, target: &Target) -> Result<()> {
     let Some((first, rest)) = mirrored.lost_packs.split_first() else { return Ok(()) };
     let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
     Err(Error::Failed(format!(
-        "all else is mirrored, but the store and the mirror both have {first}{more} damaged beyond repair; `mendfs scrub {}` \
-         names the files to restore",
+        "all else is mirrored, but the store and the mirror both have {first}{more} damaged beyond repair; \
+         `mendfs scrub {}` names the files to restore",
         quoted(target.store())
     )))
 }

@@ -10,9 +10,8 @@ use super::mount_options::{self, MountOptions};
 use super::output::{note, quoted};
 use super::target::{LOCK_PATIENCE, LOCK_RETRY, Target, in_use};
 use super::{init, logging, unlock};
-use crate::crypto::KeyFile;
 use crate::daemon::mounts::{self, Force, Mount};
-use crate::daemon::{self, Client, Opener, Request};
+use crate::daemon::{self, Client, Opener};
 use crate::error::{Doing, Error, Result};
 use crate::meta::Settings;
 use crate::pack::Access;
@@ -67,7 +66,9 @@ pub fn run(args: &Args) -> Result<u8> {
             quoted(&dir)
         )));
     }
-    options.password_file.iter().for_each(|path| unlock::use_file(path));
+    if let Some(path) = &options.password_file {
+        unlock::use_file(path);
+    }
     let contents = folder::inspect(&store)?;
     if matches!(contents, Contents::Missing | Contents::Empty) && unlock::is_demanded() {
         unlock::allow_plain(&args.store)?;
@@ -77,20 +78,8 @@ pub fn run(args: &Args) -> Result<u8> {
         Contents::Missing | Contents::Empty if !args.no_create && options.store.access == Access::ReadWrite => true,
         contents => return Err(folder::no_store(&args.store, contents)),
     };
-    // `mount -a` recognises a mounted line of fstab by its source, which `fsname` changes. So it asks again for such a
-    // mount although it is there, and that must succeed.
-    let is_this = |mount: &Mount| mount.dir == dir && mount.is_of(&store) && !mount.is_stale();
-    let has_access = |mount: &Mount| mount.access().is_ok_and(|access| access == Some(options.store.access));
-    let is_from_fstab = args.no_create && options.kernel.name.is_some();
-    if is_from_fstab && Mount::holding(&dir)?.is_some_and(|mount| is_this(&mount) && has_access(&mount)) {
+    if is_done_already(args, &store, &dir, &options)? {
         return Ok(0);
-    } else if args.reuse
-        && let Some(mount) = Mount::holding(&dir)?.map(Client::locate).filter(is_this)
-        && can_reuse(&dir)?
-    {
-        let other = if options.store.access == Access::ReadOnly { "writable" } else { "read-only" };
-        let refusal = || Error::InUse(format!("the store is mounted {other} on {}; unmount it first", quoted(&dir)));
-        return has_access(&mount).then_some(0).ok_or_else(refusal);
     }
     require_fuse()?;
     require_vacant(&dir)?;
@@ -118,15 +107,34 @@ pub fn run(args: &Args) -> Result<u8> {
     Ok(0)
 }
 
+/// Whether the store is mounted on `dir` as asked, for a caller to whom that counts as success.
+fn is_done_already(args: &Args, store: &Path, dir: &Path, options: &MountOptions) -> Result<bool> {
+    let is_this = |mount: &Mount| mount.dir == dir && mount.is_of(store) && !mount.is_stale();
+    let has_access = |mount: &Mount| mount.access().is_ok_and(|access| access == Some(options.store.access));
+    // `mount -a` recognises a mounted line of fstab by its source, which `fsname` changes. So it asks again for such a
+    // mount although it is there, and that must succeed.
+    let is_from_fstab = args.no_create && options.kernel.name.is_some();
+    if is_from_fstab && Mount::holding(dir)?.is_some_and(|mount| is_this(&mount) && has_access(&mount)) {
+        return Ok(true);
+    }
+    if args.reuse
+        && let Some(mount) = Mount::holding(dir)?.map(Client::locate).filter(is_this)
+        && can_reuse(dir)?
+    {
+        let other = if options.store.access == Access::ReadOnly { "writable" } else { "read-only" };
+        let refusal = || Error::InUse(format!("the store is mounted {other} on {}; unmount it first", quoted(dir)));
+        return has_access(&mount).then_some(true).ok_or_else(refusal);
+    }
+    Ok(false)
+}
+
 /// Whether the daemon of a mount is there to stay. A password that a flag names is refused as by a new mount.
 fn can_reuse(dir: &Path) -> Result<bool> {
     let target = Target::find(dir)?;
     if target.daemon()?.is_none_or(Client::ask_if_ending) {
         return Ok(false);
-    } else if unlock::is_demanded() && target.ask::<Option<KeyFile>>(Request::KeyFile)?.is_none() {
-        unlock::allow_plain(target.store())?;
     }
-    Ok(true)
+    target.refuse_needless_password().map(|()| true)
 }
 
 /// Changes the kernel's flags and then tells the daemon. The kernel goes first, as it knows whether a file is open for

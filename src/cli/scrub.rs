@@ -2,15 +2,16 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag;
 
 use super::listing::{JsonList, Listing};
 use super::output::{Format, is_quiet};
@@ -73,18 +74,9 @@ struct Damaged<'a> {
 pub fn run(args: &Args) -> Result<u8> {
     let target = Target::find(&args.target)?;
     // Create the list's file first, so that a mistyped path fails now and not after a long scrub.
-    let list = args
-        .lost_list
-        .as_ref()
-        .map(|path| File::create(path).map(|file| (file, path)).doing("create", path.display()))
-        .transpose()?;
-    let is_interrupted = Arc::default();
-    for signal in [SIGINT, SIGTERM] {
-        // The first signal lets the scrub record how far it got, and a second ends it.
-        signal_hook::flag::register_conditional_default(signal, Arc::clone(&is_interrupted))
-            .doing("catch", "signals")?;
-        signal_hook::flag::register(signal, Arc::clone(&is_interrupted)).doing("catch", "signals")?;
-    }
+    let create = |path: &PathBuf| File::create(path).doing("create", path.display());
+    let list = args.lost_list.as_ref().map(create).transpose()?;
+    let is_interrupted = catch_signals()?;
     let plan =
         Plan { is_dry: args.dry_run, bytes_per_second: args.limit, time_limit: args.seconds.map(Duration::from_secs) };
     let mut bar = progress::bar("scrubbing");
@@ -111,11 +103,8 @@ pub fn run(args: &Args) -> Result<u8> {
     };
     drop(watch);
     let lost = ahead.complete([(List::Lost, std::mem::take(&mut report.lost_files))]);
-    if let Some((file, path)) = list {
-        let mut file = BufWriter::new(file);
-        let written =
-            lost.paths(List::Lost).try_for_each(|lost| file.write_all(lost).and_then(|()| file.write_all(b"\0")));
-        written.and_then(|()| file.flush()).doing("write", path.display())?;
+    if let Some((file, path)) = list.zip(args.lost_list.as_ref()) {
+        write_list(file, &lost).doing("write", path.display())?;
     }
     let json = Json {
         checked_bytes: report.checked_bytes,
@@ -132,6 +121,25 @@ pub fn run(args: &Args) -> Result<u8> {
     let lines = text(&report, &lost, &args.target, args.dry_run, has_key).filter(|_| verdict != 0 || !is_quiet());
     args.format.print_lines(&json, lines)?;
     Ok(verdict | if report.is_complete { 0 } else { STOPPED })
+}
+
+/// Returns the flag that the first signal sets, which lets the scrub record how far it got. A second signal ends it.
+fn catch_signals() -> Result<Arc<AtomicBool>> {
+    let is_interrupted = Arc::default();
+    for signal in [SIGINT, SIGTERM] {
+        flag::register_conditional_default(signal, Arc::clone(&is_interrupted)).doing("catch", "signals")?;
+        flag::register(signal, Arc::clone(&is_interrupted)).doing("catch", "signals")?;
+    }
+    Ok(is_interrupted)
+}
+
+fn write_list(file: File, lost: &Listing) -> io::Result<()> {
+    let mut file = BufWriter::new(file);
+    for path in lost.paths(List::Lost) {
+        file.write_all(path)?;
+        file.write_all(b"\0")?;
+    }
+    file.flush()
 }
 
 /// Another user's daemon is lent no keys for buckets that only its own store names.

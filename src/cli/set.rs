@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::output::{Format, note};
 use super::scheme::describe;
-use super::settings::{KeepFlags, StorageFlags, parse_span};
+use super::settings::{KeepFlags, StorageFlags};
 use super::target::Target;
 use super::{change, prune, units};
 use crate::daemon::Request;
@@ -32,10 +32,10 @@ pub struct Args {
     #[arg(long, value_name = "TIME", value_parser = units::parse_period)]
     snapshot_every: Option<u64>,
     /// Lock each new snapshot for this long; `off` ends that, and the locks that there are stay
-    #[arg(long, value_name = "TIME", value_parser = parse_span)]
+    #[arg(long, value_name = "TIME", value_parser = units::parse_span)]
     lock_for: Option<u64>,
     /// While mounted and idle, compact the data that is this old; `off` ends that
-    #[arg(long, value_name = "TIME", value_parser = parse_span)]
+    #[arg(long, value_name = "TIME", value_parser = units::parse_span)]
     compact_after: Option<u64>,
     /// How many of the volumes may be lost; every file is written anew
     #[arg(long, value_name = "M", conflicts_with = "dry_run")]
@@ -93,12 +93,16 @@ pub fn run(args: &Args) -> Result<u8> {
     let adjustment = args.adjustment();
     let is_change = adjustment != Adjustment::default();
     let target = if is_change { Target::whole(&args.target)? } else { Target::find(&args.target)? };
-    let settings = adjustment.applied_to(target.ask(match args.lock_for {
-        _ if !is_change || args.dry_run => Request::Settings,
-        _ if args.compact_after.is_some() => Request::ConfigureCompacting(adjustment),
-        None => Request::Configure(adjustment),
-        Some(_) => Request::ConfigureLocks(adjustment),
-    })?);
+    let request = if !is_change || args.dry_run {
+        Request::Settings
+    } else if args.compact_after.is_some() {
+        Request::ConfigureCompacting(adjustment)
+    } else if args.lock_for.is_some() {
+        Request::ConfigureLocks(adjustment)
+    } else {
+        Request::Configure(adjustment)
+    };
+    let settings = adjustment.applied_to(target.ask(request)?);
     let has_rules = settings.keep != Keep::default();
     let plan = if args.dry_run && has_rules {
         target.ask(Request::PlanPruning(settings.keep, Scope::Unnamed, Zone::local()))?

@@ -1,4 +1,4 @@
-//! The flags that `init`, `set` and `snapshot prune` share.
+//! The flags that `init`, `estimate`, `set` and `snapshot prune` share.
 
 use std::num::NonZeroU16;
 
@@ -76,7 +76,7 @@ pub struct KeepFlags {
     #[arg(short = 'y', long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
     keep_yearly: Option<u32>,
     /// Keep all that were taken within TIME before the newest; 6m is minutes, and 6mo months
-    #[arg(long, value_name = "TIME", value_parser = parse_span)]
+    #[arg(long, value_name = "TIME", value_parser = units::parse_span)]
     keep_within: Option<u64>,
 }
 
@@ -85,17 +85,6 @@ fn parse_count(text: &str) -> Result<u32, String> {
         "-1" | "unlimited" | "all" => Ok(Keep::UNLIMITED),
         count => count.parse().map_err(|_| "give a whole number, or -1 or `unlimited` for no limit".to_owned()),
     }
-}
-
-/// Parses a span that is often months long, and warns of a bare `m`. That is minutes here but months in restic, so
-/// a rule that is copied from there would prune nearly everything.
-pub fn parse_span(text: &str) -> Result<u64, String> {
-    let seconds = units::parse_time(text)?;
-    let has_unit = |unit: &str| text.split(|c: char| !c.is_alphabetic()).any(|typed| typed == unit);
-    if has_unit("m") && !has_unit("h") && !has_unit("s") {
-        log::warn!("warning: in {text}, m is minutes; write mo for months, or min to end this warning");
-    }
-    Ok(seconds)
 }
 
 impl From<KeepFlags> for KeepAdjustment {

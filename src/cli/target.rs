@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use super::listing::Listing;
 use super::output::quoted;
 use super::unlock;
+use crate::crypto::KeyFile;
 use crate::daemon::mounts::{self, Mount};
 use crate::daemon::{Client, Context, PageSink, Reply, Request};
 use crate::error::{Error, Result};
@@ -44,8 +45,7 @@ impl Target {
     pub fn find(path: &Path) -> Result<Self> {
         let resolved = mounts::resolve(path)?;
         let mount = Mount::holding(&resolved)?;
-        let is_store = || folder::inspect(&resolved).is_ok_and(|contents| contents == Contents::Store);
-        match mount.filter(|mount| mount.dir == resolved || !is_store()) {
+        match mount.filter(|mount| mount.dir == resolved || !is_store(&resolved)) {
             Some(_) if resolved.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound) => {
                 Err(folder::no_store(path, Contents::Missing))
             }
@@ -66,10 +66,7 @@ impl Target {
                 return Ok(Self::inside(mount, candidate));
             }
         }
-        match resolved
-            .ancestors()
-            .find(|folder| folder::inspect(folder).is_ok_and(|contents| contents == Contents::Store))
-        {
+        match resolved.ancestors().find(|folder| is_store(folder)) {
             Some(store) => {
                 let inner = Path::new("/").join(resolved.strip_prefix(store).unwrap_or(&resolved));
                 Ok(Self { place: Place::Folder(store.to_owned()), inner: inner.into_os_string().into_vec() })
@@ -130,6 +127,14 @@ impl Target {
         }
     }
 
+    /// Fails if a flag names a password for a store that is plain.
+    pub fn refuse_needless_password(&self) -> Result<()> {
+        if unlock::is_demanded() && self.ask::<Option<KeyFile>>(Request::KeyFile)?.is_none() {
+            unlock::allow_plain(self.store())?;
+        }
+        Ok(())
+    }
+
     pub fn daemon(&self) -> Result<Option<Client>> {
         match &self.place {
             Place::Mount(mount) => Client::to_mount(mount),
@@ -172,15 +177,14 @@ impl Target {
         };
         let answer = match &self.place {
             Place::Folder(path) => ask_store(&Folder::open(path)?, request, pages, watch)?,
-            Place::Mount(mount) => match Client::to_mount(mount)?
-                .map(|daemon| daemon.perform(request.clone(), pages, watch))
-                .transpose()?
-                .flatten()
-            {
-                Some(answer) => answer,
-                None if mount.is_stale() => return Err(has_died(mount)),
-                None => ask_store(&Folder::open(&mount.store)?, request, pages, watch)?,
-            },
+            Place::Mount(mount) => {
+                let asked = Client::to_mount(mount)?.map(|daemon| daemon.perform(request.clone(), pages, watch));
+                match asked.transpose()?.flatten() {
+                    Some(answer) => answer,
+                    None if mount.is_stale() => return Err(has_died(mount)),
+                    None => ask_store(&Folder::open(&mount.store)?, request, pages, watch)?,
+                }
+            }
         };
         answer.read().map(|answer| (answer, listing)).ok_or_else(|| {
             Error::Failed("the daemon is of another version of mendfs; unmount, and mount again".to_owned())
@@ -206,6 +210,10 @@ impl Target {
         }
         Ok((folder, access))
     }
+}
+
+fn is_store(path: &Path) -> bool {
+    folder::inspect(path).is_ok_and(|contents| contents == Contents::Store)
 }
 
 fn sharing(access: Access) -> Sharing {
@@ -242,7 +250,8 @@ pub fn has_died(mount: &Mount) -> Error {
 
 pub fn in_use(folder: &Folder) -> Error {
     Error::InUse(format!(
-        "{} is in use by another mendfs: a command, or a mount that cannot be seen from here; try again when that has ended",
+        "{} is in use by another mendfs: a command, or a mount that cannot be seen from here; try again when \
+         that has ended",
         quoted(&folder.path)
     ))
 }

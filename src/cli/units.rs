@@ -55,6 +55,17 @@ pub fn parse_time(text: &str) -> Result<u64, String> {
     seconds.ok_or_else(|| "use a time with its unit, such as 90s, 30m, 2h, 7d, 4w, 6mo or 1y".to_owned())
 }
 
+/// Parses a span that is often months long, and warns of a bare `m`. That is minutes here but months in restic, so
+/// a rule that is copied from there would prune nearly everything.
+pub fn parse_span(text: &str) -> Result<u64, String> {
+    let seconds = parse_time(text)?;
+    let has_unit = |unit: &str| text.split(|c: char| !c.is_alphabetic()).any(|typed| typed == unit);
+    if has_unit("m") && !has_unit("h") && !has_unit("s") {
+        log::warn!("warning: in {text}, m is minutes; write mo for months, or min to end this warning");
+    }
+    Ok(seconds)
+}
+
 /// As [`parse_time`], or a word such as `daily`.
 pub fn parse_period(text: &str) -> Result<u64, String> {
     parse_time(match text.trim().to_ascii_lowercase().trim_start_matches('@') {

@@ -67,10 +67,11 @@ pub fn allow_plain(store: &Path) -> Result<()> {
             "a password was given, but {store} is no encrypted store; nothing was changed; check the path, and that \
              its disk is mounted; `mendfs init --encrypt` makes one, and `mendfs encrypt` converts one"
         ))),
-        (false, has_variable) => {
-            has_variable.then(|| log::warn!("warning: {store} is not encrypted, so the password goes unused"));
+        (false, true) => {
+            log::warn!("warning: {store} is not encrypted, so the password goes unused");
             Ok(())
         }
+        (false, false) => Ok(()),
     }
 }
 
@@ -93,7 +94,8 @@ pub fn unlock(store: &Path, copies: &[KeyFile]) -> Result<(Unlocked, SlotId)> {
         all.read()?;
         if copies.is_empty() && (all.password.is_some() || all.asking == Asking::TerminalOrAgent) {
             return Err(Error::Password(format!(
-                "{} is encrypted, and its key files are lost; put keys-1.slots back from any copy of it, or attach a mirror",
+                "{} is encrypted, and its key files are lost; put keys-1.slots back from any copy of it, or attach a \
+                 mirror",
                 quoted(store)
             )));
         }

@@ -20,12 +20,13 @@ const OVERDUE_DAYS: i32 = 35;
 const LITTLE_SPACE_SHARE: u64 = 20;
 const PLENTY_BYTES: u64 = 50 << 30;
 
+/// The numbers are the exit codes of `health`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
-    Well,
-    NeedsALook,
+    Well = 0,
+    NeedsALook = 1,
     /// Data is lost, or cannot be read until volumes come back.
-    Critical,
+    Critical = 2,
 }
 
 /// How bad the store's state is, and a line for each concern that says what it is and what to do.
