@@ -22,6 +22,11 @@ impl Budget {
         self.cache_bytes / 8
     }
 
+    /// The reader of a store gets what is left of the cache. `block_bytes` is what its volumes take, if it has any.
+    pub fn reader(self, block_bytes: usize) -> ReaderBudget {
+        ReaderBudget { cache_bytes: self.cache_bytes - self.index_bytes() - self.filter_bytes() - block_bytes }
+    }
+
     // What follows is on top of the cache. Each reaches its upper limit at the default size of that.
 
     /// What programs have written, before it is cut into chunks.
@@ -59,13 +64,53 @@ impl Budget {
         self.cache_bytes as u64 > 4 * pack_bytes
     }
 
-    /// The cache of a scrub or a reclaim, which goes through the store once.
-    pub fn passing_bytes(self) -> usize {
-        (self.cache_bytes / 10 * 3).min(48 * MIB)
+    /// The reader of a scrub or a reclaim, which goes through the store once.
+    pub fn cold_reader(self) -> ReaderBudget {
+        ReaderBudget { cache_bytes: (self.cache_bytes / 10 * 3).min(48 * MIB) }
     }
 
     /// Each of the two indexes that a scrub compares.
     pub fn audit_bytes(self) -> usize {
         (self.cache_bytes / 10).clamp(MIB, 16 * MIB)
+    }
+}
+
+/// How much memory one reader of chunks may take.
+#[derive(Clone, Copy, Debug)]
+pub struct ReaderBudget {
+    /// For chunks and frames together.
+    cache_bytes: usize,
+}
+
+impl ReaderBudget {
+    pub fn chunk_bytes(self) -> usize {
+        self.cache_bytes / 4 * 3
+    }
+
+    pub fn frame_bytes(self) -> usize {
+        self.cache_bytes / 4
+    }
+
+    /// How much of one file is decoded into the cache ahead of its reads.
+    pub fn read_ahead_bytes(self) -> usize {
+        (self.cache_bytes / 32).min(4 * MIB)
+    }
+
+    // What follows may go beyond the cache, and is taken only when there is such data.
+
+    /// The frames' limit once a compacted one was read. A delta and its bases lie in several, and with less room each
+    /// chunk would decode them all anew.
+    pub fn compacted_frame_bytes(self) -> usize {
+        self.frame_bytes().max(28 * MIB)
+    }
+
+    /// Rebuilt pieces of gzip files. The upper limit is far more than is read ahead for a few files.
+    pub fn piece_bytes(self) -> usize {
+        (self.cache_bytes / 4).min(48 * MIB)
+    }
+
+    /// Packs that were repaired in memory, by a reader that may not write them back.
+    pub fn dry_repair_bytes(self) -> usize {
+        40 * MIB
     }
 }

@@ -10,6 +10,7 @@ use hashlink::LruCache;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::cache::Cache;
+use crate::budget::ReaderBudget;
 use crate::error::{Damage, Error, Result};
 use crate::meta::{Location, Meta};
 use crate::pack::frame::Frame;
@@ -17,14 +18,9 @@ use crate::pack::{ChunkId, Depth, Encoded, FileId, Framing, HEADER_BYTES, Header
 use crate::reduce::Malformed;
 
 const LOCKS: usize = 64;
-const DRY_IMAGES_BYTES: usize = 40 << 20;
 
 /// Compacting makes frames this long. Decoding one would hold a reader up.
 const LONG_BYTES: usize = 1 << 20;
-
-/// However small the cache is to be, it takes this much of compacted frames. A delta and its bases lie in several, and
-/// with less room each chunk would decode them all anew.
-const COMPACTED_CACHE_BYTES: usize = 28 << 20;
 
 /// How many runs of long frames are followed at once.
 const RUNS: usize = 16;
@@ -52,6 +48,7 @@ impl Locks {
 
 pub struct Frames {
     meta: Arc<Meta>,
+    budget: ReaderBudget,
     cache: Cache<Place, Frame>,
     locks: Locks,
     /// With [`Repairs::Dry`], the packs that were repaired in memory.
@@ -64,12 +61,13 @@ pub struct Frames {
 }
 
 impl Frames {
-    pub(super) fn new(meta: &Arc<Meta>, cache_bytes: usize, repairs: Repairs) -> Self {
+    pub(super) fn new(meta: &Arc<Meta>, budget: ReaderBudget, repairs: Repairs) -> Self {
         Self {
             meta: Arc::clone(meta),
-            cache: Cache::new(cache_bytes),
+            budget,
+            cache: Cache::new(budget.frame_bytes()),
             locks: Locks::new(),
-            dry_images: (repairs == Repairs::Dry).then(|| Cache::new(DRY_IMAGES_BYTES)),
+            dry_images: (repairs == Repairs::Dry).then(|| Cache::new(budget.dry_repair_bytes())),
             loaded_bytes: AtomicU64::new(0),
             followers: Mutex::new(LruCache::new(RUNS)),
             wanted: Mutex::new(None),
@@ -114,7 +112,7 @@ impl Frames {
             self.load(place, wait, Framing::decode)?.ok_or_else(|| Error::Damaged(Damage::File(place.pack.name())))?,
         );
         if frame.memory_bytes() >= LONG_BYTES && self.meta.pack(place.pack).is_some_and(|info| info.level.is_some()) {
-            self.cache.raise_limit_to(COMPACTED_CACHE_BYTES);
+            self.cache.raise_limit_to(self.budget.compacted_frame_bytes());
         }
         self.cache.insert(place, &frame, frame.memory_bytes());
         Ok(frame)

@@ -31,6 +31,7 @@ use pool::Pool;
 pub use reader::{Bytes, Reader};
 pub use reducer::MatchCursor;
 
+use crate::budget::ReaderBudget;
 use crate::error::Result;
 use crate::meta::{Change, Committer, Generation, Meta};
 use crate::pack::{ChunkId, Durability, PackWriter};
@@ -43,20 +44,18 @@ pub struct Chunks {
     packer: Arc<Packer>,
     fetchers: Pool,
     decoders: Arc<Decoders>,
-    pub cache_bytes: usize,
+    pub budget: ReaderBudget,
 }
 
 impl Chunks {
     pub fn new(meta: &Arc<Meta>, writer: PackWriter, base_patience: Duration) -> Result<Self> {
-        let budget = meta.budget();
-        let cache_bytes =
-            budget.cache_bytes - budget.index_bytes() - budget.filter_bytes() - meta.pack_store().cache_bytes();
-        let reader = Arc::new(Reader::new(meta, cache_bytes, Repairs::Saved));
+        let budget = meta.budget().reader(meta.pack_store().cache_bytes());
+        let reader = Arc::new(Reader::new(meta, budget, Repairs::Saved));
         let packer = Arc::new(Packer::new(meta, writer));
         // One core is left to the program that reads.
         let fetchers = Pool::new("fetcher", pool::cores() - 1)?;
         let pipeline = Pipeline::new(&reader, &packer, base_patience)?;
-        Ok(Self { pipeline, reader, packer, fetchers, decoders: Arc::default(), cache_bytes })
+        Ok(Self { pipeline, reader, packer, fetchers, decoders: Arc::default(), budget })
     }
 
     pub fn reader(&self) -> &Reader {
@@ -83,7 +82,7 @@ impl Chunks {
 
     /// A reader with an empty cache of its own, so that it sees what the disk holds.
     pub fn cold_reader(&self, repairs: Repairs) -> Reader {
-        Reader::new(&self.reader.meta, self.reader.meta.budget().passing_bytes(), repairs)
+        Reader::new(&self.reader.meta, self.reader.meta.budget().cold_reader(), repairs)
     }
 
     pub fn packer(&self) -> &Packer {

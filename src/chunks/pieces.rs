@@ -12,9 +12,6 @@ use crate::pack::{ChunkId, Wait};
 /// No more pieces are rebuilt at once.
 const LOCKS: usize = 16;
 
-/// Far more than is read ahead for a few files.
-const MAX_CACHE_BYTES: usize = 48 << 20;
-
 pub struct Pieces<T> {
     cache: Cache<ChunkId, T>,
     /// Keep two threads from rebuilding the same piece. The pieces of a file have ids in a row, and so share none.
@@ -25,7 +22,7 @@ pub struct Pieces<T> {
 impl<T> Pieces<T> {
     pub fn new(cache_bytes: usize) -> Self {
         Self {
-            cache: Cache::new(cache_bytes.min(MAX_CACHE_BYTES)),
+            cache: Cache::new(cache_bytes),
             locks: std::array::from_fn(|_| Mutex::new(())),
             last_checked: Mutex::new(None),
         }

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::cache::Cache;
 use super::frames::{Frames, Locks, Repairs};
 use super::pieces::Pieces;
-
+use crate::budget::ReaderBudget;
 use crate::error::{Damage, Doing, Error, Result};
 use crate::meta::{Mark, Meta, Whereabouts};
 use crate::pack::frame::{ChunkEntry, Coding, Stored};
@@ -49,7 +49,6 @@ struct Decoded {
 
 pub struct Reader {
     pub(super) meta: Arc<Meta>,
-
     chunks: Cache<ChunkId, Decoded>,
     pub frames: Frames,
     chunk_locks: Locks,
@@ -71,15 +70,14 @@ fn waiting_if_need_be<T>(read: impl Fn(Wait) -> Result<T>) -> Result<T> {
 }
 
 impl Reader {
-    pub(super) fn new(meta: &Arc<Meta>, cache_bytes: usize, repairs: Repairs) -> Self {
+    pub(super) fn new(meta: &Arc<Meta>, budget: ReaderBudget, repairs: Repairs) -> Self {
         Self {
             meta: Arc::clone(meta),
-
-            chunks: Cache::new(cache_bytes / 4 * 3),
-            frames: Frames::new(meta, cache_bytes / 4, repairs),
+            chunks: Cache::new(budget.chunk_bytes()),
+            frames: Frames::new(meta, budget, repairs),
             chunk_locks: Locks::new(),
             lingering: Mutex::new(LruCache::new_unbounded()),
-            pieces: Pieces::new(cache_bytes / 4),
+            pieces: Pieces::new(budget.piece_bytes()),
             hits: AtomicI64::new(0),
             misses: AtomicI64::new(0),
         }

@@ -11,7 +11,6 @@ const STREAMS: usize = 64;
 /// Reading ahead starts once this many bytes have been read in sequence.
 const MIN_STREAK_BYTES: u64 = 192 << 10;
 const MAX_LONE_BYTES: u64 = 64 << 10;
-const MAX_WINDOW_BYTES: u64 = 4 << 20;
 
 /// The least that is worth waking a thread for, and what one is given at a time.
 pub const STEP_BYTES: u64 = 512 << 10;
@@ -30,8 +29,8 @@ pub struct ReadAhead {
 }
 
 impl ReadAhead {
-    pub fn new(cache_bytes: usize) -> Self {
-        Self { streams: LruCache::new(STREAMS), window_bytes: MAX_WINDOW_BYTES.min(cache_bytes as u64 / 32) }
+    pub fn new(window_bytes: usize) -> Self {
+        Self { streams: LruCache::new(STREAMS), window_bytes: window_bytes as u64 }
     }
 
     /// Notes a read, and returns whether it seems to be part of no stream, and what to fetch now, which is often nothing.

@@ -73,7 +73,7 @@ pub struct Fs {
 impl Fs {
     pub fn new(meta: Arc<Meta>, chunks: Chunks) -> Self {
         Self {
-            ahead: Mutex::new(ReadAhead::new(chunks.cache_bytes)),
+            ahead: Mutex::new(ReadAhead::new(chunks.budget.read_ahead_bytes())),
             meta,
             chunks,
             gate: Gate::default(),
