@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::chain::{Chain, Reader};
+use super::checkpoint::OldSegments;
 use super::index::{INDEX_FILE, Index, Summary};
 use super::item::{Epoch, Key};
 use super::parts::Meta;
@@ -48,7 +49,7 @@ impl Meta {
             if is_dry {
                 self.pack_store().findings.note_damage(crate::pack::SegmentId::FOLDER)
             } else {
-                self.rewrite_journal(false)?
+                self.rewrite_journal(OldSegments::Delete)?
             }
         }
         Ok(summary.journal_bytes() + self.pack_store().disk().used(INDEX_FILE))

@@ -35,6 +35,14 @@ pub enum Slack {
     Tight,
 }
 
+/// What becomes of the segments that a checkpoint replaces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum OldSegments {
+    Delete,
+    /// For the remains of a damaged journal, which may have records that the index lacks.
+    SetAside,
+}
+
 #[derive(Clone, Copy, Debug)]
 enum Cursor {
     Basis,
@@ -55,8 +63,8 @@ impl Meta {
         // On a full disk a commit may need `rewriting` to make room, so take it only if a checkpoint will be written.
         let is_wanted = is_damaged() || (self.is_checkpoint_due(slack) && self.has_room_for_checkpoint());
         match is_wanted.then(|| self.rewriting.try_lock()).flatten() {
-            Some(_rewriting) if is_damaged() => self.rewrite_journal(true),
-            Some(_rewriting) => self.write_checkpoint(false),
+            Some(_rewriting) if is_damaged() => self.rewrite_journal(OldSegments::SetAside),
+            Some(_rewriting) => self.write_checkpoint(OldSegments::Delete),
             None => Ok(()),
         }
     }
@@ -68,7 +76,8 @@ impl Meta {
             return Ok(());
         }
         // An unfinished checkpoint would only make the journal longer, so one that is to stop ends quickly instead.
-        self.write_checkpoint_with(false, || go_on().map_or(Compression::DEFAULT, |()| Compression::Zstd(level)))
+        let compression = || go_on().map_or(Compression::DEFAULT, |()| Compression::Zstd(level));
+        self.write_checkpoint_with(OldSegments::Delete, compression)
     }
 
     /// Whether a good part of the journal has been added since its last checkpoint.
@@ -106,7 +115,8 @@ impl Meta {
         if !self.has_room_for_checkpoint() {
             return Err(Error::Full);
         }
-        self.write_checkpoint(self.is_journal_damaged.load(Ordering::Relaxed))?;
+        let is_damaged = self.is_journal_damaged.load(Ordering::Relaxed);
+        self.write_checkpoint(if is_damaged { OldSegments::SetAside } else { OldSegments::Delete })?;
         self.db.source.admits_plain.store(false, Ordering::Relaxed);
         Ok(())
     }
@@ -114,17 +124,16 @@ impl Meta {
     /// Writes the journal anew from the index, for when that of an open store is found to be damaged.
     pub fn replace_journal(&self) -> Result<()> {
         let _rewriting = self.rewriting.lock();
-        self.rewrite_journal(false)
+        self.rewrite_journal(OldSegments::Delete)
     }
 
-    /// Writes the journal anew from the index, as soon as the disk has room. With `keep_old`, its
-    /// remains are set aside.
-    pub(super) fn rewrite_journal(&self, keep_old: bool) -> Result<()> {
+    /// Writes the journal anew from the index, as soon as the disk has room.
+    pub(super) fn rewrite_journal(&self, old: OldSegments) -> Result<()> {
         self.is_journal_damaged.store(true, Ordering::Relaxed);
         self.pack_store().findings.note_damage(SegmentId::FOLDER);
         if self.pack_store().is_writable() && self.has_room_for_checkpoint() {
             log::warn!("the journal is damaged; writing it anew from the index");
-            self.write_checkpoint(keep_old)?;
+            self.write_checkpoint(old)?;
             self.is_journal_damaged.store(false, Ordering::Relaxed);
             self.pack_store().findings.note_repair(SegmentId::FOLDER);
         }
@@ -133,13 +142,14 @@ impl Meta {
 
     /// Writes a checkpoint, with other commits between its records. The caller holds `rewriting`, or has the store to
     /// itself.
-    fn write_checkpoint(&self, keep_old: bool) -> Result<()> {
-        self.write_checkpoint_with(keep_old, || Compression::DEFAULT)
+    fn write_checkpoint(&self, old: OldSegments) -> Result<()> {
+        self.write_checkpoint_with(old, || Compression::DEFAULT)
     }
 
-    fn write_checkpoint_with(&self, keep_old: bool, mut compression: impl FnMut() -> Compression) -> Result<()> {
+    /// `compression` is asked before each record of rows.
+    fn write_checkpoint_with(&self, old: OldSegments, mut compression: impl FnMut() -> Compression) -> Result<()> {
         let mut cursor = Cursor::Basis;
-        self.lock_journal_caught_up()?.restate_next(&mut cursor)?;
+        self.lock_journal_caught_up()?.restate_next(&mut cursor, Compression::DEFAULT)?;
         // Before the rows, so that a rebuild meets the chunks in order and fills the index's pages.
         let summaries = self.db.peek(Index::summary_bytes);
         if summaries > 0 && self.reserve().has_room(2 * (summaries + self.checkpoint_bytes())) {
@@ -147,13 +157,9 @@ impl Meta {
         }
         while !matches!(cursor, Cursor::Done) {
             let compression = compression();
-            let mut committer = self.lock_journal_caught_up()?;
-            committer.journal.encoder.compression = compression;
-            let restated = committer.restate_next(&mut cursor);
-            committer.journal.encoder.compression = Compression::DEFAULT;
-            restated?;
+            self.lock_journal_caught_up()?.restate_next(&mut cursor, compression)?;
         }
-        let kept = self.lock_journal_caught_up()?.end_checkpoint(keep_old)?;
+        let kept = self.lock_journal_caught_up()?.end_checkpoint(old)?;
         // Outside the journal's lock, as a segment on the volumes is copied to be set aside.
         kept.iter().try_for_each(|name| self.files.set_aside(name))
     }
@@ -198,10 +204,10 @@ impl Meta {
 
 impl Committer<'_> {
     /// A checkpoint with no commit between its records. The caller holds `rewriting`.
-    pub(super) fn write_checkpoint(&mut self) -> Result<()> {
+    pub(super) fn write_checkpoint_at_once(&mut self) -> Result<()> {
         let mut cursor = Cursor::Basis;
-        while self.restate_next(&mut cursor)? {}
-        let kept = self.end_checkpoint(false)?;
+        while self.restate_next(&mut cursor, Compression::DEFAULT)? {}
+        let kept = self.end_checkpoint(OldSegments::Delete)?;
         locks::while_recovering(|| kept.iter().try_for_each(|name| self.meta.files.set_aside(name)))
     }
 
@@ -213,19 +219,19 @@ impl Committer<'_> {
         while bytes <= limit
             && let Some((batch, _)) = self.meta.next_record(&mut cursor)?
         {
-            bytes += self.journal.room_for(&batch)?;
+            bytes += self.journal.room_for(&batch, Compression::DEFAULT)?;
         }
         Ok((bytes <= limit).then_some(bytes))
     }
 
     /// Appends the checkpoint's next record, or returns false if every row has been restated.
-    fn restate_next(&mut self, cursor: &mut Cursor) -> Result<bool> {
+    fn restate_next(&mut self, cursor: &mut Cursor, compression: Compression) -> Result<bool> {
         let Some((batch, role)) = self.meta.next_record(cursor)? else { return Ok(false) };
-        self.restate(&batch, role).map(|()| true)
+        self.restate(&batch, role, compression).map(|()| true)
     }
 
-    pub(super) fn restate(&mut self, batch: &Batch, role: Role) -> Result<()> {
-        let end = self.append(batch, role)?;
+    pub(super) fn restate(&mut self, batch: &Batch, role: Role, compression: Compression) -> Result<()> {
+        let end = self.append(batch, role, compression)?;
         let _indexer = self.meta.lock_indexer()?;
         self.meta.db.apply(end, |index| {
             let mut summaries = batch.changes.iter().filter(|change| matches!(change, Change::Summarise(_)));
@@ -237,11 +243,11 @@ impl Committer<'_> {
 
     /// Appends the record that ends the checkpoint, and deletes the segments that the checkpoint replaces. Returns the
     /// names of those that are to be set aside instead.
-    fn end_checkpoint(&mut self, keep_old: bool) -> Result<Vec<String>> {
+    fn end_checkpoint(&mut self, old: OldSegments) -> Result<Vec<String>> {
         let meta = self.meta;
         let pack_store = self.meta.pack_store();
         let known = BTreeSet::from_iter(meta.files.segments().into_iter().map(|(segment, _)| segment));
-        self.restate(&meta.restatement(Vec::new()), Role::Ends)?;
+        self.restate(&meta.restatement(Vec::new()), Role::Ends, Compression::DEFAULT)?;
         match self.write_journal_parity() {
             // A full disk must not stop us here: deleting the old segments is what makes room for the parity.
             Ok(()) | Err(Error::Full) => meta.save_index()?,
@@ -258,7 +264,11 @@ impl Committer<'_> {
             // A segment that was away when the store was opened may have records that the checkpoint lacks.
             let has_returned =
                 !known.contains(segment) && pack_store.is_local(&name) && pack_store.local_len(&name)? > Some(0);
-            if keep_old || has_returned { kept.push(name) } else { meta.files.delete(&name, Proof::Restated)? }
+            if old == OldSegments::SetAside || has_returned {
+                kept.push(name)
+            } else {
+                meta.files.delete(&name, Proof::Restated)?
+            }
         }
         if !meta.reserve().has_room(meta.reserve().pack_bytes()) {
             meta.files.free_dropped_segments()?;

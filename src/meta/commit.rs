@@ -17,6 +17,7 @@ use crate::error::{Error, Result};
 use crate::locks::Guard;
 use crate::pack::identity::Feature;
 use crate::pack::{PackGrowth, PackId, Position};
+use crate::reduce::compress::Compression;
 
 /// How often one append may move the journal into reserved room. Such room may turn out to take no writes, as on btrfs,
 /// and may then be reserved again, so the tries need a bound.
@@ -71,7 +72,7 @@ impl Committer<'_> {
         let repairs = meta.pack_store().findings.uncounted_repairs();
         let batch = self.gather(written, events, repairs);
         if !batch.changes.is_empty() {
-            let end = match self.append(&batch, Role::Plain) {
+            let end = match self.append(&batch, Role::Plain, Compression::DEFAULT) {
                 Ok(end) => end,
                 Err(error) => {
                     meta.lock_tree().state.pending.put_back(batch.changes);
@@ -136,13 +137,15 @@ impl Committer<'_> {
         Batch { time, next, changes }
     }
 
-    pub(super) fn append(&mut self, batch: &Batch, role: Role) -> Result<Position> {
+    pub(super) fn append(&mut self, batch: &Batch, role: Role, compression: Compression) -> Result<Position> {
         let meta = self.meta;
         let parity = self.parity();
         let mut moves = 0..MAX_MOVES;
         let end = loop {
-            match self.journal.append(batch, role, parity, meta.reserve()) {
-                Err(Error::Full) if moves.next().is_some() => self.make_room(self.journal.room_for(batch)?)?,
+            match self.journal.append(batch, role, compression, parity, meta.reserve()) {
+                Err(Error::Full) if moves.next().is_some() => {
+                    self.make_room(self.journal.room_for(batch, compression)?)?
+                }
                 appended => break appended?,
             }
         };

@@ -15,14 +15,14 @@ use super::pending::Generation;
 use super::record::{Destination, Encoder, Role};
 use crate::crypto::Keys;
 use crate::error::{Error, Result};
-use crate::pack::Position;
-use crate::pack::{Appender, FileId, NoParity, PackStore, Purpose, Reserve, SegmentId, Tail};
+use crate::pack::{Appender, FileId, NoParity, PackStore, Position, Purpose, Reserve, SegmentId, Tail};
+use crate::reduce::compress::Compression;
 
 const SEGMENT_BYTES: u64 = 4 << 20;
 
 pub struct Journal {
     pack_store: Arc<PackStore>,
-    pub(super) encoder: Encoder,
+    encoder: Encoder,
     /// The position after the last durable record.
     end: Position,
     /// The highest id in use.
@@ -67,14 +67,21 @@ impl Journal {
     }
 
     /// Makes a batch durable. If that fails, the next append takes its place in the journal.
-    pub fn append(&mut self, batch: &Batch, role: Role, parity: u8, reserve: &Reserve) -> Result<Position> {
-        reserve.spend(|| self.try_append(batch, role, parity, reserve))
+    pub fn append(
+        &mut self,
+        batch: &Batch,
+        role: Role,
+        compression: Compression,
+        parity: u8,
+        reserve: &Reserve,
+    ) -> Result<Position> {
+        reserve.spend(|| self.try_append(batch, role, compression, parity, reserve))
     }
 
     /// What a batch takes of a segment.
-    pub fn room_for(&self, batch: &Batch) -> Result<u64> {
+    pub fn room_for(&self, batch: &Batch, compression: Compression) -> Result<u64> {
         let to = Destination { after: self.end, segment: self.newest, offset: 0 };
-        self.encoder.encode(batch, Role::Plain, 0, to).map(|(_, end)| end.end)
+        self.encoder.with_compression(compression).encode(batch, Role::Plain, 0, to).map(|(_, end)| end.end)
     }
 
     /// Begins a segment in reserved room that can hold `bytes`, and returns the size of that room, or `None` if there
@@ -90,7 +97,14 @@ impl Journal {
         Ok(Some(self.pack_store.room_in(&name)))
     }
 
-    fn try_append(&mut self, batch: &Batch, role: Role, parity: u8, reserve: &Reserve) -> Result<Position> {
+    fn try_append(
+        &mut self,
+        batch: &Batch,
+        role: Role,
+        compression: Compression,
+        parity: u8,
+        reserve: &Reserve,
+    ) -> Result<Position> {
         let len = match &self.open {
             Some((_, file)) => file.len(),
             None => self.end.end,
@@ -106,10 +120,10 @@ impl Journal {
             }
         };
         let to = Destination { after: self.end, segment: *segment, offset: file.len() };
-        let (bytes, end) = self.encoder.encode(batch, role, parity, to)?;
+        let (bytes, end) = self.encoder.with_compression(compression).encode(batch, role, parity, to)?;
         if file.would_outgrow(bytes.len()) {
             self.close(parity, reserve)?;
-            return self.try_append(batch, role, parity, reserve);
+            return self.try_append(batch, role, compression, parity, reserve);
         }
         // Refuse a record that will not fit before writing any of it: a failed record would have to be cut off, and the
         // reserved room after it would go too.

@@ -89,9 +89,9 @@ impl ClearPart {
 /// What a writer makes its records with.
 #[derive(Clone, Debug)]
 pub struct Encoder {
-    pub store: StoreId,
-    pub keys: Option<Keys>,
-    pub compression: Compression,
+    store: StoreId,
+    keys: Option<Keys>,
+    compression: Compression,
 }
 
 /// Where a record goes.
@@ -138,6 +138,10 @@ fn lengths_in(bytes: &[u8]) -> Option<[usize; 2]> {
 impl Encoder {
     pub fn new(store: StoreId, keys: Option<Keys>) -> Self {
         Self { store, keys, compression: Compression::DEFAULT }
+    }
+
+    pub fn with_compression(&self, compression: Compression) -> Self {
+        Self { compression, ..self.clone() }
     }
 
     /// A record and the position after it. `parity` is the journal's.

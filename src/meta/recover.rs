@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use super::backlog::Backlog;
 use super::batch::{Batch, Change, Counters, Health};
+use super::checkpoint::OldSegments;
 use super::chunk_index::ChunkIndex;
 use super::database::Database;
 use super::index::{Index, Summary, WAL_FILE};
@@ -23,6 +24,7 @@ use crate::crypto::{self, Unlocked};
 use crate::error::{Doing, Error, Result};
 use crate::locks::{Lock, Rank};
 use crate::pack::{Depth, FileId, FileSet, PackId, PackStore, Reserve, SegmentId, StoreId, Witness, WriterId};
+use crate::reduce::compress::Compression;
 use crate::volume::local::{Disk, Open, ShadowDisk};
 
 #[derive(Clone, Copy, Debug)]
@@ -61,22 +63,13 @@ impl Meta {
             changes,
         };
         let source = source(pack_store, opening);
-        let mut journal = Journal::new(
-            Arc::clone(pack_store),
-            source.keys.clone(),
-            &Summary::new(opening.store),
-            SegmentId(0),
-            false,
-        );
-        let basis =
-            vec![Change::Settings(settings.into()), Change::Health(Health { created: time, ..Health::default() })];
-        journal.append(&batch(basis), Role::Begins, parity, &source.reserve)?;
-        let end = journal.append(
-            &batch(vec![Change::Put(Key::inode(InodeId::ROOT), Item::Inode(root))]),
-            Role::Ends,
-            parity,
-            &source.reserve,
-        )?;
+        let summary = Summary::new(opening.store);
+        let mut journal = Journal::new(Arc::clone(pack_store), source.keys.clone(), &summary, SegmentId(0), false);
+        let mut append =
+            |changes, role| journal.append(&batch(changes), role, Compression::DEFAULT, parity, &source.reserve);
+        let health = Health { created: time, ..Health::default() };
+        append(vec![Change::Settings(settings.into()), Change::Health(health)], Role::Begins)?;
+        let end = append(vec![Change::Put(Key::inode(InodeId::ROOT), Item::Inode(root))], Role::Ends)?;
         journal.write_parity(parity, &source.reserve)?;
         drop(journal);
         let mut reader = source.reader()?;
@@ -174,7 +167,8 @@ impl Meta {
         }
         // Recover the journal first, as clearing the leftovers may commit to it.
         if findings.is_journal_damaged {
-            self.rewrite_journal(findings.is_lossy || findings.is_journal_older)?;
+            let may_be_of_value = findings.is_lossy || findings.is_journal_older;
+            self.rewrite_journal(if may_be_of_value { OldSegments::SetAside } else { OldSegments::Delete })?;
         } else if needs_recovery {
             self.recover_journal(is_crash)?;
         }

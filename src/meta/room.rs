@@ -36,7 +36,7 @@ impl Committer<'_> {
         if !may_restate || !self.is_time_to_restate(room, bytes)? {
             return Ok(());
         }
-        match self.write_checkpoint() {
+        match self.write_checkpoint_at_once() {
             Ok(()) | Err(Error::Full) => {}
             failed => return failed,
         }

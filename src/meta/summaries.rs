@@ -13,6 +13,7 @@ use crate::codes::parity::MAX_DATA_LEN;
 use crate::error::Result;
 use crate::pack::frame::Placed;
 use crate::pack::{ChunkId, FileId, PackId, PackSummary};
+use crate::reduce::compress::Compression;
 
 /// A record of a checkpoint takes summaries up to this size.
 const RESTATED_BYTES: usize = 1 << 20;
@@ -96,6 +97,7 @@ impl Meta {
         if summaries.is_empty() {
             return Ok(());
         }
-        committer.restate(&self.restatement(summaries.into_iter().map(Change::Summarise).collect()), Role::Plain)
+        let batch = self.restatement(summaries.into_iter().map(Change::Summarise).collect());
+        committer.restate(&batch, Role::Plain, Compression::DEFAULT)
     }
 }
