@@ -8,8 +8,9 @@ use hashlink::LruCache;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
+use super::lingering::Lingering;
 use super::patience::Patience;
-use super::reader::{LINGERING_BASES, Reader};
+use super::reader::Reader;
 use super::verified::{Lineage, VerifiedChunks, ancestors_through};
 use crate::error::Result;
 use crate::meta::{Reach, RecentPrints};
@@ -77,7 +78,7 @@ pub struct BaseFinder {
     pub verified: VerifiedChunks,
     /// Which chunk came after each, the last time that it was written.
     followers: Mutex<LruCache<ChunkId, ChunkId>>,
-    lingering: Mutex<LruCache<ChunkId, ()>>,
+    lingering: Lingering,
     /// The chunks since the last delta of which just one super-fingerprint was known.
     lone_hits: AtomicU64,
 }
@@ -88,7 +89,7 @@ impl BaseFinder {
             reader: Arc::clone(reader),
             verified: VerifiedChunks::new(reader, patience),
             followers: Mutex::new(LruCache::new(reader.meta.budget().followers())),
-            lingering: Mutex::new(LruCache::new_unbounded()),
+            lingering: Lingering::new(),
             lone_hits: AtomicU64::new(0),
         }
     }
@@ -99,18 +100,6 @@ impl BaseFinder {
             Some(previous) if previous.0 + 1 == id.0 => drop(self.followers.lock().remove(&previous)),
             Some(previous) => drop(self.followers.lock().insert(previous, id)),
             None => {}
-        }
-    }
-
-    /// Notes that a delta was made against `bases`. The next version of the data will use that delta as its base, so
-    /// these are soon dropped from the cache, which then holds only one version of the data.
-    fn supersede(&self, bases: &[ChunkId]) {
-        let mut lingering = self.lingering.lock();
-        lingering.extend(bases.iter().map(|&base| (base, ())));
-        while lingering.len() > LINGERING_BASES
-            && let Some((base, ())) = lingering.remove_lru()
-        {
-            self.reader.forget(base);
         }
     }
 
@@ -146,7 +135,8 @@ impl BaseFinder {
         };
         Ok(found.inspect(|found| {
             self.lone_hits.store(0, Ordering::Relaxed);
-            self.supersede(&found.bases);
+            // The next version of the data will use this delta as its base, so the cache need not keep the old one.
+            self.lingering.add(&found.bases, |base| self.reader.forget(base));
         }))
     }
 

@@ -8,6 +8,7 @@ mod flight;
 mod frames;
 mod landing;
 mod lane;
+mod lingering;
 mod packer;
 mod patience;
 mod pieces;

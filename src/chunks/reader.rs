@@ -6,11 +6,9 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use hashlink::LruCache;
-use parking_lot::Mutex;
-
 use super::cache::Cache;
 use super::frames::{Frames, Locks, Repairs};
+use super::lingering::Lingering;
 use super::pieces::Pieces;
 use crate::budget::ReaderBudget;
 use crate::error::{Damage, Doing, Error, Result};
@@ -26,9 +24,6 @@ pub type Bytes = Arc<Vec<u8>>;
 
 /// Far more than a writer makes one chunk need; it bounds the work that a forged store can ask for.
 pub(super) const MAX_VISITS: usize = 64;
-
-/// This many of the most recently used bases stay in the cache, as the chunks that follow often need them too.
-pub(super) const LINGERING_BASES: usize = 64;
 
 /// What a read may lean on. The text of a piece leans on no piece, which bounds the work of a forged store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +47,7 @@ pub struct Reader {
     chunks: Cache<ChunkId, Decoded>,
     pub frames: Frames,
     chunk_locks: Locks,
-    lingering: Mutex<LruCache<ChunkId, ()>>,
+    lingering: Lingering,
     pieces: Pieces<Decoded>,
     hits: AtomicI64,
     misses: AtomicI64,
@@ -76,7 +71,7 @@ impl Reader {
             chunks: Cache::new(budget.chunk_bytes()),
             frames: Frames::new(meta, budget, repairs),
             chunk_locks: Locks::new(),
-            lingering: Mutex::new(LruCache::new_unbounded()),
+            lingering: Lingering::new(),
             pieces: Pieces::new(budget.piece_bytes()),
             hits: AtomicI64::new(0),
             misses: AtomicI64::new(0),
@@ -105,14 +100,8 @@ impl Reader {
         };
         // Errors are ignored here: the read that needs a chunk reports what is wrong with it.
         if let Ok(decoded) = fetched {
-            let mut lingering = self.lingering.lock();
-            lingering.remove(&id);
-            lingering.extend(decoded.bases.iter().map(|&base| (base, ())));
-            while lingering.len() > LINGERING_BASES
-                && let Some((base, ())) = lingering.remove_lru()
-            {
-                self.chunks.demote(&base);
-            }
+            self.lingering.remove(id);
+            self.lingering.add(&decoded.bases, |base| self.chunks.demote(&base));
         }
         None
     }

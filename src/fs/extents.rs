@@ -9,6 +9,9 @@ use crate::pack::ChunkId;
 
 pub const MAX_FILE_BYTES: u64 = 1 << 50;
 
+/// What an extent may cost in the journal and the index.
+pub const COST_BYTES: u64 = 64;
+
 /// The extents that one step of a long operation handles before others get a turn.
 pub const STEP: usize = 1024;
 

@@ -11,6 +11,7 @@ use super::node::{Attr, Node};
 use super::throttle::Pace;
 use crate::error::{Error, Result};
 use crate::meta::{Change, InodeId, Item, Key, Mark, Order, Tree, View};
+use crate::progress::GoOn;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intent {
@@ -118,7 +119,7 @@ impl Fs {
     }
 
     /// Deletes the orphans that nothing uses, a step at a time, while `go_on` says so. Pins go with them.
-    pub fn delete_orphans(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+    pub fn delete_orphans(&self, go_on: GoOn<'_>) -> Result<()> {
         let mut first = 0;
         while self.meta.pack_store().is_writable() && !self.meta.is_unedited_mirror() {
             let orphans = self.meta.lock_tree().marked(Mark::Orphan, first, STEP)?;

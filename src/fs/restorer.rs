@@ -8,17 +8,17 @@ use std::sync::atomic::Ordering;
 
 use super::commit::Quiesced;
 use super::edit::Edit;
-use super::extents::{STEP, Span};
+use super::extents::{self, STEP, Span};
 use super::node::{self, Node};
 use super::{Fs, snapshots, xattrs};
 use crate::error::Result;
 use crate::meta::{
     Change, Entry, Epoch, Health, Inode, InodeId, Item, Key, Kind, Mark, Order, Restoring, Snapshot, Time, UNDO_PREFIX,
 };
+use crate::progress::GoOn;
 
-/// What a name or an inode, and an extent, may cost in the journal and the index.
+/// What a name or an inode may cost in the journal and the index.
 const ROW_BYTES: u64 = 512;
-const EXTENT_BYTES: u64 = 64;
 
 /// What the kernel may have cached, and is no longer true.
 #[derive(Clone, Debug)]
@@ -99,7 +99,7 @@ impl Restorer<'_> {
     }
 
     /// Makes an inode with no name that shares all with `source`, but for the entries of a folder.
-    pub fn copy(&mut self, source: Node, go_on: &mut dyn FnMut() -> Result<()>) -> Result<InodeId> {
+    pub fn copy(&mut self, source: Node, go_on: GoOn<'_>) -> Result<InodeId> {
         let meta = &self.quiesced.fs.meta;
         let extras = meta.lock_tree().scan(source.view, source.ino, i64::MIN..=-1, Order::Ascending, 2, |_, _| true)?;
         self.admit(ROW_BYTES + extras.iter().map(|(_, item)| item.weight() as u64).sum::<u64>())?;
@@ -126,7 +126,7 @@ impl Restorer<'_> {
                     .scan(source.view, source.ino, first..=i64::MAX, Order::Ascending, STEP, |_, _| true)?;
             next = page.get(STEP - 1).and_then(|(slot, _)| slot.checked_add(1));
             go_on()?;
-            self.admit(EXTENT_BYTES * page.len() as u64)?;
+            self.admit(extents::COST_BYTES * page.len() as u64)?;
             let mut tree = meta.lock_tree();
             for (slot, item) in page {
                 inode.detail += Span::from_item(slot, &item).map_or(0, |span| u64::from(span.extent.len));

@@ -6,7 +6,7 @@ use super::Fs;
 use super::node::{MAX_NAME_BYTES, Node};
 use crate::clock;
 use crate::error::{Error, Result};
-use crate::meta::{Change, Epoch, Inode, InodeId, Kind, Meta, Settings, Snapshot, Time, Tree, View};
+use crate::meta::{Change, Epoch, Inode, InodeId, Kind, Meta, Snapshot, Time, Tree, View};
 use crate::pack::identity::Feature;
 
 /// Starts the name of a snapshot that nobody named.
@@ -109,8 +109,7 @@ pub(super) fn next(meta: &Meta, name: Option<&str>, date: Option<Time>) -> Resul
 pub(super) fn stating(meta: &Meta, snapshots: &[Snapshot]) -> Vec<Change> {
     let old = meta.summary().settings;
     let is_first = snapshots.iter().any(Snapshot::has_terms) && !old.version.has(Feature::Terms);
-    let feature =
-        is_first.then(|| Change::Settings(Settings { version: old.version.with(Feature::Terms), ..old }.into()));
+    let feature = is_first.then(|| Change::adding_feature(&old, Feature::Terms));
     feature.into_iter().chain(snapshots.iter().cloned().map(Change::snapshot)).collect()
 }
 

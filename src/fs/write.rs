@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use super::Fs;
 use super::attrs::note_new_contents;
-use super::buffer::PIECE_BYTES;
-use super::buffer::Stream;
+use super::buffer::{PIECE_BYTES, Stream};
 use super::extents::{self, MAX_FILE_BYTES, STEP, Span};
 use super::node::{self, Node};
 use super::privileges::Privileges;
@@ -21,9 +20,6 @@ use crate::error::{Error, Result};
 use crate::meta::{Inode, InodeId, Mark, Order, Tree};
 use crate::pack::Wait;
 use crate::reduce::chunker::Chunker;
-
-/// What a shared extent may cost in the journal and the index.
-const EXTENT_BYTES: u64 = 64;
 
 /// What `fallocate` is asked to do to a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -193,7 +189,7 @@ impl Fs {
                 .filter_map(|span| span.clip(&source))
                 .map(|span| Span { start: moved(span.start), ..span })
                 .collect();
-            self.meta.reserve().admit(EXTENT_BYTES * spans.len() as u64)?;
+            self.meta.reserve().admit(extents::COST_BYTES * spans.len() as u64)?;
             extents::replace(tree, to.ino, Inode { size: inode.size.max(end), ..inode }, &target, spans)?;
             left.start = source.end;
             Ok((target, left.is_empty()))

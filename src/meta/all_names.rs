@@ -3,6 +3,7 @@
 use super::index::NameCursor;
 use super::parts::Meta;
 use crate::error::Result;
+use crate::progress::GoOn;
 
 impl Meta {
     pub fn have_names_changed_after(&self, record: u64) -> bool {
@@ -10,7 +11,7 @@ impl Meta {
     }
 
     /// Visits, at least once, each committed name that is there from the call until it returns.
-    pub fn each_name(&self, mut visit: impl FnMut(&[u8]), go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+    pub fn each_name(&self, mut visit: impl FnMut(&[u8]), go_on: GoOn<'_>) -> Result<()> {
         let between_commits = self.lock_journal();
         let new = self.names.lock().subscribe();
         drop(between_commits);

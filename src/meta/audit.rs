@@ -13,6 +13,7 @@ use super::parts::Meta;
 use super::replay::replay;
 use crate::error::{Error, Result};
 use crate::pack::{ChunkId, Condition, Depth, FileId, parity_name};
+use crate::progress::GoOn;
 use crate::volume::local::{Disk, ShadowDisk};
 
 const ROWS_PER_QUERY: usize = 256;
@@ -20,7 +21,7 @@ const ROWS_PER_QUERY: usize = 256;
 impl Meta {
     /// Checks the journal and the index, notes damage and repairs in the pack store's findings, and returns the bytes
     /// checked.
-    pub fn audit(&self, depth: Depth, go_on: &mut dyn FnMut() -> Result<()>) -> Result<u64> {
+    pub fn audit(&self, depth: Depth, go_on: GoOn<'_>) -> Result<u64> {
         let _rewriting = self.rewriting.lock();
         let (frozen, summary) = {
             let _indexer = self.lock_indexer()?;
@@ -30,7 +31,7 @@ impl Meta {
         let mut reader = self.db.source.reader_to(depth)?;
         // A crash may have left parts of the segments that the last checkpoint replaced.
         reader.segments.retain(|&segment| summary.segments.first().is_none_or(|&(first, _)| segment >= first));
-        let chain = reader.newest_chain(summary.position.number)?.filter(|chain| chain.end == summary.position);
+        let chain = reader.chain_to(summary.position)?;
         let are_segments_sound = self.check_segments(&summary, depth, chain.is_some())?;
 
         match frozen
@@ -110,7 +111,7 @@ impl Meta {
         reader: &mut Reader<'_>,
         chain: Chain,
         is_dry: bool,
-        go_on: &mut dyn FnMut() -> Result<()>,
+        go_on: GoOn<'_>,
     ) -> Result<()> {
         let shadow = ShadowDisk::new(Arc::clone(self.pack_store().disk()));
         let scratch: Arc<dyn Disk> = Arc::new(shadow.expecting(real.file_bytes()?, !is_dry));

@@ -6,6 +6,7 @@ use super::item::{Epoch, InodeId, Item, Key, Time};
 use super::settings::{Settings, as_json};
 use super::snapshot::{Snapshot, WithoutTerms};
 use crate::codes::parity::Balance;
+use crate::pack::identity::Feature;
 use crate::pack::{Carried, PackGrowth, PackId, PackSummary};
 
 /// Changes that take effect together or not at all.
@@ -51,6 +52,11 @@ pub enum Change {
 }
 
 impl Change {
+    /// States `old` again, with `feature` among those that the store uses.
+    pub fn adding_feature(old: &Settings, feature: Feature) -> Self {
+        Self::Settings(Box::new(Settings { version: old.version.with(feature), ..old.clone() }))
+    }
+
     /// States a snapshot, in the form that every release reads unless it has terms.
     pub fn snapshot(snapshot: Snapshot) -> Self {
         if snapshot.has_terms() { Self::PutSnapshot(snapshot) } else { Self::AddSnapshot(snapshot) }

@@ -191,6 +191,18 @@ impl<'a> Reader<'a> {
         Ok(Some(Position { segment, start: 0, end: 0, number: number.saturating_sub(1), checksum: previous }))
     }
 
+    /// The checkpoint from which the journal alone leads to `end`.
+    pub fn chain_to(&mut self, end: Position) -> Result<Option<Chain>> {
+        Ok(self.newest_chain(end.number)?.filter(|chain| chain.end == end))
+    }
+
+    /// As [`Reader::chain_to`], for when there is no index to fall back on.
+    pub fn require_chain_to(&mut self, end: Position) -> Result<Chain> {
+        self.chain_to(end)?.ok_or_else(|| {
+            Error::Failed("both the index and the journal are damaged; copy out what can still be read".to_owned())
+        })
+    }
+
     /// The newest checkpoint that is whole by the record numbered `last`.
     pub fn newest_chain(&mut self, last: u64) -> Result<Option<Chain>> {
         let mut begun = Vec::new();

@@ -12,7 +12,6 @@ use super::journal::Journal;
 use super::parts::Meta;
 use super::pending::Generation;
 use super::record::Role;
-use super::settings::Settings;
 use crate::error::{Error, Result};
 use crate::locks::Guard;
 use crate::pack::identity::Feature;
@@ -113,8 +112,7 @@ impl Committer<'_> {
         }
         if let Some(carried) = &written.carried {
             if !settings.version.has(Feature::Carrying) {
-                let version = settings.version.with(Feature::Carrying);
-                changes.push(Change::Settings(Settings { version, ..Settings::clone(&settings) }.into()));
+                changes.push(Change::adding_feature(&settings, Feature::Carrying));
             }
             changes.push(Change::Carry(carried.clone()));
         }

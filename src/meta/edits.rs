@@ -36,7 +36,7 @@ impl Meta {
             return Ok(());
         }
         let mut reader = self.db.source.reader()?;
-        let chain = reader.newest_chain(end.number)?.filter(|chain| chain.end == end);
+        let chain = reader.chain_to(end)?;
         let mut is_edited = chain.is_none();
         if let Some(chain) = chain {
             reader.follow(chain.start, end.number, |record| {

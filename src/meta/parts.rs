@@ -23,6 +23,7 @@ use crate::crypto::Keys;
 use crate::error::{Error, Result};
 use crate::locks::Lock;
 use crate::pack::{ChunkId, FileSet, Framing, PackId, PackStore, Reserve, StoreId, Witness, WriterId};
+use crate::progress::GoOn;
 
 const PURGED_AT_ONCE: usize = 1024;
 const PRUNED_AT_ONCE: usize = 256;
@@ -157,7 +158,7 @@ impl Meta {
     }
 
     /// Deletes the rows that no snapshot sees any more, a few at a time, while `go_on` says so.
-    pub fn purge(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+    pub fn purge(&self, go_on: GoOn<'_>) -> Result<()> {
         let snapshots = self.db.peek(|index| index.snapshots.clone());
         let first = self.summary().is_purge_due.then_some((Key::MIN, Epoch(0)));
         self.edit_in_steps(first, go_on, |index, after| {
@@ -170,7 +171,7 @@ impl Meta {
     }
 
     /// Forgets the hints that lead to chunks which are gone, if there are many, a few at a time while `go_on` says so.
-    pub fn prune_hints(&self, go_on: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+    pub fn prune_hints(&self, go_on: GoOn<'_>) -> Result<()> {
         if !self.db.peek(Index::has_many_dead_hints) {
             return Ok(());
         }
@@ -191,7 +192,7 @@ impl Meta {
     fn edit_in_steps<C: Copy>(
         &self,
         mut cursor: Option<C>,
-        go_on: &mut dyn FnMut() -> Result<()>,
+        go_on: GoOn<'_>,
         mut step: impl FnMut(&mut Index, C) -> Result<Option<C>>,
     ) -> Result<()> {
         while let Some(at) = cursor {

@@ -73,7 +73,7 @@ impl Meta {
         journal.write_parity(parity, &source.reserve)?;
         drop(journal);
         let mut reader = source.reader()?;
-        let chain = source.chain_to(&mut reader, end)?;
+        let chain = reader.require_chain_to(end)?;
         source.build(&mut reader, chain, Site::Disk)?.tidy()?;
         source.reserve.keep_standbys(0, 0, 0);
         Ok(())

@@ -224,17 +224,10 @@ impl Source {
         self.build(reader, chain, Site::Shadow)
     }
 
-    /// The checkpoint from which the journal alone leads to `end`.
-    pub fn chain_to(&self, reader: &mut Reader<'_>, end: Position) -> Result<Chain> {
-        reader.newest_chain(end.number)?.filter(|chain| chain.end == end).ok_or_else(|| {
-            Error::Failed("both the index and the journal are damaged; copy out what can still be read".to_owned())
-        })
-    }
-
     /// A new index that reaches `end`.
     pub fn rebuild_to(&self, end: Position) -> Result<Index> {
         let mut reader = self.reader()?;
-        let chain = self.chain_to(&mut reader, end)?;
+        let chain = reader.require_chain_to(end)?;
         self.rebuild(&mut reader, chain)
     }
 

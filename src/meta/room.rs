@@ -65,10 +65,9 @@ impl Committer<'_> {
         }
         let _indexer = meta.lock_indexer()?;
         let mut db = meta.db.lock();
-        let source = &meta.db.source;
         // The index is the only other copy of what the journal holds, so give it up only if the journal is whole.
-        let mut reader = source.reader()?;
-        if locks::while_recovering(|| source.chain_to(&mut reader, self.end())).is_err() {
+        let mut reader = meta.db.source.reader()?;
+        if locks::while_recovering(|| reader.require_chain_to(self.end())).is_err() {
             return Ok(false);
         }
         if !db.is_shadow() {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Keyless, Options, Store, identify, places};
 use crate::error::{Error, Result};
-use crate::meta::{Change, Settings};
+use crate::meta::Change;
 use crate::pack::identity::Feature;
 use crate::pack::{Access, Depth, FileSet, PackStore, require_latest_manifest};
 use crate::progress::Watch;
@@ -26,10 +26,7 @@ impl Store {
         }
         // A plain store's way to volumes is one that every release knows.
         if identity.volumes.is_some() && !self.meta().settings().version.has(Feature::Sets) {
-            self.fs.commit_with(|meta| {
-                let old = meta.summary().settings;
-                Ok(vec![Change::Settings(Settings { version: old.version.with(Feature::Sets), ..old }.into())])
-            })?;
+            self.fs.commit_with(|meta| Ok(vec![Change::adding_feature(&meta.summary().settings, Feature::Sets)]))?;
         }
         Ok(None)
     }

@@ -67,7 +67,7 @@ impl Keyless {
     }
 
     pub fn connector(&self, caller: Caller) -> Connector {
-        Connector { places: self.control.identity().places, owner: self.pack_store.disk().owner(), ..caller.into() }
+        places::connector_for(caller, &self.control, &self.pack_store)
     }
 
     pub fn mirror(&self, plan: &MirrorPlan, to: &Connector, watch: Watch<'_>) -> Result<Mirrored> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Options, Store};
 use crate::error::Result;
 use crate::pack::identity::{Identity, Volumes};
-use crate::pack::{Access, PackStore};
+use crate::pack::{Access, ControlFile, PackStore};
 use crate::replication::{Sources, open_pack_store, release_lease};
 use crate::volume::local::Disk;
 use crate::volume::stripe::label::Label;
@@ -14,7 +14,7 @@ use crate::volume::{Address, Caller, Connector, Mirror, VolumeError};
 impl Store {
     /// How a command reaches volumes and catalogs for this store.
     pub fn connector(&self, caller: Caller) -> Connector {
-        Connector { places: self.control.identity().places, owner: self.pack_store().disk().owner(), ..caller.into() }
+        connector_for(caller, &self.control, self.pack_store())
     }
 
     /// The mirrors that the store on `disk` remembers. This takes neither its lock nor its key.
@@ -79,6 +79,10 @@ impl Store {
         addresses.filter(|address| *address == new).for_each(|address| *address = old.clone());
         identity.write(&pack_store)
     }
+}
+
+pub(super) fn connector_for(caller: Caller, control: &ControlFile, pack_store: &PackStore) -> Connector {
+    Connector { places: control.identity().places, owner: pack_store.disk().owner(), ..caller.into() }
 }
 
 /// `connector`, for the store on `disk` and its own volumes.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Store;
 use crate::error::{Error, Result};
-use crate::meta::{Change, Settings, SpareEvery};
+use crate::meta::{Change, SpareEvery};
 use crate::pack::Covering;
 use crate::pack::identity::Feature;
 use crate::progress::{GoOn, until};
@@ -37,10 +37,8 @@ impl Store {
         if self.spare_every().is_none() || self.meta().settings().version.has(Feature::Spares) {
             return Ok(());
         }
-        let announced = self.fs.commit_change(|meta| {
-            let old = meta.summary().settings;
-            Ok(vec![Change::Settings(Settings { version: old.version.with(Feature::Spares), ..old }.into())])
-        });
+        let announced =
+            self.fs.commit_change(|meta| Ok(vec![Change::adding_feature(&meta.summary().settings, Feature::Spares)]));
         if matches!(announced, Err(Error::Full | Error::ReadOnly)) { Ok(()) } else { announced }
     }
 
