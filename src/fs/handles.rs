@@ -1,17 +1,11 @@
-//! Which files are open, and the deletion of those that have lost their last name.
-//!
-//! Such an orphan stays whole until the kernel has forgotten it and nothing has it open. It bears a
-//! mark meanwhile, so that it is still deleted after a crash.
+//! Which files are open, and which orphans the kernel still knows.
 
 use std::collections::{BTreeSet, HashMap};
 
 use super::Fs;
-use super::extents::STEP;
 use super::node::{Attr, Node};
-use super::throttle::Pace;
 use crate::error::{Error, Result};
-use crate::meta::{Change, InodeId, Item, Key, Mark, Order, Tree, View};
-use crate::progress::GoOn;
+use crate::meta::{Change, InodeId, View};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intent {
@@ -23,10 +17,17 @@ pub enum Intent {
 
 #[derive(Debug, Default)]
 pub struct Handles {
-    /// For each open node, how many handles it has, and how many of those are for both reading and writing.
-    open: HashMap<Node, (u32, u32)>,
+    open: HashMap<Node, Counts>,
     /// Orphans that the kernel may still ask about.
-    remembered: BTreeSet<InodeId>,
+    pub remembered: BTreeSet<InodeId>,
+}
+
+/// The handles of one open node.
+#[derive(Debug, Default)]
+struct Counts {
+    all: u32,
+    /// Those for both reading and writing.
+    mappable: u32,
 }
 
 impl Handles {
@@ -48,16 +49,19 @@ impl Fs {
             node.inode(&mut self.meta.lock_tree())?;
         }
         let mut handles = self.handles.lock();
-        let (all, mappable) = handles.open.entry(node).or_default();
-        (*all, *mappable) = (*all + 1, *mappable + u32::from(intent == Intent::ReadWrite));
+        let counts = handles.open.entry(node).or_default();
+        counts.all += 1;
+        counts.mappable += u32::from(intent == Intent::ReadWrite);
         Ok(())
     }
 
     pub fn release(&self, node: Node, intent: Intent) {
         let mut handles = self.handles.lock();
-        if let Some((all, mappable)) = handles.open.remove(&node).filter(|(all, _)| *all > 1) {
-            handles.open.insert(node, (all - 1, mappable.saturating_sub((intent == Intent::ReadWrite).into())));
+        if let Some(counts) = handles.open.get_mut(&node).filter(|counts| counts.all > 1) {
+            counts.all -= 1;
+            counts.mappable = counts.mappable.saturating_sub((intent == Intent::ReadWrite).into());
         } else {
+            handles.open.remove(&node);
             drop(handles);
             self.unsaved.close(node);
         }
@@ -99,70 +103,11 @@ impl Fs {
 
     /// Whether a program may have changed the file through a mapping, unknown to us.
     pub fn is_mappable(&self, node: Node) -> bool {
-        self.handles.lock().open.get(&node).is_some_and(|(_, mappable)| *mappable > 0)
+        self.handles.lock().open.get(&node).is_some_and(|counts| counts.mappable > 0)
     }
 
     /// The files that a program may have changed through a mapping, unknown to us.
     pub fn mappable_files(&self) -> Vec<Node> {
-        self.handles.lock().open.iter().filter(|(_, (_, mappable))| *mappable > 0).map(|(&node, _)| node).collect()
-    }
-
-    pub(super) fn orphan(&self, tree: &mut Tree<'_>, ino: InodeId) {
-        self.handles.lock().remembered.insert(ino);
-        tree.put(Mark::Orphan.key(ino.0), Item::Mark);
-    }
-
-    /// Says that an orphan has been given a name.
-    pub(super) fn adopt(&self, tree: &mut Tree<'_>, ino: InodeId) {
-        self.handles.lock().remembered.remove(&ino);
-        tree.remove(Mark::Orphan.key(ino.0));
-    }
-
-    /// Deletes the orphans that nothing uses, a step at a time, while `go_on` says so. Pins go with them.
-    pub fn delete_orphans(&self, go_on: GoOn<'_>) -> Result<()> {
-        let mut first = 0;
-        while self.meta.pack_store().is_writable() && !self.meta.is_unedited_mirror() {
-            let orphans = self.meta.lock_tree().marked(Mark::Orphan, first, STEP)?;
-            let Some(last) = orphans.last() else { return self.release_pins() };
-            first = last + 1;
-            for ino in orphans.into_iter().map(InodeId) {
-                let handles = self.handles.lock();
-                let mut is_done = handles.remembered.contains(&ino) || handles.is_open(Node::live(ino));
-                drop(handles);
-                while !is_done {
-                    go_on()?;
-                    is_done = self.delete_step(ino)?;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn delete_step(&self, ino: InodeId) -> Result<bool> {
-        let node = Node::live(ino);
-        self.await_landing(node)?;
-        let _gate = match self.enter_to_free(Pace::Bulk) {
-            Err(Error::ReadOnly) => return Ok(true),
-            entered => entered?,
-        };
-        // The orphan may have been given a name since it was listed.
-        if !self.meta.lock_tree().is_marked(Mark::Orphan, ino.0)? {
-            return Ok(true);
-        }
-        if self.unsaved.get(node).is_some() {
-            let file = self.unsaved.activate(&self.meta, ino);
-            let mut locked = file.lock();
-            locked.buffer.discard(0..u64::MAX);
-            if locked.is_in_flight() {
-                return Ok(false);
-            }
-        }
-        let mut tree = self.meta.lock_tree();
-        let items = tree.scan(View::Live, ino, i64::MIN..=i64::MAX, Order::Descending, STEP, |_, _| true)?;
-        items.iter().for_each(|&(slot, _)| tree.remove(Key { ino, slot }));
-        if items.len() < STEP {
-            tree.remove(Mark::Orphan.key(ino.0));
-        }
-        Ok(items.len() < STEP)
+        self.handles.lock().open.iter().filter(|(_, counts)| counts.mappable > 0).map(|(&node, _)| node).collect()
     }
 }

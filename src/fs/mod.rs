@@ -11,6 +11,7 @@ mod folders;
 mod handles;
 mod names;
 mod node;
+mod orphans;
 mod pinned;
 mod privileges;
 mod read;

@@ -12,7 +12,7 @@ use super::item::{Epoch, Key};
 use super::parts::Meta;
 use super::replay::replay;
 use crate::error::{Error, Result};
-use crate::pack::{ChunkId, Condition, Depth, FileId, parity_name};
+use crate::pack::{ChunkId, Condition, Depth, FileId, SegmentId, parity_name};
 use crate::progress::GoOn;
 use crate::volume::local::{Disk, ShadowDisk};
 
@@ -36,7 +36,7 @@ impl Meta {
 
         match frozen
             .open_checked(self.budget().audit_bytes())
-            .and_then(|index| chain.map_or(Ok(()), |chain| self.compare(index, &mut reader, chain, is_dry, go_on)))
+            .and_then(|index| chain.map_or(Ok(()), |chain| self.compare(index, &mut reader, chain, depth, go_on)))
         {
             Err(why @ Error::Index(_)) if is_dry => {
                 log::warn!("{why}");
@@ -48,7 +48,7 @@ impl Meta {
         drop(frozen);
         if chain.is_none() || !are_segments_sound {
             if is_dry {
-                self.pack_store().findings.note_damage(crate::pack::SegmentId::FOLDER)
+                self.pack_store().findings.note_damage(SegmentId::FOLDER)
             } else {
                 self.rewrite_journal(OldSegments::Delete)?
             }
@@ -105,16 +105,17 @@ impl Meta {
         Ok(true)
     }
 
+    /// Fails with [`Error::Index`] unless a replay of `chain` gives what `real` holds.
     fn compare(
         &self,
         mut real: Index,
         reader: &mut Reader<'_>,
         chain: Chain,
-        is_dry: bool,
+        depth: Depth,
         go_on: GoOn<'_>,
     ) -> Result<()> {
         let shadow = ShadowDisk::new(Arc::clone(self.pack_store().disk()));
-        let scratch: Arc<dyn Disk> = Arc::new(shadow.expecting(real.file_bytes()?, !is_dry));
+        let scratch: Arc<dyn Disk> = Arc::new(shadow.expecting(real.file_bytes()?, depth != Depth::DryScrub));
         let mut fresh = Index::draft(&scratch, self.store_id(), self.keys(), self.budget().audit_bytes())?;
         let mut at = chain.start;
         while at.number < chain.end.number {
@@ -144,38 +145,22 @@ impl Meta {
                 cursor = index.purge_past(after, ROWS_PER_QUERY)?;
             }
         }
-        let small = |index: &Index| {
-            let summary = &index.summary;
-            (
-                summary.totals,
-                summary.next,
-                summary.health,
-                summary.settings.clone(),
-                Vec::from_iter(index.packs.iter().map(|(&pack, &info)| (pack, info.undated()))),
-                index.snapshots.clone(),
-            )
-        };
-        let is_same = small(&real) == small(&fresh)
-            && same_rows(
-                [&real, &fresh],
-                Key::MIN,
-                |index, after| index.live_rows(after, ROWS_PER_QUERY),
-                |row| row.key,
-            )?
-            && same_rows(
-                [&real, &fresh],
-                (Key::MIN, Epoch(0)),
-                |index, after| index.past_rows(after, ROWS_PER_QUERY),
-                |row| (row.key, row.died.unwrap_or_default()),
-            )?
-            && same_rows(
-                [&real, &fresh],
-                ChunkId(0),
-                |index, after| index.chunks_after(after, ROWS_PER_QUERY),
-                |(id, _)| *id,
-            )?;
-        if is_same { Ok(()) } else { Err(Error::Index("it disagrees with the journal".to_owned())) }
+        if are_same([&real, &fresh])? { Ok(()) } else { Err(Error::Index("it disagrees with the journal".to_owned())) }
     }
+}
+
+fn are_same(both: [&Index; 2]) -> Result<bool> {
+    let [left, right] = both.map(|Index { summary, packs, snapshots, .. }| {
+        let packs = Vec::from_iter(packs.iter().map(|(&pack, &info)| (pack, info.undated())));
+        (summary.totals, summary.next, summary.health, &summary.settings, packs, snapshots)
+    });
+    let live = |index: &Index, after| index.live_rows(after, ROWS_PER_QUERY);
+    let past = |index: &Index, after| index.past_rows(after, ROWS_PER_QUERY);
+    let chunks = |index: &Index, after| index.chunks_after(after, ROWS_PER_QUERY);
+    Ok(left == right
+        && same_rows(both, Key::MIN, live, |row| row.key)?
+        && same_rows(both, (Key::MIN, Epoch(0)), past, |row| (row.key, row.died.unwrap_or_default()))?
+        && same_rows(both, ChunkId(0), chunks, |(id, _)| *id)?)
 }
 
 fn same_rows<Cursor: Copy, Row: PartialEq>(

@@ -86,21 +86,11 @@ impl Indexer<'_> {
     fn apply_slice(&mut self) -> Result<()> {
         let meta = self.meta;
         let Some(Begun { unapplied, is_open, chunks_done, changes_done }) = &mut *self.begun else { return Ok(()) };
-        let Unapplied { batch, chunks, first_later_chunk, generation, end } = &*unapplied;
+        let Unapplied { batch, chunks, generation, end, .. } = &*unapplied;
         drop(meta.backlog.pause());
         if !*is_open {
-            // On a full disk the index's log must not take the room that reclaiming needs.
-            let has_room = meta.reserve().has_room(0) && meta.pack_store().disk().max_file_bytes() == u64::MAX;
-            // Apply the packs' growth first: a chunk counts towards its pack's needed bytes only if the index knows the
-            // pack.
-            let growth = batch.changes.iter().take_while(|change| matches!(change, Change::Grow(_)));
-            meta.db.apply(*end, |index| {
-                index.set_spilling(has_room)?;
-                index.open_batch(batch);
-                growth.clone().try_for_each(|change| index.apply(change))
-            })?;
-            meta.lock_tree().state.first_unindexed_inode = batch.next.inode;
-            (*is_open, *changes_done) = (true, growth.count());
+            *changes_done = open_batch(meta, unapplied)?;
+            *is_open = true;
         }
         if let Some(slice) = chunks[*chunks_done..].chunks(CHUNKS_PER_SLICE).next() {
             meta.db.apply(*end, |index| slice.iter().try_for_each(|chunk| index.place_chunk(chunk)))?;
@@ -116,16 +106,7 @@ impl Indexer<'_> {
             meta.lock_tree().state.pending.retire(slice, *generation);
             *changes_done += slice.len();
         } else {
-            meta.db.apply(*end, |index| {
-                index.close_batch(batch, Role::Plain, *end);
-                Ok(())
-            })?;
-            for change in &batch.changes {
-                if let Change::AddSnapshot(snapshot) | Change::PutSnapshot(snapshot) = change {
-                    Arc::make_mut(&mut meta.lock_tree().state.snapshots).insert(snapshot.epoch, snapshot.clone());
-                }
-            }
-            meta.chunks.note_counted_below(*first_later_chunk);
+            close_batch(meta, unapplied)?;
             *self.begun = None;
             if let Err(error) = self.save_index_in_time() {
                 log::warn!("the index is behind the journal: {error}");
@@ -156,7 +137,9 @@ impl Indexer<'_> {
             }
             Ok((!index.is_shadow && index.unsaved_rows() == 0).then_some(index.summary.position.number))
         })?;
-        saved.inspect(|&record| self.meta.witness().note_saved(record));
+        if let Some(record) = saved {
+            self.meta.witness().note_saved(record);
+        }
         Ok(())
     }
 
@@ -202,4 +185,34 @@ impl Indexer<'_> {
     pub fn leave(&self) -> Result<()> {
         self.meta.db.run(|index| if index.unsaved_rows() == 0 { index.tidy() } else { Ok(()) })
     }
+}
+
+/// Begins to apply a batch, and returns how many of its changes that has applied.
+fn open_batch(meta: &Meta, Unapplied { batch, end, .. }: &Unapplied) -> Result<usize> {
+    // On a full disk the index's log must not take the room that reclaiming needs.
+    let has_room = meta.reserve().has_room(0) && meta.pack_store().disk().max_file_bytes() == u64::MAX;
+    // Apply the packs' growth first: a chunk counts towards its pack's needed bytes only if the index knows the pack.
+    let growth = batch.changes.iter().take_while(|change| matches!(change, Change::Grow(_)));
+    meta.db.apply(*end, |index| {
+        index.set_spilling(has_room)?;
+        index.open_batch(batch);
+        growth.clone().try_for_each(|change| index.apply(change))
+    })?;
+    meta.lock_tree().state.first_unindexed_inode = batch.next.inode;
+    Ok(growth.count())
+}
+
+/// Ends a batch of which the index has all chunks and changes, and lets its snapshots be read.
+fn close_batch(meta: &Meta, Unapplied { batch, first_later_chunk, end, .. }: &Unapplied) -> Result<()> {
+    meta.db.apply(*end, |index| {
+        index.close_batch(batch, Role::Plain, *end);
+        Ok(())
+    })?;
+    for change in &batch.changes {
+        if let Change::AddSnapshot(snapshot) | Change::PutSnapshot(snapshot) = change {
+            Arc::make_mut(&mut meta.lock_tree().state.snapshots).insert(snapshot.epoch, snapshot.clone());
+        }
+    }
+    meta.chunks.note_counted_below(*first_later_chunk);
+    Ok(())
 }

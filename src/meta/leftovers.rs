@@ -9,7 +9,6 @@ use super::backlog::Written;
 use super::doubt::Doubt;
 use super::journal;
 use super::load::Loss;
-
 use super::parts::Meta;
 use crate::error::{Doing, Error, Result};
 use crate::pack::frame::Placed;
@@ -127,12 +126,7 @@ impl Meta {
         let pack_store = self.pack_store();
         let next = self.summary().next;
         let parity = self.settings().parity;
-        let last = self.files.pack(next.last_pack).map(|file| (file.pack, file.len));
-        let mut beyond = Vec::new();
-        for (pack, start) in last.into_iter().chain(unwritten.iter().map(|&pack| (pack, 0))) {
-            let is_longer = pack_store.is_local(&pack.name()) && pack_store.local_len(&pack.name())? > Some(start);
-            beyond.extend(is_longer.then_some((pack, start)));
-        }
+        let beyond = self.uncommitted_parts(next.last_pack, unwritten)?;
         let doubt = if beyond.is_empty() { Doubt::default() } else { self.doubt()? };
         let mut written = Written { next_chunk: next.chunk, ..Written::default() };
         for (pack, start) in beyond.into_iter().filter(|_| doubt.exists()) {
@@ -168,6 +162,19 @@ impl Meta {
             self.catch_up()?;
         }
         Ok(written.growth.iter().map(|growth| growth.pack).collect())
+    }
+
+    /// The packs whose files in the folder have bytes that the journal does not name, and where those start.
+    fn uncommitted_parts(&self, last: PackId, unwritten: &[PackId]) -> Result<Vec<(PackId, u64)>> {
+        let pack_store = self.pack_store();
+        let last = self.files.pack(last).map(|file| (file.pack, file.len));
+        let mut parts = Vec::new();
+        for (pack, start) in last.into_iter().chain(unwritten.iter().map(|&pack| (pack, 0))) {
+            if pack_store.is_local(&pack.name()) && pack_store.local_len(&pack.name())? > Some(start) {
+                parts.push((pack, start));
+            }
+        }
+        Ok(parts)
     }
 
     /// Whether chunks from beyond the journal's end are sure to be what their ids mean here. In an encrypted store they

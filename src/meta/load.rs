@@ -19,13 +19,8 @@ pub enum Loss {
     Accepted,
 }
 
-pub(super) struct Loaded {
-    pub index: Index,
-    pub findings: Findings,
-}
-
 #[derive(Clone, Debug, Default)]
-pub(super) struct Findings {
+pub(super) struct Diagnosis {
     /// Whether the index and the journal agreed, with no help.
     pub was_in_step: bool,
     /// Whether the journal cannot rebuild the index.
@@ -39,33 +34,21 @@ pub(super) struct Findings {
     pub is_journal_older: bool,
 }
 
-pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
+pub(super) fn load(source: &Source, loss: Loss) -> Result<(Index, Diagnosis)> {
     let is_writer = source.pack_store.is_writable();
     if is_writer {
         require_latest_manifest(&source.pack_store, source.store)?;
     }
     let mut reader = source.reader()?;
-    let behind = |reader: &mut Reader<'_>, end: Position| -> Result<Option<String>> {
-        let unreadable = reader.unreadable_after(end)?.map(|segment| format!("{} cannot be read", segment.name()));
-        // A lost segment leaves other files in the journal's folder. So an empty folder after known commits suggests
-        // that the whole journal is away, and may come back.
-        let is_away = source.witness.has_committed_after(end)
-            && source.pack_store.disk().list(SegmentId::FOLDER).is_ok_and(|names| names.is_empty());
-        let away = is_away.then(|| "its folder is empty, and the index lacks the last commits".to_owned());
-        match unreadable.or_else(|| source.witness.evidence_beyond(end)).or(away) {
-            Some(why) if is_writer && loss == Loss::Refused => Err(Error::JournalBehind(why)),
-            why => Ok(why),
-        }
-    };
     let saved = match source.caught_up(&mut reader, u64::MAX, Site::Disk) {
         Ok((index, saved_at)) if is_confirmed(source, &mut reader, &index)? => {
             let end = index.summary.position;
-            let behind = behind(&mut reader, end)?;
+            let behind = why_behind(source, &mut reader, end, loss)?;
             let is_lossy = behind.is_some();
             let was_in_step = end == saved_at && !is_lossy;
-            let findings =
-                Findings { was_in_step, is_journal_damaged: is_lossy, is_lossy, behind, ..Findings::default() };
-            return Ok(Loaded { index, findings });
+            let diagnosis =
+                Diagnosis { was_in_step, is_journal_damaged: is_lossy, is_lossy, behind, ..Diagnosis::default() };
+            return Ok((index, diagnosis));
         }
         Ok((index, _)) => Ok(index),
         Err(Error::Index(why)) => Err(why),
@@ -75,21 +58,21 @@ pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
     let is_superseded = saved.as_ref().map_or(Ok(false), |index| {
         source.witness.is_superseded(index.summary.position.segment, &reader.segments, chain.map(|chain| chain.end))
     })?;
-    let mut findings = Findings::default();
+    let mut diagnosis = Diagnosis::default();
     let index = match (saved, chain) {
         (Ok(index), _) if !is_superseded && chain.is_none_or(|it| it.end.number <= index.summary.position.number) => {
             let end = chain.map(|chain| chain.end).filter(|&end| end != index.summary.position);
             if let Some(end) = end {
-                findings.is_journal_older = !reader.is_broken_at(end)?;
+                diagnosis.is_journal_older = !reader.is_broken_at(end)?;
             }
             if is_writer {
-                require_files_of(source, &reader, &index, end.filter(|_| findings.is_journal_older))?;
+                require_files_of(source, &reader, &index, end.filter(|_| diagnosis.is_journal_older))?;
             }
-            findings.behind = behind(&mut reader, index.summary.position)?;
+            diagnosis.behind = why_behind(source, &mut reader, index.summary.position, loss)?;
             index
         }
         (saved, Some(chain)) => {
-            findings.behind = behind(&mut reader, chain.end)?;
+            diagnosis.behind = why_behind(source, &mut reader, chain.end, loss)?;
             // An index that is merely old is not damage: on a full disk it may not have been saved before a checkpoint
             // deleted the records that it needs to catch up.
             let was_only_late = saved.as_ref().is_ok_and(|index| source.witness.is_last_saved(index.summary.position));
@@ -108,14 +91,30 @@ pub(super) fn load(source: &Source, loss: Loss) -> Result<Loaded> {
         }
         (saved, None) => {
             return Err(Error::Failed(format!(
-                "the store's journal is damaged beyond repair, and so is its index ({}); nothing was changed; restore either from a copy, or attach a mirror",
+                "the store's journal is damaged beyond repair, and so is its index ({}); nothing was changed; \
+                 restore either from a copy, or attach a mirror",
                 saved.err().unwrap_or_default()
             )));
         }
     };
-    findings.is_lossy = findings.behind.is_some() || reader.is_broken_at(index.summary.position)?;
-    findings.is_journal_damaged = findings.is_lossy || chain.is_none_or(|chain| chain.end != index.summary.position);
-    Ok(Loaded { index, findings })
+    diagnosis.is_lossy = diagnosis.behind.is_some() || reader.is_broken_at(index.summary.position)?;
+    diagnosis.is_journal_damaged = diagnosis.is_lossy || chain.is_none_or(|chain| chain.end != index.summary.position);
+    Ok((index, diagnosis))
+}
+
+/// The reason to believe that the store has gone beyond `end`, if there is one. For a writer that is an error, unless
+/// the user has accepted the loss.
+fn why_behind(source: &Source, reader: &mut Reader<'_>, end: Position, loss: Loss) -> Result<Option<String>> {
+    let unreadable = reader.unreadable_after(end)?.map(|segment| format!("{} cannot be read", segment.name()));
+    // A lost segment leaves other files in the journal's folder. So an empty folder after known commits suggests that
+    // the whole journal is away, and may come back.
+    let is_away = source.witness.has_committed_after(end)
+        && source.pack_store.disk().list(SegmentId::FOLDER).is_ok_and(|names| names.is_empty());
+    let away = is_away.then(|| "its folder is empty, and the index lacks the last commits".to_owned());
+    match unreadable.or_else(|| source.witness.evidence_beyond(end)).or(away) {
+        Some(why) if source.pack_store.is_writable() && loss == Loss::Refused => Err(Error::JournalBehind(why)),
+        why => Ok(why),
+    }
 }
 
 /// Whether the journal has every segment that the index was made from, and ends where the index does.

@@ -25,9 +25,11 @@ mod names;
 mod outline;
 mod parts;
 mod pending;
+mod pruning;
 pub mod record;
 mod recover;
 mod redo;
+mod reindex;
 mod relocate;
 mod replay;
 mod room;
@@ -43,7 +45,7 @@ pub use batch::Batch;
 pub use batch::{Change, Health, Inflating, Reached, Restoring, Row, Searched};
 pub use checkpoint::Slack;
 pub use commit::Committer;
-pub use doubt::{Doubt, Retry};
+pub use doubt::Doubt;
 pub use index::{
     ChunkRow, INDEX_FILE, Index, Location, NameCursor, Need, Order, PackInfo, Reach, Summary, Totals, WAL_FILE,
 };
@@ -55,6 +57,7 @@ pub use parts::Meta;
 pub use pending::Generation;
 pub use recover::{Opening, newest_record, store_id_in_index};
 pub use redo::redo_carried;
+pub use reindex::Retry;
 pub use settings::{Keep, Publication, Settings, SpareEvery};
 pub use snapshot::{CLOCK_SLACK, Snapshot, UNDO_PREFIX};
 pub use tree::Tree;

@@ -13,7 +13,7 @@ use super::database::Database;
 use super::index::{Index, Summary, WAL_FILE};
 use super::item::{Epoch, Inode, InodeId, Item, Key, Time};
 use super::journal::Journal;
-use super::load::{Findings, Loaded, Loss, load};
+use super::load::{Diagnosis, Loss, load};
 use super::parts::Meta;
 use super::record::{Record, Role};
 use super::replay::{Site, Source};
@@ -34,6 +34,13 @@ pub struct Opening<'a> {
     pub unlocked: Option<&'a Unlocked>,
     pub budget: Budget,
     pub loss: Loss,
+}
+
+impl Opening<'_> {
+    /// Whether the store has keys, and `encrypt` has yet to seal its journal.
+    fn admits_plain(&self) -> bool {
+        self.unlocked.is_some_and(|unlocked| unlocked.file.admits_plain_journal)
+    }
 }
 
 /// The store that the newest readable segment belongs to, and whether that is sealed.
@@ -98,15 +105,10 @@ impl Meta {
         let was_left_open = pack_store.local_len(WAL_FILE)?.is_some();
         let newest: SegmentId = pack_store.list()?.pop_last().unwrap_or_default();
         if is_writable && was_left_open {
-            // The last record of a killed writer may be only in the page cache. Sync it before building on it.
-            if let Ok(file) = pack_store.disk().open(&newest.name(), Open::Read) {
-                file.sync()
-                    .and_then(|()| pack_store.disk().sync_folder(SegmentId::FOLDER))
-                    .doing("sync", newest.name())?;
-            }
+            sync_segment(pack_store, newest)?;
             pack_store.remove_drafts()?;
         }
-        let Loaded { index, findings } = load(&source, opening.loss).inspect_err(|_| {
+        let (index, diagnosis) = load(&source, opening.loss).inspect_err(|_| {
             // Opening the index has created its log. Remove that, or the next writer would take this failed opening for
             // a crash.
             if is_writable && !was_left_open && pack_store.local_len(WAL_FILE).is_ok_and(|len| len == Some(0)) {
@@ -114,8 +116,7 @@ impl Meta {
             }
         })?;
         // Sealed records begin a segment, so that its first record tells whether it takes a key.
-        let may_be_plain = opening.unlocked.is_some_and(|unlocked| unlocked.file.admits_plain_journal);
-        let is_resumable = !findings.is_journal_damaged && pack_store.may_resume_files() && !may_be_plain;
+        let is_resumable = !diagnosis.is_journal_damaged && pack_store.may_resume_files() && !opening.admits_plain();
         let newest = newest.max(index.summary.position.segment);
         let journal = Journal::new(Arc::clone(pack_store), source.keys.clone(), &index.summary, newest, is_resumable);
         let files = FileSet::new(pack_store, index.listing());
@@ -136,38 +137,38 @@ impl Meta {
             is_edited: false.into(),
             committed_changes: 0.into(),
             is_journal_damaged: false.into(),
-            behind: findings.behind.clone().filter(|_| !is_writable),
-            is_unrecovered: !is_writable && (was_left_open || !findings.was_in_step),
+            behind: diagnosis.behind.clone().filter(|_| !is_writable),
+            is_unrecovered: !is_writable && (was_left_open || !diagnosis.was_in_step),
             was_left_open,
         };
         meta.find_unsent_edits()?;
-        meta.recover(&findings)?;
+        meta.recover(&diagnosis)?;
         Ok(meta)
     }
 
-    fn recover(&self, findings: &Findings) -> Result<()> {
+    fn recover(&self, diagnosis: &Diagnosis) -> Result<()> {
         let was_left_open = self.was_left_open;
         let pack_store = self.pack_store();
         let time = self.summary().time.timestamp();
         let is_writable = pack_store.is_writable();
-        let needs_recovery = is_writable && (was_left_open || !findings.was_in_step);
-        if let Some(why) = &findings.behind {
+        let needs_recovery = is_writable && (was_left_open || !diagnosis.was_in_step);
+        if let Some(why) = &diagnosis.behind {
             log::error!("the journal's end is missing ({why}); the store is as it was at {time:.0}");
-        } else if findings.is_lossy {
+        } else if diagnosis.is_lossy {
             log::error!(
                 "the end of the journal is damaged beyond repair; the store is as it was at {time:.0}, and later changes are lost"
             );
         } else if needs_recovery && (was_left_open || pack_store.is_local(&self.db.durable().segment.name())) {
             log::warn!("recovered the store as it was at its last commit, {time:.0}");
         }
-        let is_crash = was_left_open && !findings.is_journal_damaged && !self.has_gone_further()?;
+        let is_crash = was_left_open && !diagnosis.is_journal_damaged && !self.has_gone_further()?;
         if is_writable {
             pack_store.disk().sync_folder("").doing("sync", "the store's folder")?;
             self.keep_standbys();
         }
         // Recover the journal first, as clearing the leftovers may commit to it.
-        if findings.is_journal_damaged {
-            let may_be_of_value = findings.is_lossy || findings.is_journal_older;
+        if diagnosis.is_journal_damaged {
+            let may_be_of_value = diagnosis.is_lossy || diagnosis.is_journal_older;
             self.rewrite_journal(if may_be_of_value { OldSegments::SetAside } else { OldSegments::Delete })?;
         } else if needs_recovery {
             self.recover_journal(is_crash)?;
@@ -176,8 +177,15 @@ impl Meta {
         if needs_recovery {
             self.recover_packs(is_crash)?;
         }
-        if is_writable && findings.behind.is_some() { self.witness().dismiss() } else { Ok(()) }
+        if is_writable && diagnosis.behind.is_some() { self.witness().dismiss() } else { Ok(()) }
     }
+}
+
+/// The last record of a killed writer may be only in the page cache, and must be durable before others build on it.
+fn sync_segment(pack_store: &PackStore, segment: SegmentId) -> Result<()> {
+    let disk = pack_store.disk();
+    let Ok(file) = disk.open(&segment.name(), Open::Read) else { return Ok(()) };
+    file.sync().and_then(|()| disk.sync_folder(SegmentId::FOLDER)).doing("sync", segment.name())
 }
 
 fn source(pack_store: &Arc<PackStore>, opening: Opening<'_>) -> Source {
@@ -187,7 +195,7 @@ fn source(pack_store: &Arc<PackStore>, opening: Opening<'_>) -> Source {
         pack_store: Arc::clone(pack_store),
         store: opening.store,
         keys: opening.unlocked.map(|unlocked| unlocked.keys.clone()),
-        admits_plain: opening.unlocked.is_some_and(|unlocked| unlocked.file.admits_plain_journal).into(),
+        admits_plain: opening.admits_plain().into(),
         reserve,
         witness,
         budget: opening.budget,
