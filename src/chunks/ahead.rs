@@ -31,7 +31,9 @@ impl Decoders {
     }
 
     pub fn want_next_frame(&self, reader: &Arc<Reader>) {
-        reader.take_wanted_frame().into_iter().for_each(|place| self.want(reader, Job::Frame(place)));
+        if let Some(place) = reader.take_wanted_frame() {
+            self.want(reader, Job::Frame(place));
+        }
     }
 
     fn want(&self, reader: &Arc<Reader>, job: Job) {

@@ -120,10 +120,13 @@ impl Frames {
 
     /// A chunk's bytes without the rest of its frame, if they lie there as they are. Nothing has checked them.
     pub(super) fn read_uncompressed(&self, id: ChunkId, location: &Location) -> Option<Vec<u8>> {
-        let (pack_store, place) = (self.meta.pack_store(), location.place);
+        let pack_store = self.meta.pack_store();
+        let place = location.place;
         let name = place.pack.name();
         let may_be_raw = location.bases.is_empty() && location.cost >= location.len;
-        (may_be_raw && pack_store.is_local(&name) && self.cache.get(&place).is_none()).then_some(())?;
+        if !may_be_raw || !pack_store.is_local(&name) || self.cache.get(&place).is_some() {
+            return None;
+        }
         let read =
             |offset: usize, len| pack_store.read_or_refuse(&name, place.offset + offset as u64, len, Wait::Never);
         let header = self.meta.framing_of(place.pack).header(&read(0, HEADER_BYTES).ok()?, place).ok()?;

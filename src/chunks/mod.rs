@@ -69,7 +69,9 @@ impl Chunks {
             let (reader, decoders) = (Arc::clone(&self.reader), Arc::clone(&self.decoders));
             self.fetchers.run(move || {
                 for id in ids {
-                    reader.fetch(id).into_iter().for_each(|piece| decoders.want_piece(&reader, piece));
+                    if let Some(piece) = reader.fetch(id) {
+                        decoders.want_piece(&reader, piece);
+                    }
                     decoders.want_next_frame(&reader);
                 }
             });

@@ -13,6 +13,7 @@ use crate::meta::{Meta, Written};
 use crate::pack::frame::{Fill, Placed, Stored};
 use crate::pack::{Durability, Encoded, PackId, PackSummary, PackWriter};
 
+/// After this many frames in a row that have hardly compressed, the next is expected to be like them.
 const DENSE_STREAK: usize = 4;
 
 /// The chunks of the next frame.
@@ -139,13 +140,18 @@ impl Packer {
         let place = writer.append(frame, parity, self.meta.reserve())?;
         let chunks = frame.placed(place);
         self.meta.chunks.place(&chunks);
-        summaries.extend((place.offset == 0).then(|| PackSummary::new(place.pack)));
-        summaries.last_mut().filter(|it| it.pack == place.pack).into_iter().for_each(|it| it.add(&chunks));
+        if place.offset == 0 {
+            summaries.push(PackSummary::new(place.pack));
+        }
+        // A pack that an earlier writer began has no summary here, and gets one from its file later.
+        if let Some(summary) = summaries.last_mut().filter(|summary| summary.pack == place.pack) {
+            summary.add(&chunks);
+        }
         placed.extend(chunks);
         Ok(place.pack)
     }
 
-    /// Makes every frame durable. The caller fills in the ids.
+    /// Makes every frame durable. The caller sets `next_chunk` and `first_later_chunk` of the result.
     pub(super) fn sync(&self, durability: Durability) -> Result<Written> {
         let mut state = self.state.lock();
         self.write_waiting(&mut state)?;

@@ -192,7 +192,7 @@ impl Pipeline {
         let stages = Arc::clone(&self.stages);
         self.patience.within(if haste == Haste::Usual { self.patience.limit } else { Duration::ZERO }, || {
             self.reducing.push(move || {
-                stages.in_turn(true, move |shared, lander| {
+                stages.in_turn(move |shared, lander| {
                     let landed = lander.work_off();
                     shared.is_stalled.store(landed.is_err(), Ordering::Relaxed);
                     drop(done.send(landed.map(|()| then(lander))));
@@ -226,7 +226,8 @@ impl Stages {
     }
 
     fn reduce(&self, run: Arc<Run>, digested: Option<Receiver<Vec<Option<Digest>>>>, sink: Arc<dyn Sink>) {
-        let (bytes, started) = (run.bytes.len(), Instant::now());
+        let bytes = run.bytes.len();
+        let started = Instant::now();
         let digests =
             digested.and_then(|digests| digests.recv().ok()).unwrap_or_else(|| run.chunks().map(Digest::of).collect());
         let decisions = self.reducer.lock().reduce(run.chunks().zip(digests), &mut sink.cursor().lock());
@@ -239,21 +240,27 @@ impl Stages {
         };
         if is_shared {
             let encoded = self.on_worker(encode);
-            self.in_turn(false, move |shared, lander| {
+            self.on_lander_thread(move |shared, lander| {
                 land(shared, lander, encoded.recv().expect("the workers run every task"));
             });
         } else {
             let reduced = encode(&self.shared);
-            self.in_turn(true, move |shared, lander| land(shared, lander, reduced));
+            self.in_turn(move |shared, lander| land(shared, lander, reduced));
         }
     }
 
-    /// Runs `task` after all that were given before. One that `is_ready` saves the change of thread if it is first.
-    fn in_turn(&self, is_ready: bool, task: impl FnOnce(&Shared, &mut Lander) + Send + 'static) {
-        let shared = Arc::clone(&self.shared);
-        if is_ready && shared.landing.load(Ordering::Acquire) == 0 {
-            return task(&shared, &mut shared.lander.lock());
+    /// Runs `task` after all that were given before. If those are done, it saves the change of thread.
+    fn in_turn(&self, task: impl FnOnce(&Shared, &mut Lander) + Send + 'static) {
+        if self.shared.landing.load(Ordering::Acquire) == 0 {
+            task(&self.shared, &mut self.shared.lander.lock());
+        } else {
+            self.on_lander_thread(task);
         }
+    }
+
+    /// As [`Stages::in_turn`], for a task that waits for a worker, and so must not hold the reducer up.
+    fn on_lander_thread(&self, task: impl FnOnce(&Shared, &mut Lander) + Send + 'static) {
+        let shared = Arc::clone(&self.shared);
         shared.landing.fetch_add(1, Ordering::AcqRel);
         self.lander_thread.run(move || {
             task(&shared, &mut shared.lander.lock());

@@ -114,12 +114,13 @@ impl VerifiedChunks {
         }
         let has_inflated_base = bases.iter().any(|base| base.is_inflated);
         if coding == Coding::Piece && has_inflated_base {
-            // Its text was inflated in turn while nothing needed the piece.
+            // No read follows a piece into another piece. The text of this one was inflated while nothing needed it.
             return Ok(None);
         }
         let is_inflated = coding != Coding::Delta || has_inflated_base;
         bases.retain(|_| !is_inflated);
-        let (ancestors, parent) = (ancestors_through(&bases), bases.first().cloned());
+        let ancestors = ancestors_through(&bases);
+        let parent = bases.first().cloned();
         let lineage = Arc::new(Lineage { id, ancestors, parent, is_dying, is_inflated });
         self.known.lock().sound.insert(id, Arc::clone(&lineage));
         Ok(Some(lineage))

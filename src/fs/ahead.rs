@@ -33,7 +33,7 @@ impl ReadAhead {
         Self { streams: LruCache::new(STREAMS), window_bytes: window_bytes as u64 }
     }
 
-    /// Notes a read, and returns whether it seems to be part of no stream, and what to fetch now, which is often nothing.
+    /// Notes a read. Returns whether it seems to be part of no stream, and what to fetch now, which is often nothing.
     pub fn after(&mut self, node: Node, read: &Range<u64>) -> (bool, Range<u64>) {
         let len = read.end - read.start;
         // The kernel's requests may arrive out of order, so a read near the stream's end still continues it.

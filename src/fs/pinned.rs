@@ -102,7 +102,9 @@ impl Drop for Pinned {
         for &id in self.ids.get_mut().iter().flatten() {
             if let Entry::Occupied(mut count) = pins.entry(id) {
                 *count.get_mut() -= 1;
-                (*count.get() == 0).then(|| count.remove());
+                if *count.get() == 0 {
+                    count.remove();
+                }
             }
         }
     }

@@ -70,7 +70,7 @@ impl Fs {
             Some(earlier) if paths.is_some() && paths != earlier.paths => {
                 (Restoring { paths: None, ..earlier }, Some(earlier))
             }
-            // The new snapshot has a tree that is half restored.
+            // The earlier snapshot stays the one that undoes it, as the new one has a tree that is half restored.
             Some(earlier) if earlier.source == source => (Restoring { paths, ..earlier }, None),
             _ => (Restoring { source, undo: undo.epoch, paths }, None),
         };
@@ -157,7 +157,9 @@ impl Restorer<'_> {
         };
         let inodes = Vec::from_iter(edit.inodes.iter().map(stale));
         let mut tree = edit.finish();
-        adopted.into_iter().for_each(|ino| fs.adopt(&mut tree, ino));
+        if let Some(ino) = adopted {
+            fs.adopt(&mut tree, ino);
+        }
         drop(tree);
         std::iter::once(Stale::Name(folder, name.to_vec())).chain(inodes).for_each(self.stale);
         Ok(())

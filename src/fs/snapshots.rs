@@ -68,7 +68,8 @@ fn check_name(name: &str) -> Result<()> {
         || name.contains(|c: char| c == '/' || c.is_control())
     {
         return Err(Error::Usage(format!(
-            "{name:?} cannot name a snapshot; use 1 to {MAX_NAME_BYTES} bytes with no slash or control character, other than . and .."
+            "{name:?} cannot name a snapshot; use 1 to {MAX_NAME_BYTES} bytes with no slash or control character, \
+             other than . and .."
         )));
     }
     Ok(())

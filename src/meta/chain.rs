@@ -5,8 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use super::record::{Record, Role};
 use crate::crypto::Keys;
 use crate::error::{Error, Result};
-use crate::pack::Position;
-use crate::pack::{Depth, Examined, FileId, PackStore, SegmentId, StoreId};
+use crate::pack::{Depth, Examined, FileId, PackStore, Position, SegmentId, StoreId};
 use crate::volume::local::PAGE_BYTES;
 
 /// Which records count. Any other is taken for damage.
@@ -75,7 +74,8 @@ impl<'a> Reader<'a> {
     }
 
     fn record(&mut self, segment: SegmentId, offset: u64) -> Result<Option<Record<'_>>> {
-        let (store, trust) = (self.store, self.trust.clone());
+        let store = self.store;
+        let trust = self.trust.clone();
         let found = Record::parse(&self.load(segment)?.bytes, segment, offset).filter(|record| record.store == store);
         let Some(record) = found else { return Ok(None) };
         Ok(match (trust, record.is_sealed()) {

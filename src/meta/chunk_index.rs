@@ -33,18 +33,14 @@ impl ChunkIndex {
 
     /// `None` if no pack is known to hold it.
     pub fn locate(&self, id: ChunkId) -> Result<Option<Whereabouts>> {
-        match self.unindexed(id) {
+        let unindexed = self.unindexed.lock().get(id);
+        match unindexed {
             None => Ok(self.row(id)?.location.map(Whereabouts::Pack)),
             found => Ok(found),
         }
     }
 
-    /// Where a chunk is that was stored a moment ago, and so has no row yet.
-    pub fn unindexed(&self, id: ChunkId) -> Option<Whereabouts> {
-        self.unindexed.lock().get(id)
-    }
-
-    /// As [`ChunkIndex::unindexed`], and waits for a chunk that is announced and not yet added.
+    /// Where a chunk is that has no row yet. It waits for one that is announced and not yet added.
     pub fn unindexed_once_added(&self, id: ChunkId) -> Option<Whereabouts> {
         let mut unindexed = self.unindexed.lock();
         self.added.wait_while(&mut unindexed, |unindexed| unindexed.is_announced(id));

@@ -6,7 +6,6 @@
 use crossbeam::channel::{self, Receiver, Sender};
 
 use super::batch::{Batch, Change};
-
 use super::item::{Inode, Item, Kind};
 
 #[derive(Default)]

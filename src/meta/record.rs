@@ -206,7 +206,9 @@ impl<'a> Record<'a> {
         // A record whose padding is cut off was torn by a crash, and so was never durable.
         let padded = bytes.get(..len.checked_next_multiple_of(PAGE_BYTES)?)?;
         let covered = &padded[CHECKSUM_BYTES..len];
-        (checksum == xxh3_64_with_seed(covered, store.seed(segment.0, offset))).then_some(())?;
+        if checksum != xxh3_64_with_seed(covered, store.seed(segment.0, offset)) {
+            return None;
+        }
         Some(Self {
             store,
             role: *[Role::Plain, Role::Begins, Role::Ends].get(role)?,
@@ -271,6 +273,8 @@ impl<'a> Record<'a> {
 }
 
 fn unpack(packed: &[u8], plain_len: usize) -> Option<Batch> {
-    (plain_len <= MAX_BATCH_BYTES).then_some(())?;
+    if plain_len > MAX_BATCH_BYTES {
+        return None;
+    }
     postcard::from_bytes(&compress::unpack(packed, plain_len).ok()?).ok()
 }

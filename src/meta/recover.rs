@@ -156,7 +156,8 @@ impl Meta {
             log::error!("the journal's end is missing ({why}); the store is as it was at {time:.0}");
         } else if diagnosis.is_lossy {
             log::error!(
-                "the end of the journal is damaged beyond repair; the store is as it was at {time:.0}, and later changes are lost"
+                "the end of the journal is damaged beyond repair; the store is as it was at {time:.0}, and later \
+                 changes are lost"
             );
         } else if needs_recovery && (was_left_open || pack_store.is_local(&self.db.durable().segment.name())) {
             log::warn!("recovered the store as it was at its last commit, {time:.0}");

@@ -1,7 +1,7 @@
 //! Gives a pack back the bytes that only the journal had durably at a crash.
 //!
-//! A small fsync syncs the journal alone, with a copy of the pack's new bytes in its record. Only the newest segment can
-//! hold such bytes that are still needed, and only while it is ahead of its parity.
+//! A small fsync syncs the journal alone, with a copy of the pack's new bytes in its record. Only the newest segment
+//! can hold such bytes that are still needed, and only while it is ahead of its parity.
 
 use std::sync::Arc;
 

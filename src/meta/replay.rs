@@ -12,9 +12,10 @@ use crate::budget::Budget;
 use crate::codes::parity::MAX_DATA_LEN;
 use crate::crypto::Keys;
 use crate::error::{Error, Result};
-use crate::pack::Position;
 use crate::pack::frame::Placed;
-use crate::pack::{Depth, FileId, Framing, PackGrowth, PackId, PackStore, Reserve, StoreId, Survey, Witness, WriterId};
+use crate::pack::{
+    Depth, FileId, Framing, PackGrowth, PackId, PackStore, Position, Reserve, StoreId, Survey, Witness, WriterId,
+};
 use crate::progress::Meter;
 use crate::volume::local::{Disk, ShadowDisk};
 
@@ -149,7 +150,8 @@ impl Source {
     }
 
     fn open_saved(&self, site: Site) -> Result<Index> {
-        let (disk, cache_bytes) = (self.disk_at(site), self.budget.index_bytes());
+        let disk = self.disk_at(site);
+        let cache_bytes = self.budget.index_bytes();
         let mut index = match (Index::open(&disk, self.keys.as_ref(), cache_bytes), &self.keys) {
             (Err(Error::Index(_)), Some(keys)) if self.admits_plain.load(Ordering::Relaxed) => {
                 Index::seal(&disk, keys, cache_bytes)?
@@ -176,8 +178,7 @@ impl Source {
             Ok((index, saved))
         };
         if site == Site::Disk && self.is_writable() {
-            let prepare = [Ok, Index::for_a_full_disk];
-            for prepare in prepare {
+            for prepare in [Ok, Index::for_a_full_disk] {
                 match catch_up(self.open_saved(Site::Disk).and_then(prepare)) {
                     Err(Error::Full | Error::FileTooLarge) => {}
                     outcome => return outcome,

@@ -64,7 +64,7 @@ impl Meta {
         Ok(true)
     }
 
-    /// Copies the summaries of the older segments into the checkpoint that has just begun. The caller holds `rewriting`.
+    /// Copies the summaries of the older segments into the checkpoint that has begun. The caller holds `rewriting`.
     pub(super) fn restate_summaries(&self) -> Result<()> {
         let summary = self.summary();
         let mut reader = self.db.source.reader()?;

@@ -136,16 +136,22 @@ impl Folder {
 /// A locked folder that is becoming a store. Dropped before [`NewFolder::keep`], it is put back as it was.
 pub struct NewFolder {
     pub folder: Folder,
-    /// What to restore on drop: the permissions of a folder that existed, or `Some(None)` to remove a folder that we
-    /// made. `None` once the folder is kept.
-    undo: Option<Option<Permissions>>,
+    undo: Undo,
+}
+
+/// What puts a new store's folder back as it was, once it is emptied.
+enum Undo {
+    /// The store is kept, and so is all in the folder.
+    Nothing,
+    Remove,
+    SetPermissions(Permissions),
 }
 
 impl NewFolder {
     /// Locks `path` for a new store. It must be an empty folder, or missing from a folder that exists.
     pub fn claim(path: &Path) -> Result<Self> {
         let shown = path.display();
-        let permissions = match inspect(path)? {
+        let undo = match inspect(path)? {
             Contents::Store => {
                 return Err(Error::Failed(format!("{shown} is a store already; `mendfs set` changes its settings")));
             }
@@ -155,21 +161,21 @@ impl NewFolder {
             Contents::Other => {
                 return Err(Error::Failed(format!("{shown} is not an empty folder; a new store needs one")));
             }
-            Contents::Empty => Some(fs::metadata(path).doing("examine", &shown)?.permissions()),
+            Contents::Empty => Undo::SetPermissions(fs::metadata(path).doing("examine", &shown)?.permissions()),
             Contents::Missing => match DirBuilder::new().mode(0o700).create(path) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {
                     return Err(Error::NoStore(format!(
                         "the folder above {shown} does not exist; check the path, and that its disk is mounted"
                     )));
                 }
-                made => made.map(|()| None).doing("create", &shown)?,
+                made => made.map(|()| Undo::Remove).doing("create", &shown)?,
             },
         };
         let folder = Folder::at(path)?;
         if !folder.try_lock(Sharing::Alone)? || inspect(path)? != Contents::Empty {
             return Err(Error::InUse(format!("another mendfs is making a store in {shown}; wait for it")));
         }
-        let new = Self { folder, undo: Some(permissions) };
+        let new = Self { folder, undo };
         if let Err(error) = fs::set_permissions(path, Permissions::from_mode(0o700)) {
             log::warn!("other users may be able to list {shown}, as its mode cannot be changed: {error}");
         }
@@ -184,17 +190,24 @@ impl NewFolder {
     }
 
     pub fn keep(mut self) {
-        self.undo = None;
+        self.undo = Undo::Nothing;
     }
 }
 
 impl Drop for NewFolder {
     fn drop(&mut self) {
-        let (Some(permissions), path) = (self.undo.take(), &self.folder.path) else { return };
+        if matches!(self.undo, Undo::Nothing) {
+            return;
+        }
+        let path = &self.folder.path;
         // Errors in cleaning up are ignored: the failure that led here is the one to report.
         for name in self.folder.disk.list("").unwrap_or_default().iter().filter(|name| *name != LOST_AND_FOUND) {
             drop(fs::remove_file(path.join(name)).or_else(|_| fs::remove_dir_all(path.join(name))));
         }
-        drop(permissions.map_or_else(|| fs::remove_dir(path), |permissions| fs::set_permissions(path, permissions)));
+        match &self.undo {
+            Undo::Nothing => {}
+            Undo::Remove => drop(fs::remove_dir(path)),
+            Undo::SetPermissions(permissions) => drop(fs::set_permissions(path, permissions.clone())),
+        }
     }
 }

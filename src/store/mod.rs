@@ -145,8 +145,11 @@ impl Store {
             None if identity.version.is_encrypted() || has_key_files(&local, store)? => return Err(Error::Locked),
             Some(known) if !identity.version.is_encrypted() || known.file.admits_plain_journal => {
                 identity.version = Version::encrypted();
-                // This is no repair, as `encrypt` leaves it to us. If it fails, the check below tries again and tells.
-                drop(Identity::read(&local).map(|found| found.map(|_| identity.write(&local))));
+                // `encrypt` leaves the control file to the next opening, so this write does not count as a repair. If
+                // it fails, `ControlFile::check` tries again and tells.
+                if matches!(Identity::read(&local), Ok(Some(_))) {
+                    drop(identity.write(&local));
+                }
             }
             _ => {}
         }
@@ -185,10 +188,12 @@ impl Store {
         let opener = connector.caller.clone();
         let summarised_from = options.summarised_from;
         let store = Self { fs, replication, control, key_files, summarised_from, scrubbing: Mutex::new(()), opener };
-        match (store.key_files.is_some() && store.is_writable()).then(|| store.seal_journal()) {
-            // The store must open on a full disk, so that room can be made.
-            None | Some(Ok(()) | Err(Error::Full)) => {}
-            Some(Err(error)) => return Err(error),
+        if store.key_files.is_some() && store.is_writable() {
+            match store.seal_journal() {
+                // The store must open on a full disk, so that room can be made.
+                Ok(()) | Err(Error::Full) => {}
+                Err(error) => return Err(error),
+            }
         }
         if store.meta().was_left_open && store.is_writable() {
             store.fs.retire_lost_inode_numbers();

@@ -61,7 +61,7 @@ impl Store {
     /// Sends everything so far to the volumes, and gives it spares.
     pub(super) fn ship_and_cover(&self) -> Result<()> {
         let shipped = self.replication.ship();
-        // Try even so: what the spares keep may be what the volumes lack the room for.
+        // Go on even if that has failed: the volumes may be full of dropped files that are kept for their spares.
         match self.update_spares_briefly() {
             Ok(true) => self.replication.ship(),
             covered => shipped.and(covered.map(drop)),

@@ -1,15 +1,14 @@
 //! The one way in which a batch changes the index, live and in replay alike.
 //!
-//! A batch is applied as `open_batch`, `apply` for each change, `place_chunk` for the chunks of each
-//! `Grow` right after it, and `close_batch`.
+//! A batch is applied as `open_batch`, `apply` for each change, and `close_batch`. It lists no chunks: the caller
+//! places those at any time after the `Grow` of their pack.
 
 use super::{Index, to_blob};
 use crate::error::Result;
 use crate::meta::batch::{Batch, Change, Counters, Row};
 use crate::meta::item::{Epoch, InodeId, Item, Key};
 use crate::meta::record::Role;
-use crate::pack::Position;
-use crate::pack::{ChunkId, PackId};
+use crate::pack::{ChunkId, PackId, Position};
 
 impl Index {
     pub fn open_batch(&mut self, batch: &Batch) {

@@ -252,7 +252,8 @@ impl Index {
     pub fn install(mut self) -> Result<Self> {
         self.commit()?;
         let disk = Arc::clone(&self.db.disk);
-        let (keys, cache_bytes) = (self.db.keys.clone(), self.db.cache_bytes);
+        let keys = self.db.keys.clone();
+        let cache_bytes = self.db.cache_bytes;
         self.db.finish_draft()?;
         Self::replace_by_draft(&disk, keys.as_ref(), cache_bytes)
     }

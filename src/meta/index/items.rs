@@ -3,7 +3,6 @@
 
 use std::ops::RangeInclusive;
 
-use super::chunks::Refs;
 use super::summary::count;
 use super::{Index, from_blob, to_blob};
 use crate::error::Result;
@@ -168,7 +167,8 @@ impl Index {
 
     /// Up to `limit` rows of the past after the one with this key and death, in order.
     pub fn past_rows(&self, (after, died): (Key, Epoch), limit: usize) -> Result<Vec<Row>> {
-        let sql = "SELECT ino, slot, born, died, item FROM past WHERE (ino, slot, died) > (?, ?, ?) ORDER BY ino, slot, died LIMIT ?";
+        let sql = "SELECT ino, slot, born, died, item FROM past
+            WHERE (ino, slot, died) > (?, ?, ?) ORDER BY ino, slot, died LIMIT ?";
         self.all(sql, (after.ino.0, after.slot, died.0, limit), row_from)
     }
 
@@ -243,14 +243,10 @@ impl Index {
         let totals = &mut self.summary.totals;
         count(&mut totals.rows, 1, sign);
         match (&row.item, row.died) {
-            (Item::Extent(extent), None) => {
-                self.count_reference(extent.chunk, |refs: &mut Refs| &mut refs.live, sign)?
-            }
-            (Item::Extent(extent), Some(_)) => {
-                self.count_reference(extent.chunk, |refs: &mut Refs| &mut refs.past, sign)?
-            }
+            (Item::Extent(extent), None) => self.count_reference(extent.chunk, |refs| &mut refs.live, sign)?,
+            (Item::Extent(extent), Some(_)) => self.count_reference(extent.chunk, |refs| &mut refs.past, sign)?,
             (Item::Mark, None) if row.key.ino == InodeId::MARKS && Mark::Pinned.slots().contains(&row.key.slot) => {
-                self.count_reference(ChunkId(Mark::id_in(row.key.slot)), |refs: &mut Refs| &mut refs.live, sign)?
+                self.count_reference(ChunkId(Mark::id_in(row.key.slot)), |refs| &mut refs.live, sign)?
             }
             (Item::Inode(inode), None) => {
                 count(&mut totals.inodes, 1, sign);

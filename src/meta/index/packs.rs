@@ -127,8 +127,8 @@ impl Index {
     }
 
     pub(super) fn note_summary(&mut self, summary: &PackSummary) {
-        let (len, bytes) = (summary.len as u32, summary.packed_bytes() as u32);
-        self.set_summarised(summary.pack, Summarised { len, bytes, is_restated: true });
+        let noted = Summarised { len: summary.len as u32, bytes: summary.packed_bytes() as u32, is_restated: true };
+        self.set_summarised(summary.pack, noted);
     }
 
     pub(super) fn set_summarised(&mut self, pack: PackId, summary: Summarised) {

@@ -127,11 +127,11 @@ impl DiskFile for SealedLog {
     }
 }
 
-/// Stands in for a rollback journal, which would hold plain pages. Only a draft has one, and a draft that fails is thrown
-/// away, never rolled back.
-pub struct Sink;
+/// Stands in for a rollback journal, which would hold plain pages. Only a draft has one, and a draft that fails is
+/// thrown away, never rolled back.
+pub struct NullFile;
 
-impl DiskFile for Sink {
+impl DiskFile for NullFile {
     fn read_at(&self, _buffer: &mut [u8], _offset: u64) -> io::Result<usize> {
         Ok(0)
     }

@@ -5,8 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::meta::batch::{Counters, Health};
 use crate::meta::item::{Epoch, Time};
 use crate::meta::settings::{Settings, as_json};
-use crate::pack::Position;
-use crate::pack::{SegmentId, StoreId};
+use crate::pack::{Position, SegmentId, StoreId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Summary {

@@ -23,7 +23,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_io_methods, sqlite3_vfs};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::sealed::{self, LOG_FRAME_HEADER_BYTES, STAMP_BYTES, SealedLog, Sink};
+use super::sealed::{self, LOG_FRAME_HEADER_BYTES, NullFile, STAMP_BYTES, SealedLog};
 use crate::crypto::Keys;
 use crate::error::{Error, Result};
 use crate::volume::local::{Disk, DiskFile, Open, PAGE_BYTES};
@@ -301,7 +301,7 @@ unsafe extern "C" fn open(
         opened => opened,
     };
     let opened = match (&check, keys.clone()) {
-        (Check::None, Some(_)) => Ok(Arc::new(Sink) as Arc<dyn DiskFile>),
+        (Check::None, Some(_)) => Ok(Arc::new(NullFile) as Arc<dyn DiskFile>),
         (Check::Hashes(_), Some(keys)) => {
             open_on_disk().map(|file| Arc::new(SealedLog { file, keys }) as Arc<dyn DiskFile>)
         }
