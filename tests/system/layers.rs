@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
+use crate::rig::files_in;
+
 /// From the bottom up. A module may import those of the rows before its own.
 const LAYERS: &[&[&str]] = &[
     &["codes", "crypto", "reduce", "budget", "clock", "locks", "size"],
@@ -123,4 +125,20 @@ fn only_the_pack_store_and_replication_ask_whether_there_are_volumes() {
     let asks = |code: &String| code.contains(".remote()") || code.contains(".remote_for(");
     let askers = sources().into_iter().filter(|(_, code)| asks(code)).map(|(module, _)| module[0].clone());
     assert_eq!(Vec::from_iter(BTreeSet::from_iter(askers)), ["pack", "replication"]);
+}
+
+/// A file that no `mod` names is not compiled, and nothing else would tell that its tests do not run.
+#[test]
+fn every_file_is_a_module() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    for mut file in ["src", "tests/system"].into_iter().flat_map(|folder| files_in(root.join(folder))) {
+        if file.ends_with("mod.rs") {
+            file.pop();
+        } else if file.ends_with("main.rs") {
+            continue;
+        }
+        let parent = ["mod.rs", "main.rs"].iter().find_map(|name| fs::read_to_string(file.with_file_name(name)).ok());
+        let declaration = format!("mod {};", file.file_stem().unwrap().display());
+        assert!(parent.is_some_and(|code| code.contains(&declaration)), "{file:?}");
+    }
 }

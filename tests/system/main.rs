@@ -34,6 +34,7 @@ mod names;
 mod output;
 mod recipes;
 mod refusals;
+mod releases;
 mod remounting;
 mod restoring;
 mod same_answers;

@@ -1,4 +1,4 @@
-//! `encrypt`. `format.rs` converts the stores of the first release, and the simulator crashes it at every point.
+//! `encrypt`. `releases/` converts the stores of the first release, and the simulator crashes it at every point.
 
 use std::fs::{self, File};
 use std::io::Write;

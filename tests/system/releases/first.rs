@@ -1,69 +1,42 @@
-//! Stores that released versions wrote still open, and a store of a later version is left alone.
-//!
-//! `scripts/make-fixtures` made the archives. If one fails, fix the code and not the archive.
+//! What the first release wrote: format 1, with no features.
 
 use std::collections::BTreeMap;
-use std::fs;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::rig::Rig;
-
-const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
-
-fn unpack(name: &str) -> Rig {
-    let rig = Rig::new();
-    rig.run("tar", &["--no-same-owner", "-xzf", &format!("{FIXTURES}/format-1/{name}.tar.gz")]).exits(0);
-    rig
-}
-
-/// The copy goes too, or it would undo the change.
-fn edit_control_file(rig: &Rig, edit: impl FnOnce(&mut Value)) {
-    let path = rig.store.join("mendfs.json");
-    let mut control: Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
-    edit(&mut control);
-    fs::write(path, control.to_string()).unwrap();
-    rig.sh("rm store/mendfs.biff");
-}
-
-/// Mounts, and compares every file of the live tree and of each snapshot with the archive's lists.
-#[track_caller]
-fn check(rig: &Rig, options: &str) {
-    rig.mount(&["--no-create", "-o", options]);
-    let views = rig.sh("ls mnt/.snapshots; echo live").stdout;
-    assert_eq!(views, rig.sh("ls expected").stdout);
-    for view in views.lines() {
-        let root = if view == "live" { "mnt".to_owned() } else { format!("mnt/.snapshots/{view}") };
-        rig.sh(&format!("bash '{FIXTURES}/describe' {root} | diff -a expected/{view} -"));
-        let mut value = [0; 16];
-        let len = rustix::fs::getxattr(rig.dir.join(root).join("table"), "user.colour", &mut value).unwrap();
-        assert_eq!(&value[..len], b"blue");
-    }
-    rig.unmount();
-}
-
-fn opens_with_and_without_its_index(rig: &Rig) {
-    check(rig, "ro");
-    rig.sh("rm store/index.db");
-    check(rig, "rw");
-    assert_eq!(rig.mendfs(&["scrub", "store", "--json"]).exits(0).json()["complete"], true);
-}
+use super::{
+    a_mirror_and_a_catalog_stay_in_use, attach, check, edit_control_file, opens_with_and_without_its_index, readdress,
+    scrubs_clean, unpack,
+};
 
 #[test]
 fn a_plain_store_opens() {
-    opens_with_and_without_its_index(&unpack("plain"));
+    opens_with_and_without_its_index(&unpack("format-1/plain"));
 }
 
 #[test]
 fn a_store_with_snapshots_and_deltas_opens() {
-    let rig = unpack("snapshots");
+    let rig = unpack("format-1/snapshots");
     assert!(rig.stats()["saved"]["deltas"].as_u64().unwrap() > 0);
     opens_with_and_without_its_index(&rig);
 }
 
 #[test]
+fn a_store_that_crashed_opens() {
+    opens_with_and_without_its_index(&unpack("release-1/crashed"));
+    let rig = unpack("release-1/crashed");
+    check(&rig, "rw");
+    scrubs_clean(&rig);
+}
+
+#[test]
+fn its_mirror_and_its_catalog_stay_in_use() {
+    a_mirror_and_a_catalog_stay_in_use("release-1/mirrored");
+}
+
+#[test]
 fn an_index_of_the_first_release_is_upgraded_and_keeps_what_only_it_knew() {
-    let rig = unpack("snapshots");
+    let rig = unpack("format-1/snapshots");
     let stats = rig.sh("cp -a store other; rm other/index.db; $MENDFS stats other --json").json();
     // With the journal gone, nothing but the old index has the tree.
     rig.sh("rm store/journal/*.log; for parity in store/journal/*.biff; do : >$parity; done");
@@ -80,7 +53,7 @@ fn an_index_of_the_first_release_is_upgraded_and_keeps_what_only_it_knew() {
 
 #[test]
 fn old_parity_repairs_packs_and_the_journal() {
-    let rig = unpack("plain");
+    let rig = unpack("format-1/plain");
     rig.sh("rm store/index.db; for file in store/packs/*.pack store/journal/*.log; do
                 printf damage | dd of=$file bs=1 seek=100 conv=notrunc
             done");
@@ -91,15 +64,15 @@ fn old_parity_repairs_packs_and_the_journal() {
 #[test]
 fn striped_stores_open_from_their_folder_and_from_three_volumes_of_five() {
     for code in ["rs", "lec"] {
-        let rig = unpack(code);
-        let volumes = Vec::from_iter((1..=5).map(|number| rig.dir.join(format!("volume-{number}"))));
-        edit_control_file(&rig, |control| control["volumes"]["addresses"] = json!(volumes));
+        let rig = unpack(&format!("format-1/{code}"));
+        readdress(&rig, 5);
         assert_eq!(rig.mendfs(&["volume", "list", "store", "--json"]).exits(0).json()["code"], code);
         opens_with_and_without_its_index(&rig);
 
         for lost in ["1,2", "2,5"] {
-            let rig = unpack(code);
-            rig.sh(&format!("rm -r store volume-{{{lost}}}; $MENDFS attach store --volume volume-*"));
+            let rig = unpack(&format!("format-1/{code}"));
+            rig.sh(&format!("rm -r volume-{{{lost}}}"));
+            attach(&rig, "volume-*");
             check(&rig, "ro");
         }
     }
@@ -108,9 +81,9 @@ fn striped_stores_open_from_their_folder_and_from_three_volumes_of_five() {
 #[test]
 fn each_store_of_the_first_release_can_be_encrypted() {
     for name in ["plain", "snapshots", "rs", "lec"] {
-        let mut rig = unpack(name);
+        let mut rig = unpack(&format!("format-1/{name}"));
         if rig.dir.join("volume-1").exists() {
-            rig.sh("rm -r store; $MENDFS attach store --volume volume-*");
+            attach(&rig, "volume-*");
         }
         rig.give_password();
         rig.mendfs(&["encrypt", "store"]).exits(0);
@@ -123,7 +96,7 @@ fn each_store_of_the_first_release_can_be_encrypted() {
 fn a_newer_store_is_refused_by_name_and_left_untouched() {
     let newer = BTreeMap::from([("format 2", ("format", json!(2))), ("\"zebra\"", ("features", json!(["zebra"])))]);
     for (name, (key, value)) in newer {
-        let rig = unpack("plain");
+        let rig = unpack("format-1/plain");
         edit_control_file(&rig, |control| control[key] = value);
         let state = || rig.sh("find store -printf '%p %i %s %C@\n' -type f -exec sha256sum {} + | sort").stdout;
         let before = state();
