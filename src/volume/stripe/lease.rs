@@ -18,6 +18,8 @@ pub(super) const PREFIX: &str = "lease/";
 const MAX_DESCRIPTION_BYTES: usize = 180;
 /// Only the highest claims matter, so no more than these are read.
 const MAX_CLAIMS: usize = 16;
+/// A generation is the high half of the ids of its files, and readers refuse a manifest with an id from 2^62 on.
+const MAX_GENERATION: u32 = (1 << 30) - 1;
 /// Volumes with less room than this may not take a new claim.
 const FULL_BELOW_BYTES: u64 = 64 << 10;
 
@@ -195,7 +197,10 @@ impl Stripe {
             || mine.generation < claimant.floor
             || !last.is_some_and(|last| last.holder == mine.holder && last.is_won())
         {
-            mine.generation = mine.generation.checked_add(1).ok_or(VolumeError::NoGenerationLeft)?.max(claimant.floor);
+            mine.generation = mine.generation.saturating_add(1).max(claimant.floor);
+            if mine.generation > MAX_GENERATION {
+                return Err(VolumeError::NoGenerationLeft);
+            }
             self.extend(&mut mine, Phase::Claimed);
             if let Err(error) = self.contend(&mine, claimant, need) {
                 self.discard(BTreeSet::from([mine.name()]));

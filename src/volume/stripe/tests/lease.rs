@@ -43,6 +43,15 @@ fn a_second_writer_is_refused_until_the_term_ends_and_then_the_first_is_fenced()
 }
 
 #[test]
+fn no_generation_is_given_out_whose_files_could_not_be_read() {
+    let (rig, first) = Rig::new(1, 0, Code::Rs);
+    let last = (1 << 30) - 1;
+    assert_eq!(first.acquire(&Claimant { floor: last, ..writer(1) }).unwrap(), last);
+    first.release().unwrap();
+    assert!(matches!(rig.open().acquire(&writer(2)), Err(VolumeError::NoGenerationLeft)));
+}
+
+#[test]
 fn ending_a_lease_frees_it_at_once() {
     let (rig, first) = Rig::new(1, 0, Code::Rs);
     first.acquire(&Claimant { description: "é".repeat(999), ..writer(1) }).unwrap();
