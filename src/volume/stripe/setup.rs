@@ -220,7 +220,11 @@ pub fn refuse_unless_empty((address, volume): &Connected) -> Result<(), VolumeEr
     match volume.outer().as_ref().unwrap_or(volume).list("") {
         Ok(objects) if objects.is_empty() => Ok(()),
         Ok(_) => Err(VolumeError::NotEmpty(address.to_string())),
-        Err(VolumeError::NoFolder(root)) if root.parent().is_some_and(Path::is_dir) => Ok(()),
+        // Only the last part of the path is made.
+        Err(VolumeError::NoFolder(root)) => match root.parent() {
+            Some(parent) if parent.is_dir() => Ok(()),
+            parent => Err(VolumeError::NoFolder(parent.unwrap_or(&root).to_owned())),
+        },
         Err(error) => Err(error),
     }
 }

@@ -195,7 +195,7 @@ fn volumes_that_cannot_be_used_are_refused_and_nothing_is_left_behind() {
         ("init new --volume a a", 1, "same volume"),
         ("init new --volume a b --tolerate 2", 2, "lower --tolerate"),
         ("init new --volume new/a", 2, "overlaps"),
-        ("init new --volume a nowhere/b", 1, "does not exist"),
+        ("init new --volume a nowhere/b", 1, "nowhere does not exist"),
         ("init new --tolerate 1", 2, "--volume"),
         ("init new --volume https://key:hush@host/a", 2, "only s3://"),
         ("attach new --volume a b", 10, "no store"),
