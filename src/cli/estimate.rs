@@ -44,7 +44,7 @@ pub fn run(args: &Args) -> Result<u8> {
     let scheme = args.scheme.unchecked()?;
     let has_volumes = !scheme.volumes.is_empty();
     let mut settings = Adjustment::from(args.storage).applied_to(Settings::default());
-    let is_redundant = scheme.tolerance() > 0 || scheme.volumes.iter().all(|it| matches!(it, Address::S3 { .. }));
+    let is_redundant = scheme.tolerance() > 0 || scheme.volumes.iter().all(Address::is_bucket);
     if has_volumes && is_redundant && settings.spare_every == SpareEvery::Auto {
         settings.spare_every = SpareEvery::Off;
     }

@@ -7,7 +7,7 @@ use super::target::Target;
 use crate::daemon::{Client, Request};
 use crate::error::Result;
 use crate::meta::Settings;
-use crate::volume::{Address, Caller};
+use crate::volume::Caller;
 
 pub fn run(target: &Path) -> Result<u8> {
     let target = Target::find(target)?;
@@ -20,5 +20,5 @@ pub fn run(target: &Path) -> Result<u8> {
 fn daemon_needs_keys(target: &Target) -> bool {
     let ask = |daemon: Client| daemon.perform(Request::Settings, &mut |_| Ok(()), &mut |_| Ok(())).ok()??.read();
     let settings: Option<Settings> = target.daemon().ok().flatten().and_then(ask);
-    settings.is_some_and(|settings| settings.publish.iter().any(|to| matches!(to.catalog, Address::S3 { .. })))
+    settings.is_some_and(|settings| settings.publish.iter().any(|to| to.catalog.is_bucket()))
 }

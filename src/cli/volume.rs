@@ -28,7 +28,7 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Add empty volumes, and spread the files over all; a plain store moves onto them
+    /// Add empty volumes, and spread the files over all; a store without volumes moves onto them
     Add(change::Args),
     /// Move the files off some volumes, and empty those
     Remove(change::Args),

@@ -64,7 +64,10 @@ pub fn start(daemon: &Arc<Daemon>) -> Result<()> {
         let mut watch = watching(daemon, "spares");
         store.update_spares(&mut || watch(Progress::default()).and_then(|()| slice())).map(drop)
     })?;
-    repeat(daemon, "ship", SHIP_CHECK_EVERY, |_, store| store.replication.ship_if_due())?;
+    repeat(daemon, "ship", SHIP_CHECK_EVERY, |_, store| {
+        store.replication.ship_if_due();
+        Ok(())
+    })?;
     repeat(daemon, "move", MOVE_CHECK_EVERY, |daemon, store| {
         store.replication.finish_move(&mut watching(daemon, "move"))
     })?;

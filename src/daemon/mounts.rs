@@ -184,7 +184,7 @@ impl Mount {
                     .doing("run", "fusermount3, of the fuse3 package")?;
                 match String::from_utf8_lossy(&helper.stderr).trim() {
                     _ if helper.status.success() => Ok(()),
-                    why if why.contains("busy") => Err(self.busy()),
+                    why if why.ends_with("busy") => Err(self.busy()),
                     why => Err(Error::Failed(format!(
                         "cannot unmount {}: {why}; only root and the user who mounted it can",
                         self.dir.display()

@@ -103,7 +103,8 @@ impl Request {
             }
             Self::Snapshots => {
                 let snapshots = store.meta().snapshots();
-                let as_of_now = |snapshot: &Snapshot| Snapshot { locked_until: snapshot.lock(), ..snapshot.clone() };
+                let as_of_now =
+                    |snapshot: &Snapshot| Snapshot { locked_until: snapshot.lock_end(), ..snapshot.clone() };
                 Reply::of(&Vec::from_iter(Snapshot::by_age(snapshots.values()).into_iter().map(as_of_now)))
             }
             Self::SnapshotSizes => answer(du::of_each_snapshot(store, &mut go_on)),

@@ -139,7 +139,7 @@ impl Fs {
                     )),
                     None => error,
                 })?;
-                if let Some(until) = tree.snapshots()[&epoch].lock() {
+                if let Some(until) = tree.snapshots()[&epoch].lock_end() {
                     return Err(Error::Failed(format!(
                         "the snapshot {name:?} is locked until {:.0}, so nothing was deleted; wait, or unmount and run \
                          `mendfs snapshot unlock`",

@@ -26,6 +26,9 @@ impl InodeId {
 pub struct Epoch(pub u32);
 
 impl Epoch {
+    /// Later than every snapshot, so it sees the live tree.
+    pub const LIVE: Self = Self(u32::MAX);
+
     pub fn next(self) -> Self {
         Self(self.0.saturating_add(1))
     }

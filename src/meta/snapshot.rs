@@ -47,7 +47,7 @@ impl Snapshot {
     }
 
     /// When its lock ends, if it is locked now.
-    pub fn lock(&self) -> Option<Time> {
+    pub fn lock_end(&self) -> Option<Time> {
         self.locked_until.filter(|&until| until > clock::earliest().into())
     }
 

@@ -49,8 +49,8 @@ impl Replication {
     }
 
     /// Runs a round if enough time has passed or enough data is waiting.
-    pub fn ship_if_due(&self) -> Result<()> {
-        let Some(remote) = self.pack_store().remote() else { return Ok(()) };
+    pub fn ship_if_due(&self) {
+        let Some(remote) = self.pack_store().remote() else { return };
         let Shipping { ran, trouble } = self.shipping.lock().clone();
         let is_due = ran.is_none_or(|ran| match trouble {
             Some(_) => ran.end.elapsed() >= RETRY_AFTER,
@@ -63,7 +63,6 @@ impl Replication {
         if is_due {
             self.ship_unasked();
         }
-        Ok(())
     }
 
     /// Runs a round that nobody waits for.

@@ -12,7 +12,7 @@ use crate::pack::{Access, PackStore, StoreId, key_files};
 use crate::replication::{Description, Discovered, adopt, discover, end_lease, open_pack_store};
 use crate::volume::local::Disk;
 use crate::volume::stripe::Warning;
-use crate::volume::{Address, Connector, Scheme, Slot, Stripe, VolumeSet};
+use crate::volume::{Address, Connector, Scheme, Slot, Stripe};
 
 /// Is given the key files of an encrypted store, or `None` for a plain one, and returns the keys. An encrypted store
 /// that gets none is attached without an index.
@@ -46,9 +46,7 @@ impl Store {
         let connector = &connector_of(&*disk, &identity, connector);
         let (stripe, mut warnings) = connector.create(scheme, store.0)?;
         warnings.retain(|warning| unlocked.is_none() || warning.holds_if_encrypted());
-        let set =
-            VolumeSet { addresses: stripe.addresses(), set: StoreId(stripe.set_id()).to_string(), slot: Slot::First };
-        adopt(&pack_store, set, with_sites(identity, &stripe))?;
+        adopt(&pack_store, stripe.as_set(Slot::First), with_sites(identity, &stripe))?;
         Self::open(disk, Options::new(Access::ReadWrite), unlocked, connector)?.close()?;
         Ok((Description::of(&stripe), warnings))
     }

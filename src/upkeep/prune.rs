@@ -75,7 +75,7 @@ pub fn plan(fs: &Fs, keep: Keep, scope: &Scope, now: Time, zone: &Zone) -> Resul
     let restoring = fs.unfinished_restore().map_or(Vec::new(), |(it, _)| vec![it.source, it.undo]);
     for Verdict { snapshot, kept_by } in verdicts.iter_mut().filter(|verdict| !verdict.is_kept()) {
         kept_by.extend(restoring.contains(&snapshot.epoch).then(|| "unfinished restore".to_owned()));
-        kept_by.extend(snapshot.lock().map(|_| "locked".to_owned()));
+        kept_by.extend(snapshot.lock_end().map(|_| "locked".to_owned()));
         kept_by.extend(fs.has_open_files(snapshot.epoch).then(|| "open files".to_owned()));
     }
     Ok(verdicts)

@@ -15,9 +15,6 @@ use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Epoch, Inode, InodeId, Item, Kind, Meta, Row, Snapshot, Time};
 
-/// As a snapshot, this sees the live tree.
-const NOW: Epoch = Epoch(u32::MAX);
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Version {
     pub size: u64,
@@ -78,7 +75,7 @@ pub fn versions(fs: &Fs, path: &[u8], go_on: GoOn<'_>) -> Result<Vec<Version>> {
     let mut is_folder = false;
     for snapshot in Snapshot::by_age(snapshots.values()).into_iter().map(Some).chain([None]) {
         go_on()?;
-        match tracer.inode(path, snapshot.map_or(NOW, |snapshot| snapshot.epoch))? {
+        match tracer.inode(path, snapshot.map_or(Epoch::LIVE, |snapshot| snapshot.epoch))? {
             Some((_, Inode { kind: Kind::Folder, .. })) => is_folder = true,
             Some((ino, inode)) => found.push((snapshot, ino, inode)),
             None => {}
@@ -100,7 +97,7 @@ pub fn versions(fs: &Fs, path: &[u8], go_on: GoOn<'_>) -> Result<Vec<Version>> {
                 Entry::Occupied(known) => known.into_mut(),
                 Entry::Vacant(new) => new.insert(history(&fs.meta, ino, go_on)?),
             };
-            let epoch = snapshot.map_or(NOW, |snapshot| snapshot.epoch);
+            let epoch = snapshot.map_or(Epoch::LIVE, |snapshot| snapshot.epoch);
             let hash = history.range(..=epoch).next_back().map_or(0, |(_, hash)| *hash);
             signs.push(Sign::Contents(if inode.kind == Kind::File { hash } else { hash ^ u128::from(inode.detail) }));
         }

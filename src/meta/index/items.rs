@@ -182,7 +182,7 @@ impl Index {
 
     /// The epochs of the snapshots that see a row.
     pub fn seen_by(&self, row: &Row) -> impl Iterator<Item = Epoch> {
-        let end = if row.key.ino == InodeId::MARKS { row.born } else { row.died.unwrap_or(Epoch(u32::MAX)) };
+        let end = if row.key.ino == InodeId::MARKS { row.born } else { row.died.unwrap_or(Epoch::LIVE) };
         self.snapshots.range(row.born..end.max(row.born)).map(|(&epoch, _)| epoch)
     }
 

@@ -24,9 +24,6 @@ const MIN_CHUNK_BYTES: usize = 256;
 const MAX_RATIO: u64 = 100;
 const TEXT_ALLOWANCE: u64 = 16 << 20;
 
-/// Stands for the end of a version that has not ended.
-pub const LIVE: Epoch = Epoch(u32::MAX);
-
 /// A chunk of a gzip file.
 #[derive(Clone, Copy, Debug)]
 pub struct Original {
@@ -70,7 +67,7 @@ pub fn versions(meta: &Meta, ino: InodeId) -> Result<Vec<Version>> {
             (inode.size >= MIN_FILE_BYTES).then_some(Version {
                 node: Node { view, ino },
                 inode,
-                died: row.died.unwrap_or(LIVE),
+                died: row.died.unwrap_or(Epoch::LIVE),
             })
         };
         Ok(index.rows_in(ino, 0..=0)?.into_iter().filter_map(version).sorted_by_key(|it| it.died).rev().collect())

@@ -8,13 +8,13 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use super::deadline::Deadline;
-use super::files::{self, Cutting, LIVE, Original, Version};
+use super::files::{self, Cutting, Original, Version};
 use super::ledger::{Account, Ledger};
 use super::pieces::{self, Piece};
 use super::{Compacted, Plan, replace};
 use crate::chunks::{Reader, Repairs};
 use crate::error::{Error, Result};
-use crate::meta::{Change, ChunkRow, Health, Inflating, InodeId, Meta, Reached, Searched, Summary};
+use crate::meta::{Change, ChunkRow, Epoch, Health, Inflating, InodeId, Meta, Reached, Searched, Summary};
 use crate::pack::ChunkId;
 use crate::pack::identity::Feature;
 use crate::reduce::gzip::Cut;
@@ -30,7 +30,7 @@ const MAX_ROUND_PIECES: usize = 256;
 /// The rest of a file is left after this many of its pieces in a row were refused.
 const MAX_REFUSALS: usize = 8;
 
-const BEGINNING: Reached = Reached { ino: InodeId::LATEST, died: LIVE, offset: 0 };
+const BEGINNING: Reached = Reached { ino: InodeId::LATEST, died: Epoch::LIVE, offset: 0 };
 
 /// Is told how far into a file the work has got.
 type Report<'a> = &'a mut dyn FnMut(u64) -> Result<()>;

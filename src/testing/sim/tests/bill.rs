@@ -66,7 +66,7 @@ fn an_idle_store_keeps_its_lease_with_5000_requests_a_day() {
             |counts| counts.calls,
             || match since_round {
                 ROUND_SECONDS => rig.store.replication.ship_unasked(),
-                _ => rig.store.replication.ship_if_due().unwrap(),
+                _ => rig.store.replication.ship_if_due(),
             },
         );
         since_round = if made > 0 || since_round == ROUND_SECONDS { 1 } else { since_round + 1 };
@@ -77,7 +77,7 @@ fn an_idle_store_keeps_its_lease_with_5000_requests_a_day() {
 
     rival.acquire(&Claimant { take_over: true, ..claimant }).unwrap();
     wait(&volumes, 60);
-    rig.store.replication.ship_if_due().unwrap();
+    rig.store.replication.ship_if_due();
     assert!(rig.write("late", b"late").is_err());
 }
 

@@ -101,7 +101,7 @@ fn what_a_round_has_sent_no_longer_counts_against_the_volumes() {
     let rig = Rig::out_of(&mut Trial::on_volumes(3, Secrecy::Plain));
     // Still in its buffer, so it reaches a pack only during the round.
     rig.write("file", &noise(1, 200 * KIB)).unwrap();
-    rig.store.replication.ship_if_due().unwrap();
+    rig.store.replication.ship_if_due();
     assert_eq!(rig.store.replication.report().unwrap().unwrap().unsent_bytes, 0);
     assert_eq!(rig.store.pack_store().remote().unwrap().backlog.bytes(), 0);
 }
