@@ -132,13 +132,14 @@ fn only_the_pack_store_and_replication_ask_whether_there_are_volumes() {
 fn every_file_is_a_module() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     for mut file in ["src", "tests/system"].into_iter().flat_map(|folder| files_in(root.join(folder))) {
-        if file.ends_with("mod.rs") {
-            file.pop();
-        } else if file.ends_with("main.rs") {
+        if file.ends_with("main.rs") || file.extension().is_none_or(|suffix| suffix != "rs") {
             continue;
+        } else if file.ends_with("mod.rs") {
+            file.pop();
         }
         let parent = ["mod.rs", "main.rs"].iter().find_map(|name| fs::read_to_string(file.with_file_name(name)).ok());
         let declaration = format!("mod {};", file.file_stem().unwrap().display());
-        assert!(parent.is_some_and(|code| code.contains(&declaration)), "{file:?}");
+        let declares = |line: &str| line.ends_with(&declaration) && !line.trim().starts_with("//");
+        assert!(parent.is_some_and(|code| code.lines().any(declares)), "{file:?}");
     }
 }
