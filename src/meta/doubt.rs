@@ -10,7 +10,10 @@ use super::item::Mark;
 use super::parts::Meta;
 use crate::error::Result;
 use crate::pack::frame::{Coding, Placed};
-use crate::pack::{ChunkId, Examined, FileId, HEADER_BYTES, PackId, Place};
+use crate::pack::{ChunkId, Depth, Examined, FileId, HEADER_BYTES, PackId, Place};
+
+/// The copies that a reclaim has made and not yet covered with a spare are among this many of the newest packs.
+const CHECKED_AFTER_CRASH: usize = 16;
 
 #[derive(Clone, Debug, Default)]
 pub struct Doubt {
@@ -36,6 +39,34 @@ impl Meta {
             absent.extend((self.pack_store().len_of(&pack.name())? < Some(info.len)).then_some(pack));
         }
         Ok(Doubt { absent, has_lost_chunks })
+    }
+
+    /// Reads the newest packs that have no spare, and marks the chunks that they have lost. After a crash they may hold
+    /// copies whose originals are still there, and the next reclaim would drop those unread.
+    pub(super) fn check_newest_packs(&self) -> Result<()> {
+        let pack_store = self.pack_store();
+        // An original lies in an older pack, and counts as waste there.
+        let Some(oldest) = self.loose_packs(0)?.into_iter().map(|(pack, _)| pack).min() else { return Ok(()) };
+        let newest = self.files.listing().packs.into_iter().rev().take(CHECKED_AFTER_CRASH);
+        for (pack, info) in newest.filter(|(pack, _)| *pack > oldest) {
+            let (name, framing) = (pack.name(), self.framing_of(pack));
+            // A pack that is missing or too short is in doubt anyway.
+            if !pack_store.is_local(&name)
+                || pack_store.local_len(&name)? < Some(info.len)
+                || pack_store.restorable(&[(pack, info.len)].into())?.contains(&pack)
+                || framing.is_whole(&pack_store.judged(&name)?.bytes, info.len, pack)
+            {
+                continue;
+            }
+            let found = framing.survey(&pack_store.examine(&name, Depth::Data)?.bytes, 0..info.len, pack).chunks;
+            let sound = BTreeSet::from_iter(found.iter().map(|chunk| chunk.entry.id));
+            for (id, row) in self.query(|index| index.chunks_in(pack, ChunkId(0), u32::MAX as usize))? {
+                if row.refs.need() != Need::None && !sound.contains(&id) {
+                    self.lock_tree().set_mark(Mark::LostChunk, id.0, true)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     /// A pack's file, whether or not it is part of the store, and every chunk in it.

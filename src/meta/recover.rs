@@ -174,6 +174,9 @@ impl Meta {
         } else if needs_recovery {
             self.recover_journal(is_crash)?;
         }
+        if is_writable && was_left_open {
+            self.check_newest_packs()?;
+        }
         self.clear_leftovers(is_crash)?;
         if needs_recovery {
             self.recover_packs(is_crash)?;

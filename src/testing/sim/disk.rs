@@ -195,7 +195,7 @@ impl SimDisk {
 
     fn with_contents<T>(&self, name: &str, work: impl FnOnce(&mut Contents) -> T) -> T {
         let state = self.0.lock();
-        work(&mut state.file(name).expect("only a file that exists is damaged").lock())
+        work(&mut state.file(name).unwrap_or_else(|_| panic!("{name} is not there to be damaged")).lock())
     }
 
     /// Fails if the machine is down, and else says whether the call is sabotaged.

@@ -7,6 +7,7 @@ use super::trial::{Trial, scrub};
 use crate::fs::Removal;
 use crate::meta::{INDEX_FILE, Kind, Settings, SpareEvery};
 use crate::pack::{Access, FileId, parity_name};
+use crate::store::Store;
 use crate::upkeep::reclaim::{self, Effort};
 use crate::upkeep::{self, configure};
 
@@ -58,14 +59,20 @@ impl Trial {
     }
 
     fn lose_each_in_turn(&mut self, moment: Moment, tally: &mut Tally) {
-        let listing = self.must(self.open(Access::ReadOnly)).files().listing();
+        let (listing, bare) = {
+            let store = self.must(self.open(Access::ReadOnly));
+            (store.files().listing(), self.packs_without_spare(&store))
+        };
+        if moment == Moment::AfterClosing && !bare.is_empty() {
+            self.fail(format!("{bare:?} have no spare"));
+        }
         let mut segments = Vec::from_iter(listing.segments.iter().map(|(segment, _)| segment.name()));
         // After a crash the journal's last records have no spare yet, and a new checkpoint may have none.
         segments.retain(|_| moment == Moment::AfterClosing);
         for name in listing.packs.keys().map(|pack| pack.name()).chain(segments) {
             let seed = self.rng.next();
             let mut copy = self.fork(seed);
-            copy.lose_one(&name, moment);
+            copy.lose_one(&name, moment, !bare.contains(&name));
             let kind = match (is_pack(&name), moment) {
                 (true, Moment::AfterCrash) => "packs lost after a crash",
                 (true, Moment::AfterClosing) => "packs lost after recovery",
@@ -75,7 +82,14 @@ impl Trial {
         }
     }
 
-    fn lose_one(&mut self, name: &str, moment: Moment) {
+    fn packs_without_spare(&self, store: &Store) -> Vec<String> {
+        let mut packs = store.files().listing().packs;
+        packs.retain(|&pack, info| self.must(store.pack_store().restorable(&[(pack, info.len)].into())).is_empty());
+        packs.keys().map(|pack| pack.name()).collect()
+    }
+
+    /// A pack without a spare holds copies whose originals are still there. Only a scrub is sure to look for those.
+    fn lose_one(&mut self, name: &str, moment: Moment, has_spare: bool) {
         let has_flips = moment == Moment::AfterClosing && self.rng.one_in(2);
         for (other, _) in self.disk.files() {
             if has_flips && other != name && (is_pack(&other) || other.ends_with(".spare")) {
@@ -84,13 +98,14 @@ impl Trial {
         }
         let blow = LOSSES[self.rng.below(LOSSES.len())];
         self.strike(name, blow);
-        if !self.rng.one_in(3) {
+        let has_parity = has_spare || self.disk.files().iter().any(|(other, _)| *other == parity_name(name));
+        if !self.rng.one_in(3) && has_parity {
             self.strike(&parity_name(name), Blow::Deleted);
         }
         if !is_pack(name) || (moment == Moment::AfterClosing && self.rng.one_in(4)) {
             self.strike(INDEX_FILE, Blow::Deleted);
         }
-        if self.rng.one_in(3) {
+        if self.rng.one_in(3) && has_spare {
             self.recognise(&self.read_all(&self.must(self.open(Access::ReadOnly))));
         }
         if self.secrecy == Secrecy::Encrypted && moment == Moment::AfterClosing && self.rng.one_in(2) {
@@ -100,6 +115,9 @@ impl Trial {
             }
         }
         let store = self.must(self.open(Access::ReadWrite));
+        if !has_spare {
+            self.must(scrub(&store));
+        }
         self.recognise(&self.read_all(&store));
         // Reads have not met a pack that nothing needs, nor the flips in other groups.
         self.must(scrub(&store));

@@ -3,12 +3,14 @@
 use super::{KIB, MIB, Rig, files_ending, near_copy, noise, take_away};
 use crate::chunks::Repairs;
 use crate::error::Error;
-use crate::meta::{Change, INDEX_FILE, Slack};
+use crate::meta::{Change, INDEX_FILE, Loss, Settings, Slack, SpareEvery};
 use crate::pack::{Access, FileId, PackId};
 use crate::testing::fixture;
 use crate::testing::sim::disk::{Call, Crash, SimDisk};
 use crate::testing::sim::encryption::Secrecy;
 use crate::testing::sim::trial::Trial;
+use crate::upkeep::configure::configure;
+use crate::upkeep::repack::Repacker;
 use crate::upkeep::{self, reclaim};
 use crate::volume::local::PAGE_BYTES;
 
@@ -95,7 +97,7 @@ fn a_chunk_that_is_needed_again_while_its_pack_is_emptied_has_parity_before_the_
     rig.remove("revived");
     reclaim::reclaim(&rig.store, reclaim::Effort::Closing, &mut |_| Ok(())).unwrap();
     let reader = rig.store.cold_reader(Repairs::Saved);
-    let repacker = upkeep::repack::Repacker::new(&rig.store, &reader, crate::meta::Loss::Refused).unwrap();
+    let repacker = Repacker::new(&rig.store, &reader, Loss::Refused).unwrap();
     assert!(repacker.empty_pack(PackId(1), &mut || rig.write("revived", &noise(2, 100 * KIB))).unwrap());
     let len = rig.store.meta().packs()[&PackId(2)].len;
     assert!(len > 120 * KIB as u64);
@@ -137,6 +139,52 @@ fn one_scrub_replaces_a_damaged_pack_whose_chunks_a_dropped_one_still_has() {
     let rig = rig.reopen();
     rig.assert_holds("kept", &noise(1, 100 * KIB));
     rig.assert_clean();
+}
+
+/// A crash has come after "file" was copied to the second pack, and before that had a spare or the first was dropped.
+/// The index knows only the copy.
+fn with_bare_copy(spare_every: SpareEvery, has_parity: bool) -> SimDisk {
+    let rig = Rig::new();
+    configure(&rig.store, |old| Settings { spare_every, ..old }).unwrap();
+    rig.save_apart("file", &noise(1, 200 * KIB));
+    upkeep::sync(&rig.store).unwrap();
+    {
+        let reader = rig.store.cold_reader(Repairs::Saved);
+        let repacker = Repacker::new(&rig.store, &reader, Loss::Refused).unwrap();
+        let _moving = rig.store.files().lock_moving();
+        assert!(repacker.copy_out(PackId(1), &mut || Ok(())).unwrap());
+    }
+    if has_parity {
+        rig.store.packer().write_parity().unwrap();
+    }
+    rig.store.meta().save_index().unwrap();
+    rig.crash(Crash::PowerCut)
+}
+
+#[test]
+fn a_copy_that_is_lost_in_a_crash_comes_back_from_its_original() {
+    let losses: [fn(&SimDisk); 3] = [
+        |disk| disk.lose(SECOND),
+        |disk| disk.rot(SECOND, |bytes| bytes.truncate(50 * KIB)),
+        |disk| disk.rot(SECOND, |bytes| bytes[50 * KIB..150 * KIB].fill(0)),
+    ];
+    let before_scrub: [fn(Rig) -> Rig; 3] = [
+        |rig| rig,
+        |rig| rig.reclaim().map(|()| rig).unwrap(),
+        |rig| {
+            let rig = rig.reopen();
+            rig.reclaim().map(|()| rig).unwrap()
+        },
+    ];
+    let spares = [SpareEvery::Off, SpareEvery::Packs(2.try_into().unwrap())];
+    for case @ (loss, work, spare_every, has_parity) in itertools::iproduct!(0..3, 0..3, spares, [false, true]) {
+        let disk = with_bare_copy(spare_every, has_parity);
+        losses[loss](&disk);
+        let rig = before_scrub[work](Rig::on(disk));
+        assert!(rig.scrub().lost_files.is_empty(), "{case:?}");
+        rig.assert_holds("file", &noise(1, 200 * KIB));
+        rig.assert_clean();
+    }
 }
 
 #[test]
