@@ -10,7 +10,7 @@ use crate::testing::seeded::Rng;
 use crate::volume::fake::FakeVolume;
 use crate::volume::s3::{Page, parse_ini};
 use crate::volume::stripe::label::{COPIES, Label};
-use crate::volume::stripe::lease::Claim;
+use crate::volume::stripe::lease::{Claim, MAX_GENERATION};
 use crate::volume::stripe::record::{FORMAT, Record};
 use crate::volume::stripe::version::Version;
 use crate::volume::stripe::{Claimant, Connected, Timing};
@@ -92,7 +92,7 @@ fn volume_lease(input: &[u8]) {
     let claimant = Claimant { take_over: true, ..Claimant::default() };
     match stripe.acquire(&claimant) {
         Ok(won) => assert!(won > generation || won == generation && holder == claimant.holder),
-        Err(_) => assert_eq!(generation, u32::MAX),
+        Err(_) => assert!(generation >= MAX_GENERATION),
     }
 }
 

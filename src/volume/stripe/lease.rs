@@ -19,7 +19,7 @@ const MAX_DESCRIPTION_BYTES: usize = 180;
 /// Only the highest claims matter, so no more than these are read.
 const MAX_CLAIMS: usize = 16;
 /// A generation is the high half of the ids of its files, and readers refuse a manifest with an id from 2^62 on.
-const MAX_GENERATION: u32 = (1 << 30) - 1;
+pub const MAX_GENERATION: u32 = (1 << 30) - 1;
 /// Volumes with less room than this may not take a new claim.
 const FULL_BELOW_BYTES: u64 = 64 << 10;
 
