@@ -10,6 +10,9 @@ use crate::budget::Budget;
 const SMALL_CACHE_BYTES: usize = 64 << 20;
 /// Long enough for a busy writer to use its buffers again.
 const KEPT_MILLISECONDS: libc::c_long = 100;
+/// Most buffers are freed by another thread than the one that made them, and stay with that one until it collects. It
+/// does so after this many slow allocations, a tenth of mimalloc's default.
+const ALLOCATIONS_PER_COLLECTION: libc::c_long = 1000;
 
 /// Comes before the store is opened, and before any thread is started.
 pub fn fit_allocators_to(budget: Budget) {
@@ -19,6 +22,7 @@ pub fn fit_allocators_to(budget: Budget) {
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1);
     }
+    mimalloc::option_set(sys::mi_option_generic_collect, ALLOCATIONS_PER_COLLECTION);
     if budget.cache_bytes > SMALL_CACHE_BYTES {
         mimalloc::option_set(sys::mi_option_purge_delay, KEPT_MILLISECONDS);
         return;
