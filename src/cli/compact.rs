@@ -28,7 +28,7 @@ pub struct Args {
     /// Stop after this long; the next run goes on from there
     #[arg(long = "for", value_name = "TIME", value_parser = units::parse_time)]
     seconds: Option<u64>,
-    /// Also look inside gzip files, so that versions share their contents; they then read at only 2 to 6 MB/s a core
+    /// Also look inside gzip files, so that versions share their contents; they then read at only 2 to 9 MB/s a core
     #[arg(long)]
     inflate: bool,
     #[command(flatten)]
